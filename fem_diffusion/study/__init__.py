@@ -1,0 +1,1 @@
+"""A study as plain, validated data: the landscape, the field records and the models."""

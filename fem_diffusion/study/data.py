@@ -1,0 +1,55 @@
+"""Everything that a study file describes."""
+
+from dataclasses import dataclass, field
+
+from fem_diffusion.study.landscape import Landscape
+from fem_diffusion.study.records import Records
+
+Rule = str | float | dict[str, float]
+"""How a parameter is set: a formula, a fixed number, or fixed numbers by habitat (by site for p)."""
+
+PARAMETERS = ("D", "mu", "k", "p")
+
+
+@dataclass(frozen=True)
+class Model:
+    """A rule for each of the paper's parameters."""
+
+    D: Rule = "~ 1"
+    mu: Rule = "~ 1"
+    k: Rule = "~ 1"
+    p: Rule = "~ 1"
+
+
+@dataclass(frozen=True)
+class Numerics:
+    """The `[mesh]` table of a study file."""
+
+    tolerance: float = 0.1
+    """The error allowed in a log-likelihood. Each segment above 1e-6 is allowed 0.3 times this, as a share."""
+    order: int = 2
+    """1 for linear elements, 2 for quadratic."""
+    max_edge: float | None = None
+    """The longest triangle edge in metres."""
+    refine: bool = True
+    """Whether the mesh is refined until the tolerance holds. The error is estimated either way."""
+    max_triangles: int = 200_000
+    file: str | None = None
+    """A saved mesh to start from."""
+
+
+@dataclass(frozen=True, eq=False)
+class StudyData:
+    """A study's inputs, read and checked."""
+
+    landscape: Landscape
+    records: Records
+    models: dict[str, Model]
+    """At least one. The first is the default."""
+    numerics: Numerics = Numerics()
+    priors: dict[str, dict[str, float]] = field(default_factory=dict)
+    """The `[priors]` table: numbers by key, by parameter."""
+    notes: tuple[str, ...] = ()
+    """Every repair and assumption made in reading. They travel with each result."""
+    source: str = "the study"
+    """The name that messages use: the study file's, where there is one."""
