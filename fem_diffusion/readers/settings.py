@@ -1,0 +1,68 @@
+"""The tables of a study file that name no data: `[models]`, `[mesh]` and `[priors]`."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from fem_diffusion import limits
+from fem_diffusion.errors import InputError
+from fem_diffusion.readers.keys import Keys, is_number
+from fem_diffusion.readers.paths import local_file
+from fem_diffusion.study.data import PARAMETERS, Model, Numerics, Rule
+
+
+def read_models(study: Keys) -> dict[str, Model]:
+    """The models by name. Only the types of their rules are checked here."""
+    models = study.table("models", None)
+    limits.check(len(models.values), limits.MODELS, where=study.source, what="models", mend="Split the study file.")
+    found = {}
+    for name, table in models.values.items():
+        if isinstance(table, Model):
+            found[name] = table
+        elif name in PARAMETERS and not isinstance(table, Mapping):
+            study.problems.append(f"{study.source}: 'models.{name}' belongs to no model. Put it under [models.NAME].")
+        else:
+            rules = models.table(name, PARAMETERS)
+            found[name] = Model(**{key: _rule(rules, key) for key in list(rules.values)})
+    return found or {"default": Model(k="~ habitat")}
+
+
+def _rule(rules: Keys, key: str) -> Rule:
+    value = rules.values[key]
+    if isinstance(value, str):
+        return value
+    if is_number(value):
+        return float(value)
+    if isinstance(value, Mapping) and value:
+        return rules.table(key, None).numbers()
+    rules.refuse(key, 'a formula such as "~ habitat", a number, or a table of numbers')
+    return "~ 1"
+
+
+def read_numerics(study: Keys, folder: Path) -> Numerics:
+    """The mesh settings. A saved mesh is used as it is, unless `refine` says otherwise."""
+    if isinstance(study.values.get("mesh"), Numerics):
+        return study.values["mesh"]
+    mesh = study.table("mesh", ("tolerance", "order", "max_edge", "refine", "max_triangles", "file"))
+    given: dict[str, Any] = {
+        "tolerance": mesh.positive("tolerance"),
+        "order": mesh.whole("order", 1, 2),
+        "max_edge": mesh.positive("max_edge"),
+        "refine": mesh.flag("refine"),
+        "max_triangles": mesh.whole("max_triangles", 2, 20_000_000),
+    }
+    name = mesh.values.get("file")
+    if isinstance(name, os.PathLike) or mesh.text("file"):
+        try:
+            given["file"] = str(local_file(mesh.values["file"], folder).resolve())
+        except InputError as error:
+            study.problems.extend(f"{study.source}, 'mesh.file': {problem}" for problem in error.problems)
+        given["refine"] = bool(given["refine"])
+    return Numerics(**{key: value for key, value in given.items() if value is not None})
+
+
+def read_priors(study: Keys) -> dict[str, dict[str, float]]:
+    """Numbers by key, by parameter."""
+    priors = study.table("priors", PARAMETERS)
+    return {name: priors.table(name, None).numbers() for name in priors.values}
