@@ -1,0 +1,155 @@
+"""Outlines as one planar graph: snapped, noded where they cross, and cut into faces."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import shapely
+from numpy.typing import NDArray
+from shapely.geometry.base import BaseGeometry
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.intp]
+Shapes = NDArray[np.object_]
+
+_SNAP_ROUNDS = 6
+
+
+def as_array(geometries: Iterable[BaseGeometry | None]) -> Shapes:
+    """Geometries as a one-dimensional array, also when there are none."""
+    return np.fromiter(geometries, dtype=object)
+
+
+def polygons(geometries: Shapes | BaseGeometry) -> tuple[Shapes, Ints]:
+    """The single polygons within any geometries, and the index of the geometry that each came from."""
+    parts, owner = shapely.get_parts(geometries, return_index=True)
+    while (shapely.get_type_id(parts) > shapely.GeometryType.POLYGON).any():
+        parts, inner = shapely.get_parts(parts, return_index=True)
+        owner = owner[inner]
+    keep = (shapely.get_type_id(parts) == shapely.GeometryType.POLYGON) & ~shapely.is_empty(parts)
+    return parts[keep], owner[keep]
+
+
+def join(parts: Shapes) -> BaseGeometry:
+    """Polygons that share no edge, as one geometry."""
+    return parts[0] if len(parts) == 1 else shapely.MultiPolygon(list(parts))
+
+
+def areal(geometry: BaseGeometry) -> BaseGeometry:
+    """A geometry without the stray lines and points that an intersection can leave."""
+    return join(polygons(geometry)[0])
+
+
+def span(geometries: Shapes | BaseGeometry) -> float:
+    """The diagonal of the bounding box."""
+    west, south, east, north = shapely.total_bounds(geometries)
+    return float(np.hypot(east - west, north - south))
+
+
+def snap_distance(habitats: Shapes, sites: Shapes) -> float:
+    """The distance below which two points are one: a centimetre, or less on a small map or with tiny sites."""
+    smallest = float(np.sqrt(shapely.area(sites).min(initial=np.inf)))
+    return min(0.01, 1e-5 * span(habitats), 2e-3 * smallest)
+
+
+def number(coordinates: Floats) -> tuple[Floats, Ints]:
+    """The distinct points in order of first appearance, and each coordinate's index among them."""
+    keys = np.ascontiguousarray(coordinates).view(np.complex128).ravel()
+    _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    return coordinates[first[order]], np.argsort(order)[inverse]
+
+
+def edge_keys(edges: Ints) -> NDArray[np.int64]:
+    """One integer for each edge, whichever way it runs."""
+    return (edges.min(axis=1).astype(np.int64) << 32) | edges.max(axis=1)
+
+
+def distinct(edges: Ints) -> Ints:
+    """Each edge once, and none from a point to itself."""
+    edges = edges[edges[:, 0] != edges[:, 1]]
+    return edges[np.unique(edge_keys(edges), return_index=True)[1]]
+
+
+def trace(lines: Shapes) -> tuple[Floats, Ints, Ints]:
+    """The points of some lines, their edges as pairs of points, and the line of each edge."""
+    coordinates, line = shapely.get_coordinates(lines, return_index=True)
+    points, index = number(coordinates)
+    inner = line[1:] == line[:-1]
+    return points, np.column_stack([index[:-1], index[1:]])[inner], line[1:][inner]
+
+
+def distance_to_segment(point: Floats, start: Floats, end: Floats) -> Floats:
+    """Row by row, the distance from a point to a segment."""
+    along, offset = end - start, point - start
+    share = np.einsum("ij,ij->i", offset, along) / np.maximum(np.einsum("ij,ij->i", along, along), 1e-300)
+    return np.hypot(*(offset - np.clip(share, 0, 1)[:, None] * along).T)
+
+
+def faces(geometries: Shapes, snap: float) -> Shapes:
+    """The faces into which the polygons' outlines cut the plane. Neighbours share their vertices exactly.
+
+    A vertex within `snap` of another vertex or of an edge is joined to it; the earlier geometry's vertex stays put.
+    """
+    points, edges, _ = trace(shapely.get_rings(polygons(geometries)[0]))
+    edges = distinct(edges)
+    for _ in range(_SNAP_ROUNDS):
+        edges = _merge_close_points(points, edges, snap)
+        edges, bent = _bend_to_close_points(points, edges, snap)
+        lines = shapely.multilinestrings(shapely.linestrings(points[edges])) if len(edges) else shapely.LineString()
+        if not lines.is_simple:
+            lines = shapely.union_all(lines)
+            crossed, edges, _ = trace(shapely.get_parts(lines))
+            known = len(points)
+            points, index = number(np.vstack([points, crossed]))
+            edges = distinct(index[known:][edges])
+        elif not bent:
+            break
+    return shapely.get_parts(shapely.polygonize([lines]))
+
+
+def _merge_close_points(points: Floats, edges: Ints, snap: float) -> Ints:
+    from scipy.spatial import KDTree
+
+    used = np.unique(edges)
+    tree = KDTree(points[used])
+    crowded = np.flatnonzero(tree.query(tree.data, k=2, distance_upper_bound=snap)[1][:, 1] < len(used))
+    target = np.arange(len(points))
+    for position in crowded:
+        point = used[position]
+        if target[point] == point:
+            near = used[tree.query_ball_point(points[point], snap)]
+            target[near[(near > point) & (target[near] == near)]] = point
+    return distinct(target[edges]) if len(crowded) else edges
+
+
+def _bend_to_close_points(points: Floats, edges: Ints, snap: float) -> tuple[Ints, bool]:
+    used = np.unique(edges)
+    tree = shapely.STRtree(shapely.points(points[used]))
+    edge, point = tree.query(shapely.linestrings(points[edges]), predicate="dwithin", distance=snap)
+    point = used[point]
+    start, end = points[edges[edge, 0]], points[edges[edge, 1]]
+    share = np.einsum("ij,ij->i", points[point] - start, end - start) / ((end - start) ** 2).sum(axis=1)
+    inside = (share > 0) & (share < 1) & (point != edges[edge, 0]) & (point != edges[edge, 1])
+    if not inside.any():
+        return edges, False
+    every = np.arange(len(edges))
+    edge = np.concatenate([every, edge[inside], every])
+    share = np.concatenate([np.zeros(len(edges)), share[inside], np.ones(len(edges))])
+    order = np.lexsort((share, edge))
+    chain, edge = np.concatenate([edges[:, 0], point[inside], edges[:, 1]])[order], edge[order]
+    return distinct(np.column_stack([chain[:-1], chain[1:]])[edge[1:] == edge[:-1]]), True
+
+
+def holders(geometries: Shapes, points: Shapes) -> tuple[Ints, Ints]:
+    """Every pair of a geometry and a point that it holds, as two arrays of indices."""
+    parts, owner = polygons(geometries)
+    part, point = shapely.STRtree(points).query(parts, predicate="intersects")
+    return owner[part], point
+
+
+def first_holder(geometries: Shapes, points: Shapes) -> Ints:
+    """For each point, the index of the first geometry that holds it, or -1."""
+    holder, point = holders(geometries, points)
+    first = np.full(len(points), len(geometries))
+    np.minimum.at(first, point, holder)
+    return np.where(first < len(geometries), first, -1)
