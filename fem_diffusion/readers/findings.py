@@ -1,10 +1,12 @@
 """What reading a study turns up: problems, raised together, and notes, which travel with the results."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from fem_diffusion.errors import InputError
+import numpy as np
+
+from fem_diffusion.errors import InputError, listing
 
 
 @dataclass
@@ -31,3 +33,21 @@ class Findings:
 def counted(number: int, noun: str, plural: str | None = None) -> str:
     """A number with its noun: "1 capture", "2 captures"."""
     return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def at_rows(rows: Iterable[int], most: int = 60) -> str:
+    """Row numbers with runs joined: "row 3", "rows 3, 8-12". Runs past `most` are only counted."""
+    numbers = np.unique(np.fromiter(rows, dtype=np.int64))
+    starts = np.flatnonzero(np.diff(numbers, prepend=numbers[:1] - 2) > 1)
+    ends = np.append(starts[1:], len(numbers))
+    parts = [
+        ", ".join(map(str, numbers[start:end])) if end - start < 3 else f"{numbers[start]}-{numbers[end - 1]}"
+        for start, end in zip(starts[:most], ends[:most], strict=False)
+    ]
+    rest = f" and {len(numbers) - starts[most]:,} more" if len(starts) > most else ""
+    return f"{'row' if len(numbers) == 1 else 'rows'} {', '.join(parts)}{rest}"
+
+
+def quoted(values: Iterable[object], most: int = 5) -> str:
+    """The distinct values in quotes, each cut to a readable length."""
+    return listing((f"'{str(value)[:60]}'" for value in dict.fromkeys(values)), most)

@@ -1,19 +1,30 @@
 """The one reader of tables: delimited text, workbooks, point layers and tables in memory."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
+from fem_diffusion import limits
+from fem_diffusion.errors import InputError
+from fem_diffusion.readers.findings import counted
+from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.paths import local_file
+from fem_diffusion.readers.tables.cells import fold
+from fem_diffusion.readers.tables.grid import to_table
+from fem_diffusion.readers.tables.memory import from_memory
 from fem_diffusion.readers.tables.table import Table
+from fem_diffusion.readers.tables.text import decode, read_delimited
+from fem_diffusion.readers.tables.workbook import is_workbook, read_sheet
 
-__all__ = ["TABLE_KEYS", "Table", "read_table"]
+__all__ = ["LAYER_SUFFIXES", "TABLE_KEYS", "Table", "read_table"]
 
-TABLE_KEYS = ("sheet", "layer", "encoding", "separator", "decimal", "header_row")
+TABLE_KEYS = (
+    *("sheet", "layer", "encoding", "separator", "decimal", "header_row"),
+    *("missing_values", "fill_down", "factors"),
+)
 """The keys that say how a table's file is read."""
+LAYER_SUFFIXES = (".shp", ".zip", ".gpkg", ".geojson", ".json", ".kml", ".kmz")
 
 
 def read_table(
@@ -23,15 +34,63 @@ def read_table(
     name: str = "the table",
     options: Mapping[str, Any] | None = None,
     expect: Iterable[str] = (),
+    topic: Sequence[str] = (),
+    words: Iterable[str] = (),
 ) -> Table:
     """Read a file, a DataFrame, a dict of columns or a list of rows.
 
-    `name` is used in messages about a table in memory. Of `options`, the `TABLE_KEYS` are read. `expect` lists likely
-    column names, which help to find the header and the sheet.
+    `name` is used in messages about a table in memory. Of `options`, the `TABLE_KEYS` are read. Three hints help to
+    read a file: `expect` lists likely column names, `topic` parts of a likely sheet title, and `words` likely cells.
     """
-    if isinstance(source, str | os.PathLike):
-        frame = pd.read_csv(local_file(source, folder), dtype=str, keep_default_na=False)
-        return Table(os.fspath(source), frame.set_axis(frame.index + 2))
-    frame = pd.DataFrame(source).reset_index(drop=True)
-    frame = frame.astype({column: str for column in frame if column != "geometry"}).fillna("")
-    return Table(name, frame.set_axis(frame.index + 1))
+    name = os.fspath(source) if isinstance(source, str | os.PathLike) else name
+    keys = Keys(options, None, path="", source=name, problems=[])
+    sheet, layer = (next(iter(keys.names(key) or []), None) for key in ("sheet", "layer"))
+    encoding, decimal = keys.text("encoding"), keys.choice("decimal", ".,")
+    separator = keys.choice("separator", [",", ";", "\t", "|", " ", ":"])
+    header_row = keys.whole("header_row", 1, limits.TABLE_ROWS)
+    blanks, fill_down, factors = (keys.names(key) or [] for key in ("missing_values", "fill_down", "factors"))
+    if keys.problems:
+        raise InputError(*keys.problems)
+    if not isinstance(source, str | os.PathLike):
+        table = from_memory(source, name)
+    elif (path := local_file(source, folder, max_bytes=limits.TABLE_BYTES)).suffix.lower() in LAYER_SUFFIXES:
+        table = _from_layer(path, name, layer)
+    else:
+        names = list(expect)
+        expected, content = frozenset(map(fold, names)), path.read_bytes()
+        if is_workbook(content):
+            grid = read_sheet(path, name, sheet=sheet, expected=expected, topic=topic)
+        else:
+            notes: list[str] = []
+            text = decode(content, name, notes, encoding=encoding, words=[*names, *words])
+            grid = read_delimited(text, name, separator=separator, expected=expected)
+            grid.notes.extend(notes)
+        table = to_table(grid, expected=expected, header_row=header_row)
+    table.decimal = decimal
+    table.factors |= {table.column(title, mend="Correct 'factors'.") for title in factors}
+    if blanks:
+        table.frame = table.frame.mask(table.frame.isin(blanks), "")
+    for title in fill_down:
+        _fill_down(table, table.column(title, mend="Correct 'fill_down'."))
+    return table
+
+
+def _from_layer(path: Path, name: str, layer: str | None) -> Table:
+    from fem_diffusion.readers.maps import read_points  # maps reads tables too
+
+    frame, crs = read_points(path, layer=layer)
+    table = from_memory(frame, name)
+    table.crs = crs
+    return table
+
+
+def _fill_down(table: Table, column: str) -> None:
+    """Give each empty cell the value above it, as merged cells and field sheets imply."""
+    cells = table.frame[column]
+    above = cells.index.to_series().where(cells != "").ffill()
+    empty = cells.index[(cells == "") & above.notna()]
+    if len(empty):
+        table.frame.loc[empty, column] = cells[above[empty].astype(int)].to_numpy()
+        table.notes.append(
+            f"{table.where(empty)}: filled {counted(len(empty), 'empty cell')} of '{column}' from above."
+        )

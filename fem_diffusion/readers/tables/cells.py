@@ -1,0 +1,88 @@
+"""Single cells: their text, and the numbers that they spell."""
+
+import math
+import re
+import unicodedata
+from datetime import date, datetime, time
+from numbers import Integral, Real
+
+import numpy as np
+import pandas as pd
+
+MISSING = frozenset(["", "na", "n/a", "#n/a", "<na>", "nan", "null", "-", "–", "—", "?", "."])
+"""What people write for a missing value, in lower case."""
+
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060")) | dict.fromkeys(
+    map(ord, "\xa0\u202f\u2009"), " "
+)
+_GUARDED = tuple("=+-@'")
+_TAIL = r"(?:[eE][+-]?\d+)?"
+_SPELLINGS = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+){_TAIL}", re.ASCII
+    )
+    for mark, group in (".,", ",.")
+}
+
+
+def tidy(text: str) -> str:
+    """Text without padding or invisible characters, with accents in one Unicode form."""
+    return text.strip() if text.isascii() else unicodedata.normalize("NFC", text.translate(_INVISIBLE)).strip()
+
+
+def guard(text: str) -> str:
+    """Text that no spreadsheet will run as a formula. `unguard` gives it back."""
+    return f"'{text}" if text.startswith(_GUARDED) else text
+
+
+def unguard(text: str) -> str:
+    """A tidy cell of a text file, without the wrappers that keep it text in a spreadsheet: '007 and ="007"."""
+    text = tidy(text)
+    if text.startswith("'") and (text[1:].startswith(_GUARDED) or text[1:].isdigit()):
+        return text[1:]
+    if len(text) > 2 and text.startswith('="') and text.endswith('"'):
+        return text[2:-1].strip()
+    return text
+
+
+def as_text(value: object) -> str:
+    """A value from a workbook or from memory, as a clean text file would hold it."""
+    if isinstance(value, str):
+        return tidy(value)
+    if isinstance(value, np.datetime64):
+        value = pd.Timestamp(value)
+    if value is None or value is pd.NA or value is pd.NaT:
+        return ""
+    if isinstance(value, bool | np.bool_):
+        return "true" if value else "false"
+    if isinstance(value, Integral):
+        return str(value)
+    if isinstance(value, Real):
+        number = float(value)
+        return (
+            "" if math.isnan(number) else str(int(number)) if abs(number) < 1e16 and number % 1 == 0 else repr(number)
+        )
+    if isinstance(value, datetime):
+        return value.date().isoformat() if value.time() == time() else value.isoformat(" ")
+    return value.isoformat() if isinstance(value, date | time) else tidy(str(value))
+
+
+def fold(name: str) -> str:
+    """A column's name without case, spaces or punctuation."""
+    return "".join(filter(str.isalnum, name.casefold())) or name
+
+
+def number(text: str, mark: str = ".") -> float:
+    """The finite number that a cell spells with `mark` as the decimal mark, or NaN. 50% is 0.5."""
+    digits = text.replace("−", "-").removesuffix("%").rstrip()
+    if len(digits) > 400 or not _SPELLINGS[mark].fullmatch(digits):
+        return math.nan
+    for group in " '’" + ("," if mark == "." else "."):
+        digits = digits.replace(group, "")
+    value = float(digits.replace(",", "."))
+    return math.nan if math.isinf(value) else value / 100 if text.endswith("%") else value
+
+
+def is_numeral(text: str) -> bool:
+    """Whether a cell spells a number with either decimal mark."""
+    return not (math.isnan(number(text)) and math.isnan(number(text, ",")))

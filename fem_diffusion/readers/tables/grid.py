@@ -1,0 +1,143 @@
+"""Rows of cells before any header is known, and finding the header among them."""
+
+import statistics
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from fem_diffusion import limits
+from fem_diffusion.errors import InputError
+from fem_diffusion.readers.findings import at_rows, counted
+from fem_diffusion.readers.tables.cells import fold
+from fem_diffusion.readers.tables.table import Table
+
+SAMPLE = 60
+"""The number of rows in which the header and the separator are looked for."""
+
+
+@dataclass
+class Grid:
+    """The rows of a file or a sheet that are not empty, with their numbers."""
+
+    name: str
+    separator: str | None = None
+    """None for a sheet."""
+    rows: list[tuple[str, ...]] = field(default_factory=list)
+    numbers: list[int] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    width: int = 0
+
+    def add(self, number: int, cells: tuple[str, ...]) -> None:
+        """Append a row unless it is empty."""
+        if any(cells):
+            self.rows.append(cells)
+            self.numbers.append(number)
+            if len(cells) > self.width or len(self.rows) % 1000 == 0:
+                self.width = max(self.width, len(cells))
+                check_size(self.name, len(self.rows) - 1, self.width)
+
+
+def check_size(name: str, rows: int, columns: int) -> None:
+    """Refuse a table that is past the limits."""
+    mend = "Keep only the part that the study needs."
+    limits.check(rows, limits.TABLE_ROWS, where=name, what="rows or more", mend=mend)
+    limits.check(columns, limits.TABLE_COLUMNS, where=name, what="columns", mend=mend)
+    limits.check(rows * columns, limits.TABLE_CELLS, where=name, what="cells or more", mend=mend)
+
+
+def hits(row: Iterable[str], expected: frozenset[str]) -> int:
+    """How many of the expected (folded) names a row holds."""
+    return len(expected.intersection(fold(cell[:200]) for cell in row))
+
+
+def is_comment(row: Sequence[str]) -> bool:
+    """Whether a row is one cell that starts with #."""
+    return row[0].startswith("#") and not any(row[1:])
+
+
+def find_header(rows: Sequence[Sequence[str]], expected: frozenset[str]) -> int:
+    """The position of the header: the row with most expected names, or else the first that is as full as the data."""
+    scores = [hits(row, expected) for row in rows[:SAMPLE]]
+    if max(scores) >= 2:
+        return scores.index(max(scores))
+    filled = [sum(map(bool, row)) for row in rows[:SAMPLE]]
+    usual = max(statistics.median_high(filled), min(2, max(filled)))
+    for position, (count, score) in enumerate(zip(filled, scores, strict=True)):
+        nearly = count >= max(2, usual - 1) and (score or not rows[position][0] or usual > 4)
+        if (count >= usual or nearly) and not rows[position][0].startswith("# "):
+            return position
+    return 0
+
+
+def to_table(grid: Grid, *, expected: frozenset[str], header_row: int | None) -> Table:
+    """The table under a grid's header."""
+    if not grid.rows:
+        raise InputError(f"{grid.name}: is empty. It needs a header row that names the columns.")
+    if header_row is not None and header_row not in grid.numbers:
+        raise InputError(f"{grid.name}, row {header_row}: is empty, so it cannot be the header. Correct 'header_row'.")
+    start = find_header(grid.rows, expected) if header_row is None else grid.numbers.index(header_row)
+    header, notes = grid.rows[start], list(grid.notes)
+    if start and header_row is None:
+        notes.append(
+            f"{grid.name}, {at_rows(grid.numbers[:start])}: skipped as a title above the header in row "
+            f"{grid.numbers[start]}. If that is not the header, set 'header_row'."
+        )
+    body, skipped = {}, []
+    for number, row in zip(grid.numbers[start + 1 :], grid.rows[start + 1 :], strict=True):
+        if row == header or (len(header) > 1 and is_comment(row)):
+            skipped.append(number)
+        else:
+            body[number] = row
+    if skipped:
+        notes.append(f"{grid.name}, {at_rows(skipped)}: skipped {counted(len(skipped), 'comment or repeated header')}.")
+    if grid.separator is not None:
+        header = _fit_header(grid, header, body)
+    width = max(len(header), max(map(len, body.values()), default=0))
+    check_size(grid.name, len(body), width)
+    cells = [row + ("",) * (width - len(row)) for row in body.values()]
+    frame = pd.DataFrame(cells, index=list(body), columns=range(width), dtype=object)
+    table = named_table(grid.name, frame, header + ("",) * (width - len(header)), notes)
+    table.separator = grid.separator
+    return table
+
+
+def _fit_header(grid: Grid, header: tuple[str, ...], body: dict[int, tuple[str, ...]]) -> tuple[str, ...]:
+    """The header, moved right if the rows start with R's row names. Other rows that overflow it are errors."""
+    long = [number for number, row in body.items() if any(row[len(header) :])]
+    if not long:
+        return header
+    firsts = {row[0] for row in body.values()}
+    numbered = len(firsts) == len(body) and all(map(str.isdigit, firsts))
+    if grid.separator != "," and numbered and all(len(row) == len(header) + 1 for row in body.values()):
+        return ("", *header)
+    raise InputError(
+        f"{grid.name}, {at_rows(long)}: more cells than the header's {len(header)}. A cell may hold the separator "
+        f"{grid.separator!r}, as a decimal comma does. Put such cells in quotes, or set 'separator' or 'header_row'."
+    )
+
+
+def named_table(name: str, frame: pd.DataFrame, header: Sequence[str], notes: list[str]) -> Table:
+    """A table from columns numbered from 0 and their names, which may be empty or repeated."""
+    names: dict[int, str] = {}
+    seen: Counter[str] = Counter()
+    taken = set(header)
+    for position, title in enumerate(header):
+        if not title and position == 0 and len(header) > 1:
+            title = "unnamed"
+        if not title:
+            if (frame[position] != "").any():
+                notes.append(f"{name}: column {position + 1} has no name in the header and was ignored.")
+            continue
+        seen[title] += 1
+        names[position] = title if seen[title] == 1 else f"{title}_{position + 1}"
+        while seen[title] > 1 and names[position] in taken:
+            names[position] += "_"
+        if seen[title] > 1:
+            notes.append(
+                f"{name}: column {position + 1} repeats the name '{title}', and is called '{names[position]}'."
+            )
+    table = Table(name, frame[list(names)].rename(columns=names), notes)
+    table.repeated = frozenset(title for title, count in seen.items() if count > 1)
+    return table
