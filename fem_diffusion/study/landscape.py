@@ -28,3 +28,5 @@ class Landscape:
     """WKT of the system that the geometries are in; None for local coordinates."""
     user_crs: str | None = None
     """WKT of the system that the user's map came in, for exports."""
+    barriers: BaseGeometry | None = None
+    """Ground left out of the domain. Its edge reflects even where the outer boundary absorbs."""

@@ -1,0 +1,1 @@
+"""Finite elements: shape functions, matrices and time steps."""

@@ -1,0 +1,73 @@
+"""Numbering the unknowns and assembling the matrices."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from fem_diffusion.fem.elements import Element
+from fem_diffusion.kernels import assembly as kernels
+from fem_diffusion.mesh.mesh import Mesh
+
+
+class Rows(NamedTuple):
+    """The mass and stiffness matrices of every piece: one sparse row for each unknown and piece, sorted by unknown."""
+
+    node: np.ndarray
+    piece: np.ndarray
+    first: np.ndarray
+    """Row r has the entries `first[r]:first[r + 1]`, led by the diagonal."""
+    column: np.ndarray
+    mass: np.ndarray
+    stiffness: np.ndarray
+    load: np.ndarray
+    """The integral of the unknown's shape function over the piece."""
+
+    def matrix(self, values: np.ndarray) -> sparse.csr_array:
+        """The sum over pieces of a matrix that has `values` as its entries."""
+        n = int(self.node[-1]) + 1
+        first = self.first[np.searchsorted(self.node, np.arange(n + 1))]
+        result = sparse.csr_array((values, self.column, first), shape=(n, n), copy=True)
+        result.sum_duplicates()
+        return result
+
+
+def ordered(mesh: Mesh) -> Mesh:
+    """The same mesh with each triangle's corners ascending, so that neighbours agree on the direction of a side."""
+    return Mesh(
+        np.ascontiguousarray(mesh.points), np.sort(mesh.triangles, axis=1).astype(np.int64), mesh.habitat, mesh.site
+    )
+
+
+def number(mesh: Mesh, element: Element, fixed_edges: np.ndarray) -> np.ndarray:
+    """The unknown of each triangle's shape functions, or -1 on `fixed_edges`, where the density is zero."""
+    points, edges = len(mesh.points), len(mesh.edges)
+    columns = [mesh.triangles] + [points + i * edges + mesh.sides for i in range(element.per_side)]
+    total = points + element.per_side * edges
+    if len(element.functions) > 3 + 3 * element.per_side:
+        columns.append(total + np.arange(len(mesh))[:, None])
+        total += len(mesh)
+    free = np.ones(total, dtype=bool)
+    free[mesh.edges[fixed_edges]] = False
+    for i in range(element.per_side):
+        free[points + i * edges + fixed_edges] = False
+    return np.where(free, np.cumsum(free) - 1, -1).astype(np.int32)[np.hstack(columns)]
+
+
+def assemble(mesh: Mesh, element: Element, dofs: np.ndarray, piece: np.ndarray) -> Rows:
+    """The matrices of an `ordered` mesh, whose triangles belong to the pieces `piece`."""
+    n, most = int(dofs.max()) + 1, dofs.size
+    start, slots = np.zeros(n + 2, np.int32), np.empty(most, np.int32)
+    kernels.incidence(dofs, start, slots)
+    metric = np.empty((len(mesh), 4))
+    kernels.metrics(mesh.points, mesh.triangles, metric)
+    entries = most * dofs.shape[1]
+    indices = (np.zeros(size, np.int32) for size in (most, most, most + 1, entries))
+    rows = (*indices, np.zeros(entries), np.zeros(entries), np.zeros(most))
+    place = np.full(n, -1, np.int32)
+    count = kernels.assemble(
+        dofs, piece.astype(np.int32), metric, element.reference, element.integrals, start, slots, place, rows
+    )
+    used = rows[2][count]
+    sizes = (count, count, count + 1, used, used, used, count)
+    return Rows(*(array[:size] for array, size in zip(rows, sizes, strict=True)))

@@ -1,0 +1,70 @@
+"""Shape functions on a triangle, and their reference matrices."""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+
+from fem_diffusion.mesh.mesh import SIDES
+
+_SLOPES = np.array([[-1.0, -1.0], [1.0, 0.0], [0.0, 1.0]])
+"""The gradients of the barycentric coordinates on the reference triangle."""
+
+
+@dataclass(frozen=True, eq=False)
+class Element:
+    """Shape functions in a fixed order: 3 at the corners, `per_side` rounds of 3 on the sides, then those inside."""
+
+    functions: tuple[np.ndarray, ...]
+    """Each is a product of linear forms in the barycentric coordinates, one form a row."""
+    per_side: int
+    plain: int
+    """How many belong to the Lagrange element. The rest are a surplus of one degree more, for estimating its error."""
+
+    def values(self, barycentric: np.ndarray) -> np.ndarray:
+        """(points, functions) values."""
+        return np.column_stack([(barycentric @ forms.T).prod(axis=1) for forms in self.functions])
+
+    def _gradients(self, barycentric: np.ndarray) -> np.ndarray:
+        def gradient(forms: np.ndarray) -> np.ndarray:
+            factors = barycentric @ forms.T
+            others = np.column_stack([np.delete(factors, i, axis=1).prod(axis=1) for i in range(len(forms))])
+            return others @ forms @ _SLOPES
+
+        return np.stack([gradient(forms) for forms in self.functions], axis=1)
+
+    @cached_property
+    def integrals(self) -> np.ndarray:
+        """Each function's mean over the triangle."""
+        barycentric, weights = _quadrature()
+        return weights @ self.values(barycentric)
+
+    @cached_property
+    def reference(self) -> np.ndarray:
+        """For each pair of functions, the means of u v, of uₓvₓ, of uₓvᵧ + uᵧvₓ and of uᵧvᵧ."""
+        barycentric, weights = _quadrature()
+        values, gradients = self.values(barycentric), self._gradients(barycentric)
+        mass = np.einsum("q,qa,qb->ab", weights, values, values)
+        terms = np.einsum("q,qai,qbj->ijab", weights, gradients, gradients)
+        return np.ascontiguousarray(np.stack([mass, terms[0, 0], terms[0, 1] + terms[1, 0], terms[1, 1]], axis=-1))
+
+
+def _quadrature() -> tuple[np.ndarray, np.ndarray]:
+    """Barycentric points and weights that sum to 1, exact to degree 6: a Gauss rule on a collapsed square."""
+    nodes, weights = np.polynomial.legendre.leggauss(4)
+    s, t = (axis.ravel() for axis in np.meshgrid((nodes + 1) / 2, (nodes + 1) / 2))
+    x, y = s, t * (1 - s)
+    return np.column_stack([1 - x - y, x, y]), np.outer(weights, weights).ravel() * (1 - s) / 2
+
+
+@cache
+def element(order: int, *, enriched: bool = False) -> Element:
+    """The Lagrange element of order 1 or 2, with or without the surplus of the next order."""
+    unit = np.eye(3)
+    arches = [np.array([4 * unit[i], unit[j]]) for i, j in SIDES]
+    if order == 1:
+        plain, surplus = [np.array([corner]) for corner in unit], arches
+    else:
+        plain = [np.array([corner, 2 * corner - 1]) for corner in unit] + arches
+        surplus = [np.array([10 * unit[i], unit[j], unit[i] - unit[j]]) for i, j in SIDES] + [3 * unit]
+    return Element(tuple(plain + surplus if enriched else plain), order - 1 + enriched, len(plain))

@@ -1,0 +1,53 @@
+"""How every kernel is compiled and cached."""
+
+import hashlib
+import logging
+import threading
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+from llvmlite import binding
+from numba.core import event
+
+log = logging.getLogger(__name__)
+
+
+@cache
+def _stamp() -> str:
+    """A digest of the vector intrinsics and the target CPU.
+
+    Numba watches only a kernel's own file, and cluster nodes with different CPUs would race on one cache index.
+    """
+    source = Path(__file__).with_name("vectors.py").read_bytes()
+    target = (numba.config.CPU_NAME, numba.config.CPU_FEATURES, binding.get_host_cpu_features().flatten())  # type: ignore[attr-defined]
+    return hashlib.sha256(source + repr(target).encode()).hexdigest()[:10]
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile as a serial kernel that releases the GIL, cached on disk wherever a folder is writable."""
+    function.__qualname__ += f"_{_stamp()}"
+    try:
+        return numba.njit(function, nogil=True, error_model="numpy", cache=True)
+    except RuntimeError:
+        return numba.njit(function, nogil=True, error_model="numpy")
+
+
+class _Announcer(event.Listener):
+    """Says once that compiling has begun."""
+
+    def __init__(self) -> None:
+        self._said = threading.Lock()
+
+    def on_start(self, started: event.Event) -> None:
+        ours = started.data["dispatcher"].py_func.__module__.startswith("fem_diffusion")
+        if ours and self._said.acquire(blocking=False):
+            log.warning("Compiling the numerical kernels for this machine. This takes under a minute, once.")
+
+    def on_end(self, ended: event.Event) -> None:
+        """Nothing is said at the end."""
+
+
+event.register("numba:compile", _Announcer())

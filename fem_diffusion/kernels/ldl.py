@@ -1,0 +1,159 @@
+"""Complex symmetric LDLᵀ without pivoting, for three poles and eight columns at once.
+
+A factor is stored by columns, each led by its diagonal entry, which holds 1 / D. See `vectors` for the layouts.
+Two neighbouring columns with the same rows are *twins*, and are swept together to halve the traffic to the solution.
+"""
+
+import numpy as np
+
+from fem_diffusion.kernels.compile import kernel
+from fem_diffusion.kernels.vectors import ENTRY, HALF, LANES, ROW, at, fold, lanes, like, poles, quad, spread, store
+
+IMAG = ENTRY // 2
+
+
+@kernel
+def factor(
+    rows: tuple[np.ndarray, ...],
+    pattern: tuple[np.ndarray, ...],
+    weights: np.ndarray,
+    shifts: np.ndarray,
+    links: np.ndarray,
+    work: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Factor the sum over pieces of (z a + b) M + c S, where `weights[piece]` is a, b, c and `shifts` holds each z.
+
+    Left-looking: a column waits, in the lists `links` (3 by n, all -1), on the next row that it updates.
+    `work` is n entries of zeros.
+    """
+    node_of, piece_of, first, column, mass, stiffness, _ = rows
+    start, row, _ = pattern
+    head, following, position = links[0], links[1], links[2]
+    zr, zi = quad(shifts, 0), quad(shifts, IMAG)
+    zero = like(zr, 0.0)
+    r = 0
+    for j in range(len(start) - 1):
+        while r < len(node_of) and node_of[r] == j:
+            a, b, c = weights[piece_of[r], 0], weights[piece_of[r], 1], weights[piece_of[r], 2]
+            for e in range(at(first, r), at(first, r + 1)):
+                if at(column, e) >= j:
+                    w = at(column, e) * ENTRY
+                    store(work, w, quad(work, w) + zr * (a * mass[e]) + (b * mass[e] + c * stiffness[e]))
+                    store(work, w + IMAG, quad(work, w + IMAG) + zi * (a * mass[e]))
+            r += 1
+        k = head[j]
+        while k >= 0:
+            waiting, begin, end = following[k], position[k], at(start, k + 1)
+            dr, di = quad(out, at(start, k) * ENTRY), quad(out, at(start, k) * ENTRY + IMAG)
+            lr, li = quad(out, begin * ENTRY), quad(out, begin * ENTRY + IMAG)
+            scale = 1.0 / (dr * dr + di * di)
+            tr, ti = (lr * dr + li * di) * scale, (li * dr - lr * di) * scale
+            for e in range(begin, end):
+                w = at(row, e) * ENTRY
+                lr, li = quad(out, e * ENTRY), quad(out, e * ENTRY + IMAG)
+                store(work, w, quad(work, w) - lr * tr + li * ti)
+                store(work, w + IMAG, quad(work, w + IMAG) - lr * ti - li * tr)
+            if begin + 1 < end:
+                position[k], following[k] = begin + 1, head[at(row, begin + 1)]
+                head[at(row, begin + 1)] = k
+            k = waiting
+        begin, end = at(start, j), at(start, j + 1)
+        dr, di = quad(work, j * ENTRY), quad(work, j * ENTRY + IMAG)
+        scale = 1.0 / (dr * dr + di * di)
+        dr, di = dr * scale, zero - di * scale
+        store(out, begin * ENTRY, dr)
+        store(out, begin * ENTRY + IMAG, di)
+        for e in range(begin + 1, end):
+            w = at(row, e) * ENTRY
+            lr, li = quad(work, w), quad(work, w + IMAG)
+            store(out, e * ENTRY, lr * dr - li * di)
+            store(out, e * ENTRY + IMAG, lr * di + li * dr)
+            store(work, w, zero)
+            store(work, w + IMAG, zero)
+        if begin + 1 < end:
+            position[j], following[j] = begin + 1, head[at(row, begin + 1)]
+            head[at(row, begin + 1)] = j
+
+
+@kernel
+def solve(
+    pattern: tuple[np.ndarray, ...],
+    values: np.ndarray,
+    residues: np.ndarray,
+    f: np.ndarray,
+    x: np.ndarray,
+    w: np.ndarray,
+) -> None:
+    """Solve every pole's system for the real lanes `f` into `x`, and add Re Σ residue · x to `w`."""
+    start, row, twin = pattern
+    n = len(start) - 1
+    cr, ci = spread(residues, 0), spread(residues, IMAG)
+    for j in range(n):
+        store(x, j * ROW, like(cr, lanes(f, j * LANES)))
+        store(x, j * ROW + HALF, like(cr, 0.0))
+
+    j = 0
+    while j < n:
+        begin, end = at(start, j), at(start, j + 1)
+        ar, ai = poles(x, j * ROW), poles(x, j * ROW + HALF)
+        if at(twin, j):
+            lr, li = spread(values, (begin + 1) * ENTRY), spread(values, (begin + 1) * ENTRY + IMAG)
+            br = poles(x, (j + 1) * ROW) - lr * ar + li * ai
+            bi = poles(x, (j + 1) * ROW + HALF) - lr * ai - li * ar
+            store(x, (j + 1) * ROW, br)
+            store(x, (j + 1) * ROW + HALF, bi)
+            gap = end - begin - 1
+            for e in range(begin + 2, end):
+                i = at(row, e) * ROW
+                lr, li = spread(values, e * ENTRY), spread(values, e * ENTRY + IMAG)
+                mr, mi = spread(values, (e + gap) * ENTRY), spread(values, (e + gap) * ENTRY + IMAG)
+                re = poles(x, i) - lr * ar + li * ai - mr * br + mi * bi
+                im = poles(x, i + HALF) - lr * ai - li * ar - mr * bi - mi * br
+                store(x, i, re)
+                store(x, i + HALF, im)
+            j += 2
+        else:
+            for e in range(begin + 1, end):
+                i = at(row, e) * ROW
+                lr, li = spread(values, e * ENTRY), spread(values, e * ENTRY + IMAG)
+                re, im = poles(x, i) - lr * ar + li * ai, poles(x, i + HALF) - lr * ai - li * ar
+                store(x, i, re)
+                store(x, i + HALF, im)
+            j += 1
+
+    j = n - 1
+    while j >= 0:
+        begin, end = at(start, j), at(start, j + 1)
+        lr, li = spread(values, begin * ENTRY), spread(values, begin * ENTRY + IMAG)
+        re, im = poles(x, j * ROW), poles(x, j * ROW + HALF)
+        ar, ai = lr * re - li * im, lr * im + li * re
+        if j > 0 and at(twin, j - 1):
+            lead = at(start, j - 1)
+            lr, li = spread(values, lead * ENTRY), spread(values, lead * ENTRY + IMAG)
+            re, im = poles(x, (j - 1) * ROW), poles(x, (j - 1) * ROW + HALF)
+            br, bi = lr * re - li * im, lr * im + li * re
+            gap = begin - lead - 1
+            for e in range(end - 1, begin, -1):
+                i = at(row, e) * ROW
+                re, im = poles(x, i), poles(x, i + HALF)
+                lr, li = spread(values, e * ENTRY), spread(values, e * ENTRY + IMAG)
+                ar, ai = ar - lr * re + li * im, ai - lr * im - li * re
+                lr, li = spread(values, (e - gap) * ENTRY), spread(values, (e - gap) * ENTRY + IMAG)
+                br, bi = br - lr * re + li * im, bi - lr * im - li * re
+            store(x, j * ROW, ar)
+            store(x, j * ROW + HALF, ai)
+            store(w, j * LANES, lanes(w, j * LANES) + fold(cr * ar - ci * ai))
+            lr, li = spread(values, (lead + 1) * ENTRY), spread(values, (lead + 1) * ENTRY + IMAG)
+            ar, ai = br - lr * ar + li * ai, bi - lr * ai - li * ar
+            j -= 1
+        else:
+            for e in range(end - 1, begin, -1):
+                i = at(row, e) * ROW
+                re, im = poles(x, i), poles(x, i + HALF)
+                lr, li = spread(values, e * ENTRY), spread(values, e * ENTRY + IMAG)
+                ar, ai = ar - lr * re + li * im, ai - lr * im - li * re
+        store(x, j * ROW, ar)
+        store(x, j * ROW + HALF, ai)
+        store(w, j * LANES, lanes(w, j * LANES) + fold(cr * ar - ci * ai))
+        j -= 1

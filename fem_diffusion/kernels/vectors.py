@@ -1,0 +1,170 @@
+"""Explicit vector arithmetic for Numba, which LLVM maps to whatever registers the CPU has.
+
+A *pack* is a few vectors of doubles. `+`, `-`, `*` and `/` work lane by lane, and broadcast a number or a single vector.
+Offsets count doubles from the start of a C-contiguous array, whatever its shape, and are not checked.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 8
+"""Columns that advance together."""
+POLES = 3
+"""Pole pairs that are factored and solved together."""
+ENTRY = 8
+"""Doubles in one entry of a factor: the poles' real parts, then their imaginary parts, each padded to four."""
+HALF = POLES * LANES
+ROW = 2 * HALF
+"""Doubles in one row of a solution: the lanes of each pole's real part, then those of the imaginary parts."""
+
+_DOUBLE, _INT = ir.DoubleType(), ir.IntType(32)
+
+
+def aligned(*shape: int) -> np.ndarray:
+    """Zeros that start on a cache line."""
+    size = int(np.prod(shape))
+    raw = np.zeros(size + LANES)
+    start = -raw.ctypes.data % 64 // 8
+    return raw[start : start + size].reshape(shape)
+
+
+class Pack(types.Type):
+    """The Numba type of `count` vectors of `width` doubles."""
+
+    def __init__(self, count: int, width: int) -> None:
+        self.count, self.width = count, width
+        super().__init__(name=f"Pack{count}x{width}")
+
+    @property
+    def vector(self) -> ir.VectorType:
+        return ir.VectorType(_DOUBLE, self.width)
+
+
+@register_model(Pack)
+class _PackModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, pack: Pack) -> None:
+        super().__init__(manager, pack, ir.ArrayType(pack.vector, pack.count))
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any, shift: int = 0) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    offset = context.cast(builder, args[1], signature.args[1], types.intp)
+    return builder.gep(data, [builder.add(offset, offset.type(shift))], inbounds=True)
+
+
+def _splat(builder: Any, value: Any, pack: Pack) -> Any:
+    first = builder.insert_element(ir.Constant(pack.vector, ir.Undefined), value, _INT(0))
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_INT, pack.width), None))
+
+
+def _vectors(context: Any, builder: Any, value: Any, kind: Any, pack: Pack) -> list[Any]:
+    """`value`, a number or a pack, as the vectors of `pack`."""
+    if isinstance(kind, Pack):
+        return [builder.extract_value(value, i % kind.count) for i in range(pack.count)]
+    return [_splat(builder, context.cast(builder, value, kind, types.float64), pack)] * pack.count
+
+
+def _loader(pack: Pack, *, splat: bool = False) -> Any:
+    def load(_: Any, array: Any, offset: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            def vector(i: int) -> Any:
+                if splat:
+                    return _splat(builder, builder.load(_address(context, builder, signature, args, i)), pack)
+                address = _address(context, builder, signature, args, i * pack.width)
+                return builder.load(builder.bitcast(address, pack.vector.as_pointer()), align=8)
+
+            return cgutils.pack_array(builder, [vector(i) for i in range(pack.count)])
+
+        return pack(array, offset), generate
+
+    return intrinsic(load)
+
+
+lanes = _loader(Pack(1, LANES))
+"""One vector of lanes."""
+poles = _loader(Pack(POLES, LANES))
+"""The lanes of every pole: half a row."""
+spread = _loader(Pack(POLES, LANES), splat=True)
+"""One number a pole, each copied to all lanes."""
+quad = _loader(Pack(1, ENTRY // 2))
+"""Half an entry of a factor."""
+number = _loader(Pack(1, LANES), splat=True)
+"""One number, copied to all lanes."""
+
+
+@intrinsic
+def at(_: Any, array: Any, offset: Any) -> Any:
+    """An element of an index array, without the test for a negative offset."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.cast(builder, builder.load(_address(context, builder, signature, args)), array.dtype, types.intp)
+
+    return types.intp(array, offset), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, offset: Any, pack: Any) -> Any:
+    """Write a pack."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        for i, vector in enumerate(_vectors(context, builder, args[2], pack, pack)):
+            address = _address(context, builder, signature, args, i * pack.width)
+            builder.store(vector, builder.bitcast(address, pack.vector.as_pointer()), align=8)
+        return context.get_dummy_value()
+
+    return types.none(array, offset, pack), generate
+
+
+@intrinsic
+def like(_: Any, pack: Any, value: Any) -> Any:
+    """A number or a single vector, broadcast to the shape of `pack`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return cgutils.pack_array(builder, _vectors(context, builder, args[1], value, pack))
+
+    return pack(pack, value), generate
+
+
+@intrinsic
+def fold(_: Any, pack: Any) -> Any:
+    """The sum of a pack's vectors."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        result, *rest = _vectors(context, builder, args[0], pack, pack)
+        for vector in rest:
+            result = builder.fadd(result, vector)
+        return cgutils.pack_array(builder, [result])
+
+    return Pack(1, pack.width)(pack), generate
+
+
+def _define(symbol: Callable[..., Any], instruction: str) -> None:
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        pack = max((kind for kind in (left, right) if isinstance(kind, Pack)), key=lambda kind: kind.count)
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            a, b = _vectors(context, builder, args[0], left, pack), _vectors(context, builder, args[1], right, pack)
+            emit = getattr(builder, instruction)
+            return cgutils.pack_array(builder, [emit(x, y, flags=("contract",)) for x, y in zip(a, b, strict=True)])
+
+        return pack(left, right), generate
+
+    @overload(symbol)
+    def implement(left, right):  # type: ignore[no-untyped-def]  # Numba compares this signature with the lambda's
+        if isinstance(left, Pack) or isinstance(right, Pack):
+            return lambda left, right: apply(left, right)
+        return None
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

@@ -1,0 +1,1 @@
+"""The likelihood of capture histories: one animal at a time, batched, and reduced."""

@@ -1,0 +1,198 @@
+"""A model applied to a study: from free coefficients to rates, and back for the gradient."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fem_diffusion.errors import InputError, listing, suggest
+from fem_diffusion.study import covariates
+from fem_diffusion.study.data import PARAMETERS, Model, StudyData
+from fem_diffusion.study.formula import Formula, parse
+from fem_diffusion.study.predictor import Predictor, linear_predictor
+from fem_diffusion.study.rates import Layout, Rates, Values, resolve, to_link, to_natural
+from fem_diffusion.study.timeline import Timeline
+
+MAX_CELLS = 1_000_000
+
+_AXES = {
+    "D": ("individual", "span", "habitat"),
+    "mu": ("individual", "span", "habitat"),
+    "k": ("individual", "habitat"),
+    "p": ("individual", "search"),
+}
+
+
+def _distinct(table: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
+    """A table's distinct rows in sorted order, and which of them each row is."""
+    if table.columns.empty:
+        return pd.DataFrame(index=range(1)), np.zeros(len(table), int)
+    code = table.groupby(list(table.columns)).ngroup().to_numpy()
+    return table.iloc[np.unique(code, return_index=True)[1]].reset_index(drop=True), code
+
+
+def check_model(data: StudyData, model: Model, name: str) -> dict[str, tuple[Formula, dict[str, str]]]:
+    """Check a model's rules. Returns each formula with the kinds of its columns."""
+    formulas, problems = {}, []
+    for parameter in PARAMETERS:
+        rule, where = getattr(model, parameter), f"{data.source}: models.{name}.{parameter}"
+        try:
+            if not isinstance(rule, str):
+                resolve(parameter, rule, data.landscape, where)
+                continue
+            formula = parse(rule, where)
+            kinds = {column: covariates.kind_of(data, parameter, column, where) for column in formula.columns}
+            if parameter == "k":
+                terms = tuple(term for term in formula.terms if any(kinds[column] == "habitat" for column in term))
+                formula = Formula(((), *terms), formula.factors)
+            formulas[parameter] = formula, {column: kinds[column] for column in formula.columns}
+        except InputError as error:
+            problems += error.problems
+    if problems:
+        raise InputError(*problems)
+    return formulas
+
+
+class Design:
+    """The map from a model's free coefficients, `theta`, to every animal's parameters at every time and place."""
+
+    def __init__(self, data: StudyData, model: Model, name: str) -> None:
+        if data.records.captures.empty:
+            raise InputError(f"{data.source}: there are no captures. Name a table of them under data.captures.")
+        self.data, self.model, self.name = data, model, name
+        self._formulas = check_model(data, model, name)
+        daily = any("time" in kinds for parameter, (_, kinds) in self._formulas.items() if parameter != "p")
+        self.timeline = Timeline.of(data, daily=daily)
+        if self.timeline.searches.empty:
+            raise InputError(
+                f"{data.source}: no site is searched after the first release, so no animal could be found again. "
+                "Check the times in data.searches."
+            )
+        traits = {
+            name: kind for _, kinds in self._formulas.values() for name, kind in kinds.items() if kind == "individual"
+        }
+        where = f"{data.source}: models.{name}"
+        self.groups, group = _distinct(covariates.frame(data, self.timeline, "individual", traits, where))
+        """The covariates of each group of like animals."""
+        self.predictors = {parameter: self._predictor(parameter) for parameter in PARAMETERS}
+        ends = np.cumsum([0, *(len(predictor.anchors) for predictor in self.predictors.values())])
+        self.slices = {parameter: slice(*ends[i : i + 2]) for i, parameter in enumerate(PARAMETERS)}
+        """Each parameter's part of `theta`."""
+        self.size = int(ends[-1])
+        D, mu = self.predictors["D"], self.predictors["mu"]
+        by_habitat = np.column_stack([mu.matrix, mu.offset])[
+            mu.index[:, np.unique(mu.index[0, :, 0], return_index=True)[1]]
+        ]
+        uniform = bool((by_habitat == by_habitat[:, :, :1]).all())
+        self.layout = Layout(self.timeline, group, D.index[0, :, 0], mu.index[0, :, 0], uniform)
+
+    def _predictor(self, parameter: str) -> Predictor:
+        where, landscape = f"{self.data.source}: models.{self.name}.{parameter}", self.data.landscape
+        if parameter in self._formulas:
+            formula, kinds = self._formulas[parameter]
+            cells, index = self._cells(parameter, kinds, where)
+            baseline = None
+            if parameter == "k":
+                reference = cells.iloc[index[0, list(landscape.habitats).index(landscape.reference)]]
+                baseline = {name: reference[name] for name, kind in kinds.items() if kind == "habitat"}
+            return linear_predictor(formula, cells, index, baseline, where)
+        kind, names = ("site", landscape.sites) if parameter == "p" else ("habitat", landscape.habitats)
+        fixed = to_link(parameter, resolve(parameter, getattr(self.model, parameter), landscape, where))
+        cells, index = self._cells(parameter, {} if (fixed == fixed[0]).all() else {kind: kind}, where)
+        offset = fixed[pd.Index(list(names)).get_indexer(cells[kind])] if kind in cells else fixed[:1]
+        return Predictor(cells, index, np.empty((len(cells), 0)), offset, np.empty(0, int))
+
+    def _cells(self, parameter: str, kinds: dict[str, str], where: str) -> tuple[pd.DataFrame, np.ndarray]:
+        tables, codes = [], []
+        for axis in _AXES[parameter]:
+            own = {"span": ("day",), "search": ("search", "site", "day")}.get(axis, (axis,))
+            chosen = {name: kind for name, kind in kinds.items() if kind in own}
+            source = (
+                self.groups[list(chosen)]
+                if axis == "individual"
+                else covariates.frame(self.data, self.timeline, axis, chosen, where)
+            )
+            table, code = _distinct(source)
+            tables.append(table)
+            codes.append(code)
+        shape = [len(table) for table in tables]
+        if np.prod(shape, dtype=float) > MAX_CELLS:
+            raise InputError(f"{where}: the covariates have over {MAX_CELLS:,} combinations. Round the numeric ones.")
+        rows = np.indices(shape).reshape(len(shape), -1)
+        parts = [table.iloc[row].reset_index(drop=True) for table, row in zip(tables, rows, strict=True)]
+        return pd.concat(parts, axis=1)[list(kinds)], np.ravel_multi_index(np.ix_(*codes), shape)
+
+    def link(self, parameter: str, theta: np.ndarray) -> np.ndarray:
+        """A parameter on its link scale in each of its cells."""
+        predictor = self.predictors[parameter]
+        return np.asarray(predictor.matrix @ theta[self.slices[parameter]] + predictor.offset)
+
+    def rates(self, theta: np.ndarray) -> Rates:
+        return Rates(*(self.link(name, theta)[predictor.index] for name, predictor in self.predictors.items()))
+
+    def pull(self, gradient: Rates) -> np.ndarray:
+        """A gradient in the rates, as one in `theta`."""
+        pairs = zip(self.predictors.values(), gradient, strict=True)
+        return np.concatenate([np.bincount(p.index.ravel(), g.ravel(), len(p.cells)) @ p.matrix for p, g in pairs])
+
+    def constant(self, **link: float) -> np.ndarray:
+        """The `theta` that gives each parameter one value on its link scale, as far as the model allows."""
+        return np.concatenate([np.full(len(p.anchors), link[name]) for name, p in self.predictors.items()])
+
+    def where(self, parameter: str, cell: int) -> dict[str, Any]:
+        """The covariates of a cell, as plain values."""
+        row = self.predictors[parameter].cells.iloc[cell]
+        return {
+            str(name): self.data.records.label(value)
+            if name == "time"
+            else value
+            if isinstance(value, str)
+            else float(value)
+            for name, value in row.items()
+        }
+
+    def values(
+        self, theta: np.ndarray, where: Mapping[str, Any] | None = None, data: StudyData | None = None
+    ) -> Values:
+        """One animal's parameters, on the map of `data` if that is another.
+
+        `where` gives the covariates of the individual and the day. Without those of the search, p is NaN.
+        """
+        landscape, given = (data or self.data).landscape, dict(where or {})
+        if isinstance(given.get("time"), str) and self.data.records.origin is not None:
+            given["time"] = (pd.Timestamp(given["time"]) - self.data.records.origin) / pd.Timedelta(days=1)
+        used = {name: kind for _, kinds in self._formulas.values() for name, kind in kinds.items()}
+        choices = [name for name, kind in used.items() if kind not in ("habitat", "site")]
+        for name in given:
+            if name not in choices:
+                raise InputError(
+                    f"The model '{self.name}' has no covariate '{name}' to choose. {suggest(name, choices)}"
+                )
+        arrays = {}
+        for parameter in PARAMETERS:
+            if parameter not in self._formulas:
+                arrays[parameter] = resolve(parameter, getattr(self.model, parameter), landscape, f"models.{self.name}")
+                continue
+            by_site = parameter == "p"
+            cells = (
+                landscape.site_covariates.assign(site=list(landscape.sites))
+                if by_site
+                else landscape.habitat_covariates.assign(habitat=list(landscape.habitats))
+            )
+            predictor = self.predictors[parameter]
+            cells = cells.assign(
+                **{name: given.get(name, np.nan) for name in predictor.cells if name in given or name not in cells}
+            )
+            link = predictor.rows(cells) @ theta[self.slices[parameter]]
+            if not by_site and np.isnan(link).any():
+                options = "; ".join(
+                    f"{name}: {listing(sorted(set(column)), 6)}" for name, column in predictor.cells.items()
+                )
+                raise InputError(
+                    f"In the model '{self.name}', {parameter} depends on covariates, and has no value in the habitat "
+                    f"{listing(cells.index[np.isnan(link)])} for {given or 'an unspecified animal'}. "
+                    f"Choose among the fitted ones with `where` ({options})."
+                )
+            arrays[parameter] = to_natural(parameter, link)
+        return Values(**arrays)
