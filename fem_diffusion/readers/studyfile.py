@@ -1,83 +1,101 @@
 """From a study file, or the same keys in memory, to checked study data."""
 
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
+import shapely
 
+from fem_diffusion import limits
+from fem_diffusion.errors import InputError
+from fem_diffusion.readers.field.spec import DataSpec, read_spec
 from fem_diffusion.readers.findings import Findings
 from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.maps import read_landscape
 from fem_diffusion.readers.paths import local_file
+from fem_diffusion.readers.programs.detect import capture_format, read_trap_sites
+from fem_diffusion.readers.records import RecordReader
 from fem_diffusion.readers.settings import read_models, read_numerics, read_priors
-from fem_diffusion.readers.tables import read_table
+from fem_diffusion.readers.spelling import respell
+from fem_diffusion.readers.tables.text import decode
 from fem_diffusion.study.data import StudyData
-from fem_diffusion.study.records import Records
+
+_TABLES = ("landscape", "data", "models", "mesh", "priors")
 
 
 def load_study(path: str | os.PathLike[str]) -> StudyData:
-    """Read a study file and everything that it names."""
-    file = local_file(path, Path("."))
-    t = tomllib.loads(file.read_text())
-    return build_study(
-        t["landscape"],
-        t.get("data", {}),
-        models=t.get("models"),
-        mesh=t.get("mesh"),
-        priors=t.get("priors"),
-        folder=file.parent,
-        source=str(file),
-    )
+    """Read a study file and everything that it names. A folder stands for the study.toml in it."""
+    path = Path(path) / "study.toml" if os.path.isdir(path) else path
+    file = local_file(path, Path("."), max_bytes=limits.STUDY_FILE_BYTES)
+    found = Findings()
+    return _build(_parse(file, found), file.parent, str(file), found)
 
 
 def build_study(
-    landscape: Mapping[str, Any],
+    landscape: Mapping[str, Any] | None,
     data: Mapping[str, Any] | None = None,
     *,
-    models: Any = None,
-    mesh: Any = None,
-    priors: Any = None,
-    folder: Path = Path("."),
+    models: Mapping[str, Any] | None = None,
+    mesh: Mapping[str, Any] | None = None,
+    priors: Mapping[str, Any] | None = None,
+    folder: str | os.PathLike[str] = Path("."),
     source: str = "the study",
 ) -> StudyData:
     """Build a study from the study file's tables, in which any file may be an object in memory."""
-    found = Findings()
-    study = Keys(
-        {"models": models, "mesh": mesh, "priors": priors}, None, path="", source=source, problems=found.problems
-    )
-    land = read_landscape(landscape, folder=folder, source=source, notes=found.notes)
-    frames = {}
-    for key, columns in {
-        "captures": ["individual", "time", "site"],
-        "searches": ["time", "site"],
-        "activity": ["time", "activity"],
-    }.items():
-        table = read_table((data or {}).get(key, {column: [] for column in columns}), folder=folder)
-        frames[key] = pd.DataFrame(
-            {c: table.ids(c) if c in ("individual", "site") else table.covariate(c) for c in table.frame}
+    tables = {"landscape": landscape, "data": data, "models": models, "mesh": mesh, "priors": priors}
+    return _build(tables, Path(folder), source, Findings())
+
+
+def _parse(file: Path, found: Findings) -> dict[str, Any]:
+    text = decode(file.read_bytes(), str(file), found.notes)
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        number = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(number[1]) - 1].strip()[:200] if number else ""
+        mend = 'Each line is [table] or key = value, with text in "quotes" and each { table } on one line.'
+        if file.suffix.lower() != ".toml":
+            mend = "Give the study file; `fem-diffusion init` writes one from your maps and tables."
+        elif "\\" in line:
+            mend = "Write paths with / in place of \\."
+        elif re.search("[“”‘’„]", line):
+            mend = 'Use straight quotes (").'
+        raise InputError(f"{file}: is not a valid study file: {error!s:.200}{line and f': {line}'}. {mend}") from None
+
+
+def _build(tables: Mapping[str, Any], folder: Path, source: str, found: Findings) -> StudyData:
+    study = Keys(tables, _TABLES, path="", source=source, problems=found.problems)
+    spec = read_spec(study)
+    landscape = traps = records = None
+    with found.collecting():
+        keys = dict(study.table("landscape", None).values) or _closed_site(spec, folder, source, found)
+        if "sites" in keys:
+            keys["sites"], traps = read_trap_sites(keys["sites"], folder, source, found)
+        landscape = read_landscape(keys, folder=folder, source=source, notes=found.notes)
+        limits.check(
+            len(landscape.sites), limits.SITES, where=source, what="sites", mend="Join sites that lie together."
         )
-    origin = None
-    if frames["searches"].time.dtype != float:
-        origin = pd.to_datetime(frames["searches"].time).min().to_pydatetime()
-        for frame in frames.values():
-            frame["time"] = (pd.to_datetime(frame.time) - origin) / pd.Timedelta(days=1)
-    captures = frames["captures"].sort_values(["individual", "time"], ignore_index=True)
-    searches = frames["searches"].sort_values("time", kind="stable", ignore_index=True)
-    if "effort" not in searches:
-        searches.insert(2, "effort", 1.0)
-    individuals = captures.drop(columns=["time", "site"]).drop_duplicates("individual").set_index("individual")
-    records = Records(
-        captures[["individual", "time", "site"]].assign(released=True),
-        individuals,
-        searches,
-        frames["activity"],
-        origin,
-    )
-    result = StudyData(
-        land, records, read_models(study), read_numerics(study, folder), read_priors(study), tuple(found.notes), source
-    )
+    with found.collecting():
+        records = RecordReader(spec, landscape, traps, folder, found).read()
+    with found.collecting():
+        models, numerics, priors = read_models(study), read_numerics(study, folder), read_priors(study)
     found.raise_problems()
-    return result
+    assert landscape is not None and records is not None
+    landscape, records = respell(landscape, records, models, found.notes)
+    return StudyData(landscape, records, models, numerics, priors, tuple(dict.fromkeys(found.notes)), source)
+
+
+def _closed_site(spec: DataSpec, folder: Path, source: str, found: Findings) -> dict[str, Any]:
+    """The landscape of a MARK file that comes without one."""
+    captures = spec.sources.get("captures")
+    if captures is None or capture_format(captures, folder, beside_traps=False) != "mark":
+        raise InputError(f'{source}: has no [landscape]. Add one, with at least sites = "FILE".')
+    found.notes.append(
+        "There is no map, so all animals share one closed site, and the model is Cormack-Jolly-Seber's. "
+        "D and k have no effect there: fix D at any number."
+    )
+    square = shapely.box(0, 0, 1000, 1000)
+    return {"habitats": {"site": square}, "sites": {"site": square}}

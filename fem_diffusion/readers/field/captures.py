@@ -1,0 +1,97 @@
+"""The table of captures, row by row: who, when, where, and whether released."""
+
+import numpy as np
+import pandas as pd
+
+from fem_diffusion.errors import InputError
+from fem_diffusion.readers import maps
+from fem_diffusion.readers.field.ids import SiteIds, animal_ids
+from fem_diffusion.readers.field.rows import Roles, Rows
+from fem_diffusion.readers.field.spec import Rules, Source
+from fem_diffusion.readers.findings import Findings, counted, quoted
+from fem_diffusion.readers.tables import Table
+from fem_diffusion.readers.tables.cells import fold
+from fem_diffusion.study.landscape import Landscape
+
+YES = frozenset("1 1.0 true t yes y x ja j oui si sí sim wahr vrai kyllä".split())  # noqa: SIM905
+NO = frozenset("0 0.0 false f no n nein nej non não falsch faux ei".split())  # noqa: SIM905
+
+
+def read_captures(table: Table, source: Source, sites: SiteIds, rules: Rules, found: Findings) -> Rows:
+    """Rows with `individual`, `released`, and either `site` or `x` and `y`."""
+    roles = Roles(table, source, found)
+    core: dict[str, object] = {}
+    by_position = "site" not in source.columns and "x" in source.columns
+    by_position |= not roles.find("site") and bool(roles.find("x") and roles.find("y"))
+    stopped = Findings()
+    with stopped.collecting():
+        core["individual"] = animal_ids(table, roles.take("individual"), rules.ids, found)
+    with stopped.collecting():
+        times = roles.times()
+    with stopped.collecting():
+        if by_position:
+            (x,), (y,) = roles.take("x"), roles.take("y")
+            core["x"], core["y"] = table.numbers(x).to_numpy(), table.numbers(y).to_numpy()
+            table.crs = _crs(source) or table.crs or ("EPSG:4326" if "lon" in fold(x) or fold(x) == "lng" else None)
+        else:
+            core["site"] = sites.cells(table, roles.take("site"))
+            roles.used.update(("x", "y") if table.crs else ())
+    stopped.raise_problems()
+    core["released"] = _released(table, roles, found)
+    return roles.rows(core, times)
+
+
+def _crs(source: Source) -> str | None:
+    named = source.keys.names("crs")
+    return None if named is None else f"EPSG:{named[0]}" if named[0].isdigit() else named[0]
+
+
+def _released(table: Table, roles: Roles, found: Findings) -> np.ndarray:
+    titles = roles.take("released", required=False)
+    if not titles:
+        if close := roles.near_miss("released"):
+            table.notes.append(
+                f"{table.name}: every animal counts as released, and '{close}' as a covariate. If it says whether "
+                f'the animal was released, set columns = {{ released = "{close}" }}.'
+            )
+        return np.ones(len(table.frame), dtype=bool)
+    cells, missing = table.frame[titles[0]], table.missing(titles[0])
+    words = cells.str.lower()
+    if (wrong := ~words.isin(YES | NO) & ~missing).any():
+        found.problems.append(
+            f"{table.where(cells.index[wrong])}: '{titles[0]}' must be yes or no (or 1 or 0), not "
+            f'{quoted(cells[wrong])}. If the column means something else, set columns = {{ released = "" }}.'
+        )
+    elif missing.any():
+        table.notes.append(f"{table.where(cells.index[missing])}: '{titles[0]}' is empty, which counts as released.")
+    return ~words.isin(NO).to_numpy()
+
+
+def place(rows: Rows, landscape: Landscape, rules: Rules, found: Findings) -> None:
+    """Give each capture the site that holds its coordinates. Those outside leave, as a problem or with a note."""
+    core, crs = rows.core, rows.table.crs
+    x, y = core.x.to_numpy(), core.y.to_numpy()
+    try:
+        names, distances = maps.locate(landscape, x, y, crs=crs, snap=rules.snap)
+    except InputError as error:
+        raise InputError(*(f"{rows.table.name}: {problem}" for problem in error.problems)) from error
+    site = pd.Series(names, index=core.index, dtype=object)
+    outside = site.isna().to_numpy()
+    if (near := ~outside & (distances > 0)).any():
+        found.notes.append(
+            f"{rows.where(core[near])}: moved {counted(near.sum(), 'capture')} into the nearest site, by up to "
+            f"{distances[near].max():.3g} m."
+        )
+    if outside.any():
+        low, high = distances[outside].min(), distances[outside].max()
+        gap = f"{low:,.1f} m" if low == high else f"{low:,.1f} to {high:,.1f} m"
+        what = f"{counted(outside.sum(), 'capture')} outside every site, {gap} from the nearest"
+        cause = maps.explain_offset(landscape, x[outside], y[outside], crs=crs)
+        if rules.outside == "drop" and not outside.all():
+            found.notes.append(f"{rows.where(core[outside])}: dropped {what}. {cause}".rstrip())
+        else:
+            found.problems.append(
+                f"{rows.where(core[outside])}: {what}. {cause}{' ' if cause else ''}Correct the coordinates or their "
+                "'crs', or under [data] set snap = METRES to use the nearest site, or outside = \"drop\"."
+            )
+    rows.core = core.assign(site=site).drop(columns=["x", "y"])[~outside]

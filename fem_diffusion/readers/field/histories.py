@@ -1,0 +1,112 @@
+"""The rules that turn rows of captures into histories: searches, repeats and losses."""
+
+import numpy as np
+import pandas as pd
+
+from fem_diffusion.errors import listing
+from fem_diffusion.readers.field.rows import Rows
+from fem_diffusion.readers.findings import Findings, counted, quoted
+
+
+def join_nearest_search(rows: Rows, searches: pd.DataFrame) -> None:
+    """Move each capture to the search of its site, on its day, that is nearest in time."""
+    if rows.core.empty or searches.empty or not (searches.time % 1 > 0).any():
+        return
+    core = rows.core.sort_values("time", kind="stable")
+    left, right = (
+        pd.DataFrame({"time": frame.time, "site": frame.site.astype(str), "day": np.floor(frame.time).astype(int)})
+        for frame in (core, searches.sort_values("time"))
+    )
+    nearest = pd.merge_asof(left, right.assign(at=right.time), on="time", by=["site", "day"], direction="nearest")
+    rows.core["time"] = pd.Series(nearest["at"].fillna(nearest.time).to_numpy(), index=core.index)
+
+
+def drop_repeats(rows: Rows, rule: str | None, found: Findings) -> None:
+    """Leave one row an animal and time, in order. It is released only if all of its repeats were."""
+    core = rows.core.sort_values(["individual", "time", "moment"], kind="stable")
+    key = ["individual", "time"]
+    extra = core.duplicated(key, keep="last" if rule == "last" else "first")
+    if extra.any():
+        groups = core.groupby(key, sort=False)
+        elsewhere = core.site != groups.site.transform("last" if rule == "last" else "first")
+        core["released"] = groups.released.transform("all")
+        if len(same := core[extra & ~elsewhere]):
+            found.notes.append(
+                f"{rows.where(same)}: merged {counted(len(same), 'repeat')} of an animal at the same time and site "
+                f"({quoted(same.individual)})."
+            )
+        if len(other := core[elsewhere]):
+            what = f"{counted(len(other), 'capture')} of an animal ({quoted(other.individual)}) that was caught at"
+            if rule == "error":
+                found.problems.append(
+                    f"{rows.where(other)}: {what} another site at the same time. Correct the id, or set "
+                    'repeats = "first" or "last" under [data].'
+                )
+            else:
+                found.notes.append(
+                    f"{rows.where(other)}: dropped {what} another site at the same time; its {rule or 'first'} site "
+                    "was kept. The key 'repeats' under [data] chooses the rule."
+                )
+    rows.core = core[~extra]
+
+
+def match_searches(rows: Rows, searches: pd.DataFrame, rule: str | None, found: Findings) -> pd.DataFrame:
+    """Apply the rule for captures at a site that was not searched then. Return the searches, with any added."""
+    core, key = rows.core, ["time", "site"]
+    effort = searches.set_index(key).effort.reindex(pd.MultiIndex.from_frame(core[key])).to_numpy()
+    first = (core.time == core.groupby("individual").time.transform("min")).to_numpy()
+    unsearched = np.isnan(effort) | ((effort == 0) & ~first)
+    if rule == "release" and (released := unsearched & first).any():
+        searches = _add(searches, core[released], 0.0)
+        found.notes.append(
+            f"{rows.where(core[released])}: took {counted(released.sum(), 'first capture')} without a search as "
+            "releases only, at which no other animal could be caught."
+        )
+        unsearched &= ~first
+    if not unsearched.any():
+        return searches
+    part = core[unsearched]
+    cases = (f"site '{site}' at {time}" for site, time in zip(part.site, rows.written(part), strict=True))
+    what = f"{counted(len(part), 'capture')} at a site that was not searched then ({listing(dict.fromkeys(cases), 5)})"
+    if rule == "add":
+        found.notes.append(f"{rows.where(part)}: {what}. A search with effort 1 was added for each site and time.")
+        return _add(searches, part, 1.0)
+    if rule == "drop":
+        found.notes.append(f"{rows.where(part)}: dropped {what}.")
+        rows.core = core[~unsearched]
+        return match_searches(rows, searches, rule, found)
+    found.problems.append(
+        f"{rows.where(part)}: {what}. Correct the capture or add the search to its table, or under [data] set "
+        'unsearched = "add" (add the searches), "drop" (drop the captures) or "release" (allow first captures).'
+    )
+    return searches
+
+
+def _add(searches: pd.DataFrame, captures: pd.DataFrame, effort: float) -> pd.DataFrame:
+    """The searches with `effort` at the captures' times and sites. A listed search keeps its covariates."""
+    key = ["time", "site"]
+    wanted = captures[key].drop_duplicates().assign(_effort=effort)
+    both = searches.merge(wanted, on=key, how="outer") if len(searches) else wanted.assign(effort=effort)
+    return both.assign(effort=both["_effort"].fillna(both.effort)).drop(columns="_effort")
+
+
+def end_at_losses(rows: Rows, rule: str | None, found: Findings) -> None:
+    """Apply the rule for an animal that is caught after it was not released. The rows must be in order."""
+    core = rows.core
+    lost = ~core.released
+    later = lost.groupby(core.individual).cumsum() > lost
+    if not later.any():
+        return
+    part = core[later]
+    what = f"{counted(len(part), 'capture')} of an animal that had not been released ({quoted(part.individual)})"
+    if rule == "drop":
+        found.notes.append(f"{rows.where(part)}: dropped {what}.")
+        rows.core = core[~later]
+    elif rule == "release":
+        found.notes.append(f"{rows.where(part)}: {what}. It now counts as released at its earlier captures.")
+        rows.core = core.assign(released=core.released | core.duplicated("individual", keep="last"))
+    else:
+        found.problems.append(
+            f'{rows.where(part)}: {what}. Correct the id, or under [data] set after_loss = "drop" (drop the later '
+            'captures) or "release" (it was released after all).'
+        )

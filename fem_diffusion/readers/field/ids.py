@@ -1,0 +1,125 @@
+"""Ids of animals and sites, which files spell in more than one way."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from fem_diffusion.errors import suggest
+from fem_diffusion.readers.field.rows import Rows
+from fem_diffusion.readers.findings import Findings, at_rows, counted, quoted
+from fem_diffusion.readers.tables import Table
+
+_JOINERS = ("", "-", "_", " ", "/", ".")
+
+
+def loose(name: str) -> str:
+    """An id without what differs between files: letter case, spaces, leading zeros and the .0 of a number."""
+    name = re.sub(r"^(\d+)[.,]0+$", r"\1", name.casefold())
+    name = re.sub(r"(?<![\d.,])0+(?=\d)", "", " ".join(name.split()))
+    return re.sub(r"(?<!\d) | (?!\d)", "", name)
+
+
+def animal_ids(table: Table, titles: list[str], rule: str | None, found: Findings) -> np.ndarray:
+    """Each row's animal, from one column or several; "" where it has been reported as missing."""
+    parts = [_one_spelling(table, title, rule, found) for title in titles]
+    missing = np.logical_and.reduce([table.missing(title).to_numpy() for title in titles])
+    if len(parts) > 1:
+        missing = np.logical_or.reduce([missing, *((part == "").to_numpy() for part in parts)])
+        parts = [part.str.replace("\\", "\\\\").str.replace("/", "\\/") for part in parts]
+    if missing.any():
+        found.problems.append(
+            f"{table.where(table.frame.index[missing])}: the animal's id ({quoted(titles)}) is missing. Fill it in, "
+            "or remove the row: unmarked animals have no place in the model."
+        )
+    return np.where(missing, "", _joined(parts, "/"))
+
+
+def _joined(parts: list[pd.Series], joiner: str) -> np.ndarray:
+    return np.array(
+        [joiner.join(cells) for cells in zip(*(part.tolist() for part in parts), strict=True)], dtype=object
+    )
+
+
+def _one_spelling(table: Table, title: str, rule: str | None, found: Findings) -> pd.Series:
+    cells = table.frame[title]
+    if rule == "exact":
+        return cells
+    first: dict[str, str] = {}
+    usual = {name: first.setdefault(loose(name), name) for name in cells.unique()}
+    if rounded := [name for name in usual if re.fullmatch(r"\d[.,]\d{1,5}E\+\d\d", name)]:
+        found.problems.append(
+            f"{table.where(cells.index[cells.isin(rounded)])}: a spreadsheet rounded long ids to {quoted(rounded)}, "
+            'which can merge animals. Save the column as text, or set ids = "exact" under [data] if they are right.'
+        )
+    others = [name for name, spelling in usual.items() if name != spelling]
+    if not others:
+        return cells
+    where = table.where(cells.index[cells.isin(others)])
+    pairs = ", ".join(f"'{name}' and '{usual[name]}'" for name in others[:3])
+    if rule == "loose":
+        found.notes.append(f"{where}: joined {counted(len(others), 'other spelling')} of an id, such as {pairs}.")
+    else:
+        found.problems.append(
+            f"{where}: ids such as {pairs} differ only in letter case, spaces or zeros. Under [data], set "
+            'ids = "loose" if they are one animal, or ids = "exact" if they are not.'
+        )
+    return cells.map(usual)
+
+
+class SiteIds:
+    """Matches the site ids of a table to the map's."""
+
+    def __init__(self, sites: Iterable[str]) -> None:
+        self.known = dict.fromkeys(sites)
+        self.spellings: dict[str, list[str]] = {}
+        for site in self.known:
+            self.spellings.setdefault(loose(site), []).append(site)
+
+    def match(self, name: str) -> str | None:
+        """The site that a cell names, if there is exactly one."""
+        if name in self.known:
+            return name
+        alike = self.spellings.get(loose(name), [])
+        return alike[0] if len(alike) == 1 else None
+
+    def cells(self, table: Table, titles: list[str]) -> np.ndarray:
+        """Each row's site as written. Several columns are joined in the way that the map spells them."""
+        parts = [table.frame[title] for title in titles]
+        if len(parts) == 1:
+            return parts[0].to_numpy(dtype=object)
+        spelt = (_joined(parts, joiner) for joiner in _JOINERS)
+        return max(spelt, key=lambda names: sum(self.match(name) is not None for name in set(names)))
+
+    def resolve(self, rows: Rows, rule: str | None, found: Findings) -> None:
+        """Replace each row's site by the map's id. Rows at unknown sites leave, as a problem or with a note."""
+        core = rows.core
+        matches = {name: self.match(name) for name in core.site.unique()}
+        if respelt := [name for name, site in matches.items() if site not in (None, name)]:
+            found.notes.append(
+                f"{rows.table.name}: matched {counted(len(respelt), 'site id')} to the map's by ignoring letter case, "
+                f"spaces and zeros, such as '{respelt[0]}' to '{matches[respelt[0]]}'."
+            )
+        unknown = core.site.isin([name for name, site in matches.items() if site is None])
+        if unknown.any() and rule == "drop":
+            found.notes.append(
+                f"{rows.where(core[unknown])}: dropped {counted(unknown.sum(), 'row')} at sites that the map does not "
+                f"have ({quoted(core.site[unknown], 10)})."
+            )
+        elif unknown.any():
+            found.problems.extend(self._unknown(rows.table.name, core[unknown]))
+        rows.core = core[~unknown].assign(site=core.site[~unknown].map(matches))
+
+    def _unknown(self, name: str, part: pd.DataFrame) -> list[str]:
+        mend = 'Correct it, add the site to the map, or set unknown_sites = "drop" under [data].'
+        if part.site.nunique() > 8:
+            return [
+                f"{name}, {at_rows(part.row)}: {part.site.nunique()} unknown sites ({quoted(part.site, 10)}). The map "
+                f"has {quoted(self.known, 10)}. Check that both files use the same column of ids. {mend}"
+            ]
+        problems = []
+        for site, numbers in part.groupby("site", sort=False).row:
+            cause = f"unknown site {quoted([site])}. {suggest(str(site)[:100], self.known)}"
+            problems.append(f"{name}, {at_rows(numbers)}: {cause if site else 'the site is empty.'} {mend}")
+        return problems

@@ -1,0 +1,97 @@
+"""One value of each covariate for each animal, from rows that may disagree or be empty."""
+
+import pandas as pd
+
+from fem_diffusion.errors import suggest
+from fem_diffusion.readers.field.rows import Rows
+from fem_diffusion.readers.field.spec import Rules
+from fem_diffusion.readers.findings import Findings, counted, quoted
+from fem_diffusion.readers.tables.cells import fold
+
+_OUTCOMES = {
+    "first": "Each has the value of its earliest capture",
+    "commonest": "Each has its commonest value",
+    "missing": "Their value counts as missing",
+}
+
+
+def read_individuals(rows: Rows, rules: Rules, found: Findings) -> pd.DataFrame:
+    """The covariates by animal. Animals that lack one of `drop_missing` leave the rows."""
+    core = rows.core.sort_values(["individual", "moment"], kind="stable")
+    animals = pd.Index(core.individual.unique(), name="individual")
+    columns = {title: _column(rows, core, title, rules, found) for title in rows.covariates}
+    individuals = pd.DataFrame(columns, index=animals)
+    titles = {fold(title): title for title in columns}
+    for name in rules.drop_missing:
+        if fold(name) not in titles:
+            found.problems.append(
+                f"{rows.table.name}: has no covariate '{name}', which 'data.drop_missing' names. "
+                + suggest(name, columns)
+            )
+            continue
+        lacking = individuals.index[individuals[titles[fold(name)]].isna()]
+        if len(lacking):
+            gone = rows.core.individual.isin(lacking)
+            found.notes.append(
+                f"{rows.where(rows.core[gone])}: dropped {counted(len(lacking), 'animal')} with no '{name}' "
+                f"({quoted(lacking)})."
+            )
+            rows.core, individuals = rows.core[~gone], individuals.drop(lacking)
+    for title in columns:
+        if len(lacking := individuals.index[individuals[title].isna()]):
+            found.notes.append(
+                f"{rows.where(rows.core[rows.core.individual.isin(lacking)])}: '{title}' is missing for "
+                f"{counted(len(lacking), 'animal')} ({quoted(lacking)}), so no formula can use it. To leave them out, "
+                f'set drop_missing = ["{title}"] under [data].'
+            )
+    return individuals
+
+
+def _column(rows: Rows, core: pd.DataFrame, title: str, rules: Rules, found: Findings) -> pd.Series:
+    values = rows.covariates[title].loc[core.index]
+    groups = values.groupby(core.individual, sort=False)
+    chosen, kinds = groups.first(), groups.nunique()
+    if len(filled := core[values.isna() & core.individual.isin(kinds.index[kinds > 0])]):
+        found.notes.append(
+            f"{rows.where(filled)}: '{title}' is missing in {counted(len(filled), 'row')}, and was taken from the "
+            "animal's other captures."
+        )
+    torn = kinds.index[kinds > 1]
+    if not len(torn):
+        return chosen
+    part = core[core.individual.isin(torn)]
+    what = f"{rows.where(part)}: {counted(len(torn), 'animal')} with more than one '{title}' ({quoted(torn)})"
+    if rules.conflicts is None and ids_restart(core.individual, values):
+        columns = ", ".join(f'"{column}"' for column in [*rows.columns["individual"], title])
+        found.problems.append(
+            f"{what}. The ids seem to start again for each '{title}'. If so, set columns = {{ individual = "
+            f'[{columns}] }} beside the file\'s name; if not, set conflicts = "first" under [data].'
+        )
+    elif rules.conflicts == "error":
+        found.problems.append(f'{what}. Correct the rows, or set conflicts = "first" or "commonest" under [data].')
+    else:
+        outcome = _OUTCOMES[rules.conflicts or "first"]
+        found.notes.append(f"{what}. {outcome}; the key 'conflicts' under [data] chooses the rule.")
+    if rules.conflicts == "commonest":
+        votes = values.groupby([core.individual, values], sort=False).transform("size")
+        return values.where(votes == votes.groupby(core.individual).transform("max")).groupby(core.individual).first()
+    return chosen.mask(kinds > 1) if rules.conflicts == "missing" else chosen
+
+
+def ids_restart(ids: pd.Series, values: pd.Series) -> bool:
+    """Whether the same ids seem to have been given out afresh for each level of a covariate.
+
+    They do if two levels share most of the ids of one, and either the column is a sex or a species, or each level's
+    ids are numbered almost without gaps.
+    """
+    levels = values.dropna().unique()
+    if not 2 <= len(levels) <= 12:
+        return False
+    members = sorted((set(ids[values == level]) for level in levels), key=len)[-2:]
+    shared = len(members[0] & members[1])
+    if shared < 5 or shared < len(members[0]) / 2:
+        return False
+    if fold(str(values.name)) in ("sex", "gender", "species"):
+        return True
+    numbers = [pd.Series(list(names)).str.extract(r"(\d{1,9})$")[0].astype(float) for names in members]
+    return all(run.notna().all() and run.nunique() >= 0.9 * (run.max() - run.min() + 1) for run in numbers)

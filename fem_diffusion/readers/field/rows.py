@@ -1,0 +1,152 @@
+"""A field table on its way to being checked, and finding the column that plays each role in it."""
+
+import difflib
+import re
+from dataclasses import dataclass, replace
+
+import pandas as pd
+
+from fem_diffusion.errors import InputError
+from fem_diffusion.readers.field import dates
+from fem_diffusion.readers.field.spec import ROLES, Source
+from fem_diffusion.readers.field.times import Times, read_times
+from fem_diffusion.readers.findings import Findings, quoted
+from fem_diffusion.readers.tables import Table
+from fem_diffusion.readers.tables.cells import fold
+
+_ALIASES = {
+    "individual": "individual individual_id animal animal_id ind ind_id indiv mark mark_id tag tag_id ring ring_id "
+    "band band_id id",
+    "time": "time datetime timestamp date capture_date survey_date datum fecha day occasion doy day_of_year",
+    "site": "site site_id site_name patch patch_id plot plot_id trap trap_id detector station location",
+    "x": "x easting east utm_x x_coord lon long lng longitude decimal_longitude",
+    "y": "y northing north utm_y y_coord lat latitude decimal_latitude",
+    "released": "released",
+    "effort": "effort",
+    "activity": "activity q",
+}
+ALIASES = {role: names.split() for role, names in _ALIASES.items()}
+"""The names under which each role is recognised, best first."""
+
+
+@dataclass(eq=False)
+class Rows:
+    """`core` holds `row` (the number in the file) and the roles; its index points into `covariates` and `times`."""
+
+    table: Table
+    core: pd.DataFrame
+    covariates: pd.DataFrame
+    times: Times
+    columns: dict[str, list[str]]
+    """The table's columns for each role that one plays."""
+
+    def where(self, part: pd.DataFrame) -> str:
+        """The start of a message about some rows of `core`."""
+        return self.table.where(part.row)
+
+    def written(self, part: pd.DataFrame) -> pd.Series:
+        """The times of some rows as they were written."""
+        return self.times.cells.iloc[part.index]
+
+
+def expected_names(source: Source) -> list[str]:
+    """The names that a table's header is likely to hold."""
+    named = [title for titles in source.columns.values() for title in titles]
+    return [*named, *(name for role in ROLES[source.kind] for name in ALIASES[role]), "year", "month"]
+
+
+class Roles:
+    """Finds the columns of one table, and knows which are left over as covariates."""
+
+    def __init__(self, table: Table, source: Source, found: Findings) -> None:
+        self.table, self.source, self.found = table, source, found
+        self.used: set[str] = set()
+        self.taken: dict[str, list[str]] = {}
+        self.named: dict[str, list[str]] = {}
+        missing = Findings()
+        for role, titles in source.columns.items():
+            with missing.collecting():
+                mend = f"Correct '{source.keys.name('columns')}.{role}'."
+                self.named[role] = [table.column(title, mend=mend) for title in titles]
+        missing.raise_problems()
+
+    def find(self, role: str) -> list[str]:
+        """The columns that play a role; none if there are none."""
+        if role in self.named:
+            return self.named[role]
+        taken = {title for titles in self.named.values() if len(titles) == 1 for title in titles}
+        bare = {fold(re.sub(r"\s*[(\[][^(\[]*[)\]]$", "", title[:200])): title for title in self.table.frame}
+        titles = (self.table.find(name) or bare.get(fold(name)) for name in ALIASES[role])
+        choices = (title for title in titles if title is not None and title not in taken)
+        first = next(choices, None)
+        if role == "time":
+            return self._time([first, *choices] if first else [])
+        return [first] if first else []
+
+    def _time(self, choices: list[str]) -> list[str]:
+        """Year, month and day in three columns, a date beside a time of day, or else the best name."""
+        parts = [title for name in ("year", "month", "day") if (title := self.table.find(name))]
+        if len(parts) == 3 and choices[0] == parts[2]:
+            return parts
+        if len(choices) < 2 or self._holds_dates(choices[0]):
+            return choices[:1]
+        frame, first = self.table.frame, choices[0]
+        other = next((title for title in choices[1:] if self._holds_dates(title)), None)
+        if all(map(dates.is_clock, frame[first][~self.table.missing(first)].unique())):
+            self.used.add(first)
+            return [other, first] if other and not self.table.missing(first).any() else [other or choices[1]]
+        if other and len(frame[[first, other]].drop_duplicates()) > min(frame[first].nunique(), frame[other].nunique()):
+            return [other]
+        return [first]
+
+    def _holds_dates(self, title: str) -> bool:
+        return any(dates.read_date(cell) for cell in self.table.frame[title].iloc[:50])
+
+    def take(self, role: str, *, required: bool = True) -> list[str]:
+        """As `find`, and mark the columns as used. A required role that no column plays is an error."""
+        titles = self.find(role)
+        if not titles and required:
+            example = f'{{ file = "...", columns = {{ {role} = "NAME" }} }}'
+            mend = f"Name the column that holds it: {self.source.kind} = {example}."
+            self.table.column(role, mend=mend)
+            raise InputError(f"{self.table.name}: no column is left to be '{role}'. {mend}")
+        if titles:
+            self.taken[role] = titles
+        if len(titles) == 1 or role != "individual":  # the parts of an id, such as sex, are covariates too
+            self.used.update(titles)
+        return titles
+
+    def near_miss(self, role: str) -> str | None:
+        """A column that was probably meant for a role which no column plays."""
+        if role in self.named:
+            return None
+        free = {fold(title): title for title in self.table.frame if title not in self.used}
+        close = [name for name in free if role in name] or difflib.get_close_matches(role, free, 1, 0.8)
+        return free[close[0]] if close else None
+
+    def times(self) -> Times:
+        """The column of times, which may be joined from several."""
+        titles = self.take("time")
+        frame = self.table.frame
+        if len(titles) == 1:
+            return read_times(self.table, titles[0], self.source, self.found)
+        joined = frame[titles[0]].str.cat([frame[title] for title in titles[1:]], sep=" ").str.strip()
+        name = " + ".join(titles)
+        return read_times(replace(self.table, frame=joined.to_frame(name)), name, self.source, self.found)
+
+    def rows(self, core: dict[str, object], times: Times) -> Rows:
+        """The table's rows, with every unused column as a covariate."""
+        table = self.table
+        guessed = {role: titles for role, titles in self.taken.items() if role not in self.named and titles != [role]}
+        if guessed:
+            taken = ", ".join(f"{quoted(titles)} as {role}" for role, titles in guessed.items())
+            table.notes.append(f"{table.name}: took {taken}. To choose other columns, set 'columns'.")
+        reserved = {"time", "site", *ROLES[self.source.kind]} - {"x", "y"}
+        covariates = {}
+        for title in table.frame:
+            if title not in self.used and title not in ("unnamed", "geometry") and (table.frame[title] != "").any():
+                name = f"{title}_column" if title in reserved else title
+                with self.found.collecting():
+                    covariates[name] = table.covariate(title).to_numpy()
+        frame = pd.DataFrame({"row": table.frame.index.to_numpy(dtype=int), **core})
+        return Rows(table, frame, pd.DataFrame(covariates, index=frame.index), times, self.taken)

@@ -1,0 +1,1 @@
+"""The input files of other mark-recapture programs: secr and MARK."""

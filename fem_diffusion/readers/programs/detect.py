@@ -1,0 +1,84 @@
+"""Telling which program a file comes from, and reading it accordingly."""
+
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from fem_diffusion import limits
+from fem_diffusion.errors import InputError
+from fem_diffusion.readers.field.ids import SiteIds
+from fem_diffusion.readers.field.spec import Source
+from fem_diffusion.readers.findings import Findings
+from fem_diffusion.readers.keys import Keys
+from fem_diffusion.readers.paths import local_file
+from fem_diffusion.readers.programs import mark, secr, traps
+from fem_diffusion.readers.programs.converted import Converted
+from fem_diffusion.readers.programs.lines import read_lines
+from fem_diffusion.readers.tables import LAYER_SUFFIXES, TABLE_KEYS
+from fem_diffusion.readers.tables.text import decode
+
+
+def _path(content: object, folder: Path) -> Path | None:
+    """The file, unless it is a map layer, a table in memory, or something that its own reader will refuse."""
+    if isinstance(content, str | os.PathLike) and Path(content).suffix.lower() not in LAYER_SUFFIXES:
+        with suppress(InputError):
+            return local_file(content, folder, max_bytes=limits.TABLE_BYTES)
+    return None
+
+
+def capture_format(source: Source, folder: Path, *, beside_traps: bool) -> str:
+    """The format of the captures: table, secr or mark."""
+    path = _path(source.content, folder)
+    if source.format or source.columns or "header_row" in source.keys.values or path is None:
+        return source.format or "table"
+    with suppress(InputError), path.open("rb") as file:
+        if path.suffix.lower() == ".inp" or mark.is_inp(decode(file.read(65_536), "", [])):
+            return "mark"
+    with suppress(InputError):
+        lines = read_lines(path, "", source.keys, topic=secr.TOPIC, peek=True)
+        if secr.is_capture_file(lines, beside_traps=beside_traps):
+            return "secr"
+    return "mark" if path.suffix.lower() == ".inp" else "table"
+
+
+def convert(source: Source, kind: str, folder: Path, trap_file: traps.Traps | None, sites: SiteIds) -> Converted:
+    """Read the capture file of secr or MARK."""
+    if not isinstance(source.content, str | os.PathLike):
+        raise InputError(f"{source.keys.source}: with format = \"{kind}\", 'data.captures' must name a file.")
+    name, path = os.fspath(source.content), local_file(source.content, folder, max_bytes=limits.TABLE_BYTES)
+    if kind == "secr":
+        converted = secr.read_secr(read_lines(path, name, source.keys, topic=secr.TOPIC), source.keys, trap_file, sites)
+    else:
+        notes: list[str] = []
+        text = decode(path.read_bytes(), name, notes, encoding=source.keys.text("encoding"))
+        converted = mark.read_inp(text, name, source.keys, list(sites.known), notes)
+    table = converted.captures
+    table.factors |= {table.column(title, mend="Correct 'factors'.") for title in source.keys.names("factors") or []}
+    return converted
+
+
+def read_trap_sites(sites: Any, folder: Path, source: str, found: Findings) -> tuple[Any, traps.Traps | None]:
+    """The value of `landscape.sites` for the map reader, in which a secr trap file has become a table in memory."""
+    table = sites if isinstance(sites, Mapping) and "file" in sites else {"file": sites}
+    keys = Keys(table, None, path="landscape.sites", source=source, problems=found.problems)
+    kind, content = keys.choice("format", ("secr", "table")), keys.values.get("file")
+    rest = {key: value for key, value in table.items() if key != "format"}
+    if kind != "secr" and not is_trap_file(content, folder, keys, kind):
+        return (rest if table is sites else sites), None
+    if not isinstance(content, str | os.PathLike):
+        raise InputError(f"{source}: with format = \"secr\", 'landscape.sites' must name a file.")
+    path = local_file(content, folder, max_bytes=limits.TABLE_BYTES)
+    read = traps.read_traps(read_lines(path, os.fspath(content), keys, topic=traps.TOPIC), keys, found.notes)
+    rest = {key: value for key, value in rest.items() if key not in (*TABLE_KEYS, "column", "covariates")}
+    return rest | {"file": read.sites}, read
+
+
+def is_trap_file(content: object, folder: Path, keys: Keys, kind: str | None = None) -> bool:
+    """Whether the sites come from a secr trap file, where no key has said what it is."""
+    path = _path(content, folder)
+    if kind is None and path is not None and "header_row" not in keys.values:
+        with suppress(InputError):
+            return traps.is_trap_file(read_lines(path, "", keys, topic=traps.TOPIC, peek=True))
+    return False

@@ -1,0 +1,185 @@
+"""Program MARK's .inp files: a history, one count a group, any covariates, then a semicolon."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from fem_diffusion import limits
+from fem_diffusion.errors import InputError, listing
+from fem_diffusion.readers.findings import at_rows, counted, quoted
+from fem_diffusion.readers.keys import Keys
+from fem_diffusion.readers.programs.converted import RESERVED, Converted, covariate_names, occasion_times
+from fem_diffusion.readers.tables import Table
+from fem_diffusion.readers.tables.cells import as_text
+from fem_diffusion.readers.tables.grid import check_size
+
+_COUNT = re.compile(r"[+-]?\d{1,12}", re.ASCII)
+_COMMENT = re.compile(r"/\*.*?(?:\*/|\Z)", re.DOTALL)
+
+
+@dataclass(frozen=True)
+class _Record:
+    row: int
+    history: str
+    values: list[str]
+
+
+def is_inp(text: str) -> bool:
+    """Whether the start of a file looks like MARK's input."""
+    first = _COMMENT.sub(" ", text).lstrip().partition("\n")[0][:2000]
+    return bool(re.fullmatch(r"[0-9A-Za-z.]{2,}([ \t]+-?\d[\d.]*+)+\s*;\s*", first))
+
+
+def read_inp(text: str, name: str, keys: Keys, sites: Sequence[str], notes: list[str]) -> Converted:
+    """One row a capture, with a new id for each animal that a count stands for."""
+    records = _records(text, name)
+    factor, groups = _groups(records, " ".join(_COMMENT.findall(text)), name, keys)
+    taken = (*RESERVED, factor)
+    covariates = covariate_names(keys.names("covariates"), len(records[0].values) - len(groups), name, taken)
+    times = occasion_times(keys, len(records[0].history), name)
+    searched = _searched(records, name)
+    counts = [[int(value) for value in record.values[: len(groups)]] for record in records]
+    seen = [[(at, state) for at, state in enumerate(record.history) if state not in "0."] for record in records]
+    total = sum(len(captures) * sum(map(abs, row)) for captures, row in zip(seen, counts, strict=True))
+    limits.check(total, limits.TABLE_ROWS, where=name, what="captures", mend="Check the counts after the histories.")
+    check_size(name, total, 5 + len(covariates))
+    if unseen := [record.row for record, captures in zip(records, seen, strict=True) if not captures]:
+        notes.append(f"{name}, {at_rows(unseen)}: skipped histories without a capture.")
+    site_of = _states({state for captures in seen for _, state in captures}, name, keys, sites)
+    labels, rows, numbers, animal = [as_text(time) for time in times], [], [], 0
+    for record, captures, row in zip(records, seen, counts, strict=True):
+        for group, count in zip(groups, row, strict=True):
+            for _ in range(abs(count) if captures else 0):
+                animal += 1
+                for at, state in captures:
+                    released = "0" if count < 0 and at == captures[-1][0] else "1"
+                    rows.append(
+                        (str(animal), labels[at], site_of[state], released, group, *record.values[len(groups) :])
+                    )
+                    numbers.append(record.row)
+    columns = ["individual", "time", "site", "released", factor, *covariates]
+    frame = pd.DataFrame(rows, index=numbers, columns=columns, dtype=object)
+    notes.append(
+        f"{name}: read as a MARK file of live recaptures, with {counted(animal, 'animal')} and {len(times)} occasions"
+        + (f", and the groups {quoted(groups, 10)} as the covariate '{factor}'" if len(groups) > 1 else "")
+        + (f", and the covariates {quoted(covariates, 10)}." if covariates else ".")
+        + ("" if "intervals" in keys.values else " One occasion is one unit of time; 'intervals' changes that.")
+    )
+    frame = frame if len(groups) > 1 else frame.drop(columns=factor)
+    return Converted(Table(name, frame, notes, decimal=".", factors=frozenset([factor])), pd.Series(times)[searched])
+
+
+def _records(text: str, name: str) -> list[_Record]:
+    """The histories, all of one length and with one number of values."""
+
+    def blank(comment: re.Match[str]) -> str:
+        if len(comment[0]) < 4 or not comment[0].endswith("*/"):
+            line = text.count("\n", 0, comment.start()) + 1
+            raise InputError(f"{name}, row {line}: the comment that opens here is never closed. End it with */.")
+        return " " + "\n" * comment[0].count("\n")
+
+    *statements, rest = _COMMENT.sub(blank, text).split(";")
+    limits.check(len(statements), limits.TABLE_ROWS, where=name, what="histories", mend="Join equal ones by a count.")
+    records, line = [], 1
+    for statement in [*statements, rest]:
+        if words := statement.split():
+            records.append(_Record(line + statement.count("\n", 0, statement.index(words[0])), words[0], words[1:]))
+        line += statement.count("\n")
+    if not records:
+        raise InputError(f"{name}: holds no histories. Each needs a line such as: 10110 1;")
+    if rest.strip():
+        raise InputError(f"{name}, row {records[-1].row}: the history does not end with a semicolon. Add one.")
+    occasions, values = pd.Series([(len(record.history), len(record.values)) for record in records]).mode().iloc[0]
+    faults = {
+        "the history may hold only digits, letters and dots": lambda r: not re.fullmatch("[0-9A-Za-z.]+", r.history),
+        f"the history does not have the {occasions} occasions of the others": lambda r: len(r.history) != occasions,
+        f"expected {max(values, 1)} values after the history, then a semicolon": lambda r: (
+            len(r.values) != max(values, 1)
+        ),
+    }
+    found = {cause: [record.row for record in records if is_wrong(record)] for cause, is_wrong in faults.items()}
+    if problems := [f"{name}, {at_rows(rows)}: {cause}. Correct the line." for cause, rows in found.items() if rows]:
+        raise InputError(*problems)
+    return records
+
+
+def _groups(records: list[_Record], comments: str, name: str, keys: Keys) -> tuple[str, list[str]]:
+    """The name of the groups' covariate, and its level for each column of counts."""
+    factor, given = "group", keys.values.get("groups")
+    if isinstance(given, Mapping) and len(given) == 1 and next(iter(given)) not in RESERVED:
+        factor = str(next(iter(given)))
+        levels = keys.table("groups", None).names(factor)
+    elif isinstance(given, list | tuple):
+        levels = keys.names("groups")
+    else:
+        count = keys.whole("groups", 1, 1000) or _count_groups(records, comments, name, keys)
+        named = dict(re.findall(r"group\s?(\d+)\s?[=:]\s?(\w+)", comments, re.IGNORECASE))
+        levels = [named.get(str(group), str(group)) for group in range(1, count + 1)]
+        levels = levels if len(set(levels)) == count else [str(group) for group in range(1, count + 1)]
+    if not levels or len(levels) > len(records[0].values):
+        raise InputError(f"{name}: its rows hold {len(records[0].values)} values, which does not suit 'groups'.")
+    if wrong := [record.row for record in records if not all(map(_COUNT.fullmatch, record.values[: len(levels)]))]:
+        raise InputError(
+            f"{name}, {at_rows(wrong)}: expected {counted(len(levels), 'whole count')} after the history. "
+            "Correct the line, or set 'groups'."
+        )
+    return factor, levels
+
+
+def _count_groups(records: list[_Record], comments: str, name: str, keys: Keys) -> int:
+    """How many of the values are counts, where the file leaves no doubt."""
+    columns = list(zip(*(record.values for record in records), strict=True))
+    if (covariates := keys.names("covariates")) is not None:
+        return max(1, len(columns) - len(covariates))
+    whole = next((at for at, column in enumerate(columns) if not all(map(_COUNT.fullmatch, column))), len(columns))
+    if whole <= 1:
+        return 1
+    stated = re.search(r"\b(\d{1,3}) groups?\b|\bgroups ?= ?(\d{1,3})\b", comments, re.IGNORECASE)
+    if stated and 1 <= int(stated[1] or stated[2]) <= whole:
+        return int(stated[1] or stated[2])
+    filled = (np.array(columns[:whole], dtype=np.int64) != 0).cumsum(axis=0)
+    if (single := np.flatnonzero((filled == 1).all(axis=1))).size and single[-1] > 0:
+        return int(single[-1]) + 1
+    if (filled[-1] > 0).all() and (filled[-2] == 0).any():
+        return whole
+    raise InputError(
+        f"{name}: the {whole} whole numbers after each history could be counts of groups or covariates. Beside the "
+        'file\'s name, set groups = 1, or name them, as in groups = { sex = ["male", "female"] }.'
+    )
+
+
+def _searched(records: list[_Record], name: str) -> np.ndarray:
+    """Which occasions were searched. A dot says that one was not, which must then hold for every animal at large."""
+    codes = np.array([record.history for record in records], dtype=bytes).view("S1").reshape(len(records), -1)
+    dots = codes == b"."
+    at_large = np.logical_or.accumulate(~dots & (codes != b"0"), axis=1)
+    searched = (at_large & ~dots).any(axis=0) | ~dots.any(axis=0)
+    if (wrong := (dots & at_large & searched).any(axis=1)).any():
+        raise InputError(
+            f"{name}, {at_rows(records[at].row for at in np.flatnonzero(wrong))}: a dot marks an occasion as not "
+            "searched, but it was for other animals. Here a search applies to all: write 0, or use a table of searches."
+        )
+    return searched
+
+
+def _states(states: set[str], name: str, keys: Keys, sites: Sequence[str]) -> dict[str, str]:
+    """The site of each letter of the histories."""
+    given = keys.table("states", None)
+    named = {state: names[0] for state in list(given.values) if (names := given.names(state))}
+    if len(states) == 1 and not named and len(sites) == 1:
+        return dict.fromkeys(states, sites[0])
+    if states == {"1"} and not named and sites:
+        raise InputError(
+            f"{name}: its histories name no site, but the map has {len(sites)} ({listing(sites, 5)}). Use a map with "
+            'one site, or set states = { 1 = "SITE" } beside the file\'s name.'
+        )
+    known = {site.casefold() for site in sites}
+    if sites and (unknown := sorted(state for state in states if state not in named and state.casefold() not in known)):
+        raise InputError(
+            f"{name}: the states {quoted(unknown, 10)} are not sites of the map ({listing(sites, 5)}). Beside the "
+            f'file\'s name, give each its site: states = {{ {unknown[0]} = "{sites[0]}", ... }}.'
+        )
+    return {state: named.get(state, state) for state in states}

@@ -1,0 +1,117 @@
+"""secr's trap files: detector, x, y, then usage, then covariates after a slash."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from fem_diffusion import limits
+from fem_diffusion.errors import InputError
+from fem_diffusion.readers.findings import at_rows, counted, quoted
+from fem_diffusion.readers.keys import Keys
+from fem_diffusion.readers.programs.converted import covariate_names
+from fem_diffusion.readers.programs.lines import Lines
+from fem_diffusion.readers.tables import Table
+from fem_diffusion.readers.tables.cells import fold, is_numeral
+
+TOPIC = ("trap", "detector", "site")
+
+
+@dataclass(frozen=True, eq=False)
+class Traps:
+    """A trap file, read."""
+
+    name: str
+    sites: pd.DataFrame
+    """`site`, then `x` and `y` or `geometry`, then covariates."""
+    usage: pd.DataFrame | None
+    """Effort, one row a detector and one column an occasion."""
+
+
+def is_trap_file(lines: Lines) -> bool:
+    """Whether a file has no header row, or the one that secr writes."""
+    if not lines.rows or len(lines.rows[0]) < 3 or not all(map(is_numeral, lines.rows[0][1:3])):
+        return False
+    names = [fold(word) for word in lines.header]
+    own = names[:3] in (["detector", "x", "y"], ["trapid", "x", "y"]) and not {"radius", "area"} & set(names)
+    return own or not lines.headed
+
+
+def read_traps(lines: Lines, keys: Keys, notes: list[str]) -> Traps:
+    """Point detectors, or polygons if an id has several rows."""
+    if not lines.rows:
+        raise InputError(f"{lines.name}: holds no detectors. Each needs a row with its id, x and y.")
+    table = lines.table([row[:3] for row in lines.rows], ["site", "x", "y"], keys)
+    points = pd.DataFrame({"site": table.ids("site"), "x": table.numbers("x"), "y": table.numbers("y")})
+    first = ~points.site.duplicated().to_numpy()
+    limits.check(first.sum(), limits.SITES, where=lines.name, what="sites", mend="Join detectors that lie together.")
+    usage, values = zip(*(_tail(lines, row[3:]) for row in lines.rows), strict=True)
+    heads = Lines(lines.name, [], list(points.index[first]), lines.header, lines.headed, lines.notes)
+    values_of = [row for row, kept in zip(values, first, strict=True) if kept]
+    covariates = heads.table(values_of, _names(lines, keys, max(map(len, values_of))), keys)
+    sites = points if first.all() else _polygons(points, lines.name)
+    sites = sites.join(pd.DataFrame({title: covariates.covariate(title) for title in covariates.frame}))
+    effort = _usage(heads, [row for row, kept in zip(usage, first, strict=True) if kept], keys)
+    kind = counted(len(sites), "point detector" if first.all() else "polygon")
+    notes.extend([*lines.notes, f"{lines.name}: read as a secr trap file of {kind}."])
+    return Traps(lines.name, sites.reset_index(drop=True), None if effort is None else effort.set_axis(sites.site))
+
+
+def _tail(lines: Lines, cells: tuple[str, ...]) -> tuple[list[str], list[str]]:
+    """The usage and the covariates of one row."""
+    slash = next((position for position, cell in enumerate(cells) if "/" in cell), None)
+    if slash is not None:
+        before, _, after = cells[slash].partition("/")
+        values = [after.strip(), *cells[slash + 1 :]] if after.strip() else list(cells[slash + 1 :])
+        return " ".join([*cells[:slash], before]).split(), values
+    named = lines.headed and len(lines.header) > 3 and not re.match(r"usage|effort|\D{0,3}\d", lines.header[3], re.I)
+    return ([], list(cells)) if named else (" ".join(cells).split(), [])
+
+
+def _names(lines: Lines, keys: Keys, count: int) -> list[str]:
+    """The covariates' names: from the key, or else the end of the header."""
+    words = [word for word in " ".join(lines.header[3:]).rpartition("/")[2].split() if fold(word) != "usage"]
+    words = lines.header[3:] if lines.headed and len(lines.header) == 3 + count else words
+    given = keys.names("covariates")
+    if given is None and [fold(word) for word in lines.header[1:3]] == ["x", "y"] and len(words) == count:
+        given = words
+    return covariate_names(given, count, lines.name, ("site", "x", "y", "geometry"))
+
+
+def _usage(heads: Lines, rows: list[list[str]], keys: Keys) -> pd.DataFrame | None:
+    if not any(rows):
+        return None
+    if all(len(row) == 1 and re.fullmatch("[01]+", row[0]) for row in rows):
+        rows = [list(row[0]) for row in rows]
+    occasions = max(map(len, rows))
+    if short := [number for number, row in zip(heads.numbers, rows, strict=True) if len(row) < occasions]:
+        raise InputError(
+            f"{heads.name}, {at_rows(short)}: the usage covers fewer than the {occasions} occasions of other rows. "
+            "Complete it (a spreadsheet drops leading zeros), and put a / before any covariates."
+        )
+    limits.check(occasions, limits.SEARCH_TIMES, where=heads.name, what="occasions", mend="Check the usage.")
+    table: Table = heads.table(rows, [f"usage on occasion {position + 1}" for position in range(occasions)], keys)
+    try:
+        effort = np.column_stack([table.numbers(title) for title in table.frame])
+    except InputError as error:
+        raise InputError(f"{error} If it is a covariate, put a / before it.") from error
+    if (negative := (effort < 0).any(axis=1)).any():
+        raise InputError(f"{table.where(table.frame.index[negative])}: the usage is negative. Use 0 for no search.")
+    return pd.DataFrame(effort)
+
+
+def _polygons(points: pd.DataFrame, name: str) -> pd.DataFrame:
+    """One row a polygon, under the number of its first row."""
+    corners = points.drop_duplicates().groupby("site", sort=False).size()
+    if len(few := corners.index[corners < 3]):
+        repeated = points.site.duplicated(keep=False)
+        wrong = points[repeated] if len(few) == len(corners) or repeated.mean() < 0.5 else points[points.site.isin(few)]
+        raise InputError(
+            f"{name}, {at_rows(wrong.index)}: {quoted(wrong.site)} is neither a point nor a polygon. Give each point "
+            "detector one row, or each polygon three corners or more. Transects have no area and cannot be sites."
+        )
+    groups = points.groupby("site", sort=False)
+    sites = points.drop_duplicates("site")[["site"]]
+    return sites.assign(geometry=[shapely.Polygon(part[["x", "y"]].to_numpy()) for _, part in groups])
