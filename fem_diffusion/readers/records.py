@@ -115,7 +115,7 @@ class RecordReader:
         if "captures" in self.tables:
             rows = self.tables["captures"]
             if origin is not None:
-                histories.join_nearest_search(rows, searches)
+                histories.join_nearest_search(rows, searches, found)
             if readable:
                 searches = histories.match_searches(rows, searches, rules.unsearched, found)
             individuals = read_individuals(rows, rules, found)

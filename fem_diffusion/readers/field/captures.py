@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from shapely import Point
 
 from fem_diffusion.errors import InputError
 from fem_diffusion.readers import maps
@@ -10,7 +11,7 @@ from fem_diffusion.readers.field.rows import Roles, Rows
 from fem_diffusion.readers.field.spec import Rules, Source
 from fem_diffusion.readers.findings import Findings, counted, quoted
 from fem_diffusion.readers.tables import Table
-from fem_diffusion.readers.tables.cells import fold
+from fem_diffusion.readers.tables.cells import as_text, fold
 from fem_diffusion.study.landscape import Landscape
 
 YES = frozenset("1 1.0 true t yes y x ja j oui si sí sim wahr vrai kyllä".split())  # noqa: SIM905
@@ -19,6 +20,7 @@ NO = frozenset("0 0.0 false f no n nein nej non não falsch faux ei".split())  #
 
 def read_captures(table: Table, source: Source, sites: SiteIds, rules: Rules, found: Findings) -> Rows:
     """Rows with `individual`, `released`, and either `site` or `x` and `y`."""
+    _unpack_points(table)
     roles = Roles(table, source, found)
     core: dict[str, object] = {}
     by_position = "site" not in source.columns and "x" in source.columns
@@ -35,10 +37,19 @@ def read_captures(table: Table, source: Source, sites: SiteIds, rules: Rules, fo
             table.crs = _crs(source) or table.crs or ("EPSG:4326" if "lon" in fold(x) or fold(x) == "lng" else None)
         else:
             core["site"] = sites.cells(table, roles.take("site"))
-            roles.used.update(("x", "y") if table.crs else ())
+            roles.used.update(("x", "y") if table.from_points else ())
     stopped.raise_problems()
     core["released"] = _released(table, roles, found)
     return roles.rows(core, times)
+
+
+def _unpack_points(table: Table) -> None:
+    """Turn a column of shapely points into x and y."""
+    if "geometry" in table.frame and not {"x", "y"} & set(table.frame):
+        points = [cell if isinstance(cell, Point) and not cell.is_empty else None for cell in table.frame.geometry]
+        if any(points):
+            x, y = ([as_text(getattr(point, axis, None)) for point in points] for axis in "xy")
+            table.frame, table.from_points = table.frame.assign(x=x, y=y), True
 
 
 def _crs(source: Source) -> str | None:

@@ -8,7 +8,7 @@ from fem_diffusion.readers.field.rows import Rows
 from fem_diffusion.readers.findings import Findings, counted, quoted
 
 
-def join_nearest_search(rows: Rows, searches: pd.DataFrame) -> None:
+def join_nearest_search(rows: Rows, searches: pd.DataFrame, found: Findings) -> None:
     """Move each capture to the search of its site, on its day, that is nearest in time."""
     if rows.core.empty or searches.empty or not (searches.time % 1 > 0).any():
         return
@@ -17,6 +17,17 @@ def join_nearest_search(rows: Rows, searches: pd.DataFrame) -> None:
         pd.DataFrame({"time": frame.time, "site": frame.site.astype(str), "day": np.floor(frame.time).astype(int)})
         for frame in (core, searches.sort_values("time"))
     )
+    visits = right.groupby(["site", "day"]).size().reindex(pd.MultiIndex.from_frame(left[["site", "day"]])).to_numpy()
+    exact = pd.MultiIndex.from_frame(left[["site", "time"]]).isin(pd.MultiIndex.from_frame(right[["site", "time"]]))
+    if len(vague := core[(visits > 1) & (left.time == left.day) & ~exact]):
+        found.problems.append(
+            f"{rows.where(vague)}: the capture has no time of day, but its site was searched more than once that day. "
+            'Add the time, or set time_of_day = "drop" and repeated_searches = "sum" under [data].'
+        )
+    if len(moved := core[(visits > 0) & ~exact]):
+        found.notes.append(
+            f"{rows.where(moved)}: gave {counted(len(moved), 'capture')} the time of that day's nearest search of the site."
+        )
     nearest = pd.merge_asof(left, right.assign(at=right.time), on="time", by=["site", "day"], direction="nearest")
     rows.core["time"] = pd.Series(nearest["at"].fillna(nearest.time).to_numpy(), index=core.index)
 

@@ -96,6 +96,7 @@ class Roles:
             self.used.add(first)
             return [other, first] if other and not self.table.missing(first).any() else [other or choices[1]]
         if other and len(frame[[first, other]].drop_duplicates()) > min(frame[first].nunique(), frame[other].nunique()):
+            self.used.add(first)
             return [other]
         return [first]
 

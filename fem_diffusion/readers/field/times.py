@@ -146,7 +146,7 @@ def _plausible(
 
 
 def _span(values: np.ndarray) -> float:
-    return float(np.nanmax(values) - np.nanmin(values))
+    return float(np.fmax.reduce(values) - np.fmin.reduce(values))
 
 
 def _refuse_disguised_dates(table: Table, column: str, cells: list[str]) -> None:

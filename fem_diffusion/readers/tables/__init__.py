@@ -80,7 +80,7 @@ def _from_layer(path: Path, name: str, layer: str | None) -> Table:
 
     frame, crs = read_points(path, layer=layer)
     table = from_memory(frame, name)
-    table.crs = crs
+    table.crs, table.from_points = crs, True
     return table
 
 

@@ -66,6 +66,8 @@ def find_header(rows: Sequence[Sequence[str]], expected: frozenset[str]) -> int:
     usual = max(statistics.median_high(filled), min(2, max(filled)))
     for position, (count, score) in enumerate(zip(filled, scores, strict=True)):
         nearly = count >= max(2, usual - 1) and (score or not rows[position][0] or usual > 4)
+        below = rows[min(position + 1, len(rows) - 1)]
+        nearly = nearly or (1 < count == len(below) - 1 and below[0].isdigit())  # R's row names have no heading
         if (count >= usual or nearly) and not rows[position][0].startswith("# "):
             return position
     return 0

@@ -22,8 +22,10 @@ class Table:
     frame: pd.DataFrame
     notes: list[str] = field(default_factory=list)
     """The assumptions made so far. Converting a column can add to them."""
+    from_points: bool = False
+    """Whether the columns x and y come from the geometry of a point layer."""
     crs: str | None = None
-    """The system of the columns x and y, for a point layer."""
+    """The system of x and y, where it is known."""
     decimal: str | None = None
     """The decimal mark, where the user has named it."""
     separator: str | None = None
