@@ -7,6 +7,8 @@ import shapely
 from numpy.typing import NDArray
 from shapely.geometry.base import BaseGeometry
 
+from fem_diffusion.readers.maps import limits
+
 Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
 Shapes = NDArray[np.object_]
@@ -97,14 +99,27 @@ def faces(geometries: Shapes, snap: float) -> Shapes:
         edges, bent = _bend_to_close_points(points, edges, snap)
         lines = shapely.multilinestrings(shapely.linestrings(points[edges])) if len(edges) else shapely.LineString()
         if not lines.is_simple:
-            lines = shapely.union_all(lines)
-            crossed, edges, _ = trace(shapely.get_parts(lines))
+            _check_crossings(shapely.get_parts(lines))
+            crossed, edges, _ = trace(shapely.get_parts(shapely.union_all(lines)))
             known = len(points)
             points, index = number(np.vstack([points, crossed]))
             edges = distinct(index[known:][edges])
         elif not bent:
             break
-    return shapely.get_parts(shapely.polygonize([lines]))
+    return enclosed(points[edges])
+
+
+def enclosed(segments: np.ndarray) -> Shapes:
+    """The faces that segments enclose, given as (n, 2, 2) coordinates. The segments meet only at their ends."""
+    return shapely.get_parts(shapely.polygonize(shapely.linestrings(segments.astype(float))))
+
+
+def _check_crossings(segments: Shapes) -> None:
+    """Refuse a tangle before it is noded, since n edges can cross n²/2 times."""
+    if len(segments) > 1000:
+        sample = segments[:: len(segments) // 100]
+        crossings = shapely.STRtree(segments).query(sample, predicate="crosses").shape[1] * len(segments) / len(sample)
+        limits.check(crossings / 2, limits.CROSSINGS, where="The map", what="crossings of its outlines")
 
 
 def _merge_close_points(points: Floats, edges: Ints, snap: float) -> Ints:

@@ -1,0 +1,108 @@
+"""Deciding how much of a map's detail to keep. Each vertex costs triangles, and one far from the sites buys little."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import shapely
+
+from fem_diffusion.readers.maps import planar
+from fem_diffusion.readers.maps.mosaic import Mosaic
+from fem_diffusion.readers.maps.planar import Floats, Shapes
+from fem_diffusion.readers.maps.repairs import absorb, beside_sites
+from fem_diffusion.readers.maps.simplify import Boundaries
+
+AREA_CHANGE = 0.01
+"""The share of its area that a habitat may lose or gain by the specks that are dropped by default."""
+_DETAILED, _PER_SITE = 2000, 20
+"""A map is simplified if it has more vertices than the first, apart from the sites' own and the second a site."""
+_ENOUGH = 0.5
+"""Simplifying stops at this share of that number."""
+_SHARES = (0.001, 0.004, 0.015, 0.04, 0.08)
+"""The tolerances tried in turn, as shares of the distance to the nearest site plus a site's usual width."""
+
+Tolerance = Callable[[Floats], Floats]
+"""Metres that a boundary may move, from its distance to the nearest site."""
+
+
+@dataclass(eq=False)
+class Generaliser:
+    """Takes detail out of a mosaic, and keeps the account."""
+
+    mosaic: Mosaic
+    sites: Shapes
+    specks: list[float] = field(default_factory=list)
+    """The areas of the specks dropped."""
+    removed: int = 0
+    """Vertices, by simplifying."""
+    near: float = 0.0
+    far: float = 0.0
+    """The most that a boundary has moved, beside the sites and 1 km from them."""
+
+    def drop_specks(self, smallest: Callable[[Floats], Floats], room: Floats | None = None) -> None:
+        """Dissolve the faces away from the sites whose area is under `smallest` of their place."""
+        for _ in range(3):
+            mosaic = self.mosaic
+            places = shapely.get_coordinates(shapely.centroid(mosaic.faces))
+            doomed = (mosaic.areas < smallest(places)) & (mosaic.label >= 0) & (mosaic.site < 0)
+            self.mosaic, areas = absorb(mosaic, doomed & ~beside_sites(mosaic), room)
+            self.specks.extend(areas)
+            if not len(areas):
+                break
+
+    def simplify_evenly(self, tolerance: float) -> None:
+        """Simplify all boundaries to the same tolerance."""
+        boundaries = Boundaries(self.mosaic)
+        for power in (3, 2, 1, 0):
+            boundaries.simplify(np.full(len(boundaries.points), tolerance / 4**power))
+        self._accept(boundaries, tolerance, tolerance)
+
+    def simplify_as_needed(self, *, snap: float, cell: float, specks: bool) -> None:
+        """Simplify a detailed map, least near the sites, until it is light enough. `cell` is a raster's, or 0."""
+        allowed = _DETAILED + _PER_SITE * len(self.sites)
+        if self._vertices() <= allowed:
+            return
+        width = min(float(np.sqrt(np.median(shapely.area(self.sites)))), 100)
+        distance = _distance_from(self.sites, width)
+        room = np.repeat(AREA_CHANGE * self.mosaic.totals(0)[:, None], 2, axis=1)
+        for tolerance, optional in _ladder(snap, cell, width):
+            if optional and self._vertices() <= _ENOUGH * allowed:
+                break
+            if optional and specks:
+                self.drop_specks(lambda places: (2 * tolerance(distance(places))) ** 2, room)  # noqa: B023
+            boundaries = Boundaries(self.mosaic)
+            boundaries.simplify(tolerance(distance(boundaries.points)))
+            self._accept(boundaries, *tolerance(np.array([0.0, 1000.0])))
+
+    def _vertices(self) -> int:
+        points, edges, _ = self.mosaic.graph
+        return len(points) - len(np.unique(edges[self.mosaic.divides(self.mosaic.site)]))
+
+    def _accept(self, boundaries: Boundaries, near: float, far: float) -> None:
+        if boundaries.removed:
+            result = boundaries.result()
+            if shapely.is_valid(result.faces).all() and np.allclose(result.areas, self.mosaic.areas, 1e-6, 1e-4):
+                self.mosaic, self.removed = result, self.removed + boundaries.removed
+                self.near, self.far = self.near + min(near, boundaries.moved), self.far + min(far, boundaries.moved)
+
+
+def _ladder(snap: float, cell: float, width: float) -> Iterator[tuple[Tolerance, bool]]:
+    """The tolerances in rising order, and whether each may be skipped. A raster's stairs always go."""
+
+    def rung(share: float, most: float = np.inf) -> Tolerance:
+        return lambda distance: np.minimum(share * (distance + width), most)
+
+    yield rung(_SHARES[-1], 0.75 * cell or snap), False
+    if cell:
+        yield rung(_SHARES[-1], 1.5 * cell), False
+    yield from ((rung(share), True) for share in _SHARES[2 if cell else 0 :])
+
+
+def _distance_from(sites: Shapes, width: float) -> Callable[[Floats], Floats]:
+    from scipy.spatial import KDTree
+
+    spacing = max(width / 4, shapely.length(sites).sum() / 1e5)
+    tree = KDTree(shapely.get_coordinates(shapely.segmentize(sites, spacing)))
+    whole = shapely.MultiPolygon(list(planar.polygons(sites)[0]))
+    shapely.prepare(whole)
+    return lambda points: np.where(shapely.intersects_xy(whole, points), 0, tree.query(points)[0])

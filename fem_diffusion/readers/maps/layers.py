@@ -1,0 +1,201 @@
+"""A layer of a map from any source: a GIS file, a table, or geometries in memory."""
+
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+from shapely.geometry.base import BaseGeometry
+
+from fem_diffusion.errors import InputError, listing
+from fem_diffusion.readers.findings import at_rows
+from fem_diffusion.readers.keys import Keys
+from fem_diffusion.readers.maps import limits, planar, systems, vectors
+from fem_diffusion.readers.maps.features import Bounds, Features, Request, Window
+from fem_diffusion.readers.maps.planar import Shapes
+from fem_diffusion.readers.paths import local_file
+from fem_diffusion.readers.tables import TABLE_KEYS, Table, read_table
+from fem_diffusion.readers.tables.cells import fold
+
+LAYER_KEYS = ("file", "column", "crs", "x", "y", "width", *TABLE_KEYS)
+"""The keys that habitats and sites have in common."""
+_LONGITUDES = ("lon", "long", "longitude", "lng", "decimallongitude")
+_AXES = (
+    (("x", "easting", "east", "xcoord", "pointx", "utmx"), ("y", "northing", "north", "ycoord", "pointy", "utmy")),
+    (_LONGITUDES, ("lat", "latitude", "decimallatitude")),
+)
+_TABLES = ("", ".csv", ".tsv", ".tab", ".txt", ".dat", ".xyz", ".prn", ".xlsx", ".xlsm", ".xls")
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """Where a layer comes from, and the keys beside its file's name."""
+
+    keys: Keys
+    folder: Path
+    crs: str | None = None
+    """The system that the user has set for this layer."""
+
+    @property
+    def data(self) -> Any:
+        """A path, or an object in memory."""
+        return self.keys.values["file"]
+
+    @property
+    def is_file(self) -> bool:
+        """Whether `data` is a path."""
+        return isinstance(self.data, str | os.PathLike)
+
+    @property
+    def name(self) -> str:
+        """The layer's name in messages."""
+        return os.fspath(self.data) if self.is_file else self.keys.path
+
+    def request(self, topic: str, window: Window | None) -> Request:
+        """What to ask of the file."""
+        layer = next(iter(self.keys.names("layer") or []), None)
+        own = (lambda stated: window(self.crs or stated)) if window else None
+        return Request(self.name, layer, topic, self.keys.text("encoding"), own, has_crs=self.crs is not None)
+
+
+@dataclass(eq=False)
+class Layer:
+    """Geometries in their own system, one for each row of `table`; None for a row that has none."""
+
+    table: Table
+    shapes: Shapes
+    crs: str | None
+    cropped: bool = False
+    coordinates: list[str] = field(default_factory=list)
+    """The columns that the geometries were made from."""
+
+    @property
+    def name(self) -> str:
+        """The layer's name in messages."""
+        return self.table.name
+
+    @property
+    def bounds(self) -> Bounds:
+        """West, south, east and north."""
+        return tuple(shapely.total_bounds(self.shapes))
+
+    def where(self, chosen: np.ndarray) -> str:
+        """The start of a message about some features, counted from 1 as in the file."""
+        rows = at_rows(self.table.frame.index[chosen], 10)
+        return f"{self.name}, {rows if self.coordinates else rows.replace('row', 'feature')}"
+
+
+def is_geometry(value: object) -> bool:
+    """Whether a value is one geometry."""
+    return isinstance(value, BaseGeometry)
+
+
+def read_layer(source: Source, topic: str, window: Window | None = None) -> Layer:
+    """The habitats (`topic` "habitat") or the sites (`topic` "site") of one source."""
+    data, options = source.data, {key: value for key, value in source.keys.values.items() if key in TABLE_KEYS}
+    path = local_file(data, source.folder) if source.is_file else None
+    if path is not None and path.suffix.lower() in vectors.SUFFIXES:
+        notes: list[str] = []
+        layer = _from_features(vectors.read_vectors(path, source.request(topic, window), notes), source.name, options)
+        layer.table.notes.extend(notes)
+    elif path is not None and path.suffix.lower() not in _TABLES:
+        raise InputError(
+            f"{source.name}: a '{path.suffix}' file cannot be read as {topic}s. Save it as a GeoPackage, Shapefile "
+            f"(name the .shp), GeoJSON, KML{', GeoTIFF' if topic == 'habitat' else ''} or CSV."
+        )
+    else:
+        if is_geometry(data):
+            data = {"geometry": [data]}
+        elif isinstance(data, Mapping | pd.Series) and len(data) and all(is_geometry(item) for _, item in data.items()):
+            data = {topic: [name for name, _ in data.items()], "geometry": [item for _, item in data.items()]}
+        named = [value for key in ("column", "x", "y") if isinstance(value := source.keys.values.get(key), str)]
+        expect = [topic, "x", "y", "lon", "lat", "longitude", "latitude", "radius", "area", "wkt", *named]
+        table = read_table(
+            data, folder=source.folder, name=source.name, options=options, expect=expect, topic=(topic, "plot", "trap")
+        )
+        layer = _from_table(table, source.keys)
+    layer.crs = source.crs or layer.crs
+    _check(layer)
+    return layer
+
+
+def _from_features(features: Features, name: str, options: Mapping[str, Any]) -> Layer:
+    # A column that is never empty keeps the features that have no attributes.
+    frame = features.attributes.assign(**{"(feature)": "kept"})
+    table = read_table(frame, name=name, options=options)
+    table.frame = table.frame.iloc[:, :-1]
+    return Layer(table, features.shapes, features.crs, features.cropped)
+
+
+def _from_table(table: Table, keys: Keys) -> Layer:
+    frame = table.frame
+    crs = systems.parse(table.crs, table.name) if table.crs else None
+    held = [title for title in frame if any(map(is_geometry, frame[title].head(100)))]
+    if outline := held[0] if held else table.find("wkt", "geometry", "geom"):
+        table.frame = frame.drop(columns=held or [outline])
+        with np.errstate(all="ignore"):
+            shapes = planar.as_array(map(_as_shape, frame[outline]))
+        layer = Layer(table, shapes, crs)
+        if (wrong := shapely.is_missing(shapes) & (frame[outline] != "").to_numpy()).any():
+            raise InputError(f"{layer.where(wrong)}: '{outline}' is not a geometry. Give WKT, or a shapely geometry.")
+        return layer
+    x, y, degrees = _axes(table, keys)
+    points = np.column_stack([table.numbers(x), table.numbers(y)])
+    return Layer(table, shapely.points(points), crs or (systems.LONLAT if degrees else None), coordinates=[x, y])
+
+
+def _as_shape(cell: Any) -> BaseGeometry | None:
+    if is_geometry(cell):
+        return cell
+    plain = re.match(r"(MULTI)?(POINT|LINESTRING|POLYGON)", cell, re.IGNORECASE)
+    return shapely.from_wkt(cell, on_invalid="fix") if plain else None
+
+
+def _axes(table: Table, keys: Keys) -> tuple[str, str, bool]:
+    """The columns of x and y, and whether their names say that they are degrees."""
+    given = keys.text("x"), keys.text("y")
+    for easts, norths in _AXES:
+        x = table.column(given[0], mend="Correct 'x'.") if given[0] else table.find(*easts)
+        y = table.column(given[1], mend="Correct 'y'.") if given[1] else table.find(*norths)
+        if x and y:
+            return x, y, fold(x) in _LONGITUDES
+    raise InputError(
+        f"{table.name}: has no columns x and y, or lon and lat, and no geometry. It has: {listing(table.frame)}. "
+        'Beside the file\'s name, say which they are: x = "...", y = "...".'
+    )
+
+
+def _check(layer: Layer) -> None:
+    limits.check(shapely.get_num_coordinates(layer.shapes).sum(), limits.VERTICES, where=layer.name, what="vertices")
+    points, owner = shapely.get_coordinates(layer.shapes, return_index=True)
+    if not len(points):
+        mend = "Check that it and the sites are in the systems that they state." if layer.cropped else "Check the file."
+        raise InputError(f"{layer.name}: has no features{' near the sites' if layer.cropped else ''}. {mend}")
+    if (wrong := ~(np.abs(points) < 1e10).all(axis=1)).any():
+        raise InputError(
+            f"{layer.where(owner[wrong])}: a coordinate is not a number, or is absurdly large. Correct it."
+        )
+    if shapely.has_z(layer.shapes).any():
+        layer.shapes = shapely.force_2d(layer.shapes)
+
+
+def read_points(path: str | os.PathLike[str], layer: str | None = None) -> tuple[pd.DataFrame, str | None]:
+    """A point layer as a table of x, y and its attributes, with its system as WKT if it states one."""
+    file = local_file(path, Path())
+    if file.suffix.lower() not in vectors.SUFFIXES:
+        raise InputError(f"{file}: is not a GIS layer. Save it as a GeoPackage, Shapefile, GeoJSON or KML.")
+    features = vectors.read_vectors(file, Request(str(file), layer), [])
+    counts = shapely.get_num_coordinates(features.shapes)
+    if (counts > 1).any():
+        raise InputError(f"{file}, feature {np.argmax(counts > 1) + 1}: is not a single point. Give a point layer.")
+    if not counts.any():
+        return features.attributes, None
+    points = np.full((len(counts), 2), np.nan)
+    points[counts == 1] = shapely.get_coordinates(features.shapes)
+    attributes = features.attributes[[title for title in features.attributes if fold(title) not in ("x", "y")]]
+    return attributes.assign(x=points[:, 0], y=points[:, 1]), features.crs

@@ -1,0 +1,103 @@
+"""Checking that the sites lie on the map, and saying how far off they are and why."""
+
+from dataclasses import replace
+
+import numpy as np
+import shapely
+
+from fem_diffusion.errors import InputError, listing
+from fem_diffusion.readers.findings import counted, quoted
+from fem_diffusion.readers.maps import placing, planar
+from fem_diffusion.readers.maps.layers import Layer
+from fem_diffusion.readers.maps.mosaic import BARRIER, Mosaic
+from fem_diffusion.readers.maps.offmap import likely_cause
+from fem_diffusion.readers.maps.planar import Shapes
+from fem_diffusion.readers.maps.sites import SiteLayer, Sites
+
+_OVERHANG = 0.02
+"""The share of a drawn site that may be trimmed because it is off the map."""
+_IN_BARRIER = 0.5
+
+
+def check_near(read: SiteLayer, shapes: Shapes, ground: Shapes, crs: str | None, *, filled: bool) -> None:
+    """Refuse sites that are far from the map's polygons, `ground`. Unless gaps are `filled`, any way off is far.
+
+    With no map, a site is held against the other sites.
+    """
+    layer, finite = read.layer, placing.is_finite(shapes)
+    boxes = shapely.envelope(np.where(finite, shapes, None))
+    target, what = (ground, "the map") if len(ground) else (_cluster(boxes[finite]), "the other sites")
+    distance, extent = np.full(len(shapes), np.inf), planar.span(target)
+    (site, _), gaps = shapely.STRtree(target).query_nearest(boxes, return_distance=True, all_matches=False)
+    distance[site] = gaps
+    off = distance > 0
+    if filled or not len(ground):
+        # The map may show only a little of the ground, so a site beside it is no fault unless the cause is plain.
+        off = distance > max(2 * extent, 2000)
+        if not off.any() or (not len(ground) and finite.all() and len(shapes) < 3):
+            return
+    if off.any():
+        raw = shapely.get_coordinates(shapely.centroid(layer.shapes[off]))
+        cause = likely_cause(raw, layer.crs, target, crs, what=f"{'on' if len(ground) else 'among'} {what}")
+        certain = cause.startswith("They would") or (distance[off] > max(30 * extent, 100_000)).any()
+        if certain or (len(ground) and (not filled or off.all())):
+            raise InputError(_far_message(layer, read.covariates.index[off], off, distance[off], what, cause))
+
+
+def _cluster(boxes: Shapes) -> Shapes:
+    """The sites without those that lie far out."""
+    if not len(boxes):
+        return boxes
+    distance = shapely.distance(boxes, shapely.Point(placing.centre(boxes)))
+    return boxes[distance <= 5 * np.median(distance)]
+
+
+def _far_message(layer: Layer, ids: object, off: np.ndarray, distance: np.ndarray, what: str, cause: str) -> str:
+    low, high = (
+        placing.metres(value) if np.isfinite(value) else "very far" for value in (min(distance), max(distance))
+    )
+    who = f"all {len(off)} sites are" if off.all() and len(off) > 1 else f"site {quoted(np.asarray(ids))} is"
+    place = f"off {what}, by" if what == "the map" else f"far from {what}:"
+    mend = "Correct the coordinates or their 'crs'" + (
+        "." if cause else ", or set 'background' to fill unmapped ground."
+    )
+    return " ".join(
+        filter(None, [f"{layer.where(off)}: {who} {place} {low if low == high else f'{low} to {high}'}.", cause, mend])
+    )
+
+
+def fit_to_domain(sites: Sites, mosaic: Mosaic, notes: list[str]) -> Sites:
+    """Trim the sites that overhang the domain a little, and refuse the ones that are off it."""
+
+    def area(chosen: np.ndarray) -> np.ndarray:
+        chosen = chosen & (mosaic.site >= 0)
+        return np.bincount(mosaic.site[chosen], mosaic.areas[chosen], minlength=len(sites.shapes))
+
+    inside, barred, outside = area(mosaic.label >= 0), area(mosaic.label == BARRIER), area(mosaic.label < 0)
+    if not outside.any() and inside.all():
+        return sites
+    whole, ground = shapely.area(sites.shapes), mosaic.faces[mosaic.label >= 0]
+    disc = ~shapely.is_missing(sites.centres)
+    centred = planar.first_holder(ground, sites.centres) >= 0
+    wrong = np.where(disc, ~centred, (outside - barred > _OVERHANG * whole) | (barred > _IN_BARRIER * whole))
+    problems, tree = [], shapely.STRtree(ground)
+    for site in np.flatnonzero(wrong | (inside == 0)):
+        gap = tree.query_nearest(sites.centres[site] if disc[site] else sites.shapes[site], return_distance=True)[1][0]
+        where = "in a barrier" if barred[site] > outside[site] / 2 else "off the map"
+        amount = (
+            f"{placing.metres(gap)} from the nearest habitat" if gap else f"by {outside[site] / whole[site]:.0%} of it"
+        )
+        mend = "check 'barriers'" if where == "in a barrier" else "set 'background' to fill unmapped ground"
+        problems.append(f"{sites.name}: site '{sites.ids[site]}' is {where}, {amount}. Move or redraw it, or {mend}.")
+    if problems:
+        more = [f"{sites.name}: {counted(len(problems) - 10, 'more site')} off the map."] if len(problems) > 10 else []
+        raise InputError(*problems[:10], *more)
+    shapes, trimmed = sites.shapes.copy(), outside > 0
+    for site, shape in mosaic.dissolve(np.where(mosaic.label >= 0, mosaic.site, -1)).items():
+        shapes[site] = shape if trimmed[site] else shapes[site]
+    notes.append(
+        f"{sites.name}: trimmed {counted(int(trimmed.sum()), 'site')} ({listing(sites.ids[trimmed])}) where they are "
+        f"off the map or in a barrier, by {placing.square_metres(outside.sum())} in all and at most "
+        f"{(outside / whole).max():.1%} of one."
+    )
+    return replace(sites, shapes=shapes)

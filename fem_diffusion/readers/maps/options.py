@@ -1,0 +1,165 @@
+"""The keys of the `[landscape]` table, checked before any file is opened."""
+
+import difflib
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from fem_diffusion.readers.findings import Findings
+from fem_diffusion.readers.keys import Keys, is_number
+from fem_diffusion.readers.maps import limits, systems
+from fem_diffusion.readers.maps.layers import LAYER_KEYS, Source, is_geometry
+
+KEYS = (
+    *("habitats", "sites", "boundary", "covariates", "reference", "background", "margin", "patch", "crs"),
+    *("classes", "barriers", "priority", "sliver", "simplify", "min_area"),
+)
+HABITAT_KEYS = (*LAYER_KEYS, "habitat", "classes", "band")
+SITE_KEYS = (*LAYER_KEYS, "radius", "area", "area_unit", "cell")
+AREA_UNITS = {"m2": 1.0, "ha": 1e4, "km2": 1e6}
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """A `[landscape]` table. A key that is absent or wrong is None or empty. Lengths are metres."""
+
+    source: str
+    habitats: list[tuple[Source, dict[str, str]]]
+    """Each layer of the map, with the habitat of each class that it renames."""
+    sites: Source | None
+    boundary: Literal["reflecting", "absorbing"]
+    covariates: Keys
+    reference: str | None
+    background: str | None
+    margin: float | None
+    patch: str | None
+    crs: str | None
+    barriers: list[str]
+    priority: list[str]
+    sliver: float | None
+    simplify: float | None
+    min_area: float | None
+
+
+def read_options(spec: Mapping[str, Any], folder: Path, source: str, found: Findings) -> Options:
+    """Check the keys, adding what is wrong to `found`."""
+    keys = Keys(spec, KEYS, path="landscape", source=source, problems=found.problems)
+    shared = _classes(keys)
+    habitats = []
+    for path, entry in _habitat_entries(keys):
+        if layer := _source(entry, HABITAT_KEYS, path, keys, folder, found):
+            habitats.append((layer, shared | _classes(layer.keys)))
+    sites = None
+    if "sites" in keys.values:
+        sites = _source(keys.values["sites"], SITE_KEYS, "landscape.sites", keys, folder, found)
+    else:
+        found.problems.append(f"{source}: 'landscape.sites' is missing. Under [landscape], add sites = \"FILE\".")
+    mapless = "habitats" not in keys.values
+    return Options(
+        source=source,
+        habitats=habitats,
+        sites=sites,
+        boundary=keys.choice("boundary", ("reflecting", "absorbing"), "reflecting"),
+        covariates=keys.table("covariates", None),
+        reference=name_of(keys, "reference"),
+        background=name_of(keys, "background") or ("matrix" if mapless else None),
+        margin=size(keys, "margin", zero=True),
+        patch=name_of(keys, "patch") or ("patch" if mapless else None),
+        crs=_system(keys, found),
+        barriers=_names(keys, "barriers"),
+        priority=_names(keys, "priority"),
+        sliver=size(keys, "sliver", zero=True),
+        simplify=size(keys, "simplify", zero=True),
+        min_area=size(keys, "min_area", zero=True, power=2),
+    )
+
+
+def name_of(keys: Keys, key: str) -> str | None:
+    """One name, which may be written as a whole number."""
+    if key in keys.values and (isinstance(keys.values[key], list | tuple) or not str(keys.values[key]).strip()):
+        keys.refuse(key, "one name in quotes")
+    return next((name.strip() for name in keys.names(key) or []), None)
+
+
+def _names(keys: Keys, key: str) -> list[str]:
+    value = keys.values.get(key)
+    return [] if isinstance(value, list | tuple) and not value else keys.names(key) or []
+
+
+def size(keys: Keys, key: str, *, zero: bool = False, power: int = 1) -> float | None:
+    """A length in metres, or with `power` 2 an area."""
+    least, most = 0 if zero else 1e-3**power, float(limits.SPAN // 4) ** power
+    if key in keys.values and not (is_number(keys.values[key]) and least <= keys.values[key] <= most):
+        keys.refuse(key, f"{'an area' if power == 2 else 'a number of metres'} from {least:g} to {most:,.0f}")
+    return float(keys.values[key]) if key in keys.values else None
+
+
+def _system(keys: Keys, found: Findings) -> str | None:
+    if "crs" in keys.values:
+        with found.collecting():
+            return systems.parse(keys.values["crs"], f"{keys.source}, '{keys.name('crs')}'") or systems.LOCAL
+    return None
+
+
+def _classes(keys: Keys) -> dict[str, str]:
+    """The habitat of each class that is listed under `classes`."""
+    table = keys.table("classes", None)
+    habitats: dict[str, str] = {}
+    for habitat in list(table.values):
+        for name in table.names(habitat) or []:
+            if habitats.setdefault(name, habitat) != habitat:
+                keys.problems.append(
+                    f"{keys.source}: in '{table.path}', '{name}' is under both '{habitats[name]}' and '{habitat}'. "
+                    "Write each habitat with its classes, such as forest = [41, 42], and list a class once."
+                )
+    return habitats
+
+
+def _is_table(value: object, known: tuple[str, ...]) -> bool:
+    """Whether a value is a file's name with keys beside it, and not data or one entry for each habitat."""
+    if not isinstance(value, Mapping) or (value and all(map(is_geometry, value.values()))):
+        return False
+    if "file" in value or not value:
+        return True
+    names = [str(key) for key, item in value.items() if isinstance(item, str | int | float)]
+    return any(name in known or name == "path" for name in names) or bool(
+        difflib.get_close_matches("file", names, cutoff=0.75)
+    )
+
+
+def _habitat_entries(keys: Keys) -> Iterator[tuple[str, Any]]:
+    """The dotted name and value of each layer that `habitats` gives."""
+    value, path = keys.values.get("habitats"), keys.name("habitats")
+
+    def is_layer(item: object) -> bool:
+        return isinstance(item, str | os.PathLike) or hasattr(item, "columns") or _is_table(item, ())
+
+    if isinstance(value, list | tuple) and value and all(map(is_layer, value)):
+        yield from ((f"{path}[{count}]", item) for count, item in enumerate(value, 1))
+    elif isinstance(value, Mapping) and not _is_table(value, HABITAT_KEYS) and any(map(is_layer, value.values())):
+        for name, items in value.items():
+            for item in items if isinstance(items, list | tuple) else [items]:
+                yield f"{path}.{name}", {**(item if isinstance(item, Mapping) else {"file": item}), "habitat": name}
+    elif value is not None:
+        yield path, value
+
+
+def _source(
+    value: Any, known: tuple[str, ...], path: str, parent: Keys, folder: Path, found: Findings
+) -> Source | None:
+    table = value if _is_table(value, known) else {"file": value}
+    keys = Keys(table, known, path=path, source=parent.source, problems=found.problems)
+    for key in ("width", "cell"):
+        size(keys, key)
+    for key, power in (("radius", 1), ("area", 2)):
+        if not isinstance(keys.values.get(key), str):
+            size(keys, key, power=power)
+    keys.choice("area_unit", AREA_UNITS)
+    keys.whole("band", 1, 10_000)
+    crs = _system(keys, found)
+    if "file" not in keys.values:
+        found.problems.append(f"{keys.source}: '{keys.name('file')}' is missing. Write {{ file = \"FILE\", ... }}.")
+        return None
+    return Source(keys, folder, crs)

@@ -1,0 +1,107 @@
+"""Closing a mosaic's gaps, and dissolving its slivers and specks."""
+
+from collections import Counter, defaultdict
+from dataclasses import replace
+
+import numpy as np
+import shapely
+
+from fem_diffusion.readers.maps import planar
+from fem_diffusion.readers.maps.mosaic import BARRIER, UNMAPPED, Mosaic, overlay
+from fem_diffusion.readers.maps.planar import Floats, Shapes
+
+_ELONGATED = 60
+"""Perimeter squared over area, for a strip about 13 times as long as it is wide."""
+
+
+def narrower(shapes: Shapes, width: float) -> np.ndarray:
+    """Which polygons are nowhere as wide as `width`."""
+    result = shapely.area(shapes) < width * shapely.length(shapes)
+    result[result] = shapely.is_empty(shapely.buffer(shapes[result], -width / 2, quad_segs=2))
+    return result
+
+
+def find_gaps(mosaic: Mosaic, width: float, snap: float) -> Shapes:
+    """Unmapped ground narrower than `width` between mapped ground: enclosed slivers, and cracks open at an end."""
+    mapped = mosaic.dissolve(np.where(mosaic.label == UNMAPPED, -1, 0)).get(0)
+    if mapped is None or width <= snap:
+        return planar.as_array([])
+    grown = mapped.buffer(width / 2, join_style="mitre", mitre_limit=2)
+    gaps, _ = planar.polygons(grown.buffer(-width / 2, join_style="mitre", mitre_limit=10).difference(mapped))
+    # Buffering is itself inexact, by up to 1% of its distance.
+    return gaps[~narrower(gaps, max(0.9 * snap, 0.006 * width))]
+
+
+def close_gaps(mosaic: Mosaic, gaps: Shapes, sites: Shapes, width: float, snap: float) -> Mosaic:
+    """Give each stretch of a gap to a habitat beside it, or else to the barrier beside it."""
+    mapped = mosaic.label != UNMAPPED
+    faces, labels = mosaic.faces[mapped], mosaic.label[mapped]
+    face, gap = shapely.STRtree(gaps).query(faces, predicate="dwithin", distance=snap)
+    order = np.lexsort((labels[face], labels[face] == BARRIER))
+    face, gap = face[order], gap[order]
+    beside = np.unique(face)
+    grown = faces.copy()
+    grown[beside] = shapely.buffer(faces[beside], 1.5 * width, join_style="mitre", mitre_limit=2)
+    # One habitat's shares are joined first, so that only the edges between habitats reach the overlay.
+    shares, owners = [], []
+    left = shapely.union_all(gaps)
+    for label in dict.fromkeys(labels[face]):
+        reach = shapely.union_all(grown[np.unique(face[labels[face] == label])])
+        shares.append(planar.areal(left.intersection(reach)))
+        owners.append(label)
+        left = planar.areal(left.difference(reach))
+    shapes = np.concatenate([faces, planar.as_array(shares), mosaic.faces[~mapped]])
+    return overlay(shapes, np.concatenate([labels, owners, mosaic.label[~mapped]]).astype(np.intp), sites, snap).mosaic
+
+
+def find_slivers(mosaic: Mosaic, width: float, fringe: float) -> np.ndarray:
+    """Which faces are thin strips or crumbs. Along a site's outline, anything narrower than `fringe` is one."""
+    thin = narrower(mosaic.faces, width) & (mosaic.label >= 0)
+    slivers = thin & (
+        (shapely.length(mosaic.faces) ** 2 > _ELONGATED * mosaic.areas) | (mosaic.areas < (width / 4) ** 2)
+    )
+    if fringe:
+        beside = beside_sites(mosaic) & (mosaic.label >= 0)
+        slivers[beside] |= narrower(mosaic.faces[beside], fringe)
+    # A habitat that is mostly thin, such as a hedge, was drawn so on purpose.
+    count = mosaic.label.max(initial=0) + 1
+    mostly = np.bincount(mosaic.label[slivers], mosaic.areas[slivers], minlength=count) > mosaic.totals(count) / 2
+    return slivers & ~mostly[np.maximum(mosaic.label, 0)]
+
+
+def beside_sites(mosaic: Mosaic) -> np.ndarray:
+    """Which faces have an edge on a site's outline."""
+    return np.isin(np.arange(len(mosaic.faces)), mosaic.graph[2][mosaic.divides(mosaic.site)])
+
+
+def absorb(mosaic: Mosaic, doomed: np.ndarray, room: Floats | None = None) -> tuple[Mosaic, Floats]:
+    """Give each doomed face, the smallest first, to the habitat that has most of its border. Also gives their areas.
+
+    A face that joins two parts of its own habitat is a corridor, and stays. `room` holds the area that each habitat
+    may yet lose and gain, as two columns, and is updated.
+    """
+    points, edges, sides = mosaic.graph
+    lengths = np.hypot(*(points[edges[:, 0]] - points[edges[:, 1]]).T)
+    borders: dict[int, Counter[int]] = defaultdict(Counter)
+    for face, other in (sides.T, sides.T[::-1]):
+        chosen = (face >= 0) & (other >= 0) & doomed[face] & (mosaic.label[other] >= 0)
+        for one, beside, length in zip(face[chosen].tolist(), other[chosen].tolist(), lengths[chosen], strict=True):
+            borders[one][beside] += length
+    label, settled = mosaic.label.copy(), set()
+    for one in sorted(borders, key=lambda index: mosaic.areas[index]):
+        own, area = label[one], mosaic.areas[one]
+        kin = [beside for beside in borders[one] if label[beside] == own]
+        if one in settled or len({mosaic.site[beside] for beside in kin}) > 1:
+            continue
+        for beside, _ in borders[one].most_common():
+            heir = label[beside]
+            fits = room is None or (area <= room[own, 0] and area <= room[heir, 1])
+            if heir != own and mosaic.site[beside] == mosaic.site[one] and fits:
+                label[one] = heir
+                settled.add(beside)
+                if room is not None:
+                    room[own] += -area, area
+                    room[heir] += area, -area
+                break
+    changed = label != mosaic.label
+    return (replace(mosaic, label=label).merged() if changed.any() else mosaic), mosaic.areas[changed]

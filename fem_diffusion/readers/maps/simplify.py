@@ -1,0 +1,174 @@
+"""Simplifying a mosaic's boundaries without changing any face's area or neighbours.
+
+Each step replaces the middle two of four successive vertices A, B, C, D by one vertex E that leaves the area on either
+side as it was (segment collapse; Kronenfeld, Stanislawski, Buttenfield and Brockmeyer 2020). Many steps that do not
+touch each other are taken at once. Junctions and the sites' outlines never move.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import shapely
+
+from fem_diffusion.readers.maps import planar
+from fem_diffusion.readers.maps.mosaic import Mosaic
+from fem_diffusion.readers.maps.planar import Floats, Ints, distance_to_segment
+
+_ROUNDS = 100
+_CLEARANCE = 0.25
+"""No step narrows a passage to less than this share of the tolerance."""
+
+
+class Boundaries:
+    """A mosaic's edges while they are being simplified."""
+
+    def __init__(self, mosaic: Mosaic) -> None:
+        self._mosaic = mosaic
+        points, edges, _ = mosaic.graph
+        self.points, self._edges = points.copy(), edges.copy()
+        self._free = np.bincount(edges.ravel(), minlength=len(points)) == 2
+        self._free[edges[mosaic.divides(mosaic.site)]] = False
+        self._removed = np.zeros(len(points), dtype=bool)
+        self._error = np.zeros(len(edges))
+        self._random = np.random.default_rng(0)
+
+    @property
+    def removed(self) -> int:
+        """The number of vertices removed so far."""
+        return int(self._removed.sum())
+
+    @property
+    def moved(self) -> float:
+        """The farthest that any boundary has moved, at most."""
+        return float(self._error.max(initial=0))
+
+    def simplify(self, tolerance: Floats) -> None:
+        """Collapse segments while each boundary stays within the `tolerance` that is given for its points."""
+        refused = np.zeros(len(self._edges), dtype=bool)
+        for _ in range(_ROUNDS):
+            trio, chain = self._chains(refused)
+            point, step = _replacement(self.points[chain])
+            error = step + self._error[trio].max(axis=1)
+            allowed = tolerance[chain].min(axis=1)
+            refused[trio[~(error <= allowed), 1]] = True
+            chosen = np.flatnonzero(error <= allowed)
+            if len(chosen) <= len(self._edges) // 500:
+                return
+            chosen = chosen[self._apart(chain[chosen], error[chosen] / allowed[chosen])]
+            trio, chain, point, error = trio[chosen], chain[chosen], point[chosen], error[chosen]
+            harmful, clashing = self._obstructed(trio, chain, point, _CLEARANCE * allowed[chosen])
+            refused[trio[harmful, 1]] = True
+            go = ~(harmful | clashing)
+            refused = self._collapse(trio[go], chain[go], point[go], error[go], refused)
+
+    def result(self) -> Mosaic:
+        """The mosaic with its boundaries as they now are."""
+        rings, face = shapely.get_rings(self._mosaic.faces, return_index=True)
+        _, edges, ring = planar.trace(rings)
+        keep = ~self._removed[edges[:, 0]]
+        rings = shapely.linearrings(self.points[edges[keep, 0]], indices=ring[keep])
+        return replace(self._mosaic, faces=shapely.polygons(rings, indices=face))
+
+    def _chains(self, refused: np.ndarray) -> tuple[Ints, Ints]:
+        """The edges AB, BC and CD, and the vertices A to D, of every step that could be taken."""
+        edges = self._edges
+        middle = np.flatnonzero(self._free[edges].all(axis=1) & ~refused)
+        # At a vertex with two edges, the sum of their indices less one of them is the other.
+        sums = np.bincount(edges.ravel(), np.repeat(np.arange(len(edges)), 2)).astype(np.intp)
+        b, c = edges[middle].T
+        before, after = sums[b] - middle, sums[c] - middle
+        a, d = edges[before].sum(axis=1) - b, edges[after].sum(axis=1) - c
+        return np.column_stack([before, middle, after])[a != d], np.column_stack([a, b, c, d])[a != d]
+
+    def _apart(self, chain: Ints, cost: Floats) -> Ints:
+        """Steps that share no vertex, cheap ones preferred. The seeded jitter breaks ties along even lines."""
+        rank = np.argsort(np.argsort((cost + 0.02) * self._random.uniform(1, 2, len(cost))))
+        taken, left = np.zeros(len(self.points), dtype=bool), np.arange(len(chain))
+        chosen = []
+        for _ in range(3):
+            best = np.full(len(self.points), len(chain))
+            np.minimum.at(best, chain[left].ravel(), np.repeat(rank[left], 4))
+            chosen.append(left[(best[chain[left]] == rank[left, None]).all(axis=1)])
+            taken[chain[chosen[-1]]] = True
+            left = left[~taken[chain[left]].any(axis=1)]
+        return np.concatenate(chosen)
+
+    def _obstructed(self, trio: Ints, chain: Ints, point: Floats, clear: Floats) -> tuple[np.ndarray, np.ndarray]:
+        """Which steps would cross, crowd or jump over another boundary, and which come too near an earlier step."""
+        old = self.points[chain]
+        new = np.stack([old[:, 0], point, old[:, 3]], axis=1)
+        ring = np.concatenate([old, point[:, None]], axis=1)
+        boxes = shapely.box(*(ring.min(axis=1) - clear[:, None]).T, *(ring.max(axis=1) + clear[:, None]).T)
+        step, edge = shapely.STRtree(shapely.linestrings(self.points[self._edges])).query(boxes)
+        foreign = (trio[step] != edge[:, None]).all(axis=1)
+        step, ends = step[foreign], self._edges[edge[foreign]]
+        harm = np.zeros(len(step), dtype=bool)
+        start, end = self.points[ends[:, 0]], self.points[ends[:, 1]]
+        for index, place in ((ends[:, 0], start), (ends[:, 1], end)):
+            other = (index != chain[step, 0]) & (index != chain[step, 3])
+            limit = np.minimum(_distance_to_line(place, old[step]), clear[step])
+            harm |= other & ((_distance_to_line(place, new[step]) < 0.999 * limit) | _inside(place, ring[step]))
+        was = np.minimum(*(distance_to_segment(old[step, i], start, end) for i in (1, 2)))
+        harm |= distance_to_segment(point[step], start, end) < 0.999 * np.minimum(was, clear[step])
+        for i in (0, 1):
+            harm |= _cross(new[step, i], new[step, i + 1], start, end)
+        harmful = np.bincount(step[harm], minlength=len(chain)) > 0
+        lines = shapely.linestrings(new)
+        one, other = shapely.STRtree(lines).query(lines, predicate="dwithin", distance=clear)
+        rivals = (one != other) & ~harmful[one] & ~harmful[other]
+        return harmful, np.bincount(np.maximum(one, other)[rivals], minlength=len(chain)) > 0
+
+    def _collapse(self, trio: Ints, chain: Ints, point: Floats, error: Floats, refused: np.ndarray) -> np.ndarray:
+        """Take the steps, with B becoming E. Gives `refused` for the edges that remain."""
+        self.points[chain[:, 1]] = point
+        self._removed[chain[:, 2]] = True
+        self._edges[trio[:, 2]] = chain[:, [1, 3]]
+        self._error[trio] = error[:, None]
+        keep = np.ones(len(self._edges), dtype=bool)
+        keep[trio[:, 1]] = False
+        self._edges, self._error = self._edges[keep], self._error[keep]
+        touched = np.zeros(len(self.points), dtype=bool)
+        touched[chain] = True
+        return refused[keep] & ~touched[self._edges].any(axis=1)
+
+
+def _wedge(one: Floats, other: Floats) -> Floats:
+    return one[:, 0] * other[:, 1] - one[:, 1] * other[:, 0]
+
+
+def _replacement(chain: Floats) -> tuple[Floats, Floats]:
+    """For chains A, B, C, D: the best E, and how far the line A, E, D lies from the chain."""
+    a, b, c, d = chain.transpose(1, 0, 2)
+    length = np.hypot(*(d - a).T)
+    normal = (d - a)[:, ::-1] * [1, -1] / length[:, None]
+    height = (_wedge(b - a, c - a) + _wedge(c - a, d - a)) / length
+    best, least = b.copy(), np.full(len(chain), np.inf)
+    for near in (b, c, (b + c) / 2):
+        e = near + normal * (height - np.einsum("ij,ij->i", near - a, normal))[:, None]
+        line = np.stack([a, e, d], axis=1)
+        error = np.max([_distance_to_line(b, line), _distance_to_line(c, line), _distance_to_line(e, chain)], axis=0)
+        # An edge far shorter than those that it replaces would cost more triangles than the step saves.
+        stub = np.minimum(np.hypot(*(e - a).T), np.hypot(*(e - d).T)) < 0.5 * np.minimum(
+            np.hypot(*(b - a).T), np.hypot(*(c - d).T)
+        )
+        better = (error < least - 1e-7) & ~stub
+        best[better], least[better] = e[better], error[better]
+    return best, least
+
+
+def _distance_to_line(point: Floats, line: Floats) -> Floats:
+    return np.min([distance_to_segment(point, line[:, i], line[:, i + 1]) for i in range(line.shape[1] - 1)], axis=0)
+
+
+def _cross(a: Floats, b: Floats, c: Floats, d: Floats) -> np.ndarray:
+    """Whether the segments AB and CD cross, other than at an end."""
+    return (_wedge(b - a, c - a) * _wedge(b - a, d - a) < 0) & (_wedge(d - c, a - c) * _wedge(d - c, b - c) < 0)
+
+
+def _inside(point: Floats, ring: Floats) -> np.ndarray:
+    """Whether each point is in its ring, by the even-odd rule."""
+    inside = np.zeros(len(point), dtype=bool)
+    for i in range(ring.shape[1]):
+        start, end = ring[:, i - 1] - point, ring[:, i] - point
+        inside ^= ((start[:, 1] > 0) != (end[:, 1] > 0)) & ((_wedge(start, end) > 0) == (end[:, 1] > start[:, 1]))
+    return inside

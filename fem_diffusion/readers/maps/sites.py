@@ -1,0 +1,212 @@
+"""The sites: their ids and covariates, and their outlines from polygons, lines or discs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from fem_diffusion import limits
+from fem_diffusion.errors import InputError, listing
+from fem_diffusion.readers.findings import Findings, counted, quoted
+from fem_diffusion.readers.maps import placing, planar
+from fem_diffusion.readers.maps.layers import Layer, Source, read_layer
+from fem_diffusion.readers.maps.options import AREA_UNITS, name_of, size
+from fem_diffusion.readers.maps.outlines import cut, discs, split_discs
+from fem_diffusion.readers.maps.planar import Floats, Shapes
+
+_USUAL_COLUMNS = ("site id", "site name", "id", "name", "patch", "patch id", "plot", "trap", "detector", "station")
+_AREA_COLUMNS = {"area": None, "area m2": "m2", "area ha": "ha", "area km2": "km2"}
+
+
+@dataclass(frozen=True, eq=False)
+class SiteLayer:
+    """The features of the sites, as read."""
+
+    layer: Layer
+    covariates: pd.DataFrame
+    """One row a feature, indexed by the id of its site."""
+    radius: Floats
+    """In metres; NaN for a feature that is not a point."""
+    width: float | None
+    cell: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """One outline a site, in the working system."""
+
+    name: str
+    shapes: Shapes
+    covariates: pd.DataFrame
+    centres: Shapes
+    """The point of a disc; None for any other site."""
+
+    @property
+    def ids(self) -> pd.Index:
+        """The sites' ids."""
+        return self.covariates.index
+
+
+def read_sites(source: Source) -> SiteLayer:
+    """Read the sites' file."""
+    layer = read_layer(source, "site")
+    table, found = layer.table, Findings()
+    column = _id_column(layer, name_of(source.keys, "column"))
+    ids = pd.Index(table.ids(column), name="site")
+    limits.check(ids.nunique(), limits.SITES, where=layer.name, what="sites", mend="Leave out those never searched.")
+    points = shapely.get_num_coordinates(layer.shapes) == 1
+    width = size(source.keys, "width")
+    if (void := ~points & (shapely.get_dimensions(layer.shapes) < (2 if width is None else 1))).any():
+        found.problems.append(
+            f"{layer.where(void)}: site {quoted(ids[void])} is not a polygon or one point. "
+            "Draw it; or, if it is a transect, set 'width' beside the file's name."
+        )
+    if (twice := points & ids.duplicated(keep=False)).any():
+        found.problems.append(f"{layer.where(twice)}: site {quoted(ids[twice])} has several points. Give each an id.")
+    covariates, radius = {}, np.full(len(ids), np.nan)
+    for title in table.frame:
+        if title not in (column, "site", *layer.coordinates):
+            with found.collecting():
+                covariates[title] = table.covariate(title).to_numpy()
+    if points.any():
+        with found.collecting():
+            radius = _radii(layer, source, points)
+    found.raise_problems()
+    return SiteLayer(layer, pd.DataFrame(covariates, index=ids), radius, width, size(source.keys, "cell"))
+
+
+def _id_column(layer: Layer, named: str | None) -> str:
+    table = layer.table
+    if named is not None:
+        return table.column(named, mend="Correct 'column'.")
+    if column := table.find("site"):
+        return column
+    others = [title for title in table.frame if title not in layer.coordinates]
+    column = table.find(*_USUAL_COLUMNS) or (
+        others[0] if len(others) == 1 and table.frame[others[0]].is_unique else None
+    )
+    if column is None:
+        return table.column("site", mend="Beside the file's name, set column = \"...\" to the one with the sites' ids.")
+    table.notes.append(f"{layer.name}: has no column 'site', so the sites' ids were taken from '{column}'.")
+    return column
+
+
+def _radii(layer: Layer, source: Source, points: np.ndarray) -> Floats:
+    """Each point's radius, from a key or else from a column."""
+    table, values = layer.table, source.keys.values
+    unit = values.get("area_unit")
+    own = table.find("radius", "radius m") or table.find(*_AREA_COLUMNS)
+    if "radius" in values and "area" in values:
+        raise InputError(f"{source.keys.source}: '{source.keys.path}' has both 'radius' and 'area'. Keep one.")
+    if key := next((key for key in ("radius", "area") if key in values), None):
+        given = values[key]
+        if own is not None and not isinstance(given, str):
+            table.notes.append(f"{layer.name}: the key '{key}' sizes the sites, and not the column '{own}'.")
+    elif own is not None:
+        key, given = "radius" if own.lower().startswith("radius") else "area", own
+        unit = unit or next((named for title, named in _AREA_COLUMNS.items() if table.find(title) == own), None)
+    else:
+        raise InputError(
+            f"{layer.name}: its sites are points, and a site needs an area. Beside the file's name, set radius = 30 "
+            "(the metres within which an animal can be caught), or add a column 'radius' or 'area'."
+        )
+    if isinstance(given, str):
+        given = table.numbers(table.column(given, mend=f"Correct '{key}'."), missing=True).to_numpy()
+    sizes = np.where(points, given, np.nan)
+    radius = np.sqrt(np.maximum(sizes, 0) * AREA_UNITS[unit or "m2"] / np.pi) if key == "area" else sizes
+    if (wrong := points & ~((radius >= 1e-3) & (radius < 1e6))).any():
+        raise InputError(f"{layer.where(wrong)}: the {key} is missing, not above 0, or absurd. Correct it.")
+    if key == "area" and unit is None and np.nanmedian(sizes) < 50:
+        table.notes.append(
+            f'{layer.name}: its areas are small, but were read as m². For hectares, set area_unit = "ha".'
+        )
+    return radius
+
+
+def outline_sites(read: SiteLayer, shapes: Shapes, found: Findings) -> Sites:
+    """The sites' outlines, given their features in the working system. Overlapping polygons are added to `found`."""
+    layer, points = read.layer, ~np.isnan(read.radius)
+    shapes = placing.as_areas(shapes, layer, read.width, found.notes)
+    centres = np.where(points, shapely.centroid(shapes), None)
+    if points.any():
+        places = shapely.get_coordinates(centres)
+        if (twins := pd.DataFrame(places.round(2)).duplicated(keep=False).to_numpy()).any():
+            rows = np.flatnonzero(points)[twins]
+            raise InputError(
+                f"{layer.where(rows)}: the sites {quoted(read.covariates.index[rows], 10)} share their points. "
+                "Correct the coordinates, or make them one site."
+            )
+        whole = discs(places, read.radius[points])
+        shapes[points] = split_discs(whole, places, layer.name)
+        if (lost := shapely.area(whole) - shapely.area(shapes[points])).any():
+            found.notes.append(
+                f"{layer.name}: the discs of {counted(int((lost > 0).sum()), 'site')} overlap "
+                f"({listing(read.covariates.index[points][lost > 0])}). The shared ground went to the nearest centre, "
+                f"which took {placing.square_metres(lost.sum())} from their areas in all."
+            )
+    if (flat := ~(shapely.area(shapes) > 1e-8)).any():
+        raise InputError(f"{layer.where(flat)}: site {quoted(read.covariates.index[flat])} has no area. Draw it again.")
+    sites = _one_each(Sites(layer.name, planar.as_array(map(planar.areal, shapes)), read.covariates, centres), found)
+    _check_overlaps(sites, found)
+    return sites if read.cell is None or found.problems else _in_cells(sites, read.cell, found.notes)
+
+
+def _one_each(sites: Sites, found: Findings) -> Sites:
+    """Join the polygons that share an id."""
+    if sites.ids.is_unique:
+        return sites
+    first, repeated = ~sites.ids.duplicated(), sites.ids[sites.ids.duplicated()].unique()
+    shapes, rows = sites.shapes.copy(), sites.covariates.groupby(level=0, sort=False)
+    for parts in rows.indices.values():
+        if len(parts) > 1:
+            shapes[parts[0]] = shapely.union_all(shapes[parts])
+    differing = rows.nunique() > 1
+    note = f"{sites.name}: several polygons have the id {quoted(repeated)}, and were joined into one site each."
+    if differing.any(axis=None):
+        note += f" Where they differ in {quoted(differing.columns[differing.any()])}, the value counts as missing."
+    found.notes.append(note)
+    return Sites(sites.name, shapes[first], rows.first().mask(differing), sites.centres[first])
+
+
+def _check_overlaps(sites: Sites, found: Findings) -> None:
+    """Refuse overlaps, but for those that are thin enough to be snapped away."""
+    cores = shapely.buffer(sites.shapes, -planar.snap_distance(sites.shapes, sites.shapes) / 2, join_style="mitre")
+    tree, pairs = shapely.STRtree(cores), []
+    for one, core in enumerate(cores):
+        pairs += [(one, other) for other in sorted(tree.query(core, predicate="intersects")) if other > one]
+        if len(pairs) > 10:
+            break
+    for one, other in pairs[:10]:
+        area = placing.square_metres(sites.shapes[one].intersection(sites.shapes[other]).area)
+        found.problems.append(
+            f"{sites.name}: the sites '{sites.ids[one]}' and '{sites.ids[other]}' overlap by {area}. "
+            "An animal can be in one site only: redraw them, or give both the same id."
+        )
+    if len(pairs) > 10:
+        found.problems.append(f"{sites.name}: more sites overlap than those named. Check that none is there twice.")
+
+
+def _in_cells(sites: Sites, cell: float, notes: list[str]) -> Sites:
+    """Cut the large sites into cells, which keep their site's covariates and gain its id as `parent`."""
+    west, south, east, north = shapely.bounds(sites.shapes).T
+    count = (np.ceil((east - west) / cell) * np.ceil((north - south) / cell)).sum()
+    limits.check(count, limits.SITES, where=sites.name, what="cells", mend="Raise 'cell'.")
+    cells = [cut(shape, cell) for shape in sites.shapes]
+    counts = np.array([len(parts) for parts in cells])
+    owner = np.repeat(np.arange(len(cells)), counts)
+    ids = [
+        f"{name}-{number}" if total > 1 else name
+        for name, total in zip(sites.ids, counts, strict=True)
+        for number in range(1, total + 1)
+    ]
+    if len(set(ids)) < len(ids) or "parent" in sites.covariates:
+        raise InputError(f"{sites.name}: a cell's id, or the column 'parent', is there already. Rename yours.")
+    covariates = sites.covariates.iloc[owner].assign(parent=sites.ids[owner]).set_axis(pd.Index(ids, name="site"))
+    if (counts > 1).any():
+        notes.append(
+            f"{sites.name}: cut {counted(int((counts > 1).sum()), 'site')} into {counts[counts > 1].sum():,} cells "
+            f"of about {placing.metres(cell)}, which are now the sites."
+        )
+    shapes = planar.as_array(part for parts in cells for part in parts)
+    return Sites(sites.name, shapes, covariates, np.where(counts[owner] > 1, None, sites.centres[owner]))
