@@ -86,6 +86,14 @@ class Keys:
         self.refuse(key, "a name in quotes or a list of names")
         return None
 
+    def row_numbers(self, key: str) -> list[int]:
+        """A row's number, or a list of them."""
+        names = self.names(key) or []
+        if all(name.isascii() and name.isdigit() and len(name) < 10 for name in names):
+            return [int(name) for name in names]
+        self.refuse(key, "a list of row numbers")
+        return []
+
     def numbers(self) -> dict[str, float]:
         """The whole table, which holds only numbers."""
         for key in [key for key, value in self.values.items() if not is_number(value)]:

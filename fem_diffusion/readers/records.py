@@ -100,6 +100,8 @@ class RecordReader:
 
     def _locate(self, rows: Rows) -> None:
         self.found.notes.extend(rows.table.notes)
+        if rows.core.empty:
+            self.found.notes.append(f"{rows.table.name}: has a header but no rows.")
         if "x" in rows.core and self.landscape is not None:
             place(rows, self.landscape, self.rules, self.found)
         elif "site" in rows.core and self.sites.known:

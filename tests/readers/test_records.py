@@ -45,9 +45,14 @@ def test_covariates_take_the_spelling_of_the_formulas(field):
 
 
 def test_site_ids_match_across_spellings(field):
-    data = field.load(field.captures.replace(",1,", ",001,").replace(",2,", ",2.0,").replace("Kärr", " KÄRR"))
+    data = field.load(
+        field.captures.replace(",1,", ",1e+00,", 1)
+        .replace(",1,", ",001,")
+        .replace(",2,", ",2.0,")
+        .replace("Kärr", " KÄRR")
+    )
     field.assert_clean(data)
-    assert "matched 3 site ids" in data.notes[0]
+    assert "matched 4 site ids" in data.notes[0]
 
 
 def test_animal_ids_that_nearly_agree_need_the_key(field):

@@ -36,6 +36,8 @@ SAVED = {
     "trailing separator": CLEAN.replace("\n", ",\n"),
     "R row names": '"site" "size" "name"\n"1" "1" 0.5 "Kärr"\n"2" "02" 1200.25 "b c"\n',
     "kept as text": CLEAN.replace("02", '"=""02"""'),
+    "totals": CLEAN + "Total,1200.75,\n",
+    "full-width digits": CLEAN.replace("0.5", "０．５"),
     "repeated header": CLEAN.replace("02", "site,size,name\n# second day\n02"),
 }
 
@@ -108,6 +110,12 @@ def test_covariates_are_numbers_or_levels_with_missing_values(tmp_path):
     table = read(tmp_path, content)
     assert table.covariate("wing").dtype != float
     assert "row 5: 'wing' is mostly numbers" in table.notes[0]
+
+
+def test_listed_rows_are_left_out(tmp_path):
+    table = read(tmp_path, CLEAN.replace("name\n", "name\n-,ha,-,see notes\n"), skip_rows=[2])
+    assert_clean(table)
+    assert table.notes == ["t.csv, row 2: left out, as 'skip_rows' says."]
 
 
 def test_fill_down_repeats_the_cell_above(tmp_path):

@@ -10,12 +10,15 @@ from fem_diffusion.errors import suggest
 from fem_diffusion.readers.field.rows import Rows
 from fem_diffusion.readers.findings import Findings, at_rows, counted, quoted
 from fem_diffusion.readers.tables import Table
+from fem_diffusion.readers.tables.cells import as_text
 
 _JOINERS = ("", "-", "_", " ", "/", ".")
 
 
 def loose(name: str) -> str:
     """An id without what differs between files: letter case, spaces, leading zeros and the .0 of a number."""
+    if re.fullmatch(r"\d(\.\d+)?[eE]\+\d\d", name):  # R writes 100000 as 1e+05
+        name = as_text(float(name))
     name = re.sub(r"^(\d+)[.,]0+$", r"\1", name.casefold())
     name = re.sub(r"(?<![\d.,])0+(?=\d)", "", " ".join(name.split()))
     return re.sub(r"(?<!\d) | (?!\d)", "", name)
@@ -31,7 +34,7 @@ def animal_ids(table: Table, titles: list[str], rule: str | None, found: Finding
     if missing.any():
         found.problems.append(
             f"{table.where(table.frame.index[missing])}: the animal's id ({quoted(titles)}) is missing. Fill it in, "
-            "or remove the row: unmarked animals have no place in the model."
+            "or list the row under skip_rows: unmarked animals have no place in the model."
         )
     return np.where(missing, "", _joined(parts, "/"))
 
@@ -48,7 +51,7 @@ def _one_spelling(table: Table, title: str, rule: str | None, found: Findings) -
         return cells
     first: dict[str, str] = {}
     usual = {name: first.setdefault(loose(name), name) for name in cells.unique()}
-    if rounded := [name for name in usual if re.fullmatch(r"\d[.,]\d{1,5}E\+\d\d", name)]:
+    if rounded := [name for name in usual if re.fullmatch(r"\d[.,]\d{1,5}E\+[1-9]\d", name)]:
         found.problems.append(
             f"{table.where(cells.index[cells.isin(rounded)])}: a spreadsheet rounded long ids to {quoted(rounded)}, "
             'which can merge animals. Save the column as text, or set ids = "exact" under [data] if they are right.'

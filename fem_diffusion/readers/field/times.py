@@ -54,8 +54,8 @@ def read_times(table: Table, column: str, source: Source, found: Findings) -> Ti
     wrong = times.cells[np.isnan(times.values)]
     if len(empty := wrong[wrong == ""]):
         found.problems.append(
-            f"{table.where(empty.index)}: '{column}' is empty. Fill it in, or, if it is the same as in the row above, "
-            f'set fill_down = "{column}" beside the file\'s name.'
+            f"{table.where(empty.index)}: '{column}' is empty. Fill it in, or beside the file's name list the row "
+            f'under skip_rows, or set fill_down = "{column}" if the time is that of the row above.'
         )
     if len(wrong := wrong[wrong != ""]):
         found.problems.append(f"{table.where(wrong.index)}: in '{column}', {quoted(wrong)} is not a time. {mend}")

@@ -57,6 +57,7 @@ def read_lines(path: Path, name: str, keys: Keys, *, topic: Sequence[str], peek:
         delimited = path.suffix.lower() == ".csv" or "separator" in keys.values
         separator = keys.choice("separator", [",", ";", "\t", "|", " "])
         grid = read_delimited(text, name, separator=separator, expected=_NAMES) if delimited else _split(text, name)
+    grid.skip(keys.row_numbers("skip_rows"))
     header: list[str] = []
     rows: list[tuple[str, ...]] = []
     headed, numbers = False, []

@@ -21,7 +21,7 @@ __all__ = ["LAYER_SUFFIXES", "TABLE_KEYS", "Table", "read_table"]
 
 TABLE_KEYS = (
     *("sheet", "layer", "encoding", "separator", "decimal", "header_row"),
-    *("missing_values", "fill_down", "factors"),
+    *("skip_rows", "missing_values", "fill_down", "factors"),
 )
 """The keys that say how a table's file is read."""
 LAYER_SUFFIXES = (".shp", ".zip", ".gpkg", ".geojson", ".json", ".kml", ".kmz")
@@ -49,6 +49,7 @@ def read_table(
     separator = keys.choice("separator", [",", ";", "\t", "|", " ", ":"])
     header_row = keys.whole("header_row", 1, limits.TABLE_ROWS)
     blanks, fill_down, factors = (keys.names(key) or [] for key in ("missing_values", "fill_down", "factors"))
+    skip = keys.row_numbers("skip_rows")
     if keys.problems:
         raise InputError(*keys.problems)
     if not isinstance(source, str | os.PathLike):
@@ -65,7 +66,11 @@ def read_table(
             text = decode(content, name, notes, encoding=encoding, words=[*names, *words])
             grid = read_delimited(text, name, separator=separator, expected=expected)
             grid.notes.extend(notes)
+        grid.skip(skip)
         table = to_table(grid, expected=expected, header_row=header_row)
+    if len(unwanted := table.frame.index.intersection(skip)):  # of a layer, or a table in memory
+        table.frame = table.frame.drop(unwanted)
+        table.notes.append(f"{table.where(unwanted)}: left out, as 'skip_rows' says.")
     table.decimal = decimal
     table.factors |= {table.column(title, mend="Correct 'factors'.") for title in factors}
     if blanks:

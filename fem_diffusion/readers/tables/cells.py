@@ -12,9 +12,11 @@ import pandas as pd
 MISSING = frozenset(["", "na", "n/a", "#n/a", "<na>", "nan", "null", "-", "–", "—", "?", "."])
 """What people write for a missing value, in lower case."""
 
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060")) | dict.fromkeys(
-    map(ord, "\xa0\u202f\u2009"), " "
-)
+_PLAIN = {
+    **dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060")),  # invisible
+    **dict.fromkeys(map(ord, "\xa0\u202f\u2009\u3000"), " "),
+    **{code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)},  # full-width letters and digits
+}
 _GUARDED = tuple("=+-@'")
 _TAIL = r"(?:[eE][+-]?\d+)?"
 _SPELLINGS = {
@@ -27,7 +29,7 @@ _SPELLINGS = {
 
 def tidy(text: str) -> str:
     """Text without padding or invisible characters, with accents in one Unicode form."""
-    return text.strip() if text.isascii() else unicodedata.normalize("NFC", text.translate(_INVISIBLE)).strip()
+    return text.strip() if text.isascii() else unicodedata.normalize("NFC", text.translate(_PLAIN)).strip()
 
 
 def guard(text: str) -> str:

@@ -15,6 +15,7 @@ from fem_diffusion.readers.tables.table import Table
 
 SAMPLE = 60
 """The number of rows in which the header and the separator are looked for."""
+_TOTALS = ("total", "totals", "grandtotal", "summe", "gesamt", "totaal", "totale", "summa", "yhteensä")
 
 
 @dataclass
@@ -28,6 +29,14 @@ class Grid:
     numbers: list[int] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     width: int = 0
+
+    def skip(self, numbers: Iterable[int]) -> None:
+        """Leave out the rows that the user has listed."""
+        unwanted = set(numbers).intersection(self.numbers)
+        if unwanted:
+            self.rows = [row for number, row in zip(self.numbers, self.rows, strict=True) if number not in unwanted]
+            self.numbers = [number for number in self.numbers if number not in unwanted]
+            self.notes.append(f"{self.name}, {at_rows(unwanted)}: left out, as 'skip_rows' says.")
 
     def add(self, number: int, cells: tuple[str, ...]) -> None:
         """Append a row unless it is empty."""
@@ -86,14 +95,7 @@ def to_table(grid: Grid, *, expected: frozenset[str], header_row: int | None) ->
             f"{grid.name}, {at_rows(grid.numbers[:start])}: skipped as a title above the header in row "
             f"{grid.numbers[start]}. If that is not the header, set 'header_row'."
         )
-    body, skipped = {}, []
-    for number, row in zip(grid.numbers[start + 1 :], grid.rows[start + 1 :], strict=True):
-        if row == header or (len(header) > 1 and is_comment(row)):
-            skipped.append(number)
-        else:
-            body[number] = row
-    if skipped:
-        notes.append(f"{grid.name}, {at_rows(skipped)}: skipped {counted(len(skipped), 'comment or repeated header')}.")
+    body = _body(grid, start, notes)
     if grid.separator is not None:
         header = _fit_header(grid, header, body)
     width = max(len(header), max(map(len, body.values()), default=0))
@@ -103,6 +105,25 @@ def to_table(grid: Grid, *, expected: frozenset[str], header_row: int | None) ->
     table = named_table(grid.name, frame, header + ("",) * (width - len(header)), notes)
     table.separator = grid.separator
     return table
+
+
+def _body(grid: Grid, start: int, notes: list[str]) -> dict[int, tuple[str, ...]]:
+    """The rows under the header by number, without comments, repeats of the header and a last row of totals."""
+    header = grid.rows[start]
+    body = dict(zip(grid.numbers[start + 1 :], grid.rows[start + 1 :], strict=True))
+    skipped = [number for number, row in body.items() if row == header or (len(header) > 1 and is_comment(row))]
+    for number in skipped:
+        del body[number]
+    if skipped:
+        what = counted(len(skipped), "comment or repeated header", "comments or repeated headers")
+        notes.append(f"{grid.name}, {at_rows(skipped)}: skipped {what}.")
+    if body and len(header) > 1:
+        last = next(reversed(body))
+        label = next(filter(None, body[last]))
+        if fold(label) in _TOTALS and sum(label in row for row in body.values()) == 1:
+            notes.append(f"{grid.name}, row {last}: skipped as a row of totals.")
+            del body[last]
+    return body
 
 
 def _fit_header(grid: Grid, header: tuple[str, ...], body: dict[int, tuple[str, ...]]) -> tuple[str, ...]:
