@@ -58,7 +58,8 @@ class Cleaner:
 
     def dissolve_slivers(self, mosaic: Mosaic, width: float, cell: float) -> Mosaic:
         """Give thin strips to their neighbours, and with them the stairs that a raster leaves along a site."""
-        fringe = min(1.5 * cell, float(np.sqrt(np.median(shapely.area(self.sites)))) / 8) if width else 0
+        across = float(np.sqrt(np.median(shapely.area(self.sites))))
+        fringe = min(1.5 * cell, across / 8) if width and cell < across else 0
         result, areas = mosaic, np.empty(0)
         for _ in range(3):
             result, absorbed = repairs.absorb(result, repairs.find_slivers(result, width, fringe))
@@ -74,7 +75,9 @@ class Cleaner:
             )
         return result
 
-    def generalise(self, mosaic: Mosaic, *, cell: float, simplify: float | None, min_area: float | None) -> Mosaic:
+    def generalise(
+        self, mosaic: Mosaic, *, cell: float, tidy: float, simplify: float | None, min_area: float | None
+    ) -> Mosaic:
         """Drop specks and simplify: to `min_area` and `simplify` where they are set, else as the map needs."""
         work = Generaliser(mosaic, self.sites)
         if min_area:
@@ -82,7 +85,7 @@ class Cleaner:
         if simplify:
             work.simplify_evenly(simplify)
         elif simplify is None:
-            work.simplify_as_needed(snap=self.snap, cell=cell, specks=min_area is None)
+            work.simplify_as_needed(snap=self.snap, cell=cell, tidy=tidy, specks=min_area is None)
         if work.specks:
             self.notes.append(
                 f"{self.name}: gave {counted(len(work.specks), 'speck')} of up to {square_metres(max(work.specks))}, "

@@ -58,7 +58,9 @@ def build_domain(polygons: Polygons, sites: Sites, options: Options, notes: list
     extent = planar.as_array([frame]) if options.background and frame is not None else shapes
     limits.check(planar.span(extent), limits.SPAN, where=polygons.name, what="metres from corner to corner")
     limits.check(shapely.get_num_coordinates(shapes).sum(), limits.VERTICES, where=polygons.name, what="vertices")
-    habitats = legend.in_order({*names, options.background, options.patch} - {None, *options.barriers})
+    habitats = legend.in_order(
+        name for name in (*names, options.background, options.patch) if name and name not in options.barriers
+    )
     check_count(len(habitats), polygons.name)
     index = {name: label for label, name in enumerate(habitats)}
     labels = np.array([index.get(name, BARRIER) for name in names], dtype=np.intp)
@@ -67,6 +69,7 @@ def build_domain(polygons: Polygons, sites: Sites, options: Options, notes: list
     cleaner = Cleaner(polygons.name, habitats, sites.shapes, planar.snap_distance(extent, sites.shapes), notes)
     width = 0 if not len(names) else sliver_width(extent) if options.sliver is None else options.sliver
     mosaic = cleaner.overlay(shapes, labels, _RULE)
+    said = len(notes)
     if width:
         mosaic = cleaner.close_gaps(mosaic, width)
     if options.background:
@@ -78,7 +81,10 @@ def build_domain(polygons: Polygons, sites: Sites, options: Options, notes: list
             f"{polygons.name}: no habitat is left, since all of it is barrier or too thin. Check the keys."
         )
     mosaic = cleaner.dissolve_slivers(mosaic, width, polygons.cell)
-    mosaic = cleaner.generalise(mosaic, cell=polygons.cell, simplify=options.simplify, min_area=options.min_area)
+    tidy = width if len(notes) > said else 0
+    mosaic = cleaner.generalise(
+        mosaic, cell=polygons.cell, tidy=tidy, simplify=options.simplify, min_area=options.min_area
+    )
     _review(mosaic, sites, polygons.name, notes)
     return Domain(mosaic, habitats)
 
@@ -110,7 +116,7 @@ def _stack(
     shapes, names = polygons.shapes.copy(), polygons.habitats
     blank, places = names == BLANK, {name: place for place, name in reversed(list(enumerate(options.priority)))}
     names = np.where(blank, options.background or legend.UNCLASSIFIED, names)
-    priority = [places.get(name, len(places)) for name in names]
+    priority = np.array([places.get(name, len(options.priority)) for name in names])
     order = np.lexsort((shapely.area(shapes), polygons.from_raster, blank, ~np.isin(names, options.barriers), priority))
     if frame is not None and len(shapes):
         whole, crossing = shapely.area(shapes).sum(), ~shapely.covers(frame, shapely.envelope(shapes))
@@ -123,7 +129,7 @@ def _stack(
     areas = shapely.area(shapes)
     if areas[blank].any():
         notes.append(
-            f"{polygons.name}: {counted(np.count_nonzero(areas[blank]), 'polygon')} with no class, of "
+            f"{polygons.name}: {counted(int(np.count_nonzero(areas[blank])), 'polygon')} with no class, of "
             f"{square_metres(areas[blank].sum())}, became the habitat '{names[blank][0]}'."
         )
     order = order[areas[order] > 0]

@@ -1,6 +1,6 @@
 """Deciding how much of a map's detail to keep. Each vertex costs triangles, and one far from the sites buys little."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -18,11 +18,10 @@ _DETAILED, _PER_SITE = 2000, 20
 """A map is simplified if it has more vertices than the first, apart from the sites' own and the second a site."""
 _ENOUGH = 0.5
 """Simplifying stops at this share of that number."""
-_SHARES = (0.001, 0.004, 0.015, 0.04, 0.08)
+_SHARES = (0.001, 0.004, 0.015, 0.04)
 """The tolerances tried in turn, as shares of the distance to the nearest site plus a site's usual width."""
-
-Tolerance = Callable[[Floats], Floats]
-"""Metres that a boundary may move, from its distance to the nearest site."""
+_FARTHEST = 0.005
+"""No tolerance is more than this share of the map's diagonal."""
 
 
 @dataclass(eq=False)
@@ -57,26 +56,41 @@ class Generaliser:
             boundaries.simplify(np.full(len(boundaries.points), tolerance / 4**power))
         self._accept(boundaries, tolerance, tolerance)
 
-    def simplify_as_needed(self, *, snap: float, cell: float, specks: bool) -> None:
-        """Simplify a detailed map, least near the sites, until it is light enough. `cell` is a raster's, or 0."""
-        allowed = _DETAILED + _PER_SITE * len(self.sites)
-        if self._vertices() <= allowed:
-            return
+    def simplify_as_needed(self, *, snap: float, cell: float, tidy: float, specks: bool) -> None:
+        """Simplify a detailed map, least near the sites, until it is light enough.
+
+        `cell` is a raster's, or 0. `tidy` is the size of the jags that repairs have left, or 0 if there were none.
+        """
         width = min(float(np.sqrt(np.median(shapely.area(self.sites)))), 100)
+        allowed, lengths = _DETAILED + _PER_SITE * len(self.sites), self._free_edges()
+        dense = len(lengths) > allowed / 4 and np.median(lengths) < width / 8
+        detailed = dense or len(lengths) > allowed
+        if not (detailed or tidy):
+            return
         distance = _distance_from(self.sites, width)
         room = np.repeat(AREA_CHANGE * self.mosaic.totals(0)[:, None], 2, axis=1)
-        for tolerance, optional in _ladder(snap, cell, width):
-            if optional and self._vertices() <= _ENOUGH * allowed:
-                break
-            if optional and specks:
-                self.drop_specks(lambda places: (2 * tolerance(distance(places))) ** 2, room)  # noqa: B023
+        most = max(_FARTHEST * planar.span(self.mosaic.faces), 2 * cell)
+        always = [(_SHARES[-1], 0.75 * cell), (2 * _SHARES[-1], 1.5 * cell)] if cell and detailed else [(1, snap)]
+        always += [(_SHARES[-1], tidy)] if tidy and not (cell and detailed) else []
+        further = [(share, most) for share in _SHARES[2 if cell else 0 :]] if detailed else []
+        for rung, (share, cap) in enumerate(always + further):
+
+            def tolerance(distances: Floats, share: float = share, cap: float = cap) -> Floats:
+                return np.minimum(share * (distances + width), cap)
+
+            if rung >= len(always):
+                lengths = self._free_edges()
+                if len(lengths) <= _ENOUGH * allowed and not (len(lengths) and np.median(lengths) < width / 4):
+                    break
+                if specks:
+                    self.drop_specks(lambda places: (2 * tolerance(distance(places))) ** 2, room)
             boundaries = Boundaries(self.mosaic)
             boundaries.simplify(tolerance(distance(boundaries.points)))
             self._accept(boundaries, *tolerance(np.array([0.0, 1000.0])))
 
-    def _vertices(self) -> int:
-        points, edges, _ = self.mosaic.graph
-        return len(points) - len(np.unique(edges[self.mosaic.divides(self.mosaic.site)]))
+    def _free_edges(self) -> Floats:
+        """The lengths of the edges that are not on a site's outline."""
+        return self.mosaic.lengths[~self.mosaic.divides(self.mosaic.site)]
 
     def _accept(self, boundaries: Boundaries, near: float, far: float) -> None:
         if boundaries.removed:
@@ -84,18 +98,6 @@ class Generaliser:
             if shapely.is_valid(result.faces).all() and np.allclose(result.areas, self.mosaic.areas, 1e-6, 1e-4):
                 self.mosaic, self.removed = result, self.removed + boundaries.removed
                 self.near, self.far = self.near + min(near, boundaries.moved), self.far + min(far, boundaries.moved)
-
-
-def _ladder(snap: float, cell: float, width: float) -> Iterator[tuple[Tolerance, bool]]:
-    """The tolerances in rising order, and whether each may be skipped. A raster's stairs always go."""
-
-    def rung(share: float, most: float = np.inf) -> Tolerance:
-        return lambda distance: np.minimum(share * (distance + width), most)
-
-    yield rung(_SHARES[-1], 0.75 * cell or snap), False
-    if cell:
-        yield rung(_SHARES[-1], 1.5 * cell), False
-    yield from ((rung(share), True) for share in _SHARES[2 if cell else 0 :])
 
 
 def _distance_from(sites: Shapes, width: float) -> Callable[[Floats], Floats]:

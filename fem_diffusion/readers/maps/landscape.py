@@ -54,8 +54,8 @@ def _read_layers(options: Options, found: Findings) -> tuple[SiteLayer | None, l
     for layer, rename in options.habitats:
         with found.collecting():
             covers.append(read_cover(layer, rename, window, alone=len(options.habitats) == 1))
-    for read in [*covers, *([sites] if sites else [])]:
-        found.notes.extend(read.layer.table.notes)
+    for read in [cover.layer for cover in covers] + ([sites.layer] if sites else []):
+        found.notes.extend(read.table.notes)
     return sites, covers, window
 
 

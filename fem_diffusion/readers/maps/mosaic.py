@@ -10,8 +10,8 @@ from shapely.geometry.base import BaseGeometry
 from fem_diffusion.readers.maps import planar
 from fem_diffusion.readers.maps.planar import Floats, Ints, Shapes
 
-UNMAPPED = -1
-BARRIER = -2
+UNMAPPED = -2
+BARRIER = -3
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +40,12 @@ class Mosaic:
         first = np.flatnonzero(keys[:-1] != np.append(-1, keys[:-2]))
         other = np.where(keys[first + 1] == keys[first], face[first + 1], -1)
         return points, edges[order[first]], np.column_stack([face[first], other])
+
+    @property
+    def lengths(self) -> Floats:
+        """Each edge's length."""
+        points, edges, _ = self.graph
+        return np.hypot(*(points[edges[:, 0]] - points[edges[:, 1]]).T)
 
     def divides(self, values: Ints) -> np.ndarray:
         """Which edges have different values on their two sides. The outside has -1."""

@@ -22,7 +22,7 @@ def locate(
 ) -> tuple[np.ndarray, Floats]:
     """The id of the site within `snap` metres of each point, or None, and the distance to the nearest site.
 
-    With no `crs`, the points are in the system that the sites came in. A point on a shared edge goes to the earlier site.
+    With no `crs`, the points are in the system that the sites came in. On a shared edge, the earlier site has it.
     """
     raw, source = _given(landscape, x, y, crs)
     points = systems.move(raw, source, landscape.crs)

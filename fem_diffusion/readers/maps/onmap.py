@@ -25,7 +25,7 @@ def check_near(read: SiteLayer, shapes: Shapes, ground: Shapes, crs: str | None,
     With no map, a site is held against the other sites.
     """
     layer, finite = read.layer, placing.is_finite(shapes)
-    boxes = shapely.envelope(np.where(finite, shapes, None))
+    boxes = shapely.envelope(planar.only(shapes, finite))
     target, what = (ground, "the map") if len(ground) else (_cluster(boxes[finite]), "the other sites")
     distance, extent = np.full(len(shapes), np.inf), planar.span(target)
     (site, _), gaps = shapely.STRtree(target).query_nearest(boxes, return_distance=True, all_matches=False)
@@ -81,7 +81,7 @@ def fit_to_domain(sites: Sites, mosaic: Mosaic, notes: list[str]) -> Sites:
     centred = planar.first_holder(ground, sites.centres) >= 0
     wrong = np.where(disc, ~centred, (outside - barred > _OVERHANG * whole) | (barred > _IN_BARRIER * whole))
     problems, tree = [], shapely.STRtree(ground)
-    for site in np.flatnonzero(wrong | (inside == 0)):
+    for site in np.flatnonzero(wrong | (inside == 0)).tolist():
         gap = tree.query_nearest(sites.centres[site] if disc[site] else sites.shapes[site], return_distance=True)[1][0]
         where = "in a barrier" if barred[site] > outside[site] / 2 else "off the map"
         amount = (

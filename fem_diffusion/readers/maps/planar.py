@@ -21,6 +21,11 @@ def as_array(geometries: Iterable[BaseGeometry | None]) -> Shapes:
     return np.fromiter(geometries, dtype=object)
 
 
+def only(geometries: Shapes, chosen: np.ndarray) -> Shapes:
+    """The geometries, with None in place of those not chosen."""
+    return np.where(chosen, geometries, np.array(None))
+
+
 def polygons(geometries: Shapes | BaseGeometry) -> tuple[Shapes, Ints]:
     """The single polygons within any geometries, and the index of the geometry that each came from."""
     parts, owner = shapely.get_parts(geometries, return_index=True)

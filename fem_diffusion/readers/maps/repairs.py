@@ -80,8 +80,7 @@ def absorb(mosaic: Mosaic, doomed: np.ndarray, room: Floats | None = None) -> tu
     A face that joins two parts of its own habitat is a corridor, and stays. `room` holds the area that each habitat
     may yet lose and gain, as two columns, and is updated.
     """
-    points, edges, sides = mosaic.graph
-    lengths = np.hypot(*(points[edges[:, 0]] - points[edges[:, 1]]).T)
+    sides, lengths = mosaic.graph[2], mosaic.lengths
     borders: dict[int, Counter[int]] = defaultdict(Counter)
     for face, other in (sides.T, sides.T[::-1]):
         chosen = (face >= 0) & (other >= 0) & doomed[face] & (mosaic.label[other] >= 0)

@@ -128,7 +128,7 @@ def outline_sites(read: SiteLayer, shapes: Shapes, found: Findings) -> Sites:
     """The sites' outlines, given their features in the working system. Overlapping polygons are added to `found`."""
     layer, points = read.layer, ~np.isnan(read.radius)
     shapes = placing.as_areas(shapes, layer, read.width, found.notes)
-    centres = np.where(points, shapely.centroid(shapes), None)
+    centres = planar.only(shapely.centroid(shapes), points)
     if points.any():
         places = shapely.get_coordinates(centres)
         if (twins := pd.DataFrame(places.round(2)).duplicated(keep=False).to_numpy()).any():
@@ -209,4 +209,4 @@ def _in_cells(sites: Sites, cell: float, notes: list[str]) -> Sites:
             f"of about {placing.metres(cell)}, which are now the sites."
         )
     shapes = planar.as_array(part for parts in cells for part in parts)
-    return Sites(sites.name, shapes, covariates, np.where(counts[owner] > 1, None, sites.centres[owner]))
+    return Sites(sites.name, shapes, covariates, planar.only(sites.centres[owner], counts[owner] == 1))

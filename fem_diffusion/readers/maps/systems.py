@@ -4,9 +4,10 @@ A system is held as WKT. None is a system that nobody has stated, and `LOCAL` is
 """
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import pyproj
@@ -26,7 +27,7 @@ _SPELLING = re.compile(
     re.IGNORECASE,
 )
 """PROJ takes any other text as part of a name, and picks some system that has it."""
-_load = lru_cache(maxsize=64)(pyproj.CRS)
+_load: Callable[[str | None], Any] = lru_cache(maxsize=64)(pyproj.CRS)
 
 
 def parse(value: object, where: str) -> str | None:

@@ -1,0 +1,135 @@
+"""The picture of a study: its habitats, its sites, the moves between them and the mesh."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import shapely
+from shapely.geometry.base import BaseGeometry
+
+from fem_diffusion.errors import require
+from fem_diffusion.mesh.mesh import Mesh
+from fem_diffusion.study.data import StudyData
+from fem_diffusion.study.landscape import Landscape
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_FILLS = ("#E8E8E8", "#77AADD", "#EEDD88", "#44BB99", "#EE8866", "#99DDFF", "#FFAABB", "#BBCC33", "#AAAA00")
+"""Paul Tol's light scheme, which stays distinct under colour blindness. Further habitats are hatched."""
+_HATCHES = ("", "///", "...", "\\\\\\", "xxx")
+_MOVE = "#882255"
+_MOST_LABELS, _MOST_ARROWS, _MOST_IN_LEGEND = 40, 300, 24
+
+
+def plot_overview(data: StudyData, mesh: Mesh | None = None, ax: "Axes | None" = None) -> "Figure":
+    """Draw the study in `ax`, or in a new figure, which has a close-up too if the sites fill little of the map."""
+    landscape = data.landscape
+    whole, searched = (shapely.total_bounds(list(part.values())) for part in (landscape.habitats, landscape.sites))
+    if ax is None:
+        close_up = np.hypot(*(searched[2:] - searched[:2])) < 0.3 * np.hypot(*(whole[2:] - whole[:2]))
+        width, height = whole[2:] - whole[:2]
+        size = (13, 6) if close_up else (10, float(np.clip(7.5 * height / width + 0.9, 4, 10)))
+        figure = require("matplotlib.figure", "plot").Figure(figsize=size, dpi=150, layout="compressed")
+        panels = list(figure.subplots(1, 1 + close_up, squeeze=False)[0])
+    else:
+        panels = [ax]
+    for panel in panels:
+        handles = draw_habitats(landscape, panel)
+        handles += _draw_mesh(mesh, panel) if mesh is not None else []
+        handles += draw_sites(landscape, panel, labels=panel is panels[-1])
+        handles += _draw_moves(data, panel) if panel is panels[-1] else []
+    if len(panels) > 1:
+        centre, half = (searched[:2] + searched[2:]) / 2, 0.7 * (searched[2:] - searched[:2]).max()
+        panels[1].set(xlim=(centre[0] - half, centre[0] + half), ylim=(centre[1] - half, centre[1] + half))
+        panels[0].fill(*shapely.box(*(centre - half), *(centre + half)).exterior.xy, fill=False, lw=0.8, zorder=6)
+    add_legend(panels[-1], handles)
+    return panels[0].figure
+
+
+def draw_habitats(landscape: Landscape, ax: "Axes") -> list["Artist"]:
+    """Fill the habitats, the largest in grey, and set up the axes. Gives the entries for a legend."""
+    patches = require("matplotlib.patches", "plot")
+    by_area = sorted(landscape.habitats, key=lambda name: -landscape.habitats[name].area)
+    handles = []
+    for name, shape in landscape.habitats.items():
+        layer, fill = divmod(by_area.index(name), len(_FILLS))
+        style = {"facecolor": _FILLS[fill], "hatch": _HATCHES[layer % len(_HATCHES)], "edgecolor": "#666666"}
+        patch = ax.add_artist(patches.PathPatch(_path([shape]), linewidth=0.3, label=name, **style))
+        handles += [patch] if by_area.index(name) < _MOST_IN_LEGEND else []
+    if len(by_area) > _MOST_IN_LEGEND:
+        handles.append(patches.Patch(color="none", label=f"and {len(by_area) - _MOST_IN_LEGEND} smaller habitats"))
+    west, south, east, north = shapely.total_bounds(list(landscape.habitats.values()))
+    pad = 0.015 * max(east - west, north - south)
+    ax.set(xlim=(west - pad, east + pad), ylim=(south - pad, north + pad), xlabel="x (m)", ylabel="y (m)", aspect=1)
+    ax.ticklabel_format(style="plain", useOffset=False)
+    ax.locator_params(axis="x", nbins=int(np.clip(6 * (east - west) / (north - south), 2, 5)))
+    ax.tick_params(labelsize="small")
+    return handles
+
+
+def draw_sites(landscape: Landscape, ax: "Axes", *, labels: bool = True) -> list["Artist"]:
+    """Outline the sites, with their ids if there are few. Gives the entry for a legend."""
+    patches, effects = require("matplotlib.patches", "plot"), require("matplotlib.patheffects", "plot")
+    count = len(landscape.sites)
+    label = f"{count:,} site{'s' * (count != 1)}"
+    outline = patches.PathPatch(_path(list(landscape.sites.values())), fill=False, lw=0.9, zorder=3, label=label)
+    if labels and count <= _MOST_LABELS:
+        style = {"fontsize": "small", "path_effects": [effects.withStroke(linewidth=2, foreground="white")]}
+        for name, shape in landscape.sites.items():
+            corners = shapely.get_coordinates(shape)
+            top = corners[np.argmax(corners.sum(axis=1))]
+            ax.annotate(_short(name), top, (1, 1), textcoords="offset points", parse_math=False, zorder=5, **style)
+    return [ax.add_artist(outline)]
+
+
+def add_legend(ax: "Axes", handles: list["Artist"]) -> None:
+    """Put a legend beside the map. Its labels are plain text, whatever they hold."""
+    legend = ax.legend(handles, ["-"] * len(handles), loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
+    for text, handle in zip(legend.get_texts(), handles, strict=True):
+        text.set(text=_short(str(handle.get_label())), parse_math=False, usetex=False, fontsize="small")
+
+
+def _short(name: str) -> str:
+    return name if len(name) <= 40 else name[:39] + "…"
+
+
+def _path(shapes: list[BaseGeometry]) -> Any:
+    """Polygons as one Matplotlib path, with holes wound the other way so that they stay empty."""
+    path = require("matplotlib.path", "plot").Path
+    rings = shapely.get_rings(shapely.get_parts(shapely.orient_polygons(shapes)))
+    points, ring = shapely.get_coordinates(rings, return_index=True)
+    codes = np.full(len(points), path.LINETO)
+    codes[np.diff(ring, prepend=-1) > 0] = path.MOVETO
+    codes[np.diff(ring, append=len(rings)) > 0] = path.CLOSEPOLY
+    return path(points, codes)
+
+
+def _draw_mesh(mesh: Mesh, ax: "Axes") -> list["Artist"]:
+    ends = np.concatenate([mesh.points[mesh.edges], np.full((len(mesh.edges), 1, 2), np.nan)], axis=1).reshape(-1, 2)
+    style = {"color": "#333333", "lw": 0.2, "alpha": 0.45, "rasterized": len(mesh) > 20_000}
+    return list(ax.plot(*ends.T, scalex=False, scaley=False, label=f"{len(mesh):,} triangles", **style))
+
+
+def _draw_moves(data: StudyData, ax: "Axes") -> list["Artist"]:
+    """An arrow for each pair of sites that animals moved between, wider for more moves. Many become plain lines."""
+    captures = data.records.captures
+    steps = pd.DataFrame({"start": captures.groupby("individual").site.shift(), "end": captures.site}).dropna()
+    counts = steps[steps.start != steps.end].value_counts()
+    if counts.empty:
+        return []
+    places = {name: shape.point_on_surface().coords[0] for name, shape in data.landscape.sites.items()}
+    ends = [(places[start], places[end]) for start, end in counts.index]
+    widths = 0.6 + 1.8 * np.sqrt((counts.to_numpy() - 1) / max(counts.max() - 1, 9))
+    style = {"color": _MOVE, "zorder": 4, "alpha": 0.8}
+    if len(ends) > _MOST_ARROWS:
+        ax.add_artist(require("matplotlib.collections", "plot").LineCollection(ends, linewidths=widths / 2, **style))
+    else:
+        arrow = require("matplotlib.patches", "plot").FancyArrowPatch
+        shape = {"arrowstyle": "-|>", "connectionstyle": "arc3,rad=0.12", "mutation_scale": 7}
+        for (start, end), width in zip(ends, widths, strict=True):
+            ax.add_artist(arrow(start, end, linewidth=width, shrinkA=1, shrinkB=1, **shape, **style))
+    label = f"{counts.sum():,} move{'s' * int(counts.sum() != 1)} between sites"
+    return [require("matplotlib.lines", "plot").Line2D([], [], label=label, **style)]
