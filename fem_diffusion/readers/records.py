@@ -153,6 +153,8 @@ class RecordReader:
         return everywhere(times, sites, name)
 
     def _usage(self, usage: pd.DataFrame, occasions: pd.Series, name: str) -> pd.DataFrame:
+        if occasions.index.max() >= usage.shape[1]:
+            raise InputError(f"{name}: its usage covers fewer occasions than the captures have. Complete it.")
         usage = usage[[self.sites.match(site) is not None for site in usage.index]]
         check_count(len(occasions) * len(usage), name)
         searches = everywhere(occasions.to_numpy(), [str(self.sites.match(site)) for site in usage.index], name)

@@ -67,7 +67,7 @@ def test_rows_keep_the_numbers_that_the_user_sees(tmp_path):
 
 def test_a_comma_that_could_mark_thousands_needs_the_key(tmp_path):
     content = 'site,size\n1,"1,234"\n2,7\n'
-    with pytest.raises(InputError, match="could mark decimals or thousands.*decimal ="):
+    with pytest.raises(InputError, match=r"could mark decimals or thousands.*decimal ="):
         read(tmp_path, content).numbers("size")
     assert read(tmp_path, content, decimal=",").numbers("size").tolist() == [1.234, 7]
     assert read(tmp_path, content, decimal=".").numbers("size").tolist() == [1234, 7]
@@ -76,6 +76,8 @@ def test_a_comma_that_could_mark_thousands_needs_the_key(tmp_path):
 def test_a_point_among_decimal_commas_is_not_guessed(tmp_path):
     with pytest.raises(InputError, match="could mark decimals or thousands"):
         read(tmp_path, "a;b\n0,5;1.234\n").numbers("b")
+    with pytest.raises(InputError, match="could mark decimals or thousands"):
+        read(tmp_path, "a;b\nA;750\nB;1.250\n").numbers("b")
 
 
 @pytest.mark.parametrize(
@@ -139,6 +141,12 @@ def test_a_workbook_gives_the_clean_table(tmp_path):
     table = read_table(path, expect=["site", "size"])
     assert_clean(table)
     assert table.frame.when.to_dict() == {4: "2020-06-01 09:30:00", 5: ""}
+
+
+def test_stored_numbers_are_never_in_doubt(tmp_path):
+    path = workbook(tmp_path / "t.xlsx", data=[["site", "size"], [1, 1.234], [2, 750], [3, "0,5"]])
+    for options in ({}, {"decimal": ","}):
+        assert read_table(path, options=options).numbers("size").tolist() == [1.234, 750, 0.5]
 
 
 def test_equally_likely_sheets_need_the_key(tmp_path):

@@ -5,11 +5,11 @@ import pandas as pd
 from shapely import Point
 
 from fem_diffusion.errors import InputError
-from fem_diffusion.readers import maps
 from fem_diffusion.readers.field.ids import SiteIds, animal_ids
 from fem_diffusion.readers.field.rows import Roles, Rows
 from fem_diffusion.readers.field.spec import Rules, Source
 from fem_diffusion.readers.findings import Findings, counted, quoted
+from fem_diffusion.readers.maps import explain_offset, locate
 from fem_diffusion.readers.tables import Table
 from fem_diffusion.readers.tables.cells import as_text, fold
 from fem_diffusion.study.landscape import Landscape
@@ -83,7 +83,7 @@ def place(rows: Rows, landscape: Landscape, rules: Rules, found: Findings) -> No
     core, crs = rows.core, rows.table.crs
     x, y = core.x.to_numpy(), core.y.to_numpy()
     try:
-        names, distances = maps.locate(landscape, x, y, crs=crs, snap=rules.snap)
+        names, distances = locate(landscape, x, y, crs=crs, snap=rules.snap)
     except InputError as error:
         raise InputError(*(f"{rows.table.name}: {problem}" for problem in error.problems)) from error
     site = pd.Series(names, index=core.index, dtype=object)
@@ -97,7 +97,7 @@ def place(rows: Rows, landscape: Landscape, rules: Rules, found: Findings) -> No
         low, high = distances[outside].min(), distances[outside].max()
         gap = f"{low:,.1f} m" if low == high else f"{low:,.1f} to {high:,.1f} m"
         what = f"{counted(outside.sum(), 'capture')} outside every site, {gap} from the nearest"
-        cause = maps.explain_offset(landscape, x[outside], y[outside], crs=crs)
+        cause = explain_offset(landscape, x[outside], y[outside], crs=crs)
         if rules.outside == "drop" and not outside.all():
             found.notes.append(f"{rows.where(core[outside])}: dropped {what}. {cause}".rstrip())
         else:

@@ -26,7 +26,7 @@ def join_nearest_search(rows: Rows, searches: pd.DataFrame, found: Findings) -> 
         )
     if len(moved := core[(visits > 0) & ~exact]):
         found.notes.append(
-            f"{rows.where(moved)}: gave {counted(len(moved), 'capture')} the time of that day's nearest search of the site."
+            f"{rows.where(moved)}: moved {counted(len(moved), 'capture')} to that day's nearest search of the site."
         )
     nearest = pd.merge_asof(left, right.assign(at=right.time), on="time", by=["site", "day"], direction="nearest")
     rows.core["time"] = pd.Series(nearest["at"].fillna(nearest.time).to_numpy(), index=core.index)

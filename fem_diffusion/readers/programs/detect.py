@@ -17,6 +17,7 @@ from fem_diffusion.readers.programs import mark, secr, traps
 from fem_diffusion.readers.programs.converted import Converted
 from fem_diffusion.readers.programs.lines import read_lines
 from fem_diffusion.readers.tables import LAYER_SUFFIXES, TABLE_KEYS
+from fem_diffusion.readers.tables.memory import from_memory
 from fem_diffusion.readers.tables.text import decode
 
 
@@ -65,17 +66,20 @@ def read_trap_sites(sites: Any, folder: Path, source: str, found: Findings) -> t
     keys = Keys(table, None, path="landscape.sites", source=source, problems=found.problems)
     kind, content = keys.choice("format", ("secr", "table")), keys.values.get("file")
     rest = {key: value for key, value in table.items() if key != "format"}
-    if kind != "secr" and not is_trap_file(content, folder, keys, kind):
+    if kind != "secr" and not _is_trap_file(content, folder, keys, kind):
         return (rest if table is sites else sites), None
     if not isinstance(content, str | os.PathLike):
         raise InputError(f"{source}: with format = \"secr\", 'landscape.sites' must name a file.")
     path = local_file(content, folder, max_bytes=limits.TABLE_BYTES)
     read = traps.read_traps(read_lines(path, os.fspath(content), keys, topic=traps.TOPIC), keys, found.notes)
     rest = {key: value for key, value in rest.items() if key not in (*TABLE_KEYS, "column", "covariates")}
-    return rest | {"file": read.sites}, read
+    located = from_memory(read.sites, read.name)
+    located.frame.index, located.decimal = read.sites.index, "."
+    located.factors = frozenset(keys.names("factors") or ())
+    return rest | {"file": located}, read
 
 
-def is_trap_file(content: object, folder: Path, keys: Keys, kind: str | None = None) -> bool:
+def _is_trap_file(content: object, folder: Path, keys: Keys, kind: str | None) -> bool:
     """Whether the sites come from a secr trap file, where no key has said what it is."""
     path = _path(content, folder)
     if kind is None and path is not None and "header_row" not in keys.values:

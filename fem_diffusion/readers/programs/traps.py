@@ -25,7 +25,7 @@ class Traps:
 
     name: str
     sites: pd.DataFrame
-    """`site`, then `x` and `y` or `geometry`, then covariates."""
+    """`site`, then `x` and `y` or `geometry`, then covariates; indexed by row number."""
     usage: pd.DataFrame | None
     """Effort, one row a detector and one column an occasion."""
 
@@ -56,7 +56,7 @@ def read_traps(lines: Lines, keys: Keys, notes: list[str]) -> Traps:
     effort = _usage(heads, [row for row, kept in zip(usage, first, strict=True) if kept], keys)
     kind = counted(len(sites), "point detector" if first.all() else "polygon")
     notes.extend([*lines.notes, f"{lines.name}: read as a secr trap file of {kind}."])
-    return Traps(lines.name, sites.reset_index(drop=True), None if effort is None else effort.set_axis(sites.site))
+    return Traps(lines.name, sites, None if effort is None else effort.set_axis(sites.site))
 
 
 def _tail(lines: Lines, cells: tuple[str, ...]) -> tuple[list[str], list[str]]:

@@ -37,11 +37,13 @@ def read_table(
     topic: Sequence[str] = (),
     words: Iterable[str] = (),
 ) -> Table:
-    """Read a file, a DataFrame, a dict of columns or a list of rows.
+    """Read a file, a DataFrame, a dict of columns or a list of rows. A Table is handed back as it is.
 
     `name` is used in messages about a table in memory. Of `options`, the `TABLE_KEYS` are read. Three hints help to
     read a file: `expect` lists likely column names, `topic` parts of a likely sheet title, and `words` likely cells.
     """
+    if isinstance(source, Table):
+        return source
     name = os.fspath(source) if isinstance(source, str | os.PathLike) else name
     keys = Keys(options, None, path="", source=name, problems=[])
     sheet, layer = (next(iter(keys.names(key) or []), None) for key in ("sheet", "layer"))

@@ -17,7 +17,7 @@ _PLAIN = {
     **dict.fromkeys(map(ord, "\xa0\u202f\u2009\u3000"), " "),
     **{code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)},  # full-width letters and digits
 }
-_GUARDED = tuple("=+-@'")
+_GUARDED = tuple("=+-@#'")
 _TAIL = r"(?:[eE][+-]?\d+)?"
 _SPELLINGS = {
     mark: re.compile(
@@ -25,6 +25,12 @@ _SPELLINGS = {
     )
     for mark, group in (".,", ",.")
 }
+
+
+class Stored(str):
+    """The text of a number that was stored as one, whose decimal mark is therefore in no doubt."""
+
+    __slots__ = ()
 
 
 def tidy(text: str) -> str:
@@ -60,13 +66,16 @@ def as_text(value: object) -> str:
     if isinstance(value, Integral):
         return str(value)
     if isinstance(value, Real):
-        number = float(value)
-        return (
-            "" if math.isnan(number) else str(int(number)) if abs(number) < 1e16 and number % 1 == 0 else repr(number)
-        )
+        return _from_float(float(value))
     if isinstance(value, datetime):
         return value.date().isoformat() if value.time() == time() else value.isoformat(" ")
     return value.isoformat() if isinstance(value, date | time) else tidy(str(value))
+
+
+def _from_float(value: float) -> str:
+    if math.isnan(value):
+        return ""
+    return str(int(value)) if abs(value) < 1e16 and value % 1 == 0 else Stored(repr(value))
 
 
 def fold(name: str) -> str:
@@ -76,6 +85,7 @@ def fold(name: str) -> str:
 
 def number(text: str, mark: str = ".") -> float:
     """The finite number that a cell spells with `mark` as the decimal mark, or NaN. 50% is 0.5."""
+    mark = "." if isinstance(text, Stored) else mark
     digits = text.replace("−", "-").removesuffix("%").rstrip()
     if len(digits) > 400 or not _SPELLINGS[mark].fullmatch(digits):
         return math.nan

@@ -31,12 +31,16 @@ class Grid:
     width: int = 0
 
     def skip(self, numbers: Iterable[int]) -> None:
-        """Leave out the rows that the user has listed."""
+        """Leave out the rows that the user has listed, and a last row of totals."""
         unwanted = set(numbers).intersection(self.numbers)
         if unwanted:
             self.rows = [row for number, row in zip(self.numbers, self.rows, strict=True) if number not in unwanted]
             self.numbers = [number for number in self.numbers if number not in unwanted]
             self.notes.append(f"{self.name}, {at_rows(unwanted)}: left out, as 'skip_rows' says.")
+        label = next(filter(None, self.rows[-1])) if len(self.rows) > 2 else ""
+        if fold(label) in _TOTALS and not any(label in row for row in self.rows[1:-1]):
+            self.rows.pop()
+            self.notes.append(f"{self.name}, row {self.numbers.pop()}: skipped as a row of totals.")
 
     def add(self, number: int, cells: tuple[str, ...]) -> None:
         """Append a row unless it is empty."""
@@ -108,7 +112,7 @@ def to_table(grid: Grid, *, expected: frozenset[str], header_row: int | None) ->
 
 
 def _body(grid: Grid, start: int, notes: list[str]) -> dict[int, tuple[str, ...]]:
-    """The rows under the header by number, without comments, repeats of the header and a last row of totals."""
+    """The rows under the header by number, without comments and repeats of the header."""
     header = grid.rows[start]
     body = dict(zip(grid.numbers[start + 1 :], grid.rows[start + 1 :], strict=True))
     skipped = [number for number, row in body.items() if row == header or (len(header) > 1 and is_comment(row))]
@@ -117,12 +121,6 @@ def _body(grid: Grid, start: int, notes: list[str]) -> dict[int, tuple[str, ...]
     if skipped:
         what = counted(len(skipped), "comment or repeated header", "comments or repeated headers")
         notes.append(f"{grid.name}, {at_rows(skipped)}: skipped {what}.")
-    if body and len(header) > 1:
-        last = next(reversed(body))
-        label = next(filter(None, body[last]))
-        if fold(label) in _TOTALS and sum(label in row for row in body.values()) == 1:
-            notes.append(f"{grid.name}, row {last}: skipped as a row of totals.")
-            del body[last]
     return body
 
 

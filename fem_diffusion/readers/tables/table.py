@@ -81,7 +81,7 @@ class Table:
 
     def loose_numbers(self, column: str) -> pd.Series:
         """A column as floats, NaN wherever a cell is not a number. A doubtful decimal mark is an error."""
-        codes, cells = pd.factorize(self.frame[column])
+        codes, cells = pd.factorize(self.frame[column].to_numpy())
         point, comma = _readings(cells)
         if self.decimal is not None:
             values = point if self.decimal == "." else comma
@@ -101,7 +101,8 @@ class Table:
         if own == {other} and any(cell.count(mark) + cell.count(other) > 1 and is_numeral(cell) for cell in cells):
             return other
         shown = own or self._all_marks
-        if shown == {mark} or (not shown and (mark == "." or self.separator == ";")):
+        hundreds = any(len(cell.lstrip("-")) == 3 and cell.lstrip("-").isdigit() for cell in cells)  # 750 beside 1.250
+        if shown == {mark} or (not shown and not hundreds and (mark == "." or self.separator == ";")):
             return mark
         examples = self.frame[column][doubtful]
         raise InputError(
@@ -125,7 +126,7 @@ class Table:
                     f"{self.where(cells.index[words])}: '{column}' is mostly numbers, but {quoted(cells[words])} "
                     "makes it a category. If it is a measurement, list such words under 'missing_values'."
                 )
-        return self._one_spelling(column, cells.mask(missing))
+        return self._one_spelling(column, cells.map(str).astype(object).mask(missing))
 
     def _one_spelling(self, column: str, cells: pd.Series) -> pd.Series:
         """Levels that differ only in letter case, under their commonest spelling."""

@@ -4,6 +4,7 @@ import io
 import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -32,13 +33,26 @@ def read_sheet(
 
     Unless it is named, it is the sheet whose title holds a word of `topic`, or whose header has most expected names.
     """
+    with _opened(path, name) as sheets:
+        title, note = (_named(sheets, sheet, name), "") if sheet else _likeliest(sheets, name, expected, topic)
+        grid = _grid(f"{name}, sheet '{title}'" if len(sheets) > 1 else name, sheets[title](), most)
+    grid.notes.extend([note] if note else [])
+    return grid
+
+
+def sheet_titles(path: Path) -> list[str]:
+    """The titles of a workbook's sheets."""
+    with _opened(path, str(path)) as sheets:
+        return list(sheets)
+
+
+@contextmanager
+def _opened(path: Path, name: str) -> Iterator[Sheets]:
     content = path.read_bytes()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # openpyxl warns of styles and extensions that hold no data
-            sheets = _new_sheets(content, name) if content.startswith(_ZIP) else _old_sheets(content)
-            title, note = (_named(sheets, sheet, name), "") if sheet else _likeliest(sheets, name, expected, topic)
-            grid = _grid(f"{name}, sheet '{title}'" if len(sheets) > 1 else name, sheets[title](), most)
+            yield _new_sheets(content, name) if content.startswith(_ZIP) else _old_sheets(content)
     except InputError:
         raise
     except Exception as error:  # the libraries raise many unrelated types on a damaged file
@@ -46,8 +60,6 @@ def read_sheet(
             f"{name}: could not be read as an Excel workbook ({str(error)[:200] or type(error).__name__}). It may be "
             "damaged, password-protected or of another kind. Save it again as .xlsx or CSV."
         ) from error
-    grid.notes.extend([note] if note else [])
-    return grid
 
 
 def _new_sheets(content: bytes, name: str) -> Sheets:

@@ -1,0 +1,167 @@
+"""Writing study data as a complete study, which loads back to the same data."""
+
+import csv
+import io
+import json
+import os
+import re
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import shapely
+
+from fem_diffusion.errors import InputError, listing
+from fem_diffusion.files import atomic
+from fem_diffusion.readers import toml_text as toml
+from fem_diffusion.readers.field.ids import loose
+from fem_diffusion.readers.field.rows import ALIASES
+from fem_diffusion.readers.field.spec import ROLES
+from fem_diffusion.readers.maps import systems
+from fem_diffusion.readers.paths import local_file
+from fem_diffusion.readers.tables.cells import as_text, fold, guard, is_numeral
+from fem_diffusion.study.data import Model, Numerics, StudyData
+from fem_diffusion.study.landscape import Landscape
+from fem_diffusion.study.records import Records
+
+_MARK = "# Written by fem-diffusion, which may replace it and the files that it names."
+Files = dict[str, bytes]
+
+
+def write_study(data: StudyData, folder: str | os.PathLike[str], *, comment: str = "") -> Path:
+    """Write study.toml and its files into `folder`, and return the study file's path. `comment` heads it.
+
+    Files that are already there are replaced only if this function wrote them.
+    """
+    files: Files = {}
+    tables = {"landscape": _landscape(data.landscape, files), "data": _data(data.records, files)}
+    tables |= {f"models.{toml.key(name)}": _changed(model, Model()) for name, model in data.models.items()}
+    if mesh := _mesh(data.numerics, files):
+        tables["mesh"] = mesh
+    if data.priors:
+        tables["priors"] = data.priors
+    lines = [_MARK, *map(toml.comment, comment.splitlines())]
+    for title, keys in tables.items():
+        lines += ["", f"[{title}]", *(toml.line(name, item) for name, item in keys.items())]
+    files["study.toml"] = "\n".join([*lines, ""]).encode()
+    _prepare(Path(folder), files)
+    for name, content in files.items():
+        with atomic(Path(folder) / name) as temporary:
+            temporary.write_bytes(content)
+    return Path(folder) / "study.toml"
+
+
+def _prepare(folder: Path, files: Files) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        study = folder / "study.toml"
+        earlier = study.read_text("utf-8", errors="replace") if study.is_file() else ""
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be used as a folder ({error.strerror}). Choose another path.") from error
+    ours = {name for name in files if earlier.startswith(_MARK) and (name == study.name or f'"{name}"' in earlier)}
+    if foreign := [name for name in files if name not in ours and (folder / name).exists()]:
+        raise InputError(f"{folder}: already holds {listing(foreign)}, which would be lost. Choose a new folder.")
+
+
+def _changed(settings: Any, default: Any) -> dict[str, Any]:
+    return {name: item for name, item in asdict(settings).items() if item != getattr(default, name)}
+
+
+def _mesh(numerics: Numerics, files: Files) -> dict[str, Any]:
+    keys = _changed(numerics, Numerics())
+    if numerics.file is not None:
+        name = f"mesh{Path(numerics.file).suffix}"
+        files[name] = local_file(numerics.file, Path()).read_bytes()
+        keys |= {"file": name, "refine": numerics.refine}
+    return keys
+
+
+def _landscape(landscape: Landscape, files: Files) -> dict[str, Any]:
+    ground, barrier = dict(landscape.habitats), "barrier"
+    keys: dict[str, Any] = {
+        "habitats": "habitats.geojson",
+        "sites": toml.entry({"file": "sites.geojson", "factors": _factors(landscape.site_covariates)}),
+        "boundary": landscape.boundary,
+        "reference": landscape.reference,
+        **dict.fromkeys(("sliver", "simplify", "min_area"), 0),  # the map is clean, and must not change again
+    }
+    if landscape.barriers is not None and not landscape.barriers.is_empty:
+        while barrier in map(str.casefold, ground):
+            barrier += "_"
+        ground[barrier], keys["barriers"] = landscape.barriers, [barrier]
+    if landscape.crs is None:
+        keys["crs"] = systems.LOCAL
+    if len(landscape.habitat_covariates.columns):
+        keys["covariates"] = landscape.habitat_covariates.to_dict()
+    covariates = landscape.site_covariates.astype(object).where(landscape.site_covariates.notna(), None)
+    sites = [({"site": name, **covariates.loc[name].to_dict()}, shape) for name, shape in landscape.sites.items()]
+    files["habitats.geojson"] = _geojson([({"habitat": name}, shape) for name, shape in ground.items()], landscape.crs)
+    files["sites.geojson"] = _geojson(sites, landscape.crs)
+    return keys
+
+
+def _geojson(features: list[tuple[dict[str, Any], Any]], crs: str | None) -> bytes:
+    document: dict[str, Any] = {"type": "FeatureCollection"}
+    if crs is not None:
+        code = systems.code(crs)
+        name = f"urn:ogc:def:crs:{code.replace(':', '::')}" if code else crs
+        document["crs"] = {"type": "name", "properties": {"name": name}}
+    document["features"] = [
+        {"type": "Feature", "properties": properties, "geometry": shapely.geometry.mapping(shape)}
+        for properties, shape in features
+    ]
+    return json.dumps(document, ensure_ascii=False).encode()
+
+
+def _data(records: Records, files: Files) -> dict[str, Any]:
+    captures = records.captures.join(records.individuals, on="individual")
+    if captures.released.all():
+        captures = captures.drop(columns="released")
+    keys: dict[str, Any] = {}
+    for kind, frame in {"captures": captures, "searches": records.searches, "activity": records.activity}.items():
+        if len(frame):
+            files[f"{kind}.csv"] = _csv(frame, records)
+            keys[kind] = toml.entry({"file": f"{kind}.csv", **_reading_keys(kind, frame)})
+    if records.origin is None:
+        keys["date_format"] = "number"
+    elif (records.searches.time % 1).any() or (records.activity.time % 1).any():
+        keys["time_of_day"] = "keep"
+    keys["ids"] = "exact" if len(set(map(loose, records.individuals.index))) < len(records.individuals) else None
+    return {name: item for name, item in keys.items() if item is not None}
+
+
+def _reading_keys(kind: str, frame: pd.DataFrame) -> dict[str, Any]:
+    """The keys that stop a covariate from being taken for a role, or a category for a number."""
+    roles = [role for role in ROLES[kind] if role not in ("x", "y")]
+    covariates = frame.drop(columns=roles, errors="ignore")
+    confusable = {fold(name) for role in roles for name in ALIASES[role]}.intersection(map(fold, covariates))
+    columns = {role: role if role in frame else "" for role in roles}
+    return {"columns": columns if confusable else None, "factors": _factors(covariates)}
+
+
+def _factors(covariates: pd.DataFrame) -> list[str]:
+    """The columns of text that would not come back as they are: numerals, or levels that differ only in case."""
+    levels = {title: column.dropna().unique() for title, column in covariates.items() if column.dtype.kind != "f"}
+    return [
+        title
+        for title, names in levels.items()
+        if any(is_numeral(str(name)) for name in names) or len({str(name).casefold() for name in names}) < len(names)
+    ]
+
+
+def _csv(frame: pd.DataFrame, records: Records) -> bytes:
+    labels = {time: records.label(time) for time in frame.time.unique()}
+    frame = frame.assign(time=frame.time.map(labels))
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerows(map(_cell, row) for row in [frame.columns, *frame.itertuples(index=False, name=None)])
+    content = text.getvalue()
+    return content.encode("utf-8" if content.isascii() else "utf-8-sig")  # Excel needs the mark to show accents
+
+
+def _cell(item: object) -> str:
+    if isinstance(item, str):
+        return guard(item)
+    text = as_text(item)
+    return f"{text}0" if re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", text) else text  # 1.250 could be a thousand
