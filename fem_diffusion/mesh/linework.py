@@ -6,6 +6,7 @@ import numpy as np
 import shapely
 
 from fem_diffusion.readers.maps import planar
+from fem_diffusion.readers.maps.mosaic import Mosaic
 from fem_diffusion.readers.maps.planar import Floats, Ints, Shapes
 
 
@@ -26,8 +27,8 @@ def linework(habitats: Shapes, sites: Shapes, snap: float) -> Linework:
     """Node the boundaries, joining what is closer than `snap` metres."""
     faces = planar.faces(np.concatenate([sites, habitats]), snap)
     seeds = shapely.point_on_surface(faces)
-    habitat = planar.first_holder(habitats, seeds)
-    points, segments, _ = planar.trace(shapely.get_rings(faces[habitat >= 0]))
-    return Linework(
-        points, planar.distinct(segments), shapely.get_coordinates(seeds), habitat, planar.first_holder(sites, seeds)
-    )
+    mosaic = Mosaic(faces, planar.first_holder(habitats, seeds), planar.first_holder(sites, seeds))
+    mosaic = mosaic.merged().straightened(sites)
+    points, segments, _ = planar.trace(shapely.get_rings(mosaic.faces[mosaic.label >= 0]))
+    inner = shapely.get_coordinates(shapely.point_on_surface(mosaic.faces))
+    return Linework(points, planar.distinct(segments), inner, mosaic.label, mosaic.site)

@@ -130,16 +130,12 @@ def _separate(points: Floats, triangles: Ints) -> tuple[Floats, Ints]:
 
 def _verify(mesh: Mesh, landscape: Landscape, snap: float) -> None:
     """Hold each habitat's and site's area in the mesh to that on the map."""
-    first, second = (mesh.points[mesh.triangles[:, i]] - mesh.points[mesh.triangles[:, 0]] for i in (1, 2))
-    areas = (first[:, 0] * second[:, 1] - first[:, 1] * second[:, 0]) / 2
+    areas = planar.wedge(*(mesh.points[mesh.triangles[:, i]] - mesh.points[mesh.triangles[:, 0]] for i in (1, 2))) / 2
     if not (areas > 0).all():
-        raise _Failure("the mesher returned a flat triangle near ({:.1f}, {:.1f})".format(*_where(mesh, areas)))
+        x, y = mesh.centres[np.argmin(areas)]
+        raise _Failure(f"the mesher returned a flat triangle near ({x:.1f}, {y:.1f})")
     for kind, shapes, label in (("habitat", landscape.habitats, mesh.habitat), ("site", landscape.sites, mesh.site)):
         meshed = np.bincount(label + 1, areas, minlength=len(shapes) + 1)[1:]
         for (name, shape), area in zip(shapes.items(), meshed, strict=True):
             if abs(area - shape.area) > min(snap * shape.length, (0.02 if kind == "site" else 1) * shape.area):
                 raise _Failure(f"{kind} '{name}' covers {shape.area:.6g} m² of the map but {area:.6g} m² of the mesh")
-
-
-def _where(mesh: Mesh, areas: Floats) -> Floats:
-    return mesh.points[mesh.triangles[np.argmin(areas), 0]]

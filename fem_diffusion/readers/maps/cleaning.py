@@ -1,7 +1,7 @@
 """From overlapping polygons to a clean mosaic, with a note for every repair."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import shapely
@@ -15,7 +15,7 @@ from fem_diffusion.readers.maps.placing import metres, square_metres
 from fem_diffusion.readers.maps.planar import Floats, Ints, Shapes
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Cleaner:
     """The steps of cleaning one map."""
 
@@ -24,11 +24,16 @@ class Cleaner:
     """By label."""
     sites: Shapes
     snap: float
+    width: float
+    """Of the widest gap or sliver that is repaired."""
     notes: list[str]
+    flaws: list[Shapes] = field(default_factory=list)
+    """The thin overlaps, gaps and slivers found so far."""
 
     def overlay(self, shapes: Shapes, labels: Ints, rule: str) -> Mosaic:
         """Lay the polygons over each other, the first on top. `rule` says in words how they were ordered."""
         laid = overlay(shapes, labels, self.sites, self.snap)
+        self.flaws.append(laid.contested[repairs.narrower(laid.contested, self.width)])
         if laid.snapped:
             self.notes.append(
                 f"{self.name}: joined boundaries that lay within {metres(self.snap)} of each other, "
@@ -43,9 +48,11 @@ class Cleaner:
             self.notes.append(f"{self.name}: where polygons overlap, {listing(taken)}. {rule}")
         return laid.mosaic
 
-    def close_gaps(self, mosaic: Mosaic, width: float) -> Mosaic:
+    def close_gaps(self, mosaic: Mosaic) -> Mosaic:
         """Fill the unmapped cracks narrower than `width`."""
-        gaps = repairs.find_gaps(mosaic, width, self.snap)
+        width = self.width
+        gaps = repairs.find_gaps(mosaic, width, self.snap) if width > self.snap else planar.as_array([])
+        self.flaws.append(gaps)
         if not len(gaps):
             return mosaic
         closed = repairs.close_gaps(mosaic, gaps, self.sites, width, self.snap)
@@ -56,14 +63,15 @@ class Cleaner:
         )
         return closed
 
-    def dissolve_slivers(self, mosaic: Mosaic, width: float, cell: float) -> Mosaic:
+    def dissolve_slivers(self, mosaic: Mosaic, cell: float) -> Mosaic:
         """Give thin strips to their neighbours, and with them the stairs that a raster leaves along a site."""
-        across = float(np.sqrt(np.median(shapely.area(self.sites))))
+        width, across = self.width, float(np.sqrt(np.median(shapely.area(self.sites))))
         fringe = min(1.5 * cell, across / 8) if width and cell < across else 0
         result, areas = mosaic, np.empty(0)
         for _ in range(3):
             result, absorbed = repairs.absorb(result, repairs.find_slivers(result, width, fringe))
-            areas = np.append(areas, absorbed)
+            areas = np.append(areas, shapely.area(absorbed))
+            self.flaws.append(absorbed)
             if not len(absorbed):
                 break
         if len(areas):
@@ -75,9 +83,23 @@ class Cleaner:
             )
         return result
 
-    def generalise(
-        self, mosaic: Mosaic, *, cell: float, tidy: float, simplify: float | None, min_area: float | None
-    ) -> Mosaic:
+    def weld(self, mosaic: Mosaic) -> Mosaic:
+        """Remove the stubs that the repairs have left, each of which would cost a hundred triangles."""
+        flaws = np.concatenate(self.flaws)
+        if not len(flaws):
+            return mosaic
+        points, reach = shapely.points(mosaic.graph[0]), 1.5 * self.width
+        near = shapely.STRtree(points).query(flaws, predicate="dwithin", distance=reach)[1]
+        welded = repairs.weld(mosaic, np.isin(np.arange(len(points)), near), self.sites, reach, self.snap)
+        if welded is mosaic:
+            return mosaic
+        self.notes.append(
+            f"{self.name}: beside those repairs, joined vertices that lay within {metres(reach)} of each "
+            f"other{self._changes(mosaic, welded)}."
+        )
+        return repairs.absorb(welded, repairs.find_slivers(welded, 10 * self.snap, 0))[0].straightened(self.sites)
+
+    def generalise(self, mosaic: Mosaic, *, cell: float, simplify: float | None, min_area: float | None) -> Mosaic:
         """Drop specks and simplify: to `min_area` and `simplify` where they are set, else as the map needs."""
         work = Generaliser(mosaic, self.sites)
         if min_area:
@@ -85,7 +107,9 @@ class Cleaner:
         if simplify:
             work.simplify_evenly(simplify)
         elif simplify is None:
-            work.simplify_as_needed(snap=self.snap, cell=cell, tidy=tidy, specks=min_area is None)
+            work.simplify_as_needed(
+                snap=self.snap, cell=cell, tidy=self.width if any(map(len, self.flaws)) else 0, specks=min_area is None
+            )
         if work.specks:
             self.notes.append(
                 f"{self.name}: gave {counted(len(work.specks), 'speck')} of up to {square_metres(max(work.specks))}, "

@@ -9,7 +9,7 @@ import shapely
 
 from fem_diffusion.errors import InputError, listing
 from fem_diffusion.readers.findings import counted, quoted
-from fem_diffusion.readers.maps import grids, limits, placing, planar, systems
+from fem_diffusion.readers.maps import grids, limits, placing, planar, rasters, systems
 from fem_diffusion.readers.maps.features import Window
 from fem_diffusion.readers.maps.layers import Layer, Source, read_layer
 from fem_diffusion.readers.maps.options import name_of, size
@@ -48,8 +48,8 @@ def read_cover(source: Source, rename: dict[str, str], window: Window | None, *,
     """Read a layer. Unless it is `alone`, one with no habitat column is the habitat that its file is named after."""
     whole = name_of(source.keys, "habitat")
     path = local_file(source.data, source.folder) if source.is_file else None
-    if path is not None and (path.suffix.lower() in grids.DRIVERS or grids.is_ascii_grid(path)):
-        grid = grids.read_raster(path, source.request("habitat", window), source.keys.whole("band", 1, 10_000))
+    if path is not None and rasters.is_raster(path):
+        grid = rasters.read_raster(path, source.request("habitat", window), source.keys.whole("band", 1, 10_000))
         if whole is not None:
             rename = {OTHERS: whole} | rename
             grid.cells[grid.cells == (grid.classes.index("0") if "0" in grid.classes else -1)] = -1

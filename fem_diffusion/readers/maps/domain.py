@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import shapely
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 from shapely.geometry.base import BaseGeometry
 
 from fem_diffusion.errors import InputError, listing
@@ -66,12 +68,9 @@ def build_domain(polygons: Polygons, sites: Sites, options: Options, notes: list
     labels = np.array([index.get(name, BARRIER) for name in names], dtype=np.intp)
     if options.background:
         shapes, labels = np.append(shapes, extent), np.append(labels, UNMAPPED)
-    cleaner = Cleaner(polygons.name, habitats, sites.shapes, planar.snap_distance(extent, sites.shapes), notes)
     width = 0 if not len(names) else sliver_width(extent) if options.sliver is None else options.sliver
-    mosaic = cleaner.overlay(shapes, labels, _RULE)
-    said = len(notes)
-    if width:
-        mosaic = cleaner.close_gaps(mosaic, width)
+    cleaner = Cleaner(polygons.name, habitats, sites.shapes, planar.snap_distance(extent, sites.shapes), width, notes)
+    mosaic = cleaner.close_gaps(cleaner.overlay(shapes, labels, _RULE))
     if options.background:
         mosaic = _paint(mosaic, mosaic.label == UNMAPPED, index[options.background])
     if options.patch:
@@ -80,11 +79,9 @@ def build_domain(polygons: Polygons, sites: Sites, options: Options, notes: list
         raise InputError(
             f"{polygons.name}: no habitat is left, since all of it is barrier or too thin. Check the keys."
         )
-    mosaic = cleaner.dissolve_slivers(mosaic, width, polygons.cell)
-    tidy = width if len(notes) > said else 0
-    mosaic = cleaner.generalise(
-        mosaic, cell=polygons.cell, tidy=tidy, simplify=options.simplify, min_area=options.min_area
-    )
+    mosaic = cleaner.dissolve_slivers(mosaic, polygons.cell).straightened(sites.shapes)
+    mosaic = cleaner.weld(mosaic)
+    mosaic = cleaner.generalise(mosaic, cell=polygons.cell, simplify=options.simplify, min_area=options.min_area)
     _review(mosaic, sites, polygons.name, notes)
     return Domain(mosaic, habitats)
 
@@ -158,9 +155,6 @@ def _review(mosaic: Mosaic, sites: Sites, name: str, notes: list[str]) -> None:
 
 def _parts(mosaic: Mosaic) -> Ints:
     """For each face, the connected part of the domain that it is in."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
     sides = mosaic.graph[2]
     sides = sides[(np.append(mosaic.label, UNMAPPED)[sides] >= 0).all(axis=1)]
     links = coo_array((np.ones(len(sides)), tuple(sides.T)), shape=(len(mosaic.faces),) * 2)

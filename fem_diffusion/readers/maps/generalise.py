@@ -44,10 +44,11 @@ class Generaliser:
             mosaic = self.mosaic
             places = shapely.get_coordinates(shapely.centroid(mosaic.faces))
             doomed = (mosaic.areas < smallest(places)) & (mosaic.label >= 0) & (mosaic.site < 0)
-            self.mosaic, areas = absorb(mosaic, doomed & ~beside_sites(mosaic), room)
-            self.specks.extend(areas)
-            if not len(areas):
+            self.mosaic, dropped = absorb(mosaic, doomed & ~beside_sites(mosaic), room)
+            self.specks.extend(shapely.area(dropped))
+            if not len(dropped):
                 break
+            self.mosaic = self.mosaic.straightened(self.sites)
 
     def simplify_evenly(self, tolerance: float) -> None:
         """Simplify all boundaries to the same tolerance."""

@@ -42,9 +42,6 @@ def check_names(options: Options, covers: Sequence[Cover], found: Findings) -> s
                 message = f"{options.source}: 'landscape.{key}' names '{name}', which is not on the map"
                 message += f"{' near the sites' if partial else ''}. {suggest(name, in_order(known))}"
                 (found.notes if partial else found.problems).append(message)
-    for key, value in (("background", options.background), ("patch", options.patch)):
-        if value in options.barriers:
-            found.problems.append(f"{options.source}: '{value}' cannot be both the {key} and a barrier. Choose one.")
     return known
 
 

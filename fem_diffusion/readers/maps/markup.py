@@ -109,6 +109,7 @@ def read_kml(content: bytes, request: Request, notes: list[str]) -> Features:
         marks = [(folder, mark) for folder, mark in marks if folder == chosen]
         if request.layer is None and len(folders) > 1:
             notes.append(f"{name}: only the folder '{chosen}' was read. To read another, set 'layer'.")
+        folders = [chosen]
     limits.check(len(marks), limits.FEATURES, where=name, what="features")
     shapes, rows = [], []
     for count, (folder, mark) in enumerate(marks, 1):

@@ -67,6 +67,34 @@ class Mosaic:
         old = planar.first_holder(self.faces, shapely.point_on_surface(faces))
         return Mosaic(faces[old >= 0], self.label[old[old >= 0]], self.site[old[old >= 0]])
 
+    def redrawn(self, points: Floats, removed: np.ndarray) -> "Mosaic":
+        """The mosaic with the points of its `graph` in new places, and some removed."""
+        rings, face = shapely.get_rings(self.faces, return_index=True)
+        _, edges, ring = planar.trace(rings)
+        keep = ~removed[edges[:, 0]]
+        rings = shapely.linearrings(points[edges[keep, 0]], indices=ring[keep])
+        return replace(self, faces=shapely.polygons(rings, indices=face))
+
+    def straightened(self, sites: Shapes) -> "Mosaic":
+        """The mosaic without the vertices that are no corner: on a straight line, or added to a site's outline."""
+        points, edges, _ = self.graph
+        idle = np.flatnonzero(np.bincount(edges.ravel(), minlength=len(points)) == 2)
+        first, last = np.zeros((2, len(points)), dtype=np.intp)
+        first[edges.ravel()[::-1]], last[edges.ravel()] = edges[:, ::-1].ravel()[::-1], edges[:, ::-1].ravel()
+        one, other = points[first[idle]] - points[idle], points[last[idle]] - points[idle]
+        along = -np.einsum("ij,ij->i", one, other)
+        added = np.isin(idle, edges[self.divides(self.site)]) & ~planar.among(points[idle], sites)
+        removed = np.zeros(len(points), dtype=bool)
+        removed[idle] = np.abs(planar.wedge(one, other)) < np.where(added, 0.5, 1e-7) * along
+        if not removed.any():
+            return self
+        try:
+            result = self.redrawn(points, removed)
+        except ValueError:
+            return self
+        slight = np.abs(result.areas - self.areas) <= 0.01 * np.minimum(shapely.length(self.faces), self.areas)
+        return result if slight.all() and shapely.is_valid(result.faces).all() else self
+
     def dissolve(self, values: Ints) -> dict[int, BaseGeometry]:
         """The ground that has each value from 0 up, given a value for each face."""
         whole = replace(self, label=np.maximum(values, -1), site=np.full(len(values), -1)).merged()
@@ -83,6 +111,8 @@ class Overlay:
     mosaic: Mosaic
     overlaps: dict[tuple[int, int], float]
     """The area that one label took from another."""
+    contested: Shapes
+    """The faces that several labels claimed."""
     snapped: float
     """The area that the polygons gained or lost by snapping."""
 
@@ -102,4 +132,9 @@ def overlay(shapes: Shapes, labels: Ints, sites: Shapes, snap: float) -> Overlay
         overlaps[pair] = overlaps.get(pair, 0.0) + areas[index]
     change = np.abs(np.bincount(shape, areas[face], minlength=len(shapes)) - shapely.area(shapes))
     snapped = float(change[change > 1e-7 * shapely.length(shapes)].sum())
-    return Overlay(Mosaic(faces, label, planar.first_holder(sites, seeds)).merged(), overlaps, snapped)
+    return Overlay(
+        Mosaic(faces, label, planar.first_holder(sites, seeds)).merged(),
+        overlaps,
+        faces[np.unique(face[hidden & (labels[shape] != UNMAPPED)])],
+        snapped,
+    )

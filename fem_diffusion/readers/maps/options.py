@@ -57,6 +57,11 @@ def read_options(spec: Mapping[str, Any], folder: Path, source: str, found: Find
     else:
         found.problems.append(f"{source}: 'landscape.sites' is missing. Under [landscape], add sites = \"FILE\".")
     mapless = "habitats" not in keys.values
+    background = name_of(keys, "background") or ("matrix" if mapless else None)
+    patch, barriers = name_of(keys, "patch") or ("patch" if mapless else None), _names(keys, "barriers")
+    for key, name in (("background", background), ("patch", patch)):
+        if name in barriers:
+            found.problems.append(f"{source}: '{name}' cannot be both the {key} and a barrier. Choose one.")
     return Options(
         source=source,
         habitats=habitats,
@@ -64,11 +69,11 @@ def read_options(spec: Mapping[str, Any], folder: Path, source: str, found: Find
         boundary=keys.choice("boundary", ("reflecting", "absorbing"), "reflecting"),
         covariates=keys.table("covariates", None),
         reference=name_of(keys, "reference"),
-        background=name_of(keys, "background") or ("matrix" if mapless else None),
+        background=background,
         margin=size(keys, "margin", zero=True),
-        patch=name_of(keys, "patch") or ("patch" if mapless else None),
+        patch=patch,
         crs=_system(keys, found),
-        barriers=_names(keys, "barriers"),
+        barriers=[name for name in barriers if name not in (background, patch)],
         priority=_names(keys, "priority"),
         sliver=size(keys, "sliver", zero=True),
         simplify=size(keys, "simplify", zero=True),
@@ -136,9 +141,16 @@ def _habitat_entries(keys: Keys) -> Iterator[tuple[str, Any]]:
     def is_layer(item: object) -> bool:
         return isinstance(item, str | os.PathLike) or hasattr(item, "columns") or _is_table(item, ())
 
-    if isinstance(value, list | tuple) and value and all(map(is_layer, value)):
+    def are_layers(items: object) -> bool:
+        return isinstance(items, list | tuple) and bool(items) and all(map(is_layer, items))
+
+    def is_legend(table: Mapping[str, Any]) -> bool:
+        columns = not table.keys().isdisjoint(("habitat", "geometry", "x"))
+        return any(is_layer(item) or (are_layers(item) and not columns) for item in table.values())
+
+    if value is not None and are_layers(value):
         yield from ((f"{path}[{count}]", item) for count, item in enumerate(value, 1))
-    elif isinstance(value, Mapping) and not _is_table(value, HABITAT_KEYS) and any(map(is_layer, value.values())):
+    elif isinstance(value, Mapping) and not _is_table(value, HABITAT_KEYS) and is_legend(value):
         for name, items in value.items():
             for item in items if isinstance(items, list | tuple) else [items]:
                 yield f"{path}.{name}", {**(item if isinstance(item, Mapping) else {"file": item}), "habitat": name}

@@ -131,6 +131,8 @@ def as_areas(shapes: Shapes, layer: Layer, width: float | None, notes: list[str]
         shapes[lines] = shapely.buffer(shapes[lines], width / 2, cap_style="flat", join_style="mitre", mitre_limit=2)
     invalid = (shapely.get_dimensions(shapes) == 2) & ~shapely.is_valid(shapes)
     if invalid.any():
+        points, edges, _ = planar.trace(shapely.get_rings(planar.polygons(shapes[invalid])[0]))
+        planar.check_crossings(points[edges], layer.name)
         reasons = dict.fromkeys(reason.partition("[")[0].lower() for reason in shapely.is_valid_reason(shapes[invalid]))
         mended = shapely.make_valid(shapes[invalid], method="structure", keep_collapsed=False)
         change = np.abs(shapely.area(mended) - shapely.area(shapes[invalid])).sum()

@@ -66,6 +66,17 @@ def number(coordinates: Floats) -> tuple[Floats, Ints]:
     return coordinates[first[order]], np.argsort(order)[inverse]
 
 
+def among(points: Floats, geometries: Shapes) -> np.ndarray:
+    """Which of some distinct points are vertices of the geometries."""
+    index = number(np.vstack([points, shapely.get_coordinates(geometries)]))[1][len(points) :]
+    return np.bincount(index, minlength=len(points))[: len(points)] > 0
+
+
+def wedge(one: Floats, other: Floats) -> Floats:
+    """Row by row, the cross product."""
+    return one[:, 0] * other[:, 1] - one[:, 1] * other[:, 0]
+
+
 def edge_keys(edges: Ints) -> NDArray[np.int64]:
     """One integer for each edge, whichever way it runs."""
     return (edges.min(axis=1).astype(np.int64) << 32) | edges.max(axis=1)
@@ -99,12 +110,12 @@ def faces(geometries: Shapes, snap: float) -> Shapes:
     """
     points, edges, _ = trace(shapely.get_rings(polygons(geometries)[0]))
     edges = distinct(edges)
+    check_crossings(points[edges], "The map")
     for _ in range(_SNAP_ROUNDS):
         edges = _merge_close_points(points, edges, snap)
         edges, bent = _bend_to_close_points(points, edges, snap)
         lines = shapely.multilinestrings(shapely.linestrings(points[edges])) if len(edges) else shapely.LineString()
         if not lines.is_simple:
-            _check_crossings(shapely.get_parts(lines))
             crossed, edges, _ = trace(shapely.get_parts(shapely.union_all(lines)))
             known = len(points)
             points, index = number(np.vstack([points, crossed]))
@@ -119,12 +130,13 @@ def enclosed(segments: np.ndarray) -> Shapes:
     return shapely.get_parts(shapely.polygonize(shapely.linestrings(segments.astype(float))))
 
 
-def _check_crossings(segments: Shapes) -> None:
-    """Refuse a tangle before it is noded, since n edges can cross n²/2 times."""
+def check_crossings(segments: Floats, where: str) -> None:
+    """Refuse a tangle before it is noded, since n segments can cross n²/2 times. The count is from a sample."""
     if len(segments) > 1000:
-        sample = segments[:: len(segments) // 100]
-        crossings = shapely.STRtree(segments).query(sample, predicate="crosses").shape[1] * len(segments) / len(sample)
-        limits.check(crossings / 2, limits.CROSSINGS, where="The map", what="crossings of its outlines")
+        lines = shapely.linestrings(segments)
+        sample = lines[:: len(lines) // 100]
+        crossings = shapely.STRtree(lines).query(sample, predicate="crosses").shape[1] * len(lines) / len(sample)
+        limits.check(crossings / 2, limits.CROSSINGS, where=where, what="crossings of its outlines")
 
 
 def _merge_close_points(points: Floats, edges: Ints, snap: float) -> Ints:

@@ -5,6 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 import shapely
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from fem_diffusion.readers.maps import planar
 from fem_diffusion.readers.maps.mosaic import BARRIER, UNMAPPED, Mosaic, overlay
@@ -24,7 +26,7 @@ def narrower(shapes: Shapes, width: float) -> np.ndarray:
 def find_gaps(mosaic: Mosaic, width: float, snap: float) -> Shapes:
     """Unmapped ground narrower than `width` between mapped ground: enclosed slivers, and cracks open at an end."""
     mapped = mosaic.dissolve(np.where(mosaic.label == UNMAPPED, -1, 0)).get(0)
-    if mapped is None or width <= snap:
+    if mapped is None:
         return planar.as_array([])
     grown = mapped.buffer(width / 2, join_style="mitre", mitre_limit=2)
     gaps, _ = planar.polygons(grown.buffer(-width / 2, join_style="mitre", mitre_limit=10).difference(mapped))
@@ -41,7 +43,7 @@ def close_gaps(mosaic: Mosaic, gaps: Shapes, sites: Shapes, width: float, snap: 
     face, gap = face[order], gap[order]
     beside = np.unique(face)
     grown = faces.copy()
-    grown[beside] = shapely.buffer(faces[beside], 1.5 * width, join_style="mitre", mitre_limit=2)
+    grown[beside] = shapely.buffer(faces[beside], width, join_style="mitre", mitre_limit=2)
     # One habitat's shares are joined first, so that only the edges between habitats reach the overlay.
     shares, owners = [], []
     left = shapely.union_all(gaps)
@@ -52,6 +54,34 @@ def close_gaps(mosaic: Mosaic, gaps: Shapes, sites: Shapes, width: float, snap: 
         left = planar.areal(left.difference(reach))
     shapes = np.concatenate([faces, planar.as_array(shares), mosaic.faces[~mapped]])
     return overlay(shapes, np.concatenate([labels, owners, mosaic.label[~mapped]]).astype(np.intp), sites, snap).mosaic
+
+
+def weld(mosaic: Mosaic, loose: np.ndarray, sites: Shapes, width: float, snap: float) -> Mosaic:
+    """Shrink to a point each edge under `width` that has a `loose` end: the stubs that repairs leave at junctions.
+
+    No site's corner moves, and an edge stays if it is a passage or the end of a thin face.
+    """
+    points, edges, sides = mosaic.graph
+    lengths, (one, other) = mosaic.lengths, np.append(mosaic.label, UNMAPPED)[sides].T
+    on_site, on_rim, longest = np.zeros((3, len(points)))
+    on_site[edges[mosaic.divides(mosaic.site)]] = 1
+    on_rim[edges[(one < 0) != (other < 0)]] = 1
+    np.maximum.at(longest, edges.ravel(), np.repeat(lengths, 2))
+    fixed = planar.among(points, sites)
+    passage = (one == other) | ((one >= 0) & (other >= 0) & on_rim[edges].all(axis=1))
+    slight = lengths * longest[edges].min(axis=1) < 0.1 * np.append(mosaic.areas, np.inf)[sides].min(axis=1)
+    stubs = edges[(lengths < width) & loose[edges].any(axis=1) & ~passage & slight]
+    if not len(stubs):
+        return mosaic
+    links = coo_array((np.ones(len(stubs)), tuple(stubs.T)), shape=(len(points),) * 2)
+    cluster = connected_components(links, directed=False)[1]
+    order = np.lexsort((longest, on_rim, on_site, fixed))
+    anchor = np.empty(cluster.max() + 1, dtype=np.intp)
+    anchor[cluster[order]] = order
+    target = points[anchor[cluster]]
+    stays = fixed | (np.hypot(*(target - points).T) > 2 * width)
+    moved = mosaic.redrawn(np.where(stays[:, None], points, target), np.zeros(len(points), dtype=bool))
+    return overlay(shapely.make_valid(moved.faces, method="structure"), mosaic.label, sites, snap).mosaic
 
 
 def find_slivers(mosaic: Mosaic, width: float, fringe: float) -> np.ndarray:
@@ -74,8 +104,8 @@ def beside_sites(mosaic: Mosaic) -> np.ndarray:
     return np.isin(np.arange(len(mosaic.faces)), mosaic.graph[2][mosaic.divides(mosaic.site)])
 
 
-def absorb(mosaic: Mosaic, doomed: np.ndarray, room: Floats | None = None) -> tuple[Mosaic, Floats]:
-    """Give each doomed face, the smallest first, to the habitat that has most of its border. Also gives their areas.
+def absorb(mosaic: Mosaic, doomed: np.ndarray, room: Floats | None = None) -> tuple[Mosaic, Shapes]:
+    """Give each doomed face, the smallest first, to the habitat that has most of its border. Also gives those faces.
 
     A face that joins two parts of its own habitat is a corridor, and stays. `room` holds the area that each habitat
     may yet lose and gain, as two columns, and is updated.
@@ -103,4 +133,4 @@ def absorb(mosaic: Mosaic, doomed: np.ndarray, room: Floats | None = None) -> tu
                     room[heir] += area, -area
                 break
     changed = label != mosaic.label
-    return (replace(mosaic, label=label).merged() if changed.any() else mosaic), mosaic.areas[changed]
+    return (replace(mosaic, label=label).merged() if changed.any() else mosaic), mosaic.faces[changed]

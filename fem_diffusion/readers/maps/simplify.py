@@ -5,14 +5,11 @@ side as it was (segment collapse; Kronenfeld, Stanislawski, Buttenfield and Broc
 touch each other are taken at once. Junctions and the sites' outlines never move.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import shapely
 
-from fem_diffusion.readers.maps import planar
 from fem_diffusion.readers.maps.mosaic import Mosaic
-from fem_diffusion.readers.maps.planar import Floats, Ints, distance_to_segment
+from fem_diffusion.readers.maps.planar import Floats, Ints, distance_to_segment, wedge
 
 _ROUNDS = 100
 _CLEARANCE = 0.25
@@ -63,11 +60,7 @@ class Boundaries:
 
     def result(self) -> Mosaic:
         """The mosaic with its boundaries as they now are."""
-        rings, face = shapely.get_rings(self._mosaic.faces, return_index=True)
-        _, edges, ring = planar.trace(rings)
-        keep = ~self._removed[edges[:, 0]]
-        rings = shapely.linearrings(self.points[edges[keep, 0]], indices=ring[keep])
-        return replace(self._mosaic, faces=shapely.polygons(rings, indices=face))
+        return self._mosaic.redrawn(self.points, self._removed)
 
     def _chains(self, refused: np.ndarray) -> tuple[Ints, Ints]:
         """The edges AB, BC and CD, and the vertices A to D, of every step that could be taken."""
@@ -132,16 +125,12 @@ class Boundaries:
         return refused[keep] & ~touched[self._edges].any(axis=1)
 
 
-def _wedge(one: Floats, other: Floats) -> Floats:
-    return one[:, 0] * other[:, 1] - one[:, 1] * other[:, 0]
-
-
 def _replacement(chain: Floats) -> tuple[Floats, Floats]:
     """For chains A, B, C, D: the best E, and how far the line A, E, D lies from the chain."""
     a, b, c, d = chain.transpose(1, 0, 2)
     length = np.hypot(*(d - a).T)
     normal = (d - a)[:, ::-1] * [1, -1] / length[:, None]
-    height = (_wedge(b - a, c - a) + _wedge(c - a, d - a)) / length
+    height = (wedge(b - a, c - a) + wedge(c - a, d - a)) / length
     best, least = b.copy(), np.full(len(chain), np.inf)
     for near in (b, c, (b + c) / 2):
         e = near + normal * (height - np.einsum("ij,ij->i", near - a, normal))[:, None]
@@ -162,7 +151,7 @@ def _distance_to_line(point: Floats, line: Floats) -> Floats:
 
 def _cross(a: Floats, b: Floats, c: Floats, d: Floats) -> np.ndarray:
     """Whether the segments AB and CD cross, other than at an end."""
-    return (_wedge(b - a, c - a) * _wedge(b - a, d - a) < 0) & (_wedge(d - c, a - c) * _wedge(d - c, b - c) < 0)
+    return (wedge(b - a, c - a) * wedge(b - a, d - a) < 0) & (wedge(d - c, a - c) * wedge(d - c, b - c) < 0)
 
 
 def _inside(point: Floats, ring: Floats) -> np.ndarray:
@@ -170,5 +159,5 @@ def _inside(point: Floats, ring: Floats) -> np.ndarray:
     inside = np.zeros(len(point), dtype=bool)
     for i in range(ring.shape[1]):
         start, end = ring[:, i - 1] - point, ring[:, i] - point
-        inside ^= ((start[:, 1] > 0) != (end[:, 1] > 0)) & ((_wedge(start, end) > 0) == (end[:, 1] > start[:, 1]))
+        inside ^= ((start[:, 1] > 0) != (end[:, 1] > 0)) & ((wedge(start, end) > 0) == (end[:, 1] > start[:, 1]))
     return inside
