@@ -98,7 +98,9 @@ def run() -> list[Row]:
             for size in (rows, 10 * rows):
                 write(size, path)
                 costs.append(cost({"captures": path, "searches": "all"}))
-            for (what, unit, scale), small, large in zip([("time", "s", 1), ("memory", "MB", 1e-6)], *costs, strict=True):
+            for (what, unit, scale), small, large in zip(
+                [("time", "s", 1), ("memory", "MB", 1e-6)], *costs, strict=True
+            ):
                 job = f"Reading {name}, {10 * rows:,} rows against {rows:,}: {what}"
                 measured = f"{large / small:.1f} times ({large * scale:.3g} {unit})"
                 results.append(Row(job, measured, f"at most {TARGET} times", large / small <= TARGET))

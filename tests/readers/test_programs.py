@@ -49,6 +49,16 @@ def test_secr_sessions_of_unequal_length_are_not_overlaid(field):
     assert len(secr(field, traps=traps, occasions=5).records.searches) == 10
 
 
+def test_secr_files_with_a_title_and_a_header_row(field):
+    field.assert_same(secr(field, "Possum data\n" + CAPTURES[2:], "Grid\n" + TRAPS[2:]).records, secr(field).records)
+
+
+def test_a_damaged_first_trap_is_not_taken_for_a_header(field):
+    with pytest.raises(InputError, match="row 1: 'y' must be a number"):
+        sites = {"file": field.write("trap.txt", "1 1000 NA\n2 1100 1000\n"), "radius": 10, "format": "secr"}
+        build_study({"sites": sites}, folder=field.folder)
+
+
 def test_secr_usage_as_effort(field):
     searches = secr(field, traps="1,1000,1000,1,0,0,2.5\n2,1100,1000,0,1,0.5,0\n").records.searches
     assert rows(searches) == [(1, "1", 1), (2, "2", 1), (3, "2", 0.5), (4, "1", 2.5)]

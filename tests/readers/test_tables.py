@@ -1,6 +1,7 @@
 import datetime
 import os
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -141,6 +142,12 @@ def test_a_workbook_gives_the_clean_table(tmp_path):
     table = read_table(path, expect=["site", "size"])
     assert_clean(table)
     assert table.frame.when.to_dict() == {4: "2020-06-01 09:30:00", 5: ""}
+
+
+def test_an_old_workbook_gives_the_clean_table():
+    table = read_table(Path(__file__).with_name("old.xls"))
+    assert_clean(table)
+    assert table.frame.when.tolist() == ["2020-06-01 09:30:00", "2020-06-02"]
 
 
 def test_stored_numbers_are_never_in_doubt(tmp_path):

@@ -101,6 +101,17 @@ def test_a_time_spread_over_columns(field, header, spelling):
     field.assert_clean(field.load(respelt(field.captures, lambda day: day.strftime(spelling)).replace("time", header)))
 
 
+@pytest.mark.parametrize(
+    ("period", "first", "second", "spelling", "gap"),
+    [("month", "6,30", "7,1", "%m %d", 1), ("year", "2021,150", "2022,150", "%Y %j", 365)],
+)
+def test_days_that_may_start_again_need_the_key(field, period, first, second, spelling, gap):
+    captures = f"individual,{period},day,site\na,{first},1\na,{second},2\n"
+    assert f'date_format = "{spelling}"' in field.problems(captures, "all")
+    joined = {"file": captures, "columns": {"time": [period, "day"]}, "date_format": spelling}
+    assert field.load(joined, "all").records.captures.time.tolist() == [0, gap]
+
+
 def test_times_of_day_count_where_a_site_is_searched_twice_a_day(field):
     searches = "time,site\n2020-06-11 06:00,1\n2020-06-11 18:00,1\n"
     captures = "individual,time,site\na,2020-06-11 06:20,1\na,2020-06-11 17:40,1\n"

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
+from fem_diffusion import limits
 from fem_diffusion.errors import InputError
 from fem_diffusion.readers.field import dates
 from fem_diffusion.readers.field.spec import ROLES, Source
@@ -130,10 +131,25 @@ class Roles:
         titles = self.take("time")
         frame = self.table.frame
         if len(titles) == 1:
-            return read_times(self.table, titles[0], self.source, self.found)
+            times = read_times(self.table, titles[0], self.source, self.found)
+            if not times.dated and "time" not in self.named and fold(titles[0]) != "time":
+                self._refuse_restarts(titles[0])
+            return times
         joined = frame[titles[0]].str.cat([frame[title] for title in titles[1:]], sep=" ").str.strip()
         name = " + ".join(titles)
         return read_times(replace(self.table, frame=joined.to_frame(name)), name, self.source, self.found)
+
+    def _refuse_restarts(self, title: str) -> None:
+        """Stop at a guessed column of numbers that may start again each month, year or session."""
+        for name in ("month", "year", "session"):
+            if (period := self.table.find(name)) and self.table.frame[period].nunique() > 1:
+                spelling = {"month": "%m %d", "year": "%Y %j"}.get(name)
+                joined = f'columns = {{ time = ["{period}", "{title}"] }} and date_format = "{spelling}"'
+                raise InputError(
+                    f"{self.table.name}: '{title}' may start again in each '{period}'. If it does, set "
+                    + (joined if spelling else 'format = "secr" for a file in the layout of secr')
+                    + f'; if it runs on, set columns = {{ time = "{title}" }}.'
+                )
 
     def rows(self, core: dict[str, object], times: Times) -> Rows:
         """The table's rows, with every unused column as a covariate."""
@@ -143,6 +159,10 @@ class Roles:
             taken = ", ".join(f"{quoted(titles)} as {role}" for role, titles in guessed.items())
             table.notes.append(f"{table.name}: took {taken}. To choose other columns, set 'columns'.")
         reserved = {"time", "site", *ROLES[self.source.kind]} - {"x", "y"}
+        unused = len(table.frame.columns) - len(self.used)
+        limits.check(
+            unused, limits.COVARIATES, where=table.name, what="covariates", mend="Leave out the unneeded ones."
+        )
         covariates = {}
         for title in table.frame:
             if title not in self.used and title not in ("unnamed", "geometry") and (table.frame[title] != "").any():

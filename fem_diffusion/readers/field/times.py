@@ -155,7 +155,8 @@ def _refuse_disguised_dates(table: Table, column: str, cells: list[str]) -> None
         return
     spellings = []
     if all(re.fullmatch(r"\d{5,8}", cell) for cell in cells) and max(map(len, cells)) > 5:
-        spellings = ["%y%m%d", "%d%m%y", "%m%d%y"] if max(map(len, cells)) == 6 else ["%d%m%Y", "%m%d%Y", "%Y%j"]
+        short = max(map(len, cells)) == 6
+        spellings = ["%y%m%d", "%d%m%y", "%m%d%y", "%Y%m"] if short else ["%d%m%Y", "%m%d%Y", "%Y%j"]
     elif all(re.fullmatch(r"\d\d?\.\d\d?", cell) for cell in cells):
         months = {int(cell.partition(".")[2]) for cell in cells}
         padded = any(re.search(r"\.0\d", cell) for cell in cells)

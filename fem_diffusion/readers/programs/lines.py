@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 from pathlib import Path
 
 import pandas as pd
@@ -45,7 +46,7 @@ class Lines:
 
 
 def read_lines(path: Path, name: str, keys: Keys, *, topic: Sequence[str], peek: bool = False) -> Lines:
-    """Read a text file or a sheet; with `peek`, only its start. The third cell of a data row is a number."""
+    """Read a text file or a sheet; with `peek`, only its start."""
     with path.open("rb") as file:
         content = file.read(65_536 if peek else -1)
     notes: list[str] = []
@@ -58,25 +59,35 @@ def read_lines(path: Path, name: str, keys: Keys, *, topic: Sequence[str], peek:
         separator = keys.choice("separator", [",", ";", "\t", "|", " "])
         grid = read_delimited(text, name, separator=separator, expected=_NAMES) if delimited else _split(text, name)
     grid.skip(keys.row_numbers("skip_rows"))
-    header: list[str] = []
-    rows: list[tuple[str, ...]] = []
-    headed, numbers = False, []
-    for number, row in zip(grid.numbers, grid.rows, strict=True):
-        if row[0].startswith("#"):
-            header = header if rows or headed else re.findall(r"[^\s,;#]+", " ".join(row))
-        elif not rows and not headed and not (len(row) > 2 and (is_numeral(row[2]) or row[1] == "NONE")):
-            header, headed = [cell for cell in row if cell], True
-        else:
-            rows.append(row)
-            numbers.append(number)
+    return _under_header(grid, [*notes, *grid.notes])
+
+
+def _under_header(grid: Grid, notes: list[str]) -> Lines:
+    """Split a grid into its titles, its header and its data."""
+    plain = [position for position, row in enumerate(grid.rows) if not row[0].startswith("#")]
+    above = list(takewhile(lambda position: not _is_data(grid.rows[position]), plain))
+    headed = bool(above) and not any(map(is_numeral, grid.rows[above[-1]][:3]))
+    if headed:
+        header, plain = [cell for cell in grid.rows[above[-1]] if cell], plain[len(above) :]
+        if titles := [grid.numbers[position] for position in above[:-1]]:
+            notes.append(f"{grid.name}, {at_rows(titles)}: skipped as a title above the header.")
+    else:
+        comments = grid.rows[: plain[0]] if plain else grid.rows
+        header = re.findall(r"[^\s,;#]+", " ".join(comments[-1])) if comments else []
+    rows, numbers = [grid.rows[position] for position in plain], [grid.numbers[position] for position in plain]
     width = max((position + 1 for row in rows for position, cell in enumerate(row) if cell), default=0)
     padding = ("",) * width if grid.separator is None else ()
     rows = [(row + padding)[:width] for row in rows]
-    return Lines(grid.name, rows, numbers, header, headed, [*notes, *grid.notes])
+    return Lines(grid.name, rows, numbers, header, headed, notes)
+
+
+def _is_data(row: Sequence[str]) -> bool:
+    return len(row) > 2 and (is_numeral(row[2]) or row[1] == "NONE")
 
 
 def _split(text: str, name: str) -> Grid:
     """Cells between blanks, tabs or commas. A comment that fills its line is kept as one cell."""
+    check_size(name, text.count("\n") - 1, 1)
     grid = Grid(name, " ")
     for number, line in enumerate(text.split("\n"), 1):
         line = tidy(line)

@@ -11,7 +11,7 @@ from itertools import islice
 from fem_diffusion.errors import InputError
 from fem_diffusion.readers.findings import at_rows
 from fem_diffusion.readers.tables.cells import tidy, unguard
-from fem_diffusion.readers.tables.grid import SAMPLE, Grid, hits
+from fem_diffusion.readers.tables.grid import SAMPLE, Grid, check_size, hits
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -93,6 +93,7 @@ def read_delimited(text: str, name: str, *, separator: str | None, expected: fro
         separator, text = separator or declared[1], text[declared.end() :]
     if re.match(r"\s*<(\?xml|!doctype|html|table)", text[:200], re.IGNORECASE):
         raise InputError(f"{name}: is a web page or XML, not a table. Open it in a spreadsheet and save it as CSV.")
+    check_size(name, text.count("\n") - 1, 1)
     grid = Grid(name, separator or _separator(text, expected))
     reader = _reader(text, grid.separator or ",", strict=True)
     known: dict[str, str] = _Cleaned()
