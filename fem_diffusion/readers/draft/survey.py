@@ -15,7 +15,7 @@ from fem_diffusion.readers.field.rows import ALIASES
 from fem_diffusion.readers.field.spec import Source
 from fem_diffusion.readers.findings import Findings
 from fem_diffusion.readers.keys import Keys
-from fem_diffusion.readers.maps import grids, layers, vectors
+from fem_diffusion.readers.maps import layers, rasters, vectors
 from fem_diffusion.readers.maps.features import Request
 from fem_diffusion.readers.paths import local_file
 from fem_diffusion.readers.programs.detect import capture_format, read_trap_sites
@@ -23,7 +23,20 @@ from fem_diffusion.readers.tables import Table, read_table
 from fem_diffusion.readers.tables.workbook import sheet_titles
 
 _WORKBOOKS = (".xlsx", ".xlsm", ".xls")
-_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".xyz", ".inp", *_WORKBOOKS, *vectors.SUFFIXES, *grids.DRIVERS)
+_SUFFIXES = (
+    ".csv",
+    ".tsv",
+    ".tab",
+    ".txt",
+    ".dat",
+    ".xyz",
+    ".inp",
+    ".tif",
+    ".tiff",
+    ".asc",
+    *_WORKBOOKS,
+    *vectors.SUFFIXES,
+)
 _MOST_FILES = 200
 
 
@@ -109,7 +122,7 @@ def _parts(file: Path, name: str) -> Iterator[dict[str, Any]]:
 
 def _open(keys: dict[str, Any], folder: Path) -> Item:
     path = local_file(keys["file"], folder)
-    if path.suffix.lower() in grids.DRIVERS or grids.is_ascii_grid(path):
+    if rasters.is_raster(path):
         return Item(keys, "raster")
     if path.suffix.lower() in vectors.SUFFIXES:
         return _layer(keys, keys, folder)
