@@ -18,7 +18,7 @@ _DETAILED, _PER_SITE = 2000, 20
 """A map is simplified if it has more vertices than the first, apart from the sites' own and the second a site."""
 _ENOUGH = 0.5
 """Simplifying stops at this share of that number."""
-_SHARES = (0.001, 0.004, 0.015, 0.04)
+_SHARES = (0.001, 0.003, 0.01, 0.03)
 """The tolerances tried in turn, as shares of the distance to the nearest site plus a site's usual width."""
 _FARTHEST = 0.005
 """No tolerance is more than this share of the map's diagonal."""
@@ -71,7 +71,7 @@ class Generaliser:
         distance = _distance_from(self.sites, width)
         room = np.repeat(AREA_CHANGE * self.mosaic.totals(0)[:, None], 2, axis=1)
         most = max(_FARTHEST * planar.span(self.mosaic.faces), 2 * cell)
-        always = [(_SHARES[-1], 0.75 * cell), (2 * _SHARES[-1], 1.5 * cell)] if cell and detailed else [(1, snap)]
+        always = [(2 * _SHARES[-1], cell)] if cell and detailed else [(1, snap)]
         always += [(_SHARES[-1], tidy)] if tidy and not (cell and detailed) else []
         further = [(share, most) for share in _SHARES[2 if cell else 0 :]] if detailed else []
         for rung, (share, cap) in enumerate(always + further):

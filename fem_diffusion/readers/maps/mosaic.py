@@ -47,6 +47,13 @@ class Mosaic:
         points, edges, _ = self.graph
         return np.hypot(*(points[edges[:, 0]] - points[edges[:, 1]]).T)
 
+    def bends(self) -> Ints:
+        """Each point that has just two edges, between its two neighbours."""
+        ends = np.concatenate([self.graph[1], self.graph[1][:, ::-1]])
+        ends = ends[np.bincount(ends[:, 0])[ends[:, 0]] == 2]
+        pairs = ends[np.argsort(ends[:, 0], kind="stable")].reshape(-1, 4)
+        return pairs[:, [1, 0, 3]]
+
     def divides(self, values: Ints) -> np.ndarray:
         """Which edges have different values on their two sides. The outside has -1."""
         one, other = np.append(values, -1)[self.graph[2]].T
@@ -78,10 +85,8 @@ class Mosaic:
     def straightened(self, sites: Shapes) -> "Mosaic":
         """The mosaic without the vertices that are no corner: on a straight line, or added to a site's outline."""
         points, edges, _ = self.graph
-        idle = np.flatnonzero(np.bincount(edges.ravel(), minlength=len(points)) == 2)
-        first, last = np.zeros((2, len(points)), dtype=np.intp)
-        first[edges.ravel()[::-1]], last[edges.ravel()] = edges[:, ::-1].ravel()[::-1], edges[:, ::-1].ravel()
-        one, other = points[first[idle]] - points[idle], points[last[idle]] - points[idle]
+        before, idle, after = self.bends().T
+        one, other = points[before] - points[idle], points[after] - points[idle]
         along = -np.einsum("ij,ij->i", one, other)
         added = np.isin(idle, edges[self.divides(self.site)]) & ~planar.among(points[idle], sites)
         removed = np.zeros(len(points), dtype=bool)

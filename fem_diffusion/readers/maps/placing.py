@@ -106,6 +106,10 @@ def project(layer: Layer, crs: str | None, notes: list[str]) -> Shapes:
     """A layer's geometries in the working system. A point that has no place there is not finite."""
     if systems.same(layer.crs, crs):
         return layer.shapes
+    with np.errstate(all="ignore"):
+        shapes = shapely.transform(layer.shapes, lambda points: systems.move(points, layer.crs, crs))
+    if np.allclose(shapely.total_bounds(shapes), layer.bounds, rtol=0, atol=1e-3):
+        return layer.shapes  # The same system, spelt another way.
     most, least = systems.stretch(layer.crs, centre(layer.shapes))
     scale = ""
     if not systems.is_geographic(layer.crs) and max(abs(most - 1), abs(least - 1)) >= systems.SCALE_ERROR:
@@ -113,8 +117,7 @@ def project(layer: Layer, crs: str | None, notes: list[str]) -> Shapes:
             f", where one unit is {listing(dict.fromkeys([f'{least:.3f}', f'{most:.3f}'])).replace(', ', ' to ')} m,"
         )
     notes.append(f"{layer.name}: was moved from {systems.title(layer.crs)}{scale} to {systems.title(crs)}.")
-    with np.errstate(all="ignore"):
-        return shapely.transform(layer.shapes, lambda points: systems.move(points, layer.crs, crs))
+    return shapes
 
 
 def is_finite(shapes: Shapes) -> np.ndarray:

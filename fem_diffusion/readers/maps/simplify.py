@@ -12,8 +12,8 @@ from fem_diffusion.readers.maps.mosaic import Mosaic
 from fem_diffusion.readers.maps.planar import Floats, Ints, distance_to_segment, wedge
 
 _ROUNDS = 100
-_CLEARANCE = 0.25
-"""No step narrows a passage to less than this share of the tolerance."""
+_END_CLEARANCE = 0.25
+"""A step brings no boundary alongside it nearer than the tolerance, and none beyond its ends nearer than this share."""
 
 
 class Boundaries:
@@ -27,6 +27,12 @@ class Boundaries:
         self._free[edges[mosaic.divides(mosaic.site)]] = False
         self._removed = np.zeros(len(points), dtype=bool)
         self._error = np.zeros(len(edges))
+        # Each original vertex, with its two segments, stands witness to how far the edge beside it has strayed.
+        bends = mosaic.bends()
+        bends = bends[self._free[bends[:, 1]]]
+        beside = np.empty(len(points), dtype=np.intp)
+        beside[edges] = np.arange(len(edges))[:, None]
+        self._witnesses, self._witnessed = points[bends], beside[bends[:, 1]]
         self._random = np.random.default_rng(0)
 
     @property
@@ -45,17 +51,22 @@ class Boundaries:
         for _ in range(_ROUNDS):
             trio, chain = self._chains(refused)
             point, step = _replacement(self.points[chain])
-            error = step + self._error[trio].max(axis=1)
             allowed = tolerance[chain].min(axis=1)
-            refused[trio[~(error <= allowed), 1]] = True
-            chosen = np.flatnonzero(error <= allowed)
+            refused[trio[~(step <= 2 * allowed), 1]] = True
+            chosen = np.flatnonzero(step <= 2 * allowed)
             if len(chosen) <= len(self._edges) // 500:
                 return
-            chosen = chosen[self._apart(chain[chosen], error[chosen] / allowed[chosen])]
-            trio, chain, point, error = trio[chosen], chain[chosen], point[chosen], error[chosen]
-            harmful, clashing = self._obstructed(trio, chain, point, _CLEARANCE * allowed[chosen])
+            chosen = chosen[self._apart(chain[chosen], step[chosen] / allowed[chosen])]
+            error = self._straying(trio[chosen], chain[chosen], point[chosen], step[chosen])
+            refused[trio[chosen, 1]] = far = error > allowed[chosen]
+            if far.all():
+                continue
+            chosen, error = chosen[~far], error[~far]
+            trio, chain, point = trio[chosen], chain[chosen], point[chosen]
+            harmful = self._obstructed(trio, chain, point, allowed[chosen])
             refused[trio[harmful, 1]] = True
-            go = ~(harmful | clashing)
+            go = np.flatnonzero(~harmful)
+            go = go[~_clashing(self.points[chain[go]], point[go], allowed[chosen[go]])]
             refused = self._collapse(trio[go], chain[go], point[go], error[go], refused)
 
     def result(self) -> Mosaic:
@@ -86,33 +97,52 @@ class Boundaries:
             left = left[~taken[chain[left]].any(axis=1)]
         return np.concatenate(chosen)
 
-    def _obstructed(self, trio: Ints, chain: Ints, point: Floats, clear: Floats) -> tuple[np.ndarray, np.ndarray]:
-        """Which steps would cross, crowd or jump over another boundary, and which come too near an earlier step."""
+    def _witnesses_of(self, trio: Ints) -> tuple[Ints, Ints]:
+        """The witnesses to some steps' edges, and the step of each."""
+        step = np.full(len(self._edges), -1)
+        step[trio] = np.arange(len(trio))[:, None]
+        called = np.flatnonzero(step[self._witnessed] >= 0)
+        return called, step[self._witnessed[called]]
+
+    def _straying(self, trio: Ints, chain: Ints, point: Floats, size: Floats) -> Floats:
+        """For steps of this `size`: how far an original vertex would lie from A, E, D, or E from the original."""
+        called, step = self._witnesses_of(trio)
+        line = np.stack([self.points[chain[:, 0]], point, self.points[chain[:, 3]]], axis=1)
+        error = size + self._error[trio].max(axis=1)
+        np.minimum.at(error, step, _distance_to_line(point[step], self._witnesses[called]))
+        np.maximum.at(error, step, _distance_to_line(self._witnesses[called, 1], line[step]))
+        return error
+
+    def _obstructed(self, trio: Ints, chain: Ints, point: Floats, tolerance: Floats) -> np.ndarray:
+        """Which steps would cross, crowd or jump over another boundary."""
         old = self.points[chain]
         new = np.stack([old[:, 0], point, old[:, 3]], axis=1)
         ring = np.concatenate([old, point[:, None]], axis=1)
-        boxes = shapely.box(*(ring.min(axis=1) - clear[:, None]).T, *(ring.max(axis=1) + clear[:, None]).T)
+        boxes = shapely.box(*(ring.min(axis=1) - tolerance[:, None]).T, *(ring.max(axis=1) + tolerance[:, None]).T)
         step, edge = shapely.STRtree(shapely.linestrings(self.points[self._edges])).query(boxes)
         foreign = (trio[step] != edge[:, None]).all(axis=1)
         step, ends = step[foreign], self._edges[edge[foreign]]
-        harm = np.zeros(len(step), dtype=bool)
+        old, new, clear = old[step], new[step], tolerance[step]
+        outer = (ends == chain[step, :1]) | (ends == chain[step, 3:])
         start, end = self.points[ends[:, 0]], self.points[ends[:, 1]]
-        for index, place in ((ends[:, 0], start), (ends[:, 1], end)):
-            other = (index != chain[step, 0]) & (index != chain[step, 3])
-            limit = np.minimum(_distance_to_line(place, old[step]), clear[step])
-            harm |= other & ((_distance_to_line(place, new[step]) < 0.999 * limit) | _inside(place, ring[step]))
-        was = np.minimum(*(distance_to_segment(old[step, i], start, end) for i in (1, 2)))
-        harm |= distance_to_segment(point[step], start, end) < 0.999 * np.minimum(was, clear[step])
-        for i in (0, 1):
-            harm |= _cross(new[step, i], new[step, i + 1], start, end)
-        harmful = np.bincount(step[harm], minlength=len(chain)) > 0
-        lines = shapely.linestrings(new)
-        one, other = shapely.STRtree(lines).query(lines, predicate="dwithin", distance=clear)
-        rivals = (one != other) & ~harmful[one] & ~harmful[other]
-        return harmful, np.bincount(np.maximum(one, other)[rivals], minlength=len(chain)) > 0
+        was = np.minimum(*(distance_to_segment(old[:, i], start, end) for i in (1, 2)))
+        limit = np.minimum(was, np.where(outer.any(axis=1), _END_CLEARANCE, 1) * clear)
+        harm = distance_to_segment(new[:, 1], start, end) < 0.999 * limit
+        harm |= _cross(new[:, 0], new[:, 1], start, end) | _cross(new[:, 1], new[:, 2], start, end)
+        for place, shared in zip((start, end), outer.T, strict=True):
+            alongside = np.prod([((place - old[:, i]) * (old[:, 3] - old[:, 0])).sum(axis=1) for i in (0, 3)], 0) < 0
+            limit = np.minimum(_distance_to_line(place, old), np.where(alongside, 1, _END_CLEARANCE) * clear)
+            harm |= ~shared & ((_distance_to_line(place, new) < 0.999 * limit) | _inside(place, ring[step]))
+        return np.bincount(step[harm], minlength=len(chain)) > 0
 
     def _collapse(self, trio: Ints, chain: Ints, point: Floats, error: Floats, refused: np.ndarray) -> np.ndarray:
         """Take the steps, with B becoming E. Gives `refused` for the edges that remain."""
+        called, step = self._witnesses_of(trio)
+        first, second = (
+            distance_to_segment(self._witnesses[called, 1], self.points[chain[step, end]], point[step])
+            for end in (0, 3)
+        )
+        self._witnessed[called] = np.where(first <= second, trio[step, 0], trio[step, 2])
         self.points[chain[:, 1]] = point
         self._removed[chain[:, 2]] = True
         self._edges[trio[:, 2]] = chain[:, [1, 3]]
@@ -120,6 +150,7 @@ class Boundaries:
         keep = np.ones(len(self._edges), dtype=bool)
         keep[trio[:, 1]] = False
         self._edges, self._error = self._edges[keep], self._error[keep]
+        self._witnessed = (np.cumsum(keep) - 1)[self._witnessed]
         touched = np.zeros(len(self.points), dtype=bool)
         touched[chain] = True
         return refused[keep] & ~touched[self._edges].any(axis=1)
@@ -143,6 +174,16 @@ def _replacement(chain: Floats) -> tuple[Floats, Floats]:
         better = (error < least - 1e-7) & ~stub
         best[better], least[better] = e[better], error[better]
     return best, least
+
+
+def _clashing(chain: Floats, point: Floats, tolerance: Floats) -> np.ndarray:
+    """Which steps come too near an earlier one to be taken with it."""
+    new = np.stack([chain[:, 0], point, chain[:, 3]], axis=1)
+    lines = shapely.linestrings(new)
+    one, other = shapely.STRtree(lines).query(lines, predicate="dwithin", distance=tolerance)
+    near = _distance_to_line(point[one], new[other]) < tolerance[one]
+    near |= shapely.dwithin(lines[one], lines[other], _END_CLEARANCE * tolerance[one])
+    return np.bincount(np.maximum(one, other)[near & (one != other)], minlength=len(chain)) > 0
 
 
 def _distance_to_line(point: Floats, line: Floats) -> Floats:

@@ -107,7 +107,7 @@ def test_simplifying_keeps_areas_corridors_and_sites(desk, tolerance):
         and (site - result).area < 1e-9
     )
     assert shapely.hausdorff_distance(result.boundary, fen.boundary, densify=0.5) <= tolerance
-    assert result.buffer(-0.45 * min(tolerance / 16, 1)).geom_type == "Polygon"
+    assert result.buffer(-0.3).geom_type == "Polygon"
     assert shapely.get_num_coordinates(result) < 0.6 * shapely.get_num_coordinates(fen)
 
 
