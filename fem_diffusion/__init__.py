@@ -1,1 +1,32 @@
-"""Movement parameters from mark-recapture data, by the diffusion model of Ovaskainen (2004)."""
+"""Movement parameters from mark-recapture data, by the diffusion model of Ovaskainen (2004).
+
+The names below are the public interface; see `docs/python.md`. Each is imported on first use, so that the command's
+`--help` answers at once.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+from fem_diffusion._version import __version__
+from fem_diffusion.errors import InputError, ResultWarning
+from fem_diffusion.threads import set_threads
+
+if TYPE_CHECKING:
+    from fem_diffusion.api.fit import Fit
+    from fem_diffusion.api.study import Study
+
+__all__ = ["Fit", "InputError", "ResultWarning", "Study", "__version__", "set_threads"]
+
+_CLASSES = {"Fit": "api.fit", "Study": "api.study"}
+
+
+def __getattr__(name: str) -> object:
+    if name in _CLASSES:
+        return getattr(importlib.import_module(f"{__name__}.{_CLASSES[name]}"), name)
+    if name in __all__:
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return __all__

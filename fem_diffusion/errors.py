@@ -2,6 +2,7 @@
 
 import difflib
 import importlib
+import warnings
 from collections.abc import Iterable
 from types import ModuleType
 
@@ -47,3 +48,9 @@ def require(module: str, extra: str) -> ModuleType:
             f"This needs the package '{module.partition('.')[0]}', which could not be imported ({error}). "
             f'In the fem-diffusion folder, run: pip install ".[{extra}]"'
         ) from error
+
+
+def warn(messages: Iterable[str]) -> None:
+    """Issue each message as a `ResultWarning`, at the line that called the public function."""
+    for message in messages:
+        warnings.warn(message, ResultWarning, stacklevel=3)

@@ -65,8 +65,11 @@ class Segments:
         fate = "never seen again" if self.site[segment] < 0 else f"next caught in {end}"
         return f"animal {listing(self.individuals(segment), 4)}, released in {start} and {fate}"
 
-    def table(self, probability: np.ndarray) -> pd.DataFrame:
-        """One row a segment, with the user's own times and site names, and None after the last capture."""
+    def table(self, probability: np.ndarray, groups: pd.DataFrame | None = None) -> pd.DataFrame:
+        """One row a segment, with the user's own times and site names, and None after the last capture.
+
+        `groups` holds the covariates of each group of animals. If it has any, they make a column `where`.
+        """
         sites = np.array([*self.data.landscape.sites, None], dtype=object)
         times = np.array([*map(self.data.records.label, self.instants), None], dtype=object)
         columns = {
@@ -75,6 +78,8 @@ class Segments:
             "time": times[self.instant],
             "site": sites[self.site],
         }
+        if groups is not None and not groups.columns.empty:
+            columns["where"] = np.array(groups.to_dict("records"))[self.group]
         return pd.DataFrame(columns, dtype=object).assign(
             count=self.count.astype(int), probability=np.clip(probability, 0, 1)
         )

@@ -38,12 +38,12 @@ def bisect(mesh: Mesh, marked: np.ndarray) -> tuple[Mesh, np.ndarray]:
     return Mesh(points, triangles, mesh.habitat[parent], mesh.site[parent]), parent
 
 
-def grade(mesh: Mesh, *, near: float, growth: float, longest: float, max_triangles: int) -> Mesh:
-    """Bisect until no side exceeds `longest`, nor `near` plus `growth` times the distance from the sites (metres)."""
+def grade(mesh: Mesh, targets: np.ndarray, *, near: float, longest: float = np.inf, max_triangles: int) -> Mesh:
+    """Bisect until no side exceeds `longest`, nor `near` plus half the distance from the (n, 2) `targets`, in metres."""
+    tree = KDTree(targets)
     while True:
-        distance = KDTree(mesh.points[np.unique(mesh.triangles[mesh.site >= 0])]).query(mesh.centres)[0]
-        allowed = np.minimum(near + growth * np.where(mesh.site >= 0, 0, distance), longest)
-        marked = mesh.lengths[mesh.sides].max(axis=1) > allowed
+        size = mesh.lengths[mesh.sides].max(axis=1)
+        marked = size > np.minimum(near + 0.5 * tree.query(mesh.centres)[0], longest)
         if not marked.any():
             return mesh
         finer, _ = bisect(mesh, marked)

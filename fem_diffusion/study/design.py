@@ -58,17 +58,11 @@ class Design:
     """The map from a model's free coefficients, `theta`, to every animal's parameters at every time and place."""
 
     def __init__(self, data: StudyData, model: Model, name: str) -> None:
-        if data.records.captures.empty:
-            raise InputError(f"{data.source}: there are no captures. Name a table of them under data.captures.")
         self.data, self.model, self.name = data, model, name
         self._formulas = check_model(data, model, name)
         daily = any("time" in kinds for parameter, (_, kinds) in self._formulas.items() if parameter != "p")
+        self.daily = any("time" in kinds for _, kinds in self._formulas.values())
         self.timeline = Timeline.of(data, daily=daily)
-        if self.timeline.searches.empty:
-            raise InputError(
-                f"{data.source}: no site is searched after the first release, so no animal could be found again. "
-                "Check the times in data.searches."
-            )
         traits = {
             name: kind for _, kinds in self._formulas.values() for name, kind in kinds.items() if kind == "individual"
         }
@@ -131,6 +125,25 @@ class Design:
     def rates(self, theta: np.ndarray) -> Rates:
         return Rates(*(self.link(name, theta)[predictor.index] for name, predictor in self.predictors.items()))
 
+    def rates_for(self, other: "Design", theta: np.ndarray) -> Rates:
+        """The rates in another study, to which `other` applies the same model."""
+        if other is self:
+            return self.rates(theta)
+        if other.data.records.origin != self.data.records.origin and self.daily:
+            raise InputError(f"{other.data.source}: starts on another date than the fit, which depends on `time`.")
+        arrays = []
+        for name, theirs in other.predictors.items():
+            own, link = self.predictors[name], theirs.offset
+            if name in self._formulas:
+                link = own.rows(theirs.cells) @ theta[self.slices[name]]
+            if np.isnan(link).any():
+                raise InputError(
+                    f"{other.data.source}: the fit has no {name} for {other.where(name, int(np.isnan(link).argmax()))}, "
+                    "which its own study lacked. Fit this study, or give the values as numbers."
+                )
+            arrays.append(link[theirs.index])
+        return Rates(*arrays)
+
     def pull(self, gradient: Rates) -> np.ndarray:
         """A gradient in the rates, as one in `theta`."""
         pairs = zip(self.predictors.values(), gradient, strict=True)
@@ -160,8 +173,8 @@ class Design:
         `where` gives the covariates of the individual and the day. Without those of the search, p is NaN.
         """
         landscape, given = (data or self.data).landscape, dict(where or {})
-        if isinstance(given.get("time"), str) and self.data.records.origin is not None:
-            given["time"] = (pd.Timestamp(given["time"]) - self.data.records.origin) / pd.Timedelta(days=1)
+        if "time" in given:
+            given["time"] = self.data.records.time_of(given["time"])
         used = {name: kind for _, kinds in self._formulas.values() for name, kind in kinds.items()}
         choices = [name for name, kind in used.items() if kind not in ("habitat", "site")]
         for name in given:

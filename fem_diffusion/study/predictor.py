@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import qr
 
 from fem_diffusion.errors import InputError
 from fem_diffusion.study.formula import Formula
@@ -82,6 +81,17 @@ def _independent(matrix: np.ndarray) -> tuple[list[int], np.ndarray]:
     return kept, basis
 
 
+def _anchors(basis: np.ndarray) -> np.ndarray:
+    """Rows that span the rest well. Saved fits rely on this choice, so ties go to the first row on every machine."""
+    rest, chosen = basis.copy(), []
+    for _ in range(basis.shape[1]):
+        norms = np.linalg.norm(rest, axis=1)
+        chosen.append(int(np.argmax(norms > (1 - 1e-6) * norms.max())))
+        direction = rest[chosen[-1]] / norms[chosen[-1]]
+        rest -= np.outer(rest @ direction, direction)
+    return np.sort(np.array(chosen, dtype=int))
+
+
 def linear_predictor(
     formula: Formula, cells: pd.DataFrame, index: np.ndarray, baseline: dict[str, Any] | None, where: str
 ) -> Predictor:
@@ -101,7 +111,7 @@ def linear_predictor(
         candidates += combinations
     full = _model_matrix(cells, tuple(candidates), baseline)
     kept, basis = _independent(full)
-    anchors = np.sort(qr(basis.T, mode="r", pivoting=True)[1][: len(kept)]) if kept else np.empty(0, int)
+    anchors = _anchors(basis)
     contrasts = np.linalg.inv(full[anchors][:, kept])
     matrix = np.round(basis @ np.linalg.inv(basis[anchors]), 12)
     columns = tuple(candidates[i] for i in kept)

@@ -5,6 +5,8 @@ from datetime import datetime, timedelta
 
 import pandas as pd
 
+from fem_diffusion.errors import InputError
+
 
 @dataclass(frozen=True, eq=False)
 class Records:
@@ -40,3 +42,13 @@ class Records:
             return int(time) if float(time).is_integer() else float(time)
         moment = self.origin + timedelta(seconds=round(time * 86400))
         return moment.date().isoformat() if float(time).is_integer() else moment.isoformat()
+
+    def time_of(self, label: object) -> float:
+        """The inverse of `label`."""
+        try:
+            if self.origin is None:
+                return float(str(label))
+            return (datetime.fromisoformat(str(label)) - self.origin) / timedelta(days=1)
+        except (ValueError, TypeError):
+            form = "a number" if self.origin is None else f"a date such as {self.label(0)}"
+            raise InputError(f"'{label}' is not a time of this study. Give {form}.") from None

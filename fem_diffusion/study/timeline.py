@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from fem_diffusion.errors import InputError
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.study.records import Records
 
@@ -54,10 +55,17 @@ class Timeline:
 
     @classmethod
     def of(cls, data: StudyData, *, daily: bool = False) -> "Timeline":
-        """The timeline of a study that has captures."""
+        """The timeline of a study. It needs captures, and a search after the first of them."""
+        if data.records.captures.empty:
+            raise InputError(f"{data.source}: there are no captures. Name a table of them under data.captures.")
         searches, first = data.records.searches, data.records.captures["time"].min()
         instants = np.unique(searches["time"][searches["time"] >= first].to_numpy(float))
         useful = searches[(searches["time"] > first) & (searches["effort"] > 0)].reset_index(drop=True)
+        if useful.empty:
+            raise InputError(
+                f"{data.source}: no site is searched after the first release, so no animal could be found again. "
+                "Check the times in data.searches."
+            )
         return cls(
             instants,
             spans_between(data.records, instants, daily=daily),

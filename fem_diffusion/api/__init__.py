@@ -1,0 +1,1 @@
+"""The public classes: thin fronts for the stages below."""

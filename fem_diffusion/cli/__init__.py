@@ -1,0 +1,56 @@
+"""The command `fem-diffusion`: parse, call, print. Heavy imports wait until a command runs."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from fem_diffusion._version import __version__
+from fem_diffusion.cli import fitting, init
+from fem_diffusion.cli.progress import progress
+from fem_diffusion.errors import InputError, ResultWarning
+from fem_diffusion.threads import set_threads
+
+_GROUPS = (init, fitting)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="fem-diffusion",
+        description="Movement parameters from mark-recapture data and a habitat map.",
+        epilog="To begin: fem-diffusion init --example meadows, then fem-diffusion fit meadows/study.toml",
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for group in _GROUPS:
+        group.register(subparsers)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. The exit status is 0, or 2 for bad input, or 130 if interrupted."""
+    args = _parser().parse_args(argv)
+    # The kernels' own threads fill the cores, and the idle ones of a BLAS would spin beside them.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        set_threads(getattr(args, "threads", None))
+        with warnings.catch_warnings(), progress(quiet=getattr(args, "quiet", False)):
+            warnings.simplefilter("ignore", ResultWarning)  # each command prints its result's own
+            args.run(args)
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return 2
+    except MemoryError:
+        print("Error: out of memory. Lower mesh.max_triangles, or use fewer threads or workers.", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    return 0

@@ -1,0 +1,67 @@
+"""The options and the output that commands share."""
+
+import argparse
+import json
+import math
+import sys
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from fem_diffusion.cli import progress
+
+if TYPE_CHECKING:
+    from fem_diffusion.api.study import Study
+
+
+def add_command(
+    subparsers: Any, name: str, run: Callable[[argparse.Namespace], None], summary: str
+) -> argparse.ArgumentParser:
+    """A command with `--json`, `--quiet` and `--threads`."""
+    parser: argparse.ArgumentParser = subparsers.add_parser(
+        name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.", allow_abbrev=False
+    )
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    parser.add_argument("--quiet", action="store_true", help="show no progress")
+    parser.add_argument("--threads", type=int, metavar="N", help="threads to use (default: every core)")
+    parser.set_defaults(run=run)
+    return parser
+
+
+def add_study(parser: argparse.ArgumentParser, *, model: bool = False) -> None:
+    """The study file with its mesh options, and `--model` if asked. `load_study` reads them."""
+    parser.add_argument("study", metavar="STUDY", help="the study file")
+    if model:
+        parser.add_argument("--model", metavar="NAME", help="a model of the study (default: its first)")
+    parser.add_argument(
+        "--tolerance", type=float, metavar="T", help="the log-likelihood's numerical error (default: 0.1)"
+    )
+    parser.add_argument("--mesh", metavar="FILE", help="use the mesh of this mesh file or saved fit, as it is")
+
+
+def load_study(args: argparse.Namespace) -> "Study":
+    from fem_diffusion.api.study import Study
+
+    settings = {
+        key: value for key, value in {"tolerance": args.tolerance, "file": args.mesh}.items() if value is not None
+    }
+    return Study.load(args.study).with_mesh(**settings)
+
+
+def _plain(value: Any) -> Any:
+    """A value as strict JSON holds it: NumPy's types become Python's, and what is not finite becomes null."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        return _plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def emit(args: argparse.Namespace, result: Mapping[str, Any], text: str) -> None:
+    """Print `text`, which includes the warnings. With `--json`, print `result`, and its warnings to standard error."""
+    progress.clear()
+    if args.json:
+        for warning in result.get("warnings", ()):
+            print(f"Warning: {warning}", file=sys.stderr)
+    print(json.dumps(_plain(result)) if args.json else text)

@@ -1,0 +1,82 @@
+"""The commands `check`, `loglik` and `fit`."""
+
+import argparse
+from typing import Any
+
+from fem_diffusion.cli.common import add_command, add_study, emit, load_study
+from fem_diffusion.errors import InputError
+from fem_diffusion.files import atomic, check_writable
+from fem_diffusion.text import blocks, bullets, columns, figure
+
+
+def register(subparsers: Any) -> None:
+    parser = add_command(subparsers, "check", check, "check a study, list its problems and summarise it")
+    add_study(parser)
+    parser.add_argument("--plot", metavar="FILE", help="draw the map, sites, moves and mesh (.png, .pdf or .svg)")
+    parser.add_argument("--save-mesh", metavar="FILE.h5", help="save the starting mesh")
+
+    parser = add_command(subparsers, "loglik", loglik, "compute the log-likelihood at given values")
+    add_study(parser)
+    parser.add_argument("--at", required=True, metavar="VALUES", help="a JSON file of D, mu, k and p, or a saved fit")
+
+    parser = add_command(subparsers, "fit", fit, "fit a model by maximum likelihood")
+    add_study(parser, model=True)
+    parser.add_argument("--out", metavar="FILE.h5", help="save the fit, with its inputs and mesh")
+    parser.add_argument("--starts", type=int, default=1, metavar="N", help="starting points to try (default: 1)")
+    parser.add_argument("--seed", type=int, default=0, metavar="S", help="the seed of the random starts (default: 0)")
+
+
+def check(args: argparse.Namespace) -> None:
+    for path in filter(None, (args.plot, args.save_mesh)):
+        check_writable(path)
+    if args.plot and not args.plot.lower().endswith((".png", ".pdf", ".svg")):
+        raise InputError(f"{args.plot}: is not a picture's name. End it in .png, .pdf or .svg.")
+    study = load_study(args)
+    found = study.check()
+    if args.plot:
+        with atomic(args.plot) as temporary:
+            study.plot(mesh=True).figure.savefig(temporary, dpi=200, bbox_inches="tight")
+    if args.save_mesh:
+        study.save_mesh(args.save_mesh)
+    total = sum(found["habitats"].values())
+    habitats = [
+        [name, figure(area / 1e4), f"{area / total:.1%}", "k = 1" if name == found["reference"] else ""]
+        for name, area in found["habitats"].items()
+    ]
+    summary = (
+        "{individuals:,} animals, {captures:,} captures: {recaptures:,} recaptures, {moves:,} of them at another site; "
+        "{not_released:,} not released.\n{sites:,} sites, {searches:,} searches".format(**found)
+        + (" from {} to {}".format(*found["period"]) if found["period"] else "")
+        + f".\nModels: {', '.join(found['models'])}. The starting mesh has {found['triangles']:,} triangles."
+    )
+    table = columns(["habitat", "hectares", "share", "reference"], habitats, "<>><")
+    emit(args, found, blocks(summary, table, bullets("Notes:", found["notes"]), "No errors found."))
+
+
+def loglik(args: argparse.Namespace) -> None:
+    found = load_study(args).evaluate(args.at)
+    names = ["release_time", "release_site", "time", "site", "count"]
+    least = sorted(found["segments"], key=lambda row: row["probability"])[:5]
+    rows = [
+        [*("never" if row[name] is None else str(row[name]) for name in names), figure(row["probability"], 3)]
+        for row in least
+    ]
+    accuracy = found["accuracy"]
+    text = blocks(
+        f"Log-likelihood {found['loglik']:.3f}. Numerical error: about {max(accuracy['loglik'], 0.001):.2g}, "
+        f"on {accuracy['triangles']:,} triangles.",
+        f"The least likely of the {len(found['segments']):,} distinct segments:\n"
+        + columns(["released", "in", "next seen", "in", "animals", "probability"], rows, "<<<<>>"),
+        bullets("Notes on the input:", found["notes"]),
+        bullets("WARNINGS:", found["warnings"]),
+    )
+    emit(args, found, text)
+
+
+def fit(args: argparse.Namespace) -> None:
+    if args.out:
+        check_writable(args.out)
+    fitted = load_study(args).fit(args.model, starts=args.starts, seed=args.seed)
+    emit(args, fitted.to_dict(), repr(fitted))
+    if args.out:
+        fitted.save(args.out)

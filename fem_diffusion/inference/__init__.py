@@ -1,0 +1,1 @@
+"""From likelihood to estimates: fitting, intervals, posteriors, batch runs and results files."""

@@ -1,0 +1,86 @@
+"""The coordinates in which the likelihood is climbed.
+
+On a log scale a boundary such as mu = 0 is infinitely far and flat, so an optimiser can neither reach it nor leave it.
+Between two soft limits a coordinate is the coefficient itself. Past them it turns linear in the parameter, or in its
+reciprocal, and ends at a hard bound that stands for zero or infinity.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import expit
+
+from fem_diffusion.study.design import Design
+from fem_diffusion.study.scales import Scales
+
+_BEYOND_SOFT = {"D": (7.0, 7.0), "mu": (14.0, 2.0), "k": (14.0, 14.0), "p": (10.0, 12.0)}
+"""How far the hard bounds lie below and above the soft limits, on the link scale."""
+
+
+@dataclass(frozen=True, eq=False)
+class Chart:
+    """The map between `theta` and the bounded coordinates x."""
+
+    soft: np.ndarray
+    """(2, coefficients): the lower and the upper limits."""
+    hard: np.ndarray
+    constraint: tuple[np.ndarray, float] | None = None
+    """A vector and the value that its product with `theta` is held to. One coefficient then has no coordinate."""
+
+    @classmethod
+    def of(cls, design: Design, scales: Scales) -> "Chart":
+        limits = {
+            "D": np.log(
+                [scales.site_area / scales.duration / 1000, max(0.1 * scales.area / scales.interval, 10 * scales.D)]
+            ),
+            "mu": np.log([0.5 / scales.duration, 10 / scales.interval]),
+            "k": np.log([1e-4, 1e4]),
+            "p": np.array([-7.0, 3.0]),
+        }
+        soft, beyond = (
+            np.array([design.constant(**{name: pair[side] for name, pair in table.items()}) for side in (0, 1)])
+            for table in (limits, _BEYOND_SOFT)
+        )
+        return cls(soft, soft + beyond * [[-1], [1]])
+
+    def holding(self, vector: np.ndarray, value: float) -> "Chart":
+        """The chart of the coefficients with `vector @ theta == value`."""
+        return replace(self, constraint=(vector, value))
+
+    @property
+    def _free(self) -> np.ndarray:
+        free = np.ones(self.soft.shape[1], dtype=bool)
+        if self.constraint is not None:
+            size = np.abs(self.constraint[0])
+            free[np.flatnonzero(size > 0.99 * size.max())[-1]] = False
+        return free
+
+    def x(self, theta: np.ndarray) -> np.ndarray:
+        (low, high), inside = self.soft, np.clip(theta, *self.hard)
+        return np.asarray((np.logaddexp(inside, low) - np.logaddexp(0, inside - high))[self._free])
+
+    @property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.x(self.hard[0]), self.x(self.hard[1])
+
+    def theta(self, x: np.ndarray) -> np.ndarray:
+        free = self._free
+        low, high = self.soft[:, free]
+        theta = np.zeros(len(free))
+        theta[free] = x + np.log(-np.expm1(low - x)) - np.log(-np.expm1(x - high))
+        if self.constraint is not None:
+            vector, value = self.constraint
+            theta[~free] = (value - vector @ theta) / vector[~free]
+        return theta
+
+    def jacobian(self, theta: np.ndarray) -> np.ndarray:
+        """(coefficients, coordinates): how `theta` changes with x."""
+        free, (low, high) = self._free, self.soft
+        slope = np.where(
+            theta < (low + high) / 2, expit(theta - low) - expit(theta - high), expit(high - theta) - expit(low - theta)
+        )
+        result = np.eye(len(free))[:, free] / slope[free]
+        if self.constraint is not None:
+            vector = self.constraint[0]
+            result[~free] = -(vector @ result) / vector[~free]
+        return result

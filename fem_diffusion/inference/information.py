@@ -1,0 +1,129 @@
+"""What the curvature at the optimum says: Wald intervals, and in words what the data do not determine."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from fem_diffusion.errors import listing
+from fem_diffusion.inference.chart import Chart
+from fem_diffusion.inference.quantities import Quantity, cell_quantity
+from fem_diffusion.study.design import Design
+
+Z95 = 1.959963984540054
+FLAT = 0.04
+"""Less curvature than this, a standard error of 5 on the log scale, counts as none."""
+VAGUE = 1.5
+"""A standard error above this, a factor of 19 each way, earns a warning."""
+_INVOLVED = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Information:
+    """The uncertainty of `theta`."""
+
+    covariance: np.ndarray
+    """Within the directions that the data determine."""
+    flat: np.ndarray
+    """(coefficients, directions): an orthonormal basis of those that they do not."""
+
+    @classmethod
+    def of(cls, chart: Chart, theta: np.ndarray, curvature: np.ndarray) -> "Information":
+        """From minus the Hessian in the chart's coordinates."""
+        inverse = 1 / np.diag(chart.jacobian(theta))
+        values, vectors = np.linalg.eigh(curvature * np.outer(inverse, inverse))
+        firm = values > FLAT
+        return cls(vectors[:, firm] / values[firm] @ vectors[:, firm].T, vectors[:, ~firm])
+
+    def error(self, vector: np.ndarray) -> float | None:
+        """The standard error of `vector @ theta`, or None if the data do not determine it."""
+        if np.linalg.norm(vector @ self.flat) > _INVOLVED * np.linalg.norm(vector):
+            return None
+        return float(np.sqrt(vector @ self.covariance @ vector))
+
+    def wald(self, quantity: Quantity, theta: np.ndarray) -> dict[str, object]:
+        """A row of `estimates` with its 95% Wald interval."""
+        link, error = quantity.link(theta), self.error(quantity.vector)
+        return quantity.row(link, *((None, None) if error is None else (link - Z95 * error, link + Z95 * error)))
+
+
+def _side(chart: Chart, theta: np.ndarray, i: int) -> int:
+    """-1 or 1 if coefficient i lies well past its lower or upper soft limit, and otherwise 0."""
+    return int(theta[i] > chart.soft[1, i] + 1) - int(theta[i] < chart.soft[0, i] - 1)
+
+
+def _alone(quantity: Quantity, side: int) -> str:
+    if not side:
+        return (
+            f"{quantity.label} is not determined: the likelihood hardly changes with it, so its estimate means little "
+            "and it has no interval. Fix it to a number or simplify the model; `profile` shows any one-sided limit."
+        )
+    limit = "0" if side < 0 else "1" if quantity.parameter == "p" else "infinity"
+    return (
+        f"{quantity.label} is on the boundary: the likelihood is highest as it goes to {limit}. The number shown "
+        "stands for that limit and has no Wald interval; `profile` gives a one-sided one."
+    )
+
+
+def _combinations(flat: np.ndarray) -> np.ndarray:
+    """Rows of exponents, in reduced echelon form, that span what is orthogonal to the flat directions."""
+    vectors, values, _ = np.linalg.svd(flat)
+    rows, done = vectors[:, int((values > 0.5).sum()) :].T.copy(), 0
+    for column in range(rows.shape[1]):
+        if done < len(rows) and np.abs(rows[done:, column]).max() > _INVOLVED:
+            pivot = done + int(np.abs(rows[done:, column]).argmax())
+            rows[[done, pivot]] = rows[[pivot, done]]
+            rows[done] /= rows[done, column]
+            others = np.arange(len(rows)) != done
+            rows[others] -= np.outer(rows[others, column], rows[done])
+            done += 1
+    return np.where(np.abs(rows - np.round(rows)) < 0.08, np.round(rows), np.round(rows, 2))
+
+
+def _together(
+    quantities: list[Quantity], sides: list[int], theta: np.ndarray, information: Information, members: np.ndarray
+) -> str:
+    determined = []
+    for powers in _combinations(information.flat[members]):
+        used = [(quantity, power) for quantity, power in zip(quantities, powers, strict=True) if power]
+        names = [
+            (f"odds of {q.label}" if q.parameter == "p" else q.label) + ("" if n == 1 else f"^{n:g}") for q, n in used
+        ]
+        vector = np.sum([power * quantity.vector for quantity, power in used], axis=0)
+        value, spread = np.exp(vector @ theta), np.exp(Z95 * np.sqrt(vector @ information.covariance @ vector))
+        determined.append(
+            f"{' * '.join(names)} = {value:.3g} (95% interval {value / spread:.3g} to {value * spread:.3g})"
+        )
+    runaway = [
+        f"{q.label} {'grows' if side > 0 else 'shrinks'}" for q, side in zip(quantities, sides, strict=True) if side
+    ]
+    return (
+        f"{' and '.join(quantity.label for quantity in quantities)} are not separately determined: the data cannot "
+        "tell them apart, so their own estimates mean little and have no intervals. "
+        + (f"The likelihood keeps rising as {' and '.join(runaway)}, up to the boundary. " if runaway else "")
+        + (f"What is determined is the combination {'; '.join(determined)}. " if determined else "")
+        + "Fix one of them to a number, or use `profile` for one-sided limits."
+    )
+
+
+def diagnose(design: Design, chart: Chart, theta: np.ndarray, information: Information) -> list[str]:
+    """Warnings about estimates on a boundary, parameters that cannot be told apart, and vague ones."""
+    coefficients = [cell_quantity(design, name, cell) for name, p in design.predictors.items() for cell in p.anchors]
+    overlap = information.flat @ information.flat.T
+    involved = np.flatnonzero(np.diag(overlap) > _INVOLVED**2)
+    count, cluster = connected_components(np.abs(overlap[np.ix_(involved, involved)]) > _INVOLVED / 2)
+    found = []
+    for members in (involved[cluster == i] for i in range(count)):
+        quantities, sides = [coefficients[i] for i in members], [_side(chart, theta, i) for i in members]
+        found.append(
+            _alone(quantities[0], sides[0])
+            if len(members) == 1
+            else _together(quantities, sides, theta, information, members)
+        )
+    vague = [quantity.label for quantity in coefficients if (information.error(quantity.vector) or 0) > VAGUE]
+    if vague:
+        found.append(
+            f"The data say little about {listing(vague)}. Wald intervals this wide can mislead: use `profile` or "
+            "`bootstrap`."
+        )
+    return found

@@ -1,0 +1,41 @@
+"""The log-likelihood as a function of a model's free coefficients."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from fem_diffusion.likelihood.batched import Solver, evaluate
+from fem_diffusion.likelihood.plan import Plan
+from fem_diffusion.study.design import Design
+
+
+class Point(NamedTuple):
+    """The log-likelihood at one `theta`."""
+
+    loglik: float
+    logs: np.ndarray
+    """Each segment's log-probability."""
+    gradient: np.ndarray
+    """Empty unless it was asked for."""
+
+
+class Objective(Protocol):
+    def __call__(self, theta: np.ndarray, weights: np.ndarray, *, gradient: bool = False) -> Point:
+        """`weights` is the number of animals with each segment. It may be called from several threads at once."""
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """An `Objective` computed by one solver."""
+
+    design: Design
+    plan: Plan
+    solver: Solver
+
+    def __call__(self, theta: np.ndarray, weights: np.ndarray, *, gradient: bool = False) -> Point:
+        with np.errstate(all="ignore"):  # a wild trial point comes back as NaN, and the caller steps back
+            result = evaluate(self.plan, self.solver, self.design.rates(theta), weights=weights, gradient=gradient)
+        return Point(
+            result.loglik, result.logs, np.empty(0) if result.gradient is None else self.design.pull(result.gradient)
+        )

@@ -1,0 +1,143 @@
+"""A bounded trust-region climb that spends as few evaluations as it can.
+
+The curvature starts as the outer product of the segments' scores, which is nearly right from the first step, and is
+then kept up to date by BFGS.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from fem_diffusion.inference.chart import Chart
+from fem_diffusion.inference.objective import Objective, Point
+
+_DIFFERENCE = 1e-5
+_LEAST_CURVATURE = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Summit:
+    """Where a climb ended."""
+
+    theta: np.ndarray
+    here: Point
+    """The surface there."""
+    gain: float
+    """What a further step is predicted to add."""
+    converged: bool
+    curvature: np.ndarray
+    """Minus the Hessian in the chart's coordinates, as far as it is known."""
+
+    @property
+    def loglik(self) -> float:
+        return self.here.loglik
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """An objective, with fixed weights, in a chart's coordinates."""
+
+    objective: Objective
+    weights: np.ndarray
+    chart: Chart
+
+    def __call__(self, x: np.ndarray) -> Point:
+        theta = self.chart.theta(x)
+        point = self.objective(theta, self.weights, gradient=True)
+        return point._replace(gradient=point.gradient @ self.chart.jacobian(theta))
+
+    def _differences(self, x: np.ndarray, function: Callable[[np.ndarray], np.ndarray], here: np.ndarray) -> np.ndarray:
+        steps = np.where(x > np.mean(self.chart.bounds, axis=0), -_DIFFERENCE, _DIFFERENCE)
+        columns = [(function(x + move) - here) / step for step, move in zip(steps, np.diag(steps), strict=True)]
+        return np.array(columns).reshape(len(x), len(here)).T
+
+    def scores(self, x: np.ndarray, here: Point) -> np.ndarray:
+        """(segments, coordinates): the slopes of the segments' log-probabilities."""
+        return self._differences(x, lambda at: self.objective(self.chart.theta(at), self.weights).logs, here.logs)
+
+    def curvature(self, x: np.ndarray, here: Point) -> np.ndarray:
+        """Minus the Hessian, by differences of the exact gradient."""
+        hessian = self._differences(x, lambda at: self(at).gradient, here.gradient)
+        return -(hessian + hessian.T) / 2
+
+    def best_step(
+        self, x: np.ndarray, gradient: np.ndarray, curvature: np.ndarray, radius: float = 1.0
+    ) -> tuple[np.ndarray, float]:
+        """The step that the quadratic model favours, within the bounds and the radius, and its predicted gain."""
+        if not len(x):
+            return x, 0.0
+        lower, upper = self.chart.bounds
+        low, high = np.maximum(lower - x, -radius), np.minimum(upper - x, radius)
+        free = ~(((low > -1e-12) & (gradient < 0)) | ((high < 1e-12) & (gradient > 0)))
+        values, vectors = np.linalg.eigh(curvature[np.ix_(free, free)])
+        roots, along = np.sqrt(np.maximum(np.abs(values), _LEAST_CURVATURE)), gradient[free] @ vectors
+        step = np.zeros(len(x))
+        step[free] = vectors @ (along / roots**2)
+        if (step < low).any() or (step > high).any():
+            step[free] = lsq_linear(roots[:, None] * vectors.T, along / roots, (low[free], high[free]), method="bvls").x
+        return np.clip(step, low, high), float(gradient @ step - np.sum((roots * (step[free] @ vectors)) ** 2) / 2)
+
+
+def outer_curvature(scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The information that the segments' scores imply. A few far out in the tail would swamp it, so they are capped."""
+    capped = np.clip(scores, -10, 10)
+    return np.asarray(capped.T @ (weights[:, None] * capped))
+
+
+def _updated(curvature: np.ndarray, step: np.ndarray, fall: np.ndarray) -> np.ndarray:
+    """BFGS with Powell's damping, given how the gradient fell over a step."""
+    expected = curvature @ step + _LEAST_CURVATURE * step
+    bend, seen = step @ expected, step @ fall
+    if bend <= 0:
+        return curvature
+    if seen < 0.2 * bend:
+        share = 0.8 * bend / (bend - seen)
+        fall = share * fall + (1 - share) * expected
+    return np.asarray(curvature - np.outer(expected, expected) / bend + np.outer(fall, fall) / (step @ fall))
+
+
+def positive(curvature: np.ndarray) -> np.ndarray:
+    """The matrix with the signs of its negative eigenvalues turned."""
+    values, vectors = np.linalg.eigh(curvature)
+    return np.asarray(vectors * np.abs(values) @ vectors.T)
+
+
+def climb(
+    surface: Surface,
+    start: np.ndarray,
+    *,
+    tolerance: float,
+    curvature: np.ndarray | None = None,
+    here: Point | None = None,
+    max_steps: int = 200,
+    watch: Callable[[int, float], None] = lambda step, loglik: None,
+) -> Summit:
+    """Climb from the coefficients `start` until a step would gain less than `tolerance`.
+
+    `curvature` and `here`, the surface at the start, save evaluations where they are known.
+    """
+    x, radius = surface.chart.x(start), 1.0
+    here = here or surface(x)
+    if not np.isfinite([here.loglik, *here.gradient]).all():
+        return Summit(surface.chart.theta(x), here._replace(loglik=-np.inf), np.inf, False, np.eye(len(x)))
+    if curvature is None:
+        curvature = outer_curvature(surface.scores(x, here), surface.weights)
+    for count in range(max_steps + 1):
+        watch(count, here.loglik)
+        gain = surface.best_step(x, here.gradient, curvature)[1]
+        if gain < tolerance or radius < 1e-7 or count == max_steps:
+            break
+        step, expected = surface.best_step(x, here.gradient, curvature, radius)
+        there, length = surface(x + step), np.abs(step).max()
+        if not np.isfinite([there.loglik, *there.gradient]).all():
+            radius = length / 4
+            continue
+        ratio = (there.loglik - here.loglik) / max(expected, 1e-300)
+        if ratio > -3:
+            curvature = positive(_updated(curvature, step, here.gradient - there.gradient))
+        radius = length / 2.5 if ratio < 0.1 else min(2.0, max(radius, 2 * length)) if ratio > 0.6 else radius
+        if ratio > 0:
+            x, here = x + step, there
+    return Summit(surface.chart.theta(x), here, gain, gain < tolerance, curvature)

@@ -1,0 +1,30 @@
+"""Starting values, derived from the data."""
+
+from itertools import product
+
+import numpy as np
+from scipy.special import logit
+
+from fem_diffusion.inference.objective import Objective
+from fem_diffusion.study.design import Design
+from fem_diffusion.study.scales import Scales
+
+
+def first_start(design: Design, scales: Scales, objective: Objective, weights: np.ndarray) -> np.ndarray:
+    """Rough values of mu and p, with the best of a few ways to keep animals in their sites: a low k or a low D."""
+    free = {name: part.stop > part.start for name, part in design.slices.items()}
+    slowing = (1.0, 0.2) if free["D"] and not free["k"] else (1.0,)
+    preference = (0.3, 0.03, 0.003) if free["k"] else (1.0,)
+    candidates = [
+        design.constant(D=np.log(scales.D * factor), mu=np.log(scales.mu), k=np.log(k), p=logit(scales.p))
+        for factor, k in product(slowing, preference)
+    ]
+    if len(candidates) == 1:
+        return candidates[0]
+    return max(candidates, key=lambda theta: np.nan_to_num(objective(theta, weights).loglik, nan=-np.inf))
+
+
+def scattered_start(design: Design, first: np.ndarray, seed: int, index: int) -> np.ndarray:
+    """Start number `index`: the first for 0, and otherwise a random one around it."""
+    spread = design.constant(D=1.0, mu=0.7, k=1.5, p=0.7)
+    return first + (index > 0) * spread * np.random.default_rng([seed, index]).standard_normal(design.size)

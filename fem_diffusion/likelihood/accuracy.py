@@ -1,0 +1,141 @@
+"""Measuring the log-likelihood's numerical error, and refining the mesh where that error arises."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_diffusion.fem.space import Space
+from fem_diffusion.fem.stepper import PRECISE, QUICK
+from fem_diffusion.likelihood.batched import Evaluation, evaluate
+from fem_diffusion.likelihood.floor import RESOLVED
+from fem_diffusion.likelihood.full import FullSolver
+from fem_diffusion.likelihood.plan import Plan
+from fem_diffusion.mesh.refine import reduce_error
+from fem_diffusion.study.data import Numerics
+from fem_diffusion.study.rates import Rates
+
+log = logging.getLogger(__name__)
+
+SEGMENT_TOLERANCE = 0.3
+"""The relative error allowed in a segment, for each unit of error allowed in the log-likelihood."""
+SEGMENT_FLOOR = 1e-6
+"""The least probability to which that applies."""
+BEYOND = 1.5
+"""Elements of one more order remove at least two thirds of the error, even at a corner."""
+SCATTER = 0.2
+"""The part of the segments' errors that the richer elements keep, and that need not cancel as the rest did."""
+AIM = 0.8
+"""The share of the tolerance at which an estimated error passes."""
+MAX_ROUNDS = 10
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """Estimated numerical errors."""
+
+    loglik: float
+    segment: float
+    """The largest relative error of a segment above 1e-6."""
+    triangles: int
+    unknowns: int
+
+    def segment_excess(self, tolerance: float) -> float:
+        return self.segment / (SEGMENT_TOLERANCE * tolerance)
+
+    def excess(self, tolerance: float) -> float:
+        """The worse of the two errors, as a multiple of what is allowed."""
+        return max(self.loglik / tolerance, self.segment_excess(tolerance))
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """An evaluation, with its solver and a check by richer elements on the same mesh."""
+
+    solver: FullSolver
+    evaluation: Evaluation
+    richer: FullSolver
+    errors: np.ndarray
+    """Each segment's log-probability less that of the check; 0 for one that neither resolves."""
+    unresolved: np.ndarray
+    accuracy: Accuracy
+
+
+def _errors(plan: Plan, rough: Evaluation, fine: Evaluation) -> tuple[np.ndarray, float, float]:
+    """The segments' differences, and the errors that they imply in the log-likelihood and in the worst segment."""
+    count, larger = plan.segments.count, np.maximum(rough.probability, fine.probability)
+    difference = np.where(larger > RESOLVED, rough.logs - fine.logs, 0)
+    total = BEYOND * abs(count @ difference) + SCATTER * np.sqrt(count @ difference**2)
+    return difference, float(total), BEYOND * float(np.abs(difference[larger > SEGMENT_FLOOR]).max(initial=0))
+
+
+def _check(plan: Plan, rates: Rates, solver: FullSolver, tolerance: float) -> Solution:
+    space, evaluation, in_time = solver.space, evaluate(plan, solver, rates), [0.0, 0.0]
+    if solver.pairs == QUICK:
+        precise = FullSolver(space, PRECISE)
+        exact = evaluate(plan, precise, rates)
+        _, *in_time = _errors(plan, evaluation, exact)
+        if max(in_time[0], in_time[1] / SEGMENT_TOLERANCE) > 0.1 * tolerance:
+            solver, evaluation, in_time = precise, exact, [0.0, 0.0]
+    richer = FullSolver(Space(space.landscape, space.mesh, space.order, enriched=True), solver.pairs)
+    check = evaluate(plan, richer, rates)
+    errors, total, worst = _errors(plan, evaluation, check)
+    accuracy = Accuracy(total + in_time[0], worst + in_time[1], len(space.mesh), space.size)
+    unresolved = np.flatnonzero(np.minimum(evaluation.probability, check.probability) < RESOLVED)
+    return Solution(solver, evaluation, richer, errors, unresolved, accuracy)
+
+
+def triangle_errors(richer: Space, shares: np.ndarray) -> np.ndarray:
+    """Each triangle's part of what rests on the surplus unknowns of an enriched space."""
+    surplus = richer.dofs[:, richer.element.plain :]
+    parts = shares / np.maximum(np.bincount(surplus[surplus >= 0], minlength=richer.size), 1)
+    return np.asarray(np.append(parts, 0)[surplus].sum(axis=1))
+
+
+def _refine(plan: Plan, rates: Rates, solution: Solution, share: float, numerics: Numerics) -> Space:
+    """A space on which about `share` of the error should remain, by weighing each segment with its own error."""
+    richer, size = solution.richer.space, np.minimum(np.abs(solution.errors), 0.2)
+    weights = plan.segments.count * size
+    solver = FullSolver(richer, solution.solver.pairs, shares=True)
+    shares = evaluate(plan, solver, rates, weights=weights, gradient=True).shares
+    assert shares is not None
+    errors = triangle_errors(richer, shares)
+    mesh = reduce_error(richer.mesh, errors, share, order=richer.order, max_triangles=numerics.max_triangles)
+    return Space(richer.landscape, mesh, richer.order)
+
+
+def solve_accurately(plan: Plan, rates: Rates, solver: FullSolver, numerics: Numerics, aim: float = AIM) -> Solution:
+    """Evaluate, starting with `solver`, and refine until the estimated errors are within `aim` times the tolerance."""
+    for round_ in range(MAX_ROUNDS + 1):
+        log.info("Checking the mesh of %s triangles", f"{len(solver.space.mesh):,}")
+        solution = _check(plan, rates, solver, numerics.tolerance)
+        excess = solution.accuracy.excess(aim * numerics.tolerance)
+        if excess <= 1 or not numerics.refine or round_ == MAX_ROUNDS:
+            break
+        space = _refine(plan, rates, solution, float(np.clip(0.7 / excess, 0.15, 0.6)), numerics)
+        if len(space.mesh) == len(solver.space.mesh):
+            break
+        solver = FullSolver(space, solution.solver.pairs)
+    return solution
+
+
+def warnings_of(plan: Plan, solution: Solution, numerics: Numerics) -> list[str]:
+    """In words, where a solution falls short of the accuracy asked for."""
+    found = [
+        f"A segment is too improbable to resolve (below {RESOLVED:g}): {plan.segments.describe(segment)}. The "
+        "log-likelihood holds only a rough stand-in for it. Check the record for a misread mark or site, and the "
+        "parameter values."
+        for segment in solution.unresolved[:10]
+    ]
+    if len(solution.unresolved) > 10:
+        found.append(f"{len(solution.unresolved) - 10} more segments are too improbable to resolve.")
+    accuracy = solution.accuracy
+    if accuracy.excess(numerics.tolerance) > 1:
+        mend = "Raise mesh.max_triangles, or simplify the map." if numerics.refine else "Set mesh.refine = true."
+        found.append(
+            f"The mesh of {accuracy.triangles:,} triangles does not reach the accuracy asked for. The log-likelihood's "
+            f"error is about {accuracy.loglik:.2g} (tolerance {numerics.tolerance:g}), and the worst segment's "
+            f"{accuracy.segment:.1%} (tolerance {SEGMENT_TOLERANCE * numerics.tolerance:.1%}). The largest error is "
+            f"that of {plan.segments.describe(int(np.abs(solution.errors).argmax()))}. {mend}"
+        )
+    return found

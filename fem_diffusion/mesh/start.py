@@ -1,0 +1,33 @@
+"""The mesh that a study starts from, before any solve has measured its error."""
+
+import numpy as np
+
+from fem_diffusion.errors import InputError
+from fem_diffusion.mesh.mesh import Mesh
+from fem_diffusion.mesh.refine import grade
+from fem_diffusion.mesh.store import load_mesh
+from fem_diffusion.mesh.triangulate import triangulate
+from fem_diffusion.study.data import StudyData
+from fem_diffusion.study.scales import Scales
+
+
+def starting_mesh(data: StudyData) -> Mesh:
+    """The study's saved mesh, or else a new one whose sides near the sites are about the move of one interval."""
+    numerics, records = data.numerics, data.records
+    if numerics.file is not None:
+        return load_mesh(numerics.file, data.landscape)
+    mesh = triangulate(data.landscape, max_triangles=numerics.max_triangles)
+    near = np.sqrt(mesh.areas.sum()) / 4
+    if records.searches["time"][records.searches["effort"] > 0].max() > records.captures["time"].min():
+        scales = Scales.of(data)
+        near = min(near, 1.5 * np.sqrt(scales.D * scales.interval))
+    inside = mesh.site >= 0
+    targets = np.vstack([mesh.points[np.unique(mesh.triangles[inside])], mesh.centres[inside]])
+    longest = numerics.max_edge or np.inf
+    mesh = grade(mesh, targets, near=near, longest=longest, max_triangles=numerics.max_triangles)
+    if mesh.lengths.max() > longest:
+        raise InputError(
+            f"{data.source}: mesh.max_edge = {longest:g} m needs more than {numerics.max_triangles:,} triangles. "
+            "Raise mesh.max_edge or mesh.max_triangles."
+        )
+    return mesh
