@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from fem_diffusion.api.base import FitBase
+from fem_diffusion.api.assessment import FitAssessment
 from fem_diffusion.api.estimates import Estimates
+from fem_diffusion.api.predictions import FitPredictions
+from fem_diffusion.api.uncertainty import FitUncertainty
 from fem_diffusion.inference import quantities
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.inference.storage import load_fit, save_fit
@@ -21,7 +23,7 @@ if TYPE_CHECKING:
     from fem_diffusion.api.study import Study
 
 
-class Fit(FitBase):
+class Fit(FitUncertainty, FitPredictions, FitAssessment):
     """The result of `Study.fit`. Printing it gives a table."""
 
     @classmethod

@@ -11,8 +11,11 @@ import pandas as pd
 from shapely.geometry.base import BaseGeometry
 
 from fem_diffusion import examples
+from fem_diffusion.api.assessment import StudyAssessment
 from fem_diffusion.api.fit import Fit
 from fem_diffusion.api.likelihood import StudyLikelihood
+from fem_diffusion.api.predictions import StudyPredictions
+from fem_diffusion.api.uncertainty import StudyUncertainty
 from fem_diffusion.errors import InputError, warn
 from fem_diffusion.inference.fit import fit_model
 from fem_diffusion.inference.given import resolve_given
@@ -35,7 +38,7 @@ def _each_model(data: StudyData, check: Any) -> None:
         raise InputError(*dict.fromkeys(problems))
 
 
-class Study(StudyLikelihood):
+class Study(StudyLikelihood, StudyUncertainty, StudyPredictions, StudyAssessment):
     """A mark-recapture study. `Study.load` reads one from a study file.
 
     To build one in memory, give the study file's keys: `habitats` and `sites` as dicts of shapely geometries or as

@@ -7,12 +7,12 @@ import warnings
 from collections.abc import Sequence
 
 from fem_diffusion._version import __version__
-from fem_diffusion.cli import fitting, init
+from fem_diffusion.cli import assessment, census, fitting, init, predictions, uncertainty
 from fem_diffusion.cli.progress import progress
 from fem_diffusion.errors import InputError, ResultWarning
 from fem_diffusion.threads import set_threads
 
-_GROUPS = (init, fitting)
+_GROUPS = (init, fitting, uncertainty, predictions, assessment, census)
 
 
 def _parser() -> argparse.ArgumentParser:

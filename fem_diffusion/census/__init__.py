@@ -1,0 +1,1 @@
+"""Dispersal and synchrony from census counts."""

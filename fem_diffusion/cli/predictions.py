@@ -1,0 +1,7 @@
+"""Commands."""
+
+from typing import Any
+
+
+def register(subparsers: Any) -> None:
+    """Add the commands."""
