@@ -11,3 +11,11 @@ def shared():
     if not SHARED.is_dir():
         pytest.skip("the folder ../shared, with the real data and reference values, is absent")
     return SHARED
+
+
+@pytest.fixture(scope="session")
+def small_fit():
+    """The first model of `studies.small_study`, fitted."""
+    from studies import small_study
+
+    return small_study().fit()
