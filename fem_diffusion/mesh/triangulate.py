@@ -23,7 +23,7 @@ _ANGLES = (22, 15, 8, 3, 0)
 _SECONDS = 20
 _MEMORY = 2 << 30
 _WORKER = Path(__file__).with_name("worker.py")
-_MEND = "Raise `simplify` or `sliver` under [landscape], or crop the map with `margin`"
+_MEND = "Under [landscape], raise 'simplify' (for the sites' outlines, beside their file's name) or lower 'margin'"
 
 
 class _Failure(Exception):
@@ -44,7 +44,7 @@ def triangulate(landscape: Landscape, *, max_triangles: int) -> Mesh:
     lines = linework(habitats, sites, snap)
     too_many = InputError(
         f"The map's {len(lines.points):,} vertices need more than the {max_triangles:,} triangles allowed. "
-        f"{_MEND}, or raise `max_triangles` under [mesh]."
+        f"{_MEND}, or raise 'max_triangles' under [mesh]."
     )
     if len(lines.points) - 2 * len(lines.seeds) > max_triangles:
         raise too_many
@@ -100,7 +100,7 @@ def _run(job: dict[str, object]) -> tuple[bytes, bytes, bytes]:
     try:
         # The clock allows more than the processor limit does, since a busy machine is no fault of the map.
         done = subprocess.run(
-            [sys.executable, "-I", "-S", str(_WORKER)], input=request, capture_output=True, timeout=3 * _SECONDS
+            [sys.executable, "-P", "-S", str(_WORKER)], input=request, capture_output=True, timeout=3 * _SECONDS
         )
     except subprocess.TimeoutExpired:
         raise _Failure(f"the mesher did not finish in {3 * _SECONDS:g} seconds") from None

@@ -122,7 +122,7 @@ def cover_polygons(cover: Cover, crs: str | None, window: Window | None, notes: 
     if not (finite := placing.is_finite(shapes)).all():
         raise InputError(
             f"{layer.where(~finite)}: lies too far from the sites to be drawn in metres. "
-            "Check the coordinate systems, or set `margin` under [landscape]."
+            "Check the coordinate systems, or set 'margin' under [landscape]."
         )
     shapes, feature = planar.polygons(placing.as_areas(shapes, layer, cover.width, notes))
     lost = ~np.isin(np.arange(len(layer.shapes)), feature)

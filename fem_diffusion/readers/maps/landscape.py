@@ -70,7 +70,7 @@ def _assemble(
     crs = placing.working_system(maps, read.layer)
     polygons = _polygons(covers, crs, window, read.layer.name, found.notes)
     shapes = placing.project(read.layer, crs, found.notes)
-    onmap.check_near(read, shapes, polygons.shapes, crs, filled=options.background is not None)
+    onmap.check_near(read, shapes, polygons.shapes, crs, found.notes, filled=options.background is not None)
     sites = outline_sites(read, shapes, found)
     if not covers:
         found.notes.append(

@@ -6,15 +6,15 @@ TEXT_BYTES = 200_000_000
 """A GeoJSON or KML file."""
 UNPACKED_BYTES = 1_000_000_000
 """What is taken out of a zip file."""
-FEATURES = 500_000
-VERTICES = 2_000_000
+FEATURES = 200_000
+VERTICES = 1_000_000
 """In one layer, and in all of them together after cropping."""
 RASTER_CELLS = 25_000_000
 """Within the margin, where there is one."""
 HABITATS = 200
 CLASSES = 5_000
 """In a raster, before they are merged."""
-CROSSINGS = 500_000
+CROSSINGS = 200_000
 """Pairs of edges that cross."""
 DISC_OVERLAPS = 100_000
 """Pairs of discs that overlap."""
@@ -24,5 +24,5 @@ SPAN = 2_000_000
 
 def check(count: float, limit: int, *, where: str, what: str) -> None:
     """Refuse a map that has more than `limit` of `what`."""
-    mend = "Set `margin` under [landscape] to use only the ground round the sites, or clip and simplify the map in GIS."
+    mend = "Set 'margin' under [landscape] to use only the ground round the sites, or clip and simplify the map in GIS."
     limits.check(count, limit, where=where, what=what, mend=mend)

@@ -8,7 +8,6 @@ import shapely
 from fem_diffusion.errors import InputError, listing
 from fem_diffusion.readers.findings import counted, quoted
 from fem_diffusion.readers.maps import placing, planar
-from fem_diffusion.readers.maps.layers import Layer
 from fem_diffusion.readers.maps.mosaic import BARRIER, Mosaic
 from fem_diffusion.readers.maps.offmap import likely_cause
 from fem_diffusion.readers.maps.planar import Shapes
@@ -19,29 +18,35 @@ _OVERHANG = 0.02
 _IN_BARRIER = 0.5
 
 
-def check_near(read: SiteLayer, shapes: Shapes, ground: Shapes, crs: str | None, *, filled: bool) -> None:
-    """Refuse sites that are far from the map's polygons, `ground`. Unless gaps are `filled`, any way off is far.
+def check_near(
+    read: SiteLayer, shapes: Shapes, ground: Shapes, crs: str | None, notes: list[str], *, filled: bool
+) -> None:
+    """Refuse sites that are off the map's polygons, `ground`, or with no map, far from the other sites.
 
-    With no map, a site is held against the other sites.
+    Where unmapped ground is `filled`, a site may lie beside the map, so only a plain mistake is refused.
     """
-    layer, finite = read.layer, placing.is_finite(shapes)
+    layer, finite, mapped = read.layer, placing.is_finite(shapes), bool(len(ground))
     boxes = shapely.envelope(planar.only(shapes, finite))
-    target, what = (ground, "the map") if len(ground) else (_cluster(boxes[finite]), "the other sites")
+    target = ground if mapped else _cluster(boxes[finite])
     distance, extent = np.full(len(shapes), np.inf), planar.span(target)
     (site, _), gaps = shapely.STRtree(target).query_nearest(boxes, return_distance=True, all_matches=False)
     distance[site] = gaps
-    off = distance > 0
-    if filled or not len(ground):
-        # The map may show only a little of the ground, so a site beside it is no fault unless the cause is plain.
-        off = distance > max(2 * extent, 2000)
-        if not off.any() or (not len(ground) and finite.all() and len(shapes) < 3):
-            return
-    if off.any():
-        raw = shapely.get_coordinates(shapely.centroid(layer.shapes[off]))
-        cause = likely_cause(raw, layer.crs, target, crs, what=f"{'on' if len(ground) else 'among'} {what}")
-        certain = cause.startswith("They would") or (distance[off] > max(30 * extent, 100_000)).any()
-        if certain or (len(ground) and (not filled or off.all())):
-            raise InputError(_far_message(layer, read.covariates.index[off], off, distance[off], what, cause))
+    if mapped and filled and not shapely.intersects(shapely.box(*shapely.total_bounds(ground)), boxes).any():
+        off = np.ones(len(shapes), dtype=bool)
+    else:
+        off = distance > (max(2 * extent, 2000) if filled else 0)
+    if not off.any():
+        return
+    raw = shapely.get_coordinates(shapely.centroid(layer.shapes[off]))
+    cause = likely_cause(raw, layer.crs, target, crs, what="on the map" if mapped else "among the other sites")
+    who = f"all {len(off)} sites are" if off.all() and len(off) > 1 else f"site {quoted(read.covariates.index[off])} is"
+    gap = " to ".join(dict.fromkeys(placing.metres(end) for end in (distance[off].min(), distance[off].max())))
+    message = f"{layer.where(off)}: {who} {'off the map' if mapped else 'far from the other sites'}, by {gap}. {cause}"
+    plain = cause.startswith("They would") or distance.max() > max(30 * extent, 100_000)
+    if plain or not filled or (off.all() and distance.min() > max(extent, 2000)):
+        other = "" if cause or filled else ", or set 'background' to fill unmapped ground"
+        raise InputError(f"{message.rstrip()} Correct the coordinates or their 'crs'{other}.")
+    notes.append(f"{message.rstrip()} Check that this is meant.")
 
 
 def _cluster(boxes: Shapes) -> Shapes:
@@ -50,20 +55,6 @@ def _cluster(boxes: Shapes) -> Shapes:
         return boxes
     distance = shapely.distance(boxes, shapely.Point(placing.centre(boxes)))
     return boxes[distance <= 5 * np.median(distance)]
-
-
-def _far_message(layer: Layer, ids: object, off: np.ndarray, distance: np.ndarray, what: str, cause: str) -> str:
-    low, high = (
-        placing.metres(value) if np.isfinite(value) else "very far" for value in (min(distance), max(distance))
-    )
-    who = f"all {len(off)} sites are" if off.all() and len(off) > 1 else f"site {quoted(np.asarray(ids))} is"
-    place = f"off {what}, by" if what == "the map" else f"far from {what}:"
-    mend = "Correct the coordinates or their 'crs'" + (
-        "." if cause else ", or set 'background' to fill unmapped ground."
-    )
-    return " ".join(
-        filter(None, [f"{layer.where(off)}: {who} {place} {low if low == high else f'{low} to {high}'}.", cause, mend])
-    )
 
 
 def fit_to_domain(sites: Sites, mosaic: Mosaic, notes: list[str]) -> Sites:

@@ -17,7 +17,7 @@ KEYS = (
     *("classes", "barriers", "priority", "sliver", "simplify", "min_area"),
 )
 HABITAT_KEYS = (*LAYER_KEYS, "habitat", "classes", "band")
-SITE_KEYS = (*LAYER_KEYS, "radius", "area", "area_unit", "cell")
+SITE_KEYS = (*LAYER_KEYS, "radius", "area", "area_unit", "cell", "simplify")
 AREA_UNITS = {"m2": 1.0, "ha": 1e4, "km2": 1e6}
 
 
@@ -168,6 +168,7 @@ def _source(
     for key, power in (("radius", 1), ("area", 2)):
         if not isinstance(keys.values.get(key), str):
             size(keys, key, power=power)
+    size(keys, "simplify", zero=True)
     keys.choice("area_unit", AREA_UNITS)
     keys.whole("band", 1, 10_000)
     crs = _system(keys, found)

@@ -6,6 +6,8 @@ from shapely.geometry.base import BaseGeometry
 
 from fem_diffusion import limits as general
 from fem_diffusion.readers.maps import limits, planar
+from fem_diffusion.readers.maps.generalise import Generaliser
+from fem_diffusion.readers.maps.mosaic import overlay
 from fem_diffusion.readers.maps.planar import Floats, Shapes
 
 SIDES = 8
@@ -49,6 +51,15 @@ def split_discs(shapes: Shapes, centres: Floats, name: str) -> Shapes:
             parts, _ = planar.polygons(shapes[one].difference(shapely.union_all(planar.polygons(taken)[0])))
             result[one] = planar.join(parts[shapely.area(parts) > 1e-6 * shapes[one].area])
     return result
+
+
+def simplified(shapes: Shapes, tolerance: float) -> Shapes:
+    """Sites with fewer vertices and the same areas. Those that share an edge still do."""
+    none = planar.as_array([])
+    work = Generaliser(overlay(shapes, np.arange(len(shapes)), none, planar.snap_distance(shapes, shapes)).mosaic, none)
+    work.simplify_evenly(tolerance)
+    result = work.mosaic.dissolve(work.mosaic.label)
+    return planar.as_array(result.get(index, shape) for index, shape in enumerate(shapes))
 
 
 def cut(shape: BaseGeometry, cell: float) -> list[BaseGeometry]:

@@ -154,6 +154,8 @@ def square_metres(area: float) -> str:
 
 def metres(length: float) -> str:
     """A length, for messages."""
+    if length > 4e7:
+        return "more than the Earth's girth"
     if length >= 10_000:
         return f"{length / 1000:,.0f} km"
     return f"{length:,.0f} m" if length >= 10 else f"{length:.2g} m"

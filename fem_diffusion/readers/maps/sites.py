@@ -1,6 +1,6 @@
 """The sites: their ids and covariates, and their outlines from polygons, lines or discs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from fem_diffusion.readers.findings import Findings, counted, quoted
 from fem_diffusion.readers.maps import placing, planar
 from fem_diffusion.readers.maps.layers import Layer, Source, read_layer
 from fem_diffusion.readers.maps.options import AREA_UNITS, name_of, size
-from fem_diffusion.readers.maps.outlines import cut, discs, split_discs
+from fem_diffusion.readers.maps.outlines import cut, discs, simplified, split_discs
 from fem_diffusion.readers.maps.planar import Floats, Shapes
 
 _USUAL_COLUMNS = ("site id", "site name", "id", "name", "patch", "patch id", "plot", "trap", "detector", "station")
@@ -30,6 +30,7 @@ class SiteLayer:
     """In metres; NaN for a feature that is not a point."""
     width: float | None
     cell: float | None
+    simplify: float | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +74,8 @@ def read_sites(source: Source) -> SiteLayer:
         with found.collecting():
             radius = _radii(layer, source, points)
     found.raise_problems()
-    return SiteLayer(layer, pd.DataFrame(covariates, index=ids), radius, width, size(source.keys, "cell"))
+    cell, simplify = size(source.keys, "cell"), size(source.keys, "simplify", zero=True)
+    return SiteLayer(layer, pd.DataFrame(covariates, index=ids), radius, width, cell, simplify)
 
 
 def _id_column(layer: Layer, named: str | None) -> str:
@@ -130,26 +132,37 @@ def outline_sites(read: SiteLayer, shapes: Shapes, found: Findings) -> Sites:
     shapes = placing.as_areas(shapes, layer, read.width, found.notes)
     centres = planar.only(shapely.centroid(shapes), points)
     if points.any():
-        places = shapely.get_coordinates(centres)
-        if (twins := pd.DataFrame(places.round(2)).duplicated(keep=False).to_numpy()).any():
-            rows = np.flatnonzero(points)[twins]
-            raise InputError(
-                f"{layer.where(rows)}: the sites {quoted(read.covariates.index[rows], 10)} share their points. "
-                "Correct the coordinates, or make them one site."
-            )
-        whole = discs(places, read.radius[points])
-        shapes[points] = split_discs(whole, places, layer.name)
-        if (lost := shapely.area(whole) - shapely.area(shapes[points])).any():
-            found.notes.append(
-                f"{layer.name}: the discs of {counted(int((lost > 0).sum()), 'site')} overlap "
-                f"({listing(read.covariates.index[points][lost > 0])}). The shared ground went to the nearest centre, "
-                f"which took {placing.square_metres(lost.sum())} from their areas in all."
-            )
+        shapes[points] = _as_discs(read, shapely.get_coordinates(centres), points, found.notes)
     if (flat := ~(shapely.area(shapes) > 1e-8)).any():
         raise InputError(f"{layer.where(flat)}: site {quoted(read.covariates.index[flat])} has no area. Draw it again.")
     sites = _one_each(Sites(layer.name, planar.as_array(map(planar.areal, shapes)), read.covariates, centres), found)
     _check_overlaps(sites, found)
+    if read.simplify and not found.problems:
+        sites = replace(sites, shapes=simplified(sites.shapes, read.simplify))
+        found.notes.append(
+            f"{layer.name}: simplified the outlines by up to {read.simplify:g} m, which changed no area."
+        )
     return sites if read.cell is None or found.problems else _in_cells(sites, read.cell, found.notes)
+
+
+def _as_discs(read: SiteLayer, places: Floats, points: np.ndarray, notes: list[str]) -> Shapes:
+    """The outlines of the features that are `points`, which lie at `places`."""
+    ids = read.covariates.index[points]
+    if (twins := pd.DataFrame(places.round(2)).duplicated(keep=False).to_numpy()).any():
+        raise InputError(
+            f"{read.layer.where(np.flatnonzero(points)[twins])}: the sites {quoted(ids[twins], 10)} share their "
+            "points. Correct the coordinates, or make them one site."
+        )
+    whole = discs(places, read.radius[points])
+    shapes = split_discs(whole, places, read.layer.name)
+    lost = shapely.area(whole) - shapely.area(shapes)
+    if (shared := lost > 1e-6 * shapely.area(whole)).any():
+        notes.append(
+            f"{read.layer.name}: the discs of {counted(int(shared.sum()), 'site')} overlap ({listing(ids[shared])}). "
+            f"The shared ground went to the nearest centre, which took {placing.square_metres(lost.sum())} "
+            "from their areas in all."
+        )
+    return shapes
 
 
 def _one_each(sites: Sites, found: Findings) -> Sites:

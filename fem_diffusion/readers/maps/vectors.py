@@ -11,7 +11,6 @@ import struct
 import tempfile
 import warnings
 import zipfile
-import zlib
 from contextlib import closing, suppress
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -54,7 +53,12 @@ def _copy(path: Path, scratch: Path) -> Path:
     beside = {entry.lower(): entry for entry in os.listdir(path.parent)} | {path.name.lower(): path.name}
     for ending in (suffix, *_COMPANIONS[suffix]):
         if entry := beside.get(path.stem.lower() + ending):
-            shutil.copyfile(local_file(entry, path.parent), scratch / f"layer{ending}")
+            try:
+                shutil.copyfile(local_file(entry, path.parent), scratch / f"layer{ending}")
+            except OSError as error:
+                raise InputError(
+                    f"{entry}: could not be copied to {scratch.parent} ({error}). Free some space there."
+                ) from None
     return scratch / f"layer{suffix}"
 
 
@@ -80,7 +84,7 @@ def _unpack(path: Path, scratch: Path, request: Request) -> Path:
                     shutil.copyfileobj(packed, unpacked)
     except InputError:
         raise
-    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError) as error:
+    except Exception as error:  # Each of zipfile's decompressors has errors of its own.
         raise InputError(
             f"{request.name}: could not be unzipped ({error}). Unzip it, and name the map itself."
         ) from None

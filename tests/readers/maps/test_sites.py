@@ -70,6 +70,14 @@ def test_transects_parts_and_sites_painted_on_the_map(desk):
     assert landscape.habitats["fen"].area == 1200 and "joined into one site" in desk.said
 
 
+def test_outlines_are_simplified_only_on_request(desk):
+    disc = shapely.Point(0, 0).buffer(200, quad_segs=200)
+    halves = {"a": disc & box(-300, -300, 0, 300), "b": disc & box(0, -300, 300, 300)}
+    assert desk.read(sites=halves, simplify=5).sites == halves
+    a, b = desk.read(sites={"file": halves, "simplify": 5}).sites.values()
+    assert a.area == pytest.approx(disc.area / 2) and shapely.get_num_coordinates(a) < 20 and (a & b).length == 400
+
+
 def test_faulty_sites(desk):
     overlapping = {"a": box(0, 0, 10, 10), "b": box(8, 0, 20, 10)}
     assert "the sites 'a' and 'b' overlap by 20 m²" in desk.refusal(sites=overlapping)

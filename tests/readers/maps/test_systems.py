@@ -77,6 +77,8 @@ def test_a_site_just_off_the_map(desk, farm):
     sites = desk.points([330_500, 332_150], [6_830_500, 6_830_500], radius=20)
     assert "site 'b' is off the map, by 150 m" in desk.refusal(habitats=farm[0], sites=sites)
     assert len(desk.read(habitats=farm[0], sites=sites, background="matrix").sites) == 2
+    desk.read(habitats=farm[0], sites=desk.points([332_900], [6_830_500], radius=20), background="matrix")
+    assert "site 'a' is off the map, by 900 m. Check that this is meant" in desk.said
 
 
 def test_a_stray_site_without_a_map(desk):
