@@ -1,10 +1,10 @@
 """The command `init`: write a first study file."""
 
 import argparse
-import json
 import shlex
 from typing import Any
 
+from fem_diffusion.cli.common import emit
 from fem_diffusion.errors import InputError
 
 
@@ -39,12 +39,10 @@ def run(args: argparse.Namespace) -> None:
 
         folder = args.out or next(iter(args.files), args.example)
         draft = Draft(copy_study(examples.folder(args.example), folder), {}, [], ())
-    if args.json:
-        result = {"study": str(draft.path), "files": draft.used, "confirm": draft.doubts, "problems": draft.problems}
-        print(json.dumps(result))
-        return
-    print(f"Wrote {draft.path}.", *(f"  {kind}: {name}" for kind, name in draft.used.items()), sep="\n")
+    lines = [f"Wrote {draft.path}.", *(f"  {kind}: {name}" for kind, name in draft.used.items())]
     for title, points in (("Please confirm:", draft.doubts), ("It does not load yet:", draft.problems)):
         if points:
-            print(f"\n{title}", *(f"- {point}" for point in points), sep="\n")
-    print(f"\nNext: fem-diffusion check {shlex.quote(str(draft.path))}")
+            lines += ["", title, *(f"- {point}" for point in points)]
+    lines += ["", f"Next: fem-diffusion check {shlex.quote(str(draft.path))}"]
+    result = {"study": str(draft.path), "files": draft.used, "confirm": draft.doubts, "problems": draft.problems}
+    emit(args, result, "\n".join(lines))

@@ -146,9 +146,11 @@ class RecordReader:
             return self._usage(self.traps.usage, self.converted.occasions, self.traps.name)
         times = np.unique(self.converted.occasions if self.converted else captures.core.time)
         which = counted(len(times), "occasion") if self.converted else f"{counted(len(times), 'time')} with a capture"
+        who = f"every site ({len(sites)})" if len(sites) > 1 else "the site"
+        risk = " If fewer were, p is underestimated and movement may be biased." if len(sites) > 1 else ""
         self.found.notes.append(
-            f"There is no table of searches, so every site ({len(sites)}) is assumed to have been searched, with equal "
-            f"effort, at each of the {which} in {name}. If fewer were, p is underestimated and movement may be biased."
+            f"There is no table of searches, so {who} is assumed to have been searched, with equal effort, at each of "
+            f"the {which} in {name}.{risk}"
         )
         return everywhere(times, sites, name)
 
