@@ -1,0 +1,69 @@
+"""The times of a census: numbers or dates, which must fall on an even grid."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fem_diffusion.errors import InputError, listing
+from fem_diffusion.readers.field.dates import DAY
+from fem_diffusion.readers.field.spec import Source
+from fem_diffusion.readers.field.times import read_times
+from fem_diffusion.readers.findings import Findings
+from fem_diffusion.readers.keys import Keys
+from fem_diffusion.readers.tables import Table
+
+MOST_TIMES = 1_000_000
+
+
+def census_times(table: Table, column: str, options: Mapping[str, Any] | None = None) -> pd.Series:
+    """A column of times as numbers. Dates become calendar years, months or days, by how far apart they lie."""
+    found = Findings()
+    keys = Keys(options, None, path="", source=table.name, problems=found.problems)
+    spelling, dayfirst = keys.text("date_format"), keys.flag("dayfirst")
+    source = Source("counts", table, keys, columns={}, format="table", date_format=spelling, dayfirst=dayfirst)
+    times = read_times(table, column, source, found)
+    found.raise_problems()
+    if len(times.readings) > 1:
+        raise InputError(
+            f"{table.name}: the dates of '{column}' can be read with the day or the month first. Write them as "
+            "2004-06-30, or set the option 'dayfirst'."
+        )
+    values = _from_dates(table, column, times.values) if times.dated else times.values
+    return pd.Series(values, index=table.frame.index)
+
+
+def _from_dates(table: Table, column: str, seconds: np.ndarray) -> np.ndarray:
+    days = np.floor(seconds / DAY)
+    moments, steps = days.astype("int64").astype("datetime64[D]"), np.diff(np.unique(days))
+    months = moments.astype("datetime64[M]").astype(float)
+    one_season = len(np.unique(months % 12)) <= 6 and (steps > 180).sum() >= len(np.unique(months // 12)) - 1 > 1
+    if one_season and (steps > 180).sum() == len(np.unique(months // 12)) - 1:
+        values, unit = 1970 + months // 12, "calendar years"
+    elif len(steps) and steps.min() >= 20 and (steps % steps.min()).any():
+        values, unit = months - months.min(), f"months since {moments.min().astype('datetime64[M]')}"
+    else:
+        values, unit = days - days.min(), f"days since {moments.min()}"
+    table.notes.append(f"{table.name}: read the dates of '{column}' as {unit}.")
+    return values
+
+
+def regular_grid(name: str, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The even grid that holds these times, and each one's place on it. Its step is the shortest between them."""
+    distinct = np.unique(times)
+    if len(distinct) < 2:
+        raise InputError(f"{name}: has counts at fewer than two times. A census needs a series of them.")
+    gaps = np.diff(distinct)
+    spans = np.rint(gaps / np.median(gaps[gaps < 1.1 * gaps.min()]))  # rounded times, such as 0.33 and 0.67, will do
+    step = (distinct[-1] - distinct[0]) / spans.sum()
+    uneven = np.abs(gaps / step - spans) > 0.05
+    if uneven.any() or spans.sum() >= min(MOST_TIMES, 20 * len(distinct)) or (len(gaps) > 4 and np.median(spans) > 1):
+        usual = np.median(gaps)
+        odd = (f"{time:.10g}" for time in distinct[1:][np.abs(gaps - usual) > 0.05 * usual])
+        raise InputError(
+            f"{name}: the censuses are not evenly spaced. They are mostly {usual:g} apart, but not before the times "
+            f"{listing(odd, 5)}. Correct those, or number the censuses 1, 2, 3, ... and use that as the time."
+        )
+    grid = distinct[0] + step * np.arange(int(spans.sum()) + 1)
+    return grid, np.append(0, np.cumsum(spans)).astype(int)[np.searchsorted(distinct, times)]
