@@ -1,0 +1,166 @@
+"""Running what a file lacks, and saving it as it comes."""
+
+import io
+import logging
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any, Self
+
+import h5py
+
+from fem_diffusion.errors import InputError
+from fem_diffusion.inference.batch.cluster import connected, run_on_dask
+from fem_diffusion.inference.batch.local import run_locally
+from fem_diffusion.inference.batch.lock import only_writer
+from fem_diffusion.inference.batch.options import BatchOptions, whole
+from fem_diffusion.inference.batch.store import Job, Store
+from fem_diffusion.inference.batch.tasks import Finished, Outcomes, Task, one_blas_thread
+
+log = logging.getLogger(__name__)
+
+SAVE_EVERY = 0.5
+"""Seconds between saves, or 20 times the length of a save if that is more."""
+
+
+class Batch:
+    """A job and its file. Entering takes the lock, refuses a foreign file and reaches the cluster, before any work."""
+
+    def __init__(self, *, kind: str, identity: str, seed: int, options: BatchOptions) -> None:
+        self._job, self.options = Job(kind, identity, whole("seed", seed, 0)), options
+        self._store: Store | None = None
+        self._outcomes, self._guard = Outcomes(), threading.Lock()
+        self._unsaved = False
+        self._trouble: Exception | None = None
+
+    def __enter__(self) -> Self:
+        with ExitStack() as stack:
+            if self.options.out is not None:
+                stack.enter_context(only_writer(self.options.out))
+                self._store = Store(self.options.out, self._job)
+                self._outcomes = self._store.outcomes
+            self._client = stack.enter_context(connected(self.options.scheduler))
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._stack.close()
+
+    def header(self) -> h5py.File | None:
+        """What `describe` wrote, if an earlier run is being resumed."""
+        return h5py.File(io.BytesIO(self._store.header)) if self._store and self._store.header else None
+
+    def describe(self, write: Callable[[h5py.File], None]) -> None:
+        """Have `write` add groups that describe the job to a new file. A resumed file keeps its own."""
+        if self._store:
+            self._store.describe(write)
+
+    def pending(self, count: int) -> list[int]:
+        """This run's tasks that have not yet succeeded."""
+        return [index for index in self.options.indices(count) if index not in self._outcomes.values]
+
+    def outcomes(self, count: int) -> Outcomes:
+        return self._outcomes.first(count)
+
+    def run(self, task: Task, count: int, *, only: Iterable[int] | None = None, slow: bool = False) -> Outcomes:
+        """Run the pending tasks, or else `only` those, even if they have run. `slow` ones take seconds each."""
+        indices = self.pending(count) if only is None else list(only)
+        if count > self._outcomes.count:
+            self._outcomes.count, self._unsaved = count, True
+        done, said = 0, 0.0
+
+        def record(finished: Finished) -> None:
+            nonlocal done, said
+            with self._guard:
+                self._outcomes.add(finished)
+                self._unsaved, done = True, done + len(finished)
+                if time.monotonic() - said > 0.2:
+                    said = time.monotonic()
+                    log.info("%s: %s of %s done", self._job.kind.capitalize(), f"{done:,}", f"{len(indices):,}")
+
+        arguments = (task, self._job.seed, indices, record, self._check)
+        with self._saving(), one_blas_thread():
+            if indices and self._client is not None:
+                run_on_dask(*arguments, client=self._client)
+            elif indices:
+                run_locally(*arguments, workers=self.options.workers, slow=slow)
+        return self.outcomes(count)
+
+    def _check(self) -> None:
+        if self._trouble:
+            raise self._trouble
+
+    def _save(self) -> None:
+        with self._guard:
+            if not (self._store and self._unsaved):
+                return
+            snapshot, self._unsaved = self._outcomes.first(self._outcomes.count), False
+        self._store.save(snapshot)
+
+    @contextmanager
+    def _saving(self) -> Iterator[None]:
+        """Save now, now and then from another thread, and at the end however it comes."""
+        stop = threading.Event()
+
+        def keep_saving() -> None:
+            cost = 0.0
+            try:
+                while not stop.wait(max(SAVE_EVERY, 20 * cost)):
+                    begun = time.thread_time()
+                    self._save()
+                    cost = time.thread_time() - begun
+            except Exception as error:
+                self._trouble = error
+
+        self._save()
+        saver = threading.Thread(target=keep_saving, daemon=True)
+        saver.start()
+        try:
+            yield
+        finally:
+            stop.set()
+            saver.join()
+            self._check()
+            self._save()
+
+
+def run_batch(
+    task: Task,
+    count: int,
+    *,
+    seed: int,
+    options: BatchOptions,
+    kind: str,
+    identity: str = "",
+    describe: Callable[[h5py.File], None] | None = None,
+    slow: bool = False,
+) -> Outcomes:
+    """Run the tasks numbered below `count`, except those that `options.out` already holds.
+
+    `describe` adds other groups to a new file. `slow` says that each task takes seconds, so workers start at once.
+    """
+    with Batch(kind=kind, identity=identity, seed=seed, options=options) as batch:
+        if describe:
+            batch.describe(describe)
+        return batch.run(task, count, slow=slow)
+
+
+def _apply(function: Callable[[Any], Any], items: list[Any], index: int, rng: object) -> dict[str, Any]:
+    return {"result": function(items[index])}
+
+
+def spread(options: BatchOptions, kind: str = "starts") -> Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]:
+    """A `map` for slow calls. A single call stays in this process, and a call that fails stops the whole."""
+
+    def mapped(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+        if len(work := list(items)) < 2:
+            return [function(item) for item in work]
+        where = BatchOptions(workers=options.workers, scheduler=options.scheduler)
+        outcomes = run_batch(partial(_apply, function, work), len(work), seed=0, options=where, kind=kind, slow=True)
+        if outcomes.failures:
+            raise InputError(*dict.fromkeys(outcomes.failures.values()))
+        return [values["result"] for values in outcomes.values.values()]
+
+    return mapped

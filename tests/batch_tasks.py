@@ -1,0 +1,35 @@
+"""Tasks for the tests of batch runs. Workers import them, so they stand apart from the tests."""
+
+import os
+import signal
+import time
+from pathlib import Path
+
+from threadpoolctl import threadpool_info
+
+from fem_diffusion.threads import thread_count
+
+
+def draw(index, rng, pause=0.0):
+    time.sleep(pause)
+    if index == 3:
+        raise ArithmeticError("three is unlucky")
+    return {"x": rng.normal(size=2), "ragged": rng.random(index % 3), "index": index}
+
+
+def whereabouts(folder, index, rng):
+    """Waits until two processes have each taken a task."""
+    (Path(folder) / str(os.getpid())).touch()
+    deadline = time.monotonic() + 60
+    while len(os.listdir(folder)) < 2 and time.monotonic() < deadline:
+        time.sleep(0.02)
+    blas = max(pool["num_threads"] for pool in threadpool_info())
+    return {"pid": os.getpid(), "threads": thread_count(), "blas": blas}
+
+
+def fatal(folder, parent, index, rng):
+    """Task 1 kills any worker that runs it."""
+    whereabouts(folder, index, rng)
+    if index == 1 and os.getpid() != parent:
+        os.kill(os.getpid(), signal.SIGKILL)
+    return {"index": index}
