@@ -1,0 +1,82 @@
+"""Following one orbit until it is clear what it has settled on."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_diffusion.kernels.ricker import advance
+
+SETTLED = 1e-10
+"""An orbit repeats when every size comes back to within this share of itself."""
+DISTINCT = 1e-5
+"""Points of a cycle that are closer than this are one point: a damped oscillation is not a cycle."""
+_NEARLY = 1e-4
+_FIRST, _QUASIPERIODIC, _LONGEST = 500, 32_000, 512_000
+"""Lengths of the stretches, each twice the last, over which the exponent is measured."""
+_CHAOTIC, _NEUTRAL = 10.0, 4.0
+"""The logarithm of a perturbation's growth over a stretch: above the first in chaos, within the second on a torus."""
+
+
+class Attractor(NamedTuple):
+    """What an orbit settled on, and the censuses after `transient` generations."""
+
+    kind: str
+    period: int | None
+    lyapunov: float
+    transient: int
+    sizes: np.ndarray
+
+
+class Orbit:
+    """The sizes of all patches, and a small perturbation of them, as generations pass."""
+
+    def __init__(self, form: int, patches: np.ndarray, matrix: np.ndarray, start: np.ndarray) -> None:
+        self._system = (form, patches, matrix)
+        self.size = np.array(start, dtype=float)
+        self._tangent = np.cos(np.arange(len(start), dtype=float))
+        self.generation = 0
+
+    def run(self, steps: int, *, record: bool = False, tolerance: float = SETTLED) -> tuple[float, int, np.ndarray]:
+        """The perturbation's log growth, the first return to the present sizes (or 0), and the censuses if asked."""
+        sizes = np.empty((steps if record else 0, len(self.size)))
+        growth, back = advance(*self._system, self.size, self._tangent, steps, tolerance, sizes)
+        self.generation += steps
+        return growth, back, sizes
+
+    def settle(self, transient: int, generations: int) -> Attractor:
+        """Discard at least `transient` generations, and more until the orbit repeats or its exponent is clear."""
+        self.run(transient)
+        kind, exponent, steps, was_chaotic = "", 0.0, _FIRST, False
+        while True:
+            discarded = self.generation
+            _, back, sizes = self.run(generations, record=True)
+            if back:
+                return self._cycle(back, discarded, sizes)
+            if kind:
+                return Attractor(kind, None, exponent, discarded, sizes)
+            growth, back, _ = self.run(steps)
+            if back:
+                return self._cycle(back, self.generation, self.run(generations, record=True)[2])
+            kind, exponent = self._verdict(growth, steps, was_chaotic), growth / steps
+            steps, was_chaotic = 2 * steps, growth > _CHAOTIC
+
+    def _verdict(self, growth: float, steps: int, was_chaotic: bool) -> str:
+        """The kind of an orbit that has not repeated, or "" if it must run on."""
+        if growth > _CHAOTIC and was_chaotic:
+            return "chaotic"
+        if steps >= _QUASIPERIODIC and abs(growth) < _NEUTRAL and not self._creeping():
+            return "quasiperiodic"
+        return "undecided" if steps >= _LONGEST else ""
+
+    def _creeping(self) -> bool:
+        """Whether the orbit all but repeats within a few generations, as it does beside a bifurcation."""
+        return self.run(32, tolerance=_NEARLY)[1] > 0
+
+    def _cycle(self, back: int, discarded: int, sizes: np.ndarray) -> Attractor:
+        steps = back * max(1, 100 // back)
+        start = self.size.copy()
+        growth, _, lap = self.run(steps, record=True)
+        returns = 1 + np.flatnonzero((np.abs(lap[:back] - start) <= DISTINCT * start).all(axis=1))
+        period = next((int(lag) for lag in returns if back % lag == 0), back)
+        kind = "cycle" if period > 1 else "equilibrium" if start.any() else "extinct"
+        return Attractor(kind, period, growth / steps, discarded, sizes)
