@@ -1,0 +1,99 @@
+"""Keeping a prediction's numerical error within the tolerance.
+
+Each is computed twice on one mesh: with the study's elements, and with elements of one order more. The second is
+reported. Their difference measures the error, and the mesh is refined where that arises.
+"""
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_diffusion.fem.space import Space
+from fem_diffusion.likelihood.accuracy import BEYOND
+from fem_diffusion.mesh.mesh import Mesh
+from fem_diffusion.mesh.refine import grade, reduce_error
+from fem_diffusion.predict.motion import Motion
+from fem_diffusion.predict.releases import Release
+from fem_diffusion.predict.setting import Setting
+from fem_diffusion.study.rates import Values
+
+log = logging.getLogger(__name__)
+
+MAX_ROUNDS = 12
+DRAW_SLACK = 3
+"""How many times the tolerance a draw at the end of an interval may err by."""
+LIMITS = (0.025, 0.975)
+
+
+class Comparison(NamedTuple):
+    """A prediction by both kinds of element."""
+
+    rough: np.ndarray
+    fine: np.ndarray
+    difference: float
+    """Relative."""
+    blame: Callable[[], np.ndarray]
+    """Gives each triangle's part in the difference."""
+
+
+Compare = Callable[[Motion, Motion], Comparison]
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    space: Space
+    richer: Space
+    rough: np.ndarray
+    fine: np.ndarray
+    error: float
+    """Relative."""
+    warnings: tuple[str, ...]
+
+
+def solve(setting: Setting, compare: Compare, releases: Sequence[Release], time: float) -> Solved:
+    """Refine for the setting's values. `time` is the shortest that the prediction looks at."""
+    mesh, values = setting.mesh, setting.values
+    points = np.array([release.point for release in releases if release.point is not None])
+    if len(points) and setting.data.numerics.refine:
+        move = np.sqrt((values.D / (values.mu + 1 / min(time, 1e9))).min())
+        mesh = grade(mesh, points, near=move / 2, max_triangles=setting.data.numerics.max_triangles)
+    return _refine(setting, values, mesh, compare, setting.tolerance, "The prediction's")
+
+
+def space_for_draws(setting: Setting, compare: Compare, solved: Solved) -> tuple[Space, tuple[str, ...]]:
+    """A space that also serves the draws at both ends of the range of D, and any warning about it."""
+    order = np.argsort([np.log(values.D).sum() for values in setting.draws])
+    found: tuple[str, ...] = ()
+    for share in LIMITS:
+        values = setting.draws[order[round(share * (len(order) - 1))]]
+        solved = _refine(setting, values, solved.space.mesh, compare, DRAW_SLACK * setting.tolerance, "The intervals'")
+        found = solved.warnings or found
+    return solved.space, found
+
+
+def _refine(setting: Setting, values: Values, mesh: Mesh, compare: Compare, tolerance: float, whose: str) -> Solved:
+    landscape, numerics = setting.data.landscape, setting.data.numerics
+    for round_ in range(MAX_ROUNDS + 1):
+        log.info("Predicting on a mesh of %s triangles", f"{len(mesh):,}")
+        space, richer = (Space(landscape, mesh, numerics.order, enriched=enriched) for enriched in (False, True))
+        rough, fine, difference, blame = compare(Motion(space, values), Motion(richer, values))
+        error = BEYOND * difference
+        if not error > tolerance or not numerics.refine or round_ == MAX_ROUNDS:
+            break
+        share = float(np.clip(0.5 * tolerance / error, 0.05, 0.5))
+        finer = reduce_error(richer.mesh, blame(), share, order=numerics.order, max_triangles=numerics.max_triangles)
+        del blame  # it holds the factors
+        if len(finer) == len(mesh):
+            break
+        mesh = finer
+    if error <= tolerance:
+        return Solved(space, richer, rough, fine, error, ())
+    mend = "Raise mesh.max_triangles, or simplify the map." if numerics.refine else "Set mesh.refine = true."
+    warning = (
+        f"{whose} numerical error may be up to {100 * error:.2g}% on the mesh of {len(mesh):,} triangles, which is "
+        f"over the tolerance of {100 * tolerance:.2g}%. {mend}"
+    )
+    return Solved(space, richer, rough, fine, error, (warning,))

@@ -1,0 +1,121 @@
+"""Predictions that are maps: where an animal is (the paper's Fig. 4), spends its time, and dies."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from fem_diffusion.errors import InputError
+from fem_diffusion.fem.space import Space
+from fem_diffusion.likelihood.accuracy import triangle_errors
+from fem_diffusion.predict import control
+from fem_diffusion.predict.field import Field, Map, sampler
+from fem_diffusion.predict.motion import Motion
+from fem_diffusion.predict.occupancy import span
+from fem_diffusion.predict.releases import Release, loads, releases_of
+from fem_diffusion.predict.setting import Setting, horizon, moments
+from fem_diffusion.study.rates import Values
+from fem_diffusion.threads import thread_map
+
+log = logging.getLogger(__name__)
+
+FLOOR = 1e-3
+"""The share of its peak below which w's error is judged as if it were that large."""
+MAX_LAYERS = 400
+
+
+@dataclass(frozen=True, eq=False)
+class _Question:
+    release: Release
+    times: np.ndarray
+    integral: bool
+
+    def answer(self, motion: Motion) -> np.ndarray:
+        """(unknowns, times): w, or its integral."""
+        f = loads(motion.space, [self.release])
+        return motion.during(self.times[0])(f) if self.integral else np.hstack(list(motion.series(f, self.times)))
+
+    def compare(self, plain: Motion, richer: Motion) -> control.Comparison:
+        """The difference is the mean relative one, both over the animals and over the ground that they reach."""
+        space, rough, fine = richer.space, self.answer(plain), self.answer(richer)
+        (coarse, _), (better, area) = sampler(plain.space), sampler(space)
+        k = np.repeat(richer.k[space.piece], len(area) // len(space.mesh))
+
+        def weighed(i: int) -> tuple[np.ndarray, np.ndarray]:
+            w = better @ fine[:, i]
+            size = np.abs(w) / max(np.abs(w).max(), 1e-300)
+            weights = [area * k, area / (size + FLOOR)]
+            return coarse @ rough[:, i] - w, sum(one / max(one @ np.abs(w), 1e-300) for one in weights) / 2
+
+        differences = [np.abs(change) @ weight for change, weight in map(weighed, range(len(self.times)))]
+
+        def blame() -> np.ndarray:
+            i = int(np.argmax(differences))
+            change, weight = weighed(i)
+            local = (np.abs(change) * weight).reshape(len(space.mesh), -1).sum(axis=1)
+            afar = self._sources(richer, better, np.sign(change) * weight, self.times[i])
+            return np.asarray(local / local.sum() + 0.3 * afar / max(afar.sum(), 1e-300))
+
+        return control.Comparison(rough, fine, float(max(differences)), blame)
+
+    def _sources(self, motion: Motion, sample: sparse.csr_array, weight: np.ndarray, time: float) -> np.ndarray:
+        """Each triangle's part in errors that show elsewhere, as those of a patch's corners do."""
+        during, backward = motion.during(time), (sample.T @ weight)[:, None]
+        backward[motion.endless >= 0] *= np.isfinite(time)
+        shares = motion.blame(during(loads(motion.space, [self.release])), during(backward), time)
+        return triangle_errors(motion.space, shares)
+
+    def limits(self, setting: Setting, space: Space, factor: Callable[[Values], np.ndarray]) -> list[Field]:
+        """The lower and the upper limit at each node. Each time is done alone, so as to hold few fields at once."""
+        layers = []
+        for time in self.times:
+            log.info("Predicting for %s draws, at time %g", len(setting.draws), time)
+            question = _Question(self.release, np.array([time]), self.integral)
+
+            def drawn(values: Values, question: _Question = question) -> np.ndarray:
+                return Field.of(space, question.answer(Motion(space, values)), factor(values)).values.astype(np.float32)
+
+            layers.append(np.quantile(thread_map(drawn, setting.draws), control.LIMITS, axis=0))
+        return [Field(space, values) for values in np.concatenate(layers, axis=-1)]
+
+
+def _map(
+    setting: Setting, release: Any, times: np.ndarray, factor: Callable[[Values], np.ndarray], kind: str, title: str
+) -> Map:
+    releases = releases_of(setting.data, release)
+    if len(releases) != 1:
+        raise InputError(f"A map shows one release, not {len(releases)}. Name one site, or one point.")
+    if len(times) > MAX_LAYERS:
+        raise InputError(f"{len(times):,} times is over the limit of {MAX_LAYERS} for one map. Give fewer.")
+    question = _Question(releases[0], times, kind != "density")
+    solved = control.solve(setting, question.compare, releases, times[0])
+    fields, found = {"estimate": Field.of(solved.richer, solved.fine, factor(setting.values))}, solved.warnings
+    if setting.draws:
+        space, more = control.space_for_draws(setting, question.compare, solved)
+        fields["lower"], fields["upper"] = question.limits(setting, space, factor)
+        found += more
+    accuracy = {"error": solved.error, "tolerance": setting.tolerance, "triangles": len(solved.space.mesh)}
+    unit = setting.data.records.unit
+    return Map(kind, title, unit, releases[0], times, fields, accuracy, setting.warnings + found)
+
+
+def density(setting: Setting, release: Any, days: Any) -> Map:
+    """The chance per m² of being alive at each place, after each of `days` (Eq. 1–2)."""
+    return _map(setting, release, moments(days), lambda values: values.k, "density", "The chance of being there")
+
+
+def occupancy_map(setting: Setting, release: Any, days: float | None = None) -> Map:
+    """The days per m² spent at each place, over `days` or a lifetime."""
+    times = np.array([horizon(days)])
+    title = f"Time spent there, over {span(setting, times[0])}"
+    return _map(setting, release, times, lambda values: values.k, "occupancy_map", title)
+
+
+def death_map(setting: Setting, release: Any, days: float | None = None) -> Map:
+    """The chance per m² of dying at each place, within `days` or a lifetime."""
+    times = np.array([horizon(days)])
+    title = f"The chance of dying there, over {span(setting, times[0])}"
+    return _map(setting, release, times, lambda values: values.k * values.mu, "death_map", title)

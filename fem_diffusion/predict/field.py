@@ -1,0 +1,147 @@
+"""A predicted map, and reading it at points, on a grid and by triangle."""
+
+import numbers
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from fem_diffusion.errors import InputError
+from fem_diffusion.fem.space import Space
+from fem_diffusion.predict.releases import Release
+from fem_diffusion.readers.maps import systems
+from fem_diffusion.study.landscape import Landscape
+
+MAX_CELLS = 50_000_000
+"""In all the layers of a grid."""
+_BATCH = 200_000
+_RULE = ((0.445948490915965, 0.223381589678011), (0.091576213509771, 0.109951743655322))
+"""The six-point rule of degree 4 for a triangle (Dunavant 1985): a barycentric coordinate and a weight."""
+
+
+def sampler(space: Space) -> tuple[sparse.csr_array, np.ndarray]:
+    """The matrix that evaluates w at six points of each triangle in turn, and the area that each point stands for."""
+    values = space.element.values(np.vstack([a + (1 - 3 * a) * np.eye(3) for a, _ in _RULE]))
+    dofs = np.repeat(space.dofs, len(values), axis=0)
+    entries = np.tile(values, (len(space.mesh), 1)) * (dofs >= 0)
+    first = np.arange(len(dofs) + 1) * dofs.shape[1]
+    matrix = sparse.csr_array((entries.ravel(), np.maximum(dofs, 0).ravel(), first), shape=(len(dofs), space.size))
+    return matrix, np.outer(space.mesh.areas, np.repeat([weight for _, weight in _RULE], 3)).ravel()
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """Layers of a function that may jump between the pieces of the map. It is never negative."""
+
+    space: Space
+    values: np.ndarray
+    """(the space's `rows`, layers): a coefficient for each unknown in each piece that it touches."""
+
+    @classmethod
+    def of(cls, space: Space, w: np.ndarray, factor: np.ndarray) -> "Field":
+        """The columns `w`, times a `factor` for each habitat."""
+        return cls(space, w[space.rows.node] * factor[space.pieces.habitat[space.rows.piece], None])
+
+    def _row(self, node: np.ndarray, piece: np.ndarray) -> np.ndarray:
+        rows, pieces = self.space.rows, len(self.space.pieces.area)
+        keys = rows.node.astype(np.int64) * pieces + rows.piece
+        order = np.argsort(keys, kind="stable")
+        return np.asarray(order[np.searchsorted(keys[order], node.astype(np.int64) * pieces + piece)])
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        """(points, layers) at (n, 2) points in the landscape's metres; NaN off the map."""
+        result = np.full((len(points), self.values.shape[1]), np.nan)
+        finite = np.flatnonzero(np.isfinite(points).all(axis=1))
+        for start in range(0, len(finite), _BATCH):
+            chosen = finite[start : start + _BATCH]
+            probe, piece = self.space.probe(points[chosen])
+            row = self._row(probe.indices, np.repeat(piece, np.diff(probe.indptr)))
+            matrix = sparse.csr_array((probe.data, row, probe.indptr), shape=(len(chosen), len(self.values)))
+            result[chosen[piece >= 0]] = np.maximum(matrix @ self.values, 0)[piece >= 0]
+        return result
+
+    def means(self) -> np.ndarray:
+        """(triangles, layers): the mean over each triangle."""
+        dofs, total = self.space.dofs, np.zeros((len(self.space.mesh), self.values.shape[1]))
+        for nodes, weight in zip(dofs.T, self.space.element.integrals, strict=True):
+            total[nodes >= 0] += weight * self.values[self._row(nodes[nodes >= 0], self.space.piece[nodes >= 0])]
+        return np.maximum(total, 0)
+
+
+class Grid(NamedTuple):
+    """Square cells, north up."""
+
+    west: float
+    north: float
+    cell: float
+    values: np.ndarray
+    """(layers, rows, columns) at the cells' centres; NaN off the map."""
+
+    @property
+    def extent(self) -> tuple[float, float, float, float]:
+        """West, east, south and north, as Matplotlib's `imshow` takes them."""
+        _, rows, columns = self.values.shape
+        return self.west, self.west + columns * self.cell, self.north - rows * self.cell, self.north
+
+
+@dataclass(frozen=True, eq=False)
+class Map:
+    """Amounts per m², in one layer for each time."""
+
+    kind: str
+    """The name of the function that made it."""
+    title: str
+    unit: str
+    """Of time."""
+    release: Release
+    times: np.ndarray
+    fields: dict[str, Field]
+    """The `estimate`, and with draws the `lower` and `upper` limits of the 95% interval at each place."""
+    accuracy: dict[str, float]
+    warnings: tuple[str, ...]
+
+    @property
+    def landscape(self) -> Landscape:
+        return self.fields["estimate"].space.landscape
+
+    @property
+    def measure(self) -> str:
+        """The values' units."""
+        return f"{self.unit}s per m²" if self.kind == "occupancy_map" else "probability per m²"
+
+    def names(self, part: str = "estimate") -> list[str]:
+        """The name of each layer of a field."""
+        stem, end = self.kind.removesuffix("_map"), "" if part == "estimate" else f"_{part}"
+        return [f"{stem}_{'lifetime' if np.isinf(time) else f'{time:.10g}'}{end}" for time in self.times]
+
+    def totals(self) -> np.ndarray:
+        """Each layer's integral over the map."""
+        field = self.fields["estimate"]
+        return np.maximum(field.space.rows.load @ field.values, 0)
+
+    def grid(self, cell: float | None = None, *, part: str = "estimate", user: bool = False, cells: int = 500) -> Grid:
+        """A field on cells of about `cell` metres, or on about `cells` along the longer side.
+
+        The grid is in the landscape's metres, or if `user` in the system of the user's map.
+        """
+        field, landscape = self.fields[part], self.landscape
+        crs, metres = landscape.user_crs if user else landscape.crs, field.space.mesh.points
+        if cell is None:
+            rough = np.ptp(metres, axis=0).max() / cells
+            cell = float(f"{rough:.1g}") if user else rough
+        if isinstance(cell, bool) or not isinstance(cell, numbers.Real) or not 1e-6 <= cell <= 1e7:
+            raise InputError(f"The cell size is {cell!r}. Give a number of metres above 0.")
+        points, size = systems.move(metres, landscape.crs, crs), float(cell)
+        if not systems.same(crs, landscape.crs):
+            size /= float(systems.stretch(crs, points[0]).max())
+        low, high = np.floor(points.min(axis=0) / size + 1e-6), np.ceil(points.max(axis=0) / size - 1e-6)
+        columns, rows = np.maximum(high - low, 1)
+        if columns * rows * len(self.times) > MAX_CELLS:
+            raise InputError(
+                f"Cells of {cell:g} m give {columns * rows * len(self.times):,.0f} values, over the limit of "
+                f"{MAX_CELLS:,}. Choose larger cells, or fewer times."
+            )
+        x, y = np.meshgrid((low[0] + np.arange(columns) + 0.5) * size, (high[1] - np.arange(rows) - 0.5) * size)
+        values = field.at(systems.move(np.column_stack([x.ravel(), y.ravel()]), crs, landscape.crs))
+        return Grid(low[0] * size, high[1] * size, size, values.T.reshape(-1, *x.shape))

@@ -1,0 +1,135 @@
+"""The chance of ever reaching each site (Eq. 6, on any map).
+
+The chance h of reaching a target is 1 on it, and solves A h = 0 elsewhere. One such column serves every release.
+To spare a factorisation for each target, h is written as A⁻¹ σ, with sources σ on the target alone. Conjugate gradients
+find σ in a few steps, when guided by the same problem on the ground just round the target.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from fem_diffusion.errors import InputError
+from fem_diffusion.fem.space import Space
+from fem_diffusion.likelihood.accuracy import triangle_errors
+from fem_diffusion.predict.control import Comparison
+from fem_diffusion.predict.motion import Motion, factorise
+from fem_diffusion.predict.occupancy import PAIR_FLOOR, keys_of
+from fem_diffusion.predict.releases import batches, loads, releases_of
+from fem_diffusion.predict.setting import Setting
+from fem_diffusion.predict.table import Table, pull, tabulate, worst
+
+_RINGS = 4
+"""The rings of triangles round a target that guide the search."""
+_MAX_STEPS = 500
+
+
+class _Targets:
+    """Some sites, each the target of one column. A *stack* has a number for each unknown of each of them."""
+
+    def __init__(self, motion: Motion, sites: np.ndarray) -> None:
+        self.motion, space, matrix = motion, motion.space, motion.definite
+        own = [np.unique(space.dofs[space.mesh.site == site]) for site in sites]
+        own = [nodes[nodes >= 0] for nodes in own]
+        self.node, self.column = np.concatenate(own), np.repeat(np.arange(len(own)), [len(nodes) for nodes in own])
+        self.shape = space.size, len(own)
+        blocks, inner = [], []
+        for nodes in own:
+            near = nodes
+            for _ in range(_RINGS):
+                near = np.union1d(near, matrix[near].indices)
+            blocks.append(matrix[near][:, near])
+            inner.append(np.isin(near, nodes))
+        local, on = sparse.csr_array(sparse.block_diag(blocks)), np.concatenate(inner)
+        self._within, self._across = local[on][:, on], local[~on][:, on]
+        self._around = factorise(local[~on][:, ~on], ordered=False) if not on.all() else np.copy
+
+    def _guess(self, stack: np.ndarray) -> np.ndarray:
+        """The sources that would give these values if animals were lost beyond the rings."""
+        return np.asarray(self._within @ stack - self._across.T @ self._around(self._across @ stack))
+
+    def _dots(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        return np.bincount(self.column, one * other, self.shape[1])
+
+    def extend(self, stack: np.ndarray, tolerance: float) -> np.ndarray:
+        """The columns that have the values `stack` on their targets, and solve A h = 0 elsewhere."""
+        h, residual = np.zeros(self.shape, order="F"), stack.copy()
+        direction = self._guess(residual)
+        size = self._dots(residual, direction)
+        goal = tolerance**2 * size
+        for _ in range(_MAX_STEPS):
+            active = size > goal
+            if not active.any():
+                return h
+            field = np.zeros(self.shape, order="F")
+            field[self.node, self.column] = direction
+            field[:, active] = self.motion.inverse(field[:, active])
+            response = field[self.node, self.column]
+            step = np.divide(size, self._dots(direction, response), out=np.zeros_like(size), where=active)
+            field *= step
+            h += field
+            residual -= step[self.column] * response
+            guess = self._guess(residual)
+            size, last = self._dots(residual, guess), size
+            direction = guess + np.divide(size, last, out=np.zeros_like(size), where=active)[self.column] * direction
+        raise InputError("The chance of reaching a site cannot be computed at such extreme values. Check D, mu and k.")
+
+    def chances(self) -> np.ndarray:
+        """(unknowns, targets): h. Where life is endless, a target is sure to be reached."""
+        h = self.extend(_one(self.motion.space)[self.node], 1e-6)
+        endless = self.motion.endless
+        for column in range(self.shape[1]) if endless.max() >= 0 else ():
+            reached = np.isin(endless, endless[self.node[self.column == column]]) * _one(self.motion.space)
+            h[endless >= 0, column] = reached[endless >= 0]
+        return h
+
+
+def _one(space: Space) -> np.ndarray:
+    """The coefficients of the constant 1."""
+    one = np.zeros(space.size + 1)
+    one[space.dofs[:, : space.element.plain]] = 1
+    return one[:-1]
+
+
+def connectivity(setting: Setting, release: Any = None) -> Table:
+    """The chance of ever reaching each site before dying. It is 1 for the natal site."""
+    releases, names = releases_of(setting.data, release), list(setting.data.landscape.sites)
+    sites = np.arange(len(names))
+    natal = np.array([one.site for one in releases])[:, None] == sites
+
+    def starts(space: Space) -> sparse.csr_array:
+        parts = [sparse.csr_array(loads(space, releases[batch]).T) for batch in batches(space, len(releases))]
+        return sparse.csr_array(sparse.vstack(parts))
+
+    def answer(motion: Motion) -> np.ndarray:
+        f = starts(motion.space)
+        parts = [f @ _Targets(motion, sites[batch]).chances() for batch in batches(motion.space, len(sites))]
+        return np.where(natal, 1.0, np.hstack(parts))
+
+    def compare(plain: Motion, richer: Motion) -> Comparison:
+        rough, fine = answer(plain), answer(richer)
+
+        def blame() -> np.ndarray:
+            space, weights = richer.space, pull(rough, fine, PAIR_FLOOR)
+            f, shares = starts(space), np.zeros(space.size)
+            for batch in batches(space, len(sites)):
+                targets, free = _Targets(richer, sites[batch]), richer.inverse(f.T @ weights[:, batch])
+                forward = free - targets.extend(free[targets.node, targets.column], 1e-2)
+                shares += richer.blame(forward, targets.extend(_one(space)[targets.node], 1e-2), np.inf)
+            return triangle_errors(space, shares)
+
+        return Comparison(rough, fine, worst(rough, fine, PAIR_FLOOR), blame)
+
+    return tabulate(
+        setting,
+        answer,
+        compare,
+        releases=releases,
+        time=np.inf,
+        kind="connectivity",
+        title="The chance of ever reaching each site",
+        keys=keys_of(releases, target=names),
+        quantities=("probability",),
+        most=1,
+    )

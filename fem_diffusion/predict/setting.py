@@ -1,0 +1,108 @@
+"""What every prediction starts from: a map, one animal's values, and draws of them."""
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fem_diffusion.errors import InputError
+from fem_diffusion.inference.given import Given
+from fem_diffusion.inference.result import FitResult
+from fem_diffusion.mesh.mesh import Mesh
+from fem_diffusion.mesh.start import starting_mesh
+from fem_diffusion.study.data import StudyData
+from fem_diffusion.study.rates import Values
+
+MOVEMENT = ("D", "mu", "k")
+MAX_DRAWS = 400
+FEW_DRAWS = 40
+"""With fewer, under one draw lies beyond each limit of a 95% interval."""
+TOLERANCE = 0.05
+"""The relative error allowed in a prediction, for each unit of the study's mesh.tolerance: 0.5% by default."""
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    data: StudyData
+    mesh: Mesh
+    """The one to start from."""
+    values: Values
+    draws: tuple[Values, ...] = ()
+    """From a bootstrap or a posterior."""
+    warnings: tuple[str, ...] = ()
+    """Those that hold for every prediction."""
+
+    @classmethod
+    def of(
+        cls,
+        data: StudyData,
+        given: Given,
+        *,
+        mesh: Mesh | None = None,
+        thetas: np.ndarray | None = None,
+        where: Mapping[str, Any] | None = None,
+        max_draws: int = MAX_DRAWS,
+    ) -> "Setting":
+        """From values, or from a fit with the covariates `where` and perhaps draws `thetas`, which are thinned evenly."""
+        if isinstance(given, Values):
+            if where:
+                raise InputError("`where` chooses among a fit's covariates, but plain values were given. Leave it out.")
+            return cls(data, starting_mesh(data) if mesh is None else mesh, given)
+        if mesh is None:
+            mesh = given.mesh if data.landscape is given.data.landscape else starting_mesh(data)
+        if isinstance(max_draws, bool) or not isinstance(max_draws, numbers.Integral) or max_draws < 2:
+            raise InputError(f"max_draws is {max_draws!r}. Give a whole number of at least 2.")
+        found = [f"In the fit: {warning}" for warning in given.warnings]
+        values = given.design.values(given.theta, where, data)
+        if thetas is None:
+            return cls(data, mesh, values, (), tuple(found))
+        thetas = thetas[np.linspace(0, len(thetas) - 1, min(len(thetas), max_draws)).round().astype(int)]
+        if len(thetas) < FEW_DRAWS:
+            found.append(f"The intervals rest on only {len(thetas)} draws, and are too narrow. Use 200 or more.")
+        return cls(data, mesh, values, _drawn(given, values, thetas, where, data), tuple(found))
+
+    @property
+    def tolerance(self) -> float:
+        """The relative error allowed."""
+        return TOLERANCE * self.data.numerics.tolerance
+
+    def scaled(self, **factors: float) -> "Setting":
+        """With parameters multiplied, such as D by the activity."""
+
+        def scale(values: Values) -> Values:
+            return replace(values, **{name: getattr(values, name) * factor for name, factor in factors.items()})
+
+        return replace(self, values=scale(self.values), draws=tuple(map(scale, self.draws)))
+
+
+def _drawn(
+    fit: FitResult, values: Values, thetas: np.ndarray, where: Mapping[str, Any] | None, data: StudyData
+) -> tuple[Values, ...]:
+    """The values at each row. Their logarithms are linear in theta, so one step along each axis gives them all."""
+    steps = [fit.design.values(fit.theta + step, where, data) for step in np.eye(len(fit.theta))]
+    arrays = []
+    for name in MOVEMENT:
+        centre = getattr(values, name)
+        moved = np.reshape([getattr(step, name) for step in steps], (len(steps), len(centre)))
+        slopes = np.log(np.divide(moved, centre, out=np.ones_like(moved), where=centre > 0))
+        arrays.append(centre * np.exp((thetas - fit.theta) @ slopes))
+    return tuple(Values(D, mu, k, values.p) for D, mu, k in zip(*arrays, strict=True))
+
+
+def horizon(days: object) -> float:
+    """A checked length of time. None is a lifetime, which is infinite."""
+    if days is None or (isinstance(days, float) and days == np.inf):
+        return np.inf
+    return float(moments([days])[0])
+
+
+def moments(days: Any, *, zero: bool = False) -> np.ndarray:
+    """One or more checked times since the release, ascending and distinct."""
+    given = list(days) if np.ndim(days) == 1 else [days]
+    for day in given or [days]:
+        number = isinstance(day, numbers.Real) and not isinstance(day, bool)
+        if not number or not (1e-9 <= day <= 1e9 or (zero and day == 0)):
+            raise InputError(f"The time is {day!s:.60}. Give a number of days above 0 (from 1e-9 to 1e9).")
+    return np.unique(np.array(given, dtype=float))

@@ -1,0 +1,100 @@
+"""Predictions that are tables of numbers, with their numerical errors and intervals."""
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from fem_diffusion.fem.stepper import QUICK
+from fem_diffusion.likelihood.accuracy import BEYOND
+from fem_diffusion.predict import control
+from fem_diffusion.predict.motion import Motion
+from fem_diffusion.predict.releases import Release
+from fem_diffusion.predict.setting import Setting
+from fem_diffusion.threads import thread_map
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    kind: str
+    """The name of the function that made it."""
+    title: str
+    unit: str
+    """Of time."""
+    keys: pd.DataFrame
+    """What each row is about. The first column is the release."""
+    quantities: tuple[str, ...]
+    estimate: np.ndarray
+    """(rows, quantities)"""
+    error: np.ndarray
+    """The estimated numerical error of each number, in its own units."""
+    draws: np.ndarray
+    """(draws, rows, quantities); there may be none."""
+    accuracy: dict[str, float]
+    """The largest relative `error`, the `tolerance`, and the number of `triangles`."""
+    warnings: tuple[str, ...]
+
+    def limits(self) -> np.ndarray:
+        """(2, rows, quantities): the 95% intervals. It needs draws."""
+        return np.quantile(self.draws, control.LIMITS, axis=0)
+
+    def frame(self) -> pd.DataFrame:
+        """The keys and the quantities, each followed by `NAME_lower` and `NAME_upper` if there are draws."""
+        parts = {"": self.estimate}
+        if len(self.draws):
+            parts["_lower"], parts["_upper"] = self.limits()
+        return self.keys.assign(
+            **{name + end: part[:, i] for i, name in enumerate(self.quantities) for end, part in parts.items()}
+        )
+
+    def matrix(self, column: str | None = None) -> pd.DataFrame:
+        """A site-to-site table as a matrix: a row for each release, and a column for each target."""
+        wide = self.frame().pivot(index="site", columns="target", values=column or self.quantities[0])
+        return wide.loc[self.keys["site"].unique(), self.keys["target"].unique()]
+
+
+def worst(rough: np.ndarray, fine: np.ndarray, floor: float | np.ndarray) -> float:
+    """The largest difference, relative to the number itself or to `floor` if that is larger."""
+    return float((np.abs(rough - fine) / np.maximum(np.abs(fine), floor)).max())
+
+
+def pull(rough: np.ndarray, fine: np.ndarray, floor: float | np.ndarray) -> np.ndarray:
+    """Each number's weight in the backward problem that finds where the largest relative errors arise."""
+    scale = np.maximum(np.abs(fine), floor)
+    return np.asarray(np.clip((rough - fine) / scale, -0.2, 0.2) / scale)
+
+
+def tabulate(
+    setting: Setting,
+    answer: Callable[[Motion], np.ndarray],
+    compare: control.Compare,
+    *,
+    releases: Sequence[Release],
+    time: float,
+    kind: str,
+    title: str,
+    keys: pd.DataFrame,
+    quantities: tuple[str, ...],
+    most: float = np.inf,
+) -> Table:
+    """Compute `answer`, whose numbers lie from 0 to `most`, to the tolerance. Then compute it for every draw."""
+    solved = control.solve(setting, compare, releases, time)
+    shape, found = (len(keys), len(quantities)), setting.warnings + solved.warnings
+    draws = np.empty((0, *shape))
+    if setting.draws:
+        space, more = control.space_for_draws(setting, compare, solved)
+        log.info("Predicting for %s draws", len(setting.draws))
+        centre = answer(Motion(space, setting.values, QUICK))
+        drawn = np.array(thread_map(lambda values: answer(Motion(space, values, QUICK)), setting.draws))
+        # The draws use the plainer elements and steps, so each gets the correction that the estimate got.
+        draws, found = np.clip(drawn + (solved.fine - centre), 0, most).reshape(-1, *shape), found + more
+    estimate, error = np.clip(solved.fine, 0, most), BEYOND * np.abs(solved.fine - solved.rough)
+    accuracy = {"error": solved.error, "tolerance": setting.tolerance, "triangles": len(solved.space.mesh)}
+    unit = setting.data.records.unit
+    return Table(
+        kind, title, unit, keys, quantities, estimate.reshape(shape), error.reshape(shape), draws, accuracy, found
+    )
