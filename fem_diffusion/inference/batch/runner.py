@@ -53,9 +53,14 @@ class Batch:
         return h5py.File(io.BytesIO(self._store.header)) if self._store and self._store.header else None
 
     def describe(self, write: Callable[[h5py.File], None]) -> None:
-        """Have `write` add groups that describe the job to a new file. A resumed file keeps its own."""
+        """Have `write` add groups that describe the job to the file, in place of any that it had."""
         if self._store:
             self._store.describe(write)
+
+    def conclude(self, write: Callable[[h5py.File], None]) -> None:
+        """Save with further groups that follow from the outcomes. They are dropped if the run is taken further."""
+        if self._store:
+            self._store.save(self._outcomes, write)
 
     def pending(self, count: int) -> list[int]:
         """This run's tasks that have not yet succeeded."""
@@ -139,7 +144,7 @@ def run_batch(
 ) -> Outcomes:
     """Run the tasks numbered below `count`, except those that `options.out` already holds.
 
-    `describe` adds other groups to a new file. `slow` says that each task takes seconds, so workers start at once.
+    `describe` adds other groups to the file. `slow` says that each task takes seconds, so workers start at once.
     """
     with Batch(kind=kind, identity=identity, seed=seed, options=options) as batch:
         if describe:

@@ -80,8 +80,9 @@ def _image(write: Callable[[h5py.File], None]) -> bytes:
 
 
 def _copy_header(source: h5py.Group, target: h5py.Group) -> None:
+    conclusions = json.loads(source["batch"].attrs.get("conclusions", "[]")) if "batch" in source else []
     for name in source:
-        if name != "batch":
+        if name not in ("batch", *conclusions):
             source.copy(name, target)
 
 
@@ -114,9 +115,10 @@ class Store:
         return status.st_ino, status.st_size
 
     def describe(self, write: Callable[[h5py.File], None]) -> None:
-        self.header = self.header or _image(write)
+        self.header = _image(write)
 
-    def save(self, outcomes: Outcomes) -> None:
+    def save(self, outcomes: Outcomes, conclude: Callable[[h5py.File], None] | None = None) -> None:
+        """`conclude` adds groups that follow from the outcomes. The next save drops them."""
         if self._signature() not in (self._seen, None):
             raise InputError(f"{self.path}: another run has written this file meanwhile. Give each run its own file.")
         with hdf5.create(self.path, self.job.kind) as file:
@@ -126,6 +128,10 @@ class Store:
             group = file.create_group("batch")
             group.attrs.update(asdict(self.job), seed=str(self.job.seed), count=outcomes.count)
             _write_outcomes(group, outcomes)
+            before = set(file)
+            if conclude:
+                conclude(file)
+            group.attrs["conclusions"] = json.dumps(sorted(set(file) - before))
         self._seen = self._signature()
 
 

@@ -1,0 +1,111 @@
+"""Many studies at once, and the files that batch runs leave."""
+
+import os
+from collections.abc import Iterable, Mapping
+from functools import partial
+from typing import Any, Unpack
+
+from fem_diffusion import hdf5
+from fem_diffusion.api.comparison import Comparison, StudyFits
+from fem_diffusion.api.intervals import Bootstrap, Posterior, Profile
+from fem_diffusion.api.study import Study
+from fem_diffusion.api.uncertainty import Running
+from fem_diffusion.errors import InputError, warn
+from fem_diffusion.inference.batch import Batch, BatchOptions, merge_files
+from fem_diffusion.inference.batch.store import read_batch
+from fem_diffusion.inference.chains import write_chains
+from fem_diffusion.inference.many import Entry, fit_entries
+from fem_diffusion.inference.source import SAME_FIT
+from fem_diffusion.inference.storage import read_fit, read_json
+
+Path = str | os.PathLike[str]
+Results = Bootstrap | Profile | Posterior | Comparison | StudyFits
+KINDS = ("bootstrap", "profile", "posterior", "comparison", "many-studies")
+
+
+def _entry(label: str, source: Study | Path, model: str | None) -> Entry:
+    if not isinstance(source, Study | str | os.PathLike):
+        raise InputError(f"The study '{label}' is a {type(source).__name__}. Give a Study, or a study file's path.")
+    study = source if isinstance(source, Study) else Study.load(source)
+    name = study._source(model).design.name
+    return Entry(label, study._data, name, study._mesh if study._data.numerics.file else None)
+
+
+def fit_many(
+    studies: Iterable[Study | Path] | Mapping[str, Study | Path],
+    model: str | None = None,
+    *,
+    starts: int = 1,
+    seed: int = 0,
+    **running: Unpack[Running],
+) -> StudyFits:
+    """Fit the named model, or else its first, to each study. All are read and checked before any is fitted."""
+    options, entries, problems = BatchOptions(**running), [], []
+    if isinstance(studies, Mapping):
+        named = [(str(label), source) for label, source in studies.items()]
+    else:
+        sources = [studies] if isinstance(studies, Study | str | os.PathLike) else list(studies)
+        named = [(str(i + 1 if isinstance(source, Study) else source), source) for i, source in enumerate(sources)]
+    for label, source in dict(named).items():
+        try:
+            entries.append(_entry(label, source, model))
+        except InputError as error:
+            problems += error.problems
+    if problems or not entries:
+        raise InputError(*problems or ["There are no studies to fit. Give at least one."])
+    outcomes = fit_entries(entries, "many-studies", starts=starts, seed=seed, options=options)
+    found = StudyFits([entry.label for entry in entries], outcomes)
+    warn(found.warnings)
+    return found
+
+
+def load_results(path: Path) -> Results:
+    """Open what `bootstrap`, `profile`, `sample`, `compare` or `fit_many` saved, finished or not."""
+    with hdf5.read(path, "batch") as file:
+        job, outcomes = read_batch(file)
+        if job.kind not in KINDS:
+            raise InputError(f"{path}: holds a {job.kind} run. Repeat its command with this file as --out to see it.")
+        settings, outcomes = read_json(file, "settings"), outcomes.first(outcomes.count)
+        if "labels" in settings:
+            return (Comparison if job.kind == "comparison" else StudyFits)(settings["labels"], outcomes)
+        fit = read_fit(file)
+    if job.kind == "bootstrap":
+        return Bootstrap(fit, outcomes)
+    if job.kind == "profile":
+        return Profile(fit, outcomes, settings["parameters"])
+    if not outcomes.values:
+        raise InputError(f"{path}: holds no finished chain. Run `sample` again to finish it.")
+    return Posterior(fit, outcomes, settings["priors"])
+
+
+def _origin(path: Path) -> tuple[Any, Any, float]:
+    with hdf5.read(path, "batch") as file:
+        job = read_batch(file)[0]
+        if job.kind not in KINDS:
+            return job, None, 0.0
+        return job, read_json(file, "settings"), read_json(file["fit"], "summary")["loglik"] if "fit" in file else 0.0
+
+
+def merge(shards: Iterable[Path], out: Path) -> Results | None:
+    """Join the files of a job array into `out`, which may already hold some of them.
+
+    Returns what `load_results` would, or None for a kind of run whose own command must read the file.
+    """
+    paths = [shards] if isinstance(shards, str | os.PathLike) else list(shards)
+    known = [*paths, out] if paths and hdf5.is_hdf5(out) else paths
+    origins = [_origin(path) for path in known]
+    for path, (job, settings, loglik) in zip(known, origins, strict=True):
+        if job == origins[0][0] and (settings != origins[0][1] or abs(loglik - origins[0][2]) > SAME_FIT):
+            raise InputError(
+                f"{path}: was made from another fit, or another list of models or studies, than {paths[0]}. Merge only "
+                "the shards of one run."
+            )
+    kind, outcomes = merge_files(paths, out)
+    if kind not in KINDS:
+        return None
+    found, job = load_results(out), origins[0][0]
+    if isinstance(found, Posterior):
+        with Batch(kind=kind, identity=job.identity, seed=job.seed, options=BatchOptions(out=out)) as batch:
+            batch.conclude(partial(write_chains, design=found._result.design, outcomes=outcomes))
+    warn(found.warnings)
+    return found

@@ -1,0 +1,151 @@
+"""The paper's bootstrap: draw the animals with replacement, refit, and take percentiles."""
+
+import logging
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtri
+
+from fem_diffusion.errors import InputError, listing
+from fem_diffusion.inference.batch import Batch, BatchOptions, Outcomes, run_batch, whole
+from fem_diffusion.inference.quantities import Quantity
+from fem_diffusion.inference.refit import Refitter
+from fem_diffusion.inference.result import FitResult
+from fem_diffusion.inference.source import Source, batch_from
+
+log = logging.getLogger(__name__)
+
+PILOT, CHECK_EVERY = 6, 200
+"""The full solver confirms the first few replicates, then one in so many, and any that is unusual."""
+UNUSUAL = 0.005
+"""The chance, by chi-squared, of a replicate gaining so much on the fit that it is checked."""
+TRUSTED = 0.01
+"""The shortfall in log-likelihood above which every replicate is confirmed."""
+ENOUGH = 200
+_RUNAWAY = np.log(1e3)
+
+
+def resampled(fit: FitResult, rng: np.random.Generator) -> np.ndarray:
+    """The number of animals with each segment, in one replicate."""
+    animals = fit.plan.segments.animals
+    count = animals.shape[1]
+    return np.asarray(animals @ np.bincount(rng.integers(count, size=count), minlength=count))
+
+
+@dataclass(frozen=True, eq=False)
+class Replicate:
+    """The task. Whether a replicate is checked depends on nothing but itself and `confirm_all`."""
+
+    refitter: Refitter
+    confirm_all: bool = False
+
+    @cached_property
+    def _logs(self) -> np.ndarray:
+        fit = self.refitter.fit
+        return self.refitter.objective(fit.theta, fit.plan.segments.count).logs
+
+    def __call__(self, index: int, rng: np.random.Generator) -> dict[str, Any]:
+        refitter, weights = self.refitter, resampled(self.refitter.fit, rng)
+        confirm = self.confirm_all or index < PILOT or index % CHECK_EVERY == 0
+        found, exact = refitter.refit(weights, confirm=confirm), confirm or not refitter.reduced
+        if not exact and 2 * (found.loglik - weights @ self._logs) > chdtri(len(found.theta), UNUSUAL):
+            found, exact = refitter.refit(weights, confirm=True), True
+        if not found.converged and refitter.reduced:
+            found, exact = refitter.full().refit(weights), True
+        if not found.converged:
+            raise InputError("the optimiser did not converge")
+        shortfall = np.nan if found.shortfall is None else found.shortfall
+        return {"theta": found.theta, "loglik": found.loglik, "confirmed": exact, "shortfall": shortfall}
+
+
+def shortfalls(outcomes: Outcomes) -> np.ndarray:
+    """How far the reduced model's optimum lay below the full solver's, in each replicate where both were found."""
+    found = outcomes.stack("shortfall")
+    return found[np.isfinite(found)]
+
+
+def _distrusted(outcomes: Outcomes) -> bool:
+    return bool((shortfalls(outcomes) > TRUSTED).any())
+
+
+def doubtful(outcomes: Outcomes) -> list[int]:
+    """The replicates that need confirming, because a check of another has failed."""
+    return [index for index, values in outcomes.values.items() if not values["confirmed"]] * _distrusted(outcomes)
+
+
+def _run(batch: Batch, fit: FitResult, count: int, seed: int) -> Outcomes:
+    options, outcomes = batch.options, batch.outcomes(count)
+    if outcomes.values and not batch.pending(count) and not doubtful(outcomes):
+        return outcomes
+    task = Replicate(Refitter.build(fit))
+    if task.refitter.reduced and not _distrusted(outcomes):
+        if options.shard is None:
+            pilot = batch.run(task, count, only=batch.pending(min(PILOT, count)))
+        else:  # every shard sees the same pilot, and so comes to the same decision
+            alone = replace(options, shard=None, out=None)
+            pilot = run_batch(task, min(PILOT, count), seed=seed, options=alone, kind="pilot")
+        task = replace(task, confirm_all=_distrusted(pilot))
+    if task.confirm_all or _distrusted(outcomes):
+        log.info("The full solver will confirm every replicate")
+        task = replace(task, confirm_all=True)
+    outcomes = batch.run(task, count)
+    return batch.run(replace(task, confirm_all=True), count, only=doubtful(outcomes))
+
+
+def run_bootstrap(source: Source, replicates: int, seed: int, options: BatchOptions) -> tuple[FitResult, Outcomes]:
+    count = whole("replicates", replicates, 1)
+    with batch_from(source, "bootstrap", {}, seed, options) as (batch, fit):
+        return fit, _run(batch, fit, count, seed)
+
+
+def _at_boundary(fit: FitResult, quantity: Quantity, link: float) -> bool:
+    """Whether a value stands for zero or infinity: it lies over half way from the soft limits to the hard ones."""
+    ends = (fit.chart.soft + fit.chart.hard) / 2 * quantity.vector
+    return not ends.min(axis=0).sum() <= link - quantity.offset <= ends.max(axis=0).sum()
+
+
+def percentile_row(fit: FitResult, quantity: Quantity, thetas: np.ndarray) -> dict[str, Any]:
+    """A row of `estimates`: the fit's own value, with the replicates' 2.5% and 97.5% points where they mean something.
+
+    Along a direction that the data do not determine, replicates stay where they started, and would look precise.
+    """
+    estimate, determined = quantity.link(fit.theta), fit.information.error(quantity.vector) is not None
+    if len(thetas) < 2 or not (determined or _at_boundary(fit, quantity, estimate)):
+        return quantity.row(estimate, None, None)
+    lower, upper = (
+        None if _at_boundary(fit, quantity, link) or (determined and abs(link - estimate) > _RUNAWAY) else link
+        for link in np.quantile(quantity.link(thetas), [0.025, 0.975])
+    )
+    return quantity.row(estimate, lower, upper)
+
+
+def bootstrap_warnings(fit: FitResult, outcomes: Outcomes, chosen: list[Quantity]) -> list[str]:
+    found, thetas = [], outcomes.stack("theta")
+    if outcomes.failures:
+        found.append(
+            f"{len(outcomes.failures):,} of the {len(thetas) + len(outcomes.failures):,} replicates failed "
+            f"({listing(dict.fromkeys(outcomes.failures.values()), 3)}): numbers {listing(outcomes.failures)}. The "
+            "intervals leave them out, and may be too narrow."
+        )
+    if missing := len(outcomes.missing):
+        found.append(
+            f"{missing:,} of the {outcomes.count:,} replicates have not been run. Merge every shard, or run "
+            "`bootstrap` with this file as --out to finish them."
+        )
+    elif len(thetas) < ENOUGH:
+        found.append(f"With {len(thetas)} replicates the limits are rough, and tend to be too narrow. Use 1,000.")
+    if unsure := len(doubtful(outcomes)):
+        found.append(
+            f"A spot check found a replicate {shortfalls(outcomes).max():.2g} short of its best log-likelihood, and "
+            f"{unsure:,} are not yet confirmed. Run `bootstrap` with this file as --out to confirm them."
+        )
+    rows = [percentile_row(fit, quantity, thetas) for quantity in chosen]
+    unbounded = [q.label for q, row in zip(chosen, rows, strict=True) if None in (row["lower"], row["upper"])]
+    if unbounded and len(thetas) > 1:
+        found.append(
+            f"A limit is missing for {listing(unbounded)}: the replicates run to a boundary there, or the data do not "
+            "determine it. The bootstrap is unreliable in such cases, so use `profile`."
+        )
+    return found

@@ -1,0 +1,74 @@
+"""Independent normal priors on the coefficients: a parameter's log (logit for p) at each of its levels."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fem_diffusion.errors import InputError, suggest
+from fem_diffusion.inference.information import Z95
+from fem_diffusion.study.data import PARAMETERS
+from fem_diffusion.study.design import Design
+from fem_diffusion.study.rates import to_link, to_natural
+from fem_diffusion.study.scales import Scales
+
+KEYS = ("median", "sd", "lower", "upper")
+
+
+def _defaults(scales: Scales) -> dict[str, tuple[float, float]]:
+    """Means and standard deviations. They follow from the map and the searches alone, not from the captures."""
+    time, area = np.sqrt(scales.interval * scales.duration), np.sqrt(scales.site_area * scales.area)
+    return {"D": (np.log(area / time), 3.0), "mu": (-np.log(time), 2.0), "k": (0.0, 4.0), "p": (0.0, 2.0)}
+
+
+def _changed(name: str, given: Any, default: tuple[float, float], where: str) -> tuple[float, float]:
+    mend = "Give `lower` and `upper`, the ends of a 95% range, or else `median`, `sd` or both."
+    if not isinstance(given, Mapping):
+        raise InputError(f"{where}: is {given!r}, not a table. {mend}")
+    for key, value in given.items():
+        if key not in KEYS:
+            raise InputError(f"{where}: has the unknown key '{key}'. {suggest(str(key), KEYS)}")
+        most = 1 if name == "p" and key != "sd" else np.inf
+        if isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value < most:
+            raise InputError(f"{where}.{key}: is {value!r}. Give a number above 0{' and below 1' * (most == 1)}.")
+    link = {key: float(to_link(name, np.array(float(value)))) for key, value in given.items() if key != "sd"}
+    if not {"lower", "upper"} & set(given):
+        return link.get("median", default[0]), given.get("sd", default[1])
+    if set(given) != {"lower", "upper"}:
+        raise InputError(f"{where}: has the keys {', '.join(given)}. {mend}")
+    if link["lower"] >= link["upper"]:
+        raise InputError(f"{where}: lower is {given['lower']:g} and upper {given['upper']:g}. Make lower the smaller.")
+    return (link["lower"] + link["upper"]) / 2, (link["upper"] - link["lower"]) / (2 * Z95)
+
+
+@dataclass(frozen=True, eq=False)
+class Priors:
+    mean: np.ndarray
+    sd: np.ndarray
+    table: dict[str, dict[str, float]]
+    """For each free parameter, its `median`, its `sd` on the link scale, and its 95% range `lower` to `upper`."""
+
+    @classmethod
+    def of(cls, design: Design, changes: Mapping[str, Any] | None = None) -> "Priors":
+        """The defaults, as the study file changes them, and then `changes`."""
+        chosen = defaults = _defaults(Scales.of(design.data))
+        if not isinstance(changes, Mapping | None):
+            raise InputError(f"priors is {changes!r}. Give a dict, such as {{'D': {{'lower': 100, 'upper': 1e6}}}}.")
+        for tables, where in ((design.data.priors, f"{design.data.source}: priors"), (changes or {}, "priors")):
+            for name, given in tables.items():
+                if name not in PARAMETERS:
+                    raise InputError(f"{where}: there is no parameter '{name}'. {suggest(str(name), PARAMETERS)}")
+                chosen = chosen | {name: _changed(name, given, defaults[name], f"{where}.{name}")}
+        table = {}
+        for name, (mean, sd) in chosen.items():
+            if len(design.predictors[name].anchors):
+                median, lower, upper = to_natural(name, mean + sd * Z95 * np.array([0, -1, 1])).tolist()
+                table[name] = {"median": median, "sd": float(sd), "lower": lower, "upper": upper}
+        mean, sd = (design.constant(**{name: pair[i] for name, pair in chosen.items()}) for i in (0, 1))
+        return cls(mean, sd, table)
+
+    def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log-density, up to a constant, and its gradient."""
+        z = (theta - self.mean) / self.sd
+        return float(-z @ z / 2), -z / self.sd

@@ -1,0 +1,64 @@
+"""The fit that a batch starts from: one in hand, one in the file being resumed, or one yet to be made."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from fem_diffusion.errors import InputError
+from fem_diffusion.inference.batch import Batch, BatchOptions, digest
+from fem_diffusion.inference.result import FitResult
+from fem_diffusion.inference.storage import fingerprint, read_fit, write_fit, write_json
+from fem_diffusion.study.data import Model, StudyData
+from fem_diffusion.study.design import Design
+
+SAME_FIT = 0.02
+"""Two fits of one model whose log-likelihoods differ by more than this are not the same."""
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    design: Design
+    fit: FitResult | Callable[[], FitResult]
+
+    @classmethod
+    def of(cls, fit: FitResult) -> "Source":
+        return cls(fit.design, fit)
+
+
+def identity(data: StudyData, model: Model) -> str:
+    """The same for a study as for its copy in a saved fit, which names no mesh file."""
+    return fingerprint(replace(data, numerics=replace(data.numerics, file=None)), model)
+
+
+def _describe(file: Any, fit: FitResult, settings: dict[str, Any]) -> None:
+    write_fit(file, fit)
+    write_json(file, "settings", settings)
+
+
+@contextmanager
+def batch_from(
+    source: Source, kind: str, settings: dict[str, Any], seed: int, options: BatchOptions
+) -> Iterator[tuple[Batch, FitResult]]:
+    """A batch whose file holds the fit and the `settings`, and that fit."""
+    design = source.design
+    if not design.size:
+        raise InputError(f"The model '{design.name}' fixes every parameter, so nothing is uncertain. Free one.")
+    key = digest(identity(design.data, design.model), settings)
+    with Batch(kind=kind, identity=key, seed=seed, options=options) as batch:
+        header = batch.header()
+        if header is None:
+            fit = source.fit() if callable(source.fit) else source.fit
+            batch.describe(partial(_describe, fit=fit, settings=settings))
+        else:
+            with header:
+                fit = read_fit(header)
+            # A mesh file is known only by its name, so a fit on one is made again and compared.
+            own = source.fit() if callable(source.fit) and design.data.numerics.file else source.fit
+            if not callable(own) and abs(own.loglik - fit.loglik) > SAME_FIT:
+                raise InputError(
+                    f"{options.out}: was made from another fit of this model, with the log-likelihood {fit.loglik:.2f} "
+                    f"and not {own.loglik:.2f}. It is untouched. Choose another file name, or delete it."
+                )
+        yield batch, fit
