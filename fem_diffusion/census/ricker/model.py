@@ -2,15 +2,15 @@
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_diffusion.census.ricker.orbit import Orbit
+from fem_diffusion.census.ricker.orbit import Attractor, Orbit
 from fem_diffusion.census.ricker.outcomes import Bifurcation, RickerRun
 from fem_diffusion.errors import InputError, listing, suggest, warn
+from fem_diffusion.inference.batch import whole
 from fem_diffusion.kernels.ricker import DIFFERENCE, FRACTION, NUMBER, SIGMOID
 from fem_diffusion.threads import thread_map
 
@@ -53,8 +53,7 @@ class RickerModel:
         """The start and the next `generations` censuses, generations by patches, with nothing discarded."""
         self._check_length(1, generations, least=1)
         first = self._starts(start, seed, 1)[0]
-        orbit = Orbit(RULES[self.rule], self._table, self._matrix, first)
-        return np.vstack([first, orbit.run(generations, record=True)[2]])
+        return np.vstack([first, self._orbit(self._table, first).run(generations, record=True)[2]])
 
     def simulate(
         self, *, transient: int = 1000, generations: int = 200, start: ArrayLike | None = None, seed: int = 0
@@ -65,7 +64,8 @@ class RickerModel:
         """
         self._check_length(1, generations)
         settings = self._settings(transient, generations, start, seed)
-        run = self._run(self._table, self._starts(start, seed, 1)[0], settings)
+        orbit = self._orbit(self._table, self._starts(start, seed, 1)[0])
+        run = RickerRun(*orbit.settle(transient, generations), settings)
         warn(run.warnings)
         return run
 
@@ -92,41 +92,43 @@ class RickerModel:
         starts = self._starts(start, seed, len(grid))
         shares = self._shares if parameter == "intensity" else 1.0
 
-        def one(i: int) -> RickerRun:
+        def one(i: int) -> Attractor:
             table = self._table.copy()
             table[_ROWS[parameter]] = grid[i] * shares
-            return self._run(table, starts[i], settings | {parameter: float(grid[i]), "start": starts[i].tolist()})
+            return self._orbit(table, starts[i]).settle(transient, generations)
 
-        runs = tuple(thread_map(one, range(len(grid))))
-        diagram = Bifurcation(parameter, grid, runs, settings | {parameter: None})
+        kinds, periods, *rest = zip(*thread_map(one, range(len(grid))), strict=True)
+        lyapunov, transients, sizes = map(np.array, rest)
+        lengths, settings = np.array([period or 0 for period in periods]), settings | {parameter: None}
+        diagram = Bifurcation(parameter, grid, kinds, lengths, lyapunov, transients, sizes, starts, settings)
         warn(diagram.warnings)
         return diagram
 
-    def _run(self, table: np.ndarray, start: np.ndarray, settings: dict[str, Any]) -> RickerRun:
-        orbit = Orbit(RULES[self.rule], table, self._matrix, start)
-        return RickerRun(*orbit.settle(settings["transient"], settings["generations"]), settings)
+    def _orbit(self, table: np.ndarray, start: np.ndarray) -> Orbit:
+        return Orbit(RULES[self.rule], table, self._matrix, start)
 
     def _settings(self, transient: int, generations: int, start: ArrayLike | None, seed: int) -> dict[str, Any]:
-        _whole("transient", transient, 0)
+        whole("transient", transient, 0)
         given = {field.name: getattr(self, field.name) for field in fields(self)} | {"patches": self._count}
         given |= {"transient": transient, "generations": generations, "start": start, "seed": seed}
-        return {name: np.asarray(value).tolist() for name, value in given.items()}
+        return {name: _numbers(name, value) if np.ndim(value) else value for name, value in given.items()}
 
     def _starts(self, start: ArrayLike | None, seed: int, runs: int) -> np.ndarray:
         if start is not None:
             return np.tile(self._by_patch("start", start, most=_LARGEST_SIZE), (runs, 1))
-        _whole("seed", seed, 0)
+        whole("seed", seed, 0)
         return np.random.default_rng(seed).uniform(0.01, 1, (runs, self._count)) * self._table[1]
 
     def _check_length(self, runs: int, generations: int, least: int = 3) -> None:
-        _whole("generations", generations, least)
+        whole("generations", generations, least)
         if (censuses := runs * generations * self._count) > _MOST_CENSUSES:
             raise InputError(f"That would record {censuses:,} sizes. Ask for fewer generations, values or patches.")
 
     @cached_property
     def _count(self) -> int:
         if self.patches is not None:
-            _whole("patches", self.patches, 1, _MOST_PATCHES)
+            if whole("patches", self.patches, 1) > _MOST_PATCHES:
+                raise InputError(f"patches is {self.patches:,}. Give at most {_MOST_PATCHES:,}.")
             return self.patches
         names = ("matrix", "K", "r", "intensity", "steepness", "inflection")
         arrays = (_numbers(name, getattr(self, name)) for name in names if getattr(self, name) is not None)
@@ -187,9 +189,3 @@ def _numbers(name: str, value: Any) -> np.ndarray:
     if not np.isfinite(array).all():
         raise InputError(f"{name} is {str(value)[:60]}. Give finite numbers.")
     return array
-
-
-def _whole(name: str, value: Any, least: int, most: float = np.inf) -> None:
-    if not isinstance(value, Integral) or not least <= int(value) <= most:
-        upper = f" and at most {most:,}" if most < np.inf else ""
-        raise InputError(f"{name} is {value!r}. Give a whole number of at least {least}{upper}.")

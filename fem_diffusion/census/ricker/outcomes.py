@@ -7,16 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fem_diffusion.census.ricker.orbit import DISTINCT
+from fem_diffusion.census.results import CensusResult
 from fem_diffusion.errors import listing
 from fem_diffusion.text import blocks, bullets, columns, figure
 
 _UNSTABLE = 1e-3
 _BINS = 20
+_CONSTANT = 1e-8
+"""A patch whose range is below this share of its size does not fluctuate."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RickerRun:
+class RickerRun(CensusResult):
     """The long-run dynamics from one start."""
 
     kind: str
@@ -35,7 +37,7 @@ class RickerRun:
     def correlations(self) -> np.ndarray:
         """The correlation at lag zero of each pair of patches; NaN for a patch that does not fluctuate."""
         top = self.sizes.max(axis=0)
-        varies = (np.ptp(self.sizes, axis=0) > DISTINCT * 1e-3 * top) & (self.period != 1)
+        varies = (np.ptp(self.sizes, axis=0) > _CONSTANT * top) & (self.period != 1)
         scaled = self.sizes / np.where(varies, top, 1)
         centred = scaled - scaled.mean(axis=0)
         unit = centred / np.where(varies, np.linalg.norm(centred, axis=0), np.nan)
@@ -81,17 +83,18 @@ class RickerRun:
 
     def to_dict(self) -> dict[str, Any]:
         """The classification, the synchrony and the settings, without the censuses."""
-        names = ("kind", "period", "lyapunov", "synchrony", "synchrony_sd", "transient", "settings", "warnings")
+        names = ("kind", "period", "lyapunov", "synchrony", "synchrony_sd", "transient", "warnings")
         counts, edges = self.histogram()
         return {name: getattr(self, name) for name in names} | {
-            "histogram": {"edges": edges.round(10).tolist(), "pairs": counts.tolist()}
+            "histogram": {"edges": edges.round(10).tolist(), "pairs": counts.tolist()},
+            "settings": _plain(self.settings),
         }
 
     def __repr__(self) -> str:
         synchrony = f"{figure(self.synchrony, 3)} (SD {self.synchrony_sd or 0:.3f} among pairs)"
         lines = [
             f"Dynamics: {_label(self)}, after {self.transient:,} generations",
-            f"Lyapunov exponent: {self.lyapunov:.3f} per generation",
+            f"Lyapunov exponent: {figure(self.lyapunov, 2)} per generation",
             f"Synchrony: {'none, as no two patches fluctuate' if self.synchrony is None else synchrony}",
             f"Sizes: {figure(self.sizes.min())} to {figure(self.sizes.max())}, mean {figure(self.sizes.mean())}",
         ]
@@ -99,18 +102,35 @@ class RickerRun:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Bifurcation:
+class Bifurcation(CensusResult):
     """One run for each value of a parameter."""
 
     parameter: str
     values: np.ndarray
-    runs: tuple[RickerRun, ...]
+    kinds: tuple[str, ...]
+    periods: np.ndarray
+    """0 where there is none."""
+    lyapunov: np.ndarray
+    transients: np.ndarray
+    sizes: np.ndarray
+    """The censuses: values by generations by patches."""
+    starts: np.ndarray
     settings: dict[str, Any]
 
-    @property
-    def sizes(self) -> np.ndarray:
-        """The censuses: values by generations by patches."""
-        return np.stack([run.sizes for run in self.runs])
+    @cached_property
+    def runs(self) -> tuple[RickerRun, ...]:
+        """Each value's run, with its correlations and histogram."""
+        return tuple(
+            RickerRun(
+                self.kinds[i],
+                int(self.periods[i]) or None,
+                float(self.lyapunov[i]),
+                int(self.transients[i]),
+                self.sizes[i],
+                self.settings | {self.parameter: float(value), "start": self.starts[i]},
+            )
+            for i, value in enumerate(self.values)
+        )
 
     @property
     def table(self) -> pd.DataFrame:
@@ -136,7 +156,8 @@ class Bifurcation:
 
     def to_dict(self) -> dict[str, Any]:
         """The rows of `table` and the settings, without the censuses."""
-        return {"parameter": self.parameter, "rows": self._rows(), "settings": self.settings, "warnings": self.warnings}
+        settings = _plain(self.settings)
+        return {"parameter": self.parameter, "rows": self._rows(), "settings": settings, "warnings": self.warnings}
 
     def __repr__(self) -> str:
         labels = [_label(run) for run in self.runs]
@@ -148,6 +169,10 @@ class Bifurcation:
             rows.append([figure(self.values[start]), figure(self.values[end - 1]), labels[start], mean])
         table = columns([f"{self.parameter} from", "to", "dynamics", "synchrony"], rows, ">><>")
         return blocks(table, bullets("Warnings", self.warnings))
+
+
+def _plain(settings: dict[str, Any]) -> dict[str, Any]:
+    return {name: np.asarray(value).tolist() for name, value in settings.items()}
 
 
 def _label(run: RickerRun) -> str:

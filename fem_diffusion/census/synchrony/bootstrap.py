@@ -1,0 +1,108 @@
+"""The parametric bootstrap of the whole procedure: simulate every series, refit every site, refit the correlation."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fem_diffusion.census.synchrony.joint import Correlation, Profile, Residuals
+from fem_diffusion.census.synchrony.local import Dynamics, LocalFits, fit_local
+from fem_diffusion.census.synchrony.steps import Steps
+from fem_diffusion.census.synchrony.theory import correlation
+from fem_diffusion.errors import InputError
+from fem_diffusion.inference.batch import BatchOptions, run_batch
+
+CHUNK = 20
+"""Replicates to a task. It is fixed, so that a seed gives the same replicates with any number of workers."""
+_LOCAL = ("r", "K", "sigma2", "sigma2_total", "effects")
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """What the correlation is fitted over. Without a grid of scales it is one number for all pairs."""
+
+    distances: np.ndarray | None
+    shape: str
+    grid: np.ndarray | None
+
+    def profile(self, residuals: Residuals) -> Profile | None:
+        if self.distances is None or self.grid is None:
+            return None
+        return Profile(residuals, self.distances, self.shape, self.grid)
+
+
+def noise_factor(distances: np.ndarray, rho0: float, rho_inf: float, scale: float, shape: str) -> np.ndarray:
+    """A square root of the correlation matrix of Eq. 9. Unlike Cholesky's, it exists when that is singular."""
+    matrix = correlation(distances, rho0, rho_inf, scale, shape)
+    np.fill_diagonal(matrix, 1.0)
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+
+
+def next_sizes(
+    dynamics: Dynamics,
+    sizes: np.ndarray,
+    covariates: np.ndarray,
+    demographic: np.ndarray,
+    factor: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """One step of Eq. 3 and 7. The last axis of `sizes` is the site."""
+    own, shared = rng.standard_normal((2, *sizes.shape))
+    spread = demographic / sizes
+    mean = dynamics.growth - spread / 2 - dynamics.beta * sizes + (dynamics.effects * covariates).sum(axis=1)
+    with np.errstate(over="ignore"):
+        return sizes * np.exp(mean + np.sqrt(spread) * own + np.sqrt(dynamics.sigma2) * (shared @ factor))
+
+
+@dataclass(frozen=True, eq=False)
+class Replicates:
+    """A task of the batch: one chunk of replicates."""
+
+    steps: Steps
+    fits: LocalFits
+    layout: Layout
+    factor: np.ndarray
+    count: int
+
+    def __call__(self, index: int, rng: np.random.Generator) -> dict[str, Any]:
+        rows = [self._refit(steps) for steps in self.simulated(rng)[: self.count - index * CHUNK]]
+        return {key: np.array([row[key] for row in rows]) for key in rows[0]}
+
+    def simulated(self, rng: np.random.Generator) -> list[Steps]:
+        """Each unbroken run of steps starts from its observed count. A size that rounds to 0 is a gap, as in data."""
+        steps = self.steps
+        smallest = min(steps.before.min(), steps.after.min())
+        zero = 0.5 if smallest >= 1 else 1e-6 * smallest
+        before, after = np.ones((2, CHUNK, *steps.used.shape))
+        used = np.zeros(before.shape, dtype=bool)
+        sizes, going = before[..., 0], used[..., 0]
+        for t in range(steps.used.shape[1]):
+            start = np.where(going, sizes, steps.before[:, t])
+            sizes = next_sizes(self.fits, start, steps.covariates[:, t], steps.demographic, self.factor, rng)
+            going = used[..., t] = steps.used[:, t] & (sizes >= zero) & (sizes < 1e100)
+            before[..., t], after[..., t] = np.where(going, start, 1.0), np.where(going, sizes, 1.0)
+        return [replace(steps, used=used[k], before=before[k], after=after[k]) for k in range(CHUNK)]
+
+    def _refit(self, steps: Steps) -> dict[str, Any]:
+        fits = fit_local(steps)
+        residuals = Residuals(fits)
+        profile = self.layout.profile(residuals)
+        best = profile.maximum() if profile else residuals.common()
+        crashed = bool((steps.used != self.steps.used).any())
+        return {name: getattr(fits, name) for name in _LOCAL} | best._asdict() | {"crashed": crashed}
+
+
+def replicates_of(steps: Steps, fits: LocalFits, layout: Layout, best: Correlation, count: int) -> Replicates:
+    distances = np.zeros((len(steps.sites),) * 2) if layout.distances is None else layout.distances
+    return Replicates(steps, fits, layout, noise_factor(distances, *best[:3], layout.shape), count)
+
+
+def run_bootstrap(task: Replicates, seed: int, options: BatchOptions) -> dict[str, np.ndarray]:
+    """Each estimate in each replicate, along the first axis."""
+    chunks = -(-task.count // CHUNK)
+    outcomes = run_batch(task, chunks, seed=seed, options=options, kind=f"bootstrap, in chunks of {CHUNK}")
+    if outcomes.failures:
+        raise InputError(*(f"The bootstrap stopped: {reason}" for reason in set(outcomes.failures.values())))
+    parts = [outcomes.values[index] for index in range(chunks)]
+    return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
