@@ -19,8 +19,8 @@ def pole_entries(pairs: int) -> tuple[np.ndarray, np.ndarray]:
     """The shifts and the residues in the kernels' layout, one row for each three poles."""
 
     def entries(values: np.ndarray) -> np.ndarray:
-        padded = np.pad(values.reshape(-1, POLES), ((0, 0), (0, ENTRY // 2 - POLES)), mode="edge")
-        return np.hstack([padded.real, padded.imag])
+        grouped = values.reshape(-1, POLES)
+        return np.hstack([grouped.real, grouped.imag, np.ones((len(grouped), 1))])
 
     shifts, residues = exponential(pairs)
     return entries(shifts), entries(residues)
@@ -28,22 +28,22 @@ def pole_entries(pairs: int) -> tuple[np.ndarray, np.ndarray]:
 
 def factor_shape(space: Space, pairs: int) -> tuple[int, int]:
     """The shape of the array that holds a step's factors."""
-    return pairs // POLES, len(space.pattern.row) * ENTRY
+    return pairs // POLES, len(space.pattern.row) * ENTRY + 1
 
 
 class Step:
     """The factors that turn moments f = M w at the start of a step into w at its end.
 
-    `weights[piece]` is k, then k ∫ mu dt, then k ∫ q D dt over the step. `out` is memory to reuse for the factors.
+    `weights[piece]` is k, then k ∫ mu dt, then k ∫ q D dt over the step.
     """
 
-    def __init__(self, space: Space, weights: np.ndarray, pairs: int = PRECISE, out: np.ndarray | None = None) -> None:
+    def __init__(self, space: Space, weights: np.ndarray, pairs: int = PRECISE) -> None:
         self.space = space
         self.weights = np.ascontiguousarray(weights)
         self.shifts, self.residues = pole_entries(pairs)
-        self.factors = aligned(*factor_shape(space, pairs)) if out is None else out
+        self.factors = np.empty(factor_shape(space, pairs))
         for shifts, values in zip(self.shifts, self.factors, strict=True):
-            links, work = np.full((3, space.size), -1, np.int32), aligned(space.size, ENTRY)
+            links, work = np.full((3, space.size), -1, np.int32), aligned(space.size, ldl.WORK)
             ldl.factor(tuple(space.rows), tuple(space.pattern), self.weights, shifts, links, work, values)
 
     def solve(self, f: np.ndarray, x: np.ndarray, w: np.ndarray) -> None:

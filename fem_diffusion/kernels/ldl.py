@@ -7,9 +7,12 @@ Two neighbouring columns with the same rows are *twins*, and are swept together 
 import numpy as np
 
 from fem_diffusion.kernels.compile import kernel
-from fem_diffusion.kernels.vectors import ENTRY, HALF, LANES, ROW, at, fold, lanes, like, poles, quad, spread, store
+from fem_diffusion.kernels.vectors import ENTRY, HALF, LANES, POLES, QUAD, ROW, prefetch, at, fold, lanes, like, poles, quad, spread, store
 
-IMAG = ENTRY // 2
+IMAG = POLES
+WORK = 2 * QUAD
+AHEAD = 96
+"""How many entries of a factor are fetched before they are needed."""
 
 
 @kernel
@@ -25,7 +28,7 @@ def factor(
     """Factor the sum over pieces of (z a + b) M + c S, where `weights[piece]` is a, b, c and `shifts` holds each z.
 
     Left-looking: a column waits, in the lists `links` (3 by n, all -1), on the next row that it updates.
-    `work` is n entries of zeros.
+    `work` is (n, WORK) zeros. `out` has one double to spare, since each store spills its junk lane over the next.
     """
     node_of, piece_of, first, column, mass, stiffness, _ = rows
     start, row, _ = pattern
@@ -38,9 +41,9 @@ def factor(
             a, b, c = weights[piece_of[r], 0], weights[piece_of[r], 1], weights[piece_of[r], 2]
             for e in range(at(first, r), at(first, r + 1)):
                 if at(column, e) >= j:
-                    w = at(column, e) * ENTRY
+                    w = at(column, e) * WORK
                     store(work, w, quad(work, w) + zr * (a * mass[e]) + (b * mass[e] + c * stiffness[e]))
-                    store(work, w + IMAG, quad(work, w + IMAG) + zi * (a * mass[e]))
+                    store(work, w + QUAD, quad(work, w + QUAD) + zi * (a * mass[e]))
             r += 1
         k = head[j]
         while k >= 0:
@@ -50,27 +53,27 @@ def factor(
             scale = 1.0 / (dr * dr + di * di)
             tr, ti = (lr * dr + li * di) * scale, (li * dr - lr * di) * scale
             for e in range(begin, end):
-                w = at(row, e) * ENTRY
+                w = at(row, e) * WORK
                 lr, li = quad(out, e * ENTRY), quad(out, e * ENTRY + IMAG)
                 store(work, w, quad(work, w) - lr * tr + li * ti)
-                store(work, w + IMAG, quad(work, w + IMAG) - lr * ti - li * tr)
+                store(work, w + QUAD, quad(work, w + QUAD) - lr * ti - li * tr)
             if begin + 1 < end:
                 position[k], following[k] = begin + 1, head[at(row, begin + 1)]
                 head[at(row, begin + 1)] = k
             k = waiting
         begin, end = at(start, j), at(start, j + 1)
-        dr, di = quad(work, j * ENTRY), quad(work, j * ENTRY + IMAG)
+        dr, di = quad(work, j * WORK), quad(work, j * WORK + QUAD)
         scale = 1.0 / (dr * dr + di * di)
         dr, di = dr * scale, zero - di * scale
         store(out, begin * ENTRY, dr)
         store(out, begin * ENTRY + IMAG, di)
         for e in range(begin + 1, end):
-            w = at(row, e) * ENTRY
-            lr, li = quad(work, w), quad(work, w + IMAG)
+            w = at(row, e) * WORK
+            lr, li = quad(work, w), quad(work, w + QUAD)
             store(out, e * ENTRY, lr * dr - li * di)
             store(out, e * ENTRY + IMAG, lr * di + li * dr)
             store(work, w, zero)
-            store(work, w + IMAG, zero)
+            store(work, w + QUAD, zero)
         if begin + 1 < end:
             position[j], following[j] = begin + 1, head[at(row, begin + 1)]
             head[at(row, begin + 1)] = j
@@ -95,6 +98,8 @@ def solve(
 
     j = 0
     while j < n:
+        for line in range(0, ROW, LANES):
+            prefetch(x, (j + 8) * ROW + line)
         begin, end = at(start, j), at(start, j + 1)
         ar, ai = poles(x, j * ROW), poles(x, j * ROW + HALF)
         if at(twin, j):
@@ -105,6 +110,8 @@ def solve(
             store(x, (j + 1) * ROW + HALF, bi)
             gap = end - begin - 1
             for e in range(begin + 2, end):
+                prefetch(values, (e + gap + AHEAD) * ENTRY)
+                prefetch(values, (e + AHEAD) * ENTRY)
                 i = at(row, e) * ROW
                 lr, li = spread(values, e * ENTRY), spread(values, e * ENTRY + IMAG)
                 mr, mi = spread(values, (e + gap) * ENTRY), spread(values, (e + gap) * ENTRY + IMAG)
@@ -115,6 +122,7 @@ def solve(
             j += 2
         else:
             for e in range(begin + 1, end):
+                prefetch(values, (e + AHEAD) * ENTRY)
                 i = at(row, e) * ROW
                 lr, li = spread(values, e * ENTRY), spread(values, e * ENTRY + IMAG)
                 re, im = poles(x, i) - lr * ar + li * ai, poles(x, i + HALF) - lr * ai - li * ar
@@ -124,6 +132,8 @@ def solve(
 
     j = n - 1
     while j >= 0:
+        for line in range(0, ROW, LANES):
+            prefetch(x, (j - 8) * ROW + line)
         begin, end = at(start, j), at(start, j + 1)
         lr, li = spread(values, begin * ENTRY), spread(values, begin * ENTRY + IMAG)
         re, im = poles(x, j * ROW), poles(x, j * ROW + HALF)
@@ -135,6 +145,8 @@ def solve(
             br, bi = lr * re - li * im, lr * im + li * re
             gap = begin - lead - 1
             for e in range(end - 1, begin, -1):
+                prefetch(values, (e - gap - AHEAD) * ENTRY)
+                prefetch(values, (e - AHEAD) * ENTRY)
                 i = at(row, e) * ROW
                 re, im = poles(x, i), poles(x, i + HALF)
                 lr, li = spread(values, e * ENTRY), spread(values, e * ENTRY + IMAG)
@@ -149,6 +161,7 @@ def solve(
             j -= 1
         else:
             for e in range(end - 1, begin, -1):
+                prefetch(values, (e - AHEAD) * ENTRY)
                 i = at(row, e) * ROW
                 re, im = poles(x, i), poles(x, i + HALF)
                 lr, li = spread(values, e * ENTRY), spread(values, e * ENTRY + IMAG)

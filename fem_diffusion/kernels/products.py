@@ -4,7 +4,7 @@ import numpy as np
 
 from fem_diffusion.kernels.compile import kernel
 from fem_diffusion.kernels.vectors import (
-    ENTRY,
+    POLES,
     HALF,
     LANES,
     ROW,
@@ -18,7 +18,7 @@ from fem_diffusion.kernels.vectors import (
     store,
 )
 
-IMAG = ENTRY // 2
+IMAG = POLES
 
 
 @kernel

@@ -18,8 +18,10 @@ LANES = 8
 """Columns that advance together."""
 POLES = 3
 """Pole pairs that are factored and solved together."""
-ENTRY = 8
-"""Doubles in one entry of a factor: the poles' real parts, then their imaginary parts, each padded to four."""
+ENTRY = 2 * POLES
+"""Doubles in one entry of a factor: the poles' real parts, then their imaginary parts."""
+QUAD = 4
+"""The width of the vector that holds one number a pole. Its last lane is junk, and never reaches a result."""
 HALF = POLES * LANES
 ROW = 2 * HALF
 """Doubles in one row of a solution: the lanes of each pole's real part, then those of the imaginary parts."""
@@ -56,7 +58,7 @@ class _PackModel(models.PrimitiveModel):
 def _address(context: Any, builder: Any, signature: Any, args: Any, shift: int = 0) -> Any:
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
     offset = context.cast(builder, args[1], signature.args[1], types.intp)
-    return builder.gep(data, [builder.add(offset, offset.type(shift))], inbounds=True)
+    return builder.gep(data, [builder.add(offset, offset.type(shift))])
 
 
 def _splat(builder: Any, value: Any, pack: Pack) -> Any:
@@ -93,8 +95,8 @@ poles = _loader(Pack(POLES, LANES))
 """The lanes of every pole: half a row."""
 spread = _loader(Pack(POLES, LANES), splat=True)
 """One number a pole, each copied to all lanes."""
-quad = _loader(Pack(1, ENTRY // 2))
-"""Half an entry of a factor."""
+quad = _loader(Pack(1, QUAD))
+"""One number a pole."""
 number = _loader(Pack(1, LANES), splat=True)
 """One number, copied to all lanes."""
 
@@ -120,6 +122,20 @@ def store(_: Any, array: Any, offset: Any, pack: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(array, offset, pack), generate
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Ask for a cache line early. An offset outside the array does no harm."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, signature, args), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INT(0), _INT(3), _INT(1)])
+        return context.get_dummy_value()
+
+    return types.none(array, offset), generate
 
 
 @intrinsic
