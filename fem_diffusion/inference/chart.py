@@ -13,7 +13,7 @@ from scipy.special import expit
 from fem_diffusion.study.design import Design
 from fem_diffusion.study.scales import Scales
 
-_BEYOND_SOFT = {"D": (7.0, 7.0), "mu": (14.0, 2.0), "k": (14.0, 14.0), "p": (10.0, 12.0)}
+_BEYOND_SOFT = {"D": (7.0, 5.0), "mu": (14.0, 2.0), "k": (14.0, 14.0), "p": (10.0, 12.0)}
 """How far the hard bounds lie below and above the soft limits, on the link scale."""
 
 
@@ -42,6 +42,15 @@ class Chart:
             for table in (limits, _BEYOND_SOFT)
         )
         return cls(soft, soft + beyond * [[-1], [1]])
+
+    def tightened(self, theta: np.ndarray, information: np.ndarray) -> "Chart":
+        """With each soft limit that `theta` has passed drawn in to where the data begin to speak.
+
+        `information` is the curvature along each coordinate. Without this, a plateau could hide an inner optimum.
+        """
+        low, high = self.soft
+        inward = np.minimum(-np.log(np.clip(information, 1e-8, 1)) / 2, (high - low) / 2)
+        return replace(self, soft=np.array([low + inward * (theta < low), high - inward * (theta > high)]))
 
     def holding(self, vector: np.ndarray, value: float) -> "Chart":
         """The chart of the coefficients with `vector @ theta == value`."""

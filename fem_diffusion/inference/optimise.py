@@ -13,7 +13,8 @@ from scipy.optimize import lsq_linear
 from fem_diffusion.inference.chart import Chart
 from fem_diffusion.inference.objective import Objective, Point
 
-_DIFFERENCE = 1e-5
+_SCORE_STEP, _CURVATURE_STEP = 3e-4, 2e-5
+"""For differences: long enough to rise above rounding, and for the curvature short enough to show a flat ridge."""
 _LEAST_CURVATURE = 1e-4
 
 
@@ -48,18 +49,20 @@ class Surface:
         point = self.objective(theta, self.weights, gradient=True)
         return point._replace(gradient=point.gradient @ self.chart.jacobian(theta))
 
-    def _differences(self, x: np.ndarray, function: Callable[[np.ndarray], np.ndarray], here: np.ndarray) -> np.ndarray:
-        steps = np.where(x > np.mean(self.chart.bounds, axis=0), -_DIFFERENCE, _DIFFERENCE)
+    def _differences(
+        self, x: np.ndarray, function: Callable[[np.ndarray], np.ndarray], here: np.ndarray, size: float
+    ) -> np.ndarray:
+        steps = np.where(x > np.mean(self.chart.bounds, axis=0), -size, size)
         columns = [(function(x + move) - here) / step for step, move in zip(steps, np.diag(steps), strict=True)]
         return np.array(columns).reshape(len(x), len(here)).T
 
-    def scores(self, x: np.ndarray, here: Point) -> np.ndarray:
+    def scores(self, x: np.ndarray, here: Point, size: float = _SCORE_STEP) -> np.ndarray:
         """(segments, coordinates): the slopes of the segments' log-probabilities."""
-        return self._differences(x, lambda at: self.objective(self.chart.theta(at), self.weights).logs, here.logs)
+        return self._differences(x, lambda at: self.objective(self.chart.theta(at), self.weights).logs, here.logs, size)
 
     def curvature(self, x: np.ndarray, here: Point) -> np.ndarray:
         """Minus the Hessian, by differences of the exact gradient."""
-        hessian = self._differences(x, lambda at: self(at).gradient, here.gradient)
+        hessian = self._differences(x, lambda at: self(at).gradient, here.gradient, _CURVATURE_STEP)
         return -(hessian + hessian.T) / 2
 
     def best_step(
@@ -78,6 +81,15 @@ class Surface:
         if (step < low).any() or (step > high).any():
             step[free] = lsq_linear(roots[:, None] * vectors.T, along / roots, (low[free], high[free]), method="bvls").x
         return np.clip(step, low, high), float(gradient @ step - np.sum((roots * (step[free] @ vectors)) ** 2) / 2)
+
+
+def tightened(surface: Surface, theta: np.ndarray, here: Point) -> Surface:
+    """The surface in a chart tightened at `theta`; the same one if no coefficient is past a soft limit."""
+    chart = surface.chart
+    if ((chart.soft[0] <= theta) & (theta <= chart.soft[1])).all():
+        return surface
+    information = surface.weights @ surface.scores(chart.x(theta), here, 0.05) ** 2
+    return Surface(surface.objective, surface.weights, chart.tightened(theta, information))
 
 
 def outer_curvature(scores: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -31,6 +31,14 @@ def _workspace(*shapes: tuple[int, ...]) -> list[np.ndarray]:
     return [_scratch.memory[a:b].reshape(shape) for a, b, shape in zip(ends, ends[1:], shapes, strict=False)]
 
 
+def kinds_of(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first move of each kind, and each move's kind. Weights that differ only by rounding are of one kind."""
+    mantissa, power = np.frexp(weights.reshape(len(weights), weights.shape[1] * 3))
+    kinds: dict[bytes, int] = {}
+    kind = np.array([kinds.setdefault(key.tobytes(), len(kinds)) for key in np.ldexp(mantissa.round(12), power)], int)
+    return np.unique(kind, return_index=True)[1], kind
+
+
 class FullSolver:
     """Sparse factors and solves. With `shares`, a gradient also measures how much rests on each unknown."""
 
@@ -41,16 +49,12 @@ class FullSolver:
         self._factor_bytes = 8 * int(np.prod(factor_shape(space, pairs)))
 
     def runner(self, weights: np.ndarray) -> Runner:
-        # Lengths that differ only by rounding, as differences of times of day do, share their factors.
-        mantissa, power = np.frexp(weights.reshape(len(weights), weights.shape[1] * 3))
-        keys = np.ldexp(np.round(mantissa, 11), power)
-        _, first, kind, uses = np.unique(keys, axis=0, return_index=True, return_inverse=True, return_counts=True)
-        kind = kind.ravel()
+        first, kind = kinds_of(weights)
 
         def factor(index: int) -> Step:
             return Step(self.space, weights[first[index], self.space.pieces.habitat], self.pairs)
 
-        common = np.argsort(-uses, kind="stable")[: max(1, FACTOR_BYTES // self._factor_bytes)]
+        common = np.argsort(-np.bincount(kind), kind="stable")[: max(1, FACTOR_BYTES // self._factor_bytes)]
         held = dict(zip(common, thread_map(factor, common), strict=True))
         return partial(self._run, lambda move: held.get(kind[move]) or factor(kind[move]), weights.shape[1])
 
