@@ -1,7 +1,179 @@
-"""Commands."""
+"""The commands `predict` and `scenario`."""
 
+import argparse
+import os
 from typing import Any
+
+from fem_diffusion.cli.common import add_command, add_study, emit, load_study
+from fem_diffusion.errors import InputError
+
+_PAIRS = ("connectivity", "site-times", "transitions")
+_TABLES = ("occupancy", "occupancy-over-time", *_PAIRS, "deaths")
+_MAPS = ("density", "occupancy-map", "death-map")
+_NEED_DAYS = ("occupancy-over-time", "transitions", "density")
+_MANY_DAYS = ("occupancy-over-time", "density")
 
 
 def register(subparsers: Any) -> None:
-    """Add the commands."""
+    parser = add_command(subparsers, "predict", predict, "predict where animals go, spend their time and die")
+    _add_question(parser, _TABLES + _MAPS, "a table as .csv, or a map as .tif or .gpkg")
+    parser.add_argument("--cell", type=float, metavar="M", help="a GeoTIFF's cell size in metres")
+
+    parser = add_command(subparsers, "scenario", scenario, "show how a prediction changes on an edited map")
+    _add_question(parser, _TABLES, "the table as .csv")
+    group = parser.add_argument_group("the change to the map")
+    group.add_argument("--to", metavar="STUDY", help="use the map of another study file")
+    for option, metavar, text in (
+        ("--paint", "[HABITAT=]FILE", "paint a GIS layer on the map; without HABITAT, it has a column `habitat`"),
+        ("--lose", "SITE=HABITAT", "take a site away, and turn its ground into HABITAT"),
+        ("--convert", "OLD=NEW", "turn all of one habitat into another"),
+        *((f"--{name}", "HABITAT=VALUE", f"set {name} in a new or an old habitat") for name in ("D", "mu", "k")),
+    ):
+        group.add_argument(option, action="append", default=[], metavar=metavar, help=f"{text} (repeatable)")
+    group.add_argument("--width", type=float, metavar="M", help="the width in metres of painted lines")
+    group.add_argument("--over-sites", action="store_true", help="let the paint cover sites too")
+    group.add_argument("--plot-maps", metavar="FILE", help="draw the map before and after (.png, .pdf or .svg)")
+
+
+def _add_question(parser: argparse.ArgumentParser, choices: tuple[str, ...], formats: str) -> None:
+    add_study(parser)
+    add = parser.add_argument
+    add(
+        "--at",
+        required=True,
+        metavar="VALUES",
+        help="a JSON file of D, mu and k; a saved fit; or for intervals a saved bootstrap or posterior",
+    )
+    add(
+        "--what",
+        choices=choices,
+        default="occupancy",
+        metavar="WHAT",
+        help=f"{', '.join(choices)} (default: occupancy)",
+    )
+    add(
+        "--days",
+        type=float,
+        nargs="+",
+        metavar="T",
+        help="the time since release (default: a lifetime); several for density and occupancy-over-time",
+    )
+    add(
+        "--release",
+        action="append",
+        metavar="SITE|X,Y",
+        help="a site, or a point in the sites' coordinates (repeatable; default: every site)",
+    )
+    add(
+        "--where",
+        action="append",
+        default=[],
+        metavar="COLUMN=VALUE",
+        help="a covariate of the fit, such as sex=female (repeatable)",
+    )
+    add("--activity", type=float, default=1.0, metavar="Q", help="the share of time fit for movement (default: 1)")
+    add("--no-mortality", action="store_true", help="for transitions: take mu as 0")
+    add("--max-draws", type=int, metavar="N", help="the most draws to use for intervals (default: 400)")
+    add("--out", metavar="FILE", help=f"save {formats}")
+    add("--matrix", action="store_true", help="save a site-to-site table as a matrix")
+    add("--plot", metavar="FILE", help="draw the result (.png, .pdf or .svg)")
+
+
+def predict(args: argparse.Namespace) -> None:
+    _check(args)
+    study = load_study(args)
+    _answer(args, _prediction(args, study), study)
+
+
+def scenario(args: argparse.Namespace) -> None:
+    from fem_diffusion.report import style
+
+    _check(args)
+    if args.plot_maps:
+        style.check_picture(args.plot_maps)
+    values = {name: _numbers(getattr(args, name), f"--{name}") or None for name in ("D", "mu", "k")}
+    edits = {"lose": _pairs(args.lose, "--lose"), "convert": _pairs(args.convert, "--convert")}
+    paint = [_layer(text) for text in args.paint] or None
+    study = load_study(args)
+    changed = _prediction(args, study).scenario(
+        args.to, paint=paint, width=args.width, over_sites=args.over_sites, **edits, **values
+    )
+    if args.plot_maps:
+        style.save(changed.plot(), args.plot_maps)
+    _answer(args, changed, study)
+
+
+def _check(args: argparse.Namespace) -> None:
+    from fem_diffusion import export
+    from fem_diffusion.report import style
+
+    what, days, raster = args.what, args.days or [], str(args.out).lower().endswith(export.RASTERS)
+    rules = (
+        (what in _NEED_DAYS and not days, f"{what} needs a time. Add --days."),
+        (what not in _MANY_DAYS and len(days) > 1, f"{what} takes one time. Give --days one number."),
+        (what == "connectivity" and days, "connectivity is over a lifetime. Leave out --days, or ask for transitions."),
+        (what in _MAPS and len(args.release or []) != 1, f"{what} shows one release. Give --release once."),
+        (args.no_mortality and what != "transitions", "--no-mortality is for transitions alone. Leave it out."),
+        (args.matrix and not (what in _PAIRS and args.out), f"--matrix needs --out, and one of {', '.join(_PAIRS)}."),
+        (getattr(args, "cell", None) is not None and not raster, "--cell is for a GeoTIFF. Add --out FILE.tif."),
+    )
+    if problems := [message for broken, message in rules if broken]:
+        raise InputError(*problems)
+    if args.out and what in _MAPS:
+        export.check_name(args.out, export.RASTERS + export.LAYERS, "a map")
+    elif args.out:
+        export.check_name(args.out, export.TABLES, "a table")
+    if args.plot:
+        style.check_picture(args.plot)
+
+
+def _prediction(args: argparse.Namespace, study: Any) -> Any:
+    options = {} if args.max_draws is None else {"max_draws": args.max_draws}
+    return study.predict(args.at, where=_pairs(args.where, "--where"), activity=args.activity, **options)
+
+
+def _answer(args: argparse.Namespace, asked: Any, study: Any) -> None:
+    from fem_diffusion.report import style
+
+    options: dict[str, Any] = {"mortality": False} if args.no_mortality else {}
+    if args.days:
+        options["days"] = args.days if len(args.days) > 1 else args.days[0]
+    release = args.release and [_release(text, study.sites) for text in args.release]
+    result = getattr(asked, args.what.replace("-", "_"))(release=release, **options)
+    if args.out:
+        result.save(args.out, **({"cell": args.cell} if args.what in _MAPS else {"matrix": args.matrix}))
+    if args.plot:
+        style.save(result.plot(), args.plot)
+    emit(args, result.to_dict(), repr(result))
+
+
+def _release(text: str, sites: dict[str, Any]) -> str | tuple[float, float]:
+    try:
+        x, y = map(float, text.split(","))
+    except ValueError:
+        return text
+    return text if text in sites else (x, y)
+
+
+def _pairs(texts: list[str], option: str) -> dict[str, str]:
+    pairs: dict[str, str] = {}
+    for text in texts:
+        name, _, value = (part.strip() for part in text.rpartition("="))
+        if not name or not value:
+            raise InputError(f"{option} is '{text}'. Write it as NAME=VALUE.")
+        if pairs.setdefault(name, value) != value:
+            raise InputError(f"{option} gives '{name}' twice. Remove one.")
+    return pairs
+
+
+def _numbers(texts: list[str], option: str) -> dict[str, float]:
+    pairs = _pairs(texts, option)
+    try:
+        return {name: float(value) for name, value in pairs.items()}
+    except ValueError:
+        raise InputError(f"{option} is '{' '.join(texts)}'. Give a number after each =, such as 0.05.") from None
+
+
+def _layer(text: str) -> dict[str, str]:
+    habitat, _, file = text.partition("=")
+    return {"file": file, "habitat": habitat} if file and not os.path.exists(text) else {"file": text}

@@ -18,16 +18,18 @@ MAX_CELLS = 50_000_000
 _BATCH = 200_000
 _RULE = ((0.445948490915965, 0.223381589678011), (0.091576213509771, 0.109951743655322))
 """The six-point rule of degree 4 for a triangle (Dunavant 1985): a barycentric coordinate and a weight."""
+_POINTS = np.vstack([a + (1 - 3 * a) * np.eye(3) for a, _ in _RULE])
+_WEIGHTS = np.repeat([weight for _, weight in _RULE], 3)
 
 
 def sampler(space: Space) -> tuple[sparse.csr_array, np.ndarray]:
     """The matrix that evaluates w at six points of each triangle in turn, and the area that each point stands for."""
-    values = space.element.values(np.vstack([a + (1 - 3 * a) * np.eye(3) for a, _ in _RULE]))
+    values = space.element.values(_POINTS)
     dofs = np.repeat(space.dofs, len(values), axis=0)
     entries = np.tile(values, (len(space.mesh), 1)) * (dofs >= 0)
     first = np.arange(len(dofs) + 1) * dofs.shape[1]
     matrix = sparse.csr_array((entries.ravel(), np.maximum(dofs, 0).ravel(), first), shape=(len(dofs), space.size))
-    return matrix, np.outer(space.mesh.areas, np.repeat([weight for _, weight in _RULE], 3)).ravel()
+    return matrix, np.outer(space.mesh.areas, _WEIGHTS).ravel()
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,13 +62,6 @@ class Field:
             matrix = sparse.csr_array((probe.data, row, probe.indptr), shape=(len(chosen), len(self.values)))
             result[chosen[piece >= 0]] = np.maximum(matrix @ self.values, 0)[piece >= 0]
         return result
-
-    def means(self) -> np.ndarray:
-        """(triangles, layers): the mean over each triangle."""
-        dofs, total = self.space.dofs, np.zeros((len(self.space.mesh), self.values.shape[1]))
-        for nodes, weight in zip(dofs.T, self.space.element.integrals, strict=True):
-            total[nodes >= 0] += weight * self.values[self._row(nodes[nodes >= 0], self.space.piece[nodes >= 0])]
-        return np.maximum(total, 0)
 
 
 class Grid(NamedTuple):
@@ -120,13 +115,29 @@ class Map:
         field = self.fields["estimate"]
         return np.maximum(field.space.rows.load @ field.values, 0)
 
-    def grid(self, cell: float | None = None, *, part: str = "estimate", user: bool = False, cells: int = 500) -> Grid:
+    def means(self, part: str = "estimate") -> np.ndarray:
+        """(triangles, layers): a field's mean over each triangle of the estimate's mesh."""
+        mesh = self.fields["estimate"].space.mesh
+        values = self.fields[part].at((_POINTS @ mesh.points[mesh.triangles]).reshape(-1, 2))
+        return np.asarray(_WEIGHTS @ values.reshape(len(mesh), len(_WEIGHTS), -1))
+
+    def grid(
+        self,
+        cell: float | None = None,
+        *,
+        part: str = "estimate",
+        user: bool = False,
+        cells: int = 500,
+        within: tuple[np.ndarray, np.ndarray] | None = None,
+    ) -> Grid:
         """A field on cells of about `cell` metres, or on about `cells` along the longer side.
 
-        The grid is in the landscape's metres, or if `user` in the system of the user's map.
+        The grid is in the landscape's metres, or if `user` in the system of the user's map. It covers the whole map,
+        or else the box `within` two corners.
         """
         field, landscape = self.fields[part], self.landscape
-        crs, metres = landscape.user_crs if user else landscape.crs, field.space.mesh.points
+        crs = landscape.user_crs if user else landscape.crs
+        metres = self.fields["estimate"].space.mesh.points if within is None else np.array(within)
         if cell is None:
             rough = np.ptp(metres, axis=0).max() / cells
             cell = float(f"{rough:.1g}") if user else rough

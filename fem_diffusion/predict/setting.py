@@ -45,7 +45,7 @@ class Setting:
         where: Mapping[str, Any] | None = None,
         max_draws: int = MAX_DRAWS,
     ) -> "Setting":
-        """From values, or from a fit with the covariates `where` and perhaps draws `thetas`, which are thinned evenly."""
+        """From values, or from a fit with the covariates `where` and any draws `thetas`, thinned evenly."""
         if isinstance(given, Values):
             if where:
                 raise InputError("`where` chooses among a fit's covariates, but plain values were given. Leave it out.")
@@ -55,6 +55,7 @@ class Setting:
         if isinstance(max_draws, bool) or not isinstance(max_draws, numbers.Integral) or max_draws < 2:
             raise InputError(f"max_draws is {max_draws!r}. Give a whole number of at least 2.")
         found = [f"In the fit: {warning}" for warning in given.warnings]
+        where = _typed(given, where)
         values = given.design.values(given.theta, where, data)
         if thetas is None:
             return cls(data, mesh, values, (), tuple(found))
@@ -75,6 +76,20 @@ class Setting:
             return replace(values, **{name: getattr(values, name) * factor for name, factor in factors.items()})
 
         return replace(self, values=scale(self.values), draws=tuple(map(scale, self.draws)))
+
+
+def _typed(fit: FitResult, where: object) -> dict[str, Any]:
+    """Covariates as the fit holds them, each as a number or as text."""
+    if where is not None and not isinstance(where, Mapping):
+        raise InputError(f"`where` is {where!r:.60}. Give each covariate with its value, such as {{'sex': 'female'}}.")
+    kinds = {name: cells.dtype.kind for one in fit.design.predictors.values() for name, cells in one.cells.items()}
+    typed = {}
+    for name, value in (where or {}).items():
+        try:
+            typed[name] = float(value) if kinds.get(name) == "f" and name != "time" else str(value)
+        except (TypeError, ValueError):
+            raise InputError(f"The covariate '{name}' is a number, but is given as '{value}'. Give a number.") from None
+    return typed
 
 
 def _drawn(

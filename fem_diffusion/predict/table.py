@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from fem_diffusion.errors import InputError, suggest
 from fem_diffusion.fem.stepper import QUICK
 from fem_diffusion.likelihood.accuracy import BEYOND
 from fem_diffusion.predict import control
@@ -38,22 +39,36 @@ class Table:
     """The largest relative `error`, the `tolerance`, and the number of `triangles`."""
     warnings: tuple[str, ...]
 
+    @property
+    def is_change(self) -> bool:
+        """Whether it is a scenario's."""
+        return self.quantities[-1] == "change"
+
     def limits(self) -> np.ndarray:
         """(2, rows, quantities): the 95% intervals. It needs draws."""
         return np.quantile(self.draws, control.LIMITS, axis=0)
 
     def frame(self) -> pd.DataFrame:
-        """The keys and the quantities, each followed by `NAME_lower` and `NAME_upper` if there are draws."""
+        """The keys and the quantities, each followed by `NAME_lower` and `NAME_upper` if there are draws.
+
+        A change is followed by its numerical error too, since the difference of two numbers may be mostly that.
+        """
         parts = {"": self.estimate}
         if len(self.draws):
             parts["_lower"], parts["_upper"] = self.limits()
-        return self.keys.assign(
+        frame = self.keys.assign(
             **{name + end: part[:, i] for i, name in enumerate(self.quantities) for end, part in parts.items()}
         )
+        return frame.assign(change_error=self.error[:, -1]) if self.is_change else frame
 
     def matrix(self, column: str | None = None) -> pd.DataFrame:
         """A site-to-site table as a matrix: a row for each release, and a column for each target."""
-        wide = self.frame().pivot(index="site", columns="target", values=column or self.quantities[0])
+        if "target" not in self.keys:
+            raise InputError(f"{self.kind} is not site to site. Ask for connectivity, site_times or transitions.")
+        frame, column = self.frame(), column or self.quantities[-1]
+        if column not in (choices := list(frame.columns.drop(self.keys.columns))):
+            raise InputError(f"The table has no column '{column}'. {suggest(str(column), choices)}")
+        wide = frame.pivot(index="site", columns="target", values=column)
         return wide.loc[self.keys["site"].unique(), self.keys["target"].unique()]
 
 

@@ -1,0 +1,218 @@
+"""A prediction's results: a table or a map, to print, plot and save."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from fem_diffusion import export
+from fem_diffusion._version import __version__
+from fem_diffusion.errors import InputError
+from fem_diffusion.predict.field import Map
+from fem_diffusion.predict.releases import to_metres
+from fem_diffusion.predict.table import Table
+from fem_diffusion.readers.maps import systems
+from fem_diffusion.text import blocks, bullets, columns, figure
+
+_MOST_ROWS, _MOST_COLUMNS = 200, 16
+
+
+class _Predicted:
+    def __init__(self, result: Table | Map, notes: Sequence[str], activity: float) -> None:
+        self._common, self._notes, self._activity = result, list(notes), activity
+
+    @property
+    def warnings(self) -> list[str]:
+        """In words, each reason not to trust a number."""
+        return list(self._common.warnings)
+
+    @property
+    def accuracy(self) -> dict[str, float]:
+        """The estimated relative numerical `error`, its `tolerance`, and the number of `triangles`."""
+        return dict(self._common.accuracy)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        raise NotImplementedError
+
+    def to_dict(self) -> dict[str, Any]:
+        """What the command prints with `--json`."""
+        return {
+            self._common.kind: self.table.to_dict("records"),
+            "title": self._common.title,
+            "activity": self._activity,
+            "accuracy": self.accuracy,
+            "warnings": self.warnings,
+            "notes": list(self._notes),
+        }
+
+    def _text(self, title: str, body: str, *remarks: str) -> str:
+        accuracy = self.accuracy
+        activity = "full activity" if self._activity == 1 else f"activity {self._activity:g}"
+        error = (
+            f"Numerical error: under {100 * max(accuracy['error'], 1e-4):.2g}%, on {accuracy['triangles']:,} triangles."
+        )
+        return blocks(
+            f"{title}, at {activity}.",
+            body,
+            "\n".join(filter(None, [*remarks, error])),
+            bullets("Notes:", self._notes),
+            bullets("WARNINGS:", self.warnings),
+        )
+
+
+class PredictedTable(_Predicted):
+    """Predicted numbers. Printing it gives a table; `table` is the same as a pandas table."""
+
+    def __init__(self, result: Table, notes: Sequence[str], activity: float) -> None:
+        super().__init__(result, notes, activity)
+        self._table = result
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """With draws, each number NAME is followed by the limits of its 95% interval, `NAME_lower` and `NAME_upper`."""
+        return self._table.frame()
+
+    @property
+    def errors(self) -> pd.DataFrame:
+        """The estimated numerical error of each number, in its own units."""
+        return self._table.keys.assign(**dict(zip(self._table.quantities, self._table.error.T, strict=True)))
+
+    def matrix(self, column: str | None = None) -> pd.DataFrame:
+        """One column of a site-to-site table, with a row for each release and a column for each target."""
+        return self._table.matrix(column)
+
+    def save(self, path: str | os.PathLike[str], *, matrix: bool = False) -> None:
+        """Write the table, or its `matrix`, as CSV."""
+        export.write_csv(path, self.matrix().reset_index(allow_duplicates=True) if matrix else self.table)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw it with Matplotlib, and return the figure."""
+        from fem_diffusion.report.prediction_plots import plot_table
+
+        return plot_table(self._table, ax)
+
+    def __repr__(self) -> str:
+        table = self._table
+        remarks = [
+            f"In brackets: 95% intervals from {len(table.draws):,} draws." if len(table.draws) else "",
+            "A change smaller than its numerical error cannot be told from none." if table.is_change else "",
+        ]
+        targets = table.keys["target"].nunique() if "target" in table.keys else np.inf
+        if targets <= _MOST_COLUMNS and not len(table.draws) and not table.is_change:
+            wide = table.matrix()
+            rows = [[str(site), *(f"{value:.4f}" for value in row)] for site, row in wide.iterrows()]
+            return self._text(table.title, columns(["from \\ to", *wide.columns], rows, "<" + ">" * targets), *remarks)
+        if len(table.keys) > _MOST_ROWS:
+            remarks.insert(
+                0, f"These are the first {_MOST_ROWS} of {len(table.keys):,} rows. Save the table to see all."
+            )
+        return self._text(table.title, self._long(), *remarks)
+
+    def _long(self) -> str:
+        table = self._table
+        limits = table.limits() if len(table.draws) else None
+
+        def cell(row: int, i: int) -> str:
+            interval = "" if limits is None else " ({} to {})".format(*(figure(end, 3) for end in limits[:, row, i]))
+            return figure(table.estimate[row, i], 3) + interval
+
+        rows = [
+            [figure(key) if isinstance(key, float) else str(key) for key in keys]
+            + [cell(row, i) for i in range(len(table.quantities))]
+            + [figure(table.error[row, -1], 1)] * table.is_change
+            for row, keys in enumerate(table.keys.head(_MOST_ROWS).itertuples(index=False))
+        ]
+        header = [*table.keys, *table.quantities, *["numerical error"] * table.is_change]
+        return columns(header, rows, ("<" * table.keys.shape[1]).ljust(len(header), ">"))
+
+
+class PredictedMap(_Predicted):
+    """Predicted amounts per m², in a layer for each time. With draws, it has 95% limits at each place."""
+
+    def __init__(self, result: Map, notes: Sequence[str], activity: float) -> None:
+        super().__init__(result, notes, activity)
+        self._map = result
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """Each layer's `total` in each habitat."""
+        result, field = self._map, self._map.fields["estimate"]
+        habitat = field.space.pieces.habitat[field.space.rows.piece]
+        totals = pd.DataFrame(field.space.rows.load[:, None] * field.values).groupby(habitat).sum()
+        names = np.array(list(result.landscape.habitats))[totals.index]
+        index = pd.MultiIndex.from_product(
+            [[result.release.name], result.times, names], names=["site", "time", "habitat"]
+        )
+        return index.to_frame(index=False).assign(total=np.maximum(totals.to_numpy().T.ravel(), 0))
+
+    def at(self, points: Any) -> pd.DataFrame:
+        """The layers at points (x, y) in the sites' coordinate system, one row a point. Off the map they are NaN."""
+        try:
+            xy = np.array(points, dtype=float, ndmin=2)
+            xy = xy.reshape(len(xy), 2)
+        except (TypeError, ValueError):
+            raise InputError(f"The points are {points!r:.60}. Give (x, y), or a list of such pairs.") from None
+        metres = to_metres(self._map.landscape, xy)
+        return self._layers({part: field.at(metres) for part, field in self._map.fields.items()})
+
+    def _layers(self, parts: dict[str, np.ndarray]) -> pd.DataFrame:
+        return pd.concat(
+            [pd.DataFrame(values, columns=self._map.names(part)) for part, values in parts.items()], axis=1
+        )
+
+    def save(self, path: str | os.PathLike[str], *, cell: float | None = None) -> None:
+        """Write the map in the sites' coordinate system.
+
+        A GeoTIFF (.tif) has the value at the centre of each cell of `cell` metres; by default there are about 1,000
+        along the longer side. A GeoPackage (.gpkg) has each triangle's mean.
+        """
+        result, landscape = self._map, self._map.landscape
+        tags = {"title": result.title, "units": result.measure, "release": result.release.name}
+        tags |= {"software": f"fem-diffusion {__version__}"} | (
+            {"warnings": " ".join(self.warnings)} if self.warnings else {}
+        )
+        if export.check_name(path, export.RASTERS + export.LAYERS, "a map") in export.RASTERS:
+            grids = {part: result.grid(cell, part=part, user=True, cells=1000) for part in result.fields}
+            bands = {
+                name: band
+                for part, grid in grids.items()
+                for name, band in zip(result.names(part), grid.values, strict=True)
+            }
+            west, north, size, _ = grids["estimate"]
+            export.write_geotiff(path, bands, west=west, north=north, cell=size, crs=landscape.user_crs, tags=tags)
+            return
+        if cell is not None:
+            raise InputError(
+                f"{path}: a GeoPackage holds triangles, not cells. Leave out the cell size, or write a .tif."
+            )
+        mesh = result.fields["estimate"].space.mesh
+        table = self._layers({part: result.means(part) for part in result.fields})
+        table.insert(0, "area_m2", mesh.areas)
+        table.insert(0, "site", np.array([*landscape.sites, None], dtype=object)[mesh.site])
+        table.insert(0, "habitat", np.array(list(landscape.habitats), dtype=object)[mesh.habitat])
+        triangles = shapely.polygons(systems.move(mesh.points, landscape.crs, landscape.user_crs)[mesh.triangles])
+        export.write_geopackage(path, triangles, table, layer=result.kind, crs=landscape.user_crs, tags=tags)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw up to six of the layers, or in `ax` the last, with Matplotlib. Returns the figure."""
+        from fem_diffusion.report.prediction_plots import plot_map
+
+        return plot_map(self._map, ax)
+
+    def __repr__(self) -> str:
+        result = self._map
+        totals = self.table["total"].to_numpy().reshape(len(result.times), -1)
+        names = list(self.table["habitat"][: totals.shape[1]])
+        rows = [
+            ["lifetime" if np.isinf(time) else figure(time), *(figure(value, 3) for value in (*row, row.sum()))]
+            for time, row in zip(result.times, totals, strict=True)
+        ]
+        return self._text(
+            f"{result.title} ({result.measure}), after a release at {result.release.name}",
+            "The map's total in each habitat:\n" + columns(["time", *names, "all"], rows, ">" * (len(names) + 2)),
+            "Save the map as .tif or .gpkg, or plot it, to see it whole.",
+        )

@@ -1,0 +1,201 @@
+"""The questions that can be asked of one animal on a map, and of a change to the map."""
+
+import numbers
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self, TypeVar
+
+from fem_diffusion.api.base import StudyBase
+from fem_diffusion.api.predicted import PredictedMap, PredictedTable
+from fem_diffusion.errors import InputError, ResultWarning
+from fem_diffusion.inference.given import Given
+from fem_diffusion.inference.result import FitResult
+from fem_diffusion.mesh.mesh import Mesh
+from fem_diffusion.predict import density, edits, hitting, occupancy, scenario
+from fem_diffusion.predict.setting import Setting
+from fem_diffusion.predict.table import Table
+from fem_diffusion.readers import load_study
+from fem_diffusion.study.data import StudyData
+from fem_diffusion.study.landscape import Landscape
+from fem_diffusion.text import blocks, bullets
+
+Result = TypeVar("Result", PredictedTable, PredictedMap)
+
+
+def _warned(result: Result) -> Result:
+    for message in result.warnings:
+        warnings.warn(message, ResultWarning, stacklevel=3)
+    return result
+
+
+class _Tables:
+    """In each method, `release` is a site, a point (x, y) in the sites' coordinates, or a list; by default every site."""
+
+    _table: Callable[[Callable[..., Table], Any], PredictedTable]
+
+    def occupancy(self, days: float | None = None, *, release: Any = None) -> PredictedTable:
+        """The days in the `natal` site, in `other` sites and `dispersing`, over `days` or a lifetime (Table 2)."""
+        return _warned(self._table(partial(occupancy.occupancy, days=days), release))
+
+    def occupancy_over_time(self, days: Any, *, release: Any = None) -> PredictedTable:
+        """The chance of being in each of those places (Fig. 5), at a list of times or in 30 steps up to one."""
+        return _warned(self._table(partial(occupancy.occupancy_over_time, days=days), release))
+
+    def connectivity(self, *, release: Any = None) -> PredictedTable:
+        """The `probability` of ever reaching each `target` site. The result's `matrix()` is site by site."""
+        return _warned(self._table(hitting.connectivity, release))
+
+    def site_times(self, days: float | None = None, *, release: Any = None) -> PredictedTable:
+        """The `days` spent in each `target` site, over `days` or a lifetime."""
+        return _warned(self._table(partial(occupancy.site_times, days=days), release))
+
+    def transitions(self, days: float, *, release: Any = None, mortality: bool = True) -> PredictedTable:
+        """The `probability` of being in each `target` site after `days`. Without `mortality`, mu is taken as 0."""
+        return _warned(self._table(partial(occupancy.transitions, days=days, mortality=mortality), release))
+
+    def deaths(self, days: float | None = None, *, release: Any = None) -> PredictedTable:
+        """The `probability` of each `fate`: death in the natal site, in another, or dispersing in each `habitat`.
+
+        With an absorbing boundary an animal may also have `left`, and after `days` it may be `alive`.
+        """
+        return _warned(self._table(partial(occupancy.deaths, days=days), release))
+
+
+class Prediction(_Tables):
+    """One animal on one map, from `Study.predict` or `Fit.predict`. Each method computes its answer when called.
+
+    `release` is a site, a point (x, y) in the sites' coordinate system, or for a table a list; by default every site.
+    """
+
+    _setting: Setting
+    _refit: Callable[[StudyData], Setting] | None
+    """The fit's values for the habitats of another study."""
+    _activity: float
+
+    @classmethod
+    def _of(cls, data: StudyData, given: Given, mesh: Mesh, options: dict[str, Any], activity: float) -> Self:
+        if isinstance(activity, bool) or not isinstance(activity, numbers.Real) or not 1e-6 <= activity <= 1:
+            raise InputError(f"The activity is {activity!r}. Give a share of the time, above 0 and at most 1.")
+        settle = partial(Setting.of, given=given, mesh=mesh, **options)
+        return cls._at(settle(data), activity, settle if isinstance(given, FitResult) else None)
+
+    @classmethod
+    def _at(cls, setting: Setting, activity: float, refit: Callable[[StudyData], Setting] | None = None) -> Self:
+        made = cls.__new__(cls)
+        made._setting, made._activity, made._refit = setting, activity, refit
+        return made
+
+    @property
+    def _active(self) -> Setting:
+        return self._setting.scaled(D=self._activity)
+
+    def _table(self, predict: Callable[..., Table], release: Any) -> PredictedTable:
+        return PredictedTable(predict(self._active, release=release), self._setting.data.notes, self._activity)
+
+    def density(self, days: Any, *, release: Any) -> PredictedMap:
+        """The chance per m² of being at each place after `days`, a number or a list (Fig. 4)."""
+        return _warned(self._map(density.density, release, days))
+
+    def occupancy_map(self, days: float | None = None, *, release: Any) -> PredictedMap:
+        """The days per m² spent at each place, over `days` or a lifetime."""
+        return _warned(self._map(density.occupancy_map, release, days))
+
+    def death_map(self, days: float | None = None, *, release: Any) -> PredictedMap:
+        """The chance per m² of dying at each place, within `days` or a lifetime."""
+        return _warned(self._map(density.death_map, release, days))
+
+    def _map(self, predict: Callable[..., Any], release: Any, days: Any) -> PredictedMap:
+        return PredictedMap(predict(self._active, release, days), self._setting.data.notes, self._activity)
+
+    def scenario(
+        self,
+        study: object = None,
+        *,
+        paint: Any = None,
+        width: float | None = None,
+        over_sites: bool = False,
+        lose: Mapping[str, str] | None = None,
+        convert: Mapping[str, str] | None = None,
+        D: Mapping[str, float] | None = None,
+        mu: Mapping[str, float] | None = None,
+        k: Mapping[str, float] | None = None,
+    ) -> "Scenario":
+        """The same animal on the map of another `study` (or study file), or on this map edited, or both.
+
+        `convert={"forest": "open"}` turns a whole habitat into another. `lose={"5": "forest"}` takes a site away.
+        `paint` is a layer of habitats in any form that a study takes, such as `{"open": geometry}` or a file. Its lines
+        are `width` metres wide, and it spares the sites unless `over_sites`. D, mu and k set the values of new or old
+        habitats, by name.
+        """
+        fixed = {name: values for name, values in {"D": D, "mu": mu, "k": k}.items() if values is not None}
+        edited = paint is not None or bool(lose or convert)
+        if study is None and not edited and not fixed:
+            raise InputError(
+                "The scenario changes nothing. Give another study, or `paint`, `lose`, `convert` or values."
+            )
+        setting, landscape, notes = self._setting, self._setting.data.landscape, []
+        if study is not None:
+            other = _data_of(study)
+            landscape, notes = other.landscape, [f"The map is that of {other.source}.", *other.notes]
+            if self._refit is not None:
+                setting = self._refit(replace(setting.data, landscape=_fitted_part(landscape, setting, fixed)))
+        if edited:
+            options = {"paint": paint, "width": width, "over_sites": over_sites, "lose": lose, "convert": convert}
+            landscape = edits.edit(landscape, notes, **options)
+        after = scenario.carry(setting, landscape, fixed, notes)
+        after = replace(after, data=replace(after.data, notes=(*after.data.notes, *notes)))
+        return Scenario(self, self._at(after, self._activity), notes)
+
+    def __repr__(self) -> str:
+        setting = self._setting
+        draws = f"intervals from {len(setting.draws):,} draws" if setting.draws else "no intervals"
+        return f"<Prediction: {len(setting.data.landscape.sites):,} sites, {draws}>"
+
+
+def _data_of(study: object) -> StudyData:
+    if isinstance(study, str | os.PathLike):
+        return load_study(study)
+    if not isinstance(study, StudyBase):
+        raise InputError(f"The scenario's study is a {type(study).__name__}. Give a Study, or a study file's path.")
+    return study._data
+
+
+def _fitted_part(landscape: Landscape, setting: Setting, fixed: Mapping[str, Any]) -> Landscape:
+    """A map's habitats without the new ones that are given values, of which the fit need know nothing."""
+    named = {str(name) for values in fixed.values() if isinstance(values, Mapping) for name in values}
+    kept = [name for name in landscape.habitats if name in setting.data.landscape.habitats or name not in named]
+    if not kept:
+        return setting.data.landscape
+    return replace(
+        landscape,
+        habitats={name: landscape.habitats[name] for name in kept},
+        habitat_covariates=landscape.habitat_covariates.loc[kept],
+        reference=setting.data.landscape.reference,
+    )
+
+
+class Scenario(_Tables):
+    """A change to the map, from `Prediction.scenario`.
+
+    Each table has a row for each `quantity`, with its value `before` and `after`, and the `change`. For maps, ask the
+    predictions `before` and `after`.
+    """
+
+    def __init__(self, before: Prediction, after: Prediction, notes: list[str]) -> None:
+        self.before, self.after, self.notes = before, after, notes
+
+    def _table(self, predict: Callable[..., Table], release: Any) -> PredictedTable:
+        table = scenario.change(self.before._active, self.after._active, predict, release)
+        return PredictedTable(table, self.after._setting.data.notes, self.before._activity)
+
+    def plot(self) -> Any:
+        """Draw the two maps side by side, with Matplotlib."""
+        from fem_diffusion.report.prediction_plots import plot_scenario
+
+        return plot_scenario(self.before._setting.data.landscape, self.after._setting.data.landscape)
+
+    def __repr__(self) -> str:
+        return blocks("A scenario.", bullets("Changes:", self.notes))
