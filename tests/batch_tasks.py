@@ -33,3 +33,10 @@ def fatal(folder, parent, index, rng):
     if index == 1 and os.getpid() != parent:
         os.kill(os.getpid(), signal.SIGKILL)
     return {"index": index}
+
+
+def until_shared(folder, index, rng):
+    """Slow until a second process has joined in."""
+    (Path(folder) / str(os.getpid())).touch()
+    time.sleep(0.03 * (len(os.listdir(folder)) < 2))
+    return {"pid": os.getpid()}

@@ -40,7 +40,8 @@ def fit_many(
     **running: Unpack[Running],
 ) -> StudyFits:
     """Fit the named model, or else its first, to each study. All are read and checked before any is fitted."""
-    options, entries, problems = BatchOptions(**running), [], []
+    options, entries = BatchOptions(**running), []
+    problems: list[str] = []
     if isinstance(studies, Mapping):
         named = [(str(label), source) for label, source in studies.items()]
     else:

@@ -17,7 +17,7 @@ from fem_diffusion.inference.source import Source, batch_from
 
 log = logging.getLogger(__name__)
 
-PILOT, CHECK_EVERY = 6, 200
+PILOT, CHECK_EVERY = 4, 200
 """The full solver confirms the first few replicates, then one in so many, and any that is unusual."""
 UNUSUAL = 0.005
 """The chance, by chi-squared, of a replicate gaining so much on the fit that it is checked."""
@@ -49,7 +49,8 @@ class Replicate:
     def __call__(self, index: int, rng: np.random.Generator) -> dict[str, Any]:
         refitter, weights = self.refitter, resampled(self.refitter.fit, rng)
         confirm = self.confirm_all or index < PILOT or index % CHECK_EVERY == 0
-        found, exact = refitter.refit(weights, confirm=confirm), confirm or not refitter.reduced
+        found = refitter.refit(weights, confirm=confirm)
+        exact = found.shortfall is not None or not refitter.reduced
         if not exact and 2 * (found.loglik - weights @ self._logs) > chdtri(len(found.theta), UNUSUAL):
             found, exact = refitter.refit(weights, confirm=True), True
         if not found.converged and refitter.reduced:

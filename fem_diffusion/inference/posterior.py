@@ -85,16 +85,25 @@ class Density:
         return replace(self, centre=self.theta(mode), scale=self.scale @ vectors / np.sqrt(np.maximum(values, 0.25)))
 
 
+def _mended(density: Density, thetas: np.ndarray, errors: np.ndarray, *, last: bool) -> Density | None:
+    """A more accurate density, given the errors at some draws; or None if this one will do."""
+    if (size := _size(errors)) <= GOOD:
+        return None
+    worst = thetas[np.argsort(-np.abs(np.nan_to_num(errors, nan=1e9)))[:3]]
+    refitter = density.refitter.full() if last else density.refitter.enriched(worst)
+    return replace(density, refitter=refitter) if refitter.reduced or size > USABLE else None
+
+
 def _prepared(refitter: Refitter, priors: Priors) -> Density:
     """Whitened, and enriched until the normal approximation's draws pass, so that few chains must run twice."""
-    density, rng = Density.near(refitter, priors), np.random.default_rng(0)
+    log.info("Finding the posterior's mode")
+    density, rng = Density.near(refitter, priors).whitened(), np.random.default_rng(0)
     for _ in range(ENRICHMENTS):
-        log.info("Finding the posterior's mode")
-        density = density.whitened()
         thetas = density.theta(rng.normal(size=(CHECKS, len(density.centre))))
-        if not density.refitter.reduced or _size(density.refitter.errors(thetas)) <= GOOD / 2:
+        better = _mended(density, thetas, density.refitter.errors(thetas), last=False)
+        if better is None or not better.refitter.reduced:
             break
-        density = replace(density, refitter=density.refitter.enriched(thetas))
+        density = better.whitened()
     return density
 
 
@@ -107,20 +116,16 @@ class Chain:
     tune: int
 
     def __call__(self, index: int, rng: np.random.Generator) -> dict[str, Any]:
-        density, errors = self.density, np.full(min(CHECKS, self.draws), np.nan)
-        for round_ in range(ENRICHMENTS + 1):
-            if not density.refitter.reduced:
-                break
+        density, round_ = self.density, 0
+        while density.refitter.reduced:
             found = self._nuts(density, index, rng)
-            thetas = found["theta"][np.linspace(0, self.draws - 1, len(errors)).astype(int)]
-            measured = density.refitter.errors(thetas)
-            if _size(measured) <= (GOOD if round_ < ENRICHMENTS else USABLE):
-                return found | {"errors": measured}
-            if round_ < ENRICHMENTS:
-                density = replace(density, refitter=density.refitter.enriched(thetas))
-        if density.refitter.reduced:
-            log.warning("Chain %d needs the full solver for every step, which may take hours.", index + 1)
-        return self._nuts(replace(density, refitter=density.refitter.full()), index, rng) | {"errors": errors}
+            thetas = found["theta"][np.linspace(0, self.draws - 1, CHECKS).astype(int)]
+            errors = density.refitter.errors(thetas)
+            if (better := _mended(density, thetas, errors, last=round_ == ENRICHMENTS)) is None:
+                return found | {"errors": errors}
+            density, round_ = better, round_ + 1
+        log.warning("Chain %d needs the full solver at every step, so it will be slow.", index + 1)
+        return self._nuts(density, index, rng) | {"errors": np.full(CHECKS, np.nan)}
 
     def _nuts(self, density: Density, index: int, rng: np.random.Generator) -> dict[str, Any]:
         nutpie, size, taken = optional("nutpie"), len(density.centre), 0

@@ -65,8 +65,8 @@ class Priors:
             if len(design.predictors[name].anchors):
                 median, lower, upper = to_natural(name, mean + sd * Z95 * np.array([0, -1, 1])).tolist()
                 table[name] = {"median": median, "sd": float(sd), "lower": lower, "upper": upper}
-        mean, sd = (design.constant(**{name: pair[i] for name, pair in chosen.items()}) for i in (0, 1))
-        return cls(mean, sd, table)
+        means, sds = (design.constant(**{name: pair[i] for name, pair in chosen.items()}) for i in (0, 1))
+        return cls(means, sds, table)
 
     def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         """The log-density, up to a constant, and its gradient."""

@@ -150,8 +150,7 @@ def merge_files(paths: Sequence[Path], out: Path) -> tuple[str, Outcomes]:
             if difference := job.difference(theirs):
                 raise InputError(f"{path}: {difference}, unlike {paths[0]}. Merge only the shards of one run.")
             merged.count = max(merged.count, part.count)
-            merged.add(
-                [pair for pair in [*part.failures.items(), *part.values.items()] if pair[0] not in merged.values]
-            )
+            merged.add([(index, why) for index, why in part.failures.items() if index not in merged.values])
+            merged.add([(index, values) for index, values in part.values.items() if index not in merged.values])
         store.save(merged)
     return job.kind, merged.first(merged.count)

@@ -1,0 +1,145 @@
+"""The `bootstrap` command in real processes: killed, on Dask, in shards, and on a cold or read-only cache."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import fem_diffusion
+from fem_diffusion import InputError, hdf5
+from fem_diffusion.cli import main
+from fem_diffusion.inference.batch.store import read_batch
+from fem_diffusion.inference.draws import load_draws
+
+pytestmark = pytest.mark.filterwarnings("ignore::fem_diffusion.ResultWarning")
+COUNT = 150
+
+
+@pytest.fixture(scope="module")
+def command(small_fit, tmp_path_factory):
+    path = tmp_path_factory.mktemp("fit") / "fit.h5"
+    small_fit.save(path)
+    return ["bootstrap", str(path), "--replicates", str(COUNT), "--seed", "7", "--json", "--quiet"]
+
+
+@pytest.fixture(scope="module")
+def undisturbed(small_fit):
+    return load_draws(small_fit.bootstrap(COUNT, seed=7, workers=1))[1]
+
+
+@pytest.fixture
+def start(tmp_path):
+    """Starts `tests/loopback.py`, each time in an empty folder of its own, and ends them all afterwards."""
+    started = []
+
+    def launch(*arguments, **settings):
+        (folder := tmp_path / f"process{len(started)}").mkdir()
+        environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])} | settings
+        line = [sys.executable, "-m", "loopback", *map(str, arguments)]
+        started.append(subprocess.Popen(line, cwd=folder, env=environment, stdout=subprocess.PIPE, text=True))
+        return started[-1]
+
+    yield launch
+    for process in started:
+        process.kill()
+        process.communicate()
+
+
+def finished(path):
+    with suppress(InputError), hdf5.read(path, "batch") as file:
+        return len(read_batch(file)[1].values)
+    return 0
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 180
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+def assert_equal(path, undisturbed):
+    np.testing.assert_allclose(load_draws(path)[1], undisturbed, atol=1e-6)
+
+
+def test_a_killed_run_resumes_to_the_same_result(start, command, undisturbed, tmp_path, capsys):
+    psutil, out = pytest.importorskip("psutil"), tmp_path / "run.h5"
+    process = start(*command, "--out", out, "--workers", 2, "--replicates", 100_000)
+    wait_for(lambda: finished(out) > 10 and psutil.Process(process.pid).children())
+    assert main([*command, "--out", str(out)]) == 2
+    assert "another run is writing" in capsys.readouterr().err
+    workers = psutil.Process(process.pid).children()
+    process.kill()
+    assert process.wait() == -9
+    wait_for(lambda: all(not worker.is_running() or worker.status() == "zombie" for worker in workers))
+
+    count = max(COUNT, finished(out) + 50)
+    assert main([*command, "--out", str(out), "--replicates", str(count)]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    assert (printed["replicates"], printed["failed"]) == (count, 0)
+    assert main([*command, "--out", str(tmp_path / "calm.h5"), "--replicates", str(count), "--workers", "1"]) == 0
+    assert json.loads(capsys.readouterr().out) == printed
+    np.testing.assert_allclose(load_draws(out)[1][:COUNT], undisturbed, atol=1e-6)
+
+
+def test_dask_gives_the_same_result_though_a_worker_is_killed(start, command, undisturbed, tmp_path):
+    pytest.importorskip("distributed")
+    address, out = start("scheduler").stdout.readline().strip(), tmp_path / "run.h5"
+    assert address.startswith("tcp://127.0.0.1:")
+    workers = [start("worker", address) for _ in range(2)]
+    for worker in workers:
+        worker.stdout.readline()
+    process = start(*command, "--out", out, "--scheduler", address)
+    wait_for(lambda: finished(out) > 10 or process.poll() is not None)
+    workers[0].kill()
+    assert finished(out) < COUNT
+    printed = json.loads(process.communicate(timeout=180)[0])
+    assert (printed["replicates"], printed["failed"]) == (COUNT, 0)
+    assert_equal(out, undisturbed)
+
+
+def test_merged_shards_give_the_same_result(start, command, undisturbed, tmp_path, capsys):
+    parts = [str(tmp_path / f"part{i}.h5") for i in (1, 2)]
+    processes = [start(*command, "--shard", f"{i}/2", "--out", part) for i, part in enumerate(parts, 1)]
+    for process in processes:
+        printed = json.loads(process.communicate(timeout=180)[0])
+        assert printed["replicates"] == COUNT / 2
+        assert "have not been run" in printed["warnings"][0]
+    assert main(["merge", *parts, "--out", str(tmp_path / "all.h5"), "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["replicates"] == COUNT
+    assert_equal(tmp_path / "all.h5", undisturbed)
+
+
+KERNEL = """
+import numpy as np, pathlib, sys
+from fem_diffusion.kernels.sample import total
+print(total(np.arange(5.0)), len(list(pathlib.Path(sys.argv[1]).rglob("*.nbc"))))
+"""
+
+
+@pytest.mark.parametrize("writable", [True, False])
+def test_kernels_compile_in_many_processes_at_once_with_or_without_a_cache(tmp_path, writable):
+    """One small kernel stands for all. A file in the place of each cache folder stops even root from writing there."""
+    package = tmp_path / "fem_diffusion"
+    shutil.copytree(Path(fem_diffusion.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    (package / "kernels" / "sample.py").write_text(
+        "from fem_diffusion.kernels.compile import kernel\n@kernel\ndef total(x):\n    return x[1] + x[4]\n"
+    )
+    if not writable:
+        (package / "kernels" / "__pycache__").touch()
+    settings = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
+    settings |= dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(package / "__init__.py"))
+    line = [sys.executable, "-c", KERNEL, str(tmp_path)]
+    processes = [
+        subprocess.Popen(line, cwd=tmp_path, env=settings, stdout=subprocess.PIPE) for _ in range(1 + 2 * writable)
+    ]
+    for process in processes:
+        total, cached = process.communicate(timeout=180)[0].split()
+        assert (float(total), int(cached) > 0) == (5.0, writable)
