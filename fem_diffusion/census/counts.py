@@ -73,15 +73,30 @@ def read_counts(
     _check_names("repeated", [repeated], REPEATS)
     _check_names("columns", columns, NAMES)
     _check_names("options", options, (*TABLE_KEYS, "date_format", "dayfirst"))
-    expect = [*columns.values(), *(name for names in NAMES.values() for name in names)]
-    table = read_table(source, name="the counts", options=options, expect=expect, topic=("count", "census"))
-    table, filters = _filtered(table, where or {})
+    table, filters = _filtered(_table(source, columns, options), where or {})
     rows = _long_rows(table, columns, filters, options)
     if sites is not None:
         rows = _chosen(table, rows, [as_text(site) for site in sites])
     _check_signs(table, rows, signed)
     order = list(dict.fromkeys(rows["site"] if sites is None else map(as_text, sites)))
     return _arranged(table, _joined(table, rows.dropna(subset="count"), repeated), order)
+
+
+def read_classes(source: Any, by: str, **reading: Any) -> dict[str, Counts]:
+    """The counts of each species or stage in the column `by`. `reading` holds the keywords of `read_counts`."""
+    table, where = (
+        _table(source, reading.get("columns") or {}, reading.get("options") or {}),
+        reading.get("where") or {},
+    )
+    title = table.column(by, mend="Name the column of species or stages.")
+    others = {name: value for name, value in where.items() if table.find(name) != title}
+    names = {name.casefold(): name for name in _filtered(table, where)[0].ids(title)}
+    return {name: read_counts(table, **reading | {"where": others | {title: name}}) for name in names.values()}
+
+
+def _table(source: Any, columns: Mapping[str, str], options: Mapping[str, Any]) -> Table:
+    expect = [*columns.values(), *(name for names in NAMES.values() for name in names)]
+    return read_table(source, name="the counts", options=options, expect=expect, topic=("count", "census"))
 
 
 def _check_names(option: str, given: Any, known: Any) -> None:

@@ -1,7 +1,6 @@
 """Saving and loading census results: any dataclass of this package, field by field, in one HDF5 layout."""
 
 import dataclasses
-import importlib
 import json
 import os
 from collections.abc import Mapping
@@ -11,23 +10,33 @@ import h5py
 import numpy as np
 import pandas as pd
 
-from fem_diffusion import hdf5
+from fem_diffusion import census, hdf5
 from fem_diffusion.errors import InputError
-
-_PACKAGE = "fem_diffusion.census."
+from fem_diffusion.files import check_writable
 
 
 class CensusResult:
     """The base of every census result, which is a dataclass.
 
-    Its fields may hold numbers, text, None, arrays, DataFrames, other dataclasses of this package, and tuples, lists
-    and dicts of these.
+    Its fields may hold numbers, text, None, arrays, DataFrames, the other public dataclasses of `census`, and tuples,
+    lists and dicts of these. The file names each class by its public name, so modules may move.
     """
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to an HDF5 file, which `load_result` reads back."""
+        check_result_path(path)
         with hdf5.create(path, "census") as file:
-            _write(file, "census", self)
+            self._write_into(file)
+
+    def _write_into(self, file: h5py.File) -> None:
+        _write(file, "census", self)
+
+
+def check_result_path(path: str | os.PathLike[str]) -> None:
+    """Refuse, before any work, a path to which `save` could not write, or whose name promises a table or a picture."""
+    check_writable(path)
+    if os.fspath(path).lower().endswith((".csv", ".tsv", ".txt", ".xlsx", ".xls", ".json", ".toml", ".png", ".pdf")):
+        raise InputError(f"{path}: a census result is saved as HDF5. End the name in .h5.")
 
 
 def load_result(path: str | os.PathLike[str]) -> Any:
@@ -35,7 +44,7 @@ def load_result(path: str | os.PathLike[str]) -> Any:
     with hdf5.read(path, "census") as file:
         try:
             return _read(file["census"])
-        except (TypeError, AttributeError, ImportError) as error:
+        except (TypeError, AttributeError) as error:
             raise InputError(
                 f"{path}: holds a census result that this release does not know ({error}). Upgrade fem-diffusion."
             ) from None
@@ -73,7 +82,7 @@ def _members(value: Any) -> tuple[str, dict[str, Any]]:
     """A container's type and its members. Users' names are stored as values, since HDF5 restricts its own."""
     if dataclasses.is_dataclass(value):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value) if field.init}
-        return f"{type(value).__module__}.{type(value).__name__}", fields
+        return _census_class(type(value).__name__).__name__, fields
     if isinstance(value, pd.DataFrame):
         columns = [value.iloc[:, position].to_numpy() for position in range(value.shape[1])]
         index = None if value.index.equals(pd.RangeIndex(len(value))) else value.index.to_numpy()
@@ -105,9 +114,8 @@ def _read(node: h5py.Group | h5py.Dataset) -> Any:
 
 
 def _census_class(name: str) -> Any:
-    """The dataclass that a file names. Nothing outside this package is imported or called."""
-    module, _, title = name.rpartition(".")
-    found = getattr(importlib.import_module(module), title) if module.startswith(_PACKAGE) else None
-    if not (isinstance(found, type) and dataclasses.is_dataclass(found) and found.__module__.startswith(_PACKAGE)):
-        raise TypeError(f"'{name[:80]}' is not a census result")
+    """The public dataclass of that name. Nothing else that a file may name is imported or called."""
+    found = getattr(census, name) if name in census.__all__ else None
+    if not (isinstance(found, type) and dataclasses.is_dataclass(found)):
+        raise TypeError(f"'{name[:80]}' is not among the classes in census.__all__")
     return found

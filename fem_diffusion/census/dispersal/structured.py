@@ -1,0 +1,214 @@
+"""Appendix A: several species or stages, and dispersal that depends on density."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fem_diffusion import text
+from fem_diffusion.census.counts import read_counts
+from fem_diffusion.census.dispersal import checks
+from fem_diffusion.census.dispersal.connectivity import Connectivity
+from fem_diffusion.census.dispersal.modes import Estimator, Line, divide
+from fem_diffusion.census.dispersal.options import between, choice
+from fem_diffusion.census.dispersal.replicates import (
+    METHODS,
+    Resampler,
+    interval,
+    replicate,
+    share_not_positive,
+    unbiased,
+)
+from fem_diffusion.census.dispersal.series import Series, prepare
+from fem_diffusion.census.results import CensusResult
+from fem_diffusion.errors import InputError, warn
+from fem_diffusion.inference.batch import BatchOptions, whole
+
+MOST_DEGREE = 3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StructuredDispersalFit(CensusResult):
+    """Appendix A's matrices, for one step between censuses. Entry [i, j] is the effect of class j on class i."""
+
+    classes: tuple[str, ...]
+    """The species or stages, or the powers x, x^2, ... of the deviation, for which A and M have only the first row."""
+    A: np.ndarray
+    """Growth: the Jacobian at equilibrium."""
+    M: np.ndarray
+    """Dispersal. Its diagonal holds the fraction of each class that disperses."""
+    estimates: pd.DataFrame
+    """`parameter` (A or M), `of`, `by`, `estimate, lower, upper`, and the two-sided `p_value` against 0."""
+    connectivity: Connectivity
+    settings: dict[str, Any]
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """What the command prints with --json. Its a and m are the first entries of A and M."""
+        first = self.estimates[self.estimates["parameter"] == "M"].iloc[0]
+        plain = {"a": self.A[0, 0], "m": self.M[0, 0], "m_lower": first["lower"], "m_upper": first["upper"]}
+        whole_result = {name: getattr(self, name) for name in ("classes", "A", "M", "notes", "warnings")}
+        return plain | whole_result | {"estimates": self.estimates.to_dict("records"), **self.settings}
+
+    def __repr__(self) -> str:
+        settings = self.settings
+        rows = [[*row[:3], *map(text.figure, row[3:6]), text.figure(row[6], 2)] for row in self.estimates.to_numpy()]
+        return text.blocks(
+            f"Growth (A) and dispersal (M) among {len(self.connectivity)} sites ({self.connectivity.name}), from "
+            f"{settings['pairs']:,} pairs of censuses.",
+            text.columns(["", "of", "by", "estimate", "lower", "upper", "p"], rows, "<<<>>>>"),
+            f"{100 * settings['level']:g}% {settings['intervals']} intervals from {settings['replicates']:,} "
+            f"replicates, seed {settings['seed']}. p is two-sided, against 0.",
+            text.bullets("Notes", self.notes),
+            text.bullets("Warnings", self.warnings),
+        )
+
+
+def fit_structured_dispersal(
+    counts: Mapping[str, Any],
+    connectivity: Any,
+    *,
+    sizes: Any = None,
+    scale: float | None = None,
+    kernel: str = "exponential",
+    centre: str = "site",
+    discard: int = 0,
+    intervals: str = "bootstrap",
+    replicates: int = 1000,
+    level: float = 0.95,
+    seed: int = 0,
+    workers: int | None = None,
+    scheduler: Any = None,
+) -> StructuredDispersalFit:
+    """A and M from L = (I + λ M) A, for `counts` by species or stage. The options are those of `fit_dispersal`."""
+    if not isinstance(counts, Mapping) or not counts:
+        raise InputError('Give the counts of each class by its name, as in {"young": counts, "adults": counts}.')
+    level, method = between("level", level, 0, 1), choice("intervals", intervals, METHODS)
+    options, layout = BatchOptions(workers=workers, scheduler=scheduler), {"scale": scale, "kernel": kernel}
+    classes = [read_counts(each, signed=True) for each in counts.values()]
+    series = prepare(classes, connectivity, centre=centre, discard=discard, sizes=sizes, **layout)
+    estimator, psi = series.transformed()
+    line = estimator.fit(psi)
+    resampler = Resampler.of(estimator, psi, line, method)
+    draws = replicate(resampler, replicates, size=psi.size, seed=seed, options=options, kind=method)
+    doubts = list(checks.of_model(resampler, psi, line, draws, level))
+    if np.prod(interval(np.linalg.det(draws["A"]), level)) <= 0:
+        doubts.append(
+            "A is not clearly invertible: some mix of the classes is forgotten within one step. Since M is a slope "
+            "divided by A, these counts do not determine M, and its intervals may be far too narrow."
+        )
+    settings = {"intervals": method, "level": level, "replicates": replicates, "seed": seed, "discard": discard}
+    result = _result(tuple(map(str, counts)), {"A": line.A[0], "M": line.M[0]}, draws, series, settings, doubts)
+    warn(result.warnings)
+    return result
+
+
+def fit_density_dependent_dispersal(
+    counts: Any,
+    connectivity: Any,
+    *,
+    degree: int = 2,
+    sizes: Any = None,
+    scale: float | None = None,
+    kernel: str = "exponential",
+    centre: str = "site",
+    discard: int = 0,
+    replicates: int = 1000,
+    level: float = 0.95,
+    seed: int = 0,
+    workers: int | None = None,
+    scheduler: Any = None,
+) -> StructuredDispersalFit:
+    """Dispersal m1 y + m2 y² + ... up to `degree`, where y is a patch's deviation from equilibrium before dispersal.
+
+    The p-value of the highest power tests this model against the one a degree lower. The bootstrap resamples pairs of
+    successive censuses, since a polynomial model can run away. The other options are those of `fit_dispersal`.
+    """
+    if whole("degree", degree, 2) > MOST_DEGREE:
+        raise InputError(f"degree is {degree}. Give 2 or 3: counts do not determine higher powers.")
+    level, options = between("level", level, 0, 1), BatchOptions(workers=workers, scheduler=scheduler)
+    layout = {"sizes": sizes, "scale": scale, "kernel": kernel}
+    series = prepare([read_counts(counts, signed=True)], connectivity, centre=centre, discard=discard, **layout)
+    unit = np.nanstd(series.deviations)
+    powers = (series.deviations / unit) ** np.arange(1, degree + 1)
+    estimator, psi = series.transformed(powers - np.nanmean(powers, axis=0))
+    polynomial = _Polynomial.of(estimator, psi, unit)
+    found = {name: values[0] for name, values in polynomial.weighted(np.ones((1, len(series.starts)))).items()}
+    draws = replicate(polynomial, replicates, size=psi.size, seed=seed, options=options, kind="bootstrap")
+    a_lower, a_upper = interval(draws["A"][:, 0, 0], level)
+    doubts = list(checks.of_estimates(found["M"][0, 0], (a_lower, a_upper), series.connectivity.largest_m))
+    if len(series.starts) < 50 * degree:
+        doubts.append(f"With fewer than {50 * degree} censuses, the intervals of this model may be too narrow.")
+    settings = {"intervals": "bootstrap", "level": level, "replicates": replicates, "seed": seed, "discard": discard}
+    result = _result(("x", "x^2", "x^3")[:degree], found, draws, series, settings, doubts)
+    warn(result.warnings)
+    return result
+
+
+@dataclass(frozen=True, eq=False)
+class _Polynomial:
+    """Appendix A with the powers of the deviation as classes.
+
+    Only the first row of L is linear in λ: dispersal moves animals, not their squares. The other rows of A, which turn
+    the slope into M, therefore come from the moments of y = a x + noise, not from the regression.
+    """
+
+    estimator: Estimator
+    lagged: np.ndarray
+    """Each pair of censuses' term in the Yule–Walker sums."""
+    variance: np.ndarray
+    unit: float
+    """The deviations' standard deviation, which is 1 here."""
+
+    @classmethod
+    def of(cls, estimator: Estimator, psi: np.ndarray, unit: float) -> "_Polynomial":
+        before, after = (part.swapaxes(0, 1) for part in estimator.pairs(psi))
+        return cls(estimator, estimator.moments(after, before), estimator.moments(before, before), unit)
+
+    def __call__(self, count: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        pairs = len(self.lagged)
+        return self.weighted(rng.multinomial(pairs, np.full(pairs, 1 / pairs), size=count).astype(float))
+
+    def weighted(self, weights: np.ndarray) -> dict[str, np.ndarray]:
+        """The first rows of A and M, in the counts' own unit, for each weighting of the pairs."""
+        line = self.estimator.regress(*(np.tensordot(weights, terms, axes=1) for terms in (self.lagged, self.variance)))
+        units = self.unit ** np.arange(line.A.shape[-1])
+        return {"A": line.A[:, :1] / units, "M": divide(line.slope[:, :1], self._growth(line)) / units}
+
+    def _growth(self, line: Line) -> np.ndarray:
+        """The matrix that takes (x, x², x³) to the expectation of (y, y², y³), up to constants."""
+        a, degree = line.A[:, 0, 0], line.A.shape[-1]
+        A = np.eye(degree) * a[:, None, None] ** np.arange(1, degree + 1)
+        A[:, 0] = line.A[:, 0]
+        if degree == 3:
+            weights, eigenvalues = self.estimator.weights, self.estimator.modes.eigenvalues
+            kept = np.abs(1 + eigenvalues * (line.slope[:, :1, 0] / line.A[:, :1, 0])) ** 2
+            noise = 1 / np.average(kept / np.maximum(1 - a[:, None] ** 2 * kept, 1e-3), axis=1, weights=weights)
+            A[:, 1, 2], A[:, 2, 0] = 2 * a * line.A[:, 0, 1], 3 * a * noise
+        return A
+
+
+def _result(
+    classes: tuple[str, ...],
+    found: dict[str, np.ndarray],
+    draws: dict[str, np.ndarray],
+    series: Series,
+    settings: dict[str, Any],
+    doubts: list[str],
+) -> StructuredDispersalFit:
+    rows = []
+    for name, matrix in found.items():
+        centred = unbiased(matrix, draws[name])
+        lower, upper = interval(centred, settings["level"])
+        p = np.minimum(2 * np.minimum(share_not_positive(centred), share_not_positive(-centred)), 1)
+        for i, j in np.ndindex(matrix.shape):
+            rows.append((name, classes[i], classes[j], matrix[i, j], lower[i, j], upper[i, j], p[i, j]))
+    estimates = pd.DataFrame(rows, columns=["parameter", "of", "by", "estimate", "lower", "upper", "p_value"])
+    settings = settings | {"centre": series.centre, "pairs": len(series.starts)}
+    warnings = (*series.warnings, *doubts)
+    return StructuredDispersalFit(
+        classes, found["A"], found["M"], estimates, series.connectivity, settings, series.notes, warnings
+    )
