@@ -1,0 +1,101 @@
+"""Candidate designs, compared by the precision to expect of them."""
+
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fem_diffusion.errors import InputError, listing
+from fem_diffusion.inference import quantities
+from fem_diffusion.inference.information import Z95
+from fem_diffusion.predict.design import Expectation
+from fem_diffusion.study.design import Design
+from fem_diffusion.text import blocks, bullets, columns, figure, levels
+
+ROUGH = 0.5
+"""Above this standard error on the link scale, the large-sample prediction is only a guide."""
+
+
+def read_candidates(given: object) -> tuple[Mapping[str, Any], str]:
+    """Candidates by name, from a map or a TOML file, and the name of their source for messages."""
+    if given is None or isinstance(given, Mapping):
+        return given or {}, "The designs"
+    if not isinstance(given, str | os.PathLike):
+        raise InputError(f"The candidates are a {type(given).__name__}. Give a dict of them by name, or a TOML file.")
+    try:
+        return tomllib.loads(Path(given).read_text("utf-8-sig")), str(given)
+    except OSError as error:
+        raise InputError(f"{given}: cannot be read ({error.strerror}). Check the path.") from None
+    except (tomllib.TOMLDecodeError, UnicodeError) as error:
+        raise InputError(f"{given}: is not TOML ({error}). Give each design a [table] of keys.") from None
+
+
+def summary(name: str, design: Design, theta: np.ndarray, expected: Expectation) -> dict[str, Any]:
+    """One design's entry in `Designs`."""
+    information, rows = expected.information, []
+    parameters = quantities.parameters(design)
+    for quantity in parameters + quantities.derived(design):
+        rows.append(information.wald(quantity, theta) | {"se": information.error(quantity.vector)})
+    known = [quantity for quantity in parameters if information.error(quantity.vector)]
+    pairs = [(D.vector, k.vector) for D in known for k in known if (D.parameter, k.parameter) == ("D", "k")]
+    covariance = information.covariance
+    correlations = [a @ covariance @ b / np.sqrt((a @ covariance @ a) * (b @ covariance @ b)) for a, b in pairs]
+    return {
+        "name": name,
+        "animals": len(design.data.records.individuals),
+        "searches": int((design.data.records.searches["effort"] > 0).sum()),
+        "recaptures": expected.recaptures,
+        "moves": expected.moves,
+        "correlation": float(max(correlations, key=abs)) if correlations else None,
+        "estimates": rows,
+    }
+
+
+def _label(row: Mapping[str, Any]) -> str:
+    return f"{row['parameter']} ({levels(row['where'])})" if row["where"] else str(row["parameter"])
+
+
+class Designs:
+    """The precision to expect of each design. Printing it gives a table."""
+
+    def __init__(self, model: str, designs: list[dict[str, Any]], warnings: list[str]) -> None:
+        self.model = model
+        self.designs = designs
+        """Each has `name, animals, searches`, the expected `recaptures` and `moves`, the strongest `correlation`
+        of log D with log k, and `estimates`: the assumed values, each with its `se` (log or logit) and interval."""
+        self.warnings = list(dict.fromkeys(warnings))
+        for design in designs:
+            if lost := [_label(row) for row in design["estimates"] if row["se"] is None]:
+                self.warnings.append(f"The design '{design['name']}' would not determine {listing(lost)}.")
+            if rough := [_label(row) for row in design["estimates"] if (row["se"] or 0) > ROUGH]:
+                self.warnings.append(
+                    f"In the design '{design['name']}', the standard error of {listing(rough)} is above {ROUGH}, where "
+                    "this large-sample prediction is only a guide. Estimates may scatter more widely."
+                )
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row a design and parameter."""
+        return pd.DataFrame([{"design": each["name"], **row} for each in self.designs for row in each["estimates"]])
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `fem-diffusion design --json` prints."""
+        return {"model": self.model, "designs": self.designs, "warnings": self.warnings}
+
+    def __repr__(self) -> str:
+        errors = [{_label(row): row["se"] for row in design["estimates"]} for design in self.designs]
+        titles = {"animals": "animals marked", "searches": "searches", "recaptures": "recaptures", "moves": "moves"}
+        rows = [[title, *(f"{design[key]:,.0f}" for design in self.designs)] for key, title in titles.items()]
+        for label in dict.fromkeys(label for each in errors for label in each):
+            rows.append([f"SE {label}", *("-" if each.get(label) is None else f"{each[label]:.3f}" for each in errors)])
+        rows.append(["correlation of D and k", *(figure(design["correlation"], 2) for design in self.designs)])
+        return blocks(
+            f"The precision to expect under model {self.model}:",
+            columns(["", *(design["name"] for design in self.designs)], rows, "<" + ">" * len(self.designs)),
+            "Standard errors (SE) are on the log scale, or the logit scale for p. An SE of 0.1 makes a 95% interval\n"
+            f"from the estimate divided by {np.exp(Z95 * 0.1):.2f} to the estimate multiplied by it.",
+            bullets("WARNINGS:", self.warnings),
+        )

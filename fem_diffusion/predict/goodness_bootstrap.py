@@ -1,0 +1,51 @@
+"""The parametric bootstrap: studies simulated from a fit, each fitted and checked as the real one was."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fem_diffusion.inference.objective import Likelihood
+from fem_diffusion.inference.optimise import Surface, climb
+from fem_diffusion.inference.result import FitResult
+from fem_diffusion.likelihood.full import FullSolver
+from fem_diffusion.likelihood.plan import Plan
+from fem_diffusion.predict.goodness import Assessment, assess, nudged
+from fem_diffusion.predict.simulate import Simulator
+from fem_diffusion.predict.simulate_outcomes import Outcomes
+from fem_diffusion.study.data import StudyData
+
+
+def assess_fit(
+    fit: FitResult, data: StudyData, theta: np.ndarray, simulations: int, rng: np.random.Generator
+) -> Assessment:
+    """The goodness of fit of `theta`, estimated from `data`: the fit's own study, or one simulated from it."""
+    design, outcomes = fit.design, Outcomes(data, fit.design.layout, FullSolver(fit.space, fit.pairs))
+    return assess(outcomes, design.rates(theta), nudged(design, fit.chart, theta), simulations, rng)
+
+
+@dataclass(frozen=True, eq=False)
+class Replicate:
+    """A batch's task."""
+
+    fit: FitResult
+    simulations: int
+
+    @cached_property
+    def _simulator(self) -> Simulator:
+        fit = self.fit
+        return Simulator(fit.data, fit.design.layout, fit.design.rates(fit.theta), FullSolver(fit.space, fit.pairs))
+
+    def __call__(self, index: int, rng: np.random.Generator) -> dict[str, Any]:
+        fit, data = self.fit, self._simulator(rng)
+        plan = Plan(data, fit.design.layout, fit.space.pieces)
+        likelihood = Likelihood(fit.design, plan, self._simulator.outcomes.solver)
+        summit = climb(Surface(likelihood, plan.segments.count, fit.chart), fit.theta, tolerance=1e-3)
+        if not summit.converged:
+            raise ArithmeticError("the refit did not converge")
+        p_value = assess_fit(fit, data, summit.theta, self.simulations, rng).p_value
+        return {"theta": summit.theta, "loglik": summit.loglik, "p_value": p_value}
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"fit": self.fit, "simulations": self.simulations}
