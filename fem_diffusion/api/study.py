@@ -17,8 +17,10 @@ from fem_diffusion.api.likelihood import StudyLikelihood
 from fem_diffusion.api.predictions import StudyPredictions
 from fem_diffusion.api.uncertainty import StudyUncertainty
 from fem_diffusion.errors import InputError, warn
+from fem_diffusion.inference.batch import BatchOptions, spread
 from fem_diffusion.inference.fit import fit_model
 from fem_diffusion.inference.given import resolve_given
+from fem_diffusion.inference.priors import study_priors
 from fem_diffusion.mesh.store import save_mesh
 from fem_diffusion.readers import build_study, load_study
 from fem_diffusion.readers.keys import Keys
@@ -145,6 +147,8 @@ class Study(StudyLikelihood, StudyUncertainty, StudyPredictions, StudyAssessment
         data, captures = self._data, self._data.records.captures
         if not captures.empty:
             _each_model(data, Design)
+        if data.priors and not captures.empty:
+            study_priors(data)
         again = (captures["individual"] == captures["individual"].shift()).to_numpy()
         moves = int(np.sum(again & (captures["site"] != captures["site"].shift()).to_numpy()))
         times, notes = data.records.searches["time"], list(data.notes)
@@ -182,11 +186,14 @@ class Study(StudyLikelihood, StudyUncertainty, StudyPredictions, StudyAssessment
         p: Rule | None = None,
         starts: int = 1,
         seed: int = 0,
+        workers: int | None = None,
+        scheduler: Any = None,
     ) -> Fit:
         """Fit a model by maximum likelihood: the named one, by default the study's first.
 
         Rules for D, mu, k or p replace those of the named model; with no name, the rest are "~ 1". With several
-        `starts`, all but the first are random, from `seed`.
+        `starts`, all but the first are random, from `seed`; they are shared among local `workers`, or run on the Dask
+        `scheduler`.
         """
         rules: dict[str, Any] = {
             name: rule for name, rule in {"D": D, "mu": mu, "k": k, "p": p}.items() if rule is not None
@@ -196,7 +203,8 @@ class Study(StudyLikelihood, StudyUncertainty, StudyPredictions, StudyAssessment
             name += " (changed)"
         chosen = replace(chosen, **{key: _plain(rule) for key, rule in rules.items()})
         Design(self._data, chosen, name)  # refuses a bad model before any meshing
-        result = fit_model(self._data, name, chosen, mesh=self._mesh, starts=starts, seed=seed)
+        where = spread(BatchOptions(workers=workers, scheduler=scheduler))
+        result = fit_model(self._data, name, chosen, mesh=self._mesh, starts=starts, seed=seed, spread=where)
         warn(result.warnings)
         return Fit._of(result)
 

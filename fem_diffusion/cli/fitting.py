@@ -3,6 +3,7 @@
 import argparse
 from typing import Any
 
+from fem_diffusion.cli.batch import add_batch_options, batch_keywords
 from fem_diffusion.cli.common import add_command, add_study, emit, load_study
 from fem_diffusion.errors import InputError
 from fem_diffusion.files import atomic, check_writable
@@ -24,6 +25,7 @@ def register(subparsers: Any) -> None:
     parser.add_argument("--out", metavar="FILE.h5", help="save the fit, with its inputs and mesh")
     parser.add_argument("--starts", type=int, default=1, metavar="N", help="starting points to try (default: 1)")
     parser.add_argument("--seed", type=int, default=0, metavar="S", help="the seed of the random starts (default: 0)")
+    add_batch_options(parser, resumable=False)
 
 
 def check(args: argparse.Namespace) -> None:
@@ -76,7 +78,7 @@ def loglik(args: argparse.Namespace) -> None:
 def fit(args: argparse.Namespace) -> None:
     if args.out:
         check_writable(args.out)
-    fitted = load_study(args).fit(args.model, starts=args.starts, seed=args.seed)
+    fitted = load_study(args).fit(args.model, starts=args.starts, seed=args.seed, **batch_keywords(args))
     emit(args, fitted.to_dict(), repr(fitted))
     if args.out:
         fitted.save(args.out)

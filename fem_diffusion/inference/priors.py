@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from fem_diffusion.errors import InputError, suggest
 from fem_diffusion.inference.information import Z95
-from fem_diffusion.study.data import PARAMETERS
+from fem_diffusion.study.data import PARAMETERS, StudyData
 from fem_diffusion.study.design import Design
 from fem_diffusion.study.rates import to_link, to_natural
 from fem_diffusion.study.scales import Scales
@@ -30,7 +31,7 @@ def _changed(name: str, given: Any, default: tuple[float, float], where: str) ->
         if key not in KEYS:
             raise InputError(f"{where}: has the unknown key '{key}'. {suggest(str(key), KEYS)}")
         most = 1 if name == "p" and key != "sd" else np.inf
-        if isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value < most:
+        if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < most:
             raise InputError(f"{where}.{key}: is {value!r}. Give a number above 0{' and below 1' * (most == 1)}.")
     link = {key: float(to_link(name, np.array(float(value)))) for key, value in given.items() if key != "sd"}
     if not {"lower", "upper"} & set(given):
@@ -42,6 +43,19 @@ def _changed(name: str, given: Any, default: tuple[float, float], where: str) ->
     return (link["lower"] + link["upper"]) / 2, (link["upper"] - link["lower"]) / (2 * Z95)
 
 
+def study_priors(data: StudyData, changes: Mapping[str, Any] | None = None) -> dict[str, tuple[float, float]]:
+    """Each parameter's mean and standard deviation: the defaults, as the study file changes them, then `changes`."""
+    chosen = defaults = _defaults(Scales.of(data))
+    if not isinstance(changes, Mapping | None):
+        raise InputError(f"priors is {changes!r}. Give a dict, such as {{'D': {{'lower': 100, 'upper': 1e6}}}}.")
+    for tables, where in ((data.priors, f"{data.source}: priors"), (changes or {}, "priors")):
+        for name, given in tables.items():
+            if name not in PARAMETERS:
+                raise InputError(f"{where}: there is no parameter '{name}'. {suggest(str(name), PARAMETERS)}")
+            chosen = chosen | {name: _changed(name, given, defaults[name], f"{where}.{name}")}
+    return chosen
+
+
 @dataclass(frozen=True, eq=False)
 class Priors:
     mean: np.ndarray
@@ -51,15 +65,7 @@ class Priors:
 
     @classmethod
     def of(cls, design: Design, changes: Mapping[str, Any] | None = None) -> "Priors":
-        """The defaults, as the study file changes them, and then `changes`."""
-        chosen = defaults = _defaults(Scales.of(design.data))
-        if not isinstance(changes, Mapping | None):
-            raise InputError(f"priors is {changes!r}. Give a dict, such as {{'D': {{'lower': 100, 'upper': 1e6}}}}.")
-        for tables, where in ((design.data.priors, f"{design.data.source}: priors"), (changes or {}, "priors")):
-            for name, given in tables.items():
-                if name not in PARAMETERS:
-                    raise InputError(f"{where}: there is no parameter '{name}'. {suggest(str(name), PARAMETERS)}")
-                chosen = chosen | {name: _changed(name, given, defaults[name], f"{where}.{name}")}
+        chosen = study_priors(design.data, changes)
         table = {}
         for name, (mean, sd) in chosen.items():
             if len(design.predictors[name].anchors):

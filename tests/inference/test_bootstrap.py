@@ -78,7 +78,9 @@ def test_a_failed_spot_check_has_every_replicate_confirmed(fit, monkeypatch, tmp
     for i in (1, 2):
         fit.bootstrap(12, workers=1, shard=f"{i}/2", out=tmp_path / f"{i}.h5")
     merged = merge([tmp_path / "1.h5", tmp_path / "2.h5"], tmp_path / "all.h5")
-    assert merged.draws.equals(expected)
+    assert any("not yet confirmed" in warning for warning in merged.warnings) is bool(spared)
+    assert merged.draws.equals(expected) is not bool(spared)
+    assert fit.bootstrap(12, workers=1, out=tmp_path / "all.h5").draws.equals(expected)
 
 
 def test_what_the_data_do_not_determine_gets_no_interval():

@@ -1,14 +1,19 @@
 """One writer a file."""
 
 import errno
+import glob
 import os
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from fem_diffusion.errors import InputError
 from fem_diffusion.files import check_writable
+
+_ABANDONED = 60
+"""Seconds after which a half-written copy cannot belong to a live run, even where locks do not work."""
 
 
 def _acquire(handle: int) -> bool:
@@ -25,6 +30,14 @@ def _acquire(handle: int) -> bool:
     except OSError as error:
         return error.errno not in (errno.EAGAIN, errno.EACCES)
     return True
+
+
+def _sweep(path: Path) -> None:
+    """Remove the half-written copies that `files.atomic` leaves if it is killed in the middle of a save."""
+    for copy in path.parent.glob(f".{glob.escape(path.stem)}.{'[0-9a-f]' * 8}.part{glob.escape(path.suffix)}"):
+        with suppress(OSError):
+            if time.time() - copy.stat().st_mtime > _ABANDONED:
+                copy.unlink()
 
 
 @contextmanager
@@ -48,6 +61,7 @@ def only_writer(path: str | os.PathLike[str]) -> Iterator[None]:
             if os.path.samestat(os.fstat(handle), lock.stat()):
                 break
         os.close(handle)
+    _sweep(Path(path))
     try:
         yield
     finally:
