@@ -8,7 +8,7 @@ from typing import Any
 from fem_diffusion.cli.common import emit
 from fem_diffusion.errors import InputError
 
-_TEXT_OPTIONS = ("sheet", "layer", "encoding", "separator", "decimal", "date_format")
+_TEXT_OPTIONS = ("sheet", "layer", "encoding", "separator", "decimal", "date_format", "missing_values")
 
 
 def add_counts(parser: argparse.ArgumentParser) -> None:
@@ -64,7 +64,7 @@ def single(texts: list[str], option: str) -> dict[str, str]:
 def _typed(key: str, text: str) -> Any:
     """A value as a study file would have it, or else as text."""
     try:
-        return text if key in _TEXT_OPTIONS else tomllib.loads(f"value = {text}")["value"]
+        return text if key.rpartition(".")[2] in _TEXT_OPTIONS else tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:
         return text
 
