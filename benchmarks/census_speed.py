@@ -1,4 +1,4 @@
-"""The census methods against plain NumPy and SciPy, on one thread. The tests check the kernels by the same baselines."""
+"""The census methods against plain NumPy and SciPy, on one thread. The tests use the same baselines."""
 
 import warnings
 

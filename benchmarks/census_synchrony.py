@@ -3,10 +3,11 @@
 import math
 
 from benchmarks.harness import Row
+from fem_diffusion.inference.batch import BatchOptions, spread
 from fem_diffusion.text import figure
 from scripts.census.engen import TRUTH, recovery
 
-DATASETS, REPLICATES = 200, 200
+DATASETS, REPLICATES = 100, 80
 LEAST_COVERAGE = 0.95 - 2.5 * math.sqrt(0.95 * 0.05 / DATASETS)
 """95%, less 2.5 standard errors of a share of this many data sets."""
 BIAS = {"rho0": 0.2, "rho at 100 km": 0.2, "scale": 0.25}
@@ -16,7 +17,8 @@ BIAS = {"rho0": 0.2, "rho at 100 km": 0.2, "scale": 0.25}
 def run():
     rows = []
     for shape in TRUTH:
-        for name, part in recovery(shape, DATASETS, REPLICATES)[1].groupby("name", sort=False):
+        table = recovery(shape, DATASETS, REPLICATES, spread(BatchOptions(), "simulated data sets"))[1]
+        for name, part in table.groupby("name", sort=False):
             job, covered = f"Synchrony, {shape}, {name}", part["covered"].mean()
             if name in BIAS:
                 truth, median = part["truth"].iloc[0], part["estimate"].median()

@@ -79,7 +79,7 @@ def _add_block(
     work: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Add to `sums` the log-likelihood, its slopes in far and near, and the three entries of the average information."""
+    """Add to `sums` the log-likelihood, its slopes in far and near, and the 3 entries of the average information."""
     n, at = len(members), 0
     solved, by_far, by_near, spare = work[0], work[1], work[2], work[3]
     for i in range(n):

@@ -82,7 +82,7 @@ def plot_residual_correlation(
             ax.plot(distance / unit, curve, **line)
     shown = ", thin ".join(figure(variance, 3) for variance in variances)
     ax.set(xlabel=label, ylabel="Correlation of residuals", title=f"σ² = {figure(sigma2, 2)}, demographic {shown}")
-    ax.set_ylim(bottom=0)
+    ax.set_ylim(0, 1.08 * max(ax.get_ylim()[1], 0.01))
     ax.legend(frameon=False)
     return style.figure_of(ax)
 

@@ -7,6 +7,7 @@ cormorants/, nao/ and everglades/, the analysis also runs on those counts.
 
 import argparse
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -79,17 +80,20 @@ def simulated(shape, seed):
     return {"counts": counts, "covariates": {"time": counts.times[:-1], "nao": nao}, **shared}
 
 
-def recovery(shape, datasets, replicates):
+def simulated_fit(shape, replicates, seed):
+    with warnings.catch_warnings(action="ignore", category=ResultWarning):
+        arguments = simulated(shape, seed) | {"replicates": replicates, "seed": 10**6 + seed, "workers": 1}
+        return fit_synchrony(**arguments, without_covariates=False)
+
+
+def recovery(shape, datasets, replicates, mapped=map):
     """Each simulated data set's fit, and a table of its estimates with whether each 95% interval holds the truth."""
-    truth, rows, fits = TRUTH[shape], [], []
+    truth, rows = TRUTH[shape], []
+    fits = list(mapped(partial(simulated_fit, shape, replicates), range(datasets)))
     near, far = truth["rho0"] - truth["rho_inf"], truth["rho_inf"]
     ratio = 100e3 / truth["scale"]
     at_100 = far + near * np.exp(-ratio if shape == "exponential" else -(ratio**2) / 2)
-    for seed in range(datasets):
-        with warnings.catch_warnings(action="ignore", category=ResultWarning):
-            arguments = simulated(shape, seed) | {"replicates": replicates, "seed": datasets + seed, "workers": 1}
-            fit = fit_synchrony(**arguments, without_covariates=False)
-        fits.append(fit)
+    for fit in fits:
         found = [(name, true, getattr(fit, name), fit.intervals.get(name)) for name, true in truth.items()]
         found.append(("scale, by profile", truth["scale"], fit.scale, fit.intervals["scale_profile"]))
         found.append(("rho at 100 km", at_100, fit.correlation(100e3), fit.correlation_quantiles(100e3).tolist()))

@@ -118,7 +118,7 @@ def threshold(parameter, stable, unstable, patches=2, **fixed):
         middle = (stable + unstable) / 2
         model = RickerModel(patches=patches, **fixed, **{parameter: middle})
         run = model.simulate(start=np.linspace(99.9999, 100.0001, patches))
-        stable, unstable = (middle, unstable) if run.period == 1 else (stable, middle)
+        stable, unstable = (middle, unstable) if np.abs(run.sizes - 100).max() < 1e-4 else (stable, middle)
     return (stable + unstable) / 2
 
 
@@ -131,12 +131,15 @@ def show_thresholds():
         ("DD2, a = 1, 25 patches: r", "1.5", 1 + 96 / 221, threshold("r", 1, 2, rule="DD2", intensity=1, patches=25)),
     ]
     rows = [[name, theirs, f"{linear:.4f}", f"{ours:.4f}"] for name, theirs, linear, ours in cases]
-    print(columns(["The equilibrium is lost at", "theirs", "linearised", "ours"], rows, "<>>>"))
+    print(columns(["The equilibrium at K is lost at", "theirs", "linearised", "ours"], rows, "<>>>"))
     run = RickerModel(rule="DD2", r=1.6, intensity=0.3).simulate()
     print(
         f"At a = 0.3, DD2 has period {run.period} and synchrony {run.synchrony:.3f}, and the total varies by "
         f"{np.ptp(run.sizes.sum(axis=1)):.0e}. Theirs: a 2-cycle out of phase, with a constant total."
     )
+    run = RickerModel(rule="DD1", r=1.85, intensity=0.5).simulate()
+    sizes = " and ".join(f"{size:.1f}" for size in run.sizes[-1])
+    print(f"Under DD1 the patches then part: at a = 0.5 and r = 1.85 the period is {run.period}, with sizes {sizes}.")
 
 
 def draw_figures(points, out):
@@ -171,7 +174,7 @@ def show_figures(points):
     print(
         "\nFig. 4. Theirs: 4-cycles, with scattered synchrony until the number is very high, then in phase. Ours: "
         f"{np.mean(many.periods == 4):.0%} are 4-cycles; synchrony runs from {scattered['synchrony'].min():.2f} to "
-        f"{scattered['synchrony'].max():.2f} up to a number of {scattered['intensity'].max():g}, and is over 0.99 beyond."
+        f"{scattered['synchrony'].max():.2f} up to a number of {scattered['intensity'].max():g}, then over 0.99."
     )
 
 

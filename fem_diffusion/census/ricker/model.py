@@ -1,16 +1,18 @@
 """The model: Ricker growth in each patch (Eq. 1), then dispersal by one of five rules, then the census."""
 
+import os
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fem_diffusion.census.ricker.matrix import read_matrix
 from fem_diffusion.census.ricker.orbit import Attractor, Orbit
 from fem_diffusion.census.ricker.outcomes import Bifurcation, RickerRun
 from fem_diffusion.errors import InputError, listing, suggest, warn
-from fem_diffusion.inference.batch import whole
+from fem_diffusion.inference.batch import BatchOptions, spread, whole
 from fem_diffusion.kernels.ricker import DIFFERENCE, FRACTION, NUMBER, SIGMOID
 from fem_diffusion.threads import thread_map
 
@@ -38,15 +40,17 @@ class RickerModel:
     """The size of b in Eq. 2, per individual. The rule gives its sign."""
     inflection: ArrayLike | None = None
     """c in Eq. 2; by default each patch's K."""
-    matrix: ArrayLike | None = None
+    matrix: ArrayLike | os.PathLike[str] | None = None
     """`matrix[i, j]` is the share of patch i's emigrants that arrive in j; what a row lacks of 1 dies on the way.
-    By default they go in equal shares to all other patches."""
+    It may be a file. By default they go in equal shares to all other patches."""
 
     def __post_init__(self) -> None:
         rule = str(self.rule).strip().upper()
         if rule not in RULES:
             raise InputError(f"There is no dispersal rule '{self.rule}'. {suggest(rule, RULES)}")
         object.__setattr__(self, "rule", rule)
+        if isinstance(self.matrix, str | os.PathLike):
+            object.__setattr__(self, "matrix", read_matrix(self.matrix))
         _ = self._table
 
     def trajectory(self, generations: int, *, start: ArrayLike | None = None, seed: int = 0) -> np.ndarray:
@@ -78,8 +82,14 @@ class RickerModel:
         generations: int = 200,
         start: ArrayLike | None = None,
         seed: int = 0,
+        workers: int | None = None,
+        scheduler: Any = None,
     ) -> Bifurcation:
-        """`simulate` for each of the `values` of "intensity" or "r", each from a random start of its own."""
+        """`simulate` for each of the `values` of "intensity" or "r", each from a random start of its own.
+
+        The values are shared among threads, or else among `workers` processes or the workers of a Dask `scheduler`.
+        """
+        batch = BatchOptions(workers=workers, scheduler=scheduler)
         if parameter not in _ROWS:
             raise InputError(f"A bifurcation diagram cannot run over '{parameter}'. {suggest(parameter, _ROWS)}")
         grid = np.atleast_1d(_numbers("values", values))
@@ -90,19 +100,19 @@ class RickerModel:
             replace(self, **{parameter: extreme})
         settings = self._settings(transient, generations, start, seed)
         starts = self._starts(start, seed, len(grid))
-        shares = self._shares if parameter == "intensity" else 1.0
-
-        def one(i: int) -> Attractor:
-            table = self._table.copy()
-            table[_ROWS[parameter]] = grid[i] * shares
-            return self._orbit(table, starts[i]).settle(transient, generations)
-
-        kinds, periods, *rest = zip(*thread_map(one, range(len(grid))), strict=True)
+        mapped = thread_map if workers is None and scheduler is None else spread(batch, "bifurcation diagram")
+        found = mapped(partial(self._settle_at, parameter, transient, generations), zip(grid, starts, strict=True))
+        kinds, periods, *rest = zip(*found, strict=True)
         lyapunov, transients, sizes = map(np.array, rest)
         lengths, settings = np.array([period or 0 for period in periods]), settings | {parameter: None}
         diagram = Bifurcation(parameter, grid, kinds, lengths, lyapunov, transients, sizes, starts, settings)
         warn(diagram.warnings)
         return diagram
+
+    def _settle_at(self, parameter: str, transient: int, generations: int, case: tuple[float, np.ndarray]) -> Attractor:
+        table, (value, start) = self._table.copy(), case
+        table[_ROWS[parameter]] = value * (self._shares if parameter == "intensity" else 1.0)
+        return self._orbit(table, start).settle(transient, generations)
 
     def _orbit(self, table: np.ndarray, start: np.ndarray) -> Orbit:
         return Orbit(RULES[self.rule], table, self._matrix, start)

@@ -57,6 +57,12 @@ class RickerRun(CensusResult):
         """The standard deviation of the pairwise correlations, which is 0 for one pair."""
         return float(self._pairs.std()) if len(self._pairs) else None
 
+    @property
+    def table(self) -> pd.DataFrame:
+        """The censuses as a table of counts: site (the patch, from 1), time (the generation) and count."""
+        patch, step = np.indices(self.sizes.T.shape).reshape(2, -1)
+        return pd.DataFrame({"site": patch + 1, "time": self.transient + 1 + step, "count": self.sizes.T.ravel()})
+
     def histogram(self) -> tuple[np.ndarray, np.ndarray]:
         """The number of pairs in each of 20 classes of correlation from -1 to 1, and the classes' edges."""
         return np.histogram(self._pairs, bins=_BINS, range=(-1, 1))

@@ -1,6 +1,8 @@
 """The parametric bootstrap of the whole procedure: simulate every series, refit every site, refit the correlation."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,10 +12,12 @@ from fem_diffusion.census.synchrony.local import Dynamics, LocalFits, fit_local
 from fem_diffusion.census.synchrony.steps import Steps
 from fem_diffusion.census.synchrony.theory import correlation
 from fem_diffusion.errors import InputError
-from fem_diffusion.inference.batch import BatchOptions, run_batch
+from fem_diffusion.inference.batch import Batch
 
 CHUNK = 20
 """Replicates to a task. It is fixed, so that a seed gives the same replicates with any number of workers."""
+Draws = dict[str, np.ndarray]
+"""The bootstrap's estimates, by name, with the replicates along the first axis; empty if there are none."""
 _LOCAL = ("r", "K", "sigma2", "sigma2_total", "effects")
 
 
@@ -57,16 +61,15 @@ def next_sizes(
 
 @dataclass(frozen=True, eq=False)
 class Replicates:
-    """A task of the batch: one chunk of replicates."""
+    """Makes one chunk of replicates of one fit."""
 
     steps: Steps
     fits: LocalFits
     layout: Layout
     factor: np.ndarray
-    count: int
 
-    def __call__(self, index: int, rng: np.random.Generator) -> dict[str, Any]:
-        rows = [self._refit(steps) for steps in self.simulated(rng)[: self.count - index * CHUNK]]
+    def __call__(self, rng: np.random.Generator) -> Draws:
+        rows = [self._refit(steps) for steps in self.simulated(rng)]
         return {key: np.array([row[key] for row in rows]) for key in rows[0]}
 
     def simulated(self, rng: np.random.Generator) -> list[Steps]:
@@ -93,16 +96,23 @@ class Replicates:
         return {name: getattr(fits, name) for name in _LOCAL} | best._asdict() | {"crashed": crashed}
 
 
-def replicates_of(steps: Steps, fits: LocalFits, layout: Layout, best: Correlation, count: int) -> Replicates:
+def replicates_of(steps: Steps, fits: LocalFits, layout: Layout, best: Correlation) -> Replicates:
     distances = np.zeros((len(steps.sites),) * 2) if layout.distances is None else layout.distances
-    return Replicates(steps, fits, layout, noise_factor(distances, *best[:3], layout.shape), count)
+    return Replicates(steps, fits, layout, noise_factor(distances, *best[:3], layout.shape))
 
 
-def run_bootstrap(task: Replicates, seed: int, options: BatchOptions) -> dict[str, np.ndarray]:
-    """Each estimate in each replicate, along the first axis."""
-    chunks = -(-task.count // CHUNK)
-    outcomes = run_batch(task, chunks, seed=seed, options=options, kind=f"bootstrap, in chunks of {CHUNK}")
+def _chunk(makers: Sequence[Replicates], index: int, rng: np.random.Generator) -> Draws:
+    return {f"{name}_{k}": values for k, make in enumerate(makers) for name, values in make(rng).items()}
+
+
+def run_bootstrap(makers: Sequence[Replicates], count: int, batch: Batch) -> list[Draws]:
+    """The first `count` replicates of each fit; of a shard, those that fall to it."""
+    outcomes = batch.run(partial(_chunk, makers), -(-count // CHUNK))
     if outcomes.failures:
         raise InputError(*(f"The bootstrap stopped: {reason}" for reason in set(outcomes.failures.values())))
-    parts = [outcomes.values[index] for index in range(chunks)]
-    return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+    draws: list[Draws] = [{} for _ in makers]
+    for key in next(iter(outcomes.values.values()), ()):
+        name, _, k = key.rpartition("_")
+        parts = [part[key][: count - index * CHUNK] for index, part in outcomes.values.items()]
+        draws[int(k)][name] = np.concatenate(parts)
+    return draws

@@ -29,11 +29,10 @@ def read_covariates(
     source: Any,
     counts: Counts,
     notes: list[str],
-    *,
-    use: Sequence[str] | None = None,
-    months: Sequence[int] | None = None,
-    lag: int = 0,
-    options: Mapping[str, Any] | None = None,
+    use: Sequence[str] | None,
+    months: Sequence[int] | None,
+    lag: int,
+    options: Mapping[str, Any],
 ) -> Covariates:
     """The covariates of each step of the counts. With a `lag`, those of that many censuses earlier."""
     if not isinstance(lag, Integral):

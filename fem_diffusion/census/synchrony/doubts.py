@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from fem_diffusion.census.synchrony.bootstrap import Draws
 from fem_diffusion.census.synchrony.joint import DROP, Correlation
 from fem_diffusion.census.synchrony.local import LocalFits
 from fem_diffusion.census.synchrony.steps import Steps
-from fem_diffusion.census.synchrony.tables import Draws
 from fem_diffusion.errors import listing
 from fem_diffusion.text import figure
 
@@ -25,7 +25,7 @@ def local_doubts(steps: Steps, fits: LocalFits) -> list[str]:
             (fits.beta > 0) & (fits.r <= 0)
         ),
         f"K is more than {_FAR_BEYOND} times the largest count at {{}}, and so is an extrapolation.": (
-            fits.K / _FAR_BEYOND > np.maximum(steps.before, steps.after).max(axis=1)
+            np.maximum(steps.before, steps.after).max(axis=1) < fits.K / _FAR_BEYOND
         ),
         "The demographic variance explains all the noise at {}, so sigma2 is 0 and they say nothing about synchrony. "
         "Check the demographic variance.": fits.sigma2 == 0,

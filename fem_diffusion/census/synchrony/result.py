@@ -32,7 +32,7 @@ class SynchronyFit(CensusResult):
     local: pd.DataFrame
     """Table 1: site, steps, r, K, sigma2, sigma2_covariates, sigma2_total, explained, loglik; and bootstrap SDs."""
     effects: pd.DataFrame
-    """site, covariate, estimate, se, p_value; and the bootstrap's sd."""
+    """site, covariate, estimate, se, p_value, the covariate's mean, at which r and K hold; and the bootstrap's sd."""
     residuals: pd.DataFrame
     """site, time, residual (Eq. 8), variance."""
     distances: np.ndarray | None
@@ -48,6 +48,14 @@ class SynchronyFit(CensusResult):
     settings: dict[str, Any]
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """`local`, with the columns effect_NAME, se_NAME and p_NAME for each covariate."""
+        table = self.local.copy()
+        for name, rows in self.effects.groupby("covariate", sort=False):
+            table[[f"effect_{name}", f"se_{name}", f"p_{name}"]] = rows[["estimate", "se", "p_value"]].to_numpy()
+        return table
 
     def correlation(self, distance: ArrayLike) -> Any:
         """Eq. 9: the correlation of the environmental noise of two sites this far apart."""

@@ -24,13 +24,13 @@ def read_distances(
     wanted: Sequence[str] | None,
     notes: list[str],
     *,
-    column: str | None = None,
     options: Mapping[str, Any] | None = None,
 ) -> tuple[tuple[str, ...], np.ndarray]:
     """The `wanted` sites, or all, and the metres between them: geodesic from lon and lat, or straight from x and y.
 
-    `column` is the counts' own name for the column of sites.
+    The option `column` is a name to try first for the column of sites.
     """
+    column = str((options or {}).get("column", ""))
     titles = (column, *SITE) if column else SITE
     expect = [*titles, *(name for axis in (*_DEGREES, *_METRES) for name in axis)]
     table = read_table(source, name="the sites", options=options, expect=expect, topic=("site", "colon"))

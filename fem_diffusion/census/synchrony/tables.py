@@ -3,12 +3,11 @@
 import numpy as np
 import pandas as pd
 
+from fem_diffusion.census.synchrony.bootstrap import Draws
 from fem_diffusion.census.synchrony.joint import Correlation
 from fem_diffusion.census.synchrony.local import LocalFits, effect_tests
 from fem_diffusion.census.synchrony.steps import Steps
 
-Draws = dict[str, np.ndarray]
-"""The bootstrap's estimates, by name; empty if there was none."""
 _PARAMETERS = {"exponential": 3, "gaussian": 3, "constant": 1, "independent": 0}
 
 
@@ -27,6 +26,7 @@ def effects_table(steps: Steps, fits: LocalFits, draws: Draws) -> pd.DataFrame:
     errors, p_values = effect_tests(steps, fits)
     table = pd.MultiIndex.from_product([steps.sites, steps.names], names=["site", "covariate"]).to_frame(index=False)
     table = table.assign(estimate=fits.effects.ravel(), se=errors.ravel(), p_value=p_values.ravel())
+    table["mean"] = (steps.covariates.sum(axis=1) / steps.used.sum(axis=1, keepdims=True)).ravel()
     return table.assign(sd=_spread(draws["effects"].reshape(len(draws["r"]), -1))) if draws else table
 
 
