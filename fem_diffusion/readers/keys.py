@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any
 
+from fem_diffusion import limits
 from fem_diffusion.errors import suggest
 
 
@@ -68,6 +69,13 @@ class Keys:
             self.refuse(key, "a number above 0")
         return float(self.values[key]) if key in self.values else None
 
+    def size(self, key: str, *, zero: bool = False, power: int = 1) -> float | None:
+        """A length in metres, or with `power` 2 an area."""
+        least, most = 0 if zero else 1e-3**power, float(limits.SPAN // 4) ** power
+        if key in self.values and not (is_number(self.values[key]) and least <= self.values[key] <= most):
+            self.refuse(key, f"{'an area' if power == 2 else 'a number of metres'} from {least:g} to {most:,.0f}")
+        return float(self.values[key]) if key in self.values else None
+
     def whole(self, key: str, low: int, high: int) -> int | None:
         """A whole number in a range."""
         value = self.values.get(key, low)
@@ -75,13 +83,19 @@ class Keys:
             self.refuse(key, f"a whole number from {low:,} to {high:,}")
         return int(value) if key in self.values else None
 
+    def label(self, key: str) -> str | None:
+        """One name, which may be written as a whole number."""
+        if key in self.values and (isinstance(self.values[key], list | tuple) or not str(self.values[key]).strip()):
+            self.refuse(key, "one name in quotes")
+        return next(iter(self.names(key) or []), None)
+
     def names(self, key: str) -> list[str] | None:
         """A name or a list of names. Whole numbers count as names."""
         if key not in self.values:
             return None
         value = self.values[key]
         items = list(value) if isinstance(value, list | tuple) else [value]
-        if items and all(isinstance(item, str | Integral) and not isinstance(item, bool) for item in items):
+        if all(isinstance(item, str | Integral) and not isinstance(item, bool) for item in items):
             return [str(item) for item in items]
         self.refuse(key, "a name in quotes or a list of names")
         return None

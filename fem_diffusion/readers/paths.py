@@ -8,6 +8,10 @@ from pathlib import Path
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError, suggest
 
+TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".xyz", ".prn")
+WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xls")
+LAYER_SUFFIXES = (".geojson", ".json", ".kml", ".shp", ".gpkg", ".zip", ".kmz", ".shz")
+TIFF_SUFFIXES = (".tif", ".tiff", ".geotiff")
 _REMOTE = re.compile(r"[a-z][a-z0-9+.-]+://|(https?|ftps?|s3|gs|az):|[\\/]{2}|[\\/]vsi[a-z0-9_]+[\\/?]", re.IGNORECASE)
 
 

@@ -152,6 +152,8 @@ class RecordReader:
             f"There is no table of searches, so {who} is assumed to have been searched, with equal effort, at each of "
             f"the {which} in {name}.{risk}"
         )
+        if not self.converted:
+            histories.note_stray_times(captures, self.found)
         return everywhere(times, sites, name)
 
     def _usage(self, usage: pd.DataFrame, occasions: pd.Series, name: str) -> pd.DataFrame:
@@ -168,7 +170,7 @@ class RecordReader:
         """Check the limits on time, and note gaps in the covariates of searches and days."""
         times = records.searches.time
         if len(times):
-            name = self.tables.get("searches", self.tables.get("captures")).table.name  # type: ignore[union-attr]
+            name = self.tables["searches" if "searches" in self.tables else "captures"].table.name
             period = f"{records.unit}s, from {records.label(times.min())} to {records.label(times.max())},"
             mend = "Look for a mistyped time; or set 'date_format', or use a longer unit of time."
             limits.check(times.max() - times.min(), limits.TIME_SPAN, where=name, what=period, mend=mend)

@@ -10,10 +10,11 @@ from fem_diffusion.errors import InputError
 from fem_diffusion.readers.keys import Keys, is_number
 from fem_diffusion.readers.paths import local_file
 from fem_diffusion.study.data import PARAMETERS, Model, Numerics, Rule
+from fem_diffusion.study.formula import parse
 
 
 def read_models(study: Keys) -> dict[str, Model]:
-    """The models by name. Only the types of their rules are checked here."""
+    """The models by name. Whether their columns exist is checked later, against the data."""
     models = study.table("models", None)
     limits.check(len(models.values), limits.MODELS, where=study.source, what="models", mend="Split the study file.")
     found = {}
@@ -31,6 +32,10 @@ def read_models(study: Keys) -> dict[str, Model]:
 def _rule(rules: Keys, key: str) -> Rule:
     value = rules.values[key]
     if isinstance(value, str):
+        try:
+            parse(value, f"{rules.source}: {rules.name(key)}")
+        except InputError as error:
+            rules.problems.extend(error.problems)
         return value
     if is_number(value):
         return float(value)

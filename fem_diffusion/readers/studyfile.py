@@ -75,9 +75,6 @@ def _build(tables: Mapping[str, Any], folder: Path, source: str, found: Findings
         if "sites" in keys:
             keys["sites"], traps = read_trap_sites(keys["sites"], folder, source, found)
         landscape = read_landscape(keys, folder=folder, source=source, notes=found.notes)
-        limits.check(
-            len(landscape.sites), limits.SITES, where=source, what="sites", mend="Join sites that lie together."
-        )
     with found.collecting():
         records = RecordReader(spec, landscape, traps, folder, found).read()
     with found.collecting():

@@ -15,8 +15,8 @@ import shapely
 from fem_diffusion.errors import InputError, listing
 from fem_diffusion.files import atomic
 from fem_diffusion.readers import toml_text as toml
+from fem_diffusion.readers.aliases import ALIASES
 from fem_diffusion.readers.field.ids import loose
-from fem_diffusion.readers.field.rows import ALIASES
 from fem_diffusion.readers.field.spec import ROLES
 from fem_diffusion.readers.maps import systems
 from fem_diffusion.readers.paths import local_file

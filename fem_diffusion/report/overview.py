@@ -77,7 +77,10 @@ def draw_sites(landscape: Landscape, ax: "Axes", *, labels: bool = True) -> list
     label = f"{count:,} site{'s' * (count != 1)}"
     outline = patches.PathPatch(_path(list(landscape.sites.values())), fill=False, lw=0.9, zorder=3, label=label)
     if labels and count <= _MOST_LABELS:
-        style = {"fontsize": "small", "path_effects": [effects.withStroke(linewidth=2, foreground="white")]}
+        style: dict[str, Any] = {
+            "fontsize": "small",
+            "path_effects": [effects.withStroke(linewidth=2, foreground="white")],
+        }
         for name, shape in landscape.sites.items():
             corners = shapely.get_coordinates(shape)
             top = corners[np.argmax(corners.sum(axis=1))]
@@ -109,7 +112,7 @@ def _path(shapes: list[BaseGeometry]) -> Any:
 
 def _draw_mesh(mesh: Mesh, ax: "Axes") -> list["Artist"]:
     ends = np.concatenate([mesh.points[mesh.edges], np.full((len(mesh.edges), 1, 2), np.nan)], axis=1).reshape(-1, 2)
-    style = {"color": "#333333", "lw": 0.2, "alpha": 0.45, "rasterized": len(mesh) > 20_000}
+    style: dict[str, Any] = {"color": "#333333", "lw": 0.2, "alpha": 0.45, "rasterized": len(mesh) > 20_000}
     return list(ax.plot(*ends.T, scalex=False, scaley=False, label=f"{len(mesh):,} triangles", **style))
 
 

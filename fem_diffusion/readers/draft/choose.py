@@ -8,11 +8,12 @@ from typing import Any
 import pandas as pd
 
 from fem_diffusion.errors import InputError
+from fem_diffusion.readers.aliases import ALIASES
 from fem_diffusion.readers.draft.survey import Item
 from fem_diffusion.readers.field import dates
 from fem_diffusion.readers.field.ids import SiteIds, loose
 from fem_diffusion.readers.field.individuals import ids_restart
-from fem_diffusion.readers.field.rows import ALIASES, Roles
+from fem_diffusion.readers.field.rows import Roles
 from fem_diffusion.readers.field.searches import read_searches
 from fem_diffusion.readers.findings import Findings
 from fem_diffusion.readers.tables import Table

@@ -16,6 +16,7 @@ from fem_diffusion.readers.draft.choose import Choice, choose
 from fem_diffusion.readers.draft.survey import Item, survey
 from fem_diffusion.readers.findings import quoted
 from fem_diffusion.readers.maps import placing, systems
+from fem_diffusion.readers.maps.sites import size_column
 from fem_diffusion.readers.studyfile import load_study
 
 _RULES = """
@@ -136,9 +137,8 @@ def _extent(item: Item) -> tuple[float, float]:
     crs = item.crs or (systems.LONLAT if systems.like_degrees(bounds) else None)
     metres = float(np.nan_to_num(systems.stretch(crs, placing.centre(centres)).min(), nan=1.0))
     gaps = shapely.STRtree(centres).query_nearest(centres, return_distance=True, exclusive=True)[1]
-    return metres * float(np.hypot(*(bounds[2:] - bounds[:2]))), metres * float(np.median(gaps)) if len(
-        gaps
-    ) else np.inf
+    spacing = float(np.median(gaps)) if len(gaps) else np.inf
+    return metres * float(np.hypot(*(bounds[2:] - bounds[:2]))), metres * spacing
 
 
 def _rounded(length: float) -> float:
@@ -149,7 +149,7 @@ def _rounded(length: float) -> float:
 def _size_points(sites: Choice) -> None:
     """Give points without a radius or area a radius that keeps neighbours apart."""
     table = sites.item.table
-    sized = table and any(title.casefold().startswith(("radius", "area")) for title in table.frame)
+    sized = table and size_column(table)
     if (shapely.get_num_coordinates(sites.item.shapes) == 1).any() and not sized:
         sites.keys["radius"] = _rounded(min(30, _extent(sites.item)[1] / 3))
         sites.doubts.append(

@@ -11,32 +11,18 @@ import shapely
 
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError
-from fem_diffusion.readers.field.rows import ALIASES
+from fem_diffusion.readers.aliases import ALIASES
 from fem_diffusion.readers.field.spec import Source
 from fem_diffusion.readers.findings import Findings
 from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.maps import layers, rasters, vectors
 from fem_diffusion.readers.maps.features import Request
-from fem_diffusion.readers.paths import local_file
+from fem_diffusion.readers.paths import LAYER_SUFFIXES, TEXT_SUFFIXES, TIFF_SUFFIXES, WORKBOOK_SUFFIXES, local_file
 from fem_diffusion.readers.programs.detect import capture_format, read_trap_sites
 from fem_diffusion.readers.tables import Table, read_table
 from fem_diffusion.readers.tables.workbook import sheet_titles
 
-_WORKBOOKS = (".xlsx", ".xlsm", ".xls")
-_SUFFIXES = (
-    ".csv",
-    ".tsv",
-    ".tab",
-    ".txt",
-    ".dat",
-    ".xyz",
-    ".inp",
-    ".tif",
-    ".tiff",
-    ".asc",
-    *_WORKBOOKS,
-    *vectors.SUFFIXES,
-)
+_SUFFIXES = (*TEXT_SUFFIXES, *WORKBOOK_SUFFIXES, *LAYER_SUFFIXES, *TIFF_SUFFIXES, ".asc", ".inp")
 _MOST_FILES = 200
 
 
@@ -112,7 +98,7 @@ class _Census(Request):
 def _parts(file: Path, name: str) -> Iterator[dict[str, Any]]:
     titles, part, census = [], "layer", _Census(name)
     with suppress(InputError):
-        if file.suffix.lower() in _WORKBOOKS:
+        if file.suffix.lower() in WORKBOOK_SUFFIXES:
             titles, part = sheet_titles(local_file(file, Path(), max_bytes=limits.TABLE_BYTES)), "sheet"
         elif file.suffix.lower() in (".gpkg", ".zip"):
             vectors.read_vectors(local_file(file, Path()), census, [])
@@ -124,7 +110,7 @@ def _open(keys: dict[str, Any], folder: Path) -> Item:
     path = local_file(keys["file"], folder)
     if rasters.is_raster(path):
         return Item(keys, "raster")
-    if path.suffix.lower() in vectors.SUFFIXES:
+    if path.suffix.lower() in LAYER_SUFFIXES:
         return _layer(keys, keys, folder)
     if (kind := capture_format(Item(keys, "").source("captures"), folder, beside_traps=False)) != "table":
         return Item(keys, kind)

@@ -5,6 +5,8 @@ import pandas as pd
 from shapely import Point
 
 from fem_diffusion.errors import InputError
+from fem_diffusion.readers import toml_text as toml
+from fem_diffusion.readers.aliases import is_degrees
 from fem_diffusion.readers.field.ids import SiteIds, animal_ids
 from fem_diffusion.readers.field.rows import Roles, Rows
 from fem_diffusion.readers.field.spec import Rules, Source
@@ -16,6 +18,7 @@ from fem_diffusion.study.landscape import Landscape
 
 YES = frozenset("1 1.0 true t yes y x ja j oui si sí sim wahr vrai kyllä".split())  # noqa: SIM905
 NO = frozenset("0 0.0 false f no n nein nej non não falsch faux ei".split())  # noqa: SIM905
+_FATES = ("dead", "died", "death", "killed", "removed", "collected", "fate")
 
 
 def read_captures(table: Table, source: Source, sites: SiteIds, rules: Rules, found: Findings) -> Rows:
@@ -27,20 +30,30 @@ def read_captures(table: Table, source: Source, sites: SiteIds, rules: Rules, fo
     by_position |= not roles.find("site") and bool(roles.find("x") and roles.find("y"))
     stopped = Findings()
     with stopped.collecting():
-        core["individual"] = animal_ids(table, roles.take("individual"), rules.ids, found)
+        core["individual"] = animal_ids(roles, rules, found)
     with stopped.collecting():
         times = roles.times()
     with stopped.collecting():
         if by_position:
             (x,), (y,) = roles.take("x"), roles.take("y")
             core["x"], core["y"] = table.numbers(x).to_numpy(), table.numbers(y).to_numpy()
-            table.crs = _crs(source) or table.crs or ("EPSG:4326" if "lon" in fold(x) or fold(x) == "lng" else None)
+            table.crs = source.keys.label("crs") or table.crs or ("EPSG:4326" if is_degrees(x) else None)
         else:
-            core["site"] = sites.cells(table, roles.take("site"))
+            core["site"] = sites.cells(roles)
             roles.used.update(("x", "y") if table.from_points else ())
     stopped.raise_problems()
     core["released"] = _released(table, roles, found)
+    _note_species(table)
     return roles.rows(core, times)
+
+
+def _note_species(table: Table) -> None:
+    for title in table.frame:
+        if fold(title) in ("species", "taxon") and len(names := table.frame[title][~table.missing(title)].unique()) > 1:
+            table.notes.append(
+                f"{table.name}: holds several species ({quoted(names)}), which are analysed together. To keep one, "
+                f"set select = {toml.value({title: names[0]})} beside the file's name."
+            )
 
 
 def _unpack_points(table: Table) -> None:
@@ -52,15 +65,16 @@ def _unpack_points(table: Table) -> None:
             table.frame, table.from_points = table.frame.assign(x=x, y=y), True
 
 
-def _crs(source: Source) -> str | None:
-    named = source.keys.names("crs")
-    return None if named is None else f"EPSG:{named[0]}" if named[0].isdigit() else named[0]
-
-
 def _released(table: Table, roles: Roles, found: Findings) -> np.ndarray:
     titles = roles.take("released", required=False)
     if not titles:
-        if close := roles.near_miss("released"):
+        fates = [title for title in table.frame if fold(title) in _FATES and "released" not in roles.named]
+        if fates:
+            table.notes.append(
+                f"{table.name}: every animal counts as released, whatever '{fates[0]}' says. If some died or were "
+                "kept, add a column 'released' with yes or no; otherwise mortality is overestimated."
+            )
+        elif close := roles.near_miss("released"):
             table.notes.append(
                 f"{table.name}: every animal counts as released, and '{close}' as a covariate. If it says whether "
                 f'the animal was released, set columns = {{ released = "{close}" }}.'
@@ -106,3 +120,8 @@ def place(rows: Rows, landscape: Landscape, rules: Rules, found: Findings) -> No
                 "'crs', or under [data] set snap = METRES to use the nearest site, or outside = \"drop\"."
             )
     rows.core = core.assign(site=site).drop(columns=["x", "y"])[~outside]
+    if rows.core.site.nunique() == 1 and core.x.nunique() > 1:
+        found.notes.append(
+            f"{rows.table.name}: all its coordinates lie in one site, and moves within a site are not used. To use "
+            "them, cut the site into cells: set cell = METRES beside the name of the sites' file."
+        )

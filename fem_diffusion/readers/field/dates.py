@@ -4,6 +4,8 @@ import re
 import unicodedata
 from datetime import datetime, timedelta
 
+import numpy as np
+
 DAY = 86_400
 EPOCH = datetime(1970, 1, 1)
 DAY_FIRST, MONTH_FIRST, YEAR_FIRST = ORDERS = ("day first", "month first", "year first")
@@ -66,9 +68,9 @@ def as_datetime(moment: float) -> datetime:
     return EPOCH + timedelta(seconds=moment)
 
 
-def from_serial(serial: float) -> float:
-    """Excel's number for a date as a moment."""
-    return float(round((serial - 25_569) * DAY))
+def from_serials(serials: np.ndarray) -> np.ndarray:
+    """Excel's numbers for dates as moments."""
+    return np.round((serials - 25_569) * DAY)
 
 
 def is_clock(text: str) -> bool:

@@ -121,3 +121,16 @@ def end_at_losses(rows: Rows, rule: str | None, found: Findings) -> None:
             f'{rows.where(part)}: {what}. Correct the id, or under [data] set after_loss = "drop" (drop the later '
             'captures) or "release" (it was released after all).'
         )
+
+
+def note_stray_times(rows: Rows, found: Findings) -> None:
+    """Note a few captures long before or after the rest. Without a table of searches, nothing else would show them."""
+    time = rows.core.time
+    if time.nunique() < 4:
+        return
+    low, high = time.quantile([0.1, 0.9], interpolation="nearest")
+    if high > low and len(stray := rows.core[(time < low - 4 * (high - low)) | (time > high + 4 * (high - low))]):
+        found.notes.append(
+            f"{rows.where(stray)}: the time {quoted(rows.written(stray))} is far from all the others. Check it, since "
+            "a mistyped year can change the estimates greatly."
+        )

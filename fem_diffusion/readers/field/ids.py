@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 from fem_diffusion.errors import suggest
-from fem_diffusion.readers.field.rows import Rows
+from fem_diffusion.readers.field.rows import Roles, Rows
+from fem_diffusion.readers.field.spec import Rules
 from fem_diffusion.readers.findings import Findings, at_rows, counted, quoted
 from fem_diffusion.readers.tables import Table
 from fem_diffusion.readers.tables.cells import as_text
 
 _JOINERS = ("", "-", "_", " ", "/", ".")
+_UNMARKED = ("unmarked", "untagged", "unringed", "unbanded", "unknown", "unread", "unreadable", "none", "no id", "??")
 
 
 def loose(name: str) -> str:
@@ -24,17 +26,24 @@ def loose(name: str) -> str:
     return re.sub(r"(?<!\d) | (?!\d)", "", name)
 
 
-def animal_ids(table: Table, titles: list[str], rule: str | None, found: Findings) -> np.ndarray:
-    """Each row's animal, from one column or several; "" where it has been reported as missing."""
-    parts = [_one_spelling(table, title, rule, found) for title in titles]
+def animal_ids(roles: Roles, rules: Rules, found: Findings) -> np.ndarray:
+    """Each row's animal, from one column or several; "" where it has none, which has been reported."""
+    table, titles = roles.table, roles.take("individual")
+    roles.refuse_rivals("individual", lambda one, other: 2 * one.nunique() <= other.nunique() < len(other))
+    parts = [_one_spelling(table, title, rules.ids, found) for title in titles]
     missing = np.logical_and.reduce([table.missing(title).to_numpy() for title in titles])
+    missing |= parts[0].str.lower().isin(_UNMARKED).to_numpy() & (len(parts) == 1)
     if len(parts) > 1:
         missing = np.logical_or.reduce([missing, *((part == "").to_numpy() for part in parts)])
         parts = [part.str.replace("\\", "\\\\").str.replace("/", "\\/") for part in parts]
-    if missing.any():
+    if missing.any() and rules.unmarked == "drop":
+        found.notes.append(
+            f"{table.where(table.frame.index[missing])}: dropped {counted(missing.sum(), 'row')} with no animal's id."
+        )
+    elif missing.any():
         found.problems.append(
             f"{table.where(table.frame.index[missing])}: the animal's id ({quoted(titles)}) is missing. Fill it in, "
-            "or list the row under skip_rows: unmarked animals have no place in the model."
+            'or set unmarked = "drop" under [data]: unmarked animals have no place in the model.'
         )
     return np.where(missing, "", _joined(parts, "/"))
 
@@ -87,9 +96,15 @@ class SiteIds:
         alike = self.spellings.get(loose(name), [])
         return alike[0] if len(alike) == 1 else None
 
-    def cells(self, table: Table, titles: list[str]) -> np.ndarray:
+    def _are_rivals(self, one: pd.Series, other: pd.Series) -> bool:
+        """Whether a second column names only sites of the map, and other ones than the first does."""
+        pairs = [(self.match(first), self.match(second)) for first, second in set(zip(one, other, strict=True))]
+        return all(second is not None for _, second in pairs) and any(first != second for first, second in pairs)
+
+    def cells(self, roles: Roles) -> np.ndarray:
         """Each row's site as written. Several columns are joined in the way that the map spells them."""
-        parts = [table.frame[title] for title in titles]
+        parts = [roles.table.frame[title] for title in roles.take("site")]
+        roles.refuse_rivals("site", self._are_rivals)
         if len(parts) == 1:
             return parts[0].to_numpy(dtype=object)
         spelt = (_joined(parts, joiner) for joiner in _JOINERS)

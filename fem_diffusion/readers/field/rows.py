@@ -1,33 +1,20 @@
 """A field table on its way to being checked, and finding the column that plays each role in it."""
 
 import difflib
-import re
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import pandas as pd
 
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError
+from fem_diffusion.readers.aliases import ALIASES
 from fem_diffusion.readers.field import dates
 from fem_diffusion.readers.field.spec import ROLES, Source
 from fem_diffusion.readers.field.times import Times, read_times
 from fem_diffusion.readers.findings import Findings, quoted
 from fem_diffusion.readers.tables import Table
 from fem_diffusion.readers.tables.cells import fold
-
-_ALIASES = {
-    "individual": "individual individual_id animal animal_id ind ind_id indiv mark mark_id tag tag_id ring ring_id "
-    "band band_id id",
-    "time": "time datetime timestamp date capture_date survey_date datum fecha day occasion doy day_of_year",
-    "site": "site site_id site_name patch patch_id plot plot_id trap trap_id detector station location",
-    "x": "x easting east utm_x x_coord lon long lng longitude decimal_longitude",
-    "y": "y northing north utm_y y_coord lat latitude decimal_latitude",
-    "released": "released",
-    "effort": "effort",
-    "activity": "activity q",
-}
-ALIASES = {role: names.split() for role, names in _ALIASES.items()}
-"""The names under which each role is recognised, best first."""
 
 
 @dataclass(eq=False)
@@ -75,14 +62,27 @@ class Roles:
         """The columns that play a role; none if there are none."""
         if role in self.named:
             return self.named[role]
-        taken = {title for titles in self.named.values() if len(titles) == 1 for title in titles}
-        bare = {fold(re.sub(r"\s*[(\[][^(\[]*[)\]]$", "", title[:200])): title for title in self.table.frame}
-        titles = (self.table.find(name) or bare.get(fold(name)) for name in ALIASES[role])
-        choices = (title for title in titles if title is not None and title not in taken)
+        choices = self._candidates(role)
         first = next(choices, None)
         if role == "time":
             return self._time([first, *choices] if first else [])
         return [first] if first else []
+
+    def _candidates(self, role: str) -> Iterator[str]:
+        taken = {title for titles in self.named.values() if len(titles) == 1 for title in titles}
+        return (title for title in self.table.matching(ALIASES[role]) if title not in taken)
+
+    def refuse_rivals(self, role: str, is_rival: Callable[[pd.Series, pd.Series], bool]) -> None:
+        """Stop if the column that was guessed for a role has a rival, which would give another answer."""
+        if role in self.named or fold(self.taken[role][0]) == role:
+            return
+        chosen, *others = self._candidates(role)
+        for other in others:
+            if is_rival(self.table.frame[chosen], self.table.frame[other]):
+                raise InputError(
+                    f"{self.table.name}: the {role} could be in '{chosen}' or in '{other}'. Beside the file's name, "
+                    f'say which, as in columns = {{ {role} = "{other}" }}.'
+                )
 
     def _time(self, choices: list[str]) -> list[str]:
         """Year, month and day in three columns, a date beside a time of day, or else the best name."""
@@ -159,6 +159,7 @@ class Roles:
             taken = ", ".join(f"{quoted(titles)} as {role}" for role, titles in guessed.items())
             table.notes.append(f"{table.name}: took {taken}. To choose other columns, set 'columns'.")
         reserved = {"time", "site", *ROLES[self.source.kind]} - {"x", "y"}
+        reserved |= set() if self.source.kind == "searches" else {"habitat"}  # in D, mu and k it is the map's
         unused = len(table.frame.columns) - len(self.used)
         limits.check(
             unused, limits.COVARIATES, where=table.name, what="covariates", mend="Leave out the unneeded ones."

@@ -34,7 +34,7 @@ def read_searches(table: Table, source: Source, sites: SiteIds, found: Findings)
     with stopped.collecting():
         times = roles.times()
     with stopped.collecting():
-        site = sites.cells(table, roles.take("site"))
+        site = sites.cells(roles)
     stopped.raise_problems()
     return roles.rows({"site": site, "effort": _effort(table, roles, found)}, times)
 

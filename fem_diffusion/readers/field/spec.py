@@ -21,6 +21,7 @@ _DATE_KEYS = ("dayfirst", "date_format")
 _FORMATS = {"captures": ("table", "secr", "mark"), "searches": ("long", "wide"), "activity": ("table",)}
 _CHOICES = {
     "unknown_sites": ("error", "drop"),
+    "unmarked": ("error", "drop"),
     "outside": ("error", "drop"),
     "unsearched": ("error", "add", "release", "drop"),
     "repeats": ("first", "last", "error"),
@@ -37,6 +38,7 @@ class Rules:
     """What to do about each reality of field records. None means that the user has not chosen."""
 
     unknown_sites: str | None = None
+    unmarked: str | None = None
     outside: str | None = None
     unsearched: str | None = None
     repeats: str | None = None
@@ -71,11 +73,9 @@ class DataSpec:
 
     sources: dict[str, Source]
     rules: Rules
-    all_searched: bool
-    """Whether it says searches = "all"."""
 
 
-def is_file_table(value: object) -> bool:
+def _is_file_table(value: object) -> bool:
     """Whether a value is a table of keys such as { file = ... }, and not a dict of columns."""
     if not isinstance(value, Mapping):
         return False
@@ -86,7 +86,7 @@ def read_spec(study: Keys) -> DataSpec:
     """Check the keys under `data`."""
     data = study.table("data", (*ROLES, *_CHOICES, "snap", "drop_missing", *_DATE_KEYS))
     chosen = {key: data.choice(key, choices) for key, choices in _CHOICES.items()}
-    snap = 0.0 if data.values.get("snap") in (0,) else data.positive("snap")
+    snap = data.size("snap", zero=True)
     rules = Rules(
         **chosen, snap=Rules.snap if snap is None else snap, drop_missing=tuple(data.names("drop_missing") or ())
     )
@@ -94,7 +94,7 @@ def read_spec(study: Keys) -> DataSpec:
     everything = isinstance(searches, str) and searches.lower() == "all"
     dates = data.flag("dayfirst"), data.text("date_format")
     kinds = [kind for kind in ROLES if kind in data.values and not (everything and kind == "searches")]
-    return DataSpec({kind: _source(data, kind, *dates) for kind in kinds}, rules, everything)
+    return DataSpec({kind: _source(data, kind, *dates) for kind in kinds}, rules)
 
 
 def _source(data: Keys, kind: str, dayfirst: bool | None, date_format: str | None) -> Source:
@@ -102,7 +102,7 @@ def _source(data: Keys, kind: str, dayfirst: bool | None, date_format: str | Non
     if kind == "captures":
         known += ["crs", *SECR_KEYS, *MARK_KEYS, *PROGRAM_KEYS]
     value = data.values[kind]
-    table = value if is_file_table(value) else {"file": value}
+    table = value if _is_file_table(value) else {"file": value}
     keys = Keys(table, known, path=data.name(kind), source=data.source, problems=data.problems)
     named = keys.table("columns", ROLES[kind])
     columns = {role: [title for title in named.names(role) or [] if title] for role in list(named.values)}

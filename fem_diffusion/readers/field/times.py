@@ -75,7 +75,7 @@ def _declared(table: Table, column: str, spelling: str) -> Times:
         values = table.loose_numbers(column).to_numpy()
         if spelling != "number":
             values = np.clip(values, -1e12, 1e12)
-            values = np.round((values - 25_569) * dates.DAY if spelling == "excel" else values)
+            values = dates.from_serials(values) if spelling == "excel" else np.round(values)
             values = np.where(np.abs(values) < 1e10, values, np.nan)
         return Times(table, column, spelling != "number", {"": values}, declared=True)
     codes, cells = pd.factorize(table.frame[column])
@@ -114,8 +114,8 @@ def _detected(table: Table, column: str, dayfirst: bool | None) -> Times:
         return Times(table, column, False, {"": np.where(np.abs(numbers) < 1e15, numbers, np.nan)[codes]})
     if serial.any():
         table.notes.append(f"{table.where(table.frame.index[serial[codes]])}: read '{column}' as Excel's serial dates.")
-        for position in np.flatnonzero(serial):
-            spelt[position] = dict.fromkeys(dates.ORDERS, dates.from_serial(numbers[position]))
+        for position, moment in zip(np.flatnonzero(serial), dates.from_serials(numbers[serial]), strict=True):
+            spelt[position] = dict.fromkeys(dates.ORDERS, moment)
     readings = {order: np.array([moments.get(order, np.nan) for moments in spelt]) for order in dates.ORDERS}
     _refuse_mixed_orders(table, column, cells, readings, dayfirst)
     readings = _plausible(table, cells, readings, dayfirst)

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from fem_diffusion import limits
 from fem_diffusion.errors import InputError, listing
 from fem_diffusion.readers.findings import counted, quoted
-from fem_diffusion.readers.maps import grids, limits, placing, planar, rasters, systems
+from fem_diffusion.readers.maps import grids, placing, planar, rasters, systems
 from fem_diffusion.readers.maps.features import Window
 from fem_diffusion.readers.maps.layers import Layer, Source, read_layer
-from fem_diffusion.readers.maps.options import name_of, size
 from fem_diffusion.readers.maps.planar import Shapes
 from fem_diffusion.readers.paths import local_file
 from fem_diffusion.readers.tables import Table
@@ -46,21 +46,23 @@ class Cover:
 
 def read_cover(source: Source, rename: dict[str, str], window: Window | None, *, alone: bool) -> Cover:
     """Read a layer. Unless it is `alone`, one with no habitat column is the habitat that its file is named after."""
-    whole = name_of(source.keys, "habitat")
+    whole = source.keys.label("habitat")
     path = local_file(source.data, source.folder) if source.is_file else None
     if path is not None and rasters.is_raster(path):
         grid = rasters.read_raster(path, source.request("habitat", window), source.keys.whole("band", 1, 10_000))
         if whole is not None:
             rename = {OTHERS: whole} | rename
             grid.cells[grid.cells == (grid.classes.index("0") if "0" in grid.classes else -1)] = -1
-        return _from_grid(grid, rename, source, [])
+        idle = [key for key in source.keys.values if key not in ("file", "crs", "habitat", "classes", "band")]
+        note = f"{source.name}: a raster's classes are its cells' numbers, so {quoted(idle)} has no effect on it."
+        return _from_grid(grid, rename, source, [note] if idle else [])
     layer = read_layer(source, "habitat", window)
     classes = _classes(layer, source, alone) if whole is None else pd.Series(whole, index=layer.table.frame.index)
     if (shapely.get_type_id(layer.shapes) == shapely.GeometryType.POINT).all():
         grid = grids.from_centres(shapely.get_coordinates(layer.shapes), classes, layer.crs, layer.name)
         return _from_grid(grid, rename, source, layer.table.notes)
     habitats = {name: _habitat(name, rename) for name in classes.unique()}
-    return Cover(layer, classes.map(habitats).to_numpy(dtype=object), frozenset(habitats), size(source.keys, "width"))
+    return Cover(layer, classes.map(habitats).to_numpy(dtype=object), frozenset(habitats), source.keys.size("width"))
 
 
 def _habitat(name: str, rename: dict[str, str]) -> str:
@@ -78,18 +80,15 @@ def _from_grid(grid: grids.Grid, rename: dict[str, str], source: Source, notes: 
 
 def check_count(habitats: int, name: str) -> None:
     """Refuse more habitats than any model could tell apart."""
-    if habitats > limits.HABITATS:
-        raise InputError(
-            f"{name}: {habitats:,} habitats is over the limit of {limits.HABITATS}. "
-            "Check that 'column' names the classes, or merge them with 'classes'."
-        )
+    mend = "Check that 'column' names the classes, or merge them with 'classes'."
+    limits.check(habitats, limits.HABITATS, where=name, what="habitats", mend=mend)
 
 
 def _classes(layer: Layer, source: Source, alone: bool) -> pd.Series:
     """Each feature's class as text; `BLANK` where it has none."""
     table, stem = layer.table, Path(source.name).stem if source.is_file else "habitat"
     others = [title for title in table.frame if title not in layer.coordinates]
-    named = name_of(source.keys, "column")
+    named = source.keys.label("column")
     column = table.column(named, mend="Correct 'column'.") if named else table.find("habitat")
     if column is None and (not others or not (alone or layer.coordinates)):
         if source.is_file:

@@ -9,9 +9,10 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from shapely.geometry.base import BaseGeometry
 
+from fem_diffusion import limits
 from fem_diffusion.errors import InputError, listing
 from fem_diffusion.readers.findings import counted, quoted
-from fem_diffusion.readers.maps import legend, limits, planar
+from fem_diffusion.readers.maps import legend, planar
 from fem_diffusion.readers.maps.cleaning import Cleaner, sliver_width
 from fem_diffusion.readers.maps.cover import BLANK, check_count
 from fem_diffusion.readers.maps.mosaic import BARRIER, UNMAPPED, Mosaic
@@ -47,6 +48,11 @@ class Domain:
         """The ground of each habitat that has any."""
         return {self.habitats[label]: shape for label, shape in self.mosaic.dissolve(self.mosaic.label).items()}
 
+    def barriers(self) -> BaseGeometry | None:
+        """The ground of all the barriers, if there is any."""
+        barrier = self.mosaic.label == BARRIER
+        return self.mosaic.dissolve(np.where(barrier, 0, -1))[0] if barrier.any() else None
+
     def under_most_sites(self) -> str:
         """The habitat that holds most of the sites' area."""
         searched = (self.mosaic.site >= 0) & (self.mosaic.label >= 0)
@@ -58,8 +64,8 @@ def build_domain(polygons: Polygons, sites: Sites, options: Options, notes: list
     frame = _frame(polygons, sites, options, notes)
     shapes, names = _stack(polygons, frame if options.margin is not None else None, options, notes)
     extent = planar.as_array([frame]) if options.background and frame is not None else shapes
-    limits.check(planar.span(extent), limits.SPAN, where=polygons.name, what="metres from corner to corner")
-    limits.check(shapely.get_num_coordinates(shapes).sum(), limits.VERTICES, where=polygons.name, what="vertices")
+    limits.check_map(planar.span(extent), limits.SPAN, where=polygons.name, what="metres from corner to corner")
+    limits.check_map(shapely.get_num_coordinates(shapes).sum(), limits.VERTICES, where=polygons.name, what="vertices")
     habitats = legend.in_order(
         name for name in (*names, options.background, options.patch) if name and name not in options.barriers
     )
@@ -82,6 +88,8 @@ def build_domain(polygons: Polygons, sites: Sites, options: Options, notes: list
     mosaic = cleaner.dissolve_slivers(mosaic, polygons.cell).straightened(sites.shapes)
     mosaic = cleaner.weld(mosaic)
     mosaic = cleaner.generalise(mosaic, cell=polygons.cell, simplify=options.simplify, min_area=options.min_area)
+    if options.background is None:
+        _note_unmapped(mosaic, frame, polygons.name, notes)
     _review(mosaic, sites, polygons.name, notes)
     return Domain(mosaic, habitats)
 
@@ -133,6 +141,18 @@ def _stack(
     if not len(order) and not options.background:
         raise InputError(f"{polygons.name}: none of it lies within the margin of the sites. Check both files' systems.")
     return shapes[order], [str(name) for name in names[order]]
+
+
+def _note_unmapped(mosaic: Mosaic, frame: shapely.Polygon | None, name: str, notes: list[str]) -> None:
+    """Ground that no polygon covers turns animals back, which its owner may not expect."""
+    holes = mosaic.areas[mosaic.label == UNMAPPED]
+    bare = holes.sum() if frame is None else frame.area - mosaic.areas[mosaic.label != UNMAPPED].sum()
+    if bare > 1e-6 * mosaic.areas.sum():
+        where = f"in {counted(len(holes), 'hole')}" if frame is None else "within the margin"
+        notes.append(
+            f"{name}: {square_metres(bare)} {where} is unmapped, so no animal can enter it. If animals can cross it, "
+            "set 'background' under [landscape]."
+        )
 
 
 def _review(mosaic: Mosaic, sites: Sites, name: str, notes: list[str]) -> None:

@@ -39,6 +39,8 @@ class Request:
     window: Window | None = None
     has_crs: bool = False
     """Whether the user has named the system, so that the file's own need not make sense."""
+    local: bool = False
+    """Whether the user has said that files which state no system are in local metres."""
 
     def choose(self, layers: Sequence[str]) -> str:
         """The layer to read."""

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from fem_diffusion import limits
 from fem_diffusion.errors import InputError
-from fem_diffusion.readers.maps import limits, planar
+from fem_diffusion.readers.maps import planar
 from fem_diffusion.readers.maps.planar import Floats, Ints, Shapes
 
 
@@ -30,7 +31,7 @@ class Grid:
         padded = np.pad(cells, 1, constant_values=-1)
         level, upright = padded[1:] != padded[:-1], padded[:, 1:] != padded[:, :-1]
         corners = (level[:, 1:] | level[:, :-1]) & (upright[1:] | upright[:-1])
-        limits.check(2 * int(corners.sum()), limits.VERTICES, where=name, what="vertices")
+        limits.check_map(2 * int(corners.sum()), limits.VERTICES, where=name, what="vertices")
         runs = np.concatenate([_runs(corners, level[:, 1:]), _runs(corners.T, upright[1:].T)[..., ::-1]])
         if not len(runs):
             raise InputError(f"{name}: has no data where the sites are. Check its no-data value, and the systems.")
@@ -54,9 +55,9 @@ def from_centres(points: Floats, classes: pd.Series, crs: str | None, name: str)
     if not (width or height):
         raise InputError(f"{name}: has one point, so the size of its cells is unknown. Give a whole grid, or polygons.")
     shape = int(row.max()) + 1, int(column.max()) + 1
-    limits.check(shape[0] * shape[1], limits.RASTER_CELLS, where=name, what="cells")
+    limits.check_map(shape[0] * shape[1], limits.RASTER_CELLS, where=name, what="cells")
     codes, names = pd.factorize(classes.mask(classes == ""))
-    limits.check(len(names), limits.CLASSES, where=name, what="classes")
+    limits.check_map(len(names), limits.CLASSES, where=name, what="classes")
     cells = np.full(shape, -1, dtype=np.int16)
     cells[row, column] = codes
     if (clash := cells[row, column] != codes).any():

@@ -95,6 +95,7 @@ def _assemble(
         boundary=options.boundary,
         crs=crs,
         user_crs=crs and read.layer.crs,
+        barriers=domain.barriers(),
     )
 
 

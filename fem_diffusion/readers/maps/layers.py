@@ -12,24 +12,20 @@ import pandas as pd
 import shapely
 from shapely.geometry.base import BaseGeometry
 
+from fem_diffusion import limits
 from fem_diffusion.errors import InputError, listing
+from fem_diffusion.readers.aliases import ALIASES, is_degrees, unit_of
 from fem_diffusion.readers.findings import at_rows
 from fem_diffusion.readers.keys import Keys
-from fem_diffusion.readers.maps import limits, planar, systems, vectors
+from fem_diffusion.readers.maps import planar, systems, vectors
 from fem_diffusion.readers.maps.features import Bounds, Features, Request, Window
 from fem_diffusion.readers.maps.planar import Shapes
-from fem_diffusion.readers.paths import local_file
+from fem_diffusion.readers.paths import LAYER_SUFFIXES, TEXT_SUFFIXES, WORKBOOK_SUFFIXES, local_file
 from fem_diffusion.readers.tables import TABLE_KEYS, Table, read_table
 from fem_diffusion.readers.tables.cells import fold
 
 LAYER_KEYS = ("file", "column", "crs", "x", "y", "width", *TABLE_KEYS)
 """The keys that habitats and sites have in common."""
-_LONGITUDES = ("lon", "long", "longitude", "lng", "decimallongitude")
-_AXES = (
-    (("x", "easting", "east", "xcoord", "pointx", "utmx"), ("y", "northing", "north", "ycoord", "pointy", "utmy")),
-    (_LONGITUDES, ("lat", "latitude", "decimallatitude")),
-)
-_TABLES = ("", ".csv", ".tsv", ".tab", ".txt", ".dat", ".xyz", ".prn", ".xlsx", ".xlsm", ".xls")
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +36,8 @@ class Source:
     folder: Path
     crs: str | None = None
     """The system that the user has set for this layer."""
+    default: str | None = None
+    """The system that the user has set for layers that state none."""
 
     @property
     def data(self) -> Any:
@@ -58,9 +56,17 @@ class Source:
 
     def request(self, topic: str, window: Window | None) -> Request:
         """What to ask of the file."""
-        layer = next(iter(self.keys.names("layer") or []), None)
+        layer = self.keys.label("layer")
         own = (lambda stated: window(self.crs or stated)) if window else None
-        return Request(self.name, layer, topic, self.keys.text("encoding"), own, has_crs=self.crs is not None)
+        return Request(
+            self.name,
+            layer,
+            topic,
+            self.keys.text("encoding"),
+            own,
+            self.crs is not None,
+            self.default == systems.LOCAL,
+        )
 
 
 @dataclass(eq=False)
@@ -99,11 +105,11 @@ def read_layer(source: Source, topic: str, window: Window | None = None) -> Laye
     """The habitats (`topic` "habitat") or the sites (`topic` "site") of one source."""
     data, options = source.data, {key: value for key, value in source.keys.values.items() if key in TABLE_KEYS}
     path = local_file(data, source.folder) if source.is_file else None
-    if path is not None and path.suffix.lower() in vectors.SUFFIXES:
+    if path is not None and path.suffix.lower() in LAYER_SUFFIXES:
         notes: list[str] = []
         layer = _from_features(vectors.read_vectors(path, source.request(topic, window), notes), source.name, options)
         layer.table.notes.extend(notes)
-    elif path is not None and path.suffix.lower() not in _TABLES:
+    elif path is not None and path.suffix.lower() not in ("", *TEXT_SUFFIXES, *WORKBOOK_SUFFIXES):
         raise InputError(
             f"{source.name}: a '{path.suffix}' file cannot be read as {topic}s. Save it as a GeoPackage, Shapefile "
             f"(name the .shp), GeoJSON, KML{', GeoTIFF' if topic == 'habitat' else ''} or CSV."
@@ -114,7 +120,7 @@ def read_layer(source: Source, topic: str, window: Window | None = None) -> Laye
         elif isinstance(data, Mapping | pd.Series) and len(data) and all(is_geometry(item) for _, item in data.items()):
             data = {topic: [name for name, _ in data.items()], "geometry": [item for _, item in data.items()]}
         named = [value for key in ("column", "x", "y") if isinstance(value := source.keys.values.get(key), str)]
-        expect = [topic, "x", "y", "lon", "lat", "longitude", "latitude", "radius", "area", "wkt", *named]
+        expect = [topic, *ALIASES["x"], *ALIASES["y"], "radius", "area", "wkt", *named]
         table = read_table(
             data, folder=source.folder, name=source.name, options=options, expect=expect, topic=(topic, "plot", "trap")
         )
@@ -129,7 +135,7 @@ def _from_features(features: Features, name: str, options: Mapping[str, Any]) ->
     frame = features.attributes.assign(**{"(feature)": "kept"})
     table = read_table(frame, name=name, options=options)
     table.frame = table.frame.iloc[:, :-1]
-    return Layer(table, features.shapes, features.crs, features.cropped)
+    return Layer(table, features.shapes[table.frame.index - 1], features.crs, features.cropped)
 
 
 def _from_table(table: Table, keys: Keys) -> Layer:
@@ -158,12 +164,16 @@ def _as_shape(cell: Any) -> BaseGeometry | None:
 
 def _axes(table: Table, keys: Keys) -> tuple[str, str, bool]:
     """The columns of x and y, and whether their names say that they are degrees."""
-    given = keys.text("x"), keys.text("y")
-    for easts, norths in _AXES:
-        x = table.column(given[0], mend="Correct 'x'.") if given[0] else table.find(*easts)
-        y = table.column(given[1], mend="Correct 'y'.") if given[1] else table.find(*norths)
-        if x and y:
-            return x, y, fold(x) in _LONGITUDES
+    x, y = (
+        table.column(given, mend=f"Correct '{axis}'.")
+        if (given := keys.text(axis))
+        else next(table.matching(ALIASES[axis]), None)
+        for axis in "xy"
+    )
+    if x and y:
+        if unit_of(x) not in (None, "m") and "crs" not in keys.values:
+            raise InputError(f"{table.name}: '{x}' is not in metres. Convert it, or set 'crs' beside the file's name.")
+        return x, y, is_degrees(x)
     raise InputError(
         f"{table.name}: has no columns x and y, or lon and lat, and no geometry. It has: {listing(table.frame)}. "
         'Beside the file\'s name, say which they are: x = "...", y = "...".'
@@ -171,7 +181,9 @@ def _axes(table: Table, keys: Keys) -> tuple[str, str, bool]:
 
 
 def _check(layer: Layer) -> None:
-    limits.check(shapely.get_num_coordinates(layer.shapes).sum(), limits.VERTICES, where=layer.name, what="vertices")
+    limits.check_map(
+        shapely.get_num_coordinates(layer.shapes).sum(), limits.VERTICES, where=layer.name, what="vertices"
+    )
     points, owner = shapely.get_coordinates(layer.shapes, return_index=True)
     if not len(points):
         mend = "Check that it and the sites are in the systems that they state." if layer.cropped else "Check the file."
@@ -187,7 +199,7 @@ def _check(layer: Layer) -> None:
 def read_points(path: str | os.PathLike[str], layer: str | None = None) -> tuple[pd.DataFrame, str | None]:
     """A point layer as a table of x, y and its attributes, with its system as WKT if it states one."""
     file = local_file(path, Path())
-    if file.suffix.lower() not in vectors.SUFFIXES:
+    if file.suffix.lower() not in LAYER_SUFFIXES:
         raise InputError(f"{file}: is not a GIS layer. Save it as a GeoPackage, Shapefile, GeoJSON or KML.")
     features = vectors.read_vectors(file, Request(str(file), layer), [])
     counts = shapely.get_num_coordinates(features.shapes)

@@ -14,9 +14,9 @@ import shapely
 from shapely.errors import ShapelyError
 from shapely.geometry.base import BaseGeometry
 
+from fem_diffusion import limits
 from fem_diffusion.errors import InputError
-from fem_diffusion.limits import TABLE_CELLS
-from fem_diffusion.readers.maps import limits, planar, systems
+from fem_diffusion.readers.maps import planar, systems
 from fem_diffusion.readers.maps.features import Features, Request, polygon, positions
 from fem_diffusion.readers.maps.planar import Floats
 from fem_diffusion.readers.tables.text import decode
@@ -38,7 +38,7 @@ def read_geojson(content: bytes, request: Request, notes: list[str]) -> Features
     features = document.get("features", [document if "geometry" in document else {"geometry": document}])
     if not isinstance(features, list):
         raise InputError(f"{name}: its 'features' are not a list. {_AGAIN}")
-    limits.check(len(features), limits.FEATURES, where=name, what="features")
+    limits.check_map(len(features), limits.FEATURES, where=name, what="features")
     shapes, rows = [], []
     for count, feature in enumerate(features, 1):
         try:
@@ -49,7 +49,7 @@ def read_geojson(content: bytes, request: Request, notes: list[str]) -> Features
     if not any(rows):
         rows = [{"id": feature["id"]} if "id" in feature else {} for feature in features]
     array = planar.as_array(shapes)
-    return Features(array, _attributes(rows, name), None if request.has_crs else _json_crs(document, array, name))
+    return Features(array, _attributes(rows, name), None if request.has_crs else _json_crs(document, array, request))
 
 
 def _json_shape(geometry: dict[str, Any]) -> BaseGeometry:
@@ -69,15 +69,12 @@ def _json_shape(geometry: dict[str, Any]) -> BaseGeometry:
     raise ValueError(f"unknown type {kind}")
 
 
-def _json_crs(document: dict[str, Any], shapes: planar.Shapes, name: str) -> str | None:
+def _json_crs(document: dict[str, Any], shapes: planar.Shapes, request: Request) -> str | None:
     """The stated system. The standard's default is longitude and latitude, but many files hold metres regardless."""
-    stated = document.get("crs")
+    stated, name = document.get("crs"), request.name
     if stated is None:
-        if not shapely.get_num_coordinates(shapes).sum():
-            return None
-        return (
-            systems.LONLAT if systems.fit_degrees(shapely.total_bounds(shapes)) and planar.span(shapes) < 10 else None
-        )
+        placed = shapely.get_num_coordinates(shapes).sum() and not request.local
+        return systems.LONLAT if placed and systems.may_be_degrees(shapely.total_bounds(shapes)) else None
     details = stated.get("properties") if isinstance(stated, dict) else {"name": stated}
     if not isinstance(details, dict) or not {"name", "code"} & details.keys():
         raise InputError(
@@ -89,7 +86,7 @@ def _json_crs(document: dict[str, Any], shapes: planar.Shapes, name: str) -> str
 
 def _attributes(rows: list[dict[str, Any]], name: str) -> pd.DataFrame:
     titles = list(dict.fromkeys(title for row in rows for title in row))
-    limits.check(len(titles) * len(rows), TABLE_CELLS, where=name, what="attribute values")
+    limits.check_map(len(titles) * len(rows), limits.TABLE_CELLS, where=name, what="attribute values")
     return pd.DataFrame({title: [row.get(title) for row in rows] for title in titles}, range(len(rows)), dtype=object)
 
 
@@ -110,7 +107,7 @@ def read_kml(content: bytes, request: Request, notes: list[str]) -> Features:
         if request.layer is None and len(folders) > 1:
             notes.append(f"{name}: only the folder '{chosen}' was read. To read another, set 'layer'.")
         folders = [chosen]
-    limits.check(len(marks), limits.FEATURES, where=name, what="features")
+    limits.check_map(len(marks), limits.FEATURES, where=name, what="features")
     shapes, rows = [], []
     for count, (folder, mark) in enumerate(marks, 1):
         try:

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
+from fem_diffusion.readers.aliases import AREA_UNITS
 from fem_diffusion.readers.findings import Findings
-from fem_diffusion.readers.keys import Keys, is_number
-from fem_diffusion.readers.maps import limits, systems
+from fem_diffusion.readers.keys import Keys
+from fem_diffusion.readers.maps import systems
 from fem_diffusion.readers.maps.layers import LAYER_KEYS, Source, is_geometry
 
 KEYS = (
@@ -18,7 +19,6 @@ KEYS = (
 )
 HABITAT_KEYS = (*LAYER_KEYS, "habitat", "classes", "band")
 SITE_KEYS = (*LAYER_KEYS, "radius", "area", "area_unit", "cell", "simplify")
-AREA_UNITS = {"m2": 1.0, "ha": 1e4, "km2": 1e6}
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,19 +46,19 @@ class Options:
 def read_options(spec: Mapping[str, Any], folder: Path, source: str, found: Findings) -> Options:
     """Check the keys, adding what is wrong to `found`."""
     keys = Keys(spec, KEYS, path="landscape", source=source, problems=found.problems)
-    shared = _classes(keys)
+    shared, crs = _classes(keys), _system(keys, found)
     habitats = []
     for path, entry in _habitat_entries(keys):
-        if layer := _source(entry, HABITAT_KEYS, path, keys, folder, found):
+        if layer := _source(entry, HABITAT_KEYS, path, keys, folder, crs, found):
             habitats.append((layer, shared | _classes(layer.keys)))
     sites = None
     if "sites" in keys.values:
-        sites = _source(keys.values["sites"], SITE_KEYS, "landscape.sites", keys, folder, found)
+        sites = _source(keys.values["sites"], SITE_KEYS, "landscape.sites", keys, folder, crs, found)
     else:
         found.problems.append(f"{source}: 'landscape.sites' is missing. Under [landscape], add sites = \"FILE\".")
     mapless = "habitats" not in keys.values
-    background = name_of(keys, "background") or ("matrix" if mapless else None)
-    patch, barriers = name_of(keys, "patch") or ("patch" if mapless else None), _names(keys, "barriers")
+    background = keys.label("background") or ("matrix" if mapless else None)
+    patch, barriers = keys.label("patch") or ("patch" if mapless else None), keys.names("barriers") or []
     for key, name in (("background", background), ("patch", patch)):
         if name in barriers:
             found.problems.append(f"{source}: '{name}' cannot be both the {key} and a barrier. Choose one.")
@@ -68,37 +68,17 @@ def read_options(spec: Mapping[str, Any], folder: Path, source: str, found: Find
         sites=sites,
         boundary=keys.choice("boundary", ("reflecting", "absorbing"), "reflecting"),
         covariates=keys.table("covariates", None),
-        reference=name_of(keys, "reference"),
+        reference=keys.label("reference"),
         background=background,
-        margin=size(keys, "margin", zero=True),
+        margin=keys.size("margin", zero=True),
         patch=patch,
-        crs=_system(keys, found),
+        crs=crs,
         barriers=[name for name in barriers if name not in (background, patch)],
-        priority=_names(keys, "priority"),
-        sliver=size(keys, "sliver", zero=True),
-        simplify=size(keys, "simplify", zero=True),
-        min_area=size(keys, "min_area", zero=True, power=2),
+        priority=keys.names("priority") or [],
+        sliver=keys.size("sliver", zero=True),
+        simplify=keys.size("simplify", zero=True),
+        min_area=keys.size("min_area", zero=True, power=2),
     )
-
-
-def name_of(keys: Keys, key: str) -> str | None:
-    """One name, which may be written as a whole number."""
-    if key in keys.values and (isinstance(keys.values[key], list | tuple) or not str(keys.values[key]).strip()):
-        keys.refuse(key, "one name in quotes")
-    return next((name.strip() for name in keys.names(key) or []), None)
-
-
-def _names(keys: Keys, key: str) -> list[str]:
-    value = keys.values.get(key)
-    return [] if isinstance(value, list | tuple) and not value else keys.names(key) or []
-
-
-def size(keys: Keys, key: str, *, zero: bool = False, power: int = 1) -> float | None:
-    """A length in metres, or with `power` 2 an area."""
-    least, most = 0 if zero else 1e-3**power, float(limits.SPAN // 4) ** power
-    if key in keys.values and not (is_number(keys.values[key]) and least <= keys.values[key] <= most):
-        keys.refuse(key, f"{'an area' if power == 2 else 'a number of metres'} from {least:g} to {most:,.0f}")
-    return float(keys.values[key]) if key in keys.values else None
 
 
 def _system(keys: Keys, found: Findings) -> str | None:
@@ -159,20 +139,20 @@ def _habitat_entries(keys: Keys) -> Iterator[tuple[str, Any]]:
 
 
 def _source(
-    value: Any, known: tuple[str, ...], path: str, parent: Keys, folder: Path, found: Findings
+    value: Any, known: tuple[str, ...], path: str, parent: Keys, folder: Path, default: str | None, found: Findings
 ) -> Source | None:
     table = value if _is_table(value, known) else {"file": value}
     keys = Keys(table, known, path=path, source=parent.source, problems=found.problems)
     for key in ("width", "cell"):
-        size(keys, key)
+        keys.size(key)
     for key, power in (("radius", 1), ("area", 2)):
         if not isinstance(keys.values.get(key), str):
-            size(keys, key, power=power)
-    size(keys, "simplify", zero=True)
+            keys.size(key, power=power)
+    keys.size("simplify", zero=True)
     keys.choice("area_unit", AREA_UNITS)
     keys.whole("band", 1, 10_000)
     crs = _system(keys, found)
     if "file" not in keys.values:
         found.problems.append(f"{keys.source}: '{keys.name('file')}' is missing. Write {{ file = \"FILE\", ... }}.")
         return None
-    return Source(keys, folder, crs)
+    return Source(keys, folder, crs, default)

@@ -4,8 +4,8 @@ import numpy as np
 import shapely
 from shapely.geometry.base import BaseGeometry
 
-from fem_diffusion import limits as general
-from fem_diffusion.readers.maps import limits, planar
+from fem_diffusion import limits
+from fem_diffusion.readers.maps import planar
 from fem_diffusion.readers.maps.generalise import Generaliser
 from fem_diffusion.readers.maps.mosaic import overlay
 from fem_diffusion.readers.maps.planar import Floats, Shapes
@@ -40,7 +40,7 @@ def split_discs(shapes: Shapes, centres: Floats, name: str) -> Shapes:
         others = tree.query(shape, predicate="intersects")
         rivals.append(others[others != one])
         pairs += len(others) - 1
-        general.check(pairs // 2, limits.DISC_OVERLAPS, where=name, what="overlaps of discs", mend="Lower the radius.")
+        limits.check(pairs // 2, limits.DISC_OVERLAPS, where=name, what="overlaps of discs", mend="Lower the radius.")
     for one, others in enumerate(rivals):
         if len(others):
             middle, away = (centres[others] + centres[one]) / 2, centres[others] - centres[one]

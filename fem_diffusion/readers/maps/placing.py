@@ -76,12 +76,13 @@ def _assume(layer: Layer, stated: Sequence[Layer], notes: list[str], *, quiet: b
             )
         return LOCAL
     fitting = [other for other in real if systems.is_geographic(other.crs) == degrees]
-    if not fitting and not degrees and systems.fit_degrees(layer.bounds):
+    if not fitting and not degrees and systems.may_be_degrees(layer.bounds):
         fitting = real
     if not fitting and not degrees:
         raise InputError(
             f"{start}, and its coordinates are not longitude and latitude like those of {real[0].name}. "
-            f"Beside the file's name, set its system, such as {systems.EXAMPLE}."
+            f"Beside the file's name, set its system, such as {systems.EXAMPLE}; or, if both are metres on a grid of "
+            'your own, set crs = "local" under [landscape].'
         )
     crs = fitting[0].crs if fitting else LONLAT
     reason = f"as {fitting[0].name} is" if fitting else "since its coordinates look like degrees"

@@ -7,7 +7,7 @@ import shapely
 from numpy.typing import NDArray
 from shapely.geometry.base import BaseGeometry
 
-from fem_diffusion.readers.maps import limits
+from fem_diffusion import limits
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
@@ -136,7 +136,7 @@ def check_crossings(segments: Floats, where: str) -> None:
         lines = shapely.linestrings(segments)
         sample = lines[:: len(lines) // 100]
         crossings = shapely.STRtree(lines).query(sample, predicate="crosses").shape[1] * len(lines) / len(sample)
-        limits.check(crossings / 2, limits.CROSSINGS, where=where, what="crossings of its outlines")
+        limits.check_map(crossings / 2, limits.CROSSINGS, where=where, what="crossings of its outlines")
 
 
 def _merge_close_points(points: Floats, edges: Ints, snap: float) -> Ints:

@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from fem_diffusion import limits
 from fem_diffusion.errors import InputError, require
-from fem_diffusion.readers.maps import limits, systems
+from fem_diffusion.readers.maps import systems
 from fem_diffusion.readers.maps.features import Bounds, Request
 from fem_diffusion.readers.maps.grids import Grid
 from fem_diffusion.readers.maps.planar import Floats, Ints
-from fem_diffusion.readers.paths import local_file
+from fem_diffusion.readers.paths import TIFF_SUFFIXES, local_file
 from fem_diffusion.readers.tables.text import decode
 
-_TIFF = (".tif", ".tiff", ".geotiff")
 _HEADER = ("ncols", "nrows", "xllcorner", "yllcorner", "xllcenter", "yllcenter", "cellsize", "dx", "dy", "nodata_value")
 _AGAIN = "Export it again from your GIS."
 
@@ -28,12 +28,12 @@ def is_raster(path: Path) -> bool:
     """Whether a file has a raster's suffix, or begins as an ASCII grid does."""
     with open(path, "rb") as file:
         start = file.read(64).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n").lower()
-    return path.suffix.lower() in (*_TIFF, ".asc") or start.startswith((b"ncols ", b"ncols\t"))
+    return path.suffix.lower() in (*TIFF_SUFFIXES, ".asc") or start.startswith((b"ncols ", b"ncols\t"))
 
 
 def read_raster(path: Path, request: Request, band: int | None) -> Grid:
     """One band of a raster, or the part of it in the window."""
-    if path.suffix.lower() not in _TIFF:
+    if path.suffix.lower() not in TIFF_SUFFIXES:
         return _read_text(path, request)
     rasterio = require("rasterio", "raster")
     if any(mark in str(path.absolute()) for mark in "<>"):
@@ -65,7 +65,7 @@ def _read_band(raster: Any, request: Request, band: int | None) -> Grid:
     crs = systems.parse(raster.crs, name) if raster.crs and not request.has_crs else None
     size = np.array([raster.width, raster.height])
     start, stop = _cell_range(request, crs, corner, steps, size)
-    limits.check(
+    limits.check_map(
         np.prod(raster.block_shapes[0], dtype=float), 8 * limits.RASTER_CELLS, where=name, what="cells a block"
     )
     values = raster.read(band or 1, window=((start[1], stop[1]), (start[0], stop[0])))
@@ -80,7 +80,7 @@ def _is_placed(corner: Floats, steps: Floats) -> bool:
 def _read_text(path: Path, request: Request) -> Grid:
     """An ASCII grid. GDAL would read a word as 0, and shift every later cell if one were missing."""
     name = request.name
-    limits.check(path.stat().st_size, limits.TEXT_BYTES, where=name, what="bytes")
+    limits.check_map(path.stat().st_size, limits.MAP_BYTES, where=name, what="bytes")
     lines = enumerate(decode(path.read_bytes(), name, []).replace(",", ".").split("\n"), 1)
     header: dict[str, float] = {}
     for number, line in lines:
@@ -167,5 +167,5 @@ def _cell_range(request: Request, crs: str | None, corner: Floats, steps: Floats
         stop = np.clip(np.ceil(places.max(axis=0)), 0, size).astype(int)
         if not (stop > start).all():  # The sites miss the raster. Its middle serves to say by how much.
             start, stop = np.maximum(size // 2 - 300, 0), np.minimum(size // 2 + 300, size)
-    limits.check(np.prod(stop - start, dtype=float), limits.RASTER_CELLS, where=request.name, what="cells")
+    limits.check_map(np.prod(stop - start, dtype=float), limits.RASTER_CELLS, where=request.name, what="cells")
     return start, stop

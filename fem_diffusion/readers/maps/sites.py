@@ -8,15 +8,14 @@ import shapely
 
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError, listing
+from fem_diffusion.readers.aliases import ALIASES, AREA_UNITS, LENGTH_UNITS, unit_of
 from fem_diffusion.readers.findings import Findings, counted, quoted
 from fem_diffusion.readers.maps import placing, planar
 from fem_diffusion.readers.maps.layers import Layer, Source, read_layer
-from fem_diffusion.readers.maps.options import AREA_UNITS, name_of, size
 from fem_diffusion.readers.maps.outlines import cut, discs, simplified, split_discs
 from fem_diffusion.readers.maps.planar import Floats, Shapes
-
-_USUAL_COLUMNS = ("site id", "site name", "id", "name", "patch", "patch id", "plot", "trap", "detector", "station")
-_AREA_COLUMNS = {"area": None, "area m2": "m2", "area ha": "ha", "area km2": "km2"}
+from fem_diffusion.readers.tables import Table
+from fem_diffusion.readers.tables.cells import fold
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,11 +52,11 @@ def read_sites(source: Source) -> SiteLayer:
     """Read the sites' file."""
     layer = read_layer(source, "site")
     table, found = layer.table, Findings()
-    column = _id_column(layer, name_of(source.keys, "column"))
+    column = _id_column(layer, source.keys.label("column"))
     ids = pd.Index(table.ids(column), name="site")
     limits.check(ids.nunique(), limits.SITES, where=layer.name, what="sites", mend="Leave out those never searched.")
     points = shapely.get_num_coordinates(layer.shapes) == 1
-    width = size(source.keys, "width")
+    width = source.keys.size("width")
     if (void := ~points & (shapely.get_dimensions(layer.shapes) < (2 if width is None else 1))).any():
         found.problems.append(
             f"{layer.where(void)}: site {quoted(ids[void])} is not a polygon or one point. "
@@ -74,7 +73,7 @@ def read_sites(source: Source) -> SiteLayer:
         with found.collecting():
             radius = _radii(layer, source, points)
     found.raise_problems()
-    cell, simplify = size(source.keys, "cell"), size(source.keys, "simplify", zero=True)
+    cell, simplify = source.keys.size("cell"), source.keys.size("simplify", zero=True)
     return SiteLayer(layer, pd.DataFrame(covariates, index=ids), radius, width, cell, simplify)
 
 
@@ -85,20 +84,33 @@ def _id_column(layer: Layer, named: str | None) -> str:
     if column := table.find("site"):
         return column
     others = [title for title in table.frame if title not in layer.coordinates]
-    column = table.find(*_USUAL_COLUMNS) or (
-        others[0] if len(others) == 1 and table.frame[others[0]].is_unique else None
-    )
+    mend = "Beside the file's name, set column = \"...\" to the one with the sites' ids."
+    usual = [title for name in (*ALIASES["site"], "id", "name") if (title := table.find(name))]
+    distinct = [title for title in usual or others[: len(others) == 1] if table.frame[title].is_unique]
+    column = next(iter(distinct or usual), None)
     if column is None:
-        return table.column("site", mend="Beside the file's name, set column = \"...\" to the one with the sites' ids.")
+        return table.column("site", mend=mend)
+    for rival in distinct[1:]:
+        ids, rivals = table.frame[column], table.frame[rival]
+        if (ids != rivals).any() and ids.isin(rivals).any():
+            raise InputError(f"{layer.name}: '{column}' and '{rival}' give the same ids to different sites. {mend}")
     table.notes.append(f"{layer.name}: has no column 'site', so the sites' ids were taken from '{column}'.")
     return column
+
+
+def size_column(table: Table) -> str | None:
+    """The column that gives points a radius, or else an area, perhaps with a unit after its name."""
+    for name, units in (("radius", LENGTH_UNITS), ("area", AREA_UNITS)):
+        with_units = [title for title in table.frame if fold(title).startswith(name) and unit_of(title) in units]
+        if title := table.find(name) or next(iter(with_units), None):
+            return title
+    return None
 
 
 def _radii(layer: Layer, source: Source, points: np.ndarray) -> Floats:
     """Each point's radius, from a key or else from a column."""
     table, values = layer.table, source.keys.values
-    unit = values.get("area_unit")
-    own = table.find("radius", "radius m") or table.find(*_AREA_COLUMNS)
+    own = size_column(table)
     if "radius" in values and "area" in values:
         raise InputError(f"{source.keys.source}: '{source.keys.path}' has both 'radius' and 'area'. Keep one.")
     if key := next((key for key in ("radius", "area") if key in values), None):
@@ -106,17 +118,25 @@ def _radii(layer: Layer, source: Source, points: np.ndarray) -> Floats:
         if own is not None and not isinstance(given, str):
             table.notes.append(f"{layer.name}: the key '{key}' sizes the sites, and not the column '{own}'.")
     elif own is not None:
-        key, given = "radius" if own.lower().startswith("radius") else "area", own
-        unit = unit or next((named for title, named in _AREA_COLUMNS.items() if table.find(title) == own), None)
+        key, given = "radius" if fold(own).startswith("radius") else "area", own
     else:
         raise InputError(
             f"{layer.name}: its sites are points, and a site needs an area. Beside the file's name, set radius = 30 "
             "(the metres within which an animal can be caught), or add a column 'radius' or 'area'."
         )
+    units, unit = (AREA_UNITS, values.get("area_unit")) if key == "area" else (LENGTH_UNITS, None)
     if isinstance(given, str):
-        given = table.numbers(table.column(given, mend=f"Correct '{key}'."), missing=True).to_numpy()
-    sizes = np.where(points, given, np.nan)
-    radius = np.sqrt(np.maximum(sizes, 0) * AREA_UNITS[unit or "m2"] / np.pi) if key == "area" else sizes
+        title = table.column(given, mend=f"Correct '{key}'.")
+        given = table.numbers(title, missing=True).to_numpy()
+        if unit is None and (unit := unit_of(title)) is not None:
+            unit = unit if unit in units else f"{unit}2"  # as in "Area (sq km)"
+            if unit not in units:
+                raise InputError(
+                    f"{layer.name}: the unit in '{title}' does not suit a site's {key}. Rename the column."
+                )
+            table.notes.append(f"{layer.name}: read '{title}' as each site's {key} in {unit}.")
+    sizes = np.where(points, given, np.nan) * (units[unit] if unit else 1)
+    radius = np.sqrt(np.maximum(sizes, 0) / np.pi) if key == "area" else sizes
     if (wrong := points & ~((radius >= 1e-3) & (radius < 1e6))).any():
         raise InputError(f"{layer.where(wrong)}: the {key} is missing, not above 0, or absurd. Correct it.")
     if key == "area" and unit is None and np.nanmedian(sizes) < 50:

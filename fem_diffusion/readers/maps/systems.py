@@ -137,6 +137,13 @@ def fit_degrees(bounds: Sequence[float]) -> bool:
     return west >= -180 and east <= 360 and south >= -90 and north <= 90
 
 
+def may_be_degrees(bounds: Sequence[float]) -> bool:
+    """Whether coordinates are likelier to be degrees than a plot measured from its own corner or middle."""
+    west, south, east, north = bounds
+    size = max(east - west, north - south)
+    return fit_degrees(bounds) and bool(size < np.clip(np.abs(bounds).max() / 2, 0.5, 10))
+
+
 def like_degrees(bounds: Sequence[float]) -> bool:
     """Whether coordinates are surely not metres: small numbers, far closer to each other than to 0."""
     west, south, east, north = bounds

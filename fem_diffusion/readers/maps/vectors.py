@@ -18,25 +18,25 @@ from typing import Any
 import pandas as pd
 import shapely
 
+from fem_diffusion import limits
 from fem_diffusion.errors import InputError
-from fem_diffusion.readers.maps import limits, systems
+from fem_diffusion.readers.maps import systems
 from fem_diffusion.readers.maps.features import Features, Request
 from fem_diffusion.readers.maps.markup import read_geojson, read_kml
 from fem_diffusion.readers.paths import local_file
 
 _MARKUP = {".geojson": read_geojson, ".json": read_geojson, ".kml": read_kml}
 _ARCHIVES = (".zip", ".kmz", ".shz")
-SUFFIXES = (*_MARKUP, ".shp", ".gpkg", *_ARCHIVES)
 _COMPANIONS = {".shp": (".shx", ".dbf", ".prj", ".cpg"), ".gpkg": (".gpkg-wal",)}
 _LARGE = 10_000_000
 """Of a file with more bytes than this, only the window is read."""
 
 
 def read_vectors(path: Path, request: Request, notes: list[str]) -> Features:
-    """The features of one layer of a local file with one of the `SUFFIXES`."""
+    """The features of one layer of a local file with one of the `LAYER_SUFFIXES`."""
     suffix = path.suffix.lower()
     if suffix in _MARKUP:
-        limits.check(path.stat().st_size, limits.TEXT_BYTES, where=request.name, what="bytes")
+        limits.check_map(path.stat().st_size, limits.MAP_BYTES, where=request.name, what="bytes")
         return _MARKUP[suffix](path.read_bytes(), request, notes)
     with tempfile.TemporaryDirectory(prefix="fem-diffusion-") as scratch:
         if suffix in _ARCHIVES:
@@ -78,7 +78,7 @@ def _unpack(path: Path, scratch: Path, request: Request) -> Path:
                 and name.suffix.lower() in (main.suffix.lower(), *_COMPANIONS.get(main.suffix.lower(), ()))
             ]
             size = sum(entry.file_size for _, entry in wanted)
-            limits.check(size, limits.UNPACKED_BYTES, where=request.name, what="unpacked bytes")
+            limits.check_map(size, limits.UNPACKED_BYTES, where=request.name, what="unpacked bytes")
             for ending, entry in wanted:
                 with archive.open(entry) as packed, open(scratch / f"layer{ending}", "wb") as unpacked:
                     shutil.copyfileobj(packed, unpacked)
@@ -180,8 +180,8 @@ def _read_with_gdal(path: Path, layer: str | None, request: Request) -> Features
             crs = systems.parse(info["crs"], request.name) if info["crs"] and not request.has_crs else None
             window = request.window(crs) if request.window and path.stat().st_size > _LARGE else None
             if window is None:
-                limits.check(info["features"], limits.FEATURES, where=request.name, what="features")
-                limits.check(path.stat().st_size, limits.TEXT_BYTES, where=request.name, what="bytes")
+                limits.check_map(info["features"], limits.FEATURES, where=request.name, what="features")
+                limits.check_map(path.stat().st_size, limits.MAP_BYTES, where=request.name, what="bytes")
             meta, _, packed, columns = pyogrio.raw.read(
                 path, bbox=window, force_2d=True, max_features=limits.FEATURES + 1, datetime_as_string=True, **options
             )
@@ -192,6 +192,6 @@ def _read_with_gdal(path: Path, layer: str | None, request: Request) -> Features
     except (RuntimeError, ValueError, LookupError, shapely.errors.ShapelyError) as error:
         cause = str(error).replace(str(path), request.name)
         raise InputError(f"{request.name}: could not be read ({cause:.200}). Export it again from your GIS.") from None
-    limits.check(count, limits.FEATURES, where=request.name, what="features")
+    limits.check_map(count, limits.FEATURES, where=request.name, what="features")
     attributes = pd.DataFrame(dict(zip(meta["fields"], columns, strict=True)), index=range(count))
     return Features(shapes, attributes, crs, cropped=window is not None)

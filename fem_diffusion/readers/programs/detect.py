@@ -12,11 +12,11 @@ from fem_diffusion.readers.field.ids import SiteIds
 from fem_diffusion.readers.field.spec import Source
 from fem_diffusion.readers.findings import Findings
 from fem_diffusion.readers.keys import Keys
-from fem_diffusion.readers.paths import local_file
+from fem_diffusion.readers.paths import LAYER_SUFFIXES, local_file
 from fem_diffusion.readers.programs import mark, secr, traps
 from fem_diffusion.readers.programs.converted import Converted
 from fem_diffusion.readers.programs.lines import read_lines
-from fem_diffusion.readers.tables import LAYER_SUFFIXES, TABLE_KEYS
+from fem_diffusion.readers.tables import TABLE_KEYS, adjusted
 from fem_diffusion.readers.tables.memory import from_memory
 from fem_diffusion.readers.tables.text import decode
 
@@ -55,8 +55,7 @@ def convert(source: Source, kind: str, folder: Path, trap_file: traps.Traps | No
         notes: list[str] = []
         text = decode(path.read_bytes(), name, notes, encoding=source.keys.text("encoding"))
         converted = mark.read_inp(text, name, source.keys, list(sites.known), notes)
-    table = converted.captures
-    table.factors |= {table.column(title, mend="Correct 'factors'.") for title in source.keys.names("factors") or []}
+    adjusted(converted.captures, source.keys.values)
     return converted
 
 
@@ -75,8 +74,7 @@ def read_trap_sites(sites: Any, folder: Path, source: str, found: Findings) -> t
     rest = {key: value for key, value in rest.items() if key not in (*TABLE_KEYS, "column", "covariates")}
     located = from_memory(read.sites, read.name)
     located.frame.index, located.decimal = read.sites.index, "."
-    located.factors = frozenset(keys.names("factors") or ())
-    return rest | {"file": located}, read
+    return rest | {"file": adjusted(located, keys.values)}, read
 
 
 def _is_trap_file(content: object, folder: Path, keys: Keys, kind: str | None) -> bool:

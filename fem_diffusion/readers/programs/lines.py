@@ -51,7 +51,7 @@ def read_lines(path: Path, name: str, keys: Keys, *, topic: Sequence[str], peek:
         content = file.read(65_536 if peek else -1)
     notes: list[str] = []
     if is_workbook(content):
-        sheet = next(iter(keys.names("sheet") or []), None)
+        sheet = keys.label("sheet")
         grid = read_sheet(path, name, sheet=sheet, expected=_NAMES, topic=topic, most=SAMPLE if peek else None)
     else:
         text = decode(content, name, notes, encoding=keys.text("encoding"))

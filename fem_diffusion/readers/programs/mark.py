@@ -46,6 +46,8 @@ def read_inp(text: str, name: str, keys: Keys, sites: Sequence[str], notes: list
     total = sum(len(captures) * sum(map(abs, row)) for captures, row in zip(seen, counts, strict=True))
     limits.check(total, limits.TABLE_ROWS, where=name, what="captures", mend="Check the counts after the histories.")
     check_size(name, total, 5 + len(covariates))
+    if "intervals" not in keys.values:
+        _refuse_recoveries([[at for at, _ in captures] for captures in seen if captures], len(times), name)
     if unseen := [record.row for record, captures in zip(records, seen, strict=True) if not captures]:
         notes.append(f"{name}, {at_rows(unseen)}: skipped histories without a capture.")
     site_of = _states({state for captures in seen for _, state in captures}, name, keys, sites)
@@ -149,6 +151,16 @@ def _count_groups(records: list[_Record], comments: str, name: str, keys: Keys) 
         f"{name}: the {whole} whole numbers after each history could be counts of groups or covariates. Beside the "
         'file\'s name, set groups = 1, or name them, as in groups = { sex = ["male", "female"] }.'
     )
+
+
+def _refuse_recoveries(histories: list[list[int]], length: int, name: str) -> None:
+    """Stop at the layout LDLD, in which every second place is a death: never first, and never followed by anything."""
+    alive = all(at % 2 == 0 for places in histories for at in (places[0], *places[:-1]))
+    if alive and length % 2 == 0 and len({places[0] for places in histories}) > 1 and len(histories) > 4:
+        raise InputError(
+            f"{name}: looks like a file with dead recoveries or known fates (LDLD), which the model does not describe. "
+            f"If all its {length} places are occasions of live capture, set intervals = 1 beside the file's name."
+        )
 
 
 def _searched(records: list[_Record], name: str) -> np.ndarray:

@@ -5,11 +5,14 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from fem_diffusion import limits
-from fem_diffusion.errors import InputError
-from fem_diffusion.readers.findings import counted
+from fem_diffusion.errors import InputError, suggest
+from fem_diffusion.readers.findings import counted, quoted
 from fem_diffusion.readers.keys import Keys
-from fem_diffusion.readers.paths import local_file
+from fem_diffusion.readers.paths import LAYER_SUFFIXES, local_file
 from fem_diffusion.readers.tables.cells import fold
 from fem_diffusion.readers.tables.grid import to_table
 from fem_diffusion.readers.tables.memory import from_memory
@@ -17,14 +20,13 @@ from fem_diffusion.readers.tables.table import Table
 from fem_diffusion.readers.tables.text import decode, read_delimited
 from fem_diffusion.readers.tables.workbook import is_workbook, read_sheet
 
-__all__ = ["LAYER_SUFFIXES", "TABLE_KEYS", "Table", "read_table"]
+__all__ = ["LAYER_SUFFIXES", "TABLE_KEYS", "Table", "adjusted", "read_table"]
 
 TABLE_KEYS = (
     *("sheet", "layer", "encoding", "separator", "decimal", "header_row"),
-    *("skip_rows", "missing_values", "fill_down", "factors"),
+    *("skip_rows", "select", "missing_values", "fill_down", "factors"),
 )
 """The keys that say how a table's file is read."""
-LAYER_SUFFIXES = (".shp", ".zip", ".gpkg", ".geojson", ".json", ".kml", ".kmz")
 
 
 def read_table(
@@ -46,11 +48,10 @@ def read_table(
         return source
     name = os.fspath(source) if isinstance(source, str | os.PathLike) else name
     keys = Keys(options, None, path="", source=name, problems=[])
-    sheet, layer = (next(iter(keys.names(key) or []), None) for key in ("sheet", "layer"))
-    encoding, decimal = keys.text("encoding"), keys.choice("decimal", ".,")
+    sheet, layer = keys.label("sheet"), keys.label("layer")
+    encoding = keys.text("encoding")
     separator = keys.choice("separator", [",", ";", "\t", "|", " ", ":"])
     header_row = keys.whole("header_row", 1, limits.TABLE_ROWS)
-    blanks, fill_down, factors = (keys.names(key) or [] for key in ("missing_values", "fill_down", "factors"))
     skip = keys.row_numbers("skip_rows")
     if keys.problems:
         raise InputError(*keys.problems)
@@ -70,15 +71,28 @@ def read_table(
             grid.notes.extend(notes)
         grid.skip(skip)
         table = to_table(grid, expected=expected, header_row=header_row)
-    if len(unwanted := table.frame.index.intersection(skip)):  # of a layer, or a table in memory
+    return adjusted(table, options)
+
+
+def adjusted(table: Table, options: Mapping[str, Any] | None) -> Table:
+    """The table, changed by those `TABLE_KEYS` that apply to a table of any origin."""
+    keys = Keys(options, None, path="", source=table.name, problems=[])
+    blanks, fill_down, factors = (keys.names(key) or [] for key in ("missing_values", "fill_down", "factors"))
+    skip, selection = keys.row_numbers("skip_rows"), keys.table("select", None)
+    wanted = {title: selection.names(title) or [] for title in list(selection.values)}
+    table.decimal = keys.choice("decimal", ".,", table.decimal)
+    if keys.problems:
+        raise InputError(*keys.problems)
+    if len(unwanted := table.frame.index.intersection(skip)):
         table.frame = table.frame.drop(unwanted)
         table.notes.append(f"{table.where(unwanted)}: left out, as 'skip_rows' says.")
-    table.decimal = decimal
     table.factors |= {table.column(title, mend="Correct 'factors'.") for title in factors}
     if blanks:
         table.frame = table.frame.mask(table.frame.isin(blanks), "")
     for title in fill_down:
         _fill_down(table, table.column(title, mend="Correct 'fill_down'."))
+    for title, values in wanted.items():
+        _select(table, table.column(title, mend="Correct 'select'."), values)
     return table
 
 
@@ -94,10 +108,28 @@ def _from_layer(path: Path, name: str, layer: str | None) -> Table:
 def _fill_down(table: Table, column: str) -> None:
     """Give each empty cell the value above it, as merged cells and field sheets imply."""
     cells = table.frame[column]
-    above = cells.index.to_series().where(cells != "").ffill()
-    empty = cells.index[(cells == "") & above.notna()]
-    if len(empty):
-        table.frame.loc[empty, column] = cells[above[empty].astype(int)].to_numpy()
+    above = np.maximum.accumulate(np.where(cells != "", np.arange(len(cells)), 0))
+    filled = cells.to_numpy()[above]
+    if len(empty := cells.index[cells != filled]):
+        table.frame = table.frame.assign(**{column: pd.Series(filled, cells.index, dtype=object)})
         table.notes.append(
             f"{table.where(empty)}: filled {counted(len(empty), 'empty cell')} of '{column}' from above."
+        )
+
+
+def _select(table: Table, column: str, values: list[str]) -> None:
+    """Keep the rows that have one of the values, whatever its letter case."""
+    cells = table.frame[column].map(str)
+    folded, wanted = cells.str.casefold(), [value.casefold() for value in values]
+    for value in values or [""]:
+        if not (folded == value.casefold()).any():
+            raise InputError(
+                f"{table.name}: no row has '{value}' in '{column}', as 'select' asks. {suggest(value, cells.unique())}"
+            )
+    kept = folded.isin(wanted)
+    table.frame = table.frame[kept]
+    if not kept.all():
+        table.notes.append(
+            f"{table.name}: left out {counted((~kept).sum(), 'row')} whose '{column}' is {quoted(cells[~kept], 10)}, "
+            "as 'select' says."
         )

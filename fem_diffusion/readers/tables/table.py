@@ -1,8 +1,9 @@
 """A table as text, with the row numbers that its user sees, and its columns as ids, numbers or covariates."""
 
 import math
+import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -47,6 +48,11 @@ class Table:
             if found:
                 return found[0]
         return None
+
+    def matching(self, names: Iterable[str]) -> Iterator[str]:
+        """The columns that have these names, in their order. A unit in brackets after a name does not matter."""
+        bare = {fold(re.sub(r"\s*[(\[][^(\[]*[)\]]$", "", title[:200])): title for title in self.frame}
+        return filter(None, (self.find(name) or bare.get(fold(name)) for name in names))
 
     def column(self, *names: str, mend: str = "") -> str:
         """As `find`, but a missing column is an error."""

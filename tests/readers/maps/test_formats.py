@@ -143,7 +143,7 @@ def test_a_damaged_ascii_grid_is_not_misread(desk):
 
 def test_only_the_margin_of_a_large_raster_is_read(desk, monkeypatch):
     name = desk.raster("wide.tif", np.tile(CELLS[1], (600, 150)), 300_000, 6_860_000, 100)
-    monkeypatch.setattr("fem_diffusion.readers.maps.limits.RASTER_CELLS", 2000)
+    monkeypatch.setattr("fem_diffusion.limits.RASTER_CELLS", 2000)
     assert "360,000 cells is over the limit" in desk.refusal(habitats=name, sites=SITE)
     assert sum(areas(desk.read(habitats=name, sites=SITE, margin=460)).values()) == 1000**2
 
@@ -152,7 +152,7 @@ def test_only_the_margin_of_a_large_layer_is_read(desk, monkeypatch):
     x, y = np.mgrid[300_000:360_000:2000, 6_800_000:6_860_000:2000].reshape(2, -1)
     name = desk.save("wide.gpkg", shapely.box(x, y, x + 2000, y + 2000), habitat=(x + y) // 2000 % 2)
     monkeypatch.setattr("fem_diffusion.readers.maps.vectors._LARGE", 0)
-    monkeypatch.setattr("fem_diffusion.readers.maps.limits.FEATURES", 100)
+    monkeypatch.setattr("fem_diffusion.limits.FEATURES", 100)
     assert "900 features is over the limit" in desk.refusal(habitats=name, sites=SITE)
     assert sum(areas(desk.read(habitats=name, sites=SITE, margin=460)).values()) == 1000**2
 

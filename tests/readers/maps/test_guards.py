@@ -95,7 +95,7 @@ def test_limits(desk, farm, monkeypatch, limit, what):
         archive.write(
             desk.folder / desk.geojson("map.geojson", list(farm[0].values()), habitat=list(farm[0])), "a.json"
         )
-    monkeypatch.setattr(f"fem_diffusion.readers.maps.limits.{limit}", 1)
+    monkeypatch.setattr(f"fem_diffusion.limits.{limit}", 1)
     assert f"{what} is over the limit of 1." in desk.refusal(habitats="map.zip", sites=farm[1])
 
 
