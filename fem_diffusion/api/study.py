@@ -152,7 +152,9 @@ class Study(StudyLikelihood, StudyUncertainty, StudyPredictions, StudyAssessment
         again = (captures["individual"] == captures["individual"].shift()).to_numpy()
         moves = int(np.sum(again & (captures["site"] != captures["site"].shift()).to_numpy()))
         times, notes = data.records.searches["time"], list(data.notes)
-        if not captures.empty and not moves:
+        if not captures.empty and not again.any():
+            notes.append("No animal was recaptured, so nothing can be estimated. Check the column of animals' ids.")
+        elif not captures.empty and not moves and len(data.landscape.sites) > 1:
             notes.append("No animal was seen to move between sites, so the data say little about D and k.")
         return {
             "individuals": len(data.records.individuals),

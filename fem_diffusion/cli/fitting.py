@@ -29,6 +29,8 @@ def register(subparsers: Any) -> None:
 
 
 def check(args: argparse.Namespace) -> None:
+    from fem_diffusion.readers.findings import counted
+
     for path in filter(None, (args.plot, args.save_mesh)):
         check_writable(path)
     if args.plot and not args.plot.lower().endswith((".png", ".pdf", ".svg")):
@@ -46,13 +48,16 @@ def check(args: argparse.Namespace) -> None:
         for name, area in found["habitats"].items()
     ]
     summary = (
-        "{individuals:,} animals, {captures:,} captures: {recaptures:,} recaptures, {moves:,} of them at another site; "
-        "{not_released:,} not released.\n{sites:,} sites, {searches:,} searches".format(**found)
+        f"{counted(found['individuals'], 'animal')}, {counted(found['captures'], 'capture')}: "
+        f"{counted(found['recaptures'], 'recapture')}, {found['moves']:,} of them at another site; "
+        f"{found['not_released']:,} not released.\n"
+        f"{counted(found['sites'], 'site')}, {counted(found['searches'], 'search', 'searches')}"
         + (" from {} to {}".format(*found["period"]) if found["period"] else "")
         + f".\nModels: {', '.join(found['models'])}. The starting mesh has {found['triangles']:,} triangles."
     )
     table = columns(["habitat", "hectares", "share", "reference"], habitats, "<>><")
-    emit(args, found, blocks(summary, table, bullets("Notes:", found["notes"]), "No errors found."))
+    picture = f"The map is drawn in {args.plot}." if args.plot else "To see the map, add --plot map.png."
+    emit(args, found, blocks(summary, table, bullets("Notes:", found["notes"]), f"No errors found. {picture}"))
 
 
 def loglik(args: argparse.Namespace) -> None:
