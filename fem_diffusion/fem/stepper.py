@@ -49,8 +49,10 @@ class Step:
     def solve(self, f: np.ndarray, x: np.ndarray, w: np.ndarray) -> None:
         """Advance one block: `f` and `w` are (unknowns, LANES), and `x` (pairs / POLES, unknowns, ROW) takes each pole's part."""
         w.fill(0)
-        for i in range(len(self.factors)):
-            ldl.solve(tuple(self.space.pattern), self.factors[i], self.residues[i], f, x[i], w)
+        pattern = tuple(self.space.pattern)
+        for values, residues, part in zip(self.factors, self.residues, x, strict=True):
+            ldl.forward(pattern, values, f, part)
+            ldl.backward(pattern, values, residues, part, w)
 
     def __call__(self, f: np.ndarray) -> np.ndarray:
         """Advance a vector of moments, or any number of them as columns."""

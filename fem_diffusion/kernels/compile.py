@@ -16,13 +16,20 @@ log = logging.getLogger(__name__)
 
 
 @cache
+def target_features() -> str:
+    """The CPU features that Numba compiles for, as LLVM lists them."""
+    chosen = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
+    return str(binding.get_host_cpu_features().flatten() if chosen is None else chosen)
+
+
+@cache
 def _stamp() -> str:
     """A digest of the vector intrinsics and the target CPU.
 
     Numba watches only a kernel's own file, and cluster nodes with different CPUs would race on one cache index.
     """
     source = Path(__file__).with_name("vectors.py").read_bytes()
-    target = (numba.config.CPU_NAME, numba.config.CPU_FEATURES, binding.get_host_cpu_features().flatten())  # type: ignore[attr-defined]
+    target = (numba.config.CPU_NAME, target_features())  # type: ignore[attr-defined]
     return hashlib.sha256(source + repr(target).encode()).hexdigest()[:10]
 
 

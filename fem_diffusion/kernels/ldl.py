@@ -7,12 +7,29 @@ Two neighbouring columns with the same rows are *twins*, and are swept together 
 import numpy as np
 
 from fem_diffusion.kernels.compile import kernel
-from fem_diffusion.kernels.vectors import ENTRY, HALF, LANES, POLES, QUAD, ROW, prefetch, at, fold, lanes, like, poles, quad, spread, store
+from fem_diffusion.kernels.vectors import (
+    AT_ONCE,
+    ENTRY,
+    HALF,
+    IMAG,
+    LANES,
+    POLES,
+    QUAD,
+    ROW,
+    at,
+    fold,
+    lanes,
+    like,
+    poles,
+    prefetch,
+    quad,
+    spread,
+    store,
+)
 
-IMAG = POLES
 WORK = 2 * QUAD
-AHEAD = 96
-"""How many entries of a factor are fetched before they are needed."""
+AHEAD = 96 * ENTRY
+"""How many doubles of a factor are fetched before they are needed."""
 
 
 @kernel
@@ -80,93 +97,96 @@ def factor(
 
 
 @kernel
-def solve(
-    pattern: tuple[np.ndarray, ...],
-    values: np.ndarray,
-    residues: np.ndarray,
-    f: np.ndarray,
-    x: np.ndarray,
-    w: np.ndarray,
-) -> None:
-    """Solve every pole's system for the real lanes `f` into `x`, and add Re Σ residue · x to `w`."""
+def forward(pattern: tuple[np.ndarray, ...], values: np.ndarray, f: np.ndarray, x: np.ndarray) -> None:
+    """Solve L x = f for every pole. The lanes of `f` are real."""
     start, row, twin = pattern
     n = len(start) - 1
-    cr, ci = spread(residues, 0), spread(residues, IMAG)
     for j in range(n):
-        store(x, j * ROW, like(cr, lanes(f, j * LANES)))
-        store(x, j * ROW + HALF, like(cr, 0.0))
-
+        real = like(poles(x, 0), lanes(f, j * LANES))
+        for o in range(0, HALF, AT_ONCE * LANES):
+            store(x, j * ROW + o, real)
+            store(x, j * ROW + HALF + o, like(real, 0.0))
     j = 0
     while j < n:
         for line in range(0, ROW, LANES):
             prefetch(x, (j + 8) * ROW + line)
-        begin, end = at(start, j), at(start, j + 1)
-        ar, ai = poles(x, j * ROW), poles(x, j * ROW + HALF)
-        if at(twin, j):
-            lr, li = spread(values, (begin + 1) * ENTRY), spread(values, (begin + 1) * ENTRY + IMAG)
-            br = poles(x, (j + 1) * ROW) - lr * ar + li * ai
-            bi = poles(x, (j + 1) * ROW + HALF) - lr * ai - li * ar
-            store(x, (j + 1) * ROW, br)
-            store(x, (j + 1) * ROW + HALF, bi)
-            gap = end - begin - 1
-            for e in range(begin + 2, end):
-                prefetch(values, (e + gap + AHEAD) * ENTRY)
-                prefetch(values, (e + AHEAD) * ENTRY)
-                i = at(row, e) * ROW
-                lr, li = spread(values, e * ENTRY), spread(values, e * ENTRY + IMAG)
-                mr, mi = spread(values, (e + gap) * ENTRY), spread(values, (e + gap) * ENTRY + IMAG)
-                re = poles(x, i) - lr * ar + li * ai - mr * br + mi * bi
-                im = poles(x, i + HALF) - lr * ai - li * ar - mr * bi - mi * br
-                store(x, i, re)
-                store(x, i + HALF, im)
-            j += 2
-        else:
-            for e in range(begin + 1, end):
-                prefetch(values, (e + AHEAD) * ENTRY)
-                i = at(row, e) * ROW
-                lr, li = spread(values, e * ENTRY), spread(values, e * ENTRY + IMAG)
-                re, im = poles(x, i) - lr * ar + li * ai, poles(x, i + HALF) - lr * ai - li * ar
-                store(x, i, re)
-                store(x, i + HALF, im)
-            j += 1
+        begin, end, paired = at(start, j), at(start, j + 1), at(twin, j)
+        gap = (end - begin - 1) * ENTRY
+        for p in range(0, POLES, AT_ONCE):
+            o = p * LANES
+            ar, ai = poles(x, j * ROW + o), poles(x, j * ROW + o + HALF)
+            if paired:
+                i, v = (j + 1) * ROW + o, (begin + 1) * ENTRY + p
+                lr, li = spread(values, v), spread(values, v + IMAG)
+                br, bi = poles(x, i) - lr * ar + li * ai, poles(x, i + HALF) - lr * ai - li * ar
+                store(x, i, br)
+                store(x, i + HALF, bi)
+                for e in range(begin + 2, end):
+                    i, v = at(row, e) * ROW + o, e * ENTRY + p
+                    prefetch(values, v + gap + AHEAD)
+                    prefetch(values, v + AHEAD)
+                    lr, li = spread(values, v), spread(values, v + IMAG)
+                    re, im = poles(x, i) - lr * ar + li * ai, poles(x, i + HALF) - lr * ai - li * ar
+                    lr, li = spread(values, v + gap), spread(values, v + gap + IMAG)
+                    store(x, i, re - lr * br + li * bi)
+                    store(x, i + HALF, im - lr * bi - li * br)
+            else:
+                for e in range(begin + 1, end):
+                    i, v = at(row, e) * ROW + o, e * ENTRY + p
+                    prefetch(values, v + AHEAD)
+                    lr, li = spread(values, v), spread(values, v + IMAG)
+                    re, im = poles(x, i) - lr * ar + li * ai, poles(x, i + HALF) - lr * ai - li * ar
+                    store(x, i, re)
+                    store(x, i + HALF, im)
+        j += 1 + paired
 
-    j = n - 1
+
+@kernel
+def backward(
+    pattern: tuple[np.ndarray, ...], values: np.ndarray, residues: np.ndarray, x: np.ndarray, w: np.ndarray
+) -> None:
+    """Finish the solve that `forward` began in `x`, and add Re Σ residue · x to `w`."""
+    start, row, twin = pattern
+    j = len(start) - 2
     while j >= 0:
         for line in range(0, ROW, LANES):
             prefetch(x, (j - 8) * ROW + line)
-        begin, end = at(start, j), at(start, j + 1)
-        lr, li = spread(values, begin * ENTRY), spread(values, begin * ENTRY + IMAG)
-        re, im = poles(x, j * ROW), poles(x, j * ROW + HALF)
-        ar, ai = lr * re - li * im, lr * im + li * re
-        if j > 0 and at(twin, j - 1):
-            lead = at(start, j - 1)
-            lr, li = spread(values, lead * ENTRY), spread(values, lead * ENTRY + IMAG)
-            re, im = poles(x, (j - 1) * ROW), poles(x, (j - 1) * ROW + HALF)
-            br, bi = lr * re - li * im, lr * im + li * re
-            gap = begin - lead - 1
-            for e in range(end - 1, begin, -1):
-                prefetch(values, (e - gap - AHEAD) * ENTRY)
-                prefetch(values, (e - AHEAD) * ENTRY)
-                i = at(row, e) * ROW
-                re, im = poles(x, i), poles(x, i + HALF)
-                lr, li = spread(values, e * ENTRY), spread(values, e * ENTRY + IMAG)
-                ar, ai = ar - lr * re + li * im, ai - lr * im - li * re
-                lr, li = spread(values, (e - gap) * ENTRY), spread(values, (e - gap) * ENTRY + IMAG)
-                br, bi = br - lr * re + li * im, bi - lr * im - li * re
-            store(x, j * ROW, ar)
-            store(x, j * ROW + HALF, ai)
-            store(w, j * LANES, lanes(w, j * LANES) + fold(cr * ar - ci * ai))
-            lr, li = spread(values, (lead + 1) * ENTRY), spread(values, (lead + 1) * ENTRY + IMAG)
-            ar, ai = br - lr * ar + li * ai, bi - lr * ai - li * ar
-            j -= 1
-        else:
-            for e in range(end - 1, begin, -1):
-                prefetch(values, (e - AHEAD) * ENTRY)
-                i = at(row, e) * ROW
-                re, im = poles(x, i), poles(x, i + HALF)
-                lr, li = spread(values, e * ENTRY), spread(values, e * ENTRY + IMAG)
-                ar, ai = ar - lr * re + li * im, ai - lr * im - li * re
-        store(x, j * ROW, ar)
-        store(x, j * ROW + HALF, ai)
-        store(w, j * LANES, lanes(w, j * LANES) + fold(cr * ar - ci * ai))
-        j -= 1
+        begin, end, paired = at(start, j), at(start, j + 1), at(twin, j - 1) if j else 0
+        lead = j - paired
+        for p in range(0, POLES, AT_ONCE):
+            o = p * LANES
+            lr, li = spread(values, begin * ENTRY + p), spread(values, begin * ENTRY + p + IMAG)
+            re, im = poles(x, j * ROW + o), poles(x, j * ROW + o + HALF)
+            ar, ai = lr * re - li * im, lr * im + li * re
+            if paired:
+                diagonal, gap = at(start, lead) * ENTRY + p, (end - begin) * ENTRY
+                lr, li = spread(values, diagonal), spread(values, diagonal + IMAG)
+                re, im = poles(x, lead * ROW + o), poles(x, lead * ROW + o + HALF)
+                br, bi = lr * re - li * im, lr * im + li * re
+                for e in range(end - 1, begin, -1):
+                    i, v = at(row, e) * ROW + o, e * ENTRY + p
+                    prefetch(values, v - gap - AHEAD)
+                    prefetch(values, v - AHEAD)
+                    re, im = poles(x, i), poles(x, i + HALF)
+                    lr, li = spread(values, v), spread(values, v + IMAG)
+                    ar, ai = ar - lr * re + li * im, ai - lr * im - li * re
+                    lr, li = spread(values, v - gap), spread(values, v - gap + IMAG)
+                    br, bi = br - lr * re + li * im, bi - lr * im - li * re
+                store(x, j * ROW + o, ar)
+                store(x, j * ROW + o + HALF, ai)
+                part = spread(residues, p) * ar - spread(residues, p + IMAG) * ai
+                store(w, j * LANES, lanes(w, j * LANES) + fold(part))
+                lr, li = spread(values, diagonal + ENTRY), spread(values, diagonal + ENTRY + IMAG)
+                ar, ai = br - lr * ar + li * ai, bi - lr * ai - li * ar
+            else:
+                for e in range(end - 1, begin, -1):
+                    i, v = at(row, e) * ROW + o, e * ENTRY + p
+                    prefetch(values, v - AHEAD)
+                    re, im = poles(x, i), poles(x, i + HALF)
+                    lr, li = spread(values, v), spread(values, v + IMAG)
+                    ar, ai = ar - lr * re + li * im, ai - lr * im - li * re
+            store(x, lead * ROW + o, ar)
+            store(x, lead * ROW + o + HALF, ai)
+            part = spread(residues, p) * ar - spread(residues, p + IMAG) * ai
+            store(w, lead * LANES, lanes(w, lead * LANES) + fold(part))
+        j = lead - 1

@@ -4,9 +4,11 @@ import numpy as np
 
 from fem_diffusion.kernels.compile import kernel
 from fem_diffusion.kernels.vectors import (
-    POLES,
+    AT_ONCE,
     HALF,
+    IMAG,
     LANES,
+    POLES,
     ROW,
     at,
     fold,
@@ -17,8 +19,6 @@ from fem_diffusion.kernels.vectors import (
     spread,
     store,
 )
-
-IMAG = POLES
 
 
 @kernel
@@ -74,19 +74,20 @@ def weight_slopes(
     """Subtract Re Σ residue · yᵀ (z M, M, S) x from `out[piece, :, lane]`: the slopes of `ldl.factor`'s weights."""
     node_of, piece_of, first, column, mass, stiffness, _ = rows
     for r in range(len(node_of)):
-        mr = mi = sr = si = like(spread(shifts, 0), 0.0)
-        for e in range(at(first, r), at(first, r + 1)):
-            re, im = poles(x, at(column, e) * ROW), poles(x, at(column, e) * ROW + HALF)
-            m, s = number(mass, e), number(stiffness, e)
-            mr, mi, sr, si = mr + m * re, mi + m * im, sr + s * re, si + s * im
-        re, im = poles(y, at(node_of, r) * ROW), poles(y, at(node_of, r) * ROW + HALF)
-        cr, ci = spread(residues, 0), spread(residues, IMAG)
-        re, im = cr * re - ci * im, cr * im + ci * re
-        mr, mi = re * mr - im * mi, re * mi + im * mr
-        o = at(piece_of, r) * 3 * LANES
-        store(out, o, lanes(out, o) - fold(spread(shifts, 0) * mr - spread(shifts, IMAG) * mi))
-        store(out, o + LANES, lanes(out, o + LANES) - fold(mr))
-        store(out, o + 2 * LANES, lanes(out, o + 2 * LANES) - fold(re * sr - im * si))
+        own, slot = at(node_of, r) * ROW, at(piece_of, r) * 3 * LANES
+        for p in range(0, POLES, AT_ONCE):
+            mr = mi = sr = si = like(spread(shifts, 0), 0.0)
+            for e in range(at(first, r), at(first, r + 1)):
+                i, m, s = at(column, e) * ROW + p * LANES, number(mass, e), number(stiffness, e)
+                re, im = poles(x, i), poles(x, i + HALF)
+                mr, mi, sr, si = mr + m * re, mi + m * im, sr + s * re, si + s * im
+            re, im = poles(y, own + p * LANES), poles(y, own + p * LANES + HALF)
+            cr, ci = spread(residues, p), spread(residues, p + IMAG)
+            re, im = cr * re - ci * im, cr * im + ci * re
+            mr, mi = re * mr - im * mi, re * mi + im * mr
+            store(out, slot, lanes(out, slot) - fold(spread(shifts, p) * mr - spread(shifts, p + IMAG) * mi))
+            store(out, slot + LANES, lanes(out, slot + LANES) - fold(mr))
+            store(out, slot + 2 * LANES, lanes(out, slot + 2 * LANES) - fold(re * sr - im * si))
 
 
 @kernel
@@ -104,9 +105,11 @@ def diagonal_shares(
     for r in range(len(node_of)):
         node, piece, e = at(node_of, r), at(piece_of, r), at(first, r)
         a, rest = weights[piece, 0] * mass[e], weights[piece, 1] * mass[e] + weights[piece, 2] * stiffness[e]
-        kr, ki = spread(shifts, 0) * a + rest, spread(shifts, IMAG) * a
-        cr, ci = spread(residues, 0), spread(residues, IMAG)
-        kr, ki = kr * cr - ki * ci, kr * ci + ki * cr
-        xr, xi = poles(x, node * ROW), poles(x, node * ROW + HALF)
-        yr, yi = poles(y, node * ROW), poles(y, node * ROW + HALF)
-        store(out, node * LANES, lanes(out, node * LANES) + fold(kr * (xr * yr - xi * yi) - ki * (xr * yi + xi * yr)))
+        for p in range(0, POLES, AT_ONCE):
+            kr, ki = spread(shifts, p) * a + rest, spread(shifts, p + IMAG) * a
+            cr, ci = spread(residues, p), spread(residues, p + IMAG)
+            kr, ki = kr * cr - ki * ci, kr * ci + ki * cr
+            i = node * ROW + p * LANES
+            xr, xi, yr, yi = poles(x, i), poles(x, i + HALF), poles(y, i), poles(y, i + HALF)
+            share = kr * (xr * yr - xi * yi) - ki * (xr * yi + xi * yr)
+            store(out, node * LANES, lanes(out, node * LANES) + fold(share))

@@ -14,10 +14,15 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
+from fem_diffusion.kernels.compile import target_features
+
 LANES = 8
 """Columns that advance together."""
 POLES = 3
 """Pole pairs that are factored and solved together."""
+AT_ONCE = POLES if "+avx512f" in target_features() else 1
+"""Poles whose lanes are in registers together. Only AVX-512 has room for all."""
+IMAG = POLES
 ENTRY = 2 * POLES
 """Doubles in one entry of a factor: the poles' real parts, then their imaginary parts."""
 QUAD = 4
@@ -91,10 +96,10 @@ def _loader(pack: Pack, *, splat: bool = False) -> Any:
 
 lanes = _loader(Pack(1, LANES))
 """One vector of lanes."""
-poles = _loader(Pack(POLES, LANES))
-"""The lanes of every pole: half a row."""
-spread = _loader(Pack(POLES, LANES), splat=True)
-"""One number a pole, each copied to all lanes."""
+poles = _loader(Pack(AT_ONCE, LANES))
+"""The lanes of `AT_ONCE` poles."""
+spread = _loader(Pack(AT_ONCE, LANES), splat=True)
+"""One number for each of those poles, copied to all its lanes."""
 quad = _loader(Pack(1, QUAD))
 """One number a pole."""
 number = _loader(Pack(1, LANES), splat=True)
