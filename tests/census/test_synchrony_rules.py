@@ -119,6 +119,14 @@ def test_a_covariate_acts_on_the_next_change_and_a_lag_moves_it(data, plain):
     assert says(shifted.warnings, "no values for the times 27, 28")
 
 
+@pytest.mark.parametrize("label", [None, "X"])
+def test_row_numbers_and_remarks_are_no_covariates(data, plain, label, tmp_path):
+    data["covariates"].assign(remarks="checked").to_csv(tmp_path / "rain.csv", index_label=label)
+    fit = fitted(data, covariates=tmp_path / "rain.csv")
+    assert (fit.settings["covariates"], fit.loglik) == (["rain"], pytest.approx(plain.loglik))
+    assert says(fit.notes, "left out", "'remarks'")
+
+
 def test_a_monthly_table_gives_the_winter_after_each_census(data, plain):
     rain = data["covariates"]["rain"]
     rows = [
@@ -148,7 +156,7 @@ def test_each_site_may_have_its_own_covariates_and_demographic_variance(data, pl
         ("covariates", lambda t: t.assign(time=t["time"] + 1990), "no values for the times"),
         ("covariates", lambda t: t.assign(rain=1), "constant"),
         ("covariates", lambda t: t.assign(snow=2 * t["rain"]), "follow from each other"),
-        ("covariates", lambda t: t.assign(observer="Z"), "--use"),
+        ("covariates", lambda t: t.assign(observer=["Z"] * 28 + ["3"]), "--use"),
         ("covariates", lambda t: t.assign(rain=t["rain"].mask(t["time"] == 3, -99.9)), "row 4.*missing"),
         ("covariates", lambda t: t.assign(time=t["time"] // 2), "different values for the same time"),
         ("counts", lambda t: t.query("time < 5"), "No site can be fitted"),

@@ -12,9 +12,12 @@ from fem_diffusion.census.times import census_times
 from fem_diffusion.errors import InputError, listing
 from fem_diffusion.readers.findings import quoted
 from fem_diffusion.readers.tables import Table, read_table
+from fem_diffusion.readers.tables.cells import fold, is_numeral
 
 WINTER = (12, 1, 2, 3)
 """The months of the paper's NAO index."""
+_ROW_NUMBERS = frozenset(map(fold, ("unnamed", "Unnamed: 0", "X", "...1", "index", "row", "id")))
+"""What R, pandas and spreadsheets call a column that numbers the rows."""
 
 
 class Covariates(NamedTuple):
@@ -37,7 +40,9 @@ def read_covariates(
     """The covariates of each step of the counts. With a `lag`, those of that many censuses earlier."""
     if not isinstance(lag, Integral):
         raise InputError(f"lag is {lag!r}. Give a whole number of censuses.")
-    table = read_table(source, name="the covariates", options=options, expect=NAMES["time"], topic=("covariate",))
+    table = read_table(
+        source, name="the covariates", options=options, expect=NAMES["time"], topic=("covariate",), words=counts.sites
+    )
     time = table.column(*NAMES["time"], mend="Give a table of time, and one column for each covariate.")
     site, month = table.find(*NAMES["site"]), table.find("month")
     month = None if month == time else month
@@ -75,10 +80,24 @@ def _times(table: Table, column: str, options: Mapping[str, Any] | None) -> pd.S
 
 
 def _names(table: Table, use: Sequence[str] | None, keys: Sequence[str | None]) -> list[str]:
-    chosen = [use] if isinstance(use, str) else use or [title for title in table.frame if title not in keys]
+    chosen = [use] if isinstance(use, str) else use
     if not chosen:
-        raise InputError(f"{table.name}: has no covariates. Add a column for each, beside the time.")
+        others = [title for title in table.frame if title not in keys]
+        chosen = [title for title in others if _is_covariate(table, title)]
+        if skipped := [title for title in others if title not in chosen]:
+            table.notes.append(
+                f"{table.name}: left out {quoted(skipped)}, as text, empty cells or row numbers are no covariate. "
+                "Code a category as 0 and 1."
+            )
+    if not chosen:
+        raise InputError(f"{table.name}: has no covariates. Add a column of numbers for each, beside the time.")
     return list(dict.fromkeys(table.column(name, mend="Correct 'use'.") for name in chosen))
+
+
+def _is_covariate(table: Table, title: str) -> bool:
+    cells = table.frame[title]
+    numbering = fold(title) in _ROW_NUMBERS and cells.str.isdecimal().all() and cells.is_unique
+    return not numbering and any(isinstance(cell, str) and is_numeral(cell) for cell in cells.unique())
 
 
 def _numbers(table: Table, name: str) -> pd.Series:

@@ -33,7 +33,9 @@ def read_distances(
     column = str((options or {}).get("column", ""))
     titles = (column, *SITE) if column else SITE
     expect = [*titles, *(name for axis in (*_DEGREES, *_METRES) for name in axis)]
-    table = read_table(source, name="the sites", options=options, expect=expect, topic=("site", "colon"))
+    table = read_table(
+        source, name="the sites", options=options, expect=expect, topic=("site", "colon"), words=wanted or ()
+    )
     names = table.ids(table.column(*titles, mend="Give a table of site, x, y or of site, lon, lat."))
     sites = tuple(dict.fromkeys(names) if wanted is None else wanted)
     if absent := sorted(set(sites) - set(names)):
