@@ -1,5 +1,6 @@
 """Results as files for spreadsheets and GIS: CSV, GeoTIFF and GeoPackage."""
 
+import csv
 import os
 import warnings
 from collections.abc import Mapping, Sequence
@@ -29,7 +30,10 @@ def check_name(path: Place, suffixes: Sequence[str], what: str) -> str:
 
 
 def write_csv(path: Place, table: pd.DataFrame) -> None:
-    """Write a table without its index. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Write a table without its index. Text that a spreadsheet would run as a formula gets a leading apostrophe.
+
+    All text is quoted, so that a spreadsheet set to split at semicolons or tabs does not find a formula inside a name.
+    """
 
     def cell(item: object) -> object:
         if not isinstance(item, str):
@@ -37,7 +41,7 @@ def write_csv(path: Place, table: pd.DataFrame) -> None:
         return f"'{item}" if item[:1].isspace() else guard(item)
 
     check_name(path, TABLES, "a table")
-    text = table.map(cell).rename(columns=cell).to_csv(index=False, lineterminator="\r\n")
+    text = table.map(cell).rename(columns=cell).to_csv(index=False, lineterminator="\r\n", quoting=csv.QUOTE_NONNUMERIC)
     with atomic(path) as temporary:
         temporary.write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig"))  # the mark tells Excel
 

@@ -11,6 +11,7 @@ import shapely
 from fem_diffusion import export
 from fem_diffusion._version import __version__
 from fem_diffusion.errors import InputError
+from fem_diffusion.predict.control import LIMITS
 from fem_diffusion.predict.field import Map
 from fem_diffusion.predict.releases import to_metres
 from fem_diffusion.predict.table import Table
@@ -18,6 +19,13 @@ from fem_diffusion.readers.maps import systems
 from fem_diffusion.text import blocks, bullets, columns, figure
 
 _MOST_ROWS, _MOST_COLUMNS = 200, 16
+
+
+def _cells(estimate: np.ndarray, draws: np.ndarray) -> list[list[str]]:
+    """(rows, columns) of numbers as text, each with its interval if there are draws."""
+    parts = np.stack([estimate, *(np.quantile(draws, LIMITS, axis=0) if len(draws) else ())], axis=-1)
+    form = "{} ({} to {})" if len(draws) else "{}"
+    return [[form.format(*(figure(value, 3) for value in cell)) for cell in row] for row in parts]
 
 
 class _Predicted:
@@ -31,7 +39,10 @@ class _Predicted:
 
     @property
     def accuracy(self) -> dict[str, float]:
-        """The estimated relative numerical `error`, its `tolerance`, and the number of `triangles`."""
+        """The estimated relative numerical `error`, its `tolerance`, and the number of `triangles`.
+
+        A table's smallest numbers are within `absolute` instead. A map's `error` is a mean.
+        """
         return dict(self._common.accuracy)
 
     @property
@@ -43,7 +54,9 @@ class _Predicted:
         return {
             self._common.kind: self.table.to_dict("records"),
             "title": self._common.title,
+            "unit": self._common.unit,
             "activity": self._activity,
+            "draws": len(self._common.draws),
             "accuracy": self.accuracy,
             "warnings": self.warnings,
             "notes": list(self._notes),
@@ -52,13 +65,16 @@ class _Predicted:
     def _text(self, title: str, body: str, *remarks: str) -> str:
         accuracy = self.accuracy
         activity = "full activity" if self._activity == 1 else f"activity {self._activity:g}"
-        error = (
-            f"Numerical error: under {100 * max(accuracy['error'], 1e-4):.2g}%, on {accuracy['triangles']:,} triangles."
-        )
+        small = f" (or {accuracy['absolute']:.2g}, for the smallest numbers)" if accuracy.get("absolute") else ""
+        size = f"{100 * max(accuracy['error'], 1e-4):.2g}%{small if 'absolute' in accuracy else ' on average'}"
+        error = f"Numerical error: under {size}, on {accuracy['triangles']:,} triangles."
+        draws = len(self._common.draws)
         return blocks(
             f"{title}, at {activity}.",
             body,
-            "\n".join(filter(None, [*remarks, error])),
+            "\n".join(
+                filter(None, [f"In brackets: 95% intervals from {draws:,} draws." if draws else "", *remarks, error])
+            ),
             bullets("Notes:", self._notes),
             bullets("WARNINGS:", self.warnings),
         )
@@ -97,10 +113,7 @@ class PredictedTable(_Predicted):
 
     def __repr__(self) -> str:
         table = self._table
-        remarks = [
-            f"In brackets: 95% intervals from {len(table.draws):,} draws." if len(table.draws) else "",
-            "A change smaller than its numerical error cannot be told from none." if table.is_change else "",
-        ]
+        remarks = ["A change smaller than its numerical error cannot be told from none."] * table.is_change
         targets = table.keys["target"].nunique() if "target" in table.keys else np.inf
         if targets <= _MOST_COLUMNS and not len(table.draws) and not table.is_change:
             wide = table.matrix()
@@ -114,15 +127,10 @@ class PredictedTable(_Predicted):
 
     def _long(self) -> str:
         table = self._table
-        limits = table.limits() if len(table.draws) else None
-
-        def cell(row: int, i: int) -> str:
-            interval = "" if limits is None else " ({} to {})".format(*(figure(end, 3) for end in limits[:, row, i]))
-            return figure(table.estimate[row, i], 3) + interval
-
+        cells = _cells(table.estimate[:_MOST_ROWS], table.draws[:, :_MOST_ROWS])
         rows = [
             [figure(key) if isinstance(key, float) else str(key) for key in keys]
-            + [cell(row, i) for i in range(len(table.quantities))]
+            + cells[row]
             + [figure(table.error[row, -1], 1)] * table.is_change
             for row, keys in enumerate(table.keys.head(_MOST_ROWS).itertuples(index=False))
         ]
@@ -139,15 +147,14 @@ class PredictedMap(_Predicted):
 
     @property
     def table(self) -> pd.DataFrame:
-        """Each layer's `total` in each habitat."""
-        result, field = self._map, self._map.fields["estimate"]
-        habitat = field.space.pieces.habitat[field.space.rows.piece]
-        totals = pd.DataFrame(field.space.rows.load[:, None] * field.values).groupby(habitat).sum()
-        names = np.array(list(result.landscape.habitats))[totals.index]
-        index = pd.MultiIndex.from_product(
-            [[result.release.name], result.times, names], names=["site", "time", "habitat"]
-        )
-        return index.to_frame(index=False).assign(total=np.maximum(totals.to_numpy().T.ravel(), 0))
+        """Each layer's `total` in each habitat; with draws, also `total_lower` and `total_upper`."""
+        result = self._map
+        keys = {"site": [result.release.name], "time": result.times, "habitat": list(result.landscape.habitats)}
+        table = pd.MultiIndex.from_product(list(keys.values()), names=list(keys)).to_frame(index=False)
+        table["total"] = result.fields["estimate"].by_habitat().ravel()
+        if len(result.draws):
+            table["total_lower"], table["total_upper"] = np.quantile(result.draws, LIMITS, axis=0).reshape(2, -1)
+        return table
 
     def at(self, points: Any) -> pd.DataFrame:
         """The layers at points (x, y) in the sites' coordinate system, one row a point. Off the map they are NaN."""
@@ -205,11 +212,11 @@ class PredictedMap(_Predicted):
 
     def __repr__(self) -> str:
         result = self._map
-        totals = self.table["total"].to_numpy().reshape(len(result.times), -1)
-        names = list(self.table["habitat"][: totals.shape[1]])
+        names, parts = list(result.landscape.habitats), (result.fields["estimate"].by_habitat(), result.draws)
+        cells = _cells(*(np.concatenate([part, part.sum(axis=-1, keepdims=True)], axis=-1) for part in parts))
         rows = [
-            ["lifetime" if np.isinf(time) else figure(time), *(figure(value, 3) for value in (*row, row.sum()))]
-            for time, row in zip(result.times, totals, strict=True)
+            ["lifetime" if np.isinf(time) else figure(time), *row]
+            for time, row in zip(result.times, cells, strict=True)
         ]
         return self._text(
             f"{result.title} ({result.measure}), after a release at {result.release.name}",

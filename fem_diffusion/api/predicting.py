@@ -32,7 +32,7 @@ def _warned(result: Result) -> Result:
 
 
 class _Tables:
-    """In each method, `release` is a site, a point (x, y) in the sites' coordinates, or a list; by default every site."""
+    """The questions whose answers are tables."""
 
     _table: Callable[[Callable[..., Table], Any], PredictedTable]
 

@@ -16,11 +16,10 @@ _MANY_DAYS = ("occupancy-over-time", "density")
 
 def register(subparsers: Any) -> None:
     parser = add_command(subparsers, "predict", predict, "predict where animals go, spend their time and die")
-    _add_question(parser, _TABLES + _MAPS, "a table as .csv, or a map as .tif or .gpkg")
-    parser.add_argument("--cell", type=float, metavar="M", help="a GeoTIFF's cell size in metres")
+    _add_question(parser)
 
     parser = add_command(subparsers, "scenario", scenario, "show how a prediction changes on an edited map")
-    _add_question(parser, _TABLES, "the table as .csv")
+    _add_question(parser)
     group = parser.add_argument_group("the change to the map")
     group.add_argument("--to", metavar="STUDY", help="use the map of another study file")
     for option, metavar, text in (
@@ -35,9 +34,9 @@ def register(subparsers: Any) -> None:
     group.add_argument("--plot-maps", metavar="FILE", help="draw the map before and after (.png, .pdf or .svg)")
 
 
-def _add_question(parser: argparse.ArgumentParser, choices: tuple[str, ...], formats: str) -> None:
+def _add_question(parser: argparse.ArgumentParser) -> None:
     add_study(parser)
-    add = parser.add_argument
+    add, choices = parser.add_argument, _TABLES + _MAPS
     add(
         "--at",
         required=True,
@@ -62,7 +61,8 @@ def _add_question(parser: argparse.ArgumentParser, choices: tuple[str, ...], for
         "--release",
         action="append",
         metavar="SITE|X,Y",
-        help="a site, or a point in the sites' coordinates (repeatable; default: every site)",
+        help="a site, or a point in the sites' coordinates (repeatable; default: every site); if X is below 0, "
+        "write --release=X,Y",
     )
     add(
         "--where",
@@ -74,7 +74,8 @@ def _add_question(parser: argparse.ArgumentParser, choices: tuple[str, ...], for
     add("--activity", type=float, default=1.0, metavar="Q", help="the share of time fit for movement (default: 1)")
     add("--no-mortality", action="store_true", help="for transitions: take mu as 0")
     add("--max-draws", type=int, metavar="N", help="the most draws to use for intervals (default: 400)")
-    add("--out", metavar="FILE", help=f"save {formats}")
+    add("--out", metavar="FILE", help="save a table as .csv, or a map as .tif or .gpkg")
+    add("--cell", type=float, metavar="M", help="a GeoTIFF's cell size in metres")
     add("--matrix", action="store_true", help="save a site-to-site table as a matrix")
     add("--plot", metavar="FILE", help="draw the result (.png, .pdf or .svg)")
 
@@ -100,7 +101,7 @@ def scenario(args: argparse.Namespace) -> None:
     )
     if args.plot_maps:
         style.save(changed.plot(), args.plot_maps)
-    _answer(args, changed, study)
+    _answer(args, changed.after if args.what in _MAPS else changed, study)
 
 
 def _check(args: argparse.Namespace) -> None:
@@ -115,7 +116,7 @@ def _check(args: argparse.Namespace) -> None:
         (what in _MAPS and len(args.release or []) != 1, f"{what} shows one release. Give --release once."),
         (args.no_mortality and what != "transitions", "--no-mortality is for transitions alone. Leave it out."),
         (args.matrix and not (what in _PAIRS and args.out), f"--matrix needs --out, and one of {', '.join(_PAIRS)}."),
-        (getattr(args, "cell", None) is not None and not raster, "--cell is for a GeoTIFF. Add --out FILE.tif."),
+        (args.cell is not None and not raster, "--cell is for a GeoTIFF. Add --out FILE.tif."),
     )
     if problems := [message for broken, message in rules if broken]:
         raise InputError(*problems)

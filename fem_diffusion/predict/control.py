@@ -52,6 +52,9 @@ class Solved:
     """Relative."""
     warnings: tuple[str, ...]
 
+    def accuracy(self, setting: Setting) -> dict[str, float]:
+        return {"error": max(self.error, 1e-6), "tolerance": setting.tolerance, "triangles": len(self.space.mesh)}
+
 
 def solve(setting: Setting, compare: Compare, releases: Sequence[Release], time: float) -> Solved:
     """Refine for the setting's values. `time` is the shortest that the prediction looks at."""

@@ -13,7 +13,7 @@ from fem_diffusion.fem.space import Space
 from fem_diffusion.likelihood.accuracy import triangle_errors
 from fem_diffusion.predict import control
 from fem_diffusion.predict.field import Field, Map, sampler
-from fem_diffusion.predict.motion import Motion
+from fem_diffusion.predict.motion import STEP_ERROR, Motion
 from fem_diffusion.predict.occupancy import span
 from fem_diffusion.predict.releases import Release, loads, releases_of
 from fem_diffusion.predict.setting import Setting, horizon, moments
@@ -68,18 +68,39 @@ class _Question:
         shares = motion.blame(during(loads(motion.space, [self.release])), during(backward), time)
         return triangle_errors(motion.space, shares)
 
-    def limits(self, setting: Setting, space: Space, factor: Callable[[Values], np.ndarray]) -> list[Field]:
-        """The lower and the upper limit at each node. Each time is done alone, so as to hold few fields at once."""
-        layers = []
+    def drawn(
+        self, setting: Setting, space: Space, factor: Callable[[Values], np.ndarray]
+    ) -> tuple[Field, Field, np.ndarray]:
+        """The lower and the upper limit at each node, and each draw's `by_habitat` less that of the estimates.
+
+        Each time is done alone, so as to hold few fields at once.
+        """
+        layers, totals = [], []
         for time in self.times:
             log.info("Predicting for %s draws, at time %g", len(setting.draws), time)
             question = _Question(self.release, np.array([time]), self.integral)
 
-            def drawn(values: Values, question: _Question = question) -> np.ndarray:
-                return Field.of(space, question.answer(Motion(space, values)), factor(values)).values.astype(np.float32)
+            def one(values: Values, question: _Question = question) -> tuple[np.ndarray, np.ndarray]:
+                field = Field.of(space, question.answer(Motion(space, values)), factor(values))
+                return field.values.astype(np.float32), field.by_habitat()
 
-            layers.append(np.quantile(thread_map(drawn, setting.draws), control.LIMITS, axis=0))
-        return [Field(space, values) for values in np.concatenate(layers, axis=-1)]
+            fields, sums = zip(*thread_map(one, setting.draws), strict=True)
+            layers.append(np.quantile(fields, control.LIMITS, axis=0))
+            totals.append(np.array(sums) - one(setting.values)[1])
+        lower, upper = (Field(space, values) for values in np.concatenate(layers, axis=-1))
+        return lower, upper, np.concatenate(totals, axis=1)
+
+
+def _too_faint(setting: Setting, times: np.ndarray, alive: np.ndarray) -> tuple[str, ...]:
+    """A warning if one step loses so much of the animal that the step's own error rivals what is left."""
+    common = np.exp(-setting.values.mu.min() * np.diff(times, prepend=0))
+    faint = alive * setting.tolerance < STEP_ERROR * common * np.append(1, alive[:-1])
+    if not faint.any():
+        return ()
+    return (
+        f"After {span(setting, times[faint][0])}, the animal is almost sure to have died or left, and the density "
+        "is too small to resolve. Read that layer and any later one as 0.",
+    )
 
 
 def _map(
@@ -93,13 +114,16 @@ def _map(
     question = _Question(releases[0], times, kind != "density")
     solved = control.solve(setting, question.compare, releases, times[0])
     fields, found = {"estimate": Field.of(solved.richer, solved.fine, factor(setting.values))}, solved.warnings
+    totals = fields["estimate"].by_habitat()
+    if not question.integral:
+        found += _too_faint(setting, times, totals.sum(axis=1))
+    draws = np.empty((0, *totals.shape))
     if setting.draws:
         space, more = control.space_for_draws(setting, question.compare, solved)
-        fields["lower"], fields["upper"] = question.limits(setting, space, factor)
-        found += more
-    accuracy = {"error": solved.error, "tolerance": setting.tolerance, "triangles": len(solved.space.mesh)}
-    unit = setting.data.records.unit
-    return Map(kind, title, unit, releases[0], times, fields, accuracy, setting.warnings + found)
+        fields["lower"], fields["upper"], changes = question.drawn(setting, space, factor)
+        draws, found = np.maximum(totals + changes, 0), found + more
+    accuracy = solved.accuracy(setting)
+    return Map(kind, title, setting.unit, releases[0], times, fields, draws, accuracy, setting.warnings + found)
 
 
 def density(setting: Setting, release: Any, days: Any) -> Map:

@@ -2,9 +2,11 @@
 
 import numbers
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import shapely
 from scipy import sparse
 
 from fem_diffusion.errors import InputError
@@ -45,6 +47,27 @@ class Field:
         """The columns `w`, times a `factor` for each habitat."""
         return cls(space, w[space.rows.node] * factor[space.pieces.habitat[space.rows.piece], None])
 
+    def by_habitat(self) -> np.ndarray:
+        """(layers, habitats): the integral over each."""
+        rows, count = self.space.rows, len(self.space.landscape.habitats)
+        habitat = self.space.pieces.habitat[rows.piece]
+        return np.maximum([np.bincount(habitat, rows.load * layer, count) for layer in self.values.T], 0)
+
+    @cached_property
+    def _tree(self) -> shapely.STRtree:
+        return shapely.STRtree(shapely.polygons(self.space.mesh.points[self.space.mesh.triangles]))
+
+    def _locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The points that are on the map, with the triangle of each and its barycentric coordinates there."""
+        corners = self.space.mesh.points[self.space.mesh.triangles]
+        inverse = np.linalg.inv(corners[:, 1:] - corners[:, :1])
+        point, triangle = self._tree.query(shapely.points(points))
+        local = np.einsum("pi,pij->pj", points[point] - corners[triangle, 0], inverse[triangle])
+        barycentric = np.column_stack([1 - local.sum(axis=1), local])
+        inside = np.flatnonzero(barycentric.min(axis=1) > -1e-7)
+        first = inside[np.diff(point[inside], prepend=-1) > 0]
+        return point[first], triangle[first], barycentric[first]
+
     def _row(self, node: np.ndarray, piece: np.ndarray) -> np.ndarray:
         rows, pieces = self.space.rows, len(self.space.pieces.area)
         keys = rows.node.astype(np.int64) * pieces + rows.piece
@@ -57,11 +80,18 @@ class Field:
         finite = np.flatnonzero(np.isfinite(points).all(axis=1))
         for start in range(0, len(finite), _BATCH):
             chosen = finite[start : start + _BATCH]
-            probe, piece = self.space.probe(points[chosen])
-            row = self._row(probe.indices, np.repeat(piece, np.diff(probe.indptr)))
-            matrix = sparse.csr_array((probe.data, row, probe.indptr), shape=(len(chosen), len(self.values)))
-            result[chosen[piece >= 0]] = np.maximum(matrix @ self.values, 0)[piece >= 0]
+            found, triangle, barycentric = self._locate(points[chosen])
+            result[chosen[found]] = self.within(triangle, barycentric)
         return result
+
+    def within(self, triangle: np.ndarray, barycentric: np.ndarray) -> np.ndarray:
+        """(points, layers) at points given by their triangles and their coordinates there."""
+        dofs = self.space.dofs
+        row = self._row(np.maximum(dofs, 0), self.space.piece[:, None])
+        entries = self.space.element.values(barycentric) * (dofs >= 0)[triangle]
+        first = np.arange(len(triangle) + 1) * dofs.shape[1]
+        matrix = sparse.csr_array((entries.ravel(), row[triangle].ravel(), first), (len(triangle), len(self.values)))
+        return np.asarray(np.maximum(matrix @ self.values, 0))
 
 
 class Grid(NamedTuple):
@@ -93,6 +123,8 @@ class Map:
     times: np.ndarray
     fields: dict[str, Field]
     """The `estimate`, and with draws the `lower` and `upper` limits of the 95% interval at each place."""
+    draws: np.ndarray
+    """(draws, layers, habitats): the totals; there may be none."""
     accuracy: dict[str, float]
     warnings: tuple[str, ...]
 
@@ -112,13 +144,15 @@ class Map:
 
     def totals(self) -> np.ndarray:
         """Each layer's integral over the map."""
-        field = self.fields["estimate"]
-        return np.maximum(field.space.rows.load @ field.values, 0)
+        return np.asarray(self.fields["estimate"].by_habitat().sum(axis=1))
 
     def means(self, part: str = "estimate") -> np.ndarray:
         """(triangles, layers): a field's mean over each triangle of the estimate's mesh."""
-        mesh = self.fields["estimate"].space.mesh
-        values = self.fields[part].at((_POINTS @ mesh.points[mesh.triangles]).reshape(-1, 2))
+        field, mesh = self.fields[part], self.fields["estimate"].space.mesh
+        if field.space.mesh is mesh:
+            values = field.within(np.repeat(np.arange(len(mesh)), len(_POINTS)), np.tile(_POINTS, (len(mesh), 1)))
+        else:
+            values = field.at((_POINTS @ mesh.points[mesh.triangles]).reshape(-1, 2))
         return np.asarray(_WEIGHTS @ values.reshape(len(mesh), len(_WEIGHTS), -1))
 
     def grid(

@@ -21,6 +21,8 @@ from fem_diffusion.kernels.vectors import POLES
 from fem_diffusion.study.rates import Values
 
 Operator = Callable[[np.ndarray], np.ndarray]
+STEP_ERROR = 1e-11
+"""What a precise step in time may err by, as a share of the animal that starts it. No finer mesh removes it."""
 
 
 class _Mean(Step):

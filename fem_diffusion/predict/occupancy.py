@@ -98,7 +98,7 @@ def keys_of(releases: Sequence[Release], **inner: Any) -> pd.DataFrame:
 
 def span(setting: Setting, time: float) -> str:
     """A length of time in words."""
-    return "a lifetime" if np.isinf(time) else f"{time:g} {setting.data.records.unit}{'s' * int(time != 1)}"
+    return "a lifetime" if np.isinf(time) else f"{time:g} {setting.unit}{'s' * int(time != 1)}"
 
 
 def occupancy(setting: Setting, days: float | None = None, release: Any = None) -> Table:
@@ -158,8 +158,6 @@ def deaths(setting: Setting, days: float | None = None, release: Any = None) -> 
     habitats = [list(landscape.habitats)[habitat] for habitat in pieces.habitat[outside]]
     fates = ["natal", "other", *["dispersing"] * len(outside), *rest]
     keys = keys_of(releases, fate=fates, habitat=["", "", *habitats, *[""] * len(rest)])
-    question, title = (
-        _Question(releases, np.array([time]), True, summary),
-        f"Where animals die, over {span(setting, time)}",
-    )
+    question = _Question(releases, np.array([time]), True, summary)
+    title = f"Where animals die, over {span(setting, time)}"
     return question.table(setting, kind="deaths", title=title, keys=keys, quantities=("probability",), most=1)

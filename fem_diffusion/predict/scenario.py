@@ -22,9 +22,7 @@ Fixed = Mapping[str, Mapping[str, float]]
 def with_map(data: StudyData, landscape: Landscape) -> StudyData:
     """A study's settings and calendar on another map, with no captures, and no mesh of its own."""
     records, numerics = data.records, data.numerics
-    records = replace(
-        records, captures=records.captures[:0], individuals=records.individuals[:0], searches=records.searches[:0]
-    )
+    records = replace(records, captures=records.captures[:0], individuals=records.individuals[:0])
     numerics = replace(numerics, file=None, refine=numerics.refine or numerics.file is not None)
     return replace(data, landscape=landscape, records=records, numerics=numerics, source="The scenario")
 

@@ -1,7 +1,7 @@
 """What every prediction starts from: a map, one animal's values, and draws of them."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +14,7 @@ from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.mesh.start import starting_mesh
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.study.rates import Values
+from fem_diffusion.text import figure, levels
 
 MOVEMENT = ("D", "mu", "k")
 MAX_DRAWS = 400
@@ -42,10 +43,14 @@ class Setting:
         *,
         mesh: Mesh | None = None,
         thetas: np.ndarray | None = None,
+        doubts: Sequence[str] = (),
         where: Mapping[str, Any] | None = None,
         max_draws: int = MAX_DRAWS,
     ) -> "Setting":
-        """From values, or from a fit with the covariates `where` and any draws `thetas`, thinned evenly."""
+        """From values, or from a fit with the covariates `where` and any draws `thetas`, thinned evenly.
+
+        `doubts` are the warnings about those draws.
+        """
         if isinstance(given, Values):
             if where:
                 raise InputError("`where` chooses among a fit's covariates, but plain values were given. Leave it out.")
@@ -54,9 +59,13 @@ class Setting:
             mesh = given.mesh if data.landscape is given.data.landscape else starting_mesh(data)
         if isinstance(max_draws, bool) or not isinstance(max_draws, numbers.Integral) or max_draws < 2:
             raise InputError(f"max_draws is {max_draws!r}. Give a whole number of at least 2.")
-        found = [f"In the fit: {warning}" for warning in given.warnings]
         where = _typed(given, where)
         values = given.design.values(given.theta, where, data)
+        found = [f"In the fit: {warning}" for warning in given.warnings] + [*doubts, *_beyond(given, where)]
+        if not all(np.isfinite(array).all() for array in (values.D, values.mu, values.k, np.log(values.D * values.k))):
+            raise InputError(f"The fit has no usable values for {levels(where)}. Choose covariates nearer the data's.")
+        if where:
+            data = replace(data, notes=tuple(dict.fromkeys((*data.notes, f"The prediction is for {levels(where)}."))))
         if thetas is None:
             return cls(data, mesh, values, (), tuple(found))
         thetas = thetas[np.linspace(0, len(thetas) - 1, min(len(thetas), max_draws)).round().astype(int)]
@@ -67,7 +76,12 @@ class Setting:
     @property
     def tolerance(self) -> float:
         """The relative error allowed."""
-        return TOLERANCE * self.data.numerics.tolerance
+        return round(TOLERANCE * self.data.numerics.tolerance, 15)
+
+    @property
+    def unit(self) -> str:
+        """Of time: the records' own, or without any the day."""
+        return "day" if self.data.records.searches.empty else self.data.records.unit
 
     def scaled(self, **factors: float) -> "Setting":
         """With parameters multiplied, such as D by the activity."""
@@ -90,6 +104,21 @@ def _typed(fit: FitResult, where: object) -> dict[str, Any]:
         except (TypeError, ValueError):
             raise InputError(f"The covariate '{name}' is a number, but is given as '{value}'. Give a number.") from None
     return typed
+
+
+def _beyond(fit: FitResult, where: Mapping[str, Any]) -> list[str]:
+    """A warning for each numeric covariate that is outside the range of the data."""
+    records, found = fit.data.records, {}
+    for predictor in (fit.design.predictors[name] for name in MOVEMENT):
+        for name in predictor.cells.columns.intersection(list(where)).difference(list(predictor.factors)):
+            value, seen = records.time_of(where[name]) if name == "time" else where[name], predictor.cells[name]
+            if not seen.min() <= value <= seen.max():
+                low, high = map(records.label if name == "time" else figure, (seen.min(), seen.max()))
+                found[name] = (
+                    f"{levels({name: where[name]})} is outside the range of the data, {low} to {high}, so the "
+                    "prediction is an extrapolation."
+                )
+    return list(found.values())
 
 
 def _drawn(

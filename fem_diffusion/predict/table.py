@@ -11,7 +11,7 @@ from fem_diffusion.errors import InputError, suggest
 from fem_diffusion.fem.stepper import QUICK
 from fem_diffusion.likelihood.accuracy import BEYOND
 from fem_diffusion.predict import control
-from fem_diffusion.predict.motion import Motion
+from fem_diffusion.predict.motion import STEP_ERROR, Motion
 from fem_diffusion.predict.releases import Release
 from fem_diffusion.predict.setting import Setting
 from fem_diffusion.threads import thread_map
@@ -36,7 +36,7 @@ class Table:
     draws: np.ndarray
     """(draws, rows, quantities); there may be none."""
     accuracy: dict[str, float]
-    """The largest relative `error`, the `tolerance`, and the number of `triangles`."""
+    """Each number is within the share `error` of itself, or within `absolute`. Also `tolerance` and `triangles`."""
     warnings: tuple[str, ...]
 
     @property
@@ -107,9 +107,8 @@ def tabulate(
         drawn = np.array(thread_map(lambda values: answer(Motion(space, values, QUICK)), setting.draws))
         # The draws use the plainer elements and steps, so each gets the correction that the estimate got.
         draws, found = np.clip(drawn + (solved.fine - centre), 0, most).reshape(-1, *shape), found + more
-    estimate, error = np.clip(solved.fine, 0, most), BEYOND * np.abs(solved.fine - solved.rough)
-    accuracy = {"error": solved.error, "tolerance": setting.tolerance, "triangles": len(solved.space.mesh)}
-    unit = setting.data.records.unit
-    return Table(
-        kind, title, unit, keys, quantities, estimate.reshape(shape), error.reshape(shape), draws, accuracy, found
-    )
+    estimate = np.clip(solved.fine, 0, most).reshape(shape)
+    error = BEYOND * np.abs(solved.fine - solved.rough).reshape(shape) + STEP_ERROR * estimate.max()
+    accuracy = solved.accuracy(setting)
+    accuracy["absolute"] = float(error[error > 1.001 * accuracy["error"] * estimate].max(initial=0))
+    return Table(kind, title, setting.unit, keys, quantities, estimate, error, draws, accuracy, found)

@@ -100,7 +100,7 @@ def plot_occupancy(table: Table, ax: "Axes | None" = None) -> "Figure":
 
 
 def plot_occupancy_over_time(table: Table, ax: "Axes | None" = None) -> "Figure":
-    """The paper's Fig. 5, with bands for intervals: a panel for each of the first six releases, or in `ax` the first."""
+    """The paper's Fig. 5, with any intervals: a panel for each of the first six releases, or in `ax` the first."""
     long, sites = _long(table), table.keys["site"].unique()
     panels = [ax] if ax is not None else _panels(min(len(sites), _MOST_PANELS), 3.4, 3.0)
     for panel, site in zip(panels, sites, strict=False):
