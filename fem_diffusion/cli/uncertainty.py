@@ -57,19 +57,26 @@ def register(subparsers: Any) -> None:
     parser.add_argument("--out", required=True, metavar="FILE.h5", help="the merged file")
 
 
-def _from_fit(args: argparse.Namespace, method: str, **settings: Any) -> None:
-    """Call a method that both a study and a saved fit have."""
+def saved_fit(args: argparse.Namespace) -> Any:
+    """The fit that STUDY names, or None if that is a study file."""
     from fem_diffusion.api.fit import Fit
     from fem_diffusion.hdf5 import is_hdf5
 
+    if not is_hdf5(args.study):
+        return None
+    fit = Fit.load(args.study)
+    if args.model not in (None, fit.name) or args.tolerance is not None or args.mesh is not None:
+        raise InputError(
+            f"{args.study}: is a finished fit of the model '{fit.name}', so --model, --tolerance and --mesh cannot "
+            "change it. Leave them out, or give the study file."
+        )
+    return fit
+
+
+def _from_fit(args: argparse.Namespace, method: str, **settings: Any) -> None:
+    """Call a method that both a study and a saved fit have."""
     settings = {name: value for name, value in settings.items() if value is not None} | batch_keywords(args)
-    if is_hdf5(args.study):
-        fit = Fit.load(args.study)
-        if args.model not in (None, fit.name) or args.tolerance is not None or args.mesh is not None:
-            raise InputError(
-                f"{args.study}: is a finished fit of the model '{fit.name}', so --model, --tolerance and --mesh cannot "
-                "change it. Leave them out, or give the study file."
-            )
+    if fit := saved_fit(args):
         found = getattr(fit, method)(**settings)
     else:
         found = getattr(load_study(args), method)(args.model, **settings)

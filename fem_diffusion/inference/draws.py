@@ -24,7 +24,7 @@ def load_draws(source: object) -> tuple[FitResult, np.ndarray] | None:
         return None
     else:
         with hdf5.read(source, "fit") as file:
-            if file.attrs["kind"] == "bootstrap":
+            if file.attrs["kind"] in ("bootstrap", "parametric bootstrap"):
                 thetas = read_batch(file)[1].stack("theta")
             elif file.attrs["kind"] == "posterior":
                 thetas = np.concatenate(file["posterior/theta"][()])

@@ -66,12 +66,6 @@ def _title(ax: "Axes", text: str, width: int = 70) -> None:
     ax.set_title(textwrap.fill(text, width), loc="left", fontsize="medium")
 
 
-def _name_ticks(axis: Any, names: Any, **options: Any) -> None:
-    every = -(-len(names) // _MOST_LABELS)
-    labels = [style.plain(name, 20) for name in names][::every]
-    axis.set_ticks(np.arange(len(names))[::every], labels, fontsize="small", **options)
-
-
 def plot_occupancy(table: Table, ax: "Axes | None" = None) -> "Figure":
     """A row for each release: stacked bars of its times or fates, or with intervals or a change, a point for each."""
     long, sites = _long(table), pd.Index(table.keys["site"].unique())
@@ -91,7 +85,7 @@ def plot_occupancy(table: Table, ax: "Axes | None" = None) -> "Figure":
         ax.axvline(0, color=style.GREY, linewidth=0.8, zorder=0)
         for row in range(1, len(sites), 2):
             ax.axhspan(row - 0.5, row + 0.5, color=style.PALE, alpha=0.4, linewidth=0, zorder=-1)
-    _name_ticks(ax.yaxis, sites)
+    style.name_ticks(ax.yaxis, sites)
     intervals = ", with 95% intervals" * bool(len(table.draws))
     ax.set(ylim=(len(sites) - 0.5, -0.5), xlabel=_measure(table) + intervals, ylabel="Release")
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
@@ -143,8 +137,8 @@ def plot_matrix(table: Table, ax: "Axes | None" = None) -> "Figure":
     else:
         norm = colors.LogNorm(top / 1e3, top, clip=True)
         image = ax.imshow(np.maximum(values, top / 1e3), cmap=style.SEQUENTIAL, norm=norm, aspect="auto")
-    _name_ticks(ax.yaxis, wide.index)
-    _name_ticks(ax.xaxis, wide.columns, rotation=90 * (wide.shape[1] > 20 or max(map(len, wide.columns)) > 2))
+    style.name_ticks(ax.yaxis, wide.index)
+    style.name_ticks(ax.xaxis, wide.columns, rotation=90 * (wide.shape[1] > 20 or max(map(len, wide.columns)) > 2))
     ax.set(xlabel="Target", ylabel="Release")
     _title(ax, table.title, 60)
     label = _measure(table) + " (a dash marks a fall)" * table.is_change

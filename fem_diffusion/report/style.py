@@ -70,6 +70,13 @@ def plain(text: object, most: int = 40) -> str:
     return " " * name.startswith("_") + name.replace("$", r"\$")
 
 
+def name_ticks(axis: Any, names: Any, *, most: int = 40, length: int = 20, **options: Any) -> None:
+    """Label the places 0, 1, 2, ... with names. Of more than `most`, only every so many is shown."""
+    every = -(-len(names) // most)
+    labels = [plain(name, length) for name in names][::every]
+    axis.set_ticks(range(0, len(names), every), labels, fontsize="small", **options)
+
+
 def check_picture(path: str | os.PathLike[str]) -> None:
     """Refuse, before any work, a path to which `save` could not write."""
     check_writable(path)
