@@ -13,12 +13,14 @@ from fem_diffusion._version import __version__
 from fem_diffusion.errors import InputError
 from fem_diffusion.fem.space import Space
 from fem_diffusion.inference.chart import Chart
+from fem_diffusion.inference.guided import guided_climb
 from fem_diffusion.inference.information import Information, diagnose
 from fem_diffusion.inference.objective import Likelihood
 from fem_diffusion.inference.optimise import Summit, Surface, climb, positive
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.inference.starts import first_start, scattered_start
-from fem_diffusion.likelihood.accuracy import AIM, solve_accurately, warnings_of
+from fem_diffusion.likelihood.accuracy import AIM, MAX_ROUNDS, Solution, check, improved, warnings_of
+from fem_diffusion.likelihood.floor import RESOLVED
 from fem_diffusion.likelihood.full import FullSolver
 from fem_diffusion.likelihood.plan import Plan
 from fem_diffusion.mesh.mesh import Mesh
@@ -33,6 +35,8 @@ ROUGH, FINE = 1e-2, 1e-4
 MAX_PASSES = 6
 _LAST_STEP = 0.01
 """The longest Newton step after which the curvature need not be measured again."""
+_NO_MOVE = 0.02
+"""A mesh's check holds while no coefficient and no segment's log-probability has changed by more."""
 
 
 def _watch(stage: str, step: int, loglik: float) -> None:
@@ -77,18 +81,25 @@ class Problem:
     def climb_from(self, seed: int, index: int) -> Summit:
         """A rough climb from start number `index`."""
         start = scattered_start(self.design, self.first_start, seed, index)
-        return climb(self.surface(self.solver), start, tolerance=ROUGH, watch=partial(_watch, f"Start {index + 1}"))
+        surface, watch = self.surface(self.solver), partial(_watch, f"Start {index + 1}")
+        return guided_climb(surface, self.design, self.plan, self.solver.space, start, tolerance=ROUGH, watch=watch)
 
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
 
+def _climb_on(surface: Surface, summit: Summit, *, known: bool = True) -> Summit:
+    """Go on from a summit. Unless it is `known` to be on this surface, that is evaluated afresh."""
+    here, curvature = summit.here if known else None, positive(summit.curvature)
+    return climb(
+        surface, summit.theta, tolerance=FINE, curvature=curvature, here=here, watch=partial(_watch, "Refining")
+    )
+
+
 def _polish(surface: Surface, summit: Summit) -> Summit:
     """Climb until the true Hessian, not only the climb's own picture of it, shows that nothing is left to gain."""
     for _ in range(MAX_PASSES):
-        summit = climb(
-            surface, summit.theta, tolerance=FINE, curvature=summit.curvature, watch=partial(_watch, "Refining")
-        )
+        summit = _climb_on(surface, summit)
         log.info("Measuring the curvature")
         x = surface.chart.x(summit.theta)
         here = summit.here
@@ -101,8 +112,31 @@ def _polish(surface: Surface, summit: Summit) -> Summit:
             if (there := surface(x + step)).loglik > here.loglik:
                 summit = replace(summit, theta=surface.chart.theta(x + step), here=there)
             return replace(summit, curvature=curvature, gain=gain, converged=True)
-        summit = replace(summit, curvature=positive(curvature), gain=gain, converged=False)
+        summit = replace(summit, curvature=curvature, gain=gain, converged=False)
     return summit
+
+
+def _settle(problem: Problem, summit: Summit) -> tuple[Summit, Solution, bool]:
+    """Refine and climb in turn. Returns the polished optimum, the check that holds for it, and whether both settled."""
+    plan, rates, numerics = problem.plan, problem.design.rates, problem.data.numerics
+    solver, solution, polished, aim = problem.solver, None, False, AIM
+    for round_ in range(MAX_ROUNDS, -1, -1):
+        solution = check(plan, rates(summit.theta), solver, numerics.tolerance, solution)
+        finer = improved(plan, rates(summit.theta), solution, numerics, aim) if round_ else None
+        if finer or solution.solver is not solver:
+            solver, polished = finer or solution.solver, False
+            summit = _climb_on(problem.surface(solver), summit, known=False)
+            if finer:
+                continue
+        if not polished:
+            checked, summit = summit, _polish(problem.surface(solver), summit)
+            moved = np.abs(summit.theta - checked.theta).max(initial=0) > _NO_MOVE
+            if moved or np.abs(summit.here.logs - solution.evaluation.logs).max(initial=0) > _NO_MOVE:
+                polished, aim = True, 1.0
+                continue
+        return summit, solution, summit.converged
+    assert solution is not None
+    return summit, solution, False
 
 
 def finish(problem: Problem, summits: list[Summit]) -> FitResult:
@@ -114,15 +148,8 @@ def finish(problem: Problem, summits: list[Summit]) -> FitResult:
             f"{data.source}: the likelihood of model '{problem.name}' cannot be computed at its starting values. "
             "Check its fixed values, and its covariates for extreme numbers."
         )
-    solution = solve_accurately(plan, design.rates(summit.theta), problem.solver, data.numerics, 0.9 * AIM)
-    for _ in range(MAX_PASSES):
-        solver = solution.solver
-        surface = problem.surface(solver)
-        summit = _polish(surface, replace(summit, curvature=positive(summit.curvature)))
-        solution = solve_accurately(plan, design.rates(summit.theta), solver, data.numerics)
-        if solution.solver is solver:
-            break
-    converged = summit.converged and solution.solver is solver
+    summit, solution, converged = _settle(problem, summit)
+    surface = problem.surface(solution.solver)
     information = Information.of(surface.chart, summit.theta, summit.curvature)
     warnings = (
         []
@@ -143,8 +170,8 @@ def finish(problem: Problem, summits: list[Summit]) -> FitResult:
         solution.solver.pairs,
         summit.theta,
         information,
-        solution.evaluation.loglik,
-        solution.evaluation.probability,
+        summit.loglik,
+        np.where(summit.here.logs > np.log(RESOLVED), np.exp(summit.here.logs), solution.evaluation.probability),
         converged,
         solution.accuracy,
         tuple(warnings),

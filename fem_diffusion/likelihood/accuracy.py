@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,7 +26,7 @@ BEYOND = 1.5
 """Elements of one more order remove at least two thirds of the error, even at a corner."""
 SCATTER = 0.2
 """The part of the segments' errors that the richer elements keep, and that need not cancel as the rest did."""
-AIM = 0.8
+AIM = 0.85
 """The share of the tolerance at which an estimated error passes."""
 MAX_ROUNDS = 10
 
@@ -48,6 +49,13 @@ class Accuracy:
         return max(self.loglik / tolerance, self.segment_excess(tolerance))
 
 
+class _TimeError(NamedTuple):
+    loglik: float
+    segment: float
+    logs: np.ndarray
+    """The segments' log-probabilities when it was measured."""
+
+
 @dataclass(frozen=True, eq=False)
 class Solution:
     """An evaluation, with its solver and a check by richer elements on the same mesh."""
@@ -59,6 +67,7 @@ class Solution:
     """Each segment's log-probability less that of the check; 0 for one that neither resolves."""
     unresolved: np.ndarray
     accuracy: Accuracy
+    in_time: _TimeError
 
 
 def _errors(plan: Plan, rough: Evaluation, fine: Evaluation) -> tuple[np.ndarray, float, float]:
@@ -69,20 +78,35 @@ def _errors(plan: Plan, rough: Evaluation, fine: Evaluation) -> tuple[np.ndarray
     return difference, float(total), BEYOND * float(np.abs(difference[larger > SEGMENT_FLOOR]).max(initial=0))
 
 
-def _check(plan: Plan, rates: Rates, solver: FullSolver, tolerance: float) -> Solution:
-    space, evaluation, in_time = solver.space, evaluate(plan, solver, rates), [0.0, 0.0]
+def _in_time(
+    plan: Plan, rates: Rates, solver: FullSolver, evaluation: Evaluation, tolerance: float
+) -> tuple[FullSolver, Evaluation, _TimeError]:
+    """The time-stepper's error, with the precise stepper in place of the quick one if that error would matter."""
     if solver.pairs == QUICK:
-        precise = FullSolver(space, PRECISE)
+        precise = FullSolver(solver.space, PRECISE)
         exact = evaluate(plan, precise, rates)
-        _, *in_time = _errors(plan, evaluation, exact)
-        if max(in_time[0], in_time[1] / SEGMENT_TOLERANCE) > 0.1 * tolerance:
-            solver, evaluation, in_time = precise, exact, [0.0, 0.0]
+        _, total, worst = _errors(plan, evaluation, exact)
+        if max(total, worst / SEGMENT_TOLERANCE) <= 0.1 * tolerance:
+            return solver, evaluation, _TimeError(total, worst, evaluation.logs)
+        solver, evaluation = precise, exact
+    return solver, evaluation, _TimeError(0.0, 0.0, evaluation.logs)
+
+
+def check(plan: Plan, rates: Rates, solver: FullSolver, tolerance: float, before: Solution | None = None) -> Solution:
+    """Evaluate and measure the error. An earlier check's error in time holds while no segment has changed much."""
+    space = solver.space
+    log.info("Checking the mesh of %s triangles", f"{len(space.mesh):,}")
+    evaluation = evaluate(plan, solver, rates)
+    if before is not None and np.abs(before.in_time.logs - evaluation.logs).max(initial=0) < 0.5:
+        in_time = before.in_time
+    else:
+        solver, evaluation, in_time = _in_time(plan, rates, solver, evaluation, tolerance)
     richer = FullSolver(Space(space.landscape, space.mesh, space.order, enriched=True), solver.pairs)
-    check = evaluate(plan, richer, rates)
-    errors, total, worst = _errors(plan, evaluation, check)
-    accuracy = Accuracy(total + in_time[0], worst + in_time[1], len(space.mesh), space.size)
-    unresolved = np.flatnonzero(np.minimum(evaluation.probability, check.probability) < RESOLVED)
-    return Solution(solver, evaluation, richer, errors, unresolved, accuracy)
+    finer = evaluate(plan, richer, rates)
+    errors, total, worst = _errors(plan, evaluation, finer)
+    accuracy = Accuracy(total + in_time.loglik, worst + in_time.segment, len(space.mesh), space.size)
+    unresolved = np.flatnonzero(np.minimum(evaluation.probability, finer.probability) < RESOLVED)
+    return Solution(solver, evaluation, richer, errors, unresolved, accuracy, in_time)
 
 
 def triangle_errors(richer: Space, shares: np.ndarray) -> np.ndarray:
@@ -92,30 +116,42 @@ def triangle_errors(richer: Space, shares: np.ndarray) -> np.ndarray:
     return np.asarray(np.append(parts, 0)[surplus].sum(axis=1))
 
 
-def _refine(plan: Plan, rates: Rates, solution: Solution, share: float, numerics: Numerics) -> Space:
-    """A space on which about `share` of the error should remain, by weighing each segment with its own error."""
-    richer, size = solution.richer.space, np.minimum(np.abs(solution.errors), 0.2)
-    weights = plan.segments.count * size
+def _emphasis(plan: Plan, solution: Solution, tolerance: float) -> np.ndarray:
+    """How much each segment's error matters: to the log-likelihood, and as one of the worst segments."""
+    size, accuracy = np.clip(np.abs(solution.errors), 1e-12, 0.2), solution.accuracy
+    bound = size * np.where(solution.evaluation.probability > SEGMENT_FLOOR / 2, 1, 1e-3)
+    parts = (
+        (accuracy.loglik / tolerance, plan.segments.count * size),
+        (accuracy.segment_excess(tolerance), bound**3),
+    )
+    return np.asarray(sum(excess**2 * weights / (weights @ size) for excess, weights in parts))
+
+
+def improved(plan: Plan, rates: Rates, solution: Solution, numerics: Numerics, aim: float = AIM) -> FullSolver | None:
+    """A solver on a mesh refined where the error arises. None if the error is within `aim` times the tolerance, or
+    the mesh may not grow."""
+    excess, richer = solution.accuracy.excess(aim * numerics.tolerance), solution.richer.space
+    if not excess > 1 or not numerics.refine:
+        return None
     solver = FullSolver(richer, solution.solver.pairs, shares=True)
-    shares = evaluate(plan, solver, rates, weights=weights, gradient=True).shares
-    assert shares is not None
+    shares = evaluate(plan, solver, rates, weights=_emphasis(plan, solution, numerics.tolerance), gradient=True).shares
+    if shares is None:
+        return None
+    share = float(np.clip(0.6 / excess, 0.1, 0.5))
     errors = triangle_errors(richer, shares)
     mesh = reduce_error(richer.mesh, errors, share, order=richer.order, max_triangles=numerics.max_triangles)
-    return Space(richer.landscape, mesh, richer.order)
+    return (
+        FullSolver(Space(richer.landscape, mesh, richer.order), solver.pairs) if len(mesh) > len(richer.mesh) else None
+    )
 
 
-def solve_accurately(plan: Plan, rates: Rates, solver: FullSolver, numerics: Numerics, aim: float = AIM) -> Solution:
-    """Evaluate, starting with `solver`, and refine until the estimated errors are within `aim` times the tolerance."""
-    for round_ in range(MAX_ROUNDS + 1):
-        log.info("Checking the mesh of %s triangles", f"{len(solver.space.mesh):,}")
-        solution = _check(plan, rates, solver, numerics.tolerance)
-        excess = solution.accuracy.excess(aim * numerics.tolerance)
-        if excess <= 1 or not numerics.refine or round_ == MAX_ROUNDS:
+def solve_accurately(plan: Plan, rates: Rates, solver: FullSolver, numerics: Numerics) -> Solution:
+    """Evaluate, starting with `solver`, and refine until the estimated errors are within the tolerance."""
+    solution = check(plan, rates, solver, numerics.tolerance)
+    for _ in range(MAX_ROUNDS):
+        if (finer := improved(plan, rates, solution, numerics)) is None:
             break
-        space = _refine(plan, rates, solution, float(np.clip(0.7 / excess, 0.15, 0.6)), numerics)
-        if len(space.mesh) == len(solver.space.mesh):
-            break
-        solver = FullSolver(space, solution.solver.pairs)
+        solution = check(plan, rates, finer, numerics.tolerance, solution)
     return solution
 
 

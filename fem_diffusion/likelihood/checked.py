@@ -1,10 +1,14 @@
-"""Repeated evaluation at given values, with the error check repeated only where an earlier one does not vouch for it."""
+"""Repeated evaluation at given values, with a new error check only where no earlier one vouches for the result.
+
+Away from the optimum the mesh's error changes quickly with the parameters. A check measures that slope too, and values
+nearby are corrected by it, which lets one check serve several times as far.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from fem_diffusion.likelihood.accuracy import AIM, BEYOND, Solution, solve_accurately, warnings_of
+from fem_diffusion.likelihood.accuracy import Solution, solve_accurately, warnings_of
 from fem_diffusion.likelihood.batched import evaluate
 from fem_diffusion.likelihood.full import FullSolver
 from fem_diffusion.likelihood.plan import Plan
@@ -16,6 +20,8 @@ RADIUS = 0.5
 NEAR = 1.5
 """Within this distance a new check starts from an earlier one's mesh."""
 MEMORY = 32
+_LIKELY, _DOUBT = 1.3, 0.35
+"""The true error's slope is taken as 1.3 ± 0.35 times that of the difference from the richer elements."""
 
 
 def _flat(rates: Rates) -> np.ndarray:
@@ -27,22 +33,21 @@ class _Check:
     point: np.ndarray
     solver: FullSolver
     error: float
-    """The signed error of the log-likelihood."""
     slope: np.ndarray
-    """That error's gradient."""
-    rest: float
-    """The remainder of the estimated error."""
+    """The gradient of the log-likelihood's difference from that of the richer elements."""
     gross: float
     """The segments' errors summed without their signs, which bounds how the error can curve."""
-    segment_excess: float
 
     def distance(self, point: np.ndarray) -> float:
         return float(np.abs(point - self.point).max())
 
+    def drift(self, point: np.ndarray) -> float:
+        return float(self.slope @ (point - self.point))
+
     def vouches(self, point: np.ndarray, tolerance: float) -> bool:
         distance = self.distance(point)
-        error = abs(self.error + self.slope @ (point - self.point)) + self.rest + self.gross * distance**2 / 2
-        return distance <= RADIUS and error <= tolerance and self.segment_excess * np.exp(distance) <= 1
+        error = self.error + _DOUBT * abs(self.drift(point)) + self.gross * distance**2 / 2
+        return distance <= RADIUS and error <= tolerance
 
 
 class CheckedLikelihood:
@@ -55,16 +60,14 @@ class CheckedLikelihood:
     def __call__(self, rates: Rates) -> tuple[float, list[str]]:
         """The log-likelihood, and any warnings."""
         point = _flat(rates)
-        for check in self._checks:
+        for check in self._checks:  # the oldest first, so that the same values give the same number again
             if check.vouches(point, self._numerics.tolerance):
-                return evaluate(self.plan, check.solver, rates).loglik, []
+                return evaluate(self.plan, check.solver, rates).loglik - _LIKELY * check.drift(point), []
         near = next((check for check in self._checks if check.distance(point) <= NEAR), None)
-        # A second check nearby means that the caller is exploring, and a finer mesh will vouch for more.
-        solver, aim = (near.solver, AIM / 2) if near else (self._start, AIM)
-        solution = solve_accurately(self.plan, rates, solver, self._numerics, aim)
+        solution = solve_accurately(self.plan, rates, near.solver if near else self._start, self._numerics)
         warnings = warnings_of(self.plan, solution, self._numerics)
         if not warnings:
-            self._checks = [self._remember(rates, solution), *self._checks[:MEMORY]]
+            self._checks = [*self._checks[-MEMORY:], self._remember(rates, solution)]
         return solution.evaluation.loglik, warnings
 
     def _remember(self, rates: Rates, solution: Solution) -> _Check:
@@ -73,14 +76,6 @@ class CheckedLikelihood:
             assert slopes is not None
             return np.concatenate([array.ravel() for array in slopes])
 
-        count, accuracy = self.plan.segments.count, solution.accuracy
-        error = BEYOND * float(count @ solution.errors)
-        return _Check(
-            _flat(rates),
-            solution.solver,
-            error,
-            BEYOND * (gradient(solution.solver) - gradient(solution.richer)),
-            accuracy.loglik - abs(error),
-            float(count @ np.abs(solution.errors)),
-            accuracy.segment_excess(self._numerics.tolerance),
-        )
+        slope = gradient(solution.solver) - gradient(solution.richer)
+        gross = float(self.plan.segments.count @ np.abs(solution.errors))
+        return _Check(_flat(rates), solution.solver, solution.accuracy.loglik, slope, gross)
