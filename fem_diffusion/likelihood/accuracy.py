@@ -145,9 +145,14 @@ def improved(plan: Plan, rates: Rates, solution: Solution, numerics: Numerics, a
     )
 
 
-def solve_accurately(plan: Plan, rates: Rates, solver: FullSolver, numerics: Numerics) -> Solution:
-    """Evaluate, starting with `solver`, and refine until the estimated errors are within the tolerance."""
-    solution = check(plan, rates, solver, numerics.tolerance)
+def solve_accurately(
+    plan: Plan, rates: Rates, solver: FullSolver, numerics: Numerics, first: Solution | None = None
+) -> Solution:
+    """Evaluate, starting with `solver`, and refine until the estimated errors are within the tolerance.
+
+    `first` is the check of `solver`, if that is known.
+    """
+    solution = first or check(plan, rates, solver, numerics.tolerance)
     for _ in range(MAX_ROUNDS):
         if (finer := improved(plan, rates, solution, numerics)) is None:
             break

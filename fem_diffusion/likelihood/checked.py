@@ -1,14 +1,14 @@
 """Repeated evaluation at given values, with a new error check only where no earlier one vouches for the result.
 
 Away from the optimum the mesh's error changes quickly with the parameters. A check measures that slope too, and values
-nearby are corrected by it, which lets one check serve several times as far.
+nearby are corrected by it, which lets one check, and one mesh, serve several times as far.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fem_diffusion.likelihood.accuracy import Solution, solve_accurately, warnings_of
+from fem_diffusion.likelihood.accuracy import BEYOND, Solution, check, solve_accurately, warnings_of
 from fem_diffusion.likelihood.batched import evaluate
 from fem_diffusion.likelihood.full import FullSolver
 from fem_diffusion.likelihood.plan import Plan
@@ -20,8 +20,8 @@ RADIUS = 0.5
 NEAR = 1.5
 """Within this distance a new check starts from an earlier one's mesh."""
 MEMORY = 32
-_LIKELY, _DOUBT = 1.3, 0.35
-"""The true error's slope is taken as 1.3 ± 0.35 times that of the difference from the richer elements."""
+_LIKELY, _DOUBT = 1.4, 0.3
+"""The true error is 1.4 ± 0.3 times the difference from the richer elements: less where smooth, more at corners."""
 
 
 def _flat(rates: Rates) -> np.ndarray:
@@ -29,24 +29,29 @@ def _flat(rates: Rates) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class _Check:
+class _Anchor:
+    """A checked point."""
+
     point: np.ndarray
     solver: FullSolver
     error: float
+    """What is not corrected."""
     slope: np.ndarray
     """The gradient of the log-likelihood's difference from that of the richer elements."""
     gross: float
-    """The segments' errors summed without their signs, which bounds how the error can curve."""
+    """The segments' errors summed without their signs, which bounds how that difference can curve."""
+    offset: float = 0.0
+    """The part of the difference at the point itself that is corrected."""
 
     def distance(self, point: np.ndarray) -> float:
         return float(np.abs(point - self.point).max())
 
     def drift(self, point: np.ndarray) -> float:
-        return float(self.slope @ (point - self.point))
+        return self.offset + float(self.slope @ (point - self.point))
 
     def vouches(self, point: np.ndarray, tolerance: float) -> bool:
         distance = self.distance(point)
-        error = self.error + _DOUBT * abs(self.drift(point)) + self.gross * distance**2 / 2
+        error = self.error + _DOUBT * abs(self.drift(point)) + self.gross * distance**2 / 3
         return distance <= RADIUS and error <= tolerance
 
 
@@ -55,22 +60,32 @@ class CheckedLikelihood:
 
     def __init__(self, plan: Plan, start: FullSolver, numerics: Numerics) -> None:
         self.plan, self._start, self._numerics = plan, start, numerics
-        self._checks: list[_Check] = []
+        self._anchors: list[_Anchor] = []
 
     def __call__(self, rates: Rates) -> tuple[float, list[str]]:
         """The log-likelihood, and any warnings."""
-        point = _flat(rates)
-        for check in self._checks:  # the oldest first, so that the same values give the same number again
-            if check.vouches(point, self._numerics.tolerance):
-                return evaluate(self.plan, check.solver, rates).loglik - _LIKELY * check.drift(point), []
-        near = next((check for check in self._checks if check.distance(point) <= NEAR), None)
-        solution = solve_accurately(self.plan, rates, near.solver if near else self._start, self._numerics)
-        warnings = warnings_of(self.plan, solution, self._numerics)
-        if not warnings:
-            self._checks = [*self._checks[-MEMORY:], self._remember(rates, solution)]
+        plan, numerics, point = self.plan, self._numerics, _flat(rates)
+        for anchor in self._anchors:  # the oldest first, so that the same values give the same number again
+            if anchor.vouches(point, numerics.tolerance):
+                return evaluate(plan, anchor.solver, rates).loglik - _LIKELY * anchor.drift(point), []
+        near = min(self._anchors, key=lambda anchor: anchor.distance(point), default=None)
+        solver, solution = self._start, None
+        if near and near.distance(point) <= NEAR:
+            solver, solution = near.solver, check(plan, rates, near.solver, numerics.tolerance)
+            offset = float(plan.segments.count @ solution.errors)
+            rest = solution.accuracy.loglik - BEYOND * abs(offset)
+            if rest + _DOUBT * abs(offset) <= 0.8 * numerics.tolerance and not len(solution.unresolved):
+                self._remember(replace(self._anchor(rates, solution), error=rest, offset=offset))
+                return solution.evaluation.loglik - _LIKELY * offset, []
+        solution = solve_accurately(plan, rates, solver, numerics, solution)
+        if not (warnings := warnings_of(plan, solution, numerics)):
+            self._remember(self._anchor(rates, solution))
         return solution.evaluation.loglik, warnings
 
-    def _remember(self, rates: Rates, solution: Solution) -> _Check:
+    def _remember(self, anchor: _Anchor) -> None:
+        self._anchors = [*self._anchors[-MEMORY:], anchor]
+
+    def _anchor(self, rates: Rates, solution: Solution) -> _Anchor:
         def gradient(solver: FullSolver) -> np.ndarray:
             slopes = evaluate(self.plan, solver, rates, gradient=True).gradient
             assert slopes is not None
@@ -78,4 +93,4 @@ class CheckedLikelihood:
 
         slope = gradient(solution.solver) - gradient(solution.richer)
         gross = float(self.plan.segments.count @ np.abs(solution.errors))
-        return _Check(_flat(rates), solution.solver, solution.accuracy.loglik, slope, gross)
+        return _Anchor(_flat(rates), solution.solver, solution.accuracy.loglik, slope, gross)
