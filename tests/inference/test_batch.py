@@ -157,6 +157,27 @@ def test_a_full_disk_stops_the_run_and_keeps_what_was_saved(tmp_path, monkeypatc
     assert os.listdir(tmp_path) == ["run.h5"]
 
 
+def test_a_write_that_the_system_cuts_short_leaves_a_file_to_resume_from(tmp_path):
+    resource, out = pytest.importorskip("resource"), tmp_path / "run.h5"
+    first, limits = run(count=6, out=out), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (out.stat().st_size + 5000, limits[1]))
+    try:
+        with pytest.raises(InputError, match="could not be written"):
+            run(count=60, out=out)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert first.values.keys() <= saved(out).values.keys()
+    assert_same(run(count=60, out=out), run(count=60))
+
+
+def test_what_a_kill_in_mid_save_left_is_cleared(tmp_path):
+    for name in (".run.0123abcd.part.h5", ".other.0123abcd.part.h5"):
+        (tmp_path / name).touch()
+        os.utime(tmp_path / name, (0, 0))
+    run(out=tmp_path / "run.h5")
+    assert sorted(os.listdir(tmp_path)) == [".other.0123abcd.part.h5", "run.h5"]
+
+
 def test_an_interrupt_saves_what_has_finished(tmp_path):
     def task(index, rng):
         if index == 7:

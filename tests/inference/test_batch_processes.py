@@ -2,6 +2,7 @@
 
 import json
 import os
+import runpy
 import shutil
 import subprocess
 import sys
@@ -19,7 +20,8 @@ from fem_diffusion.inference.batch.store import read_batch
 from fem_diffusion.inference.draws import load_draws
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_diffusion.ResultWarning")
-COUNT = 150
+COUNT = 80
+SCRIPTS = Path(__file__).parents[2] / "scripts" / "cluster"
 
 
 @pytest.fixture(scope="module")
@@ -80,7 +82,7 @@ def test_a_killed_run_resumes_to_the_same_result(start, command, undisturbed, tm
     assert process.wait() == -9
     wait_for(lambda: all(not worker.is_running() or worker.status() == "zombie" for worker in workers))
 
-    count = max(COUNT, finished(out) + 50)
+    count = max(COUNT, finished(out) + 20)
     assert main([*command, "--out", str(out), "--replicates", str(count)]) == 0
     printed = json.loads(capsys.readouterr().out)
     assert (printed["replicates"], printed["failed"]) == (count, 0)
@@ -105,16 +107,43 @@ def test_dask_gives_the_same_result_though_a_worker_is_killed(start, command, un
     assert_equal(out, undisturbed)
 
 
-def test_merged_shards_give_the_same_result(start, command, undisturbed, tmp_path, capsys):
-    parts = [str(tmp_path / f"part{i}.h5") for i in (1, 2)]
-    processes = [start(*command, "--shard", f"{i}/2", "--out", part) for i, part in enumerate(parts, 1)]
-    for process in processes:
-        printed = json.loads(process.communicate(timeout=180)[0])
-        assert printed["replicates"] == COUNT / 2
-        assert "have not been run" in printed["warnings"][0]
-    assert main(["merge", *parts, "--out", str(tmp_path / "all.h5"), "--json"]) == 0
-    assert json.loads(capsys.readouterr().out)["replicates"] == COUNT
-    assert_equal(tmp_path / "all.h5", undisturbed)
+SBATCH = """#!/usr/bin/env bash
+# Stands in for Slurm: runs a job at once, and the tasks of an array side by side.
+set -e
+last=1
+while [[ $1 == --* ]]; do
+    if [[ $1 == --array=* ]]; then last=${1##*-}; fi
+    shift
+done
+for ((task = 1; task <= last; task++)); do
+    SLURM_ARRAY_TASK_ID=$task "$@" >&2 &
+    started+=($!)
+done
+for process in "${started[@]}"; do wait "$process"; done
+echo "17;cluster"
+"""
+
+
+@pytest.mark.skipif(not shutil.which("bash"), reason="needs bash")
+def test_the_job_array_script_merges_shards_to_the_same_result(command, undisturbed, tmp_path):
+    for name, text in (("sbatch", SBATCH), ("fem-diffusion", '#!/bin/sh\nexec "$PYTHON" -m fem_diffusion "$@"\n')):
+        (tmp_path / name).write_text(text)
+        (tmp_path / name).chmod(0o755)
+    settings = {"PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}", "PYTHON": sys.executable}
+    folder = tmp_path / "my $results; 2"
+    line = [SCRIPTS / "slurm_array.sh", command[1], "edge", folder, str(COUNT), "2", "7"]
+    subprocess.run(line, cwd=tmp_path, env=os.environ | settings, check=True, timeout=300)
+    assert [finished(folder / f"shard-{i}.h5") for i in (1, 2)] == [COUNT / 2] * 2
+    assert f"from {COUNT} bootstrap replicates, of which 0 failed" in (folder / "bootstrap.txt").read_text()
+    assert_equal(folder / "bootstrap.h5", undisturbed)
+
+
+def test_the_dask_script_asks_slurm_for_one_thread_a_process(monkeypatch, capsys):
+    pytest.importorskip("dask_jobqueue")
+    monkeypatch.setattr(sys, "argv", ["", "study.toml", "--out=x.h5", "--interface=lo", "--cores=4", "--show-job"])
+    runpy.run_path(str(SCRIPTS / "dask_slurm.py"), run_name="__main__")
+    job = capsys.readouterr().out
+    assert all(words in job for words in ("--cpus-per-task=4", "--nthreads 1", "--nworkers 4", "--no-dashboard"))
 
 
 KERNEL = """

@@ -83,6 +83,14 @@ def test_a_comparison_is_extended_by_a_model_and_refuses_a_changed_one(compared,
         closed_study(CAUGHT, MODELS | {"sexes": {"D": 1000, "mu": "~ sex"}}).compare(out=out)
 
 
+def test_starts_give_the_same_fit_on_any_number_of_workers():
+    study = closed_study(CAUGHT)
+    alone, shared = (study.fit(starts=3, seed=2, workers=workers) for workers in (1, 2))
+    assert alone._result.starts == pytest.approx(shared._result.starts)
+    assert len(set(shared._result.starts)) == 3
+    assert shared.loglik == pytest.approx(best(CAUGHT), abs=0.005)
+
+
 def test_a_model_that_fails_is_named(monkeypatch):
     genuine = many.fit_model
     monkeypatch.setattr(

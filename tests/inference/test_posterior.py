@@ -3,6 +3,7 @@
 import shutil
 import sys
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -94,7 +95,8 @@ class Tilted:
 
 @pytest.mark.parametrize("gain", [0.1, 1])
 def test_a_poor_fast_model_is_enriched_or_given_up(fit, monkeypatch, gain):
-    tilted = Tilted(Refitter.build(fit._result).full(), 30, gain)
+    exact = SimpleNamespace(fit=fit._result, reduced=False, objective=Refitter.build(fit._result).objective)
+    tilted = Tilted(exact, 30, gain)
     monkeypatch.setattr(Refitter, "build", lambda fit: tilted)
     found = fit.sample(chains=2, **SHORT)
     assert found.estimates[0]["estimate"] == pytest.approx(fit.estimates[0]["estimate"], rel=0.25)
@@ -133,6 +135,11 @@ def test_priors_are_stated_on_the_natural_scale(fit):
 def test_bad_priors_are_refused(fit, priors, words):
     with pytest.raises(InputError, match=words):
         fit.sample(priors=priors)
+
+
+def test_check_finds_a_bad_prior_in_the_study():
+    with pytest.raises(InputError, match=r"priors\.mu: has the unknown key 'mean'"):
+        closed_study(CAUGHT, priors={"mu": {"mean": 1}}).check()
 
 
 def test_the_missing_extra_is_named(fit, monkeypatch):

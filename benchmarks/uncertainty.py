@@ -1,0 +1,151 @@
+"""The bootstrap, the posterior and profiles: their speed against baseline 1, and their answers against the full solver.
+
+The rows on `sorila` need the folder `../shared` beside the checkout, since those data are not ours to bundle.
+"""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import fem_diffusion as fd
+from benchmarks import baselines
+from benchmarks.harness import Row, seconds
+from fem_diffusion.inference.bootstrap import PILOT, resampled
+from fem_diffusion.inference.optimise import Surface, climb
+from fem_diffusion.inference.reduction import Reduction
+from fem_diffusion.inference.refit import Refitter
+
+MEADOWS = baselines.MEADOWS / "study.toml"
+SORILA = Path(__file__).resolve().parents[2] / "shared" / "cases" / "sorila" / "study.toml"
+SEED = 1
+WEAK = 3
+"""The replicates compared on each case where the plain reduced model is weak."""
+
+
+def command(*arguments):
+    """What a whole command prints with --json, and its wall time from start-up to exit."""
+    begun = time.perf_counter()
+    line = [sys.executable, "-m", "fem_diffusion", *map(str, arguments), "--json", "--quiet"]
+    printed = subprocess.run(line, stdout=subprocess.PIPE, check=True).stdout
+    return json.loads(printed), time.perf_counter() - begun
+
+
+def timed(job, spent, allowed):
+    ratio = spent / baselines.baseline_seconds(1)
+    return Row(job, f"{spent:.1f} s, {ratio:.2f} × baseline 1", f"≤ {allowed} ×", ratio <= allowed)
+
+
+def full_surface(fit, index):
+    """The likelihood of a replicate by the full solver alone."""
+    weights = resampled(fit, np.random.default_rng(np.random.SeedSequence(SEED, spawn_key=[index])))
+    return Surface(fit.likelihood, weights, fit.chart)
+
+
+def unchecked(found, count):
+    """Replicates that the run itself did not check, as far as there are any."""
+    values = found._outcomes.values
+    return sorted(values, key=lambda index: (bool(values[index]["confirmed"]), index < PILOT))[:count]
+
+
+def bootstrap_meadows(folder):
+    out = folder / "bootstrap.h5"
+    printed, spent = command("bootstrap", MEADOWS, "--model", "A", "--replicates", 1000, "--seed", SEED, "--out", out)
+    yield timed("`bootstrap`, `meadows` A, 1,000 replicates, with the fit", spent, 2)
+    done, failed = printed["replicates"], printed["failed"]
+    yield Row("its failed replicates", f"{failed} of {done:,}", "none", (failed, done) == (0, 1000))
+
+    found = fd.load_results(out)
+    fit, gaps = found._result, []
+    covariance = fit.information.covariance
+    jacobian = fit.chart.jacobian(fit.theta)
+    curvature = jacobian.T @ np.linalg.inv(covariance) @ jacobian
+    for index in unchecked(found, 20):
+        exact = climb(full_surface(fit, index), fit.theta, tolerance=2e-5, curvature=curvature)
+        gaps.append(np.abs(found._outcomes.values[index]["theta"] - exact.theta) / np.sqrt(np.diag(covariance)))
+    worst = float(np.max(gaps))
+    yield Row(
+        "20 of them against the full solver alone", f"{worst:.3f} standard errors at most", "≤ 0.05", worst <= 0.05
+    )
+
+
+def reduced_evaluation(folder):
+    fit = fd.Fit.load(folder / "bootstrap.h5")._result
+    refitter, count = Refitter.build(fit), fit.plan.segments.count
+    reduction = refitter.reduction or Reduction.at(fit.design, fit.plan, fit.space, fit.theta)
+    thetas = fit.theta + np.random.default_rng(0).uniform(-0.05, 0.05, (51, len(fit.theta)))
+    for job, objective in (
+        ("one evaluation of the reduced model", reduction.likelihood),
+        ("one of the polynomial through it, which most replicates use", refitter.objective),
+    ):
+        spent = seconds(lambda call, objective=objective: objective(thetas[call], count), len(thetas))
+        gain = baselines.baseline_seconds(1) / spent
+        yield Row(job, f"{1000 * spent:.2g} ms, {gain:,.0f} × faster than baseline 1", "≥ 3,000 ×", gain >= 3000)
+
+
+def sample_meadows(folder):
+    printed, spent = command("sample", MEADOWS, "--model", "A", "--seed", SEED, "--out", folder / "posterior.nc")
+    yield timed("`sample`, `meadows` A, with the fit", spent, 5)
+    rows = printed["estimates"]
+    rhat, ess = max(row["rhat"] for row in rows), min(row["ess"] for row in rows)
+    yield Row("its worst R-hat", f"{rhat:.4f}", "< 1.01", rhat < 1.01)
+    yield Row("its least effective size", f"{ess:,.0f}", "> 400", ess > 400)
+
+    profile, spent = command("profile", folder / "bootstrap.h5")
+    yield Row("`profile` of every quantity, from the saved fit", f"{spent:.1f} s", "", None)
+    gaps = [
+        abs(np.log(ours[side] / theirs[side])) / np.log(theirs["upper"] / theirs["lower"])
+        for ours, theirs in zip(rows + printed["derived"], profile["estimates"] + profile["derived"], strict=True)
+        for side in ("lower", "upper")
+    ]
+    worst = max(gaps)
+    yield Row(
+        "posterior against profile limits", f"{worst:.0%} of the interval's width at most", "≤ 15%", worst <= 0.15
+    )
+
+
+def weak_case(name, study, model):
+    """The full solver climbs from the reported optimum, and from the fit; the higher end is its best."""
+    found = study.bootstrap(model, replicates=PILOT + WEAK, seed=SEED)
+    fit, short = found._result, []
+    for index in unchecked(found, WEAK):
+        surface, theta = full_surface(fit, index), found._outcomes.values[index]["theta"]
+        best = max(climb(surface, start, tolerance=1e-3).loglik for start in (theta, fit.theta))
+        short.append(best - fit.likelihood(theta, surface.weights).loglik)
+    worst = max(max(short), 0.0)
+    return Row(
+        f"{WEAK} replicates of `{name}` {model} against the full solver's best",
+        f"{worst:.4f} short at most, {found.failed} failed",
+        "≤ 0.02",
+        worst <= 0.02 and not found.failed,
+    )
+
+
+def ridge():
+    printed, spent = command("profile", SORILA, "--model", "edges", "--parameter", "D", "--parameter", "D*k")
+    (D,), (product,) = printed["estimates"], printed["derived"]
+
+    def shown(row):
+        return " to ".join("none" if row[side] is None else f"{row[side]:,.0f}" for side in ("lower", "upper"))
+
+    one_sided = D["lower"] is not None and D["upper"] is None and not printed["failed"]
+    yield Row("`profile`, `sorila` edges, with the fit", f"{spent:.0f} s", "", None)
+    yield Row("its limits for D", shown(D), "a lower one alone", one_sided)
+    yield Row("its limits for D·k", shown(product), "both", None not in (product["lower"], product["upper"]))
+
+
+def run():
+    with tempfile.TemporaryDirectory() as name, warnings.catch_warnings():
+        warnings.simplefilter("ignore", fd.ResultWarning)
+        command("loglik", MEADOWS, "--at", MEADOWS.with_name("values.json"))  # no timing includes compiling
+        folder = Path(name)
+        rows = [*bootstrap_meadows(folder), *reduced_evaluation(folder), *sample_meadows(folder)]
+        rows.append(weak_case("beetles", fd.Study.example("beetles"), "B"))
+        if not SORILA.is_file():
+            return [*rows, Row("`sorila`", "skipped: ../shared is absent", "", None)]
+        return [*rows, weak_case("sorila", fd.Study.load(SORILA), "fixed"), *ridge()]
