@@ -3,6 +3,7 @@
 import os
 import re
 import stat
+import unicodedata
 from pathlib import Path
 
 from fem_diffusion import limits
@@ -27,8 +28,9 @@ def local_file(name: str | os.PathLike[str], folder: Path, *, max_bytes: int = l
             "Save the file on this computer and give its path."
         )
     try:
-        if "\\" in text and not path.exists():
-            path = Path(folder) / text.replace("\\", "/")
+        forward = text.replace("\\", "/")
+        spellings = (Path(folder) / spelt for spelt in (text, forward, unicodedata.normalize("NFD", forward)))
+        path = next((spelt for spelt in spellings if spelt.exists()), Path(folder) / forward)  # Windows; macOS
         status = path.stat()
     except (FileNotFoundError, NotADirectoryError):
         raise InputError(f"{path}: there is no such file. {_neighbours(path)}") from None

@@ -3,6 +3,7 @@
 import os
 import re
 import tomllib
+import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -50,7 +51,10 @@ def build_study(
 
 
 def _parse(file: Path, found: Findings) -> dict[str, Any]:
-    text = decode(file.read_bytes(), str(file), found.notes)
+    text = unicodedata.normalize("NFC", decode(file.read_bytes(), str(file), found.notes))  # as tables' cells are
+    text = re.sub(
+        r"""("(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')|\xa0""", lambda part: part[1] or " ", text
+    )  # pasted from a page
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:

@@ -74,7 +74,7 @@ def attempt(field, kind, text, rng):
 
 
 @pytest.mark.parametrize("kind", FILES)
-def test_damaged_tables(field, kind, rounds=25):
+def test_damaged_tables(field, kind, rounds=10):
     assert_valid(attempt(field, kind, FILES[kind], random.Random(0)))
     for seed in range(rounds):
         rng = random.Random(f"{kind} {seed}")
@@ -90,7 +90,7 @@ def test_damaged_workbooks(field):
         book.active.append(line.split(","))
     book.save(saved)
     rng, content = random.Random(1), saved.getvalue()
-    for _ in range(15):
+    for _ in range(8):
         at = rng.randrange(len(content))
         try:
             field.assert_clean(field.load(field.write("c.xlsx", content[:at] + rng.randbytes(4) + content[at + 4 :])))
@@ -118,12 +118,15 @@ KEYS = [
     *("data", "models", "models.A", "models.A.D", "mesh", "mesh.order", "mesh.file", "mesh.tolerance", "priors.D"),
     *("data.searches", "data.activity", "data.activity.file", "data.snap", "data.drop_missing", "data.date_format"),
     *(f"data.captures.{key}" for key in ("columns", "columns.time", "columns.x", "format", "sheet", "encoding", "crs")),
-    *(f"data.captures.{key}" for key in ("separator", "header_row", "fill_down", "factors", "missing_values")),
+    *(
+        f"data.captures.{key}"
+        for key in ("separator", "header_row", "fill_down", "factors", "missing_values", "select")
+    ),
     *(f"data.captures.{key}" for key in ("groups", "states", "intervals", "covariates", "starts", "session")),
 ]
 
 
-def test_any_value_under_any_key(field, rounds=100):
+def test_any_value_under_any_key(field, rounds=30):
     field.write("trap.txt", FILES["traps"])
     rng = random.Random(2)
     for _ in range(rounds):

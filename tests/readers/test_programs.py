@@ -132,3 +132,16 @@ def test_mark_states_must_be_sites(field):
         mark(field, "101 1;", field.landscape)
     with pytest.raises(InputError, match="the states 'A', 'B' are not sites"):
         mark(field, "A0B 1;", field.landscape)
+
+
+def test_mark_dead_recoveries_are_not_read_as_live_captures(field):
+    name = field.write("l.inp", "100000 5;\n110000 2;\n101001 3;\n001000 1;\n000011 4;\n")
+    keys = {"file": name, "states": {"1": "1"}}
+    assert "LDLD" in field.problems(keys, None)
+    assert len(field.load(keys | {"intervals": 1}, None).records.individuals) == 15
+
+
+def test_select_applies_to_other_programs_files(field):
+    name = field.write("c.txt", "# Session ID Occasion Detector sex\nA 1 1 1 f\nA 1 2 2 f\nA 2 3 2 m\n")
+    records = field.load({"file": name, "select": {"sex": "f"}}, None).records
+    assert list(records.individuals.index) == ["1"] and records.searches.time.max() == 3

@@ -1,7 +1,11 @@
 """Public field files, exactly as their authors saved them."""
 
-import pytest
+import math
 
+import pytest
+import real_maps
+
+import fem_diffusion as fd
 from fem_diffusion.errors import InputError
 from fem_diffusion.readers import build_study, load_study
 
@@ -33,6 +37,19 @@ def test_dipper_is_the_prepared_case(shared):
     records = build_study(landscape, {"captures": shared / "real/dipper/dipper.inp"}).records
     assert histories(records) == histories(load_study(case).records)
     assert records.individuals.group.value_counts().to_dict() == {"Females": 153, "Males": 141}
+
+
+def test_dipper_gives_the_values_of_program_mark(shared):
+    fit = fd.Study(captures=shared / "real/dipper/dipper.inp").fit(D=1000)
+    found = {row["parameter"]: row["estimate"] for row in fit.to_dict()["estimates"]}
+    assert [math.exp(-found["mu"]), found["p"]] == pytest.approx([0.560243, 0.902584], abs=1e-4)
+    assert -2 * fit.loglik == pytest.approx(666.8377, abs=1e-3)
+
+
+def test_a_real_map_keeps_its_areas_and_the_likelihood_of_no_map(shared):
+    """The benchmark `real_files` does all five maps."""
+    triangles, area_change, difference = real_maps.MAPS["rautjarvi"].measure(shared / "real")
+    assert triangles < 100_000 and area_change < 0.02 and abs(difference) < 0.1
 
 
 def test_stoats_agree_as_text_and_as_a_workbook(shared, field):

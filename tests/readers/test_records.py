@@ -210,3 +210,30 @@ def test_captures_as_a_point_layer(field):
     field.assert_clean(
         field.load(field.write("c.geojson", json.dumps({"type": "FeatureCollection", "features": features})))
     )
+
+
+def test_a_guessed_column_with_a_rival_needs_the_key(field):
+    rows = {"time": [1, 2] * 4, "site": [1] * 8, "mark": ["new", "old"] * 4, "ID": list("aabbccdd")}
+    assert 'individual = "ID"' in field.problems(rows, "all")
+    rows = {"individual": list("aa"), "time": [1, 2], "patch": [1, 1], "trap": [1, 2]}
+    assert 'site = "trap"' in field.problems(rows, "all")
+
+
+def test_unmarked_animals_are_not_one_animal(field):
+    captures = field.captures + "unmarked,2020-06-11,1,f\nUnmarked,2020-06-13,2,f\n,2020-06-13,2,m\n"
+    assert "rows 8-10: the animal's id" in field.problems(captures)
+    field.assert_clean(field.load(captures, unmarked="drop"))
+
+
+def test_columns_that_would_mislead_are_noted_or_renamed(field):
+    rows = {"individual": list("ab"), "time": [1, 2], "site": [1, 2]}
+    data = field.load(rows | {"Species": ["ino", "aglaja"], "dead": [0, 1], "habitat": ["fen", "bog"]}, "all")
+    assert 'select = { Species = "ino" }' in "".join(data.notes) and "whatever 'dead' says" in "".join(data.notes)
+    assert list(data.records.individuals) == ["Species", "dead", "habitat_column"]
+
+
+def test_searches_that_list_only_days(field):
+    days = "date,effort\n2020-06-11,1\n2020-06-12,2\n2020-06-13,1\n2020-06-20,1\n2020-07-02,1\n"
+    assert 'columns = { site = "" }' in field.problems(searches=days)
+    searches = field.load(searches={"file": days, "columns": {"site": ""}}).records.searches
+    assert searches.groupby("site").effort.apply(list).tolist() == [[1, 2, 1, 1, 1]] * 3

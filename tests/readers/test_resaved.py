@@ -3,6 +3,7 @@
 import pandas as pd
 import pytest
 
+from fem_diffusion import examples
 from fem_diffusion.readers import build_study, load_study
 
 
@@ -41,8 +42,8 @@ def wide_and_coordinates(kind, frame, path, landscape):
 
 
 @pytest.mark.parametrize("save", [german, american, serials, excel, wide_and_coordinates])
-def test_meadows_saved_again(shared, field, save):
-    folder = shared / "cases/meadows"
+def test_meadows_saved_again(field, save):
+    folder = examples.folder("meadows")
     clean = load_study(folder)
     files = {kind: field.folder / kind for kind in ("captures", "searches", "activity")}
     for kind, path in files.items():

@@ -68,3 +68,14 @@ def test_tables_are_checked_even_if_the_map_cannot_be_read(field):
 def test_limits_on_a_study(field, monkeypatch, limit):
     monkeypatch.setattr(limits, limit, 2)
     assert "over the limit of 2" in field.problems(searches="all")
+
+
+def test_text_pasted_from_a_page_or_typed_on_a_mac(field):
+    name = field.write("a\u0308ng.csv", "site,x,y,radius\n1,1000,1000,30\n")
+    text = f'[landscape]\nsites\xa0=\xa0"{name}"\npatch = "a\u0308ng"\n'
+    assert "\xe4ng" in load_study(field.folder / field.write("study.toml", text)).landscape.habitats
+
+
+def test_a_bad_formula_is_listed_with_the_tables_problems(field):
+    problems = field.problems(field.captures + "d,2020-06-11,9,f\n", models={"A": {"D": "~ sex +"}})
+    assert "unknown site '9'" in problems and "models.A.D" in problems

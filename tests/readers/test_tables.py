@@ -145,6 +145,7 @@ def test_a_workbook_gives_the_clean_table(tmp_path):
 
 
 def test_an_old_workbook_gives_the_clean_table():
+    """old.xls is the clean table above, written with xlwt."""
     table = read_table(Path(__file__).with_name("old.xls"))
     assert_clean(table)
     assert table.frame.when.tolist() == ["2020-06-01 09:30:00", "2020-06-02"]
@@ -213,3 +214,23 @@ def test_only_ordinary_files_are_opened(tmp_path):
         os.mkfifo(tmp_path / "pipe.csv")
         with pytest.raises(InputError, match="not an ordinary file"):
             local_file("pipe.csv", tmp_path)
+
+
+def test_utf8_with_rows_in_a_code_page_keeps_one_spelling(tmp_path):
+    (tmp_path / "t.csv").write_bytes("site,size\nKärr,1\n".encode() + "Kärr,2\n".encode("cp1252"))
+    table = read_table(tmp_path / "t.csv")
+    assert table.frame.site.tolist() == ["Kärr", "Kärr"] and "row 3: is not UTF-8" in table.notes[0]
+
+
+@pytest.mark.parametrize(("word", "page"), [("Луг у реки", "cp1251"), ("草地一号", "gb18030"), ("ほたる池", "cp932")])
+def test_a_code_page_is_not_taken_for_damaged_utf8(tmp_path, word, page):
+    (tmp_path / "t.csv").write_bytes(f"site,size\n{word},1\n".encode(page))
+    assert read_table(tmp_path / "t.csv", words=[word]).frame.site.tolist() == [word]
+
+
+def test_rows_can_be_selected():
+    rows = {"species": ["Ino", "aglaja", "ino", "ino"], "year": [2020, 2020, 2020, 2021]}
+    table = read_table(rows, options={"select": {"species": "INO", "Year": [2020]}})
+    assert table.frame.index.tolist() == [1, 3] and "1 row whose 'species' is 'aglaja'" in table.notes[0]
+    with pytest.raises(InputError, match="Did you mean 'aglaja'"):
+        read_table(rows, options={"select": {"species": "aglaia"}})

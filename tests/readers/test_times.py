@@ -122,3 +122,33 @@ def test_times_of_day_count_where_a_site_is_searched_twice_a_day(field):
 def test_a_capture_without_its_time_of_day_is_not_given_one_of_several_searches(field):
     searches = "time,site\n2020-06-11 06:00,1\n2020-06-11 18:00,1\n"
     assert "no time of day" in field.problems("individual,time,site\na,2020-06-11,1\n", searches)
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"time": [930, 1015, 845], "date": ["2020-06-30", "2020-06-30", "2020-07-03"]},
+        {"time": [34200, 36900, 31500], "date": ["2020-06-30", "2020-06-30", "2020-07-03"]},
+        {"time": [0.4, 0.5, 0.3], "date": [44012, 44012, 44015]},
+        {"time": ["9:30", "10:15", "8:45"], "date": [44012, 44012, 44015]},
+        {"time": ["9:30", "10:15", "8:45"], "day": [30, 30, 3], "month": [6, 6, 7], "year": [2020] * 3},
+    ],
+)
+def test_a_time_of_day_is_not_taken_for_the_time(field, columns):
+    records = field.load({"individual": list("abb"), "site": [1] * 3, **columns}, "all").records
+    assert [records.label(time) for time in records.captures.time] == ["2020-06-30", "2020-06-30", "2020-07-03"]
+
+
+def test_numbers_that_another_column_contradicts(field):
+    rows = {"individual": list("abb"), "site": [1] * 3}
+    assert 'time = "day"' in field.problems(rows | {"time": [930, 1015, 845], "day": [1, 1, 4]}, "all")
+    rows["Sampling date"] = ["29/6/2020", "30/6/2020", "3/7/2020"]
+    assert 'time = "Sampling date"' in field.problems(rows | {"day": [29, 30, 3]}, "all")
+    assert "not the days between" in field.notes(rows | {"occasion": [1, 2, 3]}, "all")
+    assert "not the days between" not in field.notes(rows | {"day": [1, 2, 5]}, "all")
+
+
+def test_a_mistyped_year_is_noted_where_no_search_would_show_it(field):
+    times = [f"2020-06-{day:02}" for day in range(1, 12)] + ["2002-06-04"]
+    notes = field.notes({"individual": range(12), "time": times, "site": [1] * 12}, "all")
+    assert "row 12: the time '2002-06-04' is far from all the others" in notes

@@ -65,7 +65,13 @@ def test_a_map_in_degrees_with_a_barrier_comes_back(field):
     }
     data = build_study(landscape, mesh={"tolerance": 0.5, "max_edge": 80})
     again = assert_round_trip(field, data)
-    assert (again.landscape.barriers is None) == (data.landscape.barriers is None)
+    assert data.landscape.barriers.area == pytest.approx(108.2 * 222.9, rel=1e-3)
+    assert again.landscape.barriers.equals(data.landscape.barriers)
+
+
+def test_a_small_arena_is_not_taken_for_degrees(field):
+    sites = {"a": shapely.box(50, 50, 51, 51), "b": shapely.box(52, 52, 53, 53)}
+    assert_round_trip(field, build_study({"habitats": {"sand": shapely.box(0, 0, 60, 60)}, "sites": sites}))
 
 
 def test_meadows_comes_back_without_a_note(field, shared):

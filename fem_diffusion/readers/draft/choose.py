@@ -59,14 +59,20 @@ def _find(table: Table, *names: str) -> str | None:
     return None
 
 
+def _by_name(item: Item) -> dict[str, list[str]]:
+    """The columns that the reader recognises by name."""
+    found = {}
+    for role in ALIASES:
+        with suppress(InputError):
+            found[role] = Roles(item.table, item.source("captures"), Findings()).find(role) if item.table else []
+    return found
+
+
 def _roles(item: Item) -> dict[str, list[str]]:
     """The columns that are recognised by name; for the time, also by holding dates."""
     if item.table is None or item.kind == "polygons":
         return {}
-    found, roles = {}, Roles(item.table, item.source("captures"), Findings())
-    for role in ALIASES:
-        with suppress(InputError):
-            found[role] = roles.find(role)
+    found = _by_name(item)
     dated = [title for title in item.table.frame if _holds_dates(item.table.frame[title])]
     found["time"] = found.get("time") or dated[:1]
     if item.kind == "points" and not item.mentions("capt") and (item.mentions(*_SITE_WORDS) or _one_row_a_place(item)):
@@ -138,7 +144,9 @@ def _columns(item: Item, sites: SiteIds) -> tuple[dict[str, list[str]], list[str
 
 
 def _choice(item: Item, found: dict[str, list[str]], guessed: list[str], roles: tuple[str, ...]) -> Choice:
-    columns = {role: found[role] for role in roles if role in found and found[role] != [role]}
+    """Only what the reader would not find is written, since naming a column silences its doubts about it."""
+    usual = _by_name(item)
+    columns = {role: found[role] for role in roles if role in found and found[role] != usual.get(role)}
     keys = {"columns": {role: titles[0] if len(titles) == 1 else titles for role, titles in columns.items()}}
     return Choice(item, keys, [f"that '{' + '.join(found[role])}' of {item.name} is the {role}" for role in guessed])
 
@@ -161,7 +169,7 @@ def _captures(item: Item, sites: SiteIds) -> Choice | None:
         guessed.append("individual")
     ids = frame[found["individual"][0]]
     restarts = [title for title in free if ids_restart(ids, frame[title].mask(item.table.missing(title)))][:1]
-    found["individual"] += restarts
+    found["individual"] = found["individual"] + restarts
     choice = _choice(item, found, guessed, ("individual", "time", "site"))
     if restarts:
         choice.keys["factors"] = restarts

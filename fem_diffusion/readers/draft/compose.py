@@ -24,6 +24,7 @@ _RULES = """
 # dayfirst = true         # for dates such as 01/06/2021
 # unsearched = "add"      # a capture at a site that was not searched then: "add" the search, or "drop" the capture
 # unknown_sites = "drop"  # rows at sites that the map does not have
+# unmarked = "drop"       # rows with no animal's id
 # repeats = "first"       # an animal at two sites on one day: "first", "last" or "error"
 # conflicts = "first"     # an animal with two values of a covariate: "first", "commonest", "missing" or "error"
 """
@@ -72,7 +73,7 @@ def draft_study(paths: Sequence[str | os.PathLike[str]], out: str | os.PathLike[
         )
     choices = [*chosen.values(), *habitats]
     closed = "sites" not in chosen and not habitats and any(choice.item.kind == "mark" for choice in choices)
-    lines = [] if closed else _landscape(chosen.get("sites"), habitats)
+    lines = [] if closed else _landscape(chosen.get("sites"), habitats, chosen.get("captures"))
     lines += _data(chosen)
     lines.append(_MODEL.format(D="1000" if closed else '"~ 1"', k='"~ 1"' if closed else '"~ habitat"'))
     lines += _unused([item for item in items if item not in (choice.item for choice in choices)])
@@ -97,7 +98,7 @@ def _entry(choice: Choice) -> object:
     return toml.entry(choice.item.keys | choice.keys)
 
 
-def _landscape(sites: Choice | None, habitats: list[Choice]) -> list[str]:
+def _landscape(sites: Choice | None, habitats: list[Choice], captures: Choice | None) -> list[str]:
     lines = ["", "[landscape]"]
     whole = bool(habitats) and not habitats[0].one_habitat
     if whole:
@@ -117,6 +118,7 @@ def _landscape(sites: Choice | None, habitats: list[Choice]) -> list[str]:
         lines.append('# sites = "sites.gpkg"  # NEEDED: the searched areas, as polygons or as points with a radius')
     else:
         _size_points(sites)
+        _cut_single_area(sites, captures)
         lines.append(toml.line("sites", _entry(sites)))
     margin = _rounded(max(1000, _extent(sites.item)[0] / 2)) if sites else 1000
     lines.append(("# " if whole else "") + toml.line("background", "matrix", "the habitat of unmapped ground"))
@@ -156,6 +158,14 @@ def _size_points(sites: Choice) -> None:
             f"the sites' radius: {sites.keys['radius']} m is a placeholder for the distance within which an animal "
             "can be caught, and the estimates depend on it"
         )
+
+
+def _cut_single_area(sites: Choice, captures: Choice | None) -> None:
+    """Cut one searched area into cells, or no move could be seen. Captures in it must then have coordinates."""
+    one_area = len(sites.item.shapes) == 1 and shapely.area(sites.item.shapes).all()
+    if one_area and captures and captures.item.kind in ("secr", "points"):
+        sites.keys["cell"] = _rounded(_extent(sites.item)[0] / 8.5)
+        sites.doubts.append(f"the cells of {sites.keys['cell']} m into which the one searched area is cut")
 
 
 def _data(chosen: dict[str, Choice]) -> list[str]:

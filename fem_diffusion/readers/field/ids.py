@@ -30,9 +30,9 @@ def animal_ids(roles: Roles, rules: Rules, found: Findings) -> np.ndarray:
     """Each row's animal, from one column or several; "" where it has none, which has been reported."""
     table, titles = roles.table, roles.take("individual")
     roles.refuse_rivals("individual", lambda one, other: 2 * one.nunique() <= other.nunique() < len(other))
-    parts = [_one_spelling(table, title, rules.ids, found) for title in titles]
     missing = np.logical_and.reduce([table.missing(title).to_numpy() for title in titles])
-    missing |= parts[0].str.lower().isin(_UNMARKED).to_numpy() & (len(parts) == 1)
+    missing |= table.frame[titles[0]].str.lower().isin(_UNMARKED).to_numpy()
+    parts = [_one_spelling(table, table.frame[title].mask(missing, ""), rules.ids, found) for title in titles]
     if len(parts) > 1:
         missing = np.logical_or.reduce([missing, *((part == "").to_numpy() for part in parts)])
         parts = [part.str.replace("\\", "\\\\").str.replace("/", "\\/") for part in parts]
@@ -54,8 +54,7 @@ def _joined(parts: list[pd.Series], joiner: str) -> np.ndarray:
     )
 
 
-def _one_spelling(table: Table, title: str, rule: str | None, found: Findings) -> pd.Series:
-    cells = table.frame[title]
+def _one_spelling(table: Table, cells: pd.Series, rule: str | None, found: Findings) -> pd.Series:
     if rule == "exact":
         return cells
     first: dict[str, str] = {}

@@ -1,9 +1,11 @@
 """A field table on its way to being checked, and finding the column that plays each role in it."""
 
 import difflib
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
+import numpy as np
 import pandas as pd
 
 from fem_diffusion import limits
@@ -11,10 +13,10 @@ from fem_diffusion.errors import InputError
 from fem_diffusion.readers.aliases import ALIASES
 from fem_diffusion.readers.field import dates
 from fem_diffusion.readers.field.spec import ROLES, Source
-from fem_diffusion.readers.field.times import Times, read_times
+from fem_diffusion.readers.field.times import Times, as_days, read_times
 from fem_diffusion.readers.findings import Findings, quoted
 from fem_diffusion.readers.tables import Table
-from fem_diffusion.readers.tables.cells import fold
+from fem_diffusion.readers.tables.cells import fold, number
 
 
 @dataclass(eq=False)
@@ -87,22 +89,29 @@ class Roles:
     def _time(self, choices: list[str]) -> list[str]:
         """Year, month and day in three columns, a date beside a time of day, or else the best name."""
         parts = [title for name in ("year", "month", "day") if (title := self.table.find(name))]
-        if len(parts) == 3 and choices[0] == parts[2]:
-            return parts
-        if len(choices) < 2 or self._holds_dates(choices[0]):
+        if not choices or self._holds_dates(choices[0]):
             return choices[:1]
         frame, first = self.table.frame, choices[0]
-        other = next((title for title in choices[1:] if self._holds_dates(title)), None)
-        if all(map(dates.is_clock, frame[first][~self.table.missing(first)].unique())):
+        others = [[title] for title in choices[1:] if self._holds_dates(title) or self._holds_serials(title)]
+        dated = others[0] if others else parts if len(parts) == 3 else []
+        if len(parts) == 3 and first == parts[2]:
+            return parts
+        if choices[1:] and all(map(dates.is_clock, frame[first][~self.table.missing(first)].unique())):
             self.used.add(first)
-            return [other, first] if other and not self.table.missing(first).any() else [other or choices[1]]
-        if other and len(frame[[first, other]].drop_duplicates()) > min(frame[first].nunique(), frame[other].nunique()):
+            joins = dated and not (self.table.missing(first).any() or self._holds_serials(dated[0]))
+            return [*dated, first] if joins else dated or [choices[1]]
+        counts = [len(frame[titles].drop_duplicates()) for titles in ([first], dated, [first, *dated]) if dated]
+        if dated and counts[2] > min(counts):  # not one to a date, so a time of day
             self.used.add(first)
-            return [other]
+            return dated
         return [first]
 
     def _holds_dates(self, title: str) -> bool:
-        return any(dates.read_date(cell) for cell in self.table.frame[title].iloc[:50])
+        return any(map(dates.read_date, map(str, self.table.frame[title].iloc[:50])))
+
+    def _holds_serials(self, title: str) -> bool:
+        serials = self.table.frame[title].iloc[:50].map(str).map(number)
+        return bool(serials.between(*dates.SERIALS).any())
 
     def take(self, role: str, *, required: bool = True) -> list[str]:
         """As `find`, and mark the columns as used. A required role that no column plays is an error."""
@@ -110,6 +119,8 @@ class Roles:
         if not titles and required:
             example = f'{{ file = "...", columns = {{ {role} = "NAME" }} }}'
             mend = f"Name the column that holds it: {self.source.kind} = {example}."
+            if (self.source.kind, role) == ("searches", "site"):
+                mend += ' If each row is a search of every site, set columns = { site = "" }.'
             self.table.column(role, mend=mend)
             raise InputError(f"{self.table.name}: no column is left to be '{role}'. {mend}")
         if titles:
@@ -132,12 +143,35 @@ class Roles:
         frame = self.table.frame
         if len(titles) == 1:
             times = read_times(self.table, titles[0], self.source, self.found)
-            if not times.dated and "time" not in self.named and fold(titles[0]) != "time":
-                self._refuse_restarts(titles[0])
+            if "time" not in self.named and not times.dated and not self._holds_serials(titles[0]):
+                self._refuse_other_clocks(titles[0], times.values)
+                if fold(titles[0]) != "time":
+                    self._refuse_restarts(titles[0])
             return times
         joined = frame[titles[0]].str.cat([frame[title] for title in titles[1:]], sep=" ").str.strip()
         name = " + ".join(titles)
         return read_times(replace(self.table, frame=joined.to_frame(name)), name, self.source, self.found)
+
+    def _refuse_other_clocks(self, title: str, values: np.ndarray) -> None:
+        """Stop at plain numbers that another column of times contradicts: they may be hours, or days of a month."""
+        table, usual = self.table, list(self._candidates("time"))
+        for other in table.frame:
+            if other == title or not (other in usual or re.search("date|datum|fecha", other, re.IGNORECASE)):
+                continue
+            dated = as_days(table.frame[other])
+            readings = dated or [table.frame[other].map(number).to_numpy(float)] * (other in usual)
+            pairs = [pd.DataFrame({"own": values, "other": days}).dropna() for days in readings]
+            mend = f'set columns = {{ time = "{other}" }} beside the file\'s name'
+            if pairs and not any(pair.sort_values(["own", "other"]).other.is_monotonic_increasing for pair in pairs):
+                raise InputError(
+                    f"{table.name}: '{title}' and '{other}' put the rows in different orders. Say which is the time: "
+                    f"for example, {mend}."
+                )
+            if dated and all((pair.own - pair.other).std() > 0.5 for pair in pairs):
+                table.notes.append(
+                    f"{table.name}: the times are the numbers in '{title}', whose intervals are not the days between "
+                    f"the dates in '{other}'. To use the dates, {mend}."
+                )
 
     def _refuse_restarts(self, title: str) -> None:
         """Stop at a guessed column of numbers that may start again each month, year or session."""

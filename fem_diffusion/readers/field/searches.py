@@ -23,7 +23,10 @@ from fem_diffusion.readers.tables.cells import is_numeral
 def read_searches(table: Table, source: Source, sites: SiteIds, found: Findings) -> Rows:
     """Rows with `site` and `effort`."""
     roles = Roles(table, source, found)
-    if source.format != "long" and (wide := _unstack(roles, sites)) is not None:
+    if roles.named.get("site") == []:
+        table = _at_every_site(roles, sites)
+        roles = Roles(table, replace(source, columns=source.columns | {"site": ["site"]}), found)
+    elif source.format != "long" and (wide := _unstack(roles, sites)) is not None:
         table, roles = wide, Roles(wide, replace(source, columns={}), found)
     elif source.format == "wide":
         raise InputError(
@@ -37,6 +40,15 @@ def read_searches(table: Table, source: Source, sites: SiteIds, found: Findings)
         site = sites.cells(roles)
     stopped.raise_problems()
     return roles.rows({"site": site, "effort": _effort(table, roles, found)}, times)
+
+
+def _at_every_site(roles: Roles, sites: SiteIds) -> Table:
+    """A table that lists only times, with each row repeated for every site."""
+    table, names = roles.table, list(sites.known) or ["any"]
+    check_count(len(table.frame) * len(names), table.name)
+    table.notes.append(f"{table.name}: names no sites, so each of its rows is a search of every site.")
+    frame = table.frame.loc[table.frame.index.repeat(len(names))]
+    return replace(table, frame=frame.assign(site=np.tile(np.array(names, dtype=object), len(table.frame))))
 
 
 def _effort(table: Table, roles: Roles, found: Findings) -> np.ndarray:

@@ -62,6 +62,15 @@ def read_times(table: Table, column: str, source: Source, found: Findings) -> Ti
     return times
 
 
+def as_days(cells: pd.Series) -> list[np.ndarray]:
+    """A column's dates in days, under each order that reads most of them. Empty if it holds no dates."""
+    codes, unique = pd.factorize(cells)
+    spelt = [dates.read_date(str(cell)) for cell in unique]
+    counts = {order: sum(order in moments for moments in spelt) for order in dates.ORDERS}
+    best = [order for order, count in counts.items() if count == max(counts.values()) > 0]
+    return [np.array([moments.get(order, np.nan) for moments in spelt])[codes] / dates.DAY for order in best]
+
+
 def numbered(cells: list[str]) -> list[float]:
     """The numbers of labels such as V1, V2 or day 1, day 2, which share the commonest prefix. NaN for other cells."""
     matches = [_NUMBERED.fullmatch(cell) for cell in cells]

@@ -13,7 +13,7 @@ from fem_diffusion.readers.maps import legend, onmap, placing, planar
 from fem_diffusion.readers.maps.cover import Cover, cover_polygons, read_cover
 from fem_diffusion.readers.maps.domain import Polygons, build_domain
 from fem_diffusion.readers.maps.features import Window
-from fem_diffusion.readers.maps.layers import is_geometry
+from fem_diffusion.readers.maps.layers import is_drawing, is_geometry
 from fem_diffusion.readers.maps.options import Options, read_options
 from fem_diffusion.readers.maps.sites import SiteLayer, outline_sites, read_sites
 from fem_diffusion.study.landscape import Landscape
@@ -102,7 +102,7 @@ def _assemble(
 def _is_drawn(options: Options) -> bool:
     """Whether the sites are bare geometries made in Python, which are metres as a matter of course."""
     data = options.sites.data if options.sites else None
-    return is_geometry(data) or (isinstance(data, Mapping) and all(map(is_geometry, data.values())))
+    return is_geometry(data) or is_drawing(data)
 
 
 def _polygons(covers: Sequence[Cover], crs: str | None, window: Window | None, name: str, notes: list[str]) -> Polygons:

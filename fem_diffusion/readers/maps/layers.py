@@ -101,6 +101,14 @@ def is_geometry(value: object) -> bool:
     return isinstance(value, BaseGeometry)
 
 
+def is_drawing(value: object) -> bool:
+    """Whether a value gives each of some names a geometry, or a list of them."""
+    if not isinstance(value, Mapping | pd.Series) or not len(value) or list(value.keys()) == ["geometry"]:
+        return False
+    lists = [item if isinstance(item, list | tuple) else [item] for _, item in value.items()]
+    return all(items and all(map(is_geometry, items)) for items in lists)
+
+
 def read_layer(source: Source, topic: str, window: Window | None = None) -> Layer:
     """The habitats (`topic` "habitat") or the sites (`topic` "site") of one source."""
     data, options = source.data, {key: value for key, value in source.keys.values.items() if key in TABLE_KEYS}
@@ -117,8 +125,9 @@ def read_layer(source: Source, topic: str, window: Window | None = None) -> Laye
     else:
         if is_geometry(data):
             data = {"geometry": [data]}
-        elif isinstance(data, Mapping | pd.Series) and len(data) and all(is_geometry(item) for _, item in data.items()):
-            data = {topic: [name for name, _ in data.items()], "geometry": [item for _, item in data.items()]}
+        elif is_drawing(data):
+            pairs = [(name, shape) for name, item in data.items() for shape in ([item] if is_geometry(item) else item)]
+            data = pd.DataFrame(pairs, columns=[topic, "geometry"])
         named = [value for key in ("column", "x", "y") if isinstance(value := source.keys.values.get(key), str)]
         expect = [topic, *ALIASES["x"], *ALIASES["y"], "radius", "area", "wkt", *named]
         table = read_table(

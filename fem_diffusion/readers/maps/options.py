@@ -11,7 +11,7 @@ from fem_diffusion.readers.aliases import AREA_UNITS
 from fem_diffusion.readers.findings import Findings
 from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.maps import systems
-from fem_diffusion.readers.maps.layers import LAYER_KEYS, Source, is_geometry
+from fem_diffusion.readers.maps.layers import LAYER_KEYS, Source, is_drawing
 
 KEYS = (
     *("habitats", "sites", "boundary", "covariates", "reference", "background", "margin", "patch", "crs"),
@@ -104,7 +104,7 @@ def _classes(keys: Keys) -> dict[str, str]:
 
 def _is_table(value: object, known: tuple[str, ...]) -> bool:
     """Whether a value is a file's name with keys beside it, and not data or one entry for each habitat."""
-    if not isinstance(value, Mapping) or (value and all(map(is_geometry, value.values()))):
+    if not isinstance(value, Mapping) or is_drawing(value):
         return False
     if "file" in value or not value:
         return True

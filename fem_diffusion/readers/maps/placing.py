@@ -106,6 +106,8 @@ def working_system(maps: Sequence[Layer], sites: Layer) -> str | None:
 def project(layer: Layer, crs: str | None, notes: list[str]) -> Shapes:
     """A layer's geometries in the working system. A point that has no place there is not finite."""
     if systems.same(layer.crs, crs):
+        if (error := np.abs(systems.stretch(crs, centre(layer.shapes)) - 1).max()) >= systems.SCALE_ERROR:
+            notes.append(f"{systems.title(crs)} is used as it is. Here its lengths are off by up to {error:.1%}.")
         return layer.shapes
     with np.errstate(all="ignore"):
         shapes = shapely.transform(layer.shapes, lambda points: systems.move(points, layer.crs, crs))

@@ -134,7 +134,8 @@ def _radii(layer: Layer, source: Source, points: np.ndarray) -> Floats:
                 raise InputError(
                     f"{layer.name}: the unit in '{title}' does not suit a site's {key}. Rename the column."
                 )
-            table.notes.append(f"{layer.name}: read '{title}' as each site's {key} in {unit}.")
+            if units[unit] != 1:
+                table.notes.append(f"{layer.name}: read '{title}' as each site's {key} in {unit}.")
     sizes = np.where(points, given, np.nan) * (units[unit] if unit else 1)
     radius = np.sqrt(np.maximum(sizes, 0) / np.pi) if key == "area" else sizes
     if (wrong := points & ~((radius >= 1e-3) & (radius < 1e6))).any():

@@ -19,7 +19,7 @@ from fem_diffusion.readers.maps.planar import Floats
 LOCAL = "local"
 LONLAT = pyproj.CRS("EPSG:4326").to_wkt()
 SCALE_ERROR = 0.005
-"""A system whose lengths are true to this share is used as it is."""
+"""A system whose lengths are true to this share is used as it is; one that keeps areas, to twice this."""
 EXAMPLE = 'crs = "EPSG:3067"'
 
 _SPELLING = re.compile(
@@ -128,7 +128,9 @@ def stretch(crs: str | None, at: Floats) -> Floats:
 
 def is_true(crs: str | None, at: Floats) -> bool:
     """Whether a system's units are true metres at a point."""
-    return bool((np.abs(stretch(crs, at) - 1) < SCALE_ERROR).all())
+    lengths = stretch(crs, at)
+    equal_area = abs(lengths.prod() - 1) < 1e-3  # its errors have opposite signs, and cancel in D
+    return bool((np.abs(lengths - 1) < SCALE_ERROR * (1 + equal_area)).all())
 
 
 def fit_degrees(bounds: Sequence[float]) -> bool:

@@ -45,4 +45,6 @@ def _frame(source: Any, name: str) -> pd.DataFrame:
 
 
 def _cells(column: pd.Series) -> list[Any]:
+    if column.dtype == "float32":  # 0.1 must stay 0.1
+        column = column.astype(str).astype(float)
     return [value if isinstance(value, BaseGeometry) else as_text(value) for value in column.tolist()]

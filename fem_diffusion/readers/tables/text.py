@@ -43,7 +43,8 @@ def decode(
             raise InputError(
                 f"{name}: is not valid {encoding} text ({error}). Set 'encoding' to the right one."
             ) from None
-        text = _from_code_page(content.removeprefix(codecs.BOM_UTF8), name, notes, words)
+        content = content.removeprefix(codecs.BOM_UTF8)
+        text = _from_mixture(content, name, notes) or _from_code_page(content, name, notes, words)
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if re.search("[\0-\x08\ud800-\udfff]", text):
         raise InputError(f"{name}: is not a text file, or is damaged. Save it again as CSV or as an Excel workbook.")
@@ -61,6 +62,17 @@ def _unicode_encoding(content: bytes) -> str | None:
     if 2 * even.count(0) > len(even) and 4 * odd.count(0) < len(odd):
         return "utf-16-be"
     return None
+
+
+def _from_mixture(content: bytes, name: str, notes: list[str]) -> str | None:
+    """Text that is mostly UTF-8, with some bytes of a code page, as when files from two computers were joined."""
+    text = content.decode("utf-8", "surrogateescape")
+    stray, latin = (len(re.findall(letters, text)) for letters in ("[\udc80-\udcff]", "[\xc0-\u017f]"))
+    if 3 * stray > len(re.findall("[^\0-\x7f]", text)) and latin < stray / 2:
+        return None
+    lines = [number for number, line in enumerate(text.splitlines(), 1) if re.search("[\udc80-\udcff]", line)]
+    notes.append(f"{name}, {at_rows(lines)}: is not UTF-8 as the rest is, and was read as cp1252. Check its accents.")
+    return re.sub("[\udc80-\udcff]", lambda byte: bytes([ord(byte[0]) & 255]).decode("cp1252", "replace"), text)
 
 
 def _from_code_page(content: bytes, name: str, notes: list[str], words: Iterable[str]) -> str:

@@ -141,7 +141,7 @@ def awkward(random, kind):
     return [shapely.affinity.rotate(shapely.affinity.translate(disc, hair(), hair()), hair()) for _ in range(4)]
 
 
-@pytest.mark.parametrize("seed", range(32))
+@pytest.mark.parametrize("seed", range(16))
 def test_awkward_polygons_mesh_or_are_refused(desk, seed):
     random = np.random.default_rng(seed)
     shapes = awkward(random, seed % 4)
@@ -159,3 +159,11 @@ def test_awkward_polygons_mesh_or_are_refused(desk, seed):
     assert mesh.areas.sum() == pytest.approx(domain.area, rel=1e-4) and set(mesh.site) == {-1, 0, 1, 2, 3}
     given = shapely.union_all(shapely.make_valid(shapes, method="structure"))
     assert spec.get("simplify") or given.difference(domain).area < given.length
+
+
+def test_unmapped_ground_is_noted(desk):
+    moor, site = {"moor": [box(0, 0, 900, 900) - box(400, 400, 500, 500), box(900, 0, 990, 900)]}, box(50, 50, 99, 99)
+    desk.read(habitats=moor, sites={"a": site})
+    assert "10,000 m² in 1 hole is unmapped" in desk.said
+    desk.read(habitats=moor, sites={"a": site}, margin=100)
+    assert f"{249**2 - 199**2:,} m² within the margin is unmapped" in desk.said

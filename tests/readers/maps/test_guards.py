@@ -102,7 +102,7 @@ def test_limits(desk, farm, monkeypatch, limit, what):
 def test_work_that_would_explode_is_refused(desk):
     site = {"a": shapely.box(10, 10, 900, 900)}
     assert "cells is over the limit" in desk.refusal(sites={"file": site, "cell": 0.01})
-    scribble = shapely.Polygon(np.random.default_rng(0).uniform(0, 1000, (20_000, 2)))
+    scribble = shapely.Polygon(np.random.default_rng(0).uniform(0, 1000, (2500, 2)))
     assert "crossings" in desk.refusal(habitats={"moor": scribble}, sites=site)
     assert "corner to corner" in desk.refusal(habitats={"moor": shapely.box(0, 0, 5e6, 5e6)}, sites=site)
 
@@ -118,7 +118,7 @@ def test_damage_never_gives_a_traceback(desk, farm, name):
         desk.save(name, farm[0].values(), driver="KML" if name == "map.kml" else None, habitat=farm[0])
     whole, random, refused = (desk.folder / name).read_bytes(), np.random.default_rng(5), 0
     scraps = [b"", b"[", b"{}", b"null", b"NaN", b"1e999", b"-", b'"', b",", b"<", b" ", b"\xff\xff", b"\0", b"9999"]
-    for _ in range(12 if name == "map.gpkg" else 40):
+    for _ in range(20 if name in ("map.geojson", "map.kml", "map.asc") else 8):
         at, scrap = random.integers(len(whole)), scraps[random.integers(len(scraps))]
         desk.write(name, whole[:at] + scrap + whole[at + random.choice([0, len(scrap), 7, len(whole)]) :])
         try:

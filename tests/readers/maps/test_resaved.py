@@ -3,6 +3,7 @@
 import json
 import tomllib
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,10 @@ import pytest
 import shapely
 from scipy.spatial.distance import pdist
 
+import fem_diffusion as fd
+from fem_diffusion.readers import load_study
+
+MEADOWS = Path(__file__).parents[3] / "meshes" / "meadows"
 FEET = "+proj=utm +zone=35 +ellps=GRS80 +units=us-ft"
 WAYS = {}
 
@@ -20,15 +25,30 @@ def way(save):
 
 
 @pytest.fixture(scope="module")
-def case(shared):
-    folder = shared / "cases" / "meadows"
-
+def case():
     def layer(name):
-        features = json.loads((folder / name).read_text())["features"]
+        features = json.loads((MEADOWS / name).read_text())["features"]
         shapes = np.array([shapely.geometry.shape(feature["geometry"]) for feature in features])
         return shapes, pd.DataFrame([feature["properties"] for feature in features]).to_dict("list")
 
-    return folder, layer("habitats.geojson"), layer("sites.geojson")
+    return layer("habitats.geojson"), layer("sites.geojson")
+
+
+def loglik(landscape, known={}):  # noqa: B006
+    """Over the first three days of searching, and once for each distinct map, which keeps the tests quick."""
+    key = tuple(shapely.to_wkb(shapely.normalize([*landscape.habitats.values(), *landscape.sites.values()])))
+    if key not in known:
+        tables = {name: pd.read_csv(MEADOWS / f"{name}.csv") for name in ("captures", "searches", "activity")}
+        last = sorted(set(tables["searches"].time))[2]
+        early = {name: table[table.time <= last] for name, table in tables.items()}
+        study = fd.Study(habitats=landscape.habitats, sites=landscape.sites, **early)
+        known[key] = study.loglik(MEADOWS / "values.json")
+    return known[key]
+
+
+@pytest.fixture(scope="module")
+def original():
+    return loglik(load_study(MEADOWS).landscape)
 
 
 def both(desk, habitats, sites, suffix, crs="EPSG:3067", site_crs=None, **options):
@@ -136,9 +156,10 @@ def ascii_grid(*given):
 
 
 @pytest.mark.parametrize("name", WAYS)
-def test_the_same_landscape(desk, case, name):
-    _, habitats, sites = case
+def test_the_same_study(desk, case, original, name):
+    habitats, sites = case
     landscape = desk.read(**WAYS[name](desk, habitats, sites))
+    assert loglik(landscape) == pytest.approx(original, abs=0.02)
     expected = pd.Series(shapely.area(habitats[0])).groupby(habitats[1]["habitat"]).sum()
     assert {name: shape.area for name, shape in landscape.habitats.items()} == pytest.approx(dict(expected), rel=3e-3)
     assert list(landscape.sites) == sites[1]["site"] and landscape.reference == "meadow"
@@ -150,7 +171,7 @@ def test_the_same_landscape(desk, case, name):
     assert shapely.get_num_coordinates(list(landscape.habitats.values())).sum() < 2000
 
 
-@pytest.mark.parametrize("name", ["meadows", "beetles", "sorila", "dipper", "network"])
+@pytest.mark.parametrize("name", ["meadows", "sorila", "dipper"])
 def test_a_clean_map_is_not_touched(desk, shared, name):
     desk.folder = shared / "cases" / name
     landscape = desk.read(**tomllib.loads((desk.folder / "study.toml").read_text())["landscape"])

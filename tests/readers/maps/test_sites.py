@@ -101,3 +101,24 @@ def test_sites_at_the_edge_of_the_map(desk):
     assert desk.read(habitats=habitats, sites=desk.points([5], [500], radius=30)).sites["a"].bounds[0] == 0
     message = desk.refusal(habitats=habitats, barriers="lake", sites=desk.points([480], [500], radius=30))
     assert "site 'a' is in a barrier, 80 m from the nearest habitat" in message
+
+
+@pytest.mark.parametrize(
+    ("title", "value", "keys"),
+    [("Area (ha)", 0.2, {}), ("size_ha", 0.2, {"area": "size_ha"}), ("radius_km", np.sqrt(2000 / np.pi) / 1000, {})],
+)
+def test_a_unit_in_a_columns_name_counts(desk, title, value, keys):
+    table = {"site": ["a"], "X (m)": [500], "Y (m)": [500], title: [value]}
+    assert desk.read(sites={"file": table, **keys}).sites["a"].area == pytest.approx(2000)
+
+
+def test_doubtful_ids_and_units_are_refused(desk):
+    table = {"id": [1, 2], "plot": [2, 1], "x": [0, 500], "y": [0, 0], "radius": [9, 9]}
+    assert "give the same ids to different sites" in desk.refusal(sites=table)
+    assert "not in metres" in desk.refusal(sites={"site": [1], "x (km)": [1], "y (km)": [1], "radius": [9]})
+
+
+def test_features_can_be_left_out(desk, farm):
+    name = desk.save("sites.gpkg", farm[1].values(), site=farm[1], used=["no", "yes"])
+    for keys in ({"skip_rows": [1]}, {"select": {"used": "yes"}}):
+        assert desk.read(sites={"file": name, **keys}).sites == {"b": farm[1]["b"]}
