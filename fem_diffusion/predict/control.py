@@ -56,6 +56,13 @@ class Solved:
         return {"error": max(self.error, 1e-6), "tolerance": setting.tolerance, "triangles": len(self.space.mesh)}
 
 
+class Ends(NamedTuple):
+    space: Space
+    """One that serves every draw."""
+    answers: list[tuple[Values, np.ndarray]]
+    warnings: tuple[str, ...]
+
+
 def solve(setting: Setting, compare: Compare, releases: Sequence[Release], time: float) -> Solved:
     """Refine for the setting's values. `time` is the shortest that the prediction looks at."""
     mesh, values = setting.mesh, setting.values
@@ -66,15 +73,16 @@ def solve(setting: Setting, compare: Compare, releases: Sequence[Release], time:
     return _refine(setting, values, mesh, compare, setting.tolerance, "The prediction's")
 
 
-def space_for_draws(setting: Setting, compare: Compare, solved: Solved) -> tuple[Space, tuple[str, ...]]:
-    """A space that also serves the draws at both ends of the range of D, and any warning about it."""
-    order = np.argsort([np.log(values.D).sum() for values in setting.draws])
-    found: tuple[str, ...] = ()
+def solve_ends(setting: Setting, compare: Compare, solved: Solved) -> Ends:
+    """Refine further for the draws at both ends of the trade-off between D and k."""
+    order = np.argsort([np.log(values.D / values.k).sum() for values in setting.draws])
+    answers, found = [], solved.warnings[:0]
     for share in LIMITS:
         values = setting.draws[order[round(share * (len(order) - 1))]]
         solved = _refine(setting, values, solved.space.mesh, compare, DRAW_SLACK * setting.tolerance, "The intervals'")
+        answers.append((values, solved.fine))
         found = solved.warnings or found
-    return solved.space, found
+    return Ends(solved.space, answers, found)
 
 
 def _refine(setting: Setting, values: Values, mesh: Mesh, compare: Compare, tolerance: float, whose: str) -> Solved:

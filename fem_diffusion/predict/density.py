@@ -119,7 +119,7 @@ def _map(
         found += _too_faint(setting, times, totals.sum(axis=1))
     draws = np.empty((0, *totals.shape))
     if setting.draws:
-        space, more = control.space_for_draws(setting, question.compare, solved)
+        space, _, more = control.solve_ends(setting, question.compare, solved)
         fields["lower"], fields["upper"], changes = question.drawn(setting, space, factor)
         draws, found = np.maximum(totals + changes, 0), found + more
     accuracy = solved.accuracy(setting)

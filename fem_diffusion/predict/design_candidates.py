@@ -9,6 +9,7 @@ import pandas as pd
 import shapely
 
 from fem_diffusion.errors import InputError, suggest
+from fem_diffusion.predict.releases import to_metres
 from fem_diffusion.predict.simulate import first_captures
 from fem_diffusion.readers.field.searches import everywhere
 from fem_diffusion.readers.keys import Keys, is_number
@@ -78,12 +79,13 @@ def _place(landscape: Landscape, keys: Keys) -> tuple[Landscape, str]:
         return landscape, _known_site(landscape, keys, "site", site[0])
     if site or not (is_number(x) and is_number(y)):
         raise InputError(f"{keys.source}: '{keys.path}' needs one `site`, or else the numbers `x` and `y`.")
-    name, circle = f"release at {x:.10g} {y:.10g}", shapely.Point(x, y).buffer(radius, quad_segs=2)
+    centre = to_metres(landscape, np.array([[x, y]], float))[0]
+    name, circle = f"release at {x:.10g} {y:.10g}", shapely.Point(centre).buffer(radius, quad_segs=2)
     if name in landscape.sites:
         return landscape, name
     where = f"{keys.source}: '{keys.path}': the circle of {radius:g} m round ({x:.10g}, {y:.10g})"
     if not shapely.union_all(list(landscape.habitats.values())).contains(circle):
-        raise InputError(f"{where} is not wholly on the map. Give a point in the landscape's metres.")
+        raise InputError(f"{where} is not wholly on the map. Give a point in the sites' coordinate system.")
     if touched := [other for other, outline in landscape.sites.items() if outline.intersects(circle)]:
         raise InputError(f"{where} touches the site '{touched[0]}'. Move it, or give that `site`.")
     sites = landscape.sites | {name: circle}

@@ -8,15 +8,19 @@ import numpy as np
 import pandas as pd
 
 from fem_diffusion.errors import InputError, suggest
+from fem_diffusion.fem.space import Space
 from fem_diffusion.fem.stepper import QUICK
 from fem_diffusion.likelihood.accuracy import BEYOND
 from fem_diffusion.predict import control
 from fem_diffusion.predict.motion import STEP_ERROR, Motion
 from fem_diffusion.predict.releases import Release
 from fem_diffusion.predict.setting import Setting
+from fem_diffusion.study.rates import Values
 from fem_diffusion.threads import thread_map
 
 log = logging.getLogger(__name__)
+
+Answer = Callable[[Motion], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,9 +87,35 @@ def pull(rough: np.ndarray, fine: np.ndarray, floor: float | np.ndarray) -> np.n
     return np.asarray(np.clip((rough - fine) / scale, -0.2, 0.2) / scale)
 
 
+def _corrected(answer: Answer, space: Space, values: Values, exact: np.ndarray) -> Callable[[Values], np.ndarray]:
+    """A rough `answer` for any values, with the correction that makes it `exact` at these."""
+    centre = answer(Motion(space, values, QUICK))
+    near = np.abs(exact - centre) < 0.2 * np.abs(centre)
+    ratio = np.divide(exact, centre, out=np.ones_like(exact), where=near)
+    return lambda draw: exact + ratio * (answer(Motion(space, draw, QUICK)) - centre)
+
+
+def _cheapest(
+    setting: Setting, answer: Answer, exact: np.ndarray, ends: control.Ends
+) -> Callable[[Values], np.ndarray]:
+    """The corrected answer on the smallest space that is right at the ends.
+
+    Most of a coarse mesh's error is the same in every draw, so the starting mesh often serves.
+    """
+    allowed, floor = 0.5 * control.DRAW_SLACK * setting.tolerance, max(1e-3 * exact.max(), 1e-300)
+    for enriched in (False, True):
+        space = Space(setting.data.landscape, setting.mesh, ends.space.order, enriched=enriched)
+        if space.size >= ends.space.size:
+            break
+        predict = _corrected(answer, space, setting.values, exact)
+        if all(worst(predict(values), fine, floor) <= allowed for values, fine in ends.answers):
+            return predict
+    return _corrected(answer, ends.space, setting.values, exact)
+
+
 def tabulate(
     setting: Setting,
-    answer: Callable[[Motion], np.ndarray],
+    answer: Answer,
     compare: control.Compare,
     *,
     releases: Sequence[Release],
@@ -101,12 +131,10 @@ def tabulate(
     shape, found = (len(keys), len(quantities)), setting.warnings + solved.warnings
     draws = np.empty((0, *shape))
     if setting.draws:
-        space, more = control.space_for_draws(setting, compare, solved)
+        ends = control.solve_ends(setting, compare, solved)
         log.info("Predicting for %s draws", len(setting.draws))
-        centre = answer(Motion(space, setting.values, QUICK))
-        drawn = np.array(thread_map(lambda values: answer(Motion(space, values, QUICK)), setting.draws))
-        # The draws use the plainer elements and steps, so each gets the correction that the estimate got.
-        draws, found = np.clip(drawn + (solved.fine - centre), 0, most).reshape(-1, *shape), found + more
+        drawn = thread_map(_cheapest(setting, answer, solved.fine, ends), setting.draws)
+        draws, found = np.clip(drawn, 0, most).reshape(-1, *shape), found + ends.warnings
     estimate = np.clip(solved.fine, 0, most).reshape(shape)
     error = BEYOND * np.abs(solved.fine - solved.rough).reshape(shape) + STEP_ERROR * estimate.max()
     accuracy = solved.accuracy(setting)

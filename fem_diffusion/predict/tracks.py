@@ -6,6 +6,7 @@ import pandas as pd
 from fem_diffusion.errors import InputError
 from fem_diffusion.kernels.walk import ALIVE
 from fem_diffusion.predict.walk import Walkers
+from fem_diffusion.readers.maps import systems
 from fem_diffusion.study.landscape import Landscape
 from fem_diffusion.study.rates import Values
 
@@ -33,7 +34,7 @@ def follow_walkers(landscape: Landscape, values: Values, walkers: Walkers, days:
         when = np.where(walkers.fate == ALIVE, time, walkers.lived)
         rows.append((np.flatnonzero(alive), when[alive], walkers.place[alive], walkers.fate[alive]))
     animal, when, place, fate = map(np.concatenate, zip(*rows, strict=True))
-    x, y = lattice.centres(place).T
+    x, y = systems.move(lattice.centres(place), landscape.crs, landscape.user_crs).T
     columns = {
         "individual": animal + 1,
         "time": when,

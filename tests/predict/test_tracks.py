@@ -63,8 +63,8 @@ def test_tracks_are_seeded_and_end_on_the_last_day(field):
     ("options", "message"),
     [
         ({"release": "midle"}, "Did you mean 'middle'"),
-        ({"release": (5000, 0)}, "off the map"),
-        ({"release": [1, 2, 3]}, "Give a site, or a point"),
+        ({"release": (5000, 0)}, "not on the map"),
+        ({"release": ["middle", (5, 5)]}, "one release, not 2"),
         ({"days": float("nan")}, "days is nan"),
         ({"step": 1e-9}, "longer step"),
         ({"animals": 0}, "animals is 0"),
