@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,13 @@ import pandas as pd
 from fem_diffusion.api import simulation
 from fem_diffusion.api.base import FitBase, StudyBase
 from fem_diffusion.api.designs import Designs, read_candidates
-from fem_diffusion.api.goodness import GoodnessOfFit, ParametricBootstrap
+from fem_diffusion.api.goodness import PARAMETRIC, SIMULATIONS, GoodnessOfFit, ParametricBootstrap
 from fem_diffusion.errors import InputError, warn
 from fem_diffusion.inference.batch import BatchOptions, digest, run_batch, whole
 from fem_diffusion.inference.given import resolve_given
 from fem_diffusion.inference.result import FitResult
-from fem_diffusion.inference.storage import fingerprint, write_fit
+from fem_diffusion.inference.source import identity
+from fem_diffusion.inference.storage import write_fit
 from fem_diffusion.likelihood.accuracy import warnings_of
 from fem_diffusion.predict.design_candidates import candidate
 from fem_diffusion.predict.goodness import assess
@@ -30,10 +31,10 @@ from fem_diffusion.readers.writer import write_study
 from fem_diffusion.study.rates import Values
 
 if TYPE_CHECKING:
+    from fem_diffusion.api.fit import Fit
     from fem_diffusion.api.study import Study
 
 Value = float | dict[str, float] | None
-SIMULATIONS = 999
 MAX_SIMULATIONS = 100_000
 
 
@@ -103,8 +104,8 @@ class StudyAssessment(StudyBase):
     ) -> pd.DataFrame:
         """Random walks at full activity from a site or a point (x, y), with a position every `step` days.
 
-        The rows are `individual, time, x, y, habitat, site, fate`, in the landscape's metres. `where` chooses among a
-        fit's covariates of the individual and the day. `cell` and `home_range` are as in `simulate`.
+        The rows are `individual, time, x, y, habitat, site, fate`, in the sites' coordinate system. `where` chooses
+        among a fit's covariates of the individual and the day. `cell` and `home_range` are as in `simulate`.
         """
         landscape, rng = self._data.landscape, _generator(seed)
         simulation.positive(days=days, step=step, cell=cell, home_range=home_range)
@@ -114,7 +115,7 @@ class StudyAssessment(StudyBase):
         values = given if isinstance(given, Values) else given.design.values(given.theta, where, self._data)
         check_size(whole("animals", animals, 1), days, step)
         lattice = Lattice.of(landscape, cell)
-        place = simulation.starting_cells(landscape, lattice, release, animals, rng)
+        place = simulation.starting_cells(self._data, lattice, release, animals, rng)
         table = follow_walkers(
             landscape, values, Walkers(lattice, place, np.zeros(animals), home_range, rng), days, step
         )
@@ -196,10 +197,35 @@ class FitAssessment(FitBase):
             whole("replicates", replicates, 1),
             seed=seed,
             options=options,
-            kind="parametric bootstrap",
-            identity=digest(fingerprint(result.data, result.model)),
+            kind=PARAMETRIC,
+            identity=digest(identity(result.data, result.model), result.theta),
             describe=partial(write_fit, result=result),
         )
-        found = ParametricBootstrap(result, outcomes, goodness_of(result, seed=seed).p_value, replicates)
+        found = ParametricBootstrap(result, outcomes, seed)
         warn(found.warnings)
+        return found
+
+    def report(
+        self,
+        out: str | os.PathLike[str],
+        *,
+        draws: object = None,
+        compare: bool = True,
+        release: str | None = None,
+        days: float | None = None,
+        where: Mapping[str, Any] | None = None,
+        title: str | None = None,
+        seed: int = 0,
+    ) -> dict[str, Any]:
+        """Write the fit up as one HTML page that works offline. Gives the page's `warnings`, among other things.
+
+        `draws`, this fit's bootstrap or posterior or its file, gives the intervals. `compare` fits the study's other
+        models. The predictions are over `days`, by default the study's length, for an animal with the covariates
+        `where`, by default the usual ones. The map is of a `release` in a site, by default that with most marked.
+        """
+        from fem_diffusion.api.reporting import write_report
+
+        asked: dict[str, Any] = {"release": release, "days": days, "where": where, "title": title, "seed": seed}
+        found = write_report(cast("Fit", self), out, draws=draws, compare=compare, **asked)
+        warn(found["warnings"])
         return found

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fem_diffusion.errors import InputError, listing
+from fem_diffusion.errors import InputError, listing, suggest
 from fem_diffusion.inference import quantities
 from fem_diffusion.inference.information import Z95
 from fem_diffusion.predict.design import Expectation
@@ -32,6 +32,18 @@ def read_candidates(given: object) -> tuple[Mapping[str, Any], str]:
         raise InputError(f"{given}: cannot be read ({error.strerror}). Check the path.") from None
     except (tomllib.TOMLDecodeError, UnicodeError) as error:
         raise InputError(f"{given}: is not TOML ({error}). Give each design a [table] of keys.") from None
+
+
+def one_candidate(path: str | None, name: str | None) -> Any:
+    """The changes of one design in a file. The name may be left out if there is no other, and with no file is None."""
+    changes, source = read_candidates(path)
+    if path is None and name is not None:
+        raise InputError(f"The design '{name}' is named, but not the file that holds it. Add --candidates FILE.toml.")
+    if path is None or (name is None and len(changes) == 1):
+        return next(iter(changes.values()), None)
+    if name is None or name not in changes:
+        raise InputError(f"{source}: --design must name one of its designs. {suggest(name or '', changes)}")
+    return changes[name]
 
 
 def summary(name: str, design: Design, theta: np.ndarray, expected: Expectation) -> dict[str, Any]:

@@ -1,20 +1,30 @@
 """The results of checking a fit."""
 
+import os
 from collections import Counter
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from fem_diffusion import hdf5
 from fem_diffusion.api.estimates import Estimates
 from fem_diffusion.errors import InputError, suggest
 from fem_diffusion.inference import quantities
 from fem_diffusion.inference.batch import Outcomes
+from fem_diffusion.inference.batch.store import read_batch
 from fem_diffusion.inference.result import FitResult
+from fem_diffusion.inference.storage import read_fit
 from fem_diffusion.predict.goodness import Assessment
+from fem_diffusion.predict.goodness_bootstrap import assess_fit
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.text import blocks, bullets, columns, figure
+
+SIMULATIONS = 999
+PARAMETRIC = "parametric bootstrap"
+"""The kind of its batch file."""
 
 
 class GoodnessOfFit:
@@ -70,15 +80,13 @@ class GoodnessOfFit:
 class ParametricBootstrap:
     """Refits of studies simulated from a fit. As `at`, it gives predictions their intervals."""
 
-    def __init__(self, result: FitResult, outcomes: Outcomes, observed: float, asked: int) -> None:
-        self._result = result
+    def __init__(self, result: FitResult, outcomes: Outcomes, seed: int) -> None:
+        self._result, self._outcomes, self._seed, asked = result, outcomes, seed, outcomes.count
         self.replicates, self.failed = len(outcomes.values), len(outcomes.failures)
         if not self.replicates:
             reason = next(iter(outcomes.failures.values()), "this shard has none to run")
             raise InputError(f"No replicate of the parametric bootstrap succeeded: {reason}. Check the fit's warnings.")
         self._thetas = outcomes.stack("theta")
-        self.p_value = float((1 + np.sum(outcomes.stack("p_value") <= observed)) / (1 + self.replicates))
-        """The share of the replicates, and the real study, that fit at least as badly as the real study."""
         self.warnings = [
             f"{count} of the replicates failed and are left out, which may narrow the intervals: {reason}."
             for reason, count in Counter(outcomes.failures.values()).items()
@@ -88,6 +96,19 @@ class ParametricBootstrap:
         if self.replicates < 100:
             self.warnings.append(f"{self.replicates} replicates make only rough 95% intervals. Use 200 or more.")
         self.warnings += result.warnings
+
+    @classmethod
+    def _load(cls, path: str | os.PathLike[str]) -> "ParametricBootstrap":
+        with hdf5.read(path, "batch") as file:
+            job, outcomes = read_batch(file)
+            return cls(read_fit(file), outcomes, job.seed)
+
+    @cached_property
+    def p_value(self) -> float:
+        """The share of the replicates, and the real study, that fit at least as badly as the real study."""
+        result, rng = self._result, np.random.default_rng(self._seed)
+        observed = assess_fit(result, result.data, result.theta, SIMULATIONS, rng).p_value
+        return float((1 + np.sum(self._outcomes.stack("p_value") <= observed)) / (1 + self.replicates))
 
     def _rows(self, chosen: list[quantities.Quantity]) -> Estimates:
         rows, result = [], self._result

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import shapely
 
 from fem_diffusion.api.base import StudyBase
 from fem_diffusion.api.designs import summary
@@ -18,13 +17,13 @@ from fem_diffusion.likelihood.full import FullSolver
 from fem_diffusion.mesh.start import starting_mesh
 from fem_diffusion.predict.design import coefficients, expect
 from fem_diffusion.predict.design_candidates import widened_model, widened_values
+from fem_diffusion.predict.releases import releases_of
 from fem_diffusion.predict.simulate import accurate_simulator
 from fem_diffusion.predict.walk import walk_study
 from fem_diffusion.predict.walk_lattice import Lattice
 from fem_diffusion.readers.keys import is_number
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.study.design import Design
-from fem_diffusion.study.landscape import Landscape
 from fem_diffusion.study.rates import Layout, Rates, Values
 
 
@@ -45,7 +44,7 @@ def fitted_to(given: Given, data: StudyData) -> bool:
 
 def inherited(given: Given) -> list[str]:
     """A fit's warnings, which hold for all that is worked out from it."""
-    return [f"The fit: {warning}" for warning in given.warnings] if isinstance(given, FitResult) else []
+    return [f"In the fit: {warning}" for warning in given.warnings] if isinstance(given, FitResult) else []
 
 
 def _rates(data: StudyData, given: Given) -> tuple[Layout, Rates]:
@@ -90,19 +89,18 @@ def simulate(
 
 
 def starting_cells(
-    landscape: Landscape, lattice: Lattice, release: object, animals: int, rng: np.random.Generator
+    data: StudyData, lattice: Lattice, release: object, animals: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Where tracks begin: anywhere in a site, or at a point."""
-    sites = list(landscape.sites)
-    if isinstance(release, str | int):
-        if str(release) not in sites:
-            raise InputError(f"There is no site '{release}'. {suggest(str(release), sites)}")
-        return lattice.in_sites(np.full(animals, sites.index(str(release))), rng)
-    point = (release.x, release.y) if isinstance(release, shapely.Point) else release
-    if not (isinstance(point, tuple | list | np.ndarray) and len(point) == 2 and all(map(is_number, point))):
-        raise InputError(f"The release is {release!r:.60}. Give a site, or a point (x, y).")
-    if (place := lattice.at(*point)) is None:
-        raise InputError(f"The release ({point[0]:.10g}, {point[1]:.10g}) is off the map. Give the landscape's metres.")
+    starts = releases_of(data, release)
+    if len(starts) != 1:
+        raise InputError(f"Tracks start from one release, not {len(starts)}. Name one site, or one point (x, y).")
+    if starts[0].point is None:
+        return lattice.in_sites(np.full(animals, starts[0].site), rng)
+    if (place := lattice.at(*starts[0].point)) is None:
+        raise InputError(
+            f"No cell of {lattice.cell:g} m lies by the release at {starts[0].name}. Give a smaller `cell`."
+        )
     return np.tile(place, (animals, 1))
 
 

@@ -1,0 +1,59 @@
+"""Figures as pictures inside a page."""
+
+import base64
+import io
+import warnings
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from fem_diffusion.errors import require
+from fem_diffusion.predict.field import Map
+from fem_diffusion.report.prediction_plots import plot_map
+from fem_diffusion.text import figure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_DOTS, _PIXELS = 180, 92
+"""To the inch: in a picture, and on the page."""
+_DECADES = 5
+
+
+class Picture(NamedTuple):
+    source: str
+    width: int
+    height: int
+
+
+def picture(drawn: "Figure", *, dots: int = _DOTS) -> Picture:
+    """A PNG of 256 colours as a data URI. Unlike SVG, it can carry no markup from a user's names."""
+    raw, packed, image = io.BytesIO(), io.BytesIO(), require("PIL.Image", "plot")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the page's tables show such names in full
+        drawn.savefig(
+            raw, format="png", dpi=dots, bbox_inches="tight", facecolor="white", pil_kwargs={"compress_level": 0}
+        )
+    whole = image.open(raw).convert("RGB")
+    whole.quantize(256, image.Quantize.MAXCOVERAGE, dither=image.Dither.NONE).save(packed, "png")
+    source = "data:image/png;base64," + base64.b64encode(packed.getvalue()).decode()
+    return Picture(source, *(round(side * _PIXELS / dots) for side in whole.size))
+
+
+def frames(density: Map) -> list[dict[str, Any]]:
+    """A `picture` of each time, with its `label` and the share still `alive`. All have one view and one colour scale."""
+    drawn = plot_map(density, layer=len(density.times) - 1)
+    ax = drawn.axes[0]
+    (west, east), (south, north), image = ax.get_xlim(), ax.get_ylim(), ax.images[0]
+    grid = density.grid(within=(np.array([west, south]), np.array([east, north])))
+    top = max(float(density.means()[:, 0].max()), 1e-30)
+    image.set(extent=grid.extent, clim=(top / 10**_DECADES, top))
+    ax.set(xlim=(west, east), ylim=(south, north))
+    ax.set_title("", loc="left")
+    found = []
+    for time, values, alive in zip(density.times, grid.values, density.totals(), strict=True):
+        image.set_data(np.maximum(values, top / 10**_DECADES))
+        label = f"{figure(time)} {density.unit}{'s' * int(time != 1)}"
+        found.append({"picture": picture(drawn, dots=140), "label": label, "alive": float(alive)})
+        drawn.set_layout_engine("none")
+    return found

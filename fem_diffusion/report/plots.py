@@ -1,0 +1,130 @@
+"""Every figure as a Matplotlib function. This module is `fem_diffusion.plots`.
+
+Each takes a result and returns a `Figure`. Where there is an `ax`, it draws in yours. None touches pyplot.
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from fem_diffusion.errors import InputError, suggest
+from fem_diffusion.report import assessment_plots, fit_plots, prediction_plots
+from fem_diffusion.report.dispersal_plots import plot_dispersal as census_dispersal
+from fem_diffusion.report.ricker_plots import plot_bifurcation as bifurcation
+from fem_diffusion.report.ricker_plots import plot_bifurcation_synchrony as bifurcation_synchrony
+from fem_diffusion.report.ricker_plots import plot_ricker as ricker
+from fem_diffusion.report.synchrony_plots import plot_correlation as synchrony_correlation
+from fem_diffusion.report.synchrony_plots import plot_residual_correlation as synchrony_residual_correlation
+from fem_diffusion.report.synchrony_plots import plot_residuals as synchrony_residuals
+from fem_diffusion.report.synchrony_plots import plot_scale as synchrony_scale
+from fem_diffusion.report.synchrony_plots import plot_synchrony as synchrony
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+__all__ = [
+    "bifurcation",
+    "bifurcation_synchrony",
+    "census_dispersal",
+    "comparison",
+    "designs",
+    "estimates",
+    "goodness_of_fit",
+    "predicted_map",
+    "predicted_table",
+    "profile",
+    "ricker",
+    "scenario",
+    "study",
+    "synchrony",
+    "synchrony_correlation",
+    "synchrony_residual_correlation",
+    "synchrony_residuals",
+    "synchrony_scale",
+    "tracks",
+    "trade_off",
+]
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+def _part(given: object, name: str, wanted: str) -> Any:
+    if not hasattr(given, name):
+        raise InputError(f"This figure cannot be drawn from a {type(given).__name__}. Give {wanted}.")
+    return getattr(given, name)
+
+
+def study(study: Any, *, mesh: bool = False, ax: "Axes | None" = None) -> "Figure":
+    """The habitats, the sites and the moves between them, and if asked the starting mesh."""
+    _part(study, "habitats", "a Study")
+    drawn: Figure = study.plot(ax, mesh=mesh)
+    return drawn
+
+
+def estimates(result: Any) -> "Figure":
+    """The estimates and 95% intervals of a fit, a bootstrap, a profile or a posterior."""
+    fit = _part(result, "_result", "a fit, a bootstrap, a profile or a posterior")
+    return fit_plots.plot_estimates(result.estimates or result.derived, fit.data.records.unit)
+
+
+def trade_off(result: Any, *, ax: "Axes | None" = None) -> "Figure":
+    """The joint uncertainty of D and k in a fit. A bootstrap or a posterior adds its draws."""
+    fit = _part(result, "_result", "a fit, a bootstrap or a posterior")
+    return fit_plots.plot_trade_off(fit, getattr(result, "_thetas", None), ax)
+
+
+def profile(result: Any) -> "Figure":
+    """The profile log-likelihoods."""
+    return fit_plots.plot_profile(_part(result, "points", "the result of `profile`"), result.fit.loglik)
+
+
+def comparison(result: Any, *, ax: "Axes | None" = None) -> "Figure":
+    """Models ranked by AIC."""
+    _part(result, "tests", "the result of `compare`")
+    return fit_plots.plot_comparison(result.models, ax)
+
+
+def goodness_of_fit(result: Any, *, panels: str | Sequence[str] | None = None, ax: "Axes | None" = None) -> "Figure":
+    """Observed against expected recaptures: every panel or those named, or in `ax` the first of them."""
+    known = {panel["name"]: panel for panel in _part(result, "panels", "the result of `goodness_of_fit`")}
+    names = [panels] if isinstance(panels, str) else list(panels or known)
+    for name in names or ["site"]:
+        if name not in known:
+            raise InputError(f"There is no panel '{name}'. {suggest(str(name), known)}")
+    return assessment_plots.plot_goodness([known[name] for name in names], list(result._data.landscape.sites), ax)
+
+
+def designs(result: Any, *, ax: "Axes | None" = None) -> "Figure":
+    """The standard errors to expect of candidate designs."""
+    return assessment_plots.plot_designs(_part(result, "designs", "the result of `design`"), ax)
+
+
+def tracks(study: Any, tracks: pd.DataFrame, *, ax: "Axes | None" = None) -> "Figure":
+    """The result of `Study.tracks`, on that study's map."""
+    _part(study, "habitats", "a Study, and then its tracks")
+    _part(tracks, "fate", "the result of `tracks`")
+    return assessment_plots.plot_tracks(study._data.landscape, tracks, ax)
+
+
+def predicted_table(result: Any, *, ax: "Axes | None" = None) -> "Figure":
+    """Occupancy, occupancy over time, connectivity or any other table of a prediction or a scenario."""
+    return prediction_plots.plot_table(_part(result, "_table", "a predicted table, such as `occupancy()`"), ax)
+
+
+def predicted_map(result: Any, *, layer: int | None = None, ax: "Axes | None" = None) -> "Figure":
+    """A density, occupancy or death map: up to six of its times, or the one `layer`, counted from 0."""
+    predicted = _part(result, "_map", "a predicted map, such as `density()`")
+    if layer is not None and layer not in range(len(predicted.times)):
+        raise InputError(f"There is no layer {layer!r}. Give a number from 0 to {len(predicted.times) - 1}.")
+    return prediction_plots.plot_map(predicted, ax, layer=layer)
+
+
+def scenario(result: Any) -> "Figure":
+    """The map before and after a scenario's change."""
+    _part(result, "before", "the result of `scenario`")
+    drawn: Figure = result.plot()
+    return drawn
