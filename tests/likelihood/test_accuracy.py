@@ -1,0 +1,78 @@
+"""The log-likelihood is within the tolerance, or a warning says that it is not."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from shapely import box
+
+import fem_diffusion as fd
+from studies import BY_HABITAT, VALUES, small_study
+
+
+@pytest.mark.parametrize("case", ["meadows", "beetles", "sorila"])
+def test_the_reference_likelihoods(shared, case):
+    folder = shared / "cases" / case
+    expected = json.loads((folder / "expected.json").read_text())
+    found = fd.Study.load(folder / "study.toml").evaluate(folder / "values.json")
+    assert found["warnings"] == []
+    assert found["loglik"] == pytest.approx(expected["loglik"], abs=0.1)
+
+    def by_key(rows):
+        return {
+            (r["release_time"], r["release_site"], r["time"], r["site"], r["count"]): r["probability"] for r in rows
+        }
+
+    ours, theirs = by_key(found["segments"]), by_key(expected["segments"])
+    assert ours.keys() == theirs.keys()
+    assert max(abs(ours[key] / chance - 1) for key, chance in theirs.items() if chance > 1e-6) < 0.03
+
+
+@pytest.fixture(scope="module")
+def fine():
+    return small_study(mesh={"tolerance": 0.004})
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_the_estimated_error_covers_the_true_one(fine, order):
+    found = small_study(mesh={"order": order, "tolerance": 0.2}).evaluate(BY_HABITAT)
+    assert abs(found["loglik"] - fine.loglik(BY_HABITAT)) <= found["accuracy"]["loglik"] <= 0.2
+
+
+def test_values_near_a_checked_one_stay_within_the_tolerance(fine):
+    study, rng = small_study(mesh={"tolerance": 0.1}), np.random.default_rng(0)
+    for spread in (0, 0.05, 0.2, 0.4, 0.7, 1.2):
+        values = {name: value * np.exp(rng.uniform(-spread, spread) * (name != "p")) for name, value in VALUES.items()}
+        assert study.loglik(values) == pytest.approx(fine.evaluate(values)["loglik"], abs=0.1)
+    assert study.loglik(VALUES) == study.loglik(**VALUES)
+
+
+@pytest.mark.parametrize(
+    ("mesh", "mend"), [({"refine": False}, "mesh.refine"), ({"max_triangles": 400}, "max_triangles")]
+)
+def test_a_mesh_that_is_too_coarse_earns_a_warning(mesh, mend):
+    with pytest.warns(fd.ResultWarning, match=f"does not reach the accuracy.*{mend}"):
+        small_study(mesh=mesh | {"tolerance": 0.001}).loglik(BY_HABITAT)
+
+
+def test_an_impossible_move_is_named_and_the_likelihood_still_slopes_towards_it():
+    study = fd.Study(
+        habitats={"field": box(0, 0, 3000, 200)},
+        sites={"A": box(50, 50, 150, 150), "B": box(2850, 50, 2950, 150)},
+        captures=pd.DataFrame({"individual": "flyer", "time": [0, 1], "site": ["A", "B"]}),
+        searches="all",
+        mesh={"max_triangles": 3000},
+    )
+    with pytest.warns(fd.ResultWarning, match="too improbable to resolve.*animal flyer"):
+        slow, faster = (study.loglik(D=D, mu=0.1, p=0.5) for D in (2000, 4000))
+    assert -np.inf < slow < faster
+
+
+def test_a_saved_mesh_gives_the_same_number_and_fits_no_other_map(tmp_path):
+    study, path = small_study(), tmp_path / "mesh.h5"
+    study.save_mesh(path, at=BY_HABITAT)
+    assert study.with_mesh(file=str(path)).loglik(BY_HABITAT) == pytest.approx(study.loglik(BY_HABITAT), abs=1e-8)
+    other = small_study(habitats={"meadow": box(0, 0, 700, 700)}, landscape={}, models={"A": {}})
+    with pytest.raises(fd.InputError, match="this study's own map"):
+        other.with_mesh(file=str(path)).loglik(VALUES)
