@@ -37,7 +37,11 @@ def density_dependent(seed):
 
 def entries(fit, truth):
     rows = fit.estimates[fit.estimates["parameter"] == "M"]
-    return dict(zip("M of " + rows["of"] + " by " + rows["by"], (rows["lower"] <= truth) & (truth <= rows["upper"]), strict=True))
+    return dict(
+        zip(
+            "M of " + rows["of"] + " by " + rows["by"], (rows["lower"] <= truth) & (truth <= rows["upper"]), strict=True
+        )
+    )
 
 
 def likelihood(seed):
@@ -68,5 +72,7 @@ def run():
             found = [trial(number * DATASETS + seed) for seed in range(DATASETS)]
         for name in found[0]:
             share = np.mean([each[name] for each in found])
-            rows.append(Row(f"Dispersal, {case}: {name}", f"{share:.1%} of {DATASETS}", "92–98%", 0.92 <= share <= 0.98))
+            rows.append(
+                Row(f"Dispersal, {case}: {name}", f"{share:.1%} of {DATASETS}", "92–98%", 0.92 <= share <= 0.98)
+            )
     return rows

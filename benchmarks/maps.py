@@ -97,7 +97,9 @@ def run() -> list[Row]:
         warm_up = save(fields(30, 300), Path(name) / "small.gpkg")
         for title, make in MAPS.items():
             costs = [fresh.submit(cost, make(scale, Path(name)), warm_up).result() for scale in (1, 10)]
-            for (what, unit, scale), small, large in zip([("time", "s", 1), ("memory", "MB", 1e-6)], *costs, strict=True):
+            for (what, unit, scale), small, large in zip(
+                [("time", "s", 1), ("memory", "MB", 1e-6)], *costs, strict=True
+            ):
                 measured = f"{large / small:.1f} times ({large * scale:.3g} {unit})"
                 job = f"Reading a map with ten times the vertices, as {title}: {what}"
                 rows.append(Row(job, measured, f"at most {TARGET} times", large / small <= TARGET))

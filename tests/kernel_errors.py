@@ -3,13 +3,13 @@
 import json
 
 import numpy as np
+from grids import square_space
 from scipy.linalg import eigh
 
 from fem_diffusion.fem.stepper import PRECISE, Step, step_weights
 from fem_diffusion.kernels import products
 from fem_diffusion.kernels.compile import target_features
 from fem_diffusion.kernels.vectors import HALF, LANES, POLES, ROW, aligned
-from grids import square_space
 
 
 def errors():

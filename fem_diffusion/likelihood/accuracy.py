@@ -105,7 +105,7 @@ def check(plan: Plan, rates: Rates, solver: FullSolver, tolerance: float, before
     finer = evaluate(plan, richer, rates)
     errors, total, worst = _errors(plan, evaluation, finer)
     accuracy = Accuracy(total + in_time.loglik, worst + in_time.segment, len(space.mesh), space.size)
-    unresolved = np.flatnonzero(np.minimum(evaluation.probability, finer.probability) < RESOLVED)
+    unresolved = np.flatnonzero(np.minimum(evaluation.logs, finer.logs) < np.log(RESOLVED))
     return Solution(solver, evaluation, richer, errors, unresolved, accuracy, in_time)
 
 

@@ -149,7 +149,10 @@ def robustness(replicates, names=TRIALS):
 
 
 def show(title, header, rows, align):
-    cells = [[cell if isinstance(cell, str) else text.figure(cell, 4 if cell % 0.05 < 1e-9 else 3) for cell in row] for row in rows]
+    cells = [
+        [cell if isinstance(cell, str) else text.figure(cell, 4 if cell % 0.05 < 1e-9 else 3) for cell in row]
+        for row in rows
+    ]
     print(f"{title}\n\n{text.columns(header, cells, align)}\n", flush=True)
 
 

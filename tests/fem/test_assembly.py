@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
+from grids import square_mesh, square_space
 
 from fem_diffusion.fem.space import Space
 from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.mesh.refine import bisect
-from grids import square_mesh, square_space
 
 
 @pytest.mark.parametrize("order", [1, 2])

@@ -3,10 +3,9 @@ import os
 import subprocess
 import sys
 
+import kernel_errors
 import pytest
 from llvmlite import binding
-
-import kernel_errors
 
 TARGETS = {"avx2": ("haswell", "+avx,+avx2,+fma"), "generic": ("generic", "")}
 

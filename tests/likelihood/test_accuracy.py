@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from shapely import box
+from studies import BY_HABITAT, VALUES, small_study
 
 import fem_diffusion as fd
-from studies import BY_HABITAT, VALUES, small_study
 
 
 @pytest.mark.parametrize("case", ["meadows", "beetles", "sorila"])

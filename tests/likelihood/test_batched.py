@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from cjs import closed_study, exact_loglik, histories
+from studies import BY_HABITAT, SITES, small_records, small_study
 
 import fem_diffusion as fd
-from cjs import closed_study, exact_loglik, histories
 from fem_diffusion.fem.stepper import PRECISE
 from fem_diffusion.inference.objective import Likelihood
 from fem_diffusion.likelihood import full
@@ -15,7 +16,6 @@ from fem_diffusion.likelihood.plan import Plan
 from fem_diffusion.likelihood.reduced import ReducedSolver
 from fem_diffusion.study.data import Model
 from fem_diffusion.study.design import Design
-from studies import BY_HABITAT, SITES, small_records, small_study
 
 FIXED_MESH = {"refine": False, "tolerance": 100.0}
 MODELS = {
