@@ -112,7 +112,7 @@ class Fit(FitUncertainty, FitPredictions, FitAssessment):
         return self._result.plan.segments.table(self._result.probability, self._result.design.groups)
 
     def values(self, where: Mapping[str, Any] | None = None) -> dict[str, dict[str, float]]:
-        """D, mu and k by habitat and p by site, for the covariates `where` of the individual, the day and the search."""
+        """D, mu and k by habitat and p by site, for the covariates `where` of the animal, day and search."""
         values, landscape = self._result.design.values(self._result.theta, where), self._result.data.landscape
         maps = {}
         for name in PARAMETERS:
@@ -154,7 +154,8 @@ class Fit(FitUncertainty, FitPredictions, FitAssessment):
             "Lifetime is 1/mu. Displacement is the mean distance from release to death on uniform ground.\n"
             f"Log-likelihood {result.loglik:.2f}, AIC {result.aic:.2f}, {len(result.theta)} parameters. "
             f"{'Converged' if result.converged else 'NOT CONVERGED'}. The intervals are Wald's.\n"
-            f"Numerical error of the log-likelihood: about {max(accuracy.loglik, 0.001):.2g}, on {accuracy.triangles:,} triangles.",
+            f"Numerical error of the log-likelihood: about {max(accuracy.loglik, 0.001):.2g}, "
+            f"on {accuracy.triangles:,} triangles.",
             bullets("Notes on the input:", result.data.notes),
             bullets("WARNINGS:", result.warnings),
         )

@@ -117,7 +117,8 @@ class ParametricBootstrap:
             # Where the data do not determine a quantity the refits stay near their start, which is no interval.
             known = result.information.error(quantity.vector) is not None
             lower, middle, upper = np.quantile(links, [0.025, 0.5, 0.975]) if known else (None,) * 3
-            rows.append(quantity.row(estimate, lower, upper) | {"median": quantity.row(middle, None, None)["estimate"]})
+            median = None if middle is None else quantity.row(middle, None, None)["estimate"]
+            rows.append(quantity.row(estimate, lower, upper) | {"median": median})
         return Estimates(rows, result.data.records.unit)
 
     @property

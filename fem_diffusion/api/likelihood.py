@@ -111,7 +111,8 @@ class StudyLikelihood(StudyBase):
         sites = list(data.landscape.sites)
         if individual is not None and str(individual) not in data.records.individuals.index:
             raise InputError(
-                f"{data.source}: there is no animal '{individual}'. {suggest(str(individual), data.records.individuals.index)}"
+                f"{data.source}: there is no animal '{individual}'. "
+                f"{suggest(str(individual), data.records.individuals.index)}"
             )
         if (individual is None and release is None) or (individual is not None and time is not None):
             raise InputError("Name an individual, or else give a `release` and, if you wish, its `time`.")
@@ -143,7 +144,8 @@ class StudyLikelihood(StudyBase):
         start = instants[0] if time is None else records.time_of(time)
         if not instants[0] <= start <= instants[-1]:
             raise InputError(
-                f"The time {time} is outside the study. Give one from {records.label(instants[0])} to {records.label(instants[-1])}."
+                f"The time {time} is outside the study. "
+                f"Give one from {records.label(instants[0])} to {records.label(instants[-1])}."
             )
         return float(start)
 

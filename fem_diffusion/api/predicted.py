@@ -114,8 +114,8 @@ class PredictedTable(_Predicted):
     def __repr__(self) -> str:
         table = self._table
         remarks = ["A change smaller than its numerical error cannot be told from none."] * table.is_change
-        targets = table.keys["target"].nunique() if "target" in table.keys else np.inf
-        if targets <= _MOST_COLUMNS and not len(table.draws) and not table.is_change:
+        targets = table.keys["target"].nunique() if "target" in table.keys else 0
+        if 0 < targets <= _MOST_COLUMNS and not len(table.draws) and not table.is_change:
             wide = table.matrix()
             rows = [[str(site), *(f"{value:.4f}" for value in row)] for site, row in wide.iterrows()]
             return self._text(table.title, columns(["from \\ to", *wide.columns], rows, "<" + ">" * targets), *remarks)

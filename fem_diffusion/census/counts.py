@@ -91,7 +91,8 @@ def read_classes(source: Any, by: str, **reading: Any) -> dict[str, Counts]:
     title = table.column(by, mend="Name the column of species or stages.")
     others = {name: value for name, value in where.items() if table.find(name) != title}
     names = {name.casefold(): name for name in _filtered(table, where)[0].ids(title)}
-    return {name: read_counts(table, **reading | {"where": others | {title: name}}) for name in names.values()}
+    rest = {key: value for key, value in reading.items() if key != "where"}
+    return {name: read_counts(table, where=others | {title: name}, **rest) for name in names.values()}
 
 
 def _table(source: Any, columns: Mapping[str, str], options: Mapping[str, Any]) -> Table:

@@ -92,7 +92,7 @@ def _run(args: argparse.Namespace) -> Any:
         if any(value is not None for value in (args.points, *batch_keywords(args).values())):
             raise InputError("--points, --workers and --scheduler are for a diagram. Add --bifurcation, or omit them.")
         return build(**model).simulate(**run)
-    if len(ends := getattr(args, name) or ()) != 2:
+    if len(ends := list(getattr(args, name) or ())) != 2:
         raise InputError(f"A diagram over {name} needs its two ends. Give --{name} FROM TO.")
     if (points := whole("--points", 200 if args.points is None else args.points, 2)) > 10**6:
         raise InputError(f"--points is {points:,}. Give at most a million.")

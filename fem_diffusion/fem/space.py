@@ -37,7 +37,7 @@ def cut(mesh: Mesh) -> tuple[Pieces, np.ndarray]:
 
 
 class Space:
-    """Elements of `order` 1 or 2 on a mesh; if `enriched`, of one order more, to measure the error of the plain ones."""
+    """Elements of `order` 1 or 2 on a mesh; if `enriched`, of one order more, to measure the plain ones' error."""
 
     def __init__(self, landscape: Landscape, mesh: Mesh, order: int = 2, *, enriched: bool = False) -> None:
         self.landscape = landscape

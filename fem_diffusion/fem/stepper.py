@@ -47,7 +47,10 @@ class Step:
             ldl.factor(tuple(space.rows), tuple(space.pattern), self.weights, shifts, links, work, values)
 
     def solve(self, f: np.ndarray, x: np.ndarray, w: np.ndarray) -> None:
-        """Advance one block: `f` and `w` are (unknowns, LANES), and `x` (pairs / POLES, unknowns, ROW) takes each pole's part."""
+        """Advance a block from `f` to `w`, both (unknowns, LANES).
+
+        `x`, (pairs / POLES, unknowns, ROW), takes each pole's part.
+        """
         w.fill(0)
         pattern = tuple(self.space.pattern)
         for values, residues, part in zip(self.factors, self.residues, x, strict=True):

@@ -155,8 +155,8 @@ def finish(problem: Problem, summits: list[Summit]) -> FitResult:
         []
         if converged
         else [
-            f"The fit has not converged: the log-likelihood could still rise by {summit.gain:.2g} or more, so do not rely "
-            "on these estimates. Try several starts, or a simpler model."
+            f"The fit has not converged: the log-likelihood could still rise by {summit.gain:.2g} or more, so do not "
+            "rely on these estimates. Try several starts, or a simpler model."
         ]
     )
     warnings += diagnose(design, surface.chart, summit.theta, information) + warnings_of(plan, solution, data.numerics)

@@ -83,7 +83,7 @@ def _pairs(design: Design, other: str) -> list[tuple[Quantity, Quantity]]:
 
 
 def derived(design: Design) -> list[Quantity]:
-    """The mean lifetime 1 / mu, the mean lifetime displacement (Eq. 12) and D·k, each as if the levels held for life."""
+    """The mean lifetime 1 / mu, the mean lifetime displacement (Eq. 12) and D·k, as if the levels held for life."""
     found = [
         Quantity("lifetime", mu.where, -mu.vector, -mu.offset) for mu in parameters(design) if mu.parameter == "mu"
     ]

@@ -148,7 +148,7 @@ class Refitter:
         return self._settled(surface, summit, _REPLICATE)
 
     def _settled(self, surface: Surface, summit: Summit, tolerance: float) -> Summit:
-        """On a ridge or a boundary a climb can stall on a stale curvature, so it starts afresh until that gains nothing."""
+        """On a ridge or a boundary a climb can stall on a stale curvature, so it restarts while that gains."""
         for _ in range(5 if self.fit.information.flat.size or not summit.converged else 0):
             before, summit = summit, climb(surface, summit.theta, tolerance=tolerance, here=summit.here)
             if summit.loglik - before.loglik < 10 * tolerance:

@@ -1,6 +1,6 @@
 """Explicit vector arithmetic for Numba, which LLVM maps to whatever registers the CPU has.
 
-A *pack* is a few vectors of doubles. `+`, `-`, `*` and `/` work lane by lane, and broadcast a number or a single vector.
+A *pack* is a few vectors of doubles. `+`, `-`, `*` and `/` work lane by lane, and broadcast a number or one vector.
 Offsets count doubles from the start of a C-contiguous array, whatever its shape, and are not checked.
 """
 
@@ -10,11 +10,14 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 from fem_diffusion.kernels.compile import target_features
+
+intrinsic: Callable[..., Any] = extending.intrinsic
+"""Untyped, since Numba's annotation asks callers for the typing context that it supplies itself."""
 
 LANES = 8
 """Columns that advance together."""

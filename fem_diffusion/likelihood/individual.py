@@ -65,9 +65,8 @@ class Whereabouts:
 def release(space: Space, place: int | np.ndarray) -> Whereabouts:
     """An animal spread evenly over the site with this index, or over (n, 2) points on the map."""
     count = len(space.pieces.area)
-    state = Whereabouts(
-        space, np.zeros(space.size), *np.zeros((2, count)), sparse.csr_array((count, space.size)), np.zeros(count)
-    )
+    nothing = sparse.csr_array((count, space.size))
+    state = Whereabouts(space, np.zeros(space.size), np.zeros(count), np.zeros(count), nothing, np.zeros(count))
     if not isinstance(place, np.ndarray):
         inside = space.pieces.site == place
         return replace(state, _level=inside / space.pieces.area[inside].sum())
@@ -173,7 +172,7 @@ class Follower:
         return state
 
     def follow(self, place: int | np.ndarray, start: float, captures: dict[float, int], end: float = np.inf) -> History:
-        """From a release at `start`, through the searches up to `end`. `captures` gives each recapture's site by time."""
+        """From a release at `start`, through the searches up to `end`. `captures` gives recaptures' sites by time."""
         timeline, names = self.timeline, list(self.data.landscape.sites)
         state, now, visits = release(self.space, place), start, []
         for instant in np.flatnonzero((timeline.instants > start) & (timeline.instants <= end)):

@@ -33,7 +33,7 @@ class Schedule:
         def same(values: np.ndarray) -> np.ndarray:
             return np.asarray(values == np.roll(values, 1))
 
-        # Two spans' operators commute if they are proportional, or differ only by a mortality that is the same everywhere.
+        # Two spans' operators commute if they are proportional, or differ only by a uniform mortality.
         commute = same(layout.D_regime) & (layout.uniform_mu | (same(layout.mu_regime) & same(spans.activity)))
         begins = np.isin(spans.start, instants) | ~commute
         span_leg = np.cumsum(begins) - 1

@@ -25,7 +25,7 @@ class Segments:
     """-1 if the animal was never seen again."""
     site: np.ndarray
     animals: sparse.csr_array
-    """(segments, individuals): 1 where the animal has the segment. `animals @ resample` weighs a bootstrap replicate."""
+    """(segments, individuals): 1 where the animal has the segment. `animals @ resample` weighs a replicate."""
     count: np.ndarray
     gap: np.ndarray
     """The least distance in metres between the two sites; 0 without a recapture."""

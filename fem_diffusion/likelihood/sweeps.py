@@ -142,9 +142,8 @@ class Packer:
             owner, move = _ranges(first[columns] + 1, last[columns])
             keep = np.zeros((len(moves), width))
             keep[np.searchsorted(moves, move), lane[columns][owner]] = 1
-            inject = self._entries(
-                LEAVE, np.searchsorted(moves, first[columns]), lane[columns], *releases[columns].T, width=width
-            )
+            instant, site = releases[columns].T
+            inject = self._entries(LEAVE, np.searchsorted(moves, first[columns]), lane[columns], instant, site, width)
             step, own = np.searchsorted(moves, caught[members] - 1), chosen[members]
             read = self._entries(MEET, step, lane[column[members]], segments.instant[own], segments.site[own], width)
             sweeps.append(Sweep(moves, moves, keep, *inject[:2], *read, own, 1.0))

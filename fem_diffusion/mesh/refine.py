@@ -39,7 +39,7 @@ def bisect(mesh: Mesh, marked: np.ndarray) -> tuple[Mesh, np.ndarray]:
 
 
 def grade(mesh: Mesh, targets: np.ndarray, *, near: float, longest: float = np.inf, max_triangles: int) -> Mesh:
-    """Bisect until no side exceeds `longest`, nor `near` plus half the distance from the (n, 2) `targets`, in metres."""
+    """Bisect until no side exceeds `longest`, nor `near` plus half the distance from the (n, 2) `targets`."""
     tree = KDTree(targets)
     while True:
         size = mesh.lengths[mesh.sides].max(axis=1)

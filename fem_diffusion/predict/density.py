@@ -48,7 +48,7 @@ class _Question:
             w = better @ fine[:, i]
             size = np.abs(w) / max(np.abs(w).max(), 1e-300)
             weights = [area * k, area / (size + FLOOR)]
-            return coarse @ rough[:, i] - w, sum(one / max(one @ np.abs(w), 1e-300) for one in weights) / 2
+            return coarse @ rough[:, i] - w, np.mean([one / max(one @ np.abs(w), 1e-300) for one in weights], axis=0)
 
         differences = [np.abs(change) @ weight for change, weight in map(weighed, range(len(self.times)))]
 

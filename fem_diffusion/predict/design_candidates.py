@@ -55,7 +55,7 @@ def _searches(data: StudyData, keys: Keys) -> pd.DataFrame:
     own = data.records.searches
     done = own[own["effort"] > 0]
     named, days = keys.names("sites"), keys.values.get("days")
-    if days is not None and (isinstance(days, str | Mapping) or not np.iterable(days) or not len(days)):
+    if days is not None and (isinstance(days, str | Mapping) or not np.iterable(days) or not len(list(days))):
         keys.refuse("days", "a list of times")
     complete, effort = keys.choice("searches", ["all"]), keys.positive("effort")
     _stop(keys)

@@ -74,7 +74,8 @@ def _read(paint: Any, width: float | None, landscape: Landscape, notes: list[str
         raise InputError(f"The width is {width!r}. Give a number of metres above 0.")
     if isinstance(paint, BaseGeometry):
         raise InputError('`paint` names no habitat. Give it as {"HABITAT": geometry}.')
-    found, ground = Findings(notes=notes), []
+    found = Findings(notes=notes)
+    ground: Ground = []
     layers = read_options({"habitats": paint, "sites": "unread"}, Path(), "The scenario's paint", found).habitats
     found.raise_problems()
     for source, rename in layers:

@@ -175,7 +175,7 @@ class Map:
         if cell is None:
             rough = np.ptp(metres, axis=0).max() / cells
             cell = float(f"{rough:.1g}") if user else rough
-        if isinstance(cell, bool) or not isinstance(cell, numbers.Real) or not 1e-6 <= cell <= 1e7:
+        if isinstance(cell, bool) or not isinstance(cell, numbers.Real) or not 1e-6 <= float(cell) <= 1e7:
             raise InputError(f"The cell size is {cell!r}. Give a number of metres above 0.")
         points, size = systems.move(metres, landscape.crs, crs), float(cell)
         if not systems.same(crs, landscape.crs):

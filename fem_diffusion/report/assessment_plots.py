@@ -21,7 +21,13 @@ Rows = Sequence[Mapping[str, Any]]
 WIDE = ("site", "day", "search")
 """The panels with a cell for each site or day, which take a figure's whole width."""
 _ENVELOPE = "#B9C7DC"
-_OUTSIDE = {"color": style.RED, "markeredgecolor": style.INK, "markeredgewidth": 0.5, "linestyle": "none", "zorder": 4}
+_OUTSIDE: dict[str, Any] = {
+    "color": style.RED,
+    "markeredgecolor": style.INK,
+    "markeredgewidth": 0.5,
+    "linestyle": "none",
+    "zorder": 4,
+}
 _MOST_TRACKS = 200
 
 
@@ -34,12 +40,22 @@ def _envelopes(ax: "Axes", name: str, cells: pd.DataFrame) -> None:
         place, cells.upper - cells.lower, 0.7, cells.lower, color=_ENVELOPE, label="95% envelope"
     )
     (ax.hlines if upright else ax.vlines)(cells.expected, place - 0.35, place + 0.35, style.BLUE, label="expected")
-    inside = {"color": style.INK, "markersize": size - 0.5, "label": "observed", "clip_on": False, "zorder": 3}
+    inside: dict[str, Any] = {
+        "color": style.INK,
+        "markersize": size - 0.5,
+        "label": "observed",
+        "clip_on": False,
+        "zorder": 3,
+    }
     ax.plot(*(place[~outside], cells.observed[~outside])[order], "o", **inside)
-    beyond = _OUTSIDE | {"markersize": size + 1, "label": "observed, outside the envelope", "clip_on": False}
+    beyond: dict[str, Any] = _OUTSIDE | {
+        "markersize": size + 1,
+        "label": "observed, outside the envelope",
+        "clip_on": False,
+    }
     ax.plot(*(place[outside], cells.observed[outside])[order], marker="D", **beyond)
     top = 1.1 * max(cells.upper.max(), cells.observed.max(), 1)
-    names, counts = (ax.xaxis, ax.yaxis)[order]
+    names, counts = [ax.xaxis, ax.yaxis] if upright else [ax.yaxis, ax.xaxis]
     (ax.set_yscale if upright else ax.set_xscale)("function", functions=(_root, np.square))
     ticks = sorted({round(float(f"{count:.1g}")) for count in np.linspace(0, 0.95, 5) ** 2 * top})
     counts.set_ticks(ticks, [f"{tick:,}" for tick in ticks])
@@ -74,7 +90,8 @@ def _searches(ax: "Axes", cells: pd.DataFrame, sites: Sequence[str]) -> None:
     inside = ~(above | below)
     ax.scatter(x[inside], y[inside], area[inside], style.GREY, linewidths=0, label="within the envelope")
     for chosen, marker, colour, label in ((above, "^", style.RED, "more"), (below, "v", style.YELLOW, "fewer")):
-        ax.plot(x[chosen], y[chosen], marker=marker, markersize=7, label=label, **_OUTSIDE | {"color": colour})
+        look: dict[str, Any] = _OUTSIDE | {"color": colour}
+        ax.plot(x[chosen], y[chosen], marker=marker, markersize=7, label=label, **look)
     _ticks_below(ax, times)
     style.name_ticks(ax.yaxis, names, most=28)
     ax.set(xlim=(-0.7, len(times) - 0.3), ylim=(len(names) - 0.5 + len(names) / 60, -0.5 - len(names) / 60))
@@ -144,7 +161,7 @@ def plot_tracks(landscape: Landscape, tracks: pd.DataFrame, ax: "Axes | None" = 
     colours = [style.BLUE, "#882255", style.INK]
     lines = require("matplotlib.collections", "plot").LineCollection(paths, colors=colours, linewidths=0.6, alpha=0.7)
     ax.add_artist(lines)
-    marks = {"color": "white", "markeredgecolor": style.INK, "linestyle": "none", "zorder": 6}
+    marks: dict[str, Any] = {"color": "white", "markeredgecolor": style.INK, "linestyle": "none", "zorder": 6}
     handles += ax.plot(*animals[["x", "y"]].first().to_numpy().T, marker="*", markersize=9, label="release", **marks)
     for fate, last in animals.tail(1).groupby("fate"):
         handles += ax.plot(last.x, last.y, marker={"alive": "o", "died": "X"}.get(str(fate), "s"), label=fate, **marks)

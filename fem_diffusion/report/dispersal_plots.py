@@ -17,7 +17,7 @@ _MOST_SERIES, _MOST_LABELS = 12, 30
 
 def plot_dispersal(result: Any) -> "Figure":
     """Draw what any of the dispersal methods returns, or a `Link`."""
-    layouts = {
+    layouts: dict[str, Any] = {
         "DispersalFit": ((10.5, 3.4), (_series, _modes, _replicates)),
         "StructuredDispersalFit": ((9, 3.4), (_growth, _rates)),
         "ConnectivityComparison": ((9, 3.4), (_ranks, _candidates)),

@@ -112,14 +112,14 @@ def _trade_off(ax: "Axes", result: FitResult, D: Quantity, k: Quantity, thetas: 
     low, high = centre - reach, centre + reach
     if thetas is not None:
         logs = np.array([each.link(thetas[:: -(-len(thetas) // _MOST_DRAWS)]) for each in (D, k)])
-        dots = {"color": style.GREY, "markersize": 3, "markeredgewidth": 0, "alpha": 0.6, "zorder": 1}
+        dots: dict[str, Any] = {"color": style.GREY, "markersize": 3, "markeredgewidth": 0, "alpha": 0.6, "zorder": 1}
         ax.plot(*np.exp(logs), "o", label=f"{logs.shape[1]:,} draws", **dots)
         low, high = np.minimum(low, logs.min(axis=1) - 0.05), np.maximum(high, logs.max(axis=1) + 0.05)
     x, product = np.exp([low[0], high[0]]), np.exp(centre.sum())
     ax.plot(x, product / x, ":", color=style.RED, linewidth=1.6, label=f"D·k = {figure(product, 3)}")
     if error := information.error(D.vector + k.vector):
         spread = np.exp(Z95 * error)
-        band = {"color": style.RED, "alpha": 0.12, "linewidth": 0, "zorder": 0}
+        band: dict[str, Any] = {"color": style.RED, "alpha": 0.12, "linewidth": 0, "zorder": 0}
         ax.fill_between(x, product / x / spread, product / x * spread, label="95% interval of D·k", **band)
     ax.plot(*np.exp(centre), "P", color=style.INK, markeredgecolor="white", markersize=9, label="estimate")
     y, unit = np.exp([low[1], high[1]]), quantities.unit("D", result.data.records.unit)

@@ -76,6 +76,6 @@ def render(contents: dict[str, Any]) -> str:
     environment.filters |= {"figure": figure, "levels": levels, "unit": unit, "counted": _count, "whole": "{:,}".format}
     script = (folder / "slider.js").read_text("utf-8")
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
-    own = {"script": script, "digest": digest, "meanings": MEANINGS, "version": __version__}
+    own: dict[str, Any] = {"script": script, "digest": digest, "meanings": MEANINGS, "version": __version__}
     own |= {"segment_tolerance": SEGMENT_TOLERANCE}
     return str(environment.get_template("report.html").render(contents | own))

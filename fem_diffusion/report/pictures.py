@@ -41,7 +41,7 @@ def picture(drawn: "Figure", *, dots: int = _DOTS) -> Picture:
 
 
 def frames(density: Map) -> list[dict[str, Any]]:
-    """A `picture` of each time, with its `label` and the share still `alive`. All have one view and one colour scale."""
+    """A `picture` of each time, with its `label` and the share still `alive`. All share a view and colour scale."""
     drawn = plot_map(density, layer=len(density.times) - 1)
     ax = drawn.axes[0]
     (west, east), (south, north), image = ax.get_xlim(), ax.get_ylim(), ax.images[0]

@@ -34,9 +34,9 @@ def plot_bifurcation_synchrony(diagram: Bifurcation, *, ax: "Axes | None" = None
     """The mean and SD of the pairwise correlations against the parameter (Fig. 4)."""
     ax, table = style.axes(ax), diagram.table
     ax.axhline(0, color=style.PALE, linewidth=1)
-    ax.plot(diagram.values, table["synchrony"], label="Mean", **style.points(0) | {"markersize": 2.5})
+    ax.plot(diagram.values, table["synchrony"], label="Mean", **style.points(0, 2.5))
     if diagram.sizes.shape[2] > 2:
-        ax.plot(diagram.values, table["synchrony_sd"], label="SD", **style.points(2) | {"markersize": 2.5})
+        ax.plot(diagram.values, table["synchrony_sd"], label="SD", **style.points(2, 2.5))
         ax.legend(frameon=False, loc="lower right", ncols=2)
     ax.set(xlabel=_parameter(diagram), ylabel="Pairwise correlation", ylim=(-1.08, 1.08))
     return style.figure_of(ax)
@@ -90,7 +90,7 @@ def _exponents(diagram: Bifurcation, ax: "Axes") -> None:
     ax.axhline(0, color=style.PALE, linewidth=1)
     for index, kind in enumerate(_KINDS):
         if (chosen := np.array(diagram.kinds) == kind).any():
-            marks = style.points(index) | {"markersize": 2.5}
+            marks = style.points(index, 2.5)
             ax.plot(diagram.values[chosen], np.maximum(diagram.lyapunov[chosen], -2), label=kind, **marks)
     ax.set(ylabel="Lyapunov exponent\n(cut at -2)" if diagram.lyapunov.min() < -2 else "Lyapunov exponent")
     ax.legend(frameon=False, ncols=6, loc="lower center", bbox_to_anchor=(0.5, 1), markerscale=2, handletextpad=0)

@@ -29,15 +29,15 @@ BAND = 0.22
 PICTURES = (".png", ".pdf", ".svg")
 
 
-def line(index: int) -> dict[str, Any]:
+def line(index: int, width: float = 1.8) -> dict[str, Any]:
     """The keywords of `Axes.plot` for the series of that number."""
-    return {"color": COLOURS[index % len(COLOURS)], "linestyle": DASHES[index % len(DASHES)], "linewidth": 1.8}
+    return {"color": COLOURS[index % len(COLOURS)], "linestyle": DASHES[index % len(DASHES)], "linewidth": width}
 
 
-def points(index: int) -> dict[str, Any]:
+def points(index: int, size: float = 4.5) -> dict[str, Any]:
     """The same, for markers with no line."""
     marker = MARKERS[index % len(MARKERS)]
-    return {"color": COLOURS[index % len(COLOURS)], "marker": marker, "markersize": 4.5, "linestyle": "none"}
+    return {"color": COLOURS[index % len(COLOURS)], "marker": marker, "markersize": size, "linestyle": "none"}
 
 
 def bars(index: int) -> dict[str, Any]:

@@ -27,12 +27,11 @@ def plot_correlation(fit: SynchronyFit, *, ax: "Axes | None" = None) -> "Figure"
     for index, (name, model) in enumerate(models.items()):
         if model is None or model.rho0 is None:
             continue
-        line = style.line(index)
         name = name if fit.without_covariates else "Estimate"
-        ax.plot(distance / unit, model.correlation(distance), label=name, **line | {"linewidth": 2.5})
+        ax.plot(distance / unit, model.correlation(distance), label=name, **style.line(index, 2.5))
         if len(model.replicates):
             curves = model.correlation_quantiles(distance, (0.1, 0.5, 0.9))
-            thin = ax.plot(distance / unit, curves.T, **line | {"linewidth": 0.7})
+            thin = ax.plot(distance / unit, curves.T, **style.line(index, 0.7))
             thin[0].set_label("Bootstrap: 10%, 50%, 90%")
     apart = _apart(fit) / unit
     ax.plot(apart, np.full(len(apart), 0.015), "|", color=style.GREY, alpha=0.5, transform=ax.get_xaxis_transform())
@@ -49,7 +48,7 @@ def plot_scale(fit: SynchronyFit, *, ax: "Axes | None" = None) -> "Figure":
     if not len(scales):
         raise InputError("This fit has no bootstrap replicates with a scale. Fit again with replicates=1000.")
     ax = style.axes(ax)
-    ax.hist(scales, np.geomspace(scales.min() / 1.1, scales.max() * 1.1, 31), **style.bars(0))
+    ax.hist(scales, np.geomspace(scales.min() / 1.1, scales.max() * 1.1, 31).tolist(), **style.bars(0))
     if fit.scale is not None:
         ax.axvline(fit.scale / unit, label=f"Estimate, {figure(fit.scale / unit, 3)}", **style.line(1))
         ax.legend(frameon=False)

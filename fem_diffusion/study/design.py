@@ -34,7 +34,8 @@ def _distinct(table: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
 
 def check_model(data: StudyData, model: Model, name: str) -> dict[str, tuple[Formula, dict[str, str]]]:
     """Check a model's rules. Returns each formula with the kinds of its columns."""
-    formulas, problems = {}, []
+    formulas = {}
+    problems: list[str] = []
     for parameter in PARAMETERS:
         rule, where = getattr(model, parameter), f"{data.source}: models.{name}.{parameter}"
         try:
@@ -138,7 +139,8 @@ class Design:
                 link = own.rows(theirs.cells) @ theta[self.slices[name]]
             if np.isnan(link).any():
                 raise InputError(
-                    f"{other.data.source}: the fit has no {name} for {other.where(name, int(np.isnan(link).argmax()))}, "
+                    f"{other.data.source}: the fit has no {name} for "
+                    f"{other.where(name, int(np.isnan(link).argmax()))}, "
                     "which its own study lacked. Fit this study, or give the values as numbers."
                 )
             arrays.append(link[theirs.index])

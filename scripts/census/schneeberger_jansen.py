@@ -127,7 +127,10 @@ TRIALS = {
     "m rises from 50% to 150%": ("the same", {"m": lambda f: M * (0.5 + f)}),
     "Two links too many assumed": ("m +50 to 65%, width over +50%, a the same", {"assumed": CROSSED}),
     "Two links overlooked": ("m -50%, width below -50%, a the same", {"true": CROSSED}),
-    "Pairs of patches share their noise": ("a the same, width changed a little", {"noise": lambda s: s[..., [0, 0, 1, 1, 2, 2, 3, 3]]}),
+    "Pairs of patches share their noise": (
+        "a the same, width changed a little",
+        {"noise": lambda s: s[..., [0, 0, 1, 1, 2, 2, 3, 3]]},
+    ),
     "Noise held for 2 steps": ("m low, width lower, a high", {"noise": held(2)}),
     "Noise held for 5 steps": ("more so; may miss the true m", {"noise": held(5)}),
     "Start 10 SD below the equilibrium": ("a, m high", {"start": -10}),

@@ -118,7 +118,7 @@ class Profile:
         grid = largest_m * np.linspace(0, 1, 48) ** 1.5
         heights = np.array([self(m).loglik for m in grid])
         padded = np.pad(heights, 1, constant_values=-np.inf)
-        for top in np.flatnonzero((heights > padded[:-2]) & (heights >= padded[2:])):
+        for top in np.flatnonzero((heights > padded[:-2]) & (heights >= padded[2:])).tolist():
             bounds = grid[max(top - 1, 0)], grid[min(top + 1, 47)]
             found = minimize_scalar(lambda m: min(-self(m).loglik, 1e300), bounds=bounds, options={"xatol": 1e-7})
             grid, heights = np.append(grid, found.x), np.append(heights, -found.fun)
@@ -157,7 +157,9 @@ def compare_connectivities(
     given = dict(candidates) if isinstance(candidates, Mapping) else dict(enumerate(_listed(candidates)))
     if not given:
         raise InputError('There is no connectivity to compare. Give some, as in ["ring", "chain"].')
-    read, prepared, rows = read_counts(counts, signed=True), {}, []
+    read = read_counts(counts, signed=True)
+    prepared: dict[str, Series] = {}
+    rows: list[tuple[Any, ...]] = []
     for key, candidate in given.items():
         series = prepare([read], candidate, centre=centre, discard=discard, sizes=sizes, scale=scale, kernel=kernel)
         name = str(key) if isinstance(candidates, Mapping) else series.connectivity.name

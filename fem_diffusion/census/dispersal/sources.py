@@ -56,7 +56,7 @@ def resolve_connectivity(
     source = source.connectivity if isinstance(source, CensusResult) and hasattr(source, "connectivity") else source
     if isinstance(source, Connectivity) and sizes is None and scale is None:
         order, notes = _order(_Given(source.matrix, source.sites, source.name), names, count)
-        return replace(source._ordered(order, names or source.sites), notes=(*source.notes, *notes))
+        return replace(source._ordered(order, names or source.sites or ()), notes=(*source.notes, *notes))
     given = _given(source, names, count)
     order, notes = _order(given, names, count)
     matrix, name = given.matrix[np.ix_(order, order)], given.name

@@ -139,5 +139,5 @@ def _result(models: list[Model], draws: list[Draws], settings: dict[str, Any], s
             f"This shard holds {len(fit.replicates):,} of the {settings['replicates']:,} replicates. Join all the "
             "shards with `fem-diffusion merge`, and repeat this command with that file as --out and no --shard."
         )
-    notes, plain = tuple(dict.fromkeys(said.notes)), next(iter(others), None)
-    return replace(fit, without_covariates=plain, notes=notes, warnings=tuple(warnings), left_out=said.left_out)
+    notes, second = tuple(dict.fromkeys(said.notes)), next(iter(others), None)
+    return replace(fit, without_covariates=second, notes=notes, warnings=tuple(warnings), left_out=said.left_out)

@@ -69,7 +69,8 @@ class SynchronyFit(CensusResult):
         if self.replicates.empty:
             raise InputError("This fit has no bootstrap. Fit again with replicates=1000.")
         at = numbers("distance", distance)[..., None]
-        curves = correlation(at, *self.replicates[["rho0", "rho_inf", "scale"]].to_numpy().T, self.shape)
+        rho0, rho_inf, scale = self.replicates[["rho0", "rho_inf", "scale"]].to_numpy().T
+        curves = correlation(at, rho0, rho_inf, scale, self.shape)
         return np.quantile(curves, numbers("quantiles", quantiles, 0, 1), axis=-1)
 
     def _need_curve(self) -> None:
@@ -78,7 +79,7 @@ class SynchronyFit(CensusResult):
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the residuals, distances and replicates, as JSON can hold it."""
-        local = {row["site"]: row | {"effects": {}, "effect_tests": {}} for row in _records(self.local)}
+        local: dict[str, Any] = {row["site"]: row | {"effects": {}, "effect_tests": {}} for row in _records(self.local)}
         for row in _records(self.effects):
             site, name = local[row.pop("site")], row.pop("covariate")
             site["effects"][name], site["effect_tests"][name] = row.pop("estimate"), row

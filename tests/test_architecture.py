@@ -1,0 +1,63 @@
+"""Imports run one way, and `--help` needs none of the heavy libraries."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import fem_diffusion
+
+PACKAGE = Path(fem_diffusion.__file__).parent
+STAGES = [
+    "study",
+    "readers",
+    "mesh",
+    "kernels",
+    "fem",
+    "likelihood",
+    "inference",
+    "predict",
+    "census",
+    "report",
+    "api",
+    "cli",
+]
+
+
+def imported(node):
+    """The modules that a file imports when it runs, also inside functions."""
+    if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING":
+        return
+    if isinstance(node, ast.ImportFrom):
+        yield from (f"{node.module}.{alias.name}" for alias in node.names)
+    elif isinstance(node, ast.Import):
+        yield from (alias.name for alias in node.names)
+    for child in ast.iter_child_nodes(node):
+        yield from imported(child)
+
+
+def stage(name):
+    return STAGES.index(name) if name in STAGES else -1
+
+
+def test_every_folder_is_a_stage():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(STAGES)
+
+
+def test_a_module_imports_only_from_its_own_stage_and_earlier_ones():
+    backwards = [
+        (str(path.relative_to(PACKAGE)), name)
+        for path in PACKAGE.rglob("*.py")
+        if path not in (PACKAGE / "__init__.py", PACKAGE / "__main__.py")
+        for name in imported(ast.parse(path.read_text("utf-8")))
+        if name.startswith("fem_diffusion.") and stage(name.split(".")[1]) > stage(path.relative_to(PACKAGE).parts[0])
+    ]
+    assert backwards == []
+
+
+def test_help_imports_nothing_heavy():
+    line = [sys.executable, "-X", "importtime", "-m", "fem_diffusion", "--help"]
+    done = subprocess.run(line, capture_output=True, text=True, check=True)
+    loaded = {row.split("|")[-1].strip() for row in done.stderr.splitlines()}
+    assert "fem_diffusion.cli" in loaded
+    assert not loaded & {"numpy", "scipy", "pandas", "numba", "shapely", "h5py", "matplotlib"}
