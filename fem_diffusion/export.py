@@ -12,7 +12,7 @@ import shapely
 
 from fem_diffusion.errors import InputError, require
 from fem_diffusion.files import atomic, check_writable
-from fem_diffusion.readers.tables.cells import guard
+from fem_diffusion.text import guard
 
 TABLES, RASTERS, LAYERS = (".csv",), (".tif", ".tiff"), (".gpkg",)
 Place = str | os.PathLike[str]

@@ -5,6 +5,13 @@ import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+_GUARDED = tuple("=+-@#'")
+
+
+def guard(text: str) -> str:
+    """Text that no spreadsheet will run as a formula. The table reader gives it back."""
+    return f"'{text}" if text.startswith(_GUARDED) else text
+
 
 def figure(value: float | None, digits: int = 4) -> str:
     """A number to a few significant digits, or a dash for none."""

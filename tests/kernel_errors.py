@@ -28,7 +28,7 @@ def errors():
     residues, one = step.residues[0, :POLES] + 1j * step.residues[0, POLES : 2 * POLES], np.ones(len(weights))
     form = -np.einsum("p,ipl,ij,jpl->l", residues, v, space.matrix(0 * one, one).toarray(), u).real
     return {
-        "step": np.abs(step(f) - exact).max() / np.abs(exact).max(),
+        "step": np.abs(step(f) - exact).max() / np.abs(np.linalg.solve(M, f)).max(),
         "slopes": np.abs(slopes[:, 2].sum(axis=0) - form).max() / np.abs(form).max(),
         "features": target_features(),
     }

@@ -74,11 +74,11 @@ def solve(setting: Setting, compare: Compare, releases: Sequence[Release], time:
 
 
 def solve_ends(setting: Setting, compare: Compare, solved: Solved) -> Ends:
-    """Refine further for the draws at both ends of the trade-off between D and k."""
-    order = np.argsort([np.log(values.D / values.k).sum() for values in setting.draws])
+    """Refine further for the draws at both ends of the trade-off between D and k, and of the mortality."""
+    directions = [[np.log(values.D / values.k).sum(), values.mu.sum()] for values in setting.draws]
+    ends = np.argsort(directions, axis=0)[[round(share * (len(directions) - 1)) for share in LIMITS]]
     answers, found = [], solved.warnings[:0]
-    for share in LIMITS:
-        values = setting.draws[order[round(share * (len(order) - 1))]]
+    for values in (setting.draws[i] for i in np.unique(ends)):
         solved = _refine(setting, values, solved.space.mesh, compare, DRAW_SLACK * setting.tolerance, "The intervals'")
         answers.append((values, solved.fine))
         found = solved.warnings or found

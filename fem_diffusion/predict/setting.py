@@ -62,7 +62,8 @@ class Setting:
         where = _typed(given, where)
         values = given.design.values(given.theta, where, data)
         found = [f"In the fit: {warning}" for warning in given.warnings] + [*doubts, *_beyond(given, where)]
-        if not all(np.isfinite(array).all() for array in (values.D, values.mu, values.k, np.log(values.D * values.k))):
+        estimated = [getattr(values, name) for name in MOVEMENT if isinstance(getattr(given.model, name), str)]
+        if not all(((array > 0) & (array < np.inf)).all() for array in (*estimated, values.D * values.k)):
             raise InputError(f"The fit has no usable values for {levels(where)}. Choose covariates nearer the data's.")
         if where:
             data = replace(data, notes=tuple(dict.fromkeys((*data.notes, f"The prediction is for {levels(where)}."))))

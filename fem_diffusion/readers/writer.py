@@ -20,10 +20,11 @@ from fem_diffusion.readers.field.ids import loose
 from fem_diffusion.readers.field.spec import ROLES
 from fem_diffusion.readers.maps import systems
 from fem_diffusion.readers.paths import local_file
-from fem_diffusion.readers.tables.cells import as_text, fold, guard, is_numeral
+from fem_diffusion.readers.tables.cells import as_text, fold, is_numeral
 from fem_diffusion.study.data import Model, Numerics, StudyData
 from fem_diffusion.study.landscape import Landscape
 from fem_diffusion.study.records import Records
+from fem_diffusion.text import guard
 
 _MARK = "# Written by fem-diffusion, which may replace it and the files that it names."
 Files = dict[str, bytes]

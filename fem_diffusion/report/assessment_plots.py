@@ -45,6 +45,7 @@ def _envelopes(ax: "Axes", name: str, cells: pd.DataFrame) -> None:
         "markersize": size - 0.5,
         "label": "observed",
         "clip_on": False,
+        "in_layout": False,
         "zorder": 3,
     }
     ax.plot(*(place[~outside], cells.observed[~outside])[order], "o", **inside)
@@ -52,6 +53,7 @@ def _envelopes(ax: "Axes", name: str, cells: pd.DataFrame) -> None:
         "markersize": size + 1,
         "label": "observed, outside the envelope",
         "clip_on": False,
+        "in_layout": False,
     }
     ax.plot(*(place[outside], cells.observed[outside])[order], marker="D", **beyond)
     top = 1.1 * max(cells.upper.max(), cells.observed.max(), 1)
@@ -107,11 +109,9 @@ def plot_goodness(panels: Rows, sites: Sequence[str], ax: "Axes | None" = None) 
         heights = [float(np.clip(0.18 * len(sites), 1.2, 4.6)) if each["name"] == "search" else 1.6 for each in wide]
         heights += [1.7] * -(-len(narrow) // 2)
         drawn = style.figure(9, sum(heights) + 0.75 * len(heights) + 0.3)
-        rows = drawn.subfigures(len(heights), height_ratios=np.add(heights, 0.75), squeeze=False)[:, 0]
-        placed = [(panel, row.subplots()) for panel, row in zip(wide, rows, strict=False)]
-        for i, row in enumerate(rows[len(wide) :]):
-            pair = narrow[2 * i : 2 * i + 2]
-            placed += [(panel, row.add_subplot(1, 2, j + 1)) for j, panel in enumerate(pair)]
+        grid = drawn.add_gridspec(len(heights), 2, height_ratios=heights)
+        placed = [(panel, drawn.add_subplot(grid[i, :])) for i, panel in enumerate(wide)]
+        placed += [(panel, drawn.add_subplot(grid[2 * len(wide) + i])) for i, panel in enumerate(narrow)]
     for panel, own in placed:
         cells = pd.DataFrame(panel["cells"])
         if panel["name"] == "search":

@@ -60,7 +60,7 @@ def test_the_error_falls_as_the_mesh_size_to_the_order_plus_one(order, case):
 
 
 def test_a_point_release_in_a_uniform_field_spreads_as_a_gaussian():
-    space, D, mu, time = square_space(52, side=2000.0), 4000.0, 0.1, 3.0
+    space, D, mu, time = square_space(80, side=2000.0), 4000.0, 0.1, 3.0
     source = np.array([[1010.0, 985.0]])
     w = step(space, mu=mu * ONES, D=D * ONES, time=time)(space.probe(source)[0].toarray()[0])
     points = source + np.random.default_rng(0).uniform(-300, 300, (200, 2))

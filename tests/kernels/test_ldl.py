@@ -12,7 +12,7 @@ TARGETS = {"avx2": ("haswell", "+avx,+avx2,+fma"), "generic": ("generic", "")}
 
 def test_the_kernels_equal_dense_algebra_on_this_cpu():
     found = kernel_errors.errors()
-    assert found["step"] < 1e-9
+    assert found["step"] < 1e-10
     assert found["slopes"] < 1e-12
 
 
@@ -25,5 +25,5 @@ def test_the_kernels_equal_dense_algebra_on_a_lesser_cpu(target):
     done = subprocess.run([sys.executable, kernel_errors.__file__], env=environment, capture_output=True, check=True)
     found = json.loads(done.stdout)
     assert found["features"] == features
-    assert found["step"] < 1e-9
+    assert found["step"] < 1e-10
     assert found["slopes"] < 1e-12

@@ -12,6 +12,12 @@ PLACES = ["natal", "other", "dispersing"]
 
 
 @pytest.fixture(scope="module")
+def small_fit():
+    """At a tolerance that asks 0.15% of an interval's limits."""
+    return small_study(mesh={"tolerance": 0.01}).fit()
+
+
+@pytest.fixture(scope="module")
 def saved(small_fit, tmp_path_factory):
     path = tmp_path_factory.mktemp("draws") / "bootstrap.h5"
     return small_fit.bootstrap(12, seed=1, workers=1, out=path), path

@@ -1,5 +1,7 @@
 """The scripts of the paper's examples, in their small forms."""
 
+import math
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -40,7 +42,7 @@ def test_the_butterfly_analysis_shows_the_papers_patterns(tmp_path, capsys):
     estimates, times = butterflies.main(["--small", "--out", str(tmp_path)])
     assert "original map and data are not available" in capsys.readouterr().out
     assert estimates.query("parameter == 'k'")["estimate"].item() < 0.1
-    assert times["area_ha"].corr(times["natal"]) > 0.9
+    assert times["area_ha"].map(math.log).corr(times["natal"]) > 0.9
     assert times["Lambda"].corr(times["other"]) > 0.8
     assert len(pd.read_csv(tmp_path / "table2.csv")) == 14
     assert len(list(tmp_path.glob("fig[456].png"))) == 3

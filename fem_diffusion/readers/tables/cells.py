@@ -9,6 +9,8 @@ from numbers import Integral, Real
 import numpy as np
 import pandas as pd
 
+from fem_diffusion.text import guard
+
 MISSING = frozenset(["", "na", "n/a", "#n/a", "<na>", "nan", "null", "-", "–", "—", "?", "."])
 """What people write for a missing value, in lower case."""
 
@@ -17,7 +19,6 @@ _PLAIN = {
     **dict.fromkeys(map(ord, "\xa0\u202f\u2009\u3000"), " "),
     **{code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)},  # full-width letters and digits
 }
-_GUARDED = tuple("=+-@#'")
 _TAIL = r"(?:[eE][+-]?\d+)?"
 _SPELLINGS = {
     mark: re.compile(
@@ -38,15 +39,10 @@ def tidy(text: str) -> str:
     return text.strip() if text.isascii() else unicodedata.normalize("NFC", text.translate(_PLAIN)).strip()
 
 
-def guard(text: str) -> str:
-    """Text that no spreadsheet will run as a formula. `unguard` gives it back."""
-    return f"'{text}" if text.startswith(_GUARDED) else text
-
-
 def unguard(text: str) -> str:
     """A tidy cell of a text file, without the wrappers that keep it text in a spreadsheet: '007 and ="007"."""
     text = tidy(text)
-    if text.startswith("'") and (text[1:].startswith(_GUARDED) or text[1:].isdigit()):
+    if text.startswith("'") and (guard(text[1:]) != text[1:] or text[1:].isdigit()):
         return text[1:]
     if len(text) > 2 and text.startswith('="') and text.endswith('"'):
         return text[2:-1].strip()
