@@ -2,7 +2,11 @@
 
 import statistics
 import time
+from pathlib import Path
 from typing import NamedTuple
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+"""The real data and the reference values, which are not ours to bundle."""
 
 
 class Row(NamedTuple):

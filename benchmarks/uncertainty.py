@@ -3,11 +3,7 @@
 The rows on `sorila` need the folder `../shared` beside the checkout, since those data are not ours to bundle.
 """
 
-import json
-import subprocess
-import sys
 import tempfile
-import time
 import warnings
 from pathlib import Path
 
@@ -15,30 +11,17 @@ import numpy as np
 
 import fem_diffusion as fd
 from benchmarks import baselines
-from benchmarks.harness import Row, seconds
+from benchmarks.commands import MEADOWS, command, timed
+from benchmarks.harness import SHARED, Row, seconds
 from fem_diffusion.inference.bootstrap import PILOT, resampled
 from fem_diffusion.inference.optimise import Surface, climb
 from fem_diffusion.inference.reduction import Reduction
 from fem_diffusion.inference.refit import Refitter
 
-MEADOWS = baselines.MEADOWS / "study.toml"
-SORILA = Path(__file__).resolve().parents[2] / "shared" / "cases" / "sorila" / "study.toml"
+SORILA = SHARED / "cases" / "sorila" / "study.toml"
 SEED = 1
 WEAK = 3
 """The replicates compared on each case where the plain reduced model is weak."""
-
-
-def command(*arguments):
-    """What a whole command prints with --json, and its wall time from start-up to exit."""
-    begun = time.perf_counter()
-    line = [sys.executable, "-m", "fem_diffusion", *map(str, arguments), "--json", "--quiet"]
-    printed = subprocess.run(line, stdout=subprocess.PIPE, check=True).stdout
-    return json.loads(printed), time.perf_counter() - begun
-
-
-def timed(job, spent, allowed):
-    ratio = spent / baselines.baseline_seconds(1)
-    return Row(job, f"{spent:.1f} s, {ratio:.2f} × baseline 1", f"≤ {allowed} ×", ratio <= allowed)
 
 
 def full_surface(fit, index):
@@ -55,7 +38,9 @@ def unchecked(found, count):
 
 def bootstrap_meadows(folder):
     out = folder / "bootstrap.h5"
-    printed, spent = command("bootstrap", MEADOWS, "--model", "A", "--replicates", 1000, "--seed", SEED, "--out", out)
+    printed, spent, _ = command(
+        "bootstrap", MEADOWS, "--model", "A", "--replicates", 1000, "--seed", SEED, "--out", out
+    )
     yield timed("`bootstrap`, `meadows` A, 1,000 replicates, with the fit", spent, 2)
     done, failed = printed["replicates"], printed["failed"]
     yield Row("its failed replicates", f"{failed} of {done:,}", "none", (failed, done) == (0, 1000))
@@ -89,14 +74,14 @@ def reduced_evaluation(folder):
 
 
 def sample_meadows(folder):
-    printed, spent = command("sample", MEADOWS, "--model", "A", "--seed", SEED, "--out", folder / "posterior.nc")
+    printed, spent, _ = command("sample", MEADOWS, "--model", "A", "--seed", SEED, "--out", folder / "posterior.nc")
     yield timed("`sample`, `meadows` A, with the fit", spent, 5)
     rows = printed["estimates"]
     rhat, ess = max(row["rhat"] for row in rows), min(row["ess"] for row in rows)
     yield Row("its worst R-hat", f"{rhat:.4f}", "< 1.01", rhat < 1.01)
     yield Row("its least effective size", f"{ess:,.0f}", "> 400", ess > 400)
 
-    profile, spent = command("profile", folder / "bootstrap.h5")
+    profile, spent, _ = command("profile", folder / "bootstrap.h5")
     yield Row("`profile` of every quantity, from the saved fit", f"{spent:.1f} s", "", None)
     gaps = [
         abs(np.log(ours[side] / theirs[side])) / np.log(theirs["upper"] / theirs["lower"])
@@ -127,7 +112,7 @@ def weak_case(name, study, model):
 
 
 def ridge():
-    printed, spent = command("profile", SORILA, "--model", "edges", "--parameter", "D", "--parameter", "D*k")
+    printed, spent, _ = command("profile", SORILA, "--model", "edges", "--parameter", "D", "--parameter", "D*k")
     (D,), (product,) = printed["estimates"], printed["derived"]
 
     def shown(row):

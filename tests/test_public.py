@@ -13,7 +13,7 @@ LISTED = Path(__file__).with_name("public.txt")
 def entry(name, thing):
     """A name, and each argument with its place if it may be given by place."""
     yield name
-    if inspect.isroutine(thing) or (inspect.isclass(thing) and not issubclass(thing, BaseException)):
+    if callable(thing):
         for place, argument in enumerate(inspect.signature(thing).parameters.values()):
             if argument.name != "self":
                 yield f"{name}({argument.name}{'' if argument.kind == argument.KEYWORD_ONLY else f' {place}'})"

@@ -28,6 +28,8 @@ SCATTER = 0.2
 """The part of the segments' errors that the richer elements keep, and that need not cancel as the rest did."""
 AIM = 0.85
 """The share of the tolerance at which an estimated error passes."""
+IN_TIME = 0.35
+"""The share of the tolerance that the quick stepper may use. The precise one costs double, more than a finer mesh."""
 MAX_ROUNDS = 10
 
 
@@ -86,7 +88,7 @@ def _in_time(
         precise = FullSolver(solver.space, PRECISE)
         exact = evaluate(plan, precise, rates)
         _, total, worst = _errors(plan, evaluation, exact)
-        if max(total, worst / SEGMENT_TOLERANCE) <= 0.1 * tolerance:
+        if max(total, worst / SEGMENT_TOLERANCE) <= IN_TIME * tolerance:
             return solver, evaluation, _TimeError(total, worst, evaluation.logs)
         solver, evaluation = precise, exact
     return solver, evaluation, _TimeError(0.0, 0.0, evaluation.logs)
