@@ -68,7 +68,7 @@ class StudyLikelihood(StudyBase):
             loglik, found = self._checked[layout.uniform_mu](given.rates(self._timeline))
         else:
             *_, plan, solution = self._solve(given)
-            loglik, found = solution.evaluation.loglik, warnings_of(plan, solution, data.numerics)
+            loglik, found = solution.loglik, warnings_of(plan, solution, data.numerics)
         warn(found)
         return loglik
 
@@ -82,8 +82,8 @@ class StudyLikelihood(StudyBase):
         warn(found)
         groups = given.design_for(self._data).groups if isinstance(given, FitResult) else None
         return {
-            "loglik": solution.evaluation.loglik,
-            "segments": plan.segments.table(solution.evaluation.probability, groups).to_dict("records"),
+            "loglik": solution.loglik,
+            "segments": plan.segments.table(solution.probability, groups).to_dict("records"),
             "accuracy": asdict(solution.accuracy),
             "warnings": found,
             "notes": list(self._data.notes),

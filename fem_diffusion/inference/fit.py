@@ -19,7 +19,7 @@ from fem_diffusion.inference.objective import Likelihood
 from fem_diffusion.inference.optimise import Summit, Surface, climb, positive
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.inference.starts import first_start, scattered_start
-from fem_diffusion.likelihood.accuracy import AIM, MAX_ROUNDS, Solution, check, improved, warnings_of
+from fem_diffusion.likelihood.accuracy import AIM, LARGE, MAX_ROUNDS, Solution, check, improved, warnings_of
 from fem_diffusion.likelihood.floor import RESOLVED
 from fem_diffusion.likelihood.full import FullSolver
 from fem_diffusion.likelihood.plan import Plan
@@ -37,6 +37,8 @@ _LAST_STEP = 0.01
 """The longest Newton step after which the curvature need not be measured again."""
 _NO_MOVE = 0.02
 """A mesh's check holds while no coefficient and no segment's log-probability has changed by more."""
+_SHARP, _ALIKE = 10.0, 0.01
+"""A curvature that leaves no standard error above 0.3; and a root-mean-square difference of log-probabilities."""
 
 
 def _watch(stage: str, step: int, loglik: float) -> None:
@@ -96,14 +98,30 @@ def _climb_on(surface: Surface, summit: Summit, *, known: bool = True) -> Summit
     )
 
 
-def _polish(surface: Surface, summit: Summit) -> Summit:
+def _curvature(problem: Problem, solver: FullSolver, summit: Summit) -> np.ndarray:
+    """The true curvature. On a large mesh, that of the starting one serves if the two agree and the peak is sharp."""
+    surface = problem.surface(solver)
+    x, weights = surface.chart.x(summit.theta), surface.weights
+    sharp = np.linalg.eigvalsh(summit.curvature).min(initial=np.inf) > _SHARP
+    if sharp and solver.space.size > max(LARGE, 2 * problem.solver.space.size):
+        coarse = problem.surface(problem.solver)
+        there = coarse(x)
+        if np.average((there.logs - summit.here.logs) ** 2, weights=weights) < _ALIKE**2:
+            curvature = coarse.curvature(x, there)
+            if np.linalg.eigvalsh(curvature).min(initial=np.inf) > _SHARP:
+                return curvature
+    return surface.curvature(x, summit.here)
+
+
+def _polish(problem: Problem, solver: FullSolver, summit: Summit) -> Summit:
     """Climb until the true Hessian, not only the climb's own picture of it, shows that nothing is left to gain."""
+    surface = problem.surface(solver)
     for _ in range(MAX_PASSES):
         summit = _climb_on(surface, summit)
         log.info("Measuring the curvature")
         x = surface.chart.x(summit.theta)
         here = summit.here
-        curvature = surface.curvature(x, here)
+        curvature = _curvature(problem, solver, summit)
         step, gain = (
             surface.best_step(x, here.gradient, curvature, _LAST_STEP)[0],
             surface.best_step(x, here.gradient, curvature)[1],
@@ -129,7 +147,7 @@ def _settle(problem: Problem, summit: Summit) -> tuple[Summit, Solution, bool]:
             if finer:
                 continue
         if not polished:
-            checked, summit = summit, _polish(problem.surface(solver), summit)
+            checked, summit = summit, _polish(problem, solver, summit)
             moved = np.abs(summit.theta - checked.theta).max(initial=0) > _NO_MOVE
             if moved or np.abs(summit.here.logs - solution.evaluation.logs).max(initial=0) > _NO_MOVE:
                 polished, aim = True, 1.0
@@ -161,6 +179,7 @@ def finish(problem: Problem, summits: list[Summit]) -> FitResult:
     )
     warnings += diagnose(design, surface.chart, summit.theta, information) + warnings_of(plan, solution, data.numerics)
     warnings += _other_warnings(problem, summits)
+    logs = summit.here.logs + solution.correction
     packages = {name: version(name) for name in ("numpy", "scipy", "numba", "meshpy", "shapely")}
     return FitResult(
         data,
@@ -170,8 +189,9 @@ def finish(problem: Problem, summits: list[Summit]) -> FitResult:
         solution.solver.pairs,
         summit.theta,
         information,
-        summit.loglik,
-        np.where(summit.here.logs > np.log(RESOLVED), np.exp(summit.here.logs), solution.evaluation.probability),
+        summit.loglik + float(plan.segments.count @ solution.correction),
+        np.where(logs > np.log(RESOLVED), np.exp(logs), solution.probability),
+        solution.correction,
         converged,
         solution.accuracy,
         tuple(warnings),

@@ -32,10 +32,11 @@ class Likelihood:
     design: Design
     plan: Plan
     solver: Solver
+    correction: np.ndarray | float = 0.0
+    """Added to each segment's log-probability."""
 
     def __call__(self, theta: np.ndarray, weights: np.ndarray, *, gradient: bool = False) -> Point:
         with np.errstate(all="ignore"):  # a wild trial point comes back as NaN, and the caller steps back
             result = evaluate(self.plan, self.solver, self.design.rates(theta), weights=weights, gradient=gradient)
-        return Point(
-            result.loglik, result.logs, np.empty(0) if result.gradient is None else self.design.pull(result.gradient)
-        )
+        slope = np.empty(0) if result.gradient is None else self.design.pull(result.gradient)
+        return Point(result.loglik + float(np.sum(weights * self.correction)), result.logs + self.correction, slope)

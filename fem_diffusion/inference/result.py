@@ -33,6 +33,8 @@ class FitResult:
     loglik: float
     probability: np.ndarray
     """By segment."""
+    correction: np.ndarray
+    """For the mesh's error, in each segment's log-probability. `loglik` and `probability` include it."""
     converged: bool
     accuracy: Accuracy
     warnings: tuple[str, ...]
@@ -67,7 +69,7 @@ class FitResult:
     @cached_property
     def likelihood(self) -> Likelihood:
         """By the full solver, on the fit's mesh."""
-        return Likelihood(self.design, self.plan, FullSolver(self.space, self.pairs))
+        return Likelihood(self.design, self.plan, FullSolver(self.space, self.pairs), self.correction)
 
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}

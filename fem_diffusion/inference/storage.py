@@ -124,6 +124,7 @@ def write_fit(file: h5py.Group, result: FitResult) -> None:
         "covariance": information.covariance,
         "flat": information.flat,
         "probability": result.probability,
+        "correction": result.correction,
     }
     for name, array in arrays.items():
         group[name] = array
@@ -149,6 +150,7 @@ def read_fit(file: h5py.Group) -> FitResult:
         theta=group["theta"][()],
         information=Information(group["covariance"][()], group["flat"][()]),
         probability=group["probability"][()],
+        correction=group["correction"][()],
         accuracy=Accuracy(**summary["accuracy"]),
         warnings=tuple(summary["warnings"]),
         starts=tuple(summary["starts"]),

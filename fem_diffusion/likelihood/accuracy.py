@@ -1,7 +1,7 @@
 """Measuring the log-likelihood's numerical error, and refining the mesh where that error arises."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +26,10 @@ BEYOND = 1.5
 """Elements of one more order remove at least two thirds of the error, even at a corner."""
 SCATTER = 0.2
 """The part of the segments' errors that the richer elements keep, and that need not cancel as the rest did."""
+LIKELY, DOUBT = 1.4, 0.3
+"""The true error is 1.4 ± 0.3 times the difference from the richer elements: less where smooth, more at corners."""
+LARGE = 50_000
+"""From this many unknowns, small errors of one sign in very many segments are corrected rather than refined away."""
 AIM = 0.85
 """The share of the tolerance at which an estimated error passes."""
 IN_TIME = 0.35
@@ -70,6 +74,16 @@ class Solution:
     unresolved: np.ndarray
     accuracy: Accuracy
     in_time: _TimeError
+    scatter: float
+    """The part of the log-likelihood's error that no correction removes."""
+    correction: np.ndarray
+    """What is added to each segment's log-probability: 0, unless the problem is `LARGE`."""
+    loglik: float
+    """With that correction."""
+
+    @property
+    def probability(self) -> np.ndarray:
+        return np.asarray(self.evaluation.probability * np.exp(self.correction))
 
 
 def _errors(plan: Plan, rough: Evaluation, fine: Evaluation) -> tuple[np.ndarray, float, float]:
@@ -108,7 +122,13 @@ def check(plan: Plan, rates: Rates, solver: FullSolver, tolerance: float, before
     errors, total, worst = _errors(plan, evaluation, finer)
     accuracy = Accuracy(total + in_time.loglik, worst + in_time.segment, len(space.mesh), space.size)
     unresolved = np.flatnonzero(np.minimum(evaluation.logs, finer.logs) < np.log(RESOLVED))
-    return Solution(solver, evaluation, richer, errors, unresolved, accuracy, in_time)
+    offset, correction = abs(float(plan.segments.count @ errors)), np.zeros_like(errors)
+    scatter = accuracy.loglik - BEYOND * offset
+    corrected = replace(accuracy, loglik=scatter + DOUBT * offset)
+    if space.size >= LARGE and accuracy.excess(tolerance) > AIM and corrected.excess(tolerance) <= 1:
+        accuracy, correction = corrected, -LIKELY * errors
+    loglik = evaluation.loglik + float(plan.segments.count @ correction)
+    return Solution(solver, evaluation, richer, errors, unresolved, accuracy, in_time, scatter, correction, loglik)
 
 
 def triangle_errors(richer: Space, shares: np.ndarray) -> np.ndarray:
@@ -133,7 +153,7 @@ def improved(plan: Plan, rates: Rates, solution: Solution, numerics: Numerics, a
     """A solver on a mesh refined where the error arises. None if the error is within `aim` times the tolerance, or
     the mesh may not grow."""
     excess, richer = solution.accuracy.excess(aim * numerics.tolerance), solution.richer.space
-    if not excess > 1 or not numerics.refine:
+    if not excess > 1 or not numerics.refine or solution.correction.any():
         return None
     solver = FullSolver(richer, solution.solver.pairs, shares=True)
     shares = evaluate(plan, solver, rates, weights=_emphasis(plan, solution, numerics.tolerance), gradient=True).shares

@@ -4,11 +4,11 @@ Away from the optimum the mesh's error changes quickly with the parameters. A ch
 nearby are corrected by it, which lets one check, and one mesh, serve several times as far.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from fem_diffusion.likelihood.accuracy import BEYOND, Solution, check, solve_accurately, warnings_of
+from fem_diffusion.likelihood.accuracy import DOUBT, LIKELY, Solution, check, solve_accurately, warnings_of
 from fem_diffusion.likelihood.batched import evaluate
 from fem_diffusion.likelihood.full import FullSolver
 from fem_diffusion.likelihood.plan import Plan
@@ -20,8 +20,6 @@ RADIUS = 0.5
 NEAR = 1.5
 """Within this distance a new check starts from an earlier one's mesh."""
 MEMORY = 32
-_LIKELY, _DOUBT = 1.4, 0.3
-"""The true error is 1.4 ± 0.3 times the difference from the richer elements: less where smooth, more at corners."""
 
 
 def _flat(rates: Rates) -> np.ndarray:
@@ -40,7 +38,7 @@ class _Anchor:
     """The gradient of the log-likelihood's difference from that of the richer elements."""
     gross: float
     """The segments' errors summed without their signs, which bounds how that difference can curve."""
-    offset: float = 0.0
+    offset: float
     """The part of the difference at the point itself that is corrected."""
 
     def distance(self, point: np.ndarray) -> float:
@@ -51,7 +49,7 @@ class _Anchor:
 
     def vouches(self, point: np.ndarray, tolerance: float) -> bool:
         distance = self.distance(point)
-        error = self.error + _DOUBT * abs(self.drift(point)) + self.gross * distance**2 / 3
+        error = self.error + DOUBT * abs(self.drift(point)) + self.gross * distance**2 / 3
         return distance <= RADIUS and error <= tolerance
 
 
@@ -67,25 +65,24 @@ class CheckedLikelihood:
         plan, numerics, point = self.plan, self._numerics, _flat(rates)
         for anchor in self._anchors:  # the oldest first, so that the same values give the same number again
             if anchor.vouches(point, numerics.tolerance):
-                return evaluate(plan, anchor.solver, rates).loglik - _LIKELY * anchor.drift(point), []
+                return evaluate(plan, anchor.solver, rates).loglik - LIKELY * anchor.drift(point), []
         near = min(self._anchors, key=lambda anchor: anchor.distance(point), default=None)
         solver, solution = self._start, None
         if near and near.distance(point) <= NEAR:
             solver, solution = near.solver, check(plan, rates, near.solver, numerics.tolerance)
             offset = float(plan.segments.count @ solution.errors)
-            rest = solution.accuracy.loglik - BEYOND * abs(offset)
-            if rest + _DOUBT * abs(offset) <= 0.8 * numerics.tolerance and not len(solution.unresolved):
-                self._remember(replace(self._anchor(rates, solution), error=rest, offset=offset))
-                return solution.evaluation.loglik - _LIKELY * offset, []
+            if solution.scatter + DOUBT * abs(offset) <= 0.8 * numerics.tolerance and not len(solution.unresolved):
+                self._remember(self._anchor(rates, solution, corrected=True))
+                return solution.evaluation.loglik - LIKELY * offset, []
         solution = solve_accurately(plan, rates, solver, numerics, solution)
         if not (warnings := warnings_of(plan, solution, numerics)):
-            self._remember(self._anchor(rates, solution))
-        return solution.evaluation.loglik, warnings
+            self._remember(self._anchor(rates, solution, corrected=bool(solution.correction.any())))
+        return solution.loglik, warnings
 
     def _remember(self, anchor: _Anchor) -> None:
         self._anchors = [*self._anchors[-MEMORY:], anchor]
 
-    def _anchor(self, rates: Rates, solution: Solution) -> _Anchor:
+    def _anchor(self, rates: Rates, solution: Solution, *, corrected: bool) -> _Anchor:
         def gradient(solver: FullSolver) -> np.ndarray:
             slopes = evaluate(self.plan, solver, rates, gradient=True).gradient
             assert slopes is not None
@@ -93,4 +90,6 @@ class CheckedLikelihood:
 
         slope = gradient(solution.solver) - gradient(solution.richer)
         gross = float(self.plan.segments.count @ np.abs(solution.errors))
-        return _Anchor(_flat(rates), solution.solver, solution.accuracy.loglik, slope, gross)
+        offset = corrected * float(self.plan.segments.count @ solution.errors)
+        error = solution.scatter if corrected else solution.accuracy.loglik
+        return _Anchor(_flat(rates), solution.solver, error, slope, gross, offset)

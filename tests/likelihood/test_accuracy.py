@@ -9,6 +9,7 @@ from shapely import box
 from studies import BY_HABITAT, VALUES, small_study
 
 import fem_diffusion as fd
+from fem_diffusion.likelihood import accuracy
 
 
 @pytest.mark.parametrize("case", ["meadows", "beetles", "sorila"])
@@ -38,6 +39,19 @@ def fine():
 def test_the_estimated_error_covers_the_true_one(fine, order):
     found = small_study(mesh={"order": order, "tolerance": 0.2}).evaluate(BY_HABITAT)
     assert abs(found["loglik"] - fine.loglik(BY_HABITAT)) <= found["accuracy"]["loglik"] <= 0.2
+
+
+def test_a_large_study_is_corrected_for_the_error_that_its_many_segments_share(monkeypatch, tmp_path):
+    study = small_study(animals=6000, mesh={})
+    exact = study.with_mesh(tolerance=0.01).fit()
+    monkeypatch.setattr(accuracy, "LARGE", 0)
+    study.fit().save(tmp_path / "fit.h5")
+    fit = fd.Fit.load(tmp_path / "fit.h5")
+    assert fit._result.correction.any()
+    assert abs(fit.loglik - exact.loglik) <= fit.accuracy["loglik"] <= 0.1
+    assert fit.segments["count"] @ np.log(fit.segments["probability"]) == pytest.approx(fit.loglik)
+    for ours, theirs in zip(fit.profile(["k"]).estimates, exact.profile(["k"]).estimates, strict=True):
+        assert (ours["lower"], ours["upper"]) == pytest.approx((theirs["lower"], theirs["upper"]), rel=3e-3)
 
 
 def test_values_near_a_checked_one_stay_within_the_tolerance(fine):
