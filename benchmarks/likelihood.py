@@ -1,5 +1,6 @@
 """One full likelihood of `meadows` at default settings, with new values at each call, against the baselines."""
 
+import statistics
 import time
 
 import fem_diffusion as fd
@@ -39,7 +40,8 @@ def run():
         fd.set_threads(threads)
         return seconds(lambda _: evaluate(plan, solution.solver, rates, gradient=gradient), 21)
 
-    speedup, ratio = cost(1) / cost(2), cost(None, True) / cost(None)
+    speedup = statistics.median(cost(1) / cost(2) for _ in range(5))
+    ratio = cost(None, True) / cost(None)
     growth = call_seconds(with_animals(study, 5570), 21)[0] / median
     return [
         *rows,

@@ -51,11 +51,7 @@ class Step:
 
         `x`, (pairs / POLES, unknowns, ROW), takes each pole's part.
         """
-        w.fill(0)
-        pattern = tuple(self.space.pattern)
-        for values, residues, part in zip(self.factors, self.residues, x, strict=True):
-            ldl.forward(pattern, values, f, part)
-            ldl.backward(pattern, values, residues, part, w)
+        ldl.solve(tuple(self.space.pattern), self.factors, self.residues, f, x, w)
 
     def __call__(self, f: np.ndarray) -> np.ndarray:
         """Advance a vector of moments, or any number of them as columns."""

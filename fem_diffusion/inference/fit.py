@@ -19,7 +19,7 @@ from fem_diffusion.inference.objective import Likelihood
 from fem_diffusion.inference.optimise import Summit, Surface, climb, positive
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.inference.starts import first_start, scattered_start
-from fem_diffusion.likelihood.accuracy import AIM, LARGE, MAX_ROUNDS, Solution, check, improved, warnings_of
+from fem_diffusion.likelihood.accuracy import AIM, MAX_ROUNDS, Solution, check, improved, warnings_of
 from fem_diffusion.likelihood.floor import RESOLVED
 from fem_diffusion.likelihood.full import FullSolver
 from fem_diffusion.likelihood.plan import Plan
@@ -37,6 +37,8 @@ _LAST_STEP = 0.01
 """The longest Newton step after which the curvature need not be measured again."""
 _NO_MOVE = 0.02
 """A mesh's check holds while no coefficient and no segment's log-probability has changed by more."""
+_LARGE_MESH = 50_000
+"""In unknowns."""
 _SHARP, _ALIKE = 10.0, 0.01
 """A curvature that leaves no standard error above 0.3; and a root-mean-square difference of log-probabilities."""
 
@@ -103,7 +105,7 @@ def _curvature(problem: Problem, solver: FullSolver, summit: Summit) -> np.ndarr
     surface = problem.surface(solver)
     x, weights = surface.chart.x(summit.theta), surface.weights
     sharp = np.linalg.eigvalsh(summit.curvature).min(initial=np.inf) > _SHARP
-    if sharp and solver.space.size > max(LARGE, 2 * problem.solver.space.size):
+    if sharp and solver.space.size > max(_LARGE_MESH, 2 * problem.solver.space.size):
         coarse = problem.surface(problem.solver)
         there = coarse(x)
         if np.average((there.logs - summit.here.logs) ** 2, weights=weights) < _ALIKE**2:

@@ -190,3 +190,20 @@ def backward(
             part = spread(residues, p) * ar - spread(residues, p + IMAG) * ai
             store(w, lead * LANES, lanes(w, lead * LANES) + fold(part))
         j = lead - 1
+
+
+@kernel
+def solve(
+    pattern: tuple[np.ndarray, ...],
+    factors: np.ndarray,
+    residues: np.ndarray,
+    f: np.ndarray,
+    x: np.ndarray,
+    w: np.ndarray,
+) -> None:
+    """Both sweeps for each three poles. In one call, threads wait for Python's lock only once."""
+    for j in range(len(w)):
+        store(w, j * LANES, like(lanes(f, 0), 0.0))
+    for i in range(len(factors)):
+        forward(pattern, factors[i], f, x[i])
+        backward(pattern, factors[i], residues[i], x[i], w)

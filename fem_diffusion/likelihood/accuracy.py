@@ -28,8 +28,10 @@ SCATTER = 0.2
 """The part of the segments' errors that the richer elements keep, and that need not cancel as the rest did."""
 LIKELY, DOUBT = 1.4, 0.3
 """The true error is 1.4 ± 0.3 times the difference from the richer elements: less where smooth, more at corners."""
-LARGE = 50_000
-"""From this many unknowns, small errors of one sign in very many segments are corrected rather than refined away."""
+SEGMENT_DOUBT = 0.7
+"""The share of the worst segment's error that may outlast that correction. It was at most 0.54 where measured."""
+LARGE = 5000
+"""From this many releases, the segments' small errors of one sign are corrected rather than refined away."""
 AIM = 0.85
 """The share of the tolerance at which an estimated error passes."""
 IN_TIME = 0.35
@@ -124,8 +126,8 @@ def check(plan: Plan, rates: Rates, solver: FullSolver, tolerance: float, before
     unresolved = np.flatnonzero(np.minimum(evaluation.logs, finer.logs) < np.log(RESOLVED))
     offset, correction = abs(float(plan.segments.count @ errors)), np.zeros_like(errors)
     scatter = accuracy.loglik - BEYOND * offset
-    corrected = replace(accuracy, loglik=scatter + DOUBT * offset)
-    if space.size >= LARGE and accuracy.excess(tolerance) > AIM and corrected.excess(tolerance) <= 1:
+    corrected = replace(accuracy, loglik=scatter + DOUBT * offset, segment=SEGMENT_DOUBT * worst + in_time.segment)
+    if plan.segments.count.sum() >= LARGE and accuracy.excess(tolerance) > AIM and corrected.excess(tolerance) <= 1:
         accuracy, correction = corrected, -LIKELY * errors
     loglik = evaluation.loglik + float(plan.segments.count @ correction)
     return Solution(solver, evaluation, richer, errors, unresolved, accuracy, in_time, scatter, correction, loglik)
@@ -159,7 +161,9 @@ def improved(plan: Plan, rates: Rates, solution: Solution, numerics: Numerics, a
     shares = evaluate(plan, solver, rates, weights=_emphasis(plan, solution, numerics.tolerance), gradient=True).shares
     if shares is None:
         return None
-    share = float(np.clip(0.6 / excess, 0.1, 0.5))
+    # In a large problem the sum of the errors falls much faster than they do, so a bold step would overshoot.
+    least = 0.25 if plan.segments.count.sum() >= LARGE else 0.1
+    share = float(np.clip(0.6 / excess, least, 0.5))
     errors = triangle_errors(richer, shares)
     mesh = reduce_error(richer.mesh, errors, share, order=richer.order, max_triangles=numerics.max_triangles)
     return (

@@ -9,7 +9,6 @@ from shapely import box
 from studies import BY_HABITAT, VALUES, small_study
 
 import fem_diffusion as fd
-from fem_diffusion.likelihood import accuracy
 
 
 @pytest.mark.parametrize("case", ["meadows", "beetles", "sorila"])
@@ -41,10 +40,9 @@ def test_the_estimated_error_covers_the_true_one(fine, order):
     assert abs(found["loglik"] - fine.loglik(BY_HABITAT)) <= found["accuracy"]["loglik"] <= 0.2
 
 
-def test_a_large_study_is_corrected_for_the_error_that_its_many_segments_share(monkeypatch, tmp_path):
+def test_a_large_study_is_corrected_for_the_error_that_its_many_segments_share(tmp_path):
     study = small_study(animals=6000, mesh={})
     exact = study.with_mesh(tolerance=0.01).fit()
-    monkeypatch.setattr(accuracy, "LARGE", 0)
     study.fit().save(tmp_path / "fit.h5")
     fit = fd.Fit.load(tmp_path / "fit.h5")
     assert fit._result.correction.any()
