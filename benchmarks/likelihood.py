@@ -20,9 +20,9 @@ def call_seconds(study, calls=CALLS):
     return median, (time.perf_counter() - begun) / calls
 
 
-def with_animals(study, animals):
+def with_animals(study, animals, seed=1):
     """The same field work, simulated with so many marked."""
-    return study.simulate(jittered(0, spread=0), design={"animals": animals}, seed=1)
+    return study.simulate(jittered(0, spread=0), design={"animals": animals}, seed=seed)
 
 
 def run():
@@ -42,10 +42,17 @@ def run():
 
     speedup = statistics.median(cost(1) / cost(2) for _ in range(5))
     ratio = cost(None, True) / cost(None)
-    growth = call_seconds(with_animals(study, 5570), 21)[0] / median
+    crowds = [with_animals(study, 5570, seed) for seed in (1, 2, 3)]
+    growths = [call_seconds(crowd, 21)[0] / call_seconds(study, 21)[0] for crowd in crowds]
+    growth, each = statistics.median(growths), ", ".join(f"{ratio:.1f}" for ratio in growths)
     return [
         *rows,
         Row("Value and gradient", f"{ratio:.1f} values", "≤ 4", ratio <= 4),
         Row("Two threads against one", f"{speedup:.2f} ×", "≥ 1.6 ×", speedup >= 1.6),
-        Row("Ten times the animals on the same map", f"{growth:.1f} × the time", "≤ 3 ×", growth <= 3),
+        Row(
+            "Ten times the animals on the same map",
+            f"{growth:.1f} × the time (three simulated studies: {each})",
+            "≤ 3 ×",
+            growth <= 3,
+        ),
     ]

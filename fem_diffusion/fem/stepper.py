@@ -34,14 +34,14 @@ def factor_shape(space: Space, pairs: int) -> tuple[int, int]:
 class Step:
     """The factors that turn moments f = M w at the start of a step into w at its end.
 
-    `weights[piece]` is k, then k ∫ mu dt, then k ∫ q D dt over the step.
+    `weights[piece]` is k, then k ∫ mu dt, then k ∫ q D dt over the step. `out` may hold the factors.
     """
 
-    def __init__(self, space: Space, weights: np.ndarray, pairs: int = PRECISE) -> None:
+    def __init__(self, space: Space, weights: np.ndarray, pairs: int = PRECISE, out: np.ndarray | None = None) -> None:
         self.space = space
         self.weights = np.ascontiguousarray(weights)
         self.shifts, self.residues = pole_entries(pairs)
-        self.factors = np.empty(factor_shape(space, pairs))
+        self.factors = np.empty(factor_shape(space, pairs)) if out is None else out
         for shifts, values in zip(self.shifts, self.factors, strict=True):
             links, work = np.full((3, space.size), -1, np.int32), aligned(space.size, ldl.WORK)
             ldl.factor(tuple(space.rows), tuple(space.pattern), self.weights, shifts, links, work, values)

@@ -24,11 +24,11 @@ def target_features() -> str:
 
 @cache
 def _stamp() -> str:
-    """A digest of the vector intrinsics and the target CPU.
+    """A digest of all the kernels and the target CPU.
 
     Numba watches only a kernel's own file, and cluster nodes with different CPUs would race on one cache index.
     """
-    source = Path(__file__).with_name("vectors.py").read_bytes()
+    source = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
     target = (numba.config.CPU_NAME, target_features())  # type: ignore[attr-defined]
     return hashlib.sha256(source + repr(target).encode()).hexdigest()[:10]
 

@@ -161,8 +161,9 @@ def improved(plan: Plan, rates: Rates, solution: Solution, numerics: Numerics, a
     shares = evaluate(plan, solver, rates, weights=_emphasis(plan, solution, numerics.tolerance), gradient=True).shares
     if shares is None:
         return None
-    # In a large problem the sum of the errors falls much faster than they do, so a bold step would overshoot.
-    least = 0.25 if plan.segments.count.sum() >= LARGE else 0.1
+    # The sum of very many errors falls faster than they do, so a bold step overshoots. On a big mesh another round
+    # would cost more than that.
+    least = 0.25 if plan.segments.count.sum() >= LARGE and solution.accuracy.unknowns < 15_000 else 0.1
     share = float(np.clip(0.6 / excess, least, 0.5))
     errors = triangle_errors(richer, shares)
     mesh = reduce_error(richer.mesh, errors, share, order=richer.order, max_triangles=numerics.max_triangles)

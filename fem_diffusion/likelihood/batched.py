@@ -25,10 +25,10 @@ class Adjoint(NamedTuple):
 
 
 Reverse = Callable[[np.ndarray], Adjoint]
-Runner = Callable[[Sweep, np.ndarray, np.ndarray, bool], tuple[np.ndarray, Reverse]]
+Runner = Callable[[Sweep, np.ndarray, np.ndarray, bool], tuple[np.ndarray, Reverse | None]]
 """Runs a sweep, given `carry` (steps, pieces), `inject` (steps, pieces, lanes) and whether it will be reversed.
 
-Returns the integral of w over each piece after each step, and the function that takes derivatives in those.
+Returns the integral of w over each piece after each step, and if so the function that takes derivatives in those.
 """
 
 
@@ -74,7 +74,7 @@ class _Group:
         integrals, reverse = run(sweep, c.carry[sweep.stops], inject, gradient)
         read, own = integrals.ravel()[sweep.read_slot], sweep.segments
         self.probability[own] += sweep.sign * np.bincount(sweep.read_segment, read * ends[sweep.read_end], len(own))
-        if not gradient:
+        if not gradient or reverse is None:
             return None
         slope = (sweep.sign * self.weights[own] * floored_log(self.probability[own], self.exponent[own])[1])[
             sweep.read_segment

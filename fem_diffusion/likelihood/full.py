@@ -2,13 +2,13 @@
 
 import threading
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
 from fem_diffusion.fem.space import Space
-from fem_diffusion.fem.stepper import QUICK, Step, factor_shape
+from fem_diffusion.fem.stepper import QUICK, Step, factor_shape, pole_entries
 from fem_diffusion.kernels import products
+from fem_diffusion.kernels.sweep import advance
 from fem_diffusion.kernels.vectors import LANES, POLES, ROW, aligned
 from fem_diffusion.likelihood.batched import Adjoint, Reverse, Runner
 from fem_diffusion.likelihood.sweeps import Sweep
@@ -51,14 +51,36 @@ class FullSolver:
     def runner(self, weights: np.ndarray) -> Runner:
         first, kind = kinds_of(weights)
 
-        def factor(index: int) -> Step:
-            return Step(self.space, weights[first[index], self.space.pieces.habitat], self.pairs)
+        def factor(index: int, out: np.ndarray | None = None) -> Step:
+            return Step(self.space, weights[first[index], self.space.pieces.habitat], self.pairs, out)
 
         common = np.argsort(-np.bincount(kind), kind="stable")[: max(1, FACTOR_BYTES // self._factor_bytes)]
-        held = dict(zip(common, thread_map(factor, common), strict=True))
-        return partial(self._run, lambda move: held.get(kind[move]) or factor(kind[move]), weights.shape[1])
+        factors = np.empty((len(common), *factor_shape(self.space, self.pairs)))
+        held = dict(zip(common, thread_map(lambda i: factor(common[i], factors[i]), range(len(common))), strict=True))
 
-    def _run(
+        def run(sweep: Sweep, carry: np.ndarray, inject: np.ndarray, record: bool) -> tuple[np.ndarray, Reverse | None]:
+            if record or len(common) < len(first):
+                return self._stepwise(
+                    lambda move: held.get(kind[move]) or factor(kind[move]),
+                    weights.shape[1],
+                    sweep,
+                    carry,
+                    inject,
+                    record,
+                )
+            return self._at_once(factors, (np.argsort(common)[kind[sweep.moves]], carry, sweep.keep, inject)), None
+
+        return run
+
+    def _at_once(self, factors: np.ndarray, steps: tuple[np.ndarray, ...]) -> np.ndarray:
+        space, integrals = self.space, np.zeros(steps[-1].shape)
+        w, f, x = _workspace((space.size, LANES), (space.size, LANES), (self.pairs // POLES, space.size, ROW))
+        w[:] = 0
+        residues = pole_entries(self.pairs)[1]
+        advance(tuple(space.rows), tuple(space.pattern), factors, residues, steps, (w, f, x), integrals)
+        return integrals
+
+    def _stepwise(
         self,
         step_of: Callable[[int], Step],
         habitats: int,
