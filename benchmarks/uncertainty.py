@@ -129,8 +129,11 @@ def run():
         warnings.simplefilter("ignore", fd.ResultWarning)
         command("loglik", MEADOWS, "--at", MEADOWS.with_name("values.json"))  # no timing includes compiling
         folder = Path(name)
-        rows = [*bootstrap_meadows(folder), *reduced_evaluation(folder), *sample_meadows(folder)]
-        rows.append(weak_case("beetles", fd.Study.example("beetles"), "B"))
+        for part in (bootstrap_meadows, reduced_evaluation, sample_meadows):
+            yield from part(folder)
+        yield weak_case("beetles", fd.Study.example("beetles"), "B")
         if not SORILA.is_file():
-            return [*rows, Row("`sorila`", "skipped: ../shared is absent", "", None)]
-        return [*rows, weak_case("sorila", fd.Study.load(SORILA), "fixed"), *ridge()]
+            yield Row("`sorila`", "skipped: ../shared is absent", "", None)
+            return
+        yield weak_case("sorila", fd.Study.load(SORILA), "fixed")
+        yield from ridge()
