@@ -8,6 +8,7 @@ from functools import cached_property, partial
 from importlib.metadata import version
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from fem_diffusion._version import __version__
 from fem_diffusion.errors import InputError
@@ -228,4 +229,5 @@ def fit_model(
     if not isinstance(starts, int) or starts < 1 or not isinstance(seed, int) or seed < 0:
         raise InputError(f"starts is {starts!r} and seed {seed!r}. Give whole numbers, from 1 and from 0.")
     problem = Problem(data, name, model, mesh)
-    return finish(problem, list(spread(partial(problem.climb_from, seed), range(starts))))
+    with threadpool_limits(1):  # idle BLAS threads spin, and take the cores from the kernels
+        return finish(problem, list(spread(partial(problem.climb_from, seed), range(starts))))
