@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from fem_diffusion.errors import InputError, require
+from fem_diffusion.errors import InputError
 from fem_diffusion.inference import quantities
 from fem_diffusion.inference.information import Z95
 from fem_diffusion.inference.quantities import Quantity
@@ -32,15 +32,6 @@ MOST_PAIRS = 4
 _MOST_LEVELS, _MOST_DRAWS = 30, 2000
 
 
-def _log_axis(axis: Any, limits: tuple[float, float]) -> None:
-    """Plain numbers on a log axis, as many as its range has room for."""
-    ticker, decades = require("matplotlib.ticker", "plot"), np.log10(limits[1] / limits[0])
-    steps = (1,) if decades > 2.5 else (1, 3) if decades > 1.5 else (1, 2, 5)
-    axis.set_major_locator(ticker.MaxNLocator(4) if decades < 0.8 else ticker.LogLocator(subs=steps, numticks=7))
-    axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: figure(value, 3)))
-    axis.set_minor_locator(ticker.NullLocator())
-
-
 def plot_estimates(rows: Rows, time_unit: str) -> "Figure":
     """A panel for each parameter. A line runs to the edge on the side where an interval has no limit."""
     rows = [row for row in rows if row["estimate"] is not None]
@@ -62,7 +53,7 @@ def plot_estimates(rows: Rows, time_unit: str) -> "Figure":
             ax.plot(row["estimate"], y, **style.points(0), markerfacecolor=style.BLUE if bounded else "white")
         style.axes(ax).set(xscale="linear" if name == "p" else "log", xlim=limits, ylim=(len(own) - 0.4, -0.6))
         if name != "p":
-            _log_axis(ax.xaxis, limits)
+            style.log_ticks(ax.xaxis, limits)
         style.name_ticks(ax.yaxis, [levels(row["where"]) or "all" for row in own], most=_MOST_LEVELS, length=40)
         unit = quantities.unit(name, time_unit)
         ax.set_title(f"{MEANINGS[name]}, {name}" + (f" ({unit})" if unit else ""), loc="left", fontsize="medium")
@@ -125,8 +116,8 @@ def _trade_off(ax: "Axes", result: FitResult, D: Quantity, k: Quantity, thetas: 
     y, unit = np.exp([low[1], high[1]]), quantities.unit("D", result.data.records.unit)
     ax.set(xscale="log", yscale="log", xlim=x, ylim=y)
     ax.set(xlabel=f"{style.plain(D.label, 50)} ({unit})", ylabel=style.plain(k.label, 50))
-    _log_axis(ax.xaxis, tuple(x))
-    _log_axis(ax.yaxis, tuple(y))
+    style.log_ticks(ax.xaxis, tuple(x))
+    style.log_ticks(ax.yaxis, tuple(y))
     ax.legend(frameon=False, fontsize="small", loc="upper right")
 
 
@@ -142,7 +133,7 @@ def plot_profile(points: pd.DataFrame, best: float) -> "Figure":
         ax.axhline(-(Z95**2) / 2, color=style.RED, linestyle="--", linewidth=1)
         ax.plot(rows["value"], rows["loglik"] - best, marker="o", markersize=3, **style.line(0))
         ax.set(xscale="log", ylim=(-4, 0.3), xlabel=style.plain(label), ylabel="" if i % 3 else "Log-likelihood")
-        _log_axis(ax.xaxis, ax.get_xlim())
+        style.log_ticks(ax.xaxis, ax.get_xlim())
         ax.tick_params(labelsize="small")
     return drawn
 

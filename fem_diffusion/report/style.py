@@ -4,10 +4,12 @@ Colour never carries a meaning alone: each series has its own dashes and marker 
 Matplotlib's global settings.
 """
 
+import math
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from fem_diffusion import text
 from fem_diffusion.errors import InputError, require
 from fem_diffusion.files import atomic, check_writable
 
@@ -63,9 +65,9 @@ def figure_of(ax: "Axes") -> "Figure":
     return ax.figure.figure
 
 
-def plain(text: object, most: int = 40) -> str:
+def plain(label: object, most: int = 40) -> str:
     """A user's name as a label: shortened, and never read as mathematics or, for a leading _, left out of a legend."""
-    name = str(text)
+    name = str(label)
     name = name if len(name) <= most else name[: most - 1] + "…"
     return " " * name.startswith("_") + name.replace("$", r"\$")
 
@@ -75,6 +77,15 @@ def name_ticks(axis: Any, names: Any, *, most: int = 40, length: int = 20, **opt
     every = -(-len(names) // most)
     labels = [plain(name, length) for name in names][::every]
     axis.set_ticks(range(0, len(names), every), labels, fontsize="small", **options)
+
+
+def log_ticks(axis: Any, limits: tuple[float, float]) -> None:
+    """Plain numbers on a log axis, as many as its range has room for."""
+    ticker, decades = require("matplotlib.ticker", "plot"), math.log10(limits[1] / limits[0])
+    steps = (1,) if decades > 2.5 else (1, 3) if decades > 1.5 else (1, 2, 5)
+    axis.set_major_locator(ticker.MaxNLocator(4) if decades < 0.8 else ticker.LogLocator(subs=steps, numticks=7))
+    axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: text.figure(value, 3)))
+    axis.set_minor_locator(ticker.NullLocator())
 
 
 def check_picture(path: str | os.PathLike[str]) -> None:

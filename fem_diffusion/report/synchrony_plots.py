@@ -53,7 +53,7 @@ def plot_scale(fit: SynchronyFit, *, ax: "Axes | None" = None) -> "Figure":
         ax.axvline(fit.scale / unit, label=f"Estimate, {figure(fit.scale / unit, 3)}", **style.line(1))
         ax.legend(frameon=False)
     ax.set(xscale="log", xlabel=label.replace("Distance", "Scale"), ylabel="Replicates", title="Bootstrap of the scale")
-    ax.xaxis.set_major_formatter(lambda value, _: figure(value))
+    style.log_ticks(ax.xaxis, ax.get_xlim())
     return style.figure_of(ax)
 
 
