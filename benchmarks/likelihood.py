@@ -45,6 +45,8 @@ def run():
     crowds = [with_animals(study, 5570, seed) for seed in (1, 2, 3)]
     growths = [call_seconds(crowd, 21)[0] / call_seconds(study, 21)[0] for crowd in crowds]
     growth, each = statistics.median(growths), ", ".join(f"{ratio:.1f}" for ratio in growths)
+    _, crowd_rates, crowd_plan, _ = crowds[0]._solve(resolve_given(jittered(0, spread=0), study._data.landscape))
+    on_one_mesh = seconds(lambda _: evaluate(crowd_plan, solution.solver, crowd_rates), 21) / cost(None)
     return [
         *rows,
         Row("Value and gradient", f"{ratio:.1f} values", "≤ 4", ratio <= 4),
@@ -55,4 +57,5 @@ def run():
             "≤ 3 ×",
             growth <= 3,
         ),
+        Row("the first of them, on the mesh of `meadows`", f"{on_one_mesh:.1f} × the time", "", None),
     ]

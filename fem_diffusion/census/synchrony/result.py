@@ -71,7 +71,7 @@ class SynchronyFit(CensusResult):
         at = numbers("distance", distance)[..., None]
         rho0, rho_inf, scale = self.replicates[["rho0", "rho_inf", "scale"]].to_numpy().T
         curves = correlation(at, rho0, rho_inf, scale, self.shape)
-        return np.quantile(curves, numbers("quantiles", quantiles, 0, 1), axis=-1)
+        return np.quantile(curves, numbers("quantiles", quantiles, 0, 1), axis=-1, method="weibull")
 
     def _need_curve(self) -> None:
         if self.rho0 is None:
