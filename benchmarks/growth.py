@@ -41,6 +41,8 @@ if __name__ == "__main__":
         style.axes(ax).loglog(x, y, marker="o", label="measured", **style.line(0))
         ax.loglog(x, y[0] * x / x[0], ":", color=style.GREY, label="in proportion")
         ax.set(xlabel=name.capitalize(), ylabel="Seconds for one likelihood")
+        style.log_ticks(ax.xaxis, ax.get_xlim())
         ax.label_outer()
+    style.log_ticks(ax.yaxis, ax.get_ylim())
     ax.legend(frameon=False)
     style.save(drawn, FIGURE, dpi=130)

@@ -163,7 +163,7 @@ def improved(plan: Plan, rates: Rates, solution: Solution, numerics: Numerics, a
         return None
     # The sum of very many errors falls faster than they do, so a bold step overshoots. On a big mesh another round
     # would cost more than that.
-    least = 0.25 if plan.segments.count.sum() >= LARGE and solution.accuracy.unknowns < 15_000 else 0.1
+    least = 0.45 if plan.segments.count.sum() >= LARGE and solution.accuracy.unknowns < 15_000 else 0.1
     share = float(np.clip(0.6 / excess, least, 0.5))
     errors = triangle_errors(richer, shares)
     mesh = reduce_error(richer.mesh, errors, share, order=richer.order, max_triangles=numerics.max_triangles)
