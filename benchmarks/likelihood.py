@@ -6,8 +6,9 @@ import time
 import fem_diffusion as fd
 from benchmarks.baselines import baseline_seconds, jittered
 from benchmarks.harness import Row, seconds
-from fem_diffusion.inference.given import resolve_given
+from fem_diffusion.inference.given import lay_out, resolve_given
 from fem_diffusion.likelihood.batched import evaluate
+from fem_diffusion.likelihood.plan import Plan
 
 CALLS = 41
 
@@ -34,7 +35,8 @@ def run():
         job = f"against baseline {number}, which takes {baseline_seconds(number):.1f} s"
         rows.append(Row(job, f"{gain:.0f} × faster", f"≥ {least} ×", gain >= least))
 
-    _, rates, plan, solution = study._solve(resolve_given(jittered(0, spread=0), study._data.landscape))
+    given = resolve_given(jittered(0, spread=0), study._data.landscape)
+    _, rates, plan, solution = study._solve(given)
 
     def cost(threads, gradient=False):
         fd.set_threads(threads)
@@ -45,7 +47,8 @@ def run():
     crowds = [with_animals(study, 5570, seed) for seed in (1, 2, 3)]
     growths = [call_seconds(crowd, 21)[0] / call_seconds(study, 21)[0] for crowd in crowds]
     growth, each = statistics.median(growths), ", ".join(f"{ratio:.1f}" for ratio in growths)
-    _, crowd_rates, crowd_plan, _ = crowds[0]._solve(resolve_given(jittered(0, spread=0), study._data.landscape))
+    layout, crowd_rates = lay_out(crowds[0]._data, given)
+    crowd_plan = Plan(crowds[0]._data, layout, solution.solver.space.pieces)
     on_one_mesh = seconds(lambda _: evaluate(crowd_plan, solution.solver, crowd_rates), 21) / cost(None)
     return [
         *rows,

@@ -8,11 +8,11 @@ from functools import cached_property, partial
 from importlib.metadata import version
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from fem_diffusion._version import __version__
 from fem_diffusion.errors import InputError
 from fem_diffusion.fem.space import Space
+from fem_diffusion.inference.batch.tasks import one_blas_thread
 from fem_diffusion.inference.chart import Chart
 from fem_diffusion.inference.guided import guided_climb
 from fem_diffusion.inference.information import Information, diagnose
@@ -229,5 +229,5 @@ def fit_model(
     if not isinstance(starts, int) or starts < 1 or not isinstance(seed, int) or seed < 0:
         raise InputError(f"starts is {starts!r} and seed {seed!r}. Give whole numbers, from 1 and from 0.")
     problem = Problem(data, name, model, mesh)
-    with threadpool_limits(1):  # idle BLAS threads spin, and take the cores from the kernels
+    with one_blas_thread():  # idle BLAS threads spin, and take the cores from the kernels
         return finish(problem, list(spread(partial(problem.climb_from, seed), range(starts))))
