@@ -33,6 +33,10 @@ def test_the_spread_is_what_theory_gives():
         assert fit.intervals[name][0] < getattr(fit, name) < (fit.intervals[name][1] or np.inf)
 
 
+def test_the_limits_of_the_correlation_at_no_distance_are_those_of_rho0(whole):
+    assert whole.correlation_quantiles(0).tolist() == pytest.approx(whole.intervals["rho0"])
+
+
 def test_the_seed_decides_the_replicates(data, whole):
     assert len(whole.replicates) == len(whole.without_covariates.replicates) == 50
     pd.testing.assert_frame_equal(fitted(data, replicates=10, seed=7).replicates, whole.replicates[:10])
