@@ -1,11 +1,15 @@
 """The field records: who was caught where and when, and what was searched."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 
 import pandas as pd
 
 from fem_diffusion.errors import InputError
+
+
+def _no_rows(**kinds: type) -> pd.DataFrame:
+    return pd.DataFrame({name: pd.Series(dtype=kind) for name, kind in kinds.items()})
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,8 +23,12 @@ class Records:
     captures: pd.DataFrame
     """`individual, time, site, released`, sorted by individual, then time.
 
-    An animal has one row a time at most, each row has its search, a recapture's search has effort above 0, and only
-    an animal's last row can have `released` false.
+    An animal has one row a time at most, and only its last row can have `released` false. Its first row is a release,
+    which may be at any time. Each later row has, at its site and time, a search or the end of a trap's opening, with
+    effort above 0.
+
+    A study with exact positions has the columns `x, y` too, in the landscape's metres. A row where they are NaN stands
+    for its whole site, as does every catch in a trap. A first row with a position outside every site has the site None.
     """
     individuals: pd.DataFrame
     """Covariates, indexed by individual, in the order of `captures`."""
@@ -30,11 +38,22 @@ class Records:
     """`time, activity` and covariates, sorted by time. A row holds for one day, or until the next row if sooner."""
     origin: datetime | None = None
     """The midnight that is time 0, where the tables hold dates."""
+    traps: pd.DataFrame = field(default_factory=lambda: _no_rows(site=object, start=float, end=float, effort=float))
+    """`site, start, end, effort` and covariates, sorted by start. A site's openings do not overlap."""
+    position_error: float | None = None
+    """The standard deviation of a position, in metres. Without it only a batch's release has a position, a point."""
+    batches: bool = False
+    """Whether the marks were shared by batches. Each animal is then listed singly, with the covariate `batch`: its
+    first row is the batch's release, and its second, if it was caught, has `released` false."""
+    encounters: pd.DataFrame = field(default_factory=lambda: _no_rows(time=float, site=object, count=float))
+    """`time, site, count` of animals that were caught and not marked."""
+    time_unit: str | None = None
+    """The name of one unit of time, in the singular, where the study gives it."""
 
     @property
     def unit(self) -> str:
         """The name of one unit of time."""
-        return "day" if self.origin is not None else "time unit"
+        return "day" if self.origin is not None else self.time_unit or "time unit"
 
     def label(self, time: float) -> str | int | float:
         """A time as the user wrote it: an ISO date, a date and time, or a number."""
