@@ -3,7 +3,7 @@
 import math
 
 from benchmarks.harness import Row
-from fem_diffusion.inference.batch import BatchOptions, spread
+from fem_diffusion.batch import BatchOptions, spread
 from fem_diffusion.text import figure
 from scripts.census.engen import TRUTH, recovery
 

@@ -15,6 +15,7 @@ STAGES = [
     "kernels",
     "fem",
     "likelihood",
+    "batch",
     "inference",
     "predict",
     "census",

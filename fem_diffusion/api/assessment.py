@@ -13,8 +13,8 @@ from fem_diffusion.api import simulation
 from fem_diffusion.api.base import FitBase, StudyBase
 from fem_diffusion.api.designs import Designs, read_candidates
 from fem_diffusion.api.goodness import PARAMETRIC, SIMULATIONS, GoodnessOfFit, ParametricBootstrap
+from fem_diffusion.batch import BatchOptions, digest, run_batch, whole
 from fem_diffusion.errors import InputError, warn
-from fem_diffusion.inference.batch import BatchOptions, digest, run_batch, whole
 from fem_diffusion.inference.given import resolve_given
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.inference.source import identity

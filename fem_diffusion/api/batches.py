@@ -10,9 +10,9 @@ from fem_diffusion.api.comparison import Comparison, StudyFits
 from fem_diffusion.api.intervals import Bootstrap, Posterior, Profile
 from fem_diffusion.api.study import Study
 from fem_diffusion.api.uncertainty import Running
+from fem_diffusion.batch import Batch, BatchOptions, merge_files
+from fem_diffusion.batch.store import read_batch
 from fem_diffusion.errors import InputError, warn
-from fem_diffusion.inference.batch import Batch, BatchOptions, merge_files
-from fem_diffusion.inference.batch.store import read_batch
 from fem_diffusion.inference.chains import write_chains
 from fem_diffusion.inference.many import Entry, fit_entries
 from fem_diffusion.inference.source import SAME_FIT

@@ -11,10 +11,10 @@ import pandas as pd
 
 from fem_diffusion import hdf5
 from fem_diffusion.api.estimates import Estimates
+from fem_diffusion.batch import Outcomes
+from fem_diffusion.batch.store import read_batch
 from fem_diffusion.errors import InputError, suggest
 from fem_diffusion.inference import quantities
-from fem_diffusion.inference.batch import Outcomes
-from fem_diffusion.inference.batch.store import read_batch
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.inference.storage import read_fit
 from fem_diffusion.predict.goodness import Assessment

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from fem_diffusion.api.estimates import Estimates
+from fem_diffusion.batch import Outcomes
 from fem_diffusion.inference import bootstrap, chains, profile, quantities
-from fem_diffusion.inference.batch import Outcomes
 from fem_diffusion.inference.posterior import optional
 from fem_diffusion.inference.quantities import Quantity
 from fem_diffusion.inference.result import FitResult

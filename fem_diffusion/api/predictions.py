@@ -9,8 +9,8 @@ from fem_diffusion import hdf5
 from fem_diffusion.api.base import FitBase, StudyBase
 from fem_diffusion.api.intervals import Bootstrap, Posterior
 from fem_diffusion.api.predicting import Prediction
+from fem_diffusion.batch.store import read_batch
 from fem_diffusion.errors import InputError
-from fem_diffusion.inference.batch.store import read_batch
 from fem_diffusion.inference.draws import load_draws
 from fem_diffusion.inference.given import resolve_given
 from fem_diffusion.inference.result import FitResult

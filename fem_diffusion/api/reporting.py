@@ -13,10 +13,10 @@ import numpy as np
 from fem_diffusion import hdf5
 from fem_diffusion.api.batches import load_results
 from fem_diffusion.api.goodness import PARAMETRIC, ParametricBootstrap
+from fem_diffusion.batch import whole
 from fem_diffusion.errors import InputError, ResultWarning, suggest
 from fem_diffusion.files import atomic, check_writable
 from fem_diffusion.inference import compare
-from fem_diffusion.inference.batch import whole
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.predict.setting import MOVEMENT, horizon
 from fem_diffusion.report import fit_plots, page

@@ -16,8 +16,8 @@ from fem_diffusion.api.fit import Fit
 from fem_diffusion.api.likelihood import StudyLikelihood
 from fem_diffusion.api.predictions import StudyPredictions
 from fem_diffusion.api.uncertainty import StudyUncertainty
+from fem_diffusion.batch import BatchOptions, spread
 from fem_diffusion.errors import InputError, warn
-from fem_diffusion.inference.batch import BatchOptions, spread
 from fem_diffusion.inference.fit import fit_model
 from fem_diffusion.inference.given import resolve_given
 from fem_diffusion.inference.priors import study_priors

@@ -11,8 +11,8 @@ from typing import Any, TypedDict, Unpack
 from fem_diffusion.api.base import FitBase, StudyBase
 from fem_diffusion.api.comparison import Comparison
 from fem_diffusion.api.intervals import Bootstrap, Posterior, Profile
+from fem_diffusion.batch import BatchOptions
 from fem_diffusion.errors import warn
-from fem_diffusion.inference.batch import BatchOptions
 from fem_diffusion.inference.bootstrap import run_bootstrap
 from fem_diffusion.inference.fit import fit_model
 from fem_diffusion.inference.many import Entry, fit_entries

@@ -148,7 +148,7 @@ def tracks(args: argparse.Namespace) -> None:
 
 
 def gof(args: argparse.Namespace) -> None:
-    from fem_diffusion.inference.batch import BatchOptions, whole
+    from fem_diffusion.batch import BatchOptions, whole
 
     _check_outputs(args.plot)
     running = batch_keywords(args)

@@ -22,6 +22,6 @@ def batch_keywords(args: argparse.Namespace) -> dict[str, Any]:
 
 def batch_options(args: argparse.Namespace) -> Any:
     """Those options, as a `BatchOptions`."""
-    from fem_diffusion.inference.batch import BatchOptions
+    from fem_diffusion.batch import BatchOptions
 
     return BatchOptions(**batch_keywords(args))

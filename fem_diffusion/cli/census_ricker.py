@@ -77,7 +77,7 @@ def _builder(args: argparse.Namespace) -> Callable[..., Any]:
 def _run(args: argparse.Namespace) -> Any:
     import numpy as np
 
-    from fem_diffusion.inference.batch import whole
+    from fem_diffusion.batch import whole
 
     given = {name: got if len(got) > 1 else got[0] for name in _BY_PATCH if (got := getattr(args, name))}
     needed = ("r", "density") if args.link else ("rule", "r", "intensity")

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri
 
+from fem_diffusion.batch import Batch, BatchOptions, Outcomes, run_batch, whole
 from fem_diffusion.errors import InputError, listing
-from fem_diffusion.inference.batch import Batch, BatchOptions, Outcomes, run_batch, whole
 from fem_diffusion.inference.quantities import Quantity
 from fem_diffusion.inference.refit import Refitter
 from fem_diffusion.inference.result import FitResult

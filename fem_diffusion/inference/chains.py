@@ -5,9 +5,9 @@ from typing import Any
 import h5py
 import numpy as np
 
+from fem_diffusion.batch import Outcomes
 from fem_diffusion.errors import listing
 from fem_diffusion.inference import quantities
-from fem_diffusion.inference.batch import Outcomes
 from fem_diffusion.inference.quantities import Quantity
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.study.design import Design

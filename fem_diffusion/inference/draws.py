@@ -5,8 +5,8 @@ import os
 import numpy as np
 
 from fem_diffusion import hdf5
+from fem_diffusion.batch.store import read_batch
 from fem_diffusion.errors import InputError
-from fem_diffusion.inference.batch.store import read_batch
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.inference.storage import read_fit
 

@@ -10,9 +10,9 @@ from importlib.metadata import version
 import numpy as np
 
 from fem_diffusion._version import __version__
+from fem_diffusion.batch.tasks import one_blas_thread
 from fem_diffusion.errors import InputError
 from fem_diffusion.fem.space import Space
-from fem_diffusion.inference.batch.tasks import one_blas_thread
 from fem_diffusion.inference.chart import Chart
 from fem_diffusion.inference.guided import guided_climb
 from fem_diffusion.inference.information import Information, diagnose

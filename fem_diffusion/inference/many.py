@@ -8,8 +8,8 @@ from typing import Any
 import h5py
 import numpy as np
 
+from fem_diffusion.batch import Batch, BatchOptions, Outcomes, digest, whole
 from fem_diffusion.errors import InputError
-from fem_diffusion.inference.batch import Batch, BatchOptions, Outcomes, digest, whole
 from fem_diffusion.inference.fit import fit_model
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.inference.source import identity

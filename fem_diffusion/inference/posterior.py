@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize
 
+from fem_diffusion.batch import BatchOptions, Outcomes, whole
 from fem_diffusion.errors import InputError, require
-from fem_diffusion.inference.batch import BatchOptions, Outcomes, whole
 from fem_diffusion.inference.chains import STATS, write_chains
 from fem_diffusion.inference.priors import Priors
 from fem_diffusion.inference.refit import Refitter

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fem_diffusion.batch import BatchOptions, Outcomes
 from fem_diffusion.errors import InputError, listing, suggest
 from fem_diffusion.inference import quantities
-from fem_diffusion.inference.batch import BatchOptions, Outcomes
 from fem_diffusion.inference.information import Z95
 from fem_diffusion.inference.quantities import Quantity
 from fem_diffusion.inference.refit import Refitter

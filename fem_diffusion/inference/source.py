@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+from fem_diffusion.batch import Batch, BatchOptions, digest
 from fem_diffusion.errors import InputError
-from fem_diffusion.inference.batch import Batch, BatchOptions, digest
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.inference.storage import fingerprint, read_fit, write_fit, write_json
 from fem_diffusion.study.data import Model, StudyData

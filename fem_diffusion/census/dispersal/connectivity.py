@@ -7,9 +7,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fem_diffusion.batch import whole
 from fem_diffusion.census.dispersal.options import between, choice, numbers
 from fem_diffusion.errors import InputError, listing, suggest
-from fem_diffusion.inference.batch import whole
 
 MOST_PATCHES = 2_000
 KERNELS = ("exponential", "gaussian", "neighbours")

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fem_diffusion import text
+from fem_diffusion.batch import BatchOptions
 from fem_diffusion.census.counts import Counts, read_counts
 from fem_diffusion.census.dispersal import checks
 from fem_diffusion.census.dispersal.connectivity import Connectivity
@@ -22,7 +23,6 @@ from fem_diffusion.census.dispersal.replicates import (
 from fem_diffusion.census.dispersal.series import prepare
 from fem_diffusion.census.results import CensusResult
 from fem_diffusion.errors import warn
-from fem_diffusion.inference.batch import BatchOptions
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from fem_diffusion import limits, text
+from fem_diffusion.batch import BatchOptions, whole
 from fem_diffusion.census.dispersal.modes import Estimator, Modes, autoregress
 from fem_diffusion.census.dispersal.options import between, choice, numbers
 from fem_diffusion.census.dispersal.replicates import interval, replicate
@@ -16,7 +17,6 @@ from fem_diffusion.census.dispersal.simulate import checked_rates, noise_root
 from fem_diffusion.census.dispersal.sources import resolve_connectivity
 from fem_diffusion.census.results import CensusResult
 from fem_diffusion.errors import InputError
-from fem_diffusion.inference.batch import BatchOptions, whole
 
 
 @dataclass(frozen=True, eq=False, repr=False)

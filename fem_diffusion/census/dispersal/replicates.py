@@ -7,9 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from fem_diffusion.batch import BatchOptions, run_batch, whole
 from fem_diffusion.census.dispersal.modes import Estimator, Line, autoregress
 from fem_diffusion.errors import InputError
-from fem_diffusion.inference.batch import BatchOptions, run_batch, whole
 
 METHODS = ("bootstrap", "monte-carlo")
 MOST_REPLICATES = 1_000_000

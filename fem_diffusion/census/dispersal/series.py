@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from fem_diffusion.batch import whole
 from fem_diffusion.census.counts import Counts
 from fem_diffusion.census.dispersal.connectivity import Connectivity
 from fem_diffusion.census.dispersal.modes import Estimator, Modes
 from fem_diffusion.census.dispersal.options import choice
 from fem_diffusion.census.dispersal.sources import resolve_connectivity
 from fem_diffusion.errors import InputError, listing
-from fem_diffusion.inference.batch import whole
 from fem_diffusion.readers.findings import counted, quoted
 
 CENTRES = ("site", "overall")

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fem_diffusion import text
+from fem_diffusion.batch import BatchOptions, whole
 from fem_diffusion.census.counts import read_counts
 from fem_diffusion.census.dispersal import checks
 from fem_diffusion.census.dispersal.connectivity import Connectivity
@@ -24,7 +25,6 @@ from fem_diffusion.census.dispersal.replicates import (
 from fem_diffusion.census.dispersal.series import Series, prepare
 from fem_diffusion.census.results import CensusResult
 from fem_diffusion.errors import InputError, warn
-from fem_diffusion.inference.batch import BatchOptions, whole
 
 MOST_DEGREE = 3
 

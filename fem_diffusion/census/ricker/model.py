@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fem_diffusion.batch import BatchOptions, spread, whole
 from fem_diffusion.census.ricker.matrix import read_matrix
 from fem_diffusion.census.ricker.orbit import Attractor, Orbit
 from fem_diffusion.census.ricker.outcomes import Bifurcation, RickerRun
 from fem_diffusion.errors import InputError, listing, suggest, warn
-from fem_diffusion.inference.batch import BatchOptions, spread, whole
 from fem_diffusion.kernels.ricker import DIFFERENCE, FRACTION, NUMBER, SIGMOID
 from fem_diffusion.threads import thread_map
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fem_diffusion.batch import Batch, BatchOptions, digest, whole
 from fem_diffusion.census.counts import read_counts
 from fem_diffusion.census.results import check_result_path
 from fem_diffusion.census.synchrony.bootstrap import Draws, run_bootstrap
@@ -18,7 +19,6 @@ from fem_diffusion.census.synchrony.sites import read_distances
 from fem_diffusion.census.synchrony.steps import Messages, Steps, usable_steps
 from fem_diffusion.census.synchrony.theory import check_shape
 from fem_diffusion.errors import InputError, warn
-from fem_diffusion.inference.batch import Batch, BatchOptions, digest, whole
 from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.tables import TABLE_KEYS
 

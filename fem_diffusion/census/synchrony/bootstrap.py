@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from fem_diffusion.batch import Batch
 from fem_diffusion.census.synchrony.joint import Correlation, Profile, Residuals
 from fem_diffusion.census.synchrony.local import Dynamics, LocalFits, fit_local
 from fem_diffusion.census.synchrony.steps import Steps
 from fem_diffusion.census.synchrony.theory import correlation
 from fem_diffusion.errors import InputError
-from fem_diffusion.inference.batch import Batch
 
 CHUNK = 20
 """Replicates to a task. It is fixed, so that a seed gives the same replicates with any number of workers."""

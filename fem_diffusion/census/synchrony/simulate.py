@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from fem_diffusion.batch import whole
 from fem_diffusion.census.counts import Counts
 from fem_diffusion.census.synchrony.bootstrap import next_sizes, noise_factor
 from fem_diffusion.census.synchrony.local import Dynamics
@@ -12,7 +13,6 @@ from fem_diffusion.census.synchrony.sites import read_distances
 from fem_diffusion.census.synchrony.steps import by_site
 from fem_diffusion.census.synchrony.theory import check_shape, numbers
 from fem_diffusion.errors import InputError, listing
-from fem_diffusion.inference.batch import whole
 
 
 def simulate_synchrony(

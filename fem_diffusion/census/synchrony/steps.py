@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from fem_diffusion.batch import whole
 from fem_diffusion.census.counts import Counts
 from fem_diffusion.census.synchrony.covariates import Covariates
 from fem_diffusion.census.synchrony.theory import numbers
 from fem_diffusion.errors import InputError, listing
-from fem_diffusion.inference.batch import whole
 from fem_diffusion.readers.findings import counted, quoted
 
 _PAPER_STEPS = 14

@@ -14,8 +14,8 @@ import pytest
 from batch_tasks import draw, fatal, whereabouts
 
 from fem_diffusion import InputError, hdf5
-from fem_diffusion.inference.batch import Batch, BatchOptions, lock, merge_files, run_batch, runner, spread
-from fem_diffusion.inference.batch.store import read_batch
+from fem_diffusion.batch import Batch, BatchOptions, lock, merge_files, run_batch, runner, spread
+from fem_diffusion.batch.store import read_batch
 from fem_diffusion.threads import cores, thread_count
 
 
@@ -66,7 +66,7 @@ def test_a_long_job_in_a_script_without_a_main_guard_uses_the_cores(tmp_path):
     (tmp_path / "seen").mkdir()
     (tmp_path / "script.py").write_text(
         "from functools import partial\nfrom batch_tasks import until_shared\n"
-        "from fem_diffusion.inference.batch import BatchOptions, run_batch\nprint('once')\n"
+        "from fem_diffusion.batch import BatchOptions, run_batch\nprint('once')\n"
         "found = run_batch(partial(until_shared, 'seen'), 2000, seed=0, kind='trial', options=BatchOptions())\n"
         "print(len(found.values), len(set(found.stack('pid'))))"
     )

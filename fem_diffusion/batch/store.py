@@ -12,9 +12,9 @@ import h5py
 import numpy as np
 
 from fem_diffusion import hdf5
+from fem_diffusion.batch.lock import only_writer
+from fem_diffusion.batch.tasks import Outcomes
 from fem_diffusion.errors import InputError
-from fem_diffusion.inference.batch.lock import only_writer
-from fem_diffusion.inference.batch.tasks import Outcomes
 
 Path = str | os.PathLike[str]
 

@@ -13,8 +13,8 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from fem_diffusion._version import __version__
+from fem_diffusion.batch.tasks import DIED, Finished, Task, run_tasks
 from fem_diffusion.errors import InputError, require
-from fem_diffusion.inference.batch.tasks import DIED, Finished, Task, run_tasks
 from fem_diffusion.threads import set_threads
 
 log = logging.getLogger(__name__)

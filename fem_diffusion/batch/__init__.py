@@ -12,9 +12,9 @@ sent once to each worker. `rng` depends on `seed` and `index` alone. A task that
 `Batch` is the same in steps, for a job with several rounds. `spread(options)` is a `map`.
 """
 
-from fem_diffusion.inference.batch.options import BatchOptions, whole
-from fem_diffusion.inference.batch.runner import Batch, run_batch, spread
-from fem_diffusion.inference.batch.store import digest, merge_files
-from fem_diffusion.inference.batch.tasks import Outcomes, Task
+from fem_diffusion.batch.options import BatchOptions, whole
+from fem_diffusion.batch.runner import Batch, run_batch, spread
+from fem_diffusion.batch.store import digest, merge_files
+from fem_diffusion.batch.tasks import Outcomes, Task
 
 __all__ = ["Batch", "BatchOptions", "Outcomes", "Task", "digest", "merge_files", "run_batch", "spread", "whole"]

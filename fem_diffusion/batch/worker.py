@@ -12,7 +12,7 @@ import sys
 import threading
 from typing import Any
 
-from fem_diffusion.inference.batch.tasks import Finished, run_tasks
+from fem_diffusion.batch.tasks import Finished, run_tasks
 from fem_diffusion.threads import VARIABLE
 
 _START = f"import signal; signal.signal(signal.SIGINT, signal.SIG_IGN); from {__name__} import serve; serve()"

@@ -7,8 +7,8 @@ import time
 from collections import Counter, deque
 from collections.abc import Callable
 
-from fem_diffusion.inference.batch.tasks import DIED, Finished, Task, run_tasks
-from fem_diffusion.inference.batch.worker import LOST, Worker
+from fem_diffusion.batch.tasks import DIED, Finished, Task, run_tasks
+from fem_diffusion.batch.worker import LOST, Worker
 from fem_diffusion.threads import set_threads, thread_count
 
 log = logging.getLogger(__name__)

@@ -11,13 +11,13 @@ from typing import Any, Self
 
 import h5py
 
+from fem_diffusion.batch.cluster import connected, run_on_dask
+from fem_diffusion.batch.local import run_locally
+from fem_diffusion.batch.lock import only_writer
+from fem_diffusion.batch.options import BatchOptions, whole
+from fem_diffusion.batch.store import Job, Store
+from fem_diffusion.batch.tasks import Finished, Outcomes, Task, one_blas_thread
 from fem_diffusion.errors import InputError
-from fem_diffusion.inference.batch.cluster import connected, run_on_dask
-from fem_diffusion.inference.batch.local import run_locally
-from fem_diffusion.inference.batch.lock import only_writer
-from fem_diffusion.inference.batch.options import BatchOptions, whole
-from fem_diffusion.inference.batch.store import Job, Store
-from fem_diffusion.inference.batch.tasks import Finished, Outcomes, Task, one_blas_thread
 
 log = logging.getLogger(__name__)
 

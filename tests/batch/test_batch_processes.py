@@ -15,8 +15,8 @@ import pytest
 
 import fem_diffusion
 from fem_diffusion import InputError, hdf5
+from fem_diffusion.batch.store import read_batch
 from fem_diffusion.cli import main
-from fem_diffusion.inference.batch.store import read_batch
 from fem_diffusion.inference.draws import load_draws
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_diffusion.ResultWarning")
