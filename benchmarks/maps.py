@@ -15,7 +15,7 @@ import shapely
 from scipy.ndimage import gaussian_filter
 
 from benchmarks.harness import Row
-from fem_diffusion.readers.maps import read_landscape
+from fem_diffusion.readers.maps.landscape import read_landscape
 
 TARGET = 12
 VERTICES = 15_000

@@ -9,6 +9,7 @@ import fem_diffusion
 
 PACKAGE = Path(fem_diffusion.__file__).parent
 STAGES = [
+    "geometry",
     "study",
     "readers",
     "mesh",

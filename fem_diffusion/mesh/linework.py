@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import shapely
 
-from fem_diffusion.readers.maps import planar
-from fem_diffusion.readers.maps.mosaic import Mosaic
-from fem_diffusion.readers.maps.planar import Floats, Ints, Shapes
+from fem_diffusion.geometry import planar
+from fem_diffusion.geometry.mosaic import Mosaic
+from fem_diffusion.geometry.planar import Floats, Ints, Shapes
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,10 +12,10 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from fem_diffusion.errors import InputError
+from fem_diffusion.geometry import planar
+from fem_diffusion.geometry.planar import Floats, Ints
 from fem_diffusion.mesh.linework import Linework, linework
 from fem_diffusion.mesh.mesh import Mesh
-from fem_diffusion.readers.maps import planar
-from fem_diffusion.readers.maps.planar import Floats, Ints
 from fem_diffusion.study.landscape import Landscape
 
 _ANGLES = (22, 15, 8, 3, 0)

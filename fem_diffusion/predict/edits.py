@@ -10,10 +10,11 @@ import shapely
 from shapely.geometry.base import BaseGeometry
 
 from fem_diffusion.errors import InputError, suggest
+from fem_diffusion.geometry import planar
+from fem_diffusion.geometry.mosaic import overlay
 from fem_diffusion.readers.findings import Findings
-from fem_diffusion.readers.maps import planar, systems
+from fem_diffusion.readers.maps import systems
 from fem_diffusion.readers.maps.cover import BLANK, cover_polygons, read_cover
-from fem_diffusion.readers.maps.mosaic import overlay
 from fem_diffusion.readers.maps.options import read_options
 from fem_diffusion.readers.maps.placing import square_metres
 from fem_diffusion.study.landscape import Landscape

@@ -15,7 +15,7 @@ from fem_diffusion.errors import InputError
 from fem_diffusion.readers.field.spec import DataSpec, read_spec
 from fem_diffusion.readers.findings import Findings
 from fem_diffusion.readers.keys import Keys
-from fem_diffusion.readers.maps import read_landscape
+from fem_diffusion.readers.maps.landscape import read_landscape
 from fem_diffusion.readers.paths import local_file
 from fem_diffusion.readers.programs.detect import capture_format, read_trap_sites
 from fem_diffusion.readers.records import RecordReader

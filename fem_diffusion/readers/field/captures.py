@@ -11,7 +11,7 @@ from fem_diffusion.readers.field.ids import SiteIds, animal_ids
 from fem_diffusion.readers.field.rows import Roles, Rows
 from fem_diffusion.readers.field.spec import Rules, Source
 from fem_diffusion.readers.findings import Findings, counted, quoted
-from fem_diffusion.readers.maps import explain_offset, locate
+from fem_diffusion.readers.maps.offmap import explain_offset, locate
 from fem_diffusion.readers.tables import Table
 from fem_diffusion.readers.tables.cells import as_text, fold
 from fem_diffusion.study.landscape import Landscape

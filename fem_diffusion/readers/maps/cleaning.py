@@ -7,12 +7,12 @@ import numpy as np
 import shapely
 
 from fem_diffusion.errors import listing
+from fem_diffusion.geometry import planar, repairs
+from fem_diffusion.geometry.generalise import Generaliser
+from fem_diffusion.geometry.mosaic import BARRIER, UNMAPPED, Mosaic, overlay
+from fem_diffusion.geometry.planar import Floats, Ints, Shapes
 from fem_diffusion.readers.findings import counted
-from fem_diffusion.readers.maps import planar, repairs
-from fem_diffusion.readers.maps.generalise import Generaliser
-from fem_diffusion.readers.maps.mosaic import BARRIER, UNMAPPED, Mosaic, overlay
 from fem_diffusion.readers.maps.placing import metres, square_metres
-from fem_diffusion.readers.maps.planar import Floats, Ints, Shapes
 
 
 @dataclass(eq=False)

@@ -9,11 +9,12 @@ import shapely
 
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError, listing
+from fem_diffusion.geometry import planar
+from fem_diffusion.geometry.planar import Shapes
 from fem_diffusion.readers.findings import counted, quoted
-from fem_diffusion.readers.maps import grids, placing, planar, rasters, systems
+from fem_diffusion.readers.maps import grids, placing, rasters, systems
 from fem_diffusion.readers.maps.features import Window
 from fem_diffusion.readers.maps.layers import Layer, Source, read_layer
-from fem_diffusion.readers.maps.planar import Shapes
 from fem_diffusion.readers.paths import local_file
 from fem_diffusion.readers.tables import Table
 from fem_diffusion.readers.tables.cells import as_text, is_numeral

@@ -9,7 +9,7 @@ import pandas as pd
 import shapely
 
 from fem_diffusion.errors import InputError, listing, suggest
-from fem_diffusion.readers.maps.planar import Floats, Shapes
+from fem_diffusion.geometry.planar import Floats, Shapes
 
 Bounds = tuple[float, float, float, float]
 Window = Callable[[str | None], Bounds | None]

@@ -8,8 +8,8 @@ import shapely
 
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError
-from fem_diffusion.readers.maps import planar
-from fem_diffusion.readers.maps.planar import Floats, Ints, Shapes
+from fem_diffusion.geometry import planar
+from fem_diffusion.geometry.planar import Floats, Ints, Shapes
 
 
 @dataclass(frozen=True, eq=False)

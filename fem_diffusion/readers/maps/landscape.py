@@ -8,8 +8,9 @@ import numpy as np
 from shapely.errors import GEOSException
 
 from fem_diffusion.errors import InputError, listing, suggest
+from fem_diffusion.geometry import planar
 from fem_diffusion.readers.findings import Findings
-from fem_diffusion.readers.maps import legend, onmap, placing, planar
+from fem_diffusion.readers.maps import legend, onmap, placing
 from fem_diffusion.readers.maps.cover import Cover, cover_polygons, read_cover
 from fem_diffusion.readers.maps.domain import Polygons, build_domain
 from fem_diffusion.readers.maps.features import Window

@@ -14,15 +14,15 @@ from shapely.geometry.base import BaseGeometry
 
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError, listing
+from fem_diffusion.geometry import planar
+from fem_diffusion.geometry.planar import Shapes
 from fem_diffusion.readers.aliases import ALIASES, is_degrees, unit_of
 from fem_diffusion.readers.findings import at_rows
 from fem_diffusion.readers.keys import Keys
-from fem_diffusion.readers.maps import planar, systems, vectors
+from fem_diffusion.readers.maps import systems, vectors
 from fem_diffusion.readers.maps.features import Bounds, Features, Request, Window
-from fem_diffusion.readers.maps.planar import Shapes
 from fem_diffusion.readers.paths import LAYER_SUFFIXES, TEXT_SUFFIXES, WORKBOOK_SUFFIXES, local_file
 from fem_diffusion.readers.tables import TABLE_KEYS, Table, read_table
-from fem_diffusion.readers.tables.cells import fold
 
 LAYER_KEYS = ("file", "column", "crs", "x", "y", "width", *TABLE_KEYS)
 """The keys that habitats and sites have in common."""
@@ -203,20 +203,3 @@ def _check(layer: Layer) -> None:
         )
     if shapely.has_z(layer.shapes).any():
         layer.shapes = shapely.force_2d(layer.shapes)
-
-
-def read_points(path: str | os.PathLike[str], layer: str | None = None) -> tuple[pd.DataFrame, str | None]:
-    """A point layer as a table of x, y and its attributes, with its system as WKT if it states one."""
-    file = local_file(path, Path())
-    if file.suffix.lower() not in LAYER_SUFFIXES:
-        raise InputError(f"{file}: is not a GIS layer. Save it as a GeoPackage, Shapefile, GeoJSON or KML.")
-    features = vectors.read_vectors(file, Request(str(file), layer), [])
-    counts = shapely.get_num_coordinates(features.shapes)
-    if (counts > 1).any():
-        raise InputError(f"{file}, feature {np.argmax(counts > 1) + 1}: is not a single point. Give a point layer.")
-    if not counts.any():
-        return features.attributes, None
-    points = np.full((len(counts), 2), np.nan)
-    points[counts == 1] = shapely.get_coordinates(features.shapes)
-    attributes = features.attributes[[title for title in features.attributes if fold(title) not in ("x", "y")]]
-    return attributes.assign(x=points[:, 0], y=points[:, 1]), features.crs

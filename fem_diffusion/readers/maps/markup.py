@@ -16,9 +16,10 @@ from shapely.geometry.base import BaseGeometry
 
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError
-from fem_diffusion.readers.maps import planar, systems
+from fem_diffusion.geometry import planar
+from fem_diffusion.geometry.planar import Floats
+from fem_diffusion.readers.maps import systems
 from fem_diffusion.readers.maps.features import Features, Request, polygon, positions
-from fem_diffusion.readers.maps.planar import Floats
 from fem_diffusion.readers.tables.text import decode
 
 _DAMAGE = (ArithmeticError, AttributeError, LookupError, RecursionError, ShapelyError, TypeError, ValueError)

@@ -7,9 +7,10 @@ import shapely
 from numpy.typing import ArrayLike
 
 from fem_diffusion.errors import InputError
-from fem_diffusion.readers.maps import planar, systems
-from fem_diffusion.readers.maps.outlines import disc_holds
-from fem_diffusion.readers.maps.planar import Floats, Shapes
+from fem_diffusion.geometry import planar
+from fem_diffusion.geometry.outlines import disc_holds
+from fem_diffusion.geometry.planar import Floats, Shapes
+from fem_diffusion.readers.maps import systems
 from fem_diffusion.readers.maps.systems import LONLAT
 from fem_diffusion.study.landscape import Landscape
 

@@ -6,11 +6,12 @@ import numpy as np
 import shapely
 
 from fem_diffusion.errors import InputError, listing
+from fem_diffusion.geometry import planar
+from fem_diffusion.geometry.mosaic import BARRIER, Mosaic
+from fem_diffusion.geometry.planar import Shapes
 from fem_diffusion.readers.findings import counted, quoted
-from fem_diffusion.readers.maps import placing, planar
-from fem_diffusion.readers.maps.mosaic import BARRIER, Mosaic
+from fem_diffusion.readers.maps import placing
 from fem_diffusion.readers.maps.offmap import likely_cause
-from fem_diffusion.readers.maps.planar import Shapes
 from fem_diffusion.readers.maps.sites import SiteLayer, Sites
 
 _OVERHANG = 0.02

@@ -6,11 +6,12 @@ import numpy as np
 import shapely
 
 from fem_diffusion.errors import InputError, listing
+from fem_diffusion.geometry import planar
+from fem_diffusion.geometry.planar import Floats, Shapes
 from fem_diffusion.readers.findings import Findings, counted
-from fem_diffusion.readers.maps import planar, systems
+from fem_diffusion.readers.maps import systems
 from fem_diffusion.readers.maps.features import Bounds, Window
 from fem_diffusion.readers.maps.layers import Layer
-from fem_diffusion.readers.maps.planar import Floats, Shapes
 from fem_diffusion.readers.maps.systems import LOCAL, LONLAT
 
 

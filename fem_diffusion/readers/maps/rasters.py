@@ -13,10 +13,10 @@ import shapely
 
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError, require
+from fem_diffusion.geometry.planar import Floats, Ints
 from fem_diffusion.readers.maps import systems
 from fem_diffusion.readers.maps.features import Bounds, Request
 from fem_diffusion.readers.maps.grids import Grid
-from fem_diffusion.readers.maps.planar import Floats, Ints
 from fem_diffusion.readers.paths import TIFF_SUFFIXES, local_file
 from fem_diffusion.readers.tables.text import decode
 

@@ -8,12 +8,13 @@ import shapely
 
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError, listing
+from fem_diffusion.geometry import planar
+from fem_diffusion.geometry.outlines import cut, discs, simplified, split_discs
+from fem_diffusion.geometry.planar import Floats, Shapes
 from fem_diffusion.readers.aliases import ALIASES, AREA_UNITS, LENGTH_UNITS, unit_of
 from fem_diffusion.readers.findings import Findings, counted, quoted
-from fem_diffusion.readers.maps import placing, planar
+from fem_diffusion.readers.maps import placing
 from fem_diffusion.readers.maps.layers import Layer, Source, read_layer
-from fem_diffusion.readers.maps.outlines import cut, discs, simplified, split_discs
-from fem_diffusion.readers.maps.planar import Floats, Shapes
 from fem_diffusion.readers.tables import Table
 from fem_diffusion.readers.tables.cells import fold
 

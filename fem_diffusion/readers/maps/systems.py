@@ -14,7 +14,7 @@ import pyproj
 from pyproj.exceptions import ProjError
 
 from fem_diffusion.errors import InputError
-from fem_diffusion.readers.maps.planar import Floats
+from fem_diffusion.geometry.planar import Floats
 
 LOCAL = "local"
 LONLAT = pyproj.CRS("EPSG:4326").to_wkt()

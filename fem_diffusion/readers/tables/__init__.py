@@ -97,7 +97,7 @@ def adjusted(table: Table, options: Mapping[str, Any] | None) -> Table:
 
 
 def _from_layer(path: Path, name: str, layer: str | None) -> Table:
-    from fem_diffusion.readers.maps import read_points  # maps reads tables too
+    from fem_diffusion.readers.maps.points import read_points
 
     frame, crs = read_points(path, layer=layer)
     table = from_memory(frame, name)

@@ -8,7 +8,7 @@ import pytest
 import shapely
 
 from fem_diffusion.errors import InputError
-from fem_diffusion.readers.maps import read_landscape
+from fem_diffusion.readers.maps.landscape import read_landscape
 
 
 class Desk:

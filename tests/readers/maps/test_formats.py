@@ -8,7 +8,7 @@ import pytest
 import shapely
 
 from fem_diffusion.errors import InputError
-from fem_diffusion.readers.maps import read_points
+from fem_diffusion.readers.maps.points import read_points
 
 
 def areas(landscape):

@@ -5,7 +5,7 @@ import pytest
 import shapely
 
 from fem_diffusion.errors import InputError
-from fem_diffusion.readers.maps import explain_offset, locate
+from fem_diffusion.readers.maps.offmap import explain_offset, locate
 
 
 @pytest.mark.parametrize(

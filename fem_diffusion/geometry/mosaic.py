@@ -7,8 +7,8 @@ import numpy as np
 import shapely
 from shapely.geometry.base import BaseGeometry
 
-from fem_diffusion.readers.maps import planar
-from fem_diffusion.readers.maps.planar import Floats, Ints, Shapes
+from fem_diffusion.geometry import planar
+from fem_diffusion.geometry.planar import Floats, Ints, Shapes
 
 UNMAPPED = -2
 BARRIER = -3

@@ -5,10 +5,10 @@ import shapely
 from shapely.geometry.base import BaseGeometry
 
 from fem_diffusion import limits
-from fem_diffusion.readers.maps import planar
-from fem_diffusion.readers.maps.generalise import Generaliser
-from fem_diffusion.readers.maps.mosaic import overlay
-from fem_diffusion.readers.maps.planar import Floats, Shapes
+from fem_diffusion.geometry import planar
+from fem_diffusion.geometry.generalise import Generaliser
+from fem_diffusion.geometry.mosaic import overlay
+from fem_diffusion.geometry.planar import Floats, Shapes
 
 SIDES = 8
 _ANGLES = (np.arange(SIDES) + 0.5) * 2 * np.pi / SIDES

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import shapely
 
-from fem_diffusion.readers.maps import planar
-from fem_diffusion.readers.maps.mosaic import Mosaic
-from fem_diffusion.readers.maps.planar import Floats, Shapes
-from fem_diffusion.readers.maps.repairs import absorb, beside_sites
-from fem_diffusion.readers.maps.simplify import Boundaries
+from fem_diffusion.geometry import planar
+from fem_diffusion.geometry.mosaic import Mosaic
+from fem_diffusion.geometry.planar import Floats, Shapes
+from fem_diffusion.geometry.repairs import absorb, beside_sites
+from fem_diffusion.geometry.simplify import Boundaries
 
 AREA_CHANGE = 0.01
 """The share of its area that a habitat may lose or gain by the specks that are dropped by default."""

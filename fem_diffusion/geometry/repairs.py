@@ -8,9 +8,9 @@ import shapely
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from fem_diffusion.readers.maps import planar
-from fem_diffusion.readers.maps.mosaic import BARRIER, UNMAPPED, Mosaic, overlay
-from fem_diffusion.readers.maps.planar import Floats, Shapes
+from fem_diffusion.geometry import planar
+from fem_diffusion.geometry.mosaic import BARRIER, UNMAPPED, Mosaic, overlay
+from fem_diffusion.geometry.planar import Floats, Shapes
 
 _ELONGATED = 60
 """Perimeter squared over area, for a strip about 13 times as long as it is wide."""

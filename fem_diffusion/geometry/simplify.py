@@ -8,8 +8,8 @@ touch each other are taken at once. Junctions and the sites' outlines never move
 import numpy as np
 import shapely
 
-from fem_diffusion.readers.maps.mosaic import Mosaic
-from fem_diffusion.readers.maps.planar import Floats, Ints, distance_to_segment, wedge
+from fem_diffusion.geometry.mosaic import Mosaic
+from fem_diffusion.geometry.planar import Floats, Ints, distance_to_segment, wedge
 
 _ROUNDS = 100
 _END_CLEARANCE = 0.25
