@@ -5,6 +5,33 @@ import importlib
 import warnings
 from collections.abc import Iterable
 from types import ModuleType
+from typing import Self
+
+KINDS = {
+    "not_converged": "A search stopped short of its optimum",
+    "several_peaks": "Starts ended at different optima",
+    "not_optimum": "A better likelihood was found than the fit's own",
+    "boundary": "An estimate is at the edge of its range",
+    "not_determined": "The data do not determine a parameter, or cannot tell some apart",
+    "vague": "The data say little about a parameter",
+    "few_data": "There are too few records for the method",
+    "accuracy": "The numerical error is above the tolerance",
+    "unresolved": "A probability is too small to compute",
+    "failed": "Some replicates, chains, searches or fits failed",
+    "unfinished": "Part of the work has not been run",
+    "few_draws": "There are too few replicates or draws",
+    "open_interval": "An interval lacks a limit",
+    "divergences": "The sampler diverged",
+    "chains_disagree": "R-hat is too high",
+    "priors": "The priors set an interval as much as the data do",
+    "unchecked": "A check could not be made",
+    "approximate": "A large-sample result may not hold",
+    "misfit": "The data depart from the model",
+    "extrapolation": "A prediction lies outside the range of the data",
+    "assumption": "An assumption of the method is in doubt",
+    "other": "None of these",
+}
+"""Every kind of warning, with its meaning. Scripts test for these names, so none may be renamed."""
 
 
 class InputError(ValueError):
@@ -20,8 +47,46 @@ class InputError(ValueError):
         return "\n".join([f"{len(self.problems)} problems:", *(f"- {problem}" for problem in self.problems)])
 
 
+class Caution(str):
+    """A warning: a sentence, usable as any string, that also has a `kind` out of `KINDS`."""
+
+    kind: str
+
+    def __new__(cls, kind: str, text: str) -> Self:
+        caution = super().__new__(cls, text)
+        caution.kind = kind
+        return caution
+
+    def __reduce__(self) -> tuple[type[Self], tuple[str, str]]:
+        return type(self), (self.kind, str(self))
+
+
+def kind_of(warning: object) -> str:
+    """The kind of a warning. A plain string's is "other"."""
+    return warning.kind if isinstance(warning, Caution | ResultWarning) else "other"
+
+
+def prefixed(prefix: str, found: Iterable[str]) -> list[str]:
+    """Warnings passed on from elsewhere, with `prefix` to say where. They keep their kinds."""
+    return [Caution(kind_of(warning), f"{prefix}: {warning}") for warning in found]
+
+
 class ResultWarning(UserWarning):
-    """A number was returned, but there is a reason not to trust it fully."""
+    """A number was returned, but there is a reason not to trust it fully.
+
+    Attributes:
+        kind: What is wrong, as a short name such as "boundary". `docs/python.md` lists them.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", fd.ResultWarning)  # stop a script at the first doubt
+    """
+
+    @property
+    def kind(self) -> str:
+        """What is wrong, as a short name such as "boundary"."""
+        return kind_of(self.args[0]) if self.args else "other"
 
 
 def listing(items: Iterable[object], most: int = 10) -> str:
@@ -53,4 +118,4 @@ def require(module: str, extra: str) -> ModuleType:
 def warn(messages: Iterable[str]) -> None:
     """Issue each message as a `ResultWarning`, at the line that called the public function."""
     for message in messages:
-        warnings.warn(message, ResultWarning, stacklevel=3)
+        warnings.warn(ResultWarning(message), stacklevel=3)

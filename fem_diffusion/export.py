@@ -12,6 +12,7 @@ import shapely
 
 from fem_diffusion.errors import InputError, require
 from fem_diffusion.files import atomic, check_writable
+from fem_diffusion.outputs import check_output, table_kind
 from fem_diffusion.text import guard
 
 TABLES, RASTERS, LAYERS = (".csv",), (".tif", ".tiff"), (".gpkg",)
@@ -29,7 +30,7 @@ def check_name(path: Place, suffixes: Sequence[str], what: str) -> str:
     return suffix
 
 
-def write_csv(path: Place, table: pd.DataFrame) -> None:
+def write_csv(path: Place, table: pd.DataFrame, *, overwrite: bool = False) -> None:
     """Write a table without its index. Text that a spreadsheet would run as a formula gets a leading apostrophe.
 
     All text is quoted, so that a spreadsheet set to split at semicolons or tabs does not find a formula inside a name.
@@ -41,6 +42,7 @@ def write_csv(path: Place, table: pd.DataFrame) -> None:
         return f"'{item}" if item[:1].isspace() else guard(item)
 
     check_name(path, TABLES, "a table")
+    check_output(path, table_kind(list(table)), overwrite=overwrite)
     text = table.map(cell).rename(columns=cell).to_csv(index=False, lineterminator="\r\n", quoting=csv.QUOTE_NONNUMERIC)
     with atomic(path) as temporary:
         temporary.write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig"))  # the mark tells Excel

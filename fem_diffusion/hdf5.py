@@ -1,18 +1,23 @@
 """Results files: HDF5, stamped with their kind and format version, and written atomically."""
 
 import io
+import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import h5py
+import numpy as np
 
 from fem_diffusion._version import __version__
 from fem_diffusion.errors import InputError
 from fem_diffusion.files import atomic
+from fem_diffusion.outputs import refuse_empty
 
 FORMAT = "fem-diffusion"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Format 2 only adds to format 1, so one reader serves both, and a file may hold groups of each."""
 
 
 def is_hdf5(path: str | os.PathLike[str]) -> bool:
@@ -35,6 +40,7 @@ def read(path: str | os.PathLike[str], holding: str) -> Iterator[h5py.File]:
     """Open a results file that has the group `holding`."""
     if not os.path.isfile(path):
         raise InputError(f"{path}: there is no such file. Check the path.")
+    refuse_empty(path)
     try:
         with h5py.File(path, "r", locking=False) as file:
             if file.attrs.get("format") != FORMAT:
@@ -53,3 +59,13 @@ def read(path: str | os.PathLike[str], holding: str) -> Iterator[h5py.File]:
         raise InputError(
             f"{path}: is not a results file, or is damaged ({error}). Give a file saved with --out."
         ) from None
+
+
+def write_json(group: h5py.Group, name: str, value: Any) -> None:
+    """A dataset of ASCII JSON."""
+    text = np.frombuffer(json.dumps(value).encode(), np.uint8)
+    group.create_dataset(name, data=text, compression="gzip", fletcher32=True)
+
+
+def read_json(group: h5py.Group, name: str) -> Any:
+    return json.loads(group[name][()].tobytes())

@@ -51,3 +51,14 @@ def bullets(title: str, points: Iterable[str]) -> str:
 def blocks(*parts: str) -> str:
     """The parts that are not empty, with a blank line between."""
     return "\n\n".join(part for part in parts if part)
+
+
+def plain(value: Any) -> Any:
+    """A value as strict JSON holds it: NumPy's types become Python's, and what is not finite becomes null."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        return plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

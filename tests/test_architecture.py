@@ -11,6 +11,7 @@ PACKAGE = Path(fem_diffusion.__file__).parent
 STAGES = [
     "geometry",
     "study",
+    "results",
     "readers",
     "mesh",
     "kernels",

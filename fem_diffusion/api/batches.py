@@ -13,10 +13,11 @@ from fem_diffusion.api.uncertainty import Running
 from fem_diffusion.batch import Batch, BatchOptions, merge_files
 from fem_diffusion.batch.store import read_batch
 from fem_diffusion.errors import InputError, warn
+from fem_diffusion.hdf5 import read_json
 from fem_diffusion.inference.chains import write_chains
 from fem_diffusion.inference.many import Entry, fit_entries
 from fem_diffusion.inference.source import SAME_FIT
-from fem_diffusion.inference.storage import read_fit, read_json
+from fem_diffusion.inference.storage import read_fit
 
 Path = str | os.PathLike[str]
 Results = Bootstrap | Profile | Posterior | Comparison | StudyFits

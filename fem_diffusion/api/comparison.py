@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from fem_diffusion.api.estimates import Estimates
 from fem_diffusion.batch import Outcomes
 from fem_diffusion.errors import listing
 from fem_diffusion.inference import compare
 from fem_diffusion.inference.many import fit_of
+from fem_diffusion.results.estimates import Estimates
 from fem_diffusion.text import blocks, bullets, columns, figure
 
 if TYPE_CHECKING:

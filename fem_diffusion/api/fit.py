@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from fem_diffusion.api.assessment import FitAssessment
-from fem_diffusion.api.estimates import Estimates
 from fem_diffusion.api.predictions import FitPredictions
 from fem_diffusion.api.uncertainty import FitUncertainty
 from fem_diffusion.inference import quantities
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.inference.storage import load_fit, save_fit
+from fem_diffusion.results.estimates import Estimates
+from fem_diffusion.results.packing import rules
 from fem_diffusion.study.data import PARAMETERS, Rule
 from fem_diffusion.study.predictor import label
 from fem_diffusion.text import blocks, bullets
@@ -53,7 +54,7 @@ class Fit(FitUncertainty, FitPredictions, FitAssessment):
 
     @property
     def model(self) -> dict[str, Rule]:
-        return asdict(self._result.model)
+        return rules(self._result.model)
 
     @property
     def loglik(self) -> float:

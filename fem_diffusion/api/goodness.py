@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from fem_diffusion import hdf5
-from fem_diffusion.api.estimates import Estimates
 from fem_diffusion.batch import Outcomes
 from fem_diffusion.batch.store import read_batch
 from fem_diffusion.errors import InputError, suggest
@@ -19,6 +18,7 @@ from fem_diffusion.inference.result import FitResult
 from fem_diffusion.inference.storage import read_fit
 from fem_diffusion.predict.goodness import Assessment
 from fem_diffusion.predict.goodness_bootstrap import assess_fit
+from fem_diffusion.results.estimates import Estimates
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.text import blocks, bullets, columns, figure
 

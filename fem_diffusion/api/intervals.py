@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from fem_diffusion.api.estimates import Estimates
 from fem_diffusion.batch import Outcomes
 from fem_diffusion.inference import bootstrap, chains, profile, quantities
 from fem_diffusion.inference.posterior import optional
 from fem_diffusion.inference.quantities import Quantity
 from fem_diffusion.inference.result import FitResult
+from fem_diffusion.results.estimates import Estimates
 from fem_diffusion.text import blocks, bullets, figure
 
 if TYPE_CHECKING:

@@ -13,13 +13,13 @@ from fem_diffusion.errors import InputError, suggest, warn
 from fem_diffusion.fem.space import Space
 from fem_diffusion.inference.given import Given, lay_out, resolve_given
 from fem_diffusion.inference.result import FitResult
-from fem_diffusion.inference.storage import fingerprint
 from fem_diffusion.likelihood.accuracy import Solution, solve_accurately, warnings_of
 from fem_diffusion.likelihood.checked import CheckedLikelihood
 from fem_diffusion.likelihood.full import FullSolver
 from fem_diffusion.likelihood.individual import Follower, History
 from fem_diffusion.likelihood.plan import Plan
 from fem_diffusion.mesh.refine import grade
+from fem_diffusion.results.packing import fingerprint
 from fem_diffusion.study.rates import Layout, Rates, Values
 from fem_diffusion.study.timeline import Timeline
 

@@ -11,11 +11,12 @@ from fem_diffusion.api.intervals import Bootstrap, Posterior
 from fem_diffusion.api.predicting import Prediction
 from fem_diffusion.batch.store import read_batch
 from fem_diffusion.errors import InputError
+from fem_diffusion.hdf5 import read_json
 from fem_diffusion.inference.draws import load_draws
 from fem_diffusion.inference.given import resolve_given
 from fem_diffusion.inference.result import FitResult
-from fem_diffusion.inference.storage import fingerprint, read_json
 from fem_diffusion.predict.setting import MAX_DRAWS
+from fem_diffusion.results.packing import fingerprint
 from fem_diffusion.study.data import Numerics
 
 Value = float | dict[str, float] | None

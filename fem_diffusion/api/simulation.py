@@ -12,7 +12,6 @@ from fem_diffusion.errors import InputError, suggest
 from fem_diffusion.fem.space import Space
 from fem_diffusion.inference.given import Given, lay_out
 from fem_diffusion.inference.result import FitResult
-from fem_diffusion.inference.storage import fingerprint
 from fem_diffusion.likelihood.full import FullSolver
 from fem_diffusion.mesh.start import starting_mesh
 from fem_diffusion.predict.design import coefficients, expect
@@ -22,6 +21,7 @@ from fem_diffusion.predict.simulate import accurate_simulator
 from fem_diffusion.predict.walk import walk_study
 from fem_diffusion.predict.walk_lattice import Lattice
 from fem_diffusion.readers.keys import is_number
+from fem_diffusion.results.packing import fingerprint
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.study.design import Design
 from fem_diffusion.study.rates import Layout, Rates, Values

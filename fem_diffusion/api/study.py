@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -25,6 +25,7 @@ from fem_diffusion.mesh.store import save_mesh
 from fem_diffusion.readers import build_study, load_study
 from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.settings import read_numerics
+from fem_diffusion.results.packing import rules
 from fem_diffusion.study.data import Model, Rule, StudyData
 from fem_diffusion.study.design import Design, check_model
 
@@ -135,7 +136,7 @@ class Study(StudyLikelihood, StudyUncertainty, StudyPredictions, StudyAssessment
 
     @property
     def models(self) -> dict[str, dict[str, Rule]]:
-        return {name: asdict(model) for name, model in self._data.models.items()}
+        return {name: rules(model) for name, model in self._data.models.items()}
 
     @property
     def notes(self) -> list[str]:
@@ -197,13 +198,13 @@ class Study(StudyLikelihood, StudyUncertainty, StudyPredictions, StudyAssessment
         `starts`, all but the first are random, from `seed`; they are shared among local `workers`, or run on the Dask
         `scheduler`.
         """
-        rules: dict[str, Any] = {
+        given: dict[str, Any] = {
             name: rule for name, rule in {"D": D, "mu": mu, "k": k, "p": p}.items() if rule is not None
         }
-        name, chosen = ("custom", Model()) if rules and model is None else self._model(model)
-        if rules and model is not None:
+        name, chosen = ("custom", Model()) if given and model is None else self._model(model)
+        if given and model is not None:
             name += " (changed)"
-        chosen = replace(chosen, **{key: _plain(rule) for key, rule in rules.items()})
+        chosen = replace(chosen, **{key: _plain(rule) for key, rule in given.items()})
         Design(self._data, chosen, name)  # refuses a bad model before any meshing
         where = spread(BatchOptions(workers=workers, scheduler=scheduler))
         result = fit_model(self._data, name, chosen, mesh=self._mesh, starts=starts, seed=seed, spread=where)

@@ -2,12 +2,13 @@
 
 import argparse
 import json
-import math
 import sys
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from fem_diffusion.cli import progress
+from fem_diffusion.errors import kind_of
+from fem_diffusion.text import plain
 
 if TYPE_CHECKING:
     from fem_diffusion.api.study import Study
@@ -47,21 +48,12 @@ def load_study(args: argparse.Namespace) -> "Study":
     return Study.load(args.study).with_mesh(**settings)
 
 
-def _plain(value: Any) -> Any:
-    """A value as strict JSON holds it: NumPy's types become Python's, and what is not finite becomes null."""
-    if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if hasattr(value, "tolist"):
-        return _plain(value.tolist())
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
 def emit(args: argparse.Namespace, result: Mapping[str, Any], text: str) -> None:
     """Print `text`, which includes the warnings. With `--json`, print `result`, and its warnings to standard error."""
     progress.clear()
+    if "warnings" in result:
+        result = {**result, "warning_kinds": [kind_of(warning) for warning in result["warnings"]]}
     if args.json:
         for warning in result.get("warnings", ()):
             print(f"Warning: {warning}", file=sys.stderr)
-    print(json.dumps(_plain(result)) if args.json else text)
+    print(json.dumps(plain(result)) if args.json else text)

@@ -10,10 +10,11 @@ import numpy as np
 
 from fem_diffusion.batch import Batch, BatchOptions, Outcomes, digest, whole
 from fem_diffusion.errors import InputError
+from fem_diffusion.hdf5 import read_json, write_json
 from fem_diffusion.inference.fit import fit_model
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.inference.source import identity
-from fem_diffusion.inference.storage import read_fit, read_json, write_fit, write_json
+from fem_diffusion.inference.storage import read_fit, write_fit
 from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.mesh.start import starting_mesh
 from fem_diffusion.study.data import StudyData

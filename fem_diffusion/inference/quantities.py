@@ -43,12 +43,6 @@ class Quantity:
         )
 
 
-def unit(parameter: str, time: str) -> str:
-    """The unit of a quantity, given that of time."""
-    units = {"D": f"m²/{time}", "mu": f"1/{time}", "lifetime": f"{time}s", "displacement": "m", "D*k": f"m²/{time}"}
-    return units.get(parameter, "")
-
-
 def cell_quantity(design: Design, parameter: str, cell: int) -> Quantity:
     predictor, vector = design.predictors[parameter], np.zeros(design.size)
     vector[design.slices[parameter]] = predictor.matrix[cell]

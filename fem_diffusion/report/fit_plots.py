@@ -12,6 +12,7 @@ from fem_diffusion.inference.information import Z95
 from fem_diffusion.inference.quantities import Quantity
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.report import style
+from fem_diffusion.results.estimates import unit as unit_of
 from fem_diffusion.text import figure, levels
 
 if TYPE_CHECKING:
@@ -55,7 +56,7 @@ def plot_estimates(rows: Rows, time_unit: str) -> "Figure":
         if name != "p":
             style.log_ticks(ax.xaxis, limits)
         style.name_ticks(ax.yaxis, [levels(row["where"]) or "all" for row in own], most=_MOST_LEVELS, length=40)
-        unit = quantities.unit(name, time_unit)
+        unit = unit_of(name, time_unit)
         ax.set_title(f"{MEANINGS[name]}, {name}" + (f" ({unit})" if unit else ""), loc="left", fontsize="medium")
         ax.tick_params(labelsize="small")
     return drawn
@@ -113,7 +114,7 @@ def _trade_off(ax: "Axes", result: FitResult, D: Quantity, k: Quantity, thetas: 
         band: dict[str, Any] = {"color": style.RED, "alpha": 0.12, "linewidth": 0, "zorder": 0}
         ax.fill_between(x, product / x / spread, product / x * spread, label="95% interval of D·k", **band)
     ax.plot(*np.exp(centre), "P", color=style.INK, markeredgecolor="white", markersize=9, label="estimate")
-    y, unit = np.exp([low[1], high[1]]), quantities.unit("D", result.data.records.unit)
+    y, unit = np.exp([low[1], high[1]]), unit_of("D", result.data.records.unit)
     ax.set(xscale="log", yscale="log", xlim=x, ylim=y)
     ax.set(xlabel=f"{style.plain(D.label, 50)} ({unit})", ylabel=style.plain(k.label, 50))
     style.log_ticks(ax.xaxis, tuple(x))

@@ -9,9 +9,9 @@ import pandas as pd
 
 from fem_diffusion._version import __version__
 from fem_diffusion.errors import require
-from fem_diffusion.inference.quantities import unit
 from fem_diffusion.likelihood.accuracy import SEGMENT_TOLERANCE
 from fem_diffusion.report.fit_plots import MEANINGS
+from fem_diffusion.results.estimates import unit
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.text import figure, levels
 
