@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 from fem_diffusion._version import __version__
 from fem_diffusion.batch.tasks import DIED, Finished, Task, run_tasks
 from fem_diffusion.errors import InputError, require
+from fem_diffusion.progress import silent
 from fem_diffusion.threads import set_threads
 
 log = logging.getLogger(__name__)
@@ -39,7 +40,8 @@ def _run_chunk(indices: list[int], payload: bytes, name: str, seed: int, version
             set_threads(1)
             threadpool_limits(1)
         task = _loaded[name]
-    return run_tasks(task, seed, indices)
+    with silent():
+        return run_tasks(task, seed, indices)
 
 
 @contextmanager

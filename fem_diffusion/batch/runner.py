@@ -1,7 +1,6 @@
 """Running what a file lacks, and saving it as it comes."""
 
 import io
-import logging
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -18,8 +17,7 @@ from fem_diffusion.batch.options import BatchOptions, whole
 from fem_diffusion.batch.store import Job, Store
 from fem_diffusion.batch.tasks import Finished, Outcomes, Task, one_blas_thread
 from fem_diffusion.errors import InputError
-
-log = logging.getLogger(__name__)
+from fem_diffusion.progress import stage
 
 SAVE_EVERY = 0.5
 """Seconds between saves, or 20 times the length of a save if that is more."""
@@ -74,22 +72,21 @@ class Batch:
         indices = self.pending(count) if only is None else list(only)
         if count > self._outcomes.count:
             self._outcomes.count, self._unsaved = count, True
-        done, said = 0, 0.0
+        if not indices:
+            self._save()
+            return self.outcomes(count)
+        with self._saving(), one_blas_thread(), stage(self._job.kind.capitalize(), len(indices)) as step:
 
-        def record(finished: Finished) -> None:
-            nonlocal done, said
-            with self._guard:
-                self._outcomes.add(finished)
-                self._unsaved, done = True, done + len(finished)
-                if time.monotonic() - said > 0.2:
-                    said = time.monotonic()
-                    log.info("%s: %s of %s done", self._job.kind.capitalize(), f"{done:,}", f"{len(indices):,}")
+            def record(finished: Finished) -> None:
+                with self._guard:
+                    self._outcomes.add(finished)
+                    self._unsaved = True
+                step(len(finished))
 
-        arguments = (task, self._job.seed, indices, record, self._check)
-        with self._saving(), one_blas_thread():
-            if indices and self._client is not None:
+            arguments = (task, self._job.seed, indices, record, self._check)
+            if self._client is not None:
                 run_on_dask(*arguments, client=self._client)
-            elif indices:
+            else:
                 run_locally(*arguments, workers=self.options.workers, slow=slow)
         return self.outcomes(count)
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from fem_diffusion._version import __version__
 from fem_diffusion.cli import assessment, census, fitting, init, predictions, uncertainty
-from fem_diffusion.cli.progress import progress
+from fem_diffusion.cli.progress import show_progress
 from fem_diffusion.errors import InputError, ResultWarning
 from fem_diffusion.threads import set_threads
 
@@ -36,9 +36,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    first = "Starting" if argv is None else ""  # a new process has a second of imports before its first stage
     try:
         set_threads(getattr(args, "threads", None))
-        with warnings.catch_warnings(), progress(quiet=getattr(args, "quiet", False)):
+        with warnings.catch_warnings(), show_progress(quiet=getattr(args, "quiet", False), first=first):
             warnings.simplefilter("ignore", ResultWarning)  # each command prints its result's own
             args.run(args)
     except InputError as error:
