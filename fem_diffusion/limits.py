@@ -19,6 +19,10 @@ SEARCH_TIMES = 20_000
 TIME_SPAN = 40_000
 """From the first search to the last, in days or the tables' own unit."""
 MODELS = 1_000
+STACKED_FILES = 1_000
+"""Of one table."""
+BATCH_ANIMALS = 3_000_000
+"""In all the batches of a study."""
 
 MAP_BYTES = 200_000_000
 """A map that is read whole."""

@@ -45,7 +45,9 @@ class Study(StudyLikelihood, StudyUncertainty, StudyPredictions, StudyAssessment
     """A mark-recapture study. `Study.load` reads one from a study file.
 
     To build one in memory, give the study file's keys: `habitats` and `sites` as dicts of shapely geometries or as
-    tables with a geometry column, and `captures`, `searches` and `activity` as pandas tables. Any may be a file's path.
+    tables with a geometry column, and `captures`, `searches`, `activity`, `traps`, `releases` and `encounters` as
+    pandas tables. Any may be a file's path. `position_error` is in metres, and `time_unit` names the unit of times that
+    are plain numbers.
     `landscape` and `data` hold the other keys of those two tables, such as `landscape={"boundary": "absorbing"}`.
     """
 
@@ -57,6 +59,11 @@ class Study(StudyLikelihood, StudyUncertainty, StudyPredictions, StudyAssessment
         captures: object = None,
         searches: object = None,
         activity: object = None,
+        traps: object = None,
+        releases: object = None,
+        encounters: object = None,
+        position_error: float | None = None,
+        time_unit: str | None = None,
         models: Mapping[str, Mapping[str, Rule]] | None = None,
         landscape: Mapping[str, Any] | None = None,
         data: Mapping[str, Any] | None = None,
@@ -66,9 +73,11 @@ class Study(StudyLikelihood, StudyUncertainty, StudyPredictions, StudyAssessment
         def merged(table: Mapping[str, Any] | None, **keys: object) -> dict[str, Any]:
             return {**(table or {}), **{key: value for key, value in keys.items() if value is not None}}
 
+        tables = {"captures": captures, "searches": searches, "activity": activity}
+        tables |= {"traps": traps, "releases": releases, "encounters": encounters}
         self._data = build_study(
             merged(landscape, habitats=habitats, sites=sites),
-            merged(data, captures=captures, searches=searches, activity=activity) or None,
+            merged(data, **tables, position_error=position_error, time_unit=time_unit) or None,
             models=models,
             mesh=mesh,
             priors=priors,
@@ -152,7 +161,8 @@ class Study(StudyLikelihood, StudyUncertainty, StudyPredictions, StudyAssessment
             study_priors(data)
         again = (captures["individual"] == captures["individual"].shift()).to_numpy()
         moves = int(np.sum(again & (captures["site"] != captures["site"].shift()).to_numpy()))
-        times, notes = data.records.searches["time"], list(data.notes)
+        traps, notes = data.records.traps, list(data.notes)
+        times = pd.concat([data.records.searches["time"], traps["start"], traps["end"]])
         if not captures.empty and not again.any():
             notes.append("No animal was recaptured, so nothing can be estimated. Check the column of animals' ids.")
         elif not captures.empty and not moves and len(data.landscape.sites) > 1:
@@ -164,7 +174,8 @@ class Study(StudyLikelihood, StudyUncertainty, StudyPredictions, StudyAssessment
             "moves": moves,
             "not_released": int((~captures["released"]).sum()),
             "sites": len(data.landscape.sites),
-            "searches": len(times),
+            "searches": len(data.records.searches),
+            **data.records.design_counts(),
             "period": [data.records.label(time) for time in (times.min(), times.max())] if len(times) else [],
             "habitats": {name: shape.area for name, shape in data.landscape.habitats.items()},
             "reference": data.landscape.reference,

@@ -28,6 +28,33 @@ def register(subparsers: Any) -> None:
     add_batch_options(parser, resumable=False)
 
 
+def _animals(found: dict[str, Any]) -> str:
+    from fem_diffusion.readers.findings import counted
+
+    unmarked = f" {found['unmarked']:,} more were caught and not marked." if "unmarked" in found else ""
+    if "batches" in found:
+        return (
+            f"{counted(found['released'], 'animal')} released in {counted(found['batches'], 'batch', 'batches')}, "
+            f"{found['caught']:,} of them caught.{unmarked}"
+        )
+    return (
+        f"{counted(found['individuals'], 'animal')}, {counted(found['captures'], 'capture')}: "
+        f"{counted(found['recaptures'], 'recapture')}, {found['moves']:,} of them at another site; "
+        f"{found['not_released']:,} not released.{unmarked}"
+    )
+
+
+def _effort(found: dict[str, Any]) -> str:
+    from fem_diffusion.readers.findings import counted
+
+    searches = counted(found["searches"], "search", "searches")
+    if "openings" not in found:
+        return searches
+    unit = "trap-" + found["time_unit"].replace(" ", "-")
+    openings = f"{counted(found['openings'], 'opening')} of traps ({found['trap_days']:,g} {unit}s)"
+    return f"{searches} and {openings}" if found["searches"] else openings
+
+
 def check(args: argparse.Namespace) -> None:
     from fem_diffusion.readers.findings import counted
 
@@ -48,10 +75,7 @@ def check(args: argparse.Namespace) -> None:
         for name, area in found["habitats"].items()
     ]
     summary = (
-        f"{counted(found['individuals'], 'animal')}, {counted(found['captures'], 'capture')}: "
-        f"{counted(found['recaptures'], 'recapture')}, {found['moves']:,} of them at another site; "
-        f"{found['not_released']:,} not released.\n"
-        f"{counted(found['sites'], 'site')}, {counted(found['searches'], 'search', 'searches')}"
+        f"{_animals(found)}\n{counted(found['sites'], 'site')}, {_effort(found)}"
         + (" from {} to {}".format(*found["period"]) if found["period"] else "")
         + f".\nModels: {', '.join(found['models'])}. The starting mesh has {found['triangles']:,} triangles."
     )

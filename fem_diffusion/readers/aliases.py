@@ -15,12 +15,38 @@ _NAMES = {
     "released": "released",
     "effort": "effort",
     "activity": "activity q",
+    "start": "start start_time start_date date_start opened open date_opened opened_on set date_set set_date set_on "
+    "deployed date_deployed deploy_date deployment_start setup setup_date from date_from from_date begin first_day "
+    "first_date",
+    "end": "end end_time end_date date_end closed close date_closed emptied date_emptied checked date_checked "
+    "check_date collected date_collected collection_date retrieved date_retrieved retrieval_date deployment_end to "
+    "date_to to_date until stop last_day last_date",
+    "duration": "duration days_open nights_open nights trap_nights trap_days",
+    "batch": "batch batch_id colour color dye dust mark cohort release release_id",
+    "count": "count n number n_released number_released released n_caught number_caught caught catch total",
 }
 ALIASES = {role: names.split() for role, names in _NAMES.items()}
 """By role, best first."""
 LENGTH_UNITS = {"m": 1.0, "km": 1000.0, "cm": 0.01, "ft": 0.3048}
 AREA_UNITS = {"m2": 1.0, "ha": 1e4, "km2": 1e6, "acres": 4046.8564224}
 _UNIT_WORDS = {"feet": "ft", "sqm": "m2", "sqkm": "km2", "hectare": "ha", "hectares": "ha", "acre": "acres"}
+_TIME_UNITS = {
+    "second": "second seconds sec s",
+    "minute": "minute minutes min",
+    "hour": "hour hours hr hrs h",
+    "day": "day days d doy",
+    "night": "night nights",
+    "week": "week weeks wk",
+    "month": "month months",
+    "year": "year years yr",
+}
+
+
+def time_unit_of(title: str) -> str | None:
+    """The unit of time that a column's name gives, as in "day", "Day of year" or "time (h)"."""
+    words = re.findall(r"[^\W\d_]+", title.casefold())
+    named = [unit for word in words for unit, spellings in _TIME_UNITS.items() if word in spellings.split()]
+    return named[0] if named else None
 
 
 def is_degrees(title: str) -> bool:

@@ -1,4 +1,4 @@
-"""From the `[data]` table to checked records: read each table, align them, then apply the field rules."""
+"""From the `[data]` table to checked records: read each file, align their times, then apply the field rules."""
 
 from dataclasses import replace
 from datetime import datetime
@@ -9,46 +9,32 @@ import pandas as pd
 
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError
-from fem_diffusion.readers.field import histories
+from fem_diffusion.readers.field import batches, histories, openings, positions
 from fem_diffusion.readers.field.activity import one_a_time, read_activity
-from fem_diffusion.readers.field.calendar import align
-from fem_diffusion.readers.field.captures import place, read_captures
+from fem_diffusion.readers.field.calendar import align, name_unit
+from fem_diffusion.readers.field.captures import read_captures
 from fem_diffusion.readers.field.ids import SiteIds
 from fem_diffusion.readers.field.individuals import read_individuals
-from fem_diffusion.readers.field.rows import Rows, expected_names
-from fem_diffusion.readers.field.searches import check_count, everywhere, one_each, read_searches
+from fem_diffusion.readers.field.rows import Rows, open_table
+from fem_diffusion.readers.field.schedule import Schedule
+from fem_diffusion.readers.field.searches import each_day, read_searches
 from fem_diffusion.readers.field.spec import MARK_KEYS, PROGRAM_KEYS, SECR_KEYS, DataSpec, Source
+from fem_diffusion.readers.field.stacking import stack
 from fem_diffusion.readers.findings import Findings, counted
 from fem_diffusion.readers.programs.converted import Converted
 from fem_diffusion.readers.programs.detect import capture_format, convert
 from fem_diffusion.readers.programs.traps import Traps
-from fem_diffusion.readers.tables import Table, read_table
 from fem_diffusion.study.landscape import Landscape
 from fem_diffusion.study.records import Records
 
-TOPICS = {"captures": ("capt",), "searches": ("search", "effort"), "activity": ("activ", "weather")}
-"""Parts of the titles that each table's sheet is likely to have."""
 _COLUMNS: dict[str, dict[str, type]] = {
     "captures": {"individual": str, "time": float, "site": str, "released": bool},
     "searches": {"time": float, "site": str, "effort": float},
     "activity": {"time": float, "activity": float},
+    "traps": {"site": str, "start": float, "end": float, "effort": float},
+    "encounters": {"time": float, "site": str, "count": float},
 }
-_FORMAT_KEYS = {"table": (), "secr": (*SECR_KEYS, *PROGRAM_KEYS), "mark": (*MARK_KEYS, *PROGRAM_KEYS)}
-
-
-def open_table(source: Source, folder: Path, sites: SiteIds) -> Table:
-    """Read one of the three tables."""
-    if source.content is None:
-        raise InputError(f"{source.keys.source}: '{source.keys.path}' names no file. Add file = \"NAME\" to it.")
-    return read_table(
-        source.content,
-        folder=folder,
-        name=f"the table of {source.kind}",
-        options=source.keys.values,
-        expect=expected_names(source),
-        topic=TOPICS[source.kind],
-        words=sites.known,
-    )
+_FORMAT_KEYS = {"secr": (*SECR_KEYS, *PROGRAM_KEYS), "mark": (*MARK_KEYS, *PROGRAM_KEYS)}
 
 
 class RecordReader:
@@ -56,138 +42,187 @@ class RecordReader:
 
     def __init__(self, spec: DataSpec, landscape: Landscape | None, traps: Traps | None, folder: Path, found: Findings):
         self.spec, self.rules, self.landscape = spec, spec.rules, landscape
-        self.traps, self.folder, self.found = traps, folder, found
+        self.trap_file, self.folder, self.found = traps, folder, found
         self.sites = SiteIds(landscape.sites if landscape else traps.sites.site if traps else ())
         self.tables: dict[str, Rows] = {}
         self.converted: Converted | None = None
 
     def read(self) -> Records | None:
         """The records, or None if a problem stopped the work. Other problems are left in the findings."""
-        for kind, source in self.spec.sources.items():
+        files: list[tuple[Source, Rows]] = []
+        unread = set()
+        for source in (source for sources in self.spec.sources.values() for source in sources):
+            before = len(files)
             with self.found.collecting():
-                rows = self._rows(source)
-                self._locate(rows)
-                self.tables[kind] = rows
-        origin = align(self.tables, self.rules.time_of_day, self.found)
-        if self.landscape is None or any(kind not in self.tables for kind in self.spec.sources if kind != "activity"):
+                files.append((source, self._located(self._rows(source))))
+            if len(files) == before:
+                unread.add(source.kind)
+        origin = align([rows for _, rows in files], self.rules, self.found)
+        unit = name_unit([rows for _, rows in files], self.spec.time_unit, self.found)
+        if self.landscape is None or unread - {"activity"}:
             return None
-        return self._assemble(origin)
+        readable = all(rows.core.time.notna().all() for _, rows in files if rows.kind in ("searches", "traps"))
+        for source, rows in files:
+            rows.core = rows.core[rows.core.time.notna() & (rows.core.get("individual", True) != "")]
+            if rows.kind == "traps":
+                openings.complete(rows, source.keys.positive("every"), self.found)
+            elif rows.kind == "searches":
+                each_day(rows, source.keys.positive("every"), self.found)
+        for kind in dict.fromkeys(rows.kind for _, rows in files):
+            self.tables[kind] = stack([rows for _, rows in files if rows.kind == kind], self.found)
+        records = replace(self._assemble(self.landscape, origin, readable), time_unit=unit)
+        self._review(records)
+        return records
 
     def _rows(self, source: Source) -> Rows:
         if source.kind == "captures":
             return self._captures(source)
-        table = open_table(source, self.folder, self.sites)
+        table = open_table(source, self.folder, self.sites.known)
         if source.kind == "searches":
             return read_searches(table, source, self.sites, self.found)
-        return read_activity(table, source, self.found)
+        if source.kind == "traps":
+            return openings.read_openings(table, source, self.sites, self.rules, self.found)
+        if source.kind == "activity":
+            return read_activity(table, source, self.found)
+        return batches.read_counts(table, source, self.sites, self.found, exact=source.kind == "releases")
 
     def _captures(self, source: Source) -> Rows:
-        kind = capture_format(source, self.folder, beside_traps=self.traps is not None)
-        for key in source.keys.values.keys() & {*SECR_KEYS, *MARK_KEYS, *PROGRAM_KEYS} - set(_FORMAT_KEYS[kind]):
+        kind = "table" if source.batches else capture_format(source, self.folder, beside_traps=bool(self.trap_file))
+        for key in source.keys.values.keys() & {*SECR_KEYS, *MARK_KEYS, *PROGRAM_KEYS} - set(
+            _FORMAT_KEYS.get(kind, ())
+        ):
             self.found.problems.append(
                 f"{source.keys.source}: '{source.keys.name(key)}' does not apply to captures with the format "
                 f"\"{kind}\". Remove it, or set 'format'."
             )
-        if kind == "table":
-            return read_captures(
-                open_table(source, self.folder, self.sites), source, self.sites, self.rules, self.found
+        if kind not in _FORMAT_KEYS:
+            table = open_table(source, self.folder, self.sites.known)
+            if source.batches:
+                return batches.read_counts(table, source, self.sites, self.found, exact=bool(self.rules.position_error))
+            return read_captures(table, source, self.sites, self.rules, self.found)
+        if len(self.spec.sources["captures"]) > 1:
+            raise InputError(
+                f"{source.content}: is a file of secr or MARK, whose occasions are its own, so it cannot be stacked "
+                "with other files. Join their rows into one file, or make each a part of a joint study."
             )
-        self.converted = convert(source, kind, self.folder, self.traps, self.sites)
+        self.converted = convert(source, kind, self.folder, self.trap_file, self.sites)
         table = self.converted.captures
         roles = ["individual", "time", "released", *(["site"] if "site" in table.frame else ["x", "y"])]
-        source = replace(source, columns={role: [role] for role in roles}, date_format="number")
+        source = replace(source, columns={role: [role] for role in roles}, date_format="number", format="table")
         return read_captures(table, source, self.sites, replace(self.rules, ids=self.rules.ids or "exact"), self.found)
 
-    def _locate(self, rows: Rows) -> None:
+    def _located(self, rows: Rows) -> Rows:
         self.found.notes.extend(rows.table.notes)
         if rows.core.empty:
             self.found.notes.append(f"{rows.table.name}: has a header but no rows.")
+        exact = rows.kind == "releases" or (rows.kind == "captures" and self.rules.position_error is not None)
+        if "x" in rows.core and self.landscape is None:
+            return rows
         if "x" in rows.core and self.landscape is not None:
-            place(rows, self.landscape, self.rules, self.found)
-        elif "site" in rows.core and self.sites.known:
+            (positions.keep_positions if exact else positions.place)(rows, self.landscape, self.rules, self.found)
+        if "site" in rows.core and self.sites.known:
             self.sites.resolve(rows, self.rules.unknown_sites, self.found)
+        return rows
 
-    def _assemble(self, origin: datetime | None) -> Records:
-        rules, found = self.rules, self.found
-        readable = "searches" not in self.tables or self.tables["searches"].core.time.notna().all()
-        for rows in self.tables.values():
-            rows.core = rows.core[rows.core.time.notna() & (rows.core.get("individual", True) != "")]
-        searches = _typed("searches", self._searches())
-        captures, individuals = None, pd.DataFrame(index=pd.Index([], name="individual", dtype=str))
-        if "captures" in self.tables:
-            rows = self.tables["captures"]
+    def _assemble(self, landscape: Landscape, origin: datetime | None, readable: bool) -> Records:
+        tables, rules, found = self.tables, self.rules, self.found
+        placed = [rows for rows in tables.values() if "x" in rows.core]
+        if rules.position_error is not None and "captures" in tables and not placed:
+            found.problems.append(
+                f"{tables['captures'].table.name}: has no columns x and y, which 'position_error' needs. Beside the "
+                'file\'s name, set columns = { x = "NAME", y = "NAME" }, or remove the key.'
+            )
+        for rows in placed:
+            positions.settle_positions(rows, landscape, rules, found)
+        schedule = Schedule(self.spec, tables, self.sites, self.converted, found)
+        traps = _typed("traps", schedule.traps())
+        searches = _typed("searches", schedule.searches(traps))
+        if "releases" in tables:
+            batches.one_release_each(tables["releases"], found)
+        for rows in (tables[kind] for kind in ("captures", "encounters") if kind in tables):
+            if "count" in rows.core:
+                rows.core = rows.core[rows.core["count"] > 0]
             if origin is not None:
-                histories.join_nearest_search(rows, searches, found)
+                histories.join_nearest_search(rows, searches, traps, found)
+            traps = openings.settle_while_open(rows, traps, searches, rules.while_open, found)
             if readable:
-                searches = histories.match_searches(rows, searches, rules.unsearched, found)
-            individuals = read_individuals(rows, rules, found)
-            histories.drop_repeats(rows, rules.repeats, found)
-            histories.end_at_losses(rows, rules.after_loss, found)
-            captures = rows.core[list(_COLUMNS["captures"])]
-            individuals = individuals.loc[captures.individual.unique()].rename_axis("individual")
-        order = {site: position for position, site in enumerate(self.sites.known)}
-        searches = searches.iloc[np.lexsort((searches.site.map(order).to_numpy(), searches.time.to_numpy()))]
-        days = one_a_time(self.tables["activity"], searches, found) if "activity" in self.tables else None
-        records = Records(
-            _typed("captures", captures), individuals, _typed("searches", searches), _typed("activity", days), origin
+                free = self.spec.free_releases
+                searches = histories.match_searches(rows, searches, traps, rules.unsearched, found, free_releases=free)
+            if "x" in rows.core:
+                positions.forget_in_traps(rows, traps, searches)
+        captures, individuals = self._batches() if "releases" in tables else self._histories()
+        if captures is not None:
+            captures = captures[[*_COLUMNS["captures"], *(["x", "y"] if placed else [])]]
+        times = pd.concat([searches.time, traps.start, traps.end])
+        encounters = None
+        if "encounters" in tables:
+            encounters = tables["encounters"].core.groupby(["time", "site"], as_index=False)["count"].sum()
+        return Records(
+            _typed("captures", captures),
+            individuals,
+            self._ordered("searches", searches, "time"),
+            _typed("activity", one_a_time(tables["activity"], times, found) if "activity" in tables else None),
+            origin,
+            traps=self._ordered("traps", traps, "start"),
+            position_error=rules.position_error,
+            batches="releases" in tables,
+            encounters=self._ordered("encounters", _typed("encounters", encounters), "time"),
         )
-        self._review(records)
-        return records
 
-    def _searches(self) -> pd.DataFrame | None:
-        """The table of searches, or what stands in for it."""
-        if "searches" in self.tables:
-            return one_each(self.tables["searches"], self.rules.repeated_searches, self.found)
+    def _histories(self) -> tuple[pd.DataFrame | None, pd.DataFrame]:
+        """The captures and the covariates of animals with marks of their own."""
         if "captures" not in self.tables:
-            return None
-        captures, sites = self.tables["captures"], list(self.sites.known)
-        name = captures.table.name
-        if self.converted and self.traps and self.traps.usage is not None:
-            return self._usage(self.traps.usage, self.converted.occasions, self.traps.name)
-        times = np.unique(self.converted.occasions if self.converted else captures.core.time)
-        which = counted(len(times), "occasion") if self.converted else f"{counted(len(times), 'time')} with a capture"
-        who = f"every site ({len(sites)})" if len(sites) > 1 else "the site"
-        risk = " If fewer were, p is underestimated and movement may be biased." if len(sites) > 1 else ""
-        self.found.notes.append(
-            f"There is no table of searches, so {who} is assumed to have been searched, with equal effort, at each of "
-            f"the {which} in {name}.{risk}"
-        )
-        if not self.converted:
-            histories.note_stray_times(captures, self.found)
-        return everywhere(times, sites, name)
+            return None, pd.DataFrame(index=pd.Index([], name="individual", dtype=str))
+        rows = self.tables["captures"]
+        if "searches" not in self.tables and not self.converted:
+            histories.note_stray_times(rows, self.found)
+        individuals = read_individuals(rows, self.rules, self.found)
+        histories.drop_repeats(rows, self.rules.repeats, self.found)
+        histories.end_at_losses(rows, self.rules.after_loss, self.found)
+        return rows.core, individuals.loc[rows.core.individual.unique()].rename_axis("individual")
 
-    def _usage(self, usage: pd.DataFrame, occasions: pd.Series, name: str) -> pd.DataFrame:
-        if occasions.index.max() >= usage.shape[1]:
-            raise InputError(f"{name}: its usage covers fewer occasions than the captures have. Complete it.")
-        usage = usage[[self.sites.match(site) is not None for site in usage.index]]
-        check_count(len(occasions) * len(usage), name)
-        searches = everywhere(occasions.to_numpy(), [str(self.sites.match(site)) for site in usage.index], name)
-        searches["effort"] = usage.to_numpy().T[occasions.index].ravel()
-        self.found.notes.append(f"{name}: the detectors' usage is the effort of the searches.")
-        return searches[searches.effort > 0]
+    def _batches(self) -> tuple[pd.DataFrame | None, pd.DataFrame]:
+        """The same for batches, as so many single animals."""
+        releases, catches = self.tables["releases"], self.tables.get("captures")
+        if catches is not None:
+            batches.match_batches(catches, releases, self.found)
+        self.found.raise_problems()
+        captures, individuals = batches.single_animals(releases, None if catches is None else catches.core)
+        if catches is not None and "x" in catches.core and "x" not in captures:
+            captures = captures.assign(x=np.nan, y=np.nan)
+        return captures, individuals
+
+    def _ordered(self, kind: str, frame: pd.DataFrame, time: str) -> pd.DataFrame:
+        """A table in order of time, and then in the map's order of sites."""
+        order = {site: position for position, site in enumerate(self.sites.known)}
+        return _typed(kind, frame.iloc[np.lexsort((frame.site.map(order).to_numpy(), frame[time].to_numpy()))])
 
     def _review(self, records: Records) -> None:
-        """Check the limits on time, and note gaps in the covariates of searches and days."""
-        times = records.searches.time
+        """Check the limits on time, and note gaps in the covariates of searches, traps, batches and days."""
+        times = pd.concat([records.searches.time, records.traps.start, records.traps.end])
         if len(times):
-            name = self.tables["searches" if "searches" in self.tables else "captures"].table.name
+            name = next(
+                self.tables[kind] for kind in ("searches", "traps", "captures") if kind in self.tables
+            ).table.name
+            times = pd.concat([times, records.captures.time.drop_duplicates()]) if self.spec.free_releases else times
             period = f"{records.unit}s, from {records.label(times.min())} to {records.label(times.max())},"
             mend = "Look for a mistyped time; or set 'date_format', or use a longer unit of time."
             limits.check(times.max() - times.min(), limits.TIME_SPAN, where=name, what=period, mend=mend)
             mend = "Round the times, for example to whole days."
             limits.check(times.nunique(), limits.SEARCH_TIMES, where=name, what="distinct times", mend=mend)
-        for kind in ("searches", "activity"):
-            if kind in self.tables:
-                rows = self.tables[kind]
-                for title, missing in rows.covariates.loc[rows.core.index].isna().items():
-                    if missing.any():
-                        self.found.notes.append(
-                            f"{rows.where(rows.core[missing])}: '{title}' is missing in "
-                            f"{counted(missing.sum(), 'row')}, so no formula can use it."
-                        )
+        for rows in (rows for kind, rows in self.tables.items() if kind not in ("captures", "encounters")):
+            for title, missing in rows.covariates.loc[rows.core.index].isna().items():
+                if missing.any():
+                    self.found.notes.append(
+                        f"{rows.where(rows.core[missing])}: '{title}' is missing in "
+                        f"{counted(missing.sum(), 'row')}, so no formula can use it."
+                    )
 
 
 def _typed(kind: str, frame: pd.DataFrame | None) -> pd.DataFrame:
     """A table with the types that `Records` promises; empty for None."""
-    frame = pd.DataFrame(columns=list(_COLUMNS[kind])) if frame is None else frame
-    return frame.astype(_COLUMNS[kind]).reset_index(drop=True)
+    frame = (pd.DataFrame(columns=list(_COLUMNS[kind])) if frame is None else frame).reset_index(drop=True)
+    typed = frame.astype(_COLUMNS[kind])
+    if "site" in frame and frame.site.isna().any():
+        typed["site"] = frame.site.astype(object).where(frame.site.notna(), None)
+    return typed

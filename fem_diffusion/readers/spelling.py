@@ -18,9 +18,9 @@ def respell(
     rules = (getattr(model, name) for model in models.values() for name in PARAMETERS)
     words = {word for rule in rules if isinstance(rule, str) for word in re.findall(r"[^\W\d][\w.]*", rule)}
     site, habitat = landscape.site_covariates, landscape.habitat_covariates
-    tables = (site, habitat, records.individuals, records.searches, records.activity)
+    tables = (site, habitat, records.individuals, records.searches, records.activity, records.traps)
     titles = {title for table in tables for title in table}
-    free = titles - words - {"time", "site", "effort", "activity"}
+    free = titles - words - {"time", "site", "effort", "activity", "start", "end"}
     names = {}
     for word in sorted(words - titles - {"habitat", "site"}):
         alike = [title for title in free if fold(title) == fold(word)]
@@ -33,8 +33,8 @@ def respell(
     def renamed(table: pd.DataFrame) -> pd.DataFrame:
         return table.rename(columns=names)
 
-    individuals, searches, activity = map(renamed, tables[2:])
+    individuals, searches, activity, traps = map(renamed, tables[2:])
     return (
         replace(landscape, site_covariates=renamed(site), habitat_covariates=renamed(habitat)),
-        replace(records, individuals=individuals, searches=searches, activity=activity),
+        replace(records, individuals=individuals, searches=searches, activity=activity, traps=traps),
     )

@@ -91,7 +91,7 @@ def _build(tables: Mapping[str, Any], folder: Path, source: str, found: Findings
 
 def _closed_site(spec: DataSpec, folder: Path, source: str, found: Findings) -> dict[str, Any]:
     """The landscape of a MARK file that comes without one."""
-    captures = spec.sources.get("captures")
+    captures = next(iter(spec.sources.get("captures", [])), None)
     if captures is None or capture_format(captures, folder, beside_traps=False) != "mark":
         raise InputError(f'{source}: has no [landscape]. Add one, with at least sites = "FILE".')
     found.notes.append(

@@ -116,25 +116,61 @@ def _geojson(features: list[tuple[dict[str, Any], Any]], crs: str | None) -> byt
 
 
 def _data(records: Records, files: Files) -> dict[str, Any]:
-    captures = records.captures.join(records.individuals, on="individual")
-    if captures.released.all():
-        captures = captures.drop(columns="released")
+    tables = _batch_tables(records) if records.batches else {"captures": _capture_table(records)}
+    tables |= {kind: getattr(records, kind) for kind in ("searches", "traps", "activity", "encounters")}
     keys: dict[str, Any] = {}
-    for kind, frame in {"captures": captures, "searches": records.searches, "activity": records.activity}.items():
-        if len(frame):
-            files[f"{kind}.csv"] = _csv(frame, records)
-            keys[kind] = toml.entry({"file": f"{kind}.csv", **_reading_keys(kind, frame)})
+    for kind, frame in tables.items():
+        if len(frame) or (records.batches and kind == "captures"):
+            files[f"{kind}.csv"] = _csv(frame, records, ["start", "end"] if kind == "traps" else ["time"])
+            roles = ROLES["releases" if records.batches and kind == "captures" else kind]
+            exact = "x" in records.captures and kind in ("captures", "releases")
+            keys[kind] = toml.entry({"file": f"{kind}.csv", **_reading_keys(roles, frame, exact=exact)})
+    times = [
+        records.captures.time,
+        records.searches.time,
+        records.activity.time,
+        records.traps.start,
+        records.traps.end,
+    ]
     if records.origin is None:
-        keys["date_format"] = "number"
-    elif (records.searches.time % 1).any() or (records.activity.time % 1).any():
+        keys["date_format"], keys["time_unit"] = "number", records.time_unit
+    elif any((column % 1).any() for column in times):
         keys["time_of_day"] = "keep"
-    keys["ids"] = "exact" if len(set(map(loose, records.individuals.index))) < len(records.individuals) else None
+    keys["position_error"] = records.position_error
+    if not records.batches:
+        keys["ids"] = "exact" if _could_be_confused(records.individuals.index) else None
     return {name: item for name, item in keys.items() if item is not None}
 
 
-def _reading_keys(kind: str, frame: pd.DataFrame) -> dict[str, Any]:
+def _could_be_confused(ids: pd.Index) -> bool:
+    """Whether reading would question the ids, unless it is told that they are exact."""
+    return len(set(map(loose, ids))) < len(ids)
+
+
+def _capture_table(records: Records) -> pd.DataFrame:
+    captures = records.captures.join(records.individuals, on="individual")
+    return captures.drop(columns="released") if captures.released.all() else captures
+
+
+def _batch_tables(records: Records) -> dict[str, pd.DataFrame]:
+    """The catches and the releases, as counts."""
+    rows = records.captures.join(records.individuals, on="individual")
+    first = ~rows.individual.duplicated()
+    place = ["batch", "time", "site", *(["x", "y"] if "x" in rows else [])]
+
+    def counts(part: pd.DataFrame, titles: list[str]) -> pd.DataFrame:
+        sizes = part.groupby(titles, dropna=False, sort=False).size()
+        return sizes.reset_index(name="count").sort_values("time", kind="stable")
+
+    return {
+        "captures": counts(rows[~first], place if records.position_error else place[:3]),
+        "releases": counts(rows[first], [*place, *records.individuals.columns.drop("batch")]),
+    }
+
+
+def _reading_keys(all_roles: tuple[str, ...], frame: pd.DataFrame, *, exact: bool) -> dict[str, Any]:
     """The keys that stop a covariate from being taken for a role, or a category for a number."""
-    roles = [role for role in ROLES[kind] if role not in ("x", "y")]
+    roles = [role for role in all_roles if exact or role not in ("x", "y")]
     covariates = frame.drop(columns=roles, errors="ignore")
     confusable = {fold(name) for role in roles for name in ALIASES[role]}.intersection(map(fold, covariates))
     columns = {role: role if role in frame else "" for role in roles}
@@ -151,9 +187,9 @@ def _factors(covariates: pd.DataFrame) -> list[str]:
     ]
 
 
-def _csv(frame: pd.DataFrame, records: Records) -> bytes:
-    labels = {time: records.label(time) for time in frame.time.unique()}
-    frame = frame.assign(time=frame.time.map(labels))
+def _csv(frame: pd.DataFrame, records: Records, times: list[str]) -> bytes:
+    for title in times:
+        frame = frame.assign(**{title: frame[title].map({time: records.label(time) for time in frame[title].unique()})})
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerows(map(_cell, row) for row in [frame.columns, *frame.itertuples(index=False, name=None)])

@@ -55,6 +55,23 @@ class Records:
         """The name of one unit of time."""
         return "day" if self.origin is not None else self.time_unit or "time unit"
 
+    def design_counts(self) -> dict[str, float | str]:
+        """What there is to count in a study with traps, batches or unmarked animals."""
+        counts: dict[str, float | str] = {"time_unit": self.unit}
+        if len(self.traps):
+            open_time = float((self.traps["end"] - self.traps["start"]).sum())
+            counts |= {
+                "traps": self.traps["site"].nunique(),
+                "openings": len(self.traps),
+                "trap_days": round(open_time, 6),
+            }
+        if self.batches:
+            released, batches = len(self.individuals), self.individuals["batch"].nunique()
+            counts |= {"batches": batches, "released": released, "caught": len(self.captures) - released}
+        if len(self.encounters):
+            counts["unmarked"] = int(self.encounters["count"].sum())
+        return counts
+
     def label(self, time: float) -> str | int | float:
         """A time as the user wrote it: an ISO date, a date and time, or a number."""
         if self.origin is None:

@@ -35,8 +35,8 @@ def read_activity(table: Table, source: Source, found: Findings) -> Rows:
     return roles.rows({"activity": share.fillna(1.0).to_numpy()}, times)
 
 
-def one_a_time(rows: Rows, searches: pd.DataFrame, found: Findings) -> pd.DataFrame:
-    """The activity with its covariates, in order of time. It should cover the period of the searches."""
+def one_a_time(rows: Rows, times: pd.Series, found: Findings) -> pd.DataFrame:
+    """The activity with its covariates, in order of time. It should cover the `times` of searches and traps."""
     days = rows.core[["time", "activity"]].join(rows.covariates)
     extra = days.duplicated("time")
     if (differing := extra & ~days.duplicated()).any():
@@ -48,7 +48,7 @@ def one_a_time(rows: Rows, searches: pd.DataFrame, found: Findings) -> pd.DataFr
     elif extra.any():
         found.notes.append(f"{rows.where(rows.core[extra])}: dropped {counted(extra.sum(), 'repeat')} of a day.")
     days = days[~extra].sort_values("time")
-    start, end = searches.time.min(), searches.time.max()
+    start, end = times.min(), times.max()
     if end > start:
         ends = np.minimum(days.time + 1, days.time.shift(-1).fillna(np.inf))
         uncovered = end - start - (ends.clip(start, end) - days.time.clip(start, end)).sum()

@@ -3,17 +3,23 @@
 from datetime import datetime
 
 import numpy as np
+import pandas as pd
 
 from fem_diffusion.errors import InputError
+from fem_diffusion.readers.aliases import time_unit_of
 from fem_diffusion.readers.field import dates
 from fem_diffusion.readers.field.rows import Rows
+from fem_diffusion.readers.field.spec import Rules
 from fem_diffusion.readers.field.times import Times
 from fem_diffusion.readers.findings import Findings, counted, quoted
 
 
-def align(tables: dict[str, Rows], time_of_day: str | None, found: Findings) -> datetime | None:
-    """Give each table's rows their `time` and their `moment`, which keeps any time of day. Return the origin."""
-    columns = [rows.times for rows in tables.values() if not np.isnan(rows.times.values).all()]
+def align(tables: list[Rows], rules: Rules, found: Findings) -> datetime | None:
+    """Give each file's rows their `time`, their `moment`, which keeps any time of day, and any `start`.
+
+    Return the origin.
+    """
+    columns = [rows.times for rows in tables if not np.isnan(rows.times.values).all()]
     _serials_to_dates(columns, found)
     if len({times.dated for times in columns}) > 1:
         dated, plain = (next(times for times in columns if times.dated == kind) for kind in (True, False))
@@ -23,15 +29,62 @@ def align(tables: dict[str, Rows], time_of_day: str | None, found: Findings) -> 
         )
     _settle_orders(columns, found)
     if not columns or not columns[0].dated:
-        for rows in tables.values():
-            rows.core["time"] = rows.core["moment"] = np.round(rows.times.values, 10)[rows.core.index]
+        for rows in tables:
+            _set_times(rows, np.round(rows.times.values, 10))
         return None
-    field = [times for times in columns if "activity" not in tables or times is not tables["activity"].times]
-    start = min(np.nanmin(times.values) for times in field or columns) // dates.DAY * dates.DAY
-    for rows in tables.values():
-        rows.core["moment"] = (rows.times.values[rows.core.index] - start) / dates.DAY
-    _times_of_day(tables, time_of_day, found)
+    field = [rows.times for rows in tables if rows.kind != "activity" and rows.times in columns]
+    moments = [_by_field_day(times.values, rules.day_starts) for times in field or columns]
+    start = min(map(np.nanmin, moments)) // dates.DAY * dates.DAY
+    for rows in tables:
+        _set_times(rows, (rows.times.values - start) / dates.DAY)
+    _times_of_day(tables, rules, found)
     return dates.as_datetime(start)
+
+
+def _set_times(rows: Rows, values: np.ndarray) -> None:
+    rows.core["time"] = rows.core["moment"] = values[rows.core.index]
+    if rows.ranged:
+        rows.core["start"] = values[len(values) // 2 :][rows.core.index]
+
+
+def _by_field_day(moments: np.ndarray, day_starts: int | None) -> np.ndarray:
+    """The moments, with those before the hour `day_starts` put back into the day before."""
+    if not day_starts or not (moments % dates.DAY > 0).any():
+        return moments
+    return moments - 3600 * day_starts
+
+
+def rounded(times: pd.Series, dated: bool) -> pd.Series:
+    """Computed times, rounded as those that were read are, so that equal times compare equal."""
+    return (times * dates.DAY).round() / dates.DAY if dated else times.round(10)
+
+
+def name_unit(tables: list[Rows], given: str | None, found: Findings) -> str | None:
+    """The unit of times that are plain numbers: the one `given`, or the one that their columns' names agree on."""
+    if dated := [rows for rows in tables if rows.times.dated]:
+        if given not in (None, "day"):
+            found.problems.append(
+                f"{dated[0].table.name}: holds dates, so the unit of time is the day, not the {given}. Remove "
+                "'time_unit', or set date_format = \"number\" if they are plain numbers."
+            )
+        return None
+    named = {
+        unit: (rows.table.name, titles[0])
+        for rows in tables
+        for role, titles in rows.columns.items()
+        if role in ("time", "start", "end") and len(titles) == 1 and (unit := time_unit_of(titles[0]))
+    }
+    if len(named) > 1 and given is None and set(named) != {"day", "night"}:
+        cases = " and ".join(f"'{title}' in {name}" for name, title in named.values())
+        found.problems.append(
+            f"{cases} seem to be times in different units. Convert one of them; or, if they are in one unit, name it "
+            f'under [data], as in time_unit = "{next(iter(named))}".'
+        )
+    if given is not None or not named:
+        return given
+    unit, (name, title) = next(iter(named.items()))
+    found.notes.append(f"{name}: the unit of time is the {unit}, as '{title}' says. If not, set 'time_unit'.")
+    return unit
 
 
 def _serials_to_dates(columns: list[Times], found: Findings) -> None:
@@ -87,23 +140,46 @@ def _ambiguity(times: Times) -> str:
     )
 
 
-def _times_of_day(tables: dict[str, Rows], rule: str | None, found: Findings) -> None:
-    """Keep times of day only where a site was searched more than once a day, unless the user has chosen."""
-    keep = rule == "keep"
-    if rule is None and "searches" in tables:
-        visits = tables["searches"].core[["site", "moment"]].dropna().drop_duplicates()
-        keep = bool(visits.assign(moment=np.floor(visits.moment)).duplicated().any())
-        if keep:
+def _why_keep(tables: list[Rows]) -> str | None:
+    """The start of a note, if whole days would lose something that the design needs."""
+    searches = [rows for rows in tables if rows.kind == "searches" and not rows.ranged]
+    if searches:
+        visits = pd.concat([rows.core[["site", "moment"]] for rows in searches]).dropna().drop_duplicates()
+        if visits.assign(moment=np.floor(visits.moment)).duplicated().any():
+            return f"{searches[0].table.name}: a site is searched more than once a day"
+    timed = [rows for rows in tables if (rows.core.filter(["moment", "start"]) % 1 > 0).any(axis=None)]
+    if traps := [rows for rows in timed if rows.kind == "traps"]:
+        return f"{traps[0].table.name}: traps are opened or emptied at given hours"
+    catches = [rows for rows in timed if rows.kind == "captures"]
+    for rows in (rows for rows in tables if rows.kind == "releases"):
+        if any(np.floor(caught.core.moment).isin(np.floor(rows.core.moment)).any() for caught in catches):
+            return f"{rows.table.name}: animals are caught on the day of a release"
+    return None
+
+
+def _times_of_day(tables: list[Rows], rules: Rules, found: Findings) -> None:
+    """Keep times of day only where the design needs them, unless the user has chosen."""
+    rule, reason = rules.time_of_day, _why_keep(tables) if rules.time_of_day is None and not rules.day_starts else None
+    if reason:
+        found.notes.append(
+            f'{reason}, so times of day were kept. To use whole days, set time_of_day = "drop" under [data].'
+        )
+    for rows in tables:
+        core = rows.core
+        hourly = rows.kind == "activity" and core.moment.nunique() > np.floor(core.moment).nunique()
+        if reason or rule == "keep" or hourly:
+            continue
+        timed = core.moment % 1 > 0
+        shift = (rules.day_starts or 0) / 24 if rows.kind != "activity" and timed.any() else 0
+        for title in core.columns.intersection(["time", "start"]):
+            core[title] = np.floor(core[title] - shift + 1e-9)
+        if shift:
             found.notes.append(
-                f"{tables['searches'].table.name}: a site is searched more than once a day, so times of day were "
-                'kept. To use whole days, set time_of_day = "drop" under [data].'
+                f"{rows.table.name}: {counted((core.time < np.floor(core.moment)).sum(), 'row')} before "
+                f"{rules.day_starts}:00 count with the day before, as 'day_starts' says."
             )
-    for kind, rows in tables.items():
-        core, day = rows.core, np.floor(rows.core.moment)
-        hourly = kind == "activity" and core.moment.nunique() > day.nunique()
-        core["time"] = core.moment if keep or hourly else day
-        if rule is None and (cut := core.time < core.moment).any():
+        elif rule is None and timed.any():
             found.notes.append(
-                f"{rows.table.name}: dropped {counted(cut.sum(), 'time of day', 'times of day')}, since a day's "
+                f"{rows.table.name}: dropped {counted(timed.sum(), 'time of day', 'times of day')}, since a day's "
                 'searches count as one instant. To use them, set time_of_day = "keep" under [data].'
             )

@@ -8,11 +8,22 @@ from fem_diffusion.readers.field.rows import Rows
 from fem_diffusion.readers.findings import Findings, counted, quoted
 
 
-def join_nearest_search(rows: Rows, searches: pd.DataFrame, found: Findings) -> None:
-    """Move each capture to the search of its site, on its day, that is nearest in time."""
-    if rows.core.empty or searches.empty or not (searches.time % 1 > 0).any():
+def is_first(core: pd.DataFrame) -> pd.Series:
+    """Which rows are an animal's first capture. No row of counts is."""
+    if "individual" not in core:
+        return pd.Series(False, core.index)
+    return core.time == core.groupby("individual").time.transform("min")
+
+
+def join_nearest_search(rows: Rows, searches: pd.DataFrame, traps: pd.DataFrame, found: Findings) -> None:
+    """Move each capture to the search or emptying of its site, on its day, that is nearest in time."""
+    emptyings = traps[["end", "site"]].rename(columns={"end": "time"})
+    searches = pd.concat([searches[["time", "site"]], emptyings]).drop_duplicates()
+    timed = (searches.time % 1 > 0).any() or (traps.start % 1 > 0).any()
+    if rows.core.empty or searches.empty or not timed:
         return
-    core = rows.core.sort_values("time", kind="stable")
+    core = rows.core[rows.core.site.notna()].sort_values("time", kind="stable")
+    core = core[~(is_first(rows.core)[core.index] & (core.time % 1 > 0) & _is_open(core, traps))]
     left, right = (
         pd.DataFrame({"time": frame.time, "site": frame.site.astype(str), "day": np.floor(frame.time).astype(int)})
         for frame in (core, searches.sort_values("time"))
@@ -29,7 +40,12 @@ def join_nearest_search(rows: Rows, searches: pd.DataFrame, found: Findings) -> 
             f"{rows.where(moved)}: moved {counted(len(moved), 'capture')} to that day's nearest search of the site."
         )
     nearest = pd.merge_asof(left, right.assign(at=right.time), on="time", by=["site", "day"], direction="nearest")
-    rows.core["time"] = pd.Series(nearest["at"].fillna(nearest.time).to_numpy(), index=core.index)
+    rows.core.loc[core.index, "time"] = nearest["at"].fillna(nearest.time).to_numpy()
+
+
+def _is_open(core: pd.DataFrame, traps: pd.DataFrame) -> np.ndarray:
+    """Which rows are at a trap that is opened at that very time: animals let go as it is set."""
+    return pd.MultiIndex.from_frame(core[["time", "site"]]).isin(pd.MultiIndex.from_frame(traps[["start", "site"]]))
 
 
 def drop_repeats(rows: Rows, rule: str | None, found: Findings) -> None:
@@ -39,7 +55,8 @@ def drop_repeats(rows: Rows, rule: str | None, found: Findings) -> None:
     extra = core.duplicated(key, keep="last" if rule == "last" else "first")
     if extra.any():
         groups = core.groupby(key, sort=False)
-        elsewhere = core.site != groups.site.transform("last" if rule == "last" else "first")
+        site = core.site.fillna("")
+        elsewhere = site != site.groupby([core.individual, core.time]).transform("last" if rule == "last" else "first")
         core["released"] = groups.released.transform("all")
         if len(same := core[extra & ~elsewhere]):
             found.notes.append(
@@ -61,31 +78,36 @@ def drop_repeats(rows: Rows, rule: str | None, found: Findings) -> None:
     rows.core = core[~extra]
 
 
-def match_searches(rows: Rows, searches: pd.DataFrame, rule: str | None, found: Findings) -> pd.DataFrame:
+def match_searches(
+    rows: Rows, searches: pd.DataFrame, traps: pd.DataFrame, rule: str | None, found: Findings, *, free_releases: bool
+) -> pd.DataFrame:
     """Apply the rule for captures at a site that was not searched then. Return the searches, with any added."""
     core, key = rows.core, ["time", "site"]
     effort = searches.set_index(key).effort.reindex(pd.MultiIndex.from_frame(core[key])).to_numpy()
-    first = (core.time == core.groupby("individual").time.transform("min")).to_numpy()
-    unsearched = np.isnan(effort) | ((effort == 0) & ~first)
-    if rule == "release" and (released := unsearched & first).any():
-        searches = _add(searches, core[released], 0.0)
+    first = is_first(core).to_numpy()
+    emptied = pd.MultiIndex.from_frame(core[key]).isin(pd.MultiIndex.from_frame(traps[["end", "site"]]))
+    unsearched = (np.isnan(effort) | ((effort == 0) & ~first)) & ~emptied
+    if (rule == "release" or (free_releases and rule is None)) and (released := unsearched & first).any():
+        searches = searches if free_releases else _add(searches, core[released], 0.0)
         found.notes.append(
             f"{rows.where(core[released])}: took {counted(released.sum(), 'first capture')} without a search as "
             "releases only, at which no other animal could be caught."
         )
         unsearched &= ~first
+    unsearched &= core.site.notna().to_numpy()
     if not unsearched.any():
         return searches
     part = core[unsearched]
     cases = (f"site '{site}' at {time}" for site, time in zip(part.site, rows.written(part), strict=True))
-    what = f"{counted(len(part), 'capture')} at a site that was not searched then ({listing(dict.fromkeys(cases), 5)})"
+    how = "searched or emptied" if len(traps) else "searched"
+    what = f"{counted(len(part), 'capture')} at a site that was not {how} then ({listing(dict.fromkeys(cases), 5)})"
     if rule == "add":
         found.notes.append(f"{rows.where(part)}: {what}. A search with effort 1 was added for each site and time.")
         return _add(searches, part, 1.0)
     if rule == "drop":
         found.notes.append(f"{rows.where(part)}: dropped {what}.")
         rows.core = core[~unsearched]
-        return match_searches(rows, searches, rule, found)
+        return match_searches(rows, searches, traps, rule, found, free_releases=free_releases)
     found.problems.append(
         f"{rows.where(part)}: {what}. Correct the capture or add the search to its table, or under [data] set "
         'unsearched = "add" (add the searches), "drop" (drop the captures) or "release" (allow first captures).'

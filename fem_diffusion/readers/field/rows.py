@@ -2,8 +2,9 @@
 
 import difflib
 import re
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,11 +13,35 @@ from fem_diffusion import limits
 from fem_diffusion.errors import InputError
 from fem_diffusion.readers.aliases import ALIASES
 from fem_diffusion.readers.field import dates
-from fem_diffusion.readers.field.spec import ROLES, Source
+from fem_diffusion.readers.field.spec import Source
 from fem_diffusion.readers.field.times import Times, as_days, read_times
-from fem_diffusion.readers.findings import Findings, quoted
-from fem_diffusion.readers.tables import Table
-from fem_diffusion.readers.tables.cells import fold, number
+from fem_diffusion.readers.findings import Findings, at_rows, quoted
+from fem_diffusion.readers.tables import Table, read_table
+from fem_diffusion.readers.tables.cells import as_text, fold, number
+
+_TOPICS = {
+    "captures": ("capt", "catch"),
+    "searches": ("search", "effort"),
+    "activity": ("activ", "weather"),
+    "traps": ("trap", "open", "deploy"),
+    "releases": ("releas", "batch"),
+    "encounters": ("encount", "unmarked"),
+    "covariates": ("covar", "trait"),
+}
+"""Parts of the titles that each table's sheet is likely to have."""
+_OTHER_TIMES = (
+    "recapture_date",
+    "release_date",
+    "marking_date",
+    "date_time",
+    "night",
+    "hour",
+    "hours",
+    "days",
+    "week",
+    "year",
+)
+"""Names that are taken for the time only where a table has one of them, and none of the usual ones."""
 
 
 @dataclass(eq=False)
@@ -29,10 +54,31 @@ class Rows:
     times: Times
     columns: dict[str, list[str]]
     """The table's columns for each role that one plays."""
+    kind: str
+    """The table's key under `[data]`."""
+    listed_times: list[float] = field(default_factory=list)
+    """The times that head the columns of a wide table of captures, whether or not they hold any."""
+
+    @property
+    def ranged(self) -> bool:
+        """Whether each row has a first and a last time. `times` then holds all the last ones, then all the first."""
+        return "start" in self.columns and ("end" in self.columns or "time" in self.columns)
 
     def where(self, part: pd.DataFrame) -> str:
         """The start of a message about some rows of `core`."""
-        return self.table.where(part.row)
+        if "file" not in part:
+            return self.table.where(part.row)
+        return "; ".join(f"{name}, {at_rows(numbers)}" for name, numbers in part.groupby("file", sort=False).row)
+
+    def repeat(self, counts: np.ndarray) -> np.ndarray:
+        """Repeat each row of `core` so many times, and return each copy's number from 0."""
+        copies = self.core.index.repeat(counts)
+        written = self.times.cells.iloc[copies].to_frame(self.times.column)
+        self.times = replace(self.times, table=replace(self.times.table, frame=written))
+        self.core, self.covariates = (
+            frame.loc[copies].reset_index(drop=True) for frame in (self.core, self.covariates)
+        )
+        return np.arange(len(copies)) - np.repeat(np.cumsum(counts) - counts, counts)
 
     def written(self, part: pd.DataFrame) -> pd.Series:
         """The times of some rows as they were written."""
@@ -42,7 +88,31 @@ class Rows:
 def expected_names(source: Source) -> list[str]:
     """The names that a table's header is likely to hold."""
     named = [title for titles in source.columns.values() for title in titles]
-    return [*named, *(name for role in ROLES[source.kind] for name in ALIASES[role]), "year", "month"]
+    return [*named, *(name for role in source.roles for name in ALIASES[role]), "year", "month"]
+
+
+def open_table(source: Source, folder: Path, words: Iterable[str]) -> Table:
+    """Read one file of a table. `words` are likely cells, such as the sites' ids."""
+    if source.content is None:
+        raise InputError(f"{source.keys.source}: '{source.keys.path}' names no file. Add file = \"NAME\" to it.")
+    number = source.keys.path.partition("[")[2].rstrip("]")
+    table = read_table(
+        source.content,
+        folder=folder,
+        name=f"table {number} of the {source.kind}" if number else f"the table of {source.kind}",
+        options=source.keys.values,
+        expect=expected_names(source),
+        topic=_TOPICS[source.kind],
+        words=words,
+    )
+    for title, value in source.keys.table("constants", None).values.items():
+        if table.find(title) or isinstance(value, list | dict):
+            raise InputError(
+                f"{table.name}: '{source.keys.name('constants')}.{title}' must give one value to a column that the "
+                "file does not have. Remove it, or choose another name."
+            )
+        table.frame = table.frame.assign(**{title: pd.Series(as_text(value), table.frame.index, dtype=object)})
+    return table
 
 
 class Roles:
@@ -67,7 +137,10 @@ class Roles:
         choices = self._candidates(role)
         first = next(choices, None)
         if role == "time":
-            return self._time([first, *choices] if first else [])
+            others = [] if first or self.table.find("month") else list(self.table.matching(_OTHER_TIMES))
+            return self._time([first, *choices] if first else others if len(others) == 1 else [])
+        if role in ("start", "end"):
+            return self._moment([first, *choices] if first else [])
         return [first] if first else []
 
     def _candidates(self, role: str) -> Iterator[str]:
@@ -106,6 +179,15 @@ class Roles:
             return dated
         return [first]
 
+    def _moment(self, choices: list[str]) -> list[str]:
+        """The start or the end of a range: the best name that holds times, with any time of day beside it."""
+        frame = self.table.frame
+        clocks = [title for title in choices if len(frame) and all(map(dates.is_clock, frame[title].unique()))]
+        dated = [title for title in choices if self._holds_dates(title) and title not in clocks]
+        if dated:
+            return [dated[0], *clocks[:1]]
+        return [title for title in choices if frame.empty or frame[title].map(number).notna().mean() > 0.5][:1]
+
     def _holds_dates(self, title: str) -> bool:
         return any(map(dates.read_date, map(str, self.table.frame[title].iloc[:50])))
 
@@ -119,13 +201,16 @@ class Roles:
         if not titles and required:
             example = f'{{ file = "...", columns = {{ {role} = "NAME" }} }}'
             mend = f"Name the column that holds it: {self.source.kind} = {example}."
-            if (self.source.kind, role) == ("searches", "site"):
-                mend += ' If each row is a search of every site, set columns = { site = "" }.'
+            if self.source.kind in ("searches", "traps") and role == "site":
+                mend += ' If each row holds for every site, set columns = { site = "" }.'
             self.table.column(role, mend=mend)
             raise InputError(f"{self.table.name}: no column is left to be '{role}'. {mend}")
         if titles:
             self.taken[role] = titles
-        if len(titles) == 1 or role != "individual":  # the parts of an id, such as sex, are covariates too
+        if len(titles) == 1 or role not in (
+            "individual",
+            "batch",
+        ):  # the parts of an id, such as sex, are covariates too
             self.used.update(titles)
         return titles
 
@@ -137,20 +222,31 @@ class Roles:
         close = [name for name in free if role in name] or difflib.get_close_matches(role, free, 1, 0.8)
         return free[close[0]] if close else None
 
-    def times(self) -> Times:
+    def times(self, role: str = "time") -> Times:
         """The column of times, which may be joined from several."""
-        titles = self.take("time")
-        frame = self.table.frame
+        titles = self.take(role)
         if len(titles) == 1:
             times = read_times(self.table, titles[0], self.source, self.found)
-            if "time" not in self.named and not times.dated and not self._holds_serials(titles[0]):
+            if role == "time" and role not in self.named and not times.dated and not self._holds_serials(titles[0]):
                 self._refuse_other_clocks(titles[0], times.values)
                 if fold(titles[0]) != "time":
                     self._refuse_restarts(titles[0])
             return times
-        joined = frame[titles[0]].str.cat([frame[title] for title in titles[1:]], sep=" ").str.strip()
-        name = " + ".join(titles)
-        return read_times(replace(self.table, frame=joined.to_frame(name)), name, self.source, self.found)
+        return self._read(self._joined(titles), " + ".join(titles))
+
+    def periods(self, end: str = "end") -> Times:
+        """The last times of all the rows, then their first. Read as one column, they are read in one way."""
+        first, last = self.take("start"), self.take(end)
+        return self._read(pd.concat([self._joined(last), self._joined(first)]), f"{first[0]}' or '{last[0]}")
+
+    def _joined(self, titles: list[str]) -> pd.Series:
+        frame = self.table.frame
+        if len(titles) == 1:
+            return frame[titles[0]]
+        return frame[titles[0]].str.cat([frame[title] for title in titles[1:]], sep=" ").str.strip()
+
+    def _read(self, cells: pd.Series, name: str) -> Times:
+        return read_times(replace(self.table, frame=cells.to_frame(name)), name, self.source, self.found)
 
     def _refuse_other_clocks(self, title: str, values: np.ndarray) -> None:
         """Stop at plain numbers that another column of times contradicts: they may be hours, or days of a month."""
@@ -192,8 +288,10 @@ class Roles:
         if guessed:
             taken = ", ".join(f"{quoted(titles)} as {role}" for role, titles in guessed.items())
             table.notes.append(f"{table.name}: took {taken}. To choose other columns, set 'columns'.")
-        reserved = {"time", "site", *ROLES[self.source.kind]} - {"x", "y"}
-        reserved |= set() if self.source.kind == "searches" else {"habitat"}  # in D, mu and k it is the map's
+        reserved = {"time", "site", *self.source.roles} - {"x", "y"}
+        reserved |= (
+            set() if self.source.kind in ("searches", "traps") else {"habitat"}
+        )  # in D, mu and k it is the map's
         unused = len(table.frame.columns) - len(self.used)
         limits.check(
             unused, limits.COVARIATES, where=table.name, what="covariates", mend="Leave out the unneeded ones."
@@ -205,4 +303,4 @@ class Roles:
                 with self.found.collecting():
                     covariates[name] = table.covariate(title).to_numpy()
         frame = pd.DataFrame({"row": table.frame.index.to_numpy(dtype=int), **core})
-        return Rows(table, frame, pd.DataFrame(covariates, index=frame.index), times, self.taken)
+        return Rows(table, frame, pd.DataFrame(covariates, index=frame.index), times, self.taken, self.source.kind)

@@ -10,24 +10,25 @@ import pandas as pd
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError
 from fem_diffusion.readers.field import dates
-from fem_diffusion.readers.field.captures import NO, YES
+from fem_diffusion.readers.field.calendar import rounded
+from fem_diffusion.readers.field.captures import NO
+from fem_diffusion.readers.field.effort import read_effort
 from fem_diffusion.readers.field.ids import SiteIds
 from fem_diffusion.readers.field.rows import Roles, Rows
 from fem_diffusion.readers.field.spec import Source
 from fem_diffusion.readers.field.times import numbered
 from fem_diffusion.readers.findings import Findings, counted, quoted
 from fem_diffusion.readers.tables import Table
-from fem_diffusion.readers.tables.cells import is_numeral
+from fem_diffusion.readers.tables.cells import fold, is_numeral
 
 
 def read_searches(table: Table, source: Source, sites: SiteIds, found: Findings) -> Rows:
     """Rows with `site` and `effort`."""
     roles = Roles(table, source, found)
     if roles.named.get("site") == []:
-        table = _at_every_site(roles, sites)
-        roles = Roles(table, replace(source, columns=source.columns | {"site": ["site"]}), found)
-    elif source.format != "long" and (wide := _unstack(roles, sites)) is not None:
-        table, roles = wide, Roles(wide, replace(source, columns={}), found)
+        roles = at_every_site(roles, sites, "a search")
+    elif source.format != "long" and not _is_ranged(roles) and (wide := _unstack(roles, sites)) is not None:
+        roles = Roles(wide, replace(source, columns={}), found)
     elif source.format == "wide":
         raise InputError(
             f"{table.name}: is not a wide table. It needs a column of sites and one column a time, headed by a date "
@@ -35,46 +36,80 @@ def read_searches(table: Table, source: Source, sites: SiteIds, found: Findings)
         )
     stopped = Findings()
     with stopped.collecting():
-        times = roles.times()
+        times = roles.periods() if _is_ranged(roles) else roles.times()
     with stopped.collecting():
         site = sites.cells(roles)
     stopped.raise_problems()
-    return roles.rows({"site": site, "effort": _effort(table, roles, found)}, times)
+    effort = read_effort(roles, found)
+    _note_openings(roles)
+    return roles.rows({"site": site, "effort": effort}, times)
 
 
-def _at_every_site(roles: Roles, sites: SiteIds) -> Table:
-    """A table that lists only times, with each row repeated for every site."""
-    table, names = roles.table, list(sites.known) or ["any"]
+def at_every_site(roles: Roles, sites: SiteIds, what: str) -> Roles:
+    """The roles in a table that lists only times, once each row is repeated for every site."""
+    table, source, names = roles.table, roles.source, list(sites.known) or ["any"]
     check_count(len(table.frame) * len(names), table.name)
-    table.notes.append(f"{table.name}: names no sites, so each of its rows is a search of every site.")
+    table.notes.append(f"{table.name}: names no sites, so each of its rows is {what} of every site.")
     frame = table.frame.loc[table.frame.index.repeat(len(names))]
-    return replace(table, frame=frame.assign(site=np.tile(np.array(names, dtype=object), len(table.frame))))
+    table = replace(table, frame=frame.assign(site=np.tile(np.array(names, dtype=object), len(table.frame))))
+    return Roles(table, replace(source, columns=source.columns | {"site": ["site"]}), roles.found)
 
 
-def _effort(table: Table, roles: Roles, found: Findings) -> np.ndarray:
-    titles = roles.take("effort", required=False)
-    if not titles:
-        flag = table.find("searched", "visited", "surveyed") if "effort" not in roles.named else None
-        if flag and table.frame[flag].str.lower().isin(NO).any():
-            found.problems.append(
-                f"{table.name}: '{flag}' seems to say that some of the rows were not searched. If so, set "
-                f'columns = {{ effort = "{flag}" }}; if every row is a search, set columns = {{ effort = "" }}.'
-            )
-        elif close := roles.near_miss("effort"):
+def _is_ranged(roles: Roles) -> bool:
+    """Whether each row gives a first and a last time, and no single one."""
+    named = bool(roles.named.get("start") or roles.named.get("end"))
+    return named or (not roles.find("time") and bool(roles.find("start") and roles.find("end")))
+
+
+def _note_openings(roles: Roles) -> None:
+    """Note a column that makes searches look like the openings of traps."""
+    table = roles.table
+    for role in ("start", "end", "duration"):
+        titles = [title for title in roles.find(role) if title not in roles.used]
+        if titles and (
+            (role == "duration"
+            and fold(titles[0]) != "duration")
+            or (role != "duration"
+            and not _are_clocks(table, titles[0]))
+        ):
             table.notes.append(
-                f"{table.name}: every search has effort 1, and '{close}' is a covariate. If it is the effort, set "
-                f'columns = {{ effort = "{close}" }}.'
+                f"{table.name}: with the column '{titles[0]}', its rows look like the openings of traps. A search is "
+                "an instant, however long a trap was open. To model traps that stay open, name the file as "
+                "data.traps (site, start, end) in place of data.searches."
             )
-        return np.ones(len(table.frame))
-    cells = table.frame[titles[0]]
-    words = cells.str.lower()
-    effort = table.loose_numbers(titles[0]).mask(words.isin(YES), 1.0).mask(words.isin(NO), 0.0)
-    if (wrong := ~(effort >= 0)).any():
+            return
+
+
+def _are_clocks(table: Table, title: str) -> bool:
+    """Whether a column of numbers is hours of the day, such as 930, beside dates."""
+    dated = any(dates.read_date(str(cell)) for row in table.frame.head(5).to_numpy() for cell in row)
+    return dated and not any(map(dates.read_date, table.frame[title].head(50)))
+
+
+def each_day(rows: Rows, every: float | None, found: Findings) -> None:
+    """Turn each range of one file into searches, `every` so long from its first time to its last."""
+    if not rows.ranged:
+        if every is not None:
+            found.problems.append(f"{rows.table.name}: 'every' needs a first and a last time in each row. Remove it.")
+        return
+    core = rows.core.dropna(subset="start")
+    if len(wrong := core[core.time < core.start]):
         found.problems.append(
-            f"{table.where(cells.index[wrong])}: the effort must be a number, 0 or more, not {quoted(cells[wrong])}. "
-            "Correct it; 1 is a standard search."
+            f"{rows.where(wrong)}: the range ends ({quoted(rows.written(wrong))}) before it starts. Correct the times."
         )
-    return effort.mask(wrong, 1.0).to_numpy()
+    rows.core = core = core[core.time >= core.start]
+    counts = np.floor((core.time - core.start) / (every or 1) + 1e-9) + 1
+    check_count(counts.sum(), rows.table.name)
+    step = rows.repeat(counts.to_numpy(int))
+    times = rounded(rows.core.start + step * (every or 1), rows.times.dated)
+    rows.core = rows.core.assign(time=times, moment=times).drop(columns="start")
+    unit = "day" if rows.times.dated else "time unit"
+    found.notes.append(
+        f"{rows.table.name}: each row has a first and a last time, and was read as one search every "
+        f"{unit if every in (None, 1) else f'{every:g} {unit}s'}, from the one to the other: "
+        f"{counted(len(times), 'search', 'searches')}. 'every' beside the file's name sets the step. If they are "
+        "traps that stay open, name the file as data.traps in place of data.searches."
+    )
 
 
 def _unstack(roles: Roles, sites: SiteIds) -> Table | None:
@@ -133,7 +168,7 @@ def _time_headings(titles: list[str], source: Source) -> dict[str, str]:
     return {title: str(int(number)) for title, number in numbers if not np.isnan(number)}
 
 
-def check_count(searches: int, name: str) -> None:
+def check_count(searches: float, name: str) -> None:
     """Refuse more searches than the limit."""
     limits.check(searches, limits.SEARCHES, where=name, what="searches", mend="Use fewer sites or times.")
 

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from fem_diffusion import limits
+from fem_diffusion.readers.aliases import time_unit_of
 from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.tables import TABLE_KEYS
 
@@ -12,18 +14,32 @@ ROLES = {
     "captures": ("individual", "time", "site", "x", "y", "released"),
     "searches": ("time", "site", "effort"),
     "activity": ("time", "activity"),
+    "traps": ("site", "start", "end", "effort"),
+    "releases": ("batch", "time", "site", "x", "y", "count"),
+    "encounters": ("time", "site", "x", "y", "count"),
 }
-"""What the columns of each table can stand for."""
+"""What the columns of each table can stand for. Beside releases, the captures have the roles of the releases."""
 SECR_KEYS = ("session", "starts", "occasions")
 MARK_KEYS = ("groups", "states")
 PROGRAM_KEYS = ("covariates", "intervals")
+ID_KEYS = ("strip", "pad", "prefix", "suffix")
 _DATE_KEYS = ("dayfirst", "date_format")
-_FORMATS = {"captures": ("table", "secr", "mark"), "searches": ("long", "wide"), "activity": ("table",)}
+_OWN_KEYS = {
+    "captures": ("crs", *ID_KEYS, *SECR_KEYS, *MARK_KEYS, *PROGRAM_KEYS),
+    "searches": ("every",),
+    "traps": ("every",),
+    "releases": ("crs",),
+    "encounters": ("crs",),
+}
+_OTHER_ROLES = {"searches": ("start", "end"), "traps": ("duration",)}
+"""Roles that a column may be given, though their names stay free for covariates."""
+_FORMATS = {"captures": ("table", "wide", "secr", "mark"), "searches": ("long", "wide")}
 _CHOICES = {
     "unknown_sites": ("error", "drop"),
     "unmarked": ("error", "drop"),
     "outside": ("error", "drop"),
     "unsearched": ("error", "add", "release", "drop"),
+    "while_open": ("error", "end", "split"),
     "repeats": ("first", "last", "error"),
     "repeated_searches": ("once", "sum", "error"),
     "conflicts": ("first", "commonest", "missing", "error"),
@@ -31,6 +47,7 @@ _CHOICES = {
     "ids": ("exact", "loose"),
     "time_of_day": ("drop", "keep"),
 }
+_OTHER_KEYS = ("snap", "drop_missing", "position_error", "time_unit", "open_for", "day_starts", "covariates")
 
 
 @dataclass(frozen=True)
@@ -41,20 +58,27 @@ class Rules:
     unmarked: str | None = None
     outside: str | None = None
     unsearched: str | None = None
+    while_open: str | None = None
     repeats: str | None = None
     repeated_searches: str | None = None
     conflicts: str | None = None
     after_loss: str | None = None
     ids: str | None = None
     time_of_day: str | None = None
-    snap: float = 1.0
+    snap: float | None = None
     """Metres from a site within which a capture counts as inside it."""
     drop_missing: tuple[str, ...] = ()
+    position_error: float | None = None
+    """Metres."""
+    open_for: float | None = None
+    """How long a trap is open before each check, where no table gives the starts."""
+    day_starts: int | None = None
+    """The hour at which one day of field work ends and the next begins."""
 
 
 @dataclass(frozen=True)
 class Source:
-    """One of the three tables: where it is, and how it is read."""
+    """One file of a table: where it is, and how it is read."""
 
     kind: str
     content: Any
@@ -65,14 +89,38 @@ class Source:
     format: str | None
     dayfirst: bool | None
     date_format: str | None
+    batches: bool = False
+    """Whether it holds the captures of a study with batch marks."""
+
+    @property
+    def roles(self) -> tuple[str, ...]:
+        """What its columns can stand for."""
+        return ROLES.get("releases" if self.batches else self.kind, ())
 
 
 @dataclass(frozen=True)
 class DataSpec:
     """The whole `[data]` table."""
 
-    sources: dict[str, Source]
+    sources: dict[str, list[Source]]
+    """The files of each table, which are stacked."""
     rules: Rules
+    assumed: frozenset[str] = frozenset()
+    """The tables that are given as "all"."""
+    time_unit: str | None = None
+    joins: tuple[Source, ...] = ()
+    """The tables of further covariates."""
+
+    @property
+    def has_traps(self) -> bool:
+        """Whether some sites are traps that stay open."""
+        return "traps" in self.sources or "traps" in self.assumed
+
+    @property
+    def free_releases(self) -> bool:
+        """Whether an animal may be first released where there was no search."""
+        designs = {"releases", "encounters"} & set(self.sources)
+        return self.has_traps or self.rules.position_error is not None or bool(designs)
 
 
 def _is_file_table(value: object) -> bool:
@@ -82,40 +130,74 @@ def _is_file_table(value: object) -> bool:
     return "file" in value or any(isinstance(item, str | os.PathLike) for item in value.values())
 
 
+def _files(value: Any) -> list[Any]:
+    """The files that a key names. A list of rows, each a dict, is one table."""
+    if not isinstance(value, list | tuple):
+        return [value]
+    rows = all(
+        isinstance(item, Mapping) and "file" not in item and not any(isinstance(cell, list) for cell in item.values())
+        for item in value
+    )
+    return [value] if rows else list(value)
+
+
 def read_spec(study: Keys) -> DataSpec:
     """Check the keys under `data`."""
-    data = study.table("data", (*ROLES, *_CHOICES, "snap", "drop_missing", *_DATE_KEYS))
+    data = study.table("data", (*ROLES, *_CHOICES, *_OTHER_KEYS, *_DATE_KEYS))
     chosen = {key: data.choice(key, choices) for key, choices in _CHOICES.items()}
-    snap = data.size("snap", zero=True)
     rules = Rules(
-        **chosen, snap=Rules.snap if snap is None else snap, drop_missing=tuple(data.names("drop_missing") or ())
+        **chosen,
+        snap=data.size("snap", zero=True),
+        drop_missing=tuple(data.names("drop_missing") or ()),
+        position_error=data.size("position_error"),
+        open_for=data.positive("open_for"),
+        day_starts=data.whole("day_starts", 0, 23),
     )
-    searches = data.values.get("searches")
-    everything = isinstance(searches, str) and searches.lower() == "all"
-    dates = data.flag("dayfirst"), data.text("date_format")
-    kinds = [kind for kind in ROLES if kind in data.values and not (everything and kind == "searches")]
-    return DataSpec({kind: _source(data, kind, *dates) for kind in kinds}, rules)
+    words = {kind: value for kind in ("searches", "traps") if isinstance(value := data.values.get(kind), str)}
+    assumed = frozenset(kind for kind, word in words.items() if word.lower() == "all")
+    sources = {kind: _sources(data, kind) for kind in ROLES if kind in data.values and kind not in assumed}
+    joins = _sources(data, "covariates") if "covariates" in data.values else []
+    unit = data.text("time_unit")
+    spec = DataSpec(sources, rules, assumed, unit and (time_unit_of(unit) or unit.strip()), tuple(joins))
+    for key in ("open_for", "while_open"):
+        if key in data.values and not spec.has_traps:
+            data.problems.append(f"{data.source}: 'data.{key}' applies to traps. Remove it, or set 'data.traps'.")
+    if len(assumed) == 2:
+        data.problems.append(f"{data.source}: 'searches' and 'traps' cannot both be \"all\". Give one of them a table.")
+    return spec
 
 
-def _source(data: Keys, kind: str, dayfirst: bool | None, date_format: str | None) -> Source:
-    known = ["file", "columns", "format", *TABLE_KEYS, *_DATE_KEYS]
-    if kind == "captures":
-        known += ["crs", *SECR_KEYS, *MARK_KEYS, *PROGRAM_KEYS]
-    value = data.values[kind]
+def _sources(data: Keys, kind: str) -> list[Source]:
+    files = _files(data.values[kind])
+    where = f"{data.source}, '{data.name(kind)}'"
+    limits.check(len(files), limits.STACKED_FILES, where=where, what="files", mend="Join them into fewer.")
+    paths = [f"{data.name(kind)}[{number}]" for number in range(1, len(files) + 1)]
+    return [
+        _source(data, kind, file, path if files[1:] else data.name(kind))
+        for file, path in zip(files, paths, strict=True)
+    ]
+
+
+def _source(data: Keys, kind: str, value: Any, path: str) -> Source:
+    known = ["file", "columns", "format", "constants", *TABLE_KEYS, *_DATE_KEYS, *_OWN_KEYS.get(kind, ())]
+    if kind == "covariates":
+        known = ["file", "by", *TABLE_KEYS, *_DATE_KEYS, *ID_KEYS]
     table = value if _is_file_table(value) else {"file": value}
-    keys = Keys(table, known, path=data.name(kind), source=data.source, problems=data.problems)
-    named = keys.table("columns", ROLES[kind])
+    keys = Keys(table, known, path=path, source=data.source, problems=data.problems)
+    batches = kind == "captures" and "releases" in data.values
+    named = keys.table("columns", (*ROLES.get("releases" if batches else kind, ()), *_OTHER_ROLES.get(kind, ())))
     columns = {role: [title for title in named.names(role) or [] if title] for role in list(named.values)}
     for role, titles in columns.items():
-        if len(titles) > 1 and role not in ("individual", "time", "site"):
+        if len(titles) > 1 and role not in ("individual", "batch", "time", "start", "end", "site"):
             named.refuse(role, "the name of one column")
-    own = keys.flag("dayfirst")
+    dayfirst, own = data.flag("dayfirst"), keys.flag("dayfirst")
     return Source(
         kind,
         keys.values.get("file"),
         keys,
         columns,
-        keys.choice("format", _FORMATS[kind]),
+        keys.choice("format", ("table",) if batches else _FORMATS.get(kind, ("table",))),
         dayfirst if own is None else own,
-        keys.text("date_format") or date_format,
+        keys.text("date_format") or data.text("date_format"),
+        batches,
     )

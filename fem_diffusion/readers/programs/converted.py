@@ -20,6 +20,20 @@ class Converted:
     captures: Table
     occasions: pd.Series
     """The time of each searched occasion, indexed by its number from 0 within its session."""
+    usage: pd.DataFrame | None = None
+    """`time, site, effort`, where not every detector was used alike on every occasion."""
+
+    def opened(self, length: float | None) -> pd.Series:
+        """When the traps were set for each occasion, by its time: `length` before it, or at the occasion before.
+
+        A session's first opening is as long as the usual one.
+        """
+        times = self.occasions.sort_values()
+        gaps = times.diff().fillna(np.inf).to_numpy()
+        within = (times.index > 0) & np.isfinite(gaps)
+        usual = np.median(gaps[within]) if within.any() else 1.0
+        lengths = np.where(within, gaps, usual) if length is None else length
+        return pd.Series(times.to_numpy() - np.minimum(lengths, gaps), times.to_numpy())
 
 
 def occasion_times(keys: Keys, occasions: int, name: str) -> np.ndarray:

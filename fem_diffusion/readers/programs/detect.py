@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -56,7 +57,10 @@ def convert(source: Source, kind: str, folder: Path, trap_file: traps.Traps | No
         text = decode(path.read_bytes(), name, notes, encoding=source.keys.text("encoding"))
         converted = mark.read_inp(text, name, source.keys, list(sites.known), notes)
     adjusted(converted.captures, source.keys.values)
-    return converted
+    if trap_file is None or trap_file.usage is None or converted.usage is not None:
+        return converted
+    converted.captures.notes.append(f"{trap_file.name}: the detectors' usage is the effort of the searches.")
+    return replace(converted, usage=trap_file.efforts(converted.occasions))
 
 
 def read_trap_sites(sites: Any, folder: Path, source: str, found: Findings) -> tuple[Any, traps.Traps | None]:

@@ -9,6 +9,7 @@ import shapely
 
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError
+from fem_diffusion.readers.field.searches import everywhere
 from fem_diffusion.readers.findings import at_rows, counted, quoted
 from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.programs.converted import covariate_names
@@ -28,6 +29,14 @@ class Traps:
     """`site`, then `x` and `y` or `geometry`, then covariates; indexed by row number."""
     usage: pd.DataFrame | None
     """Effort, one row a detector and one column an occasion."""
+
+    def efforts(self, occasions: pd.Series) -> pd.DataFrame:
+        """`time, site, effort` from the usage. `occasions` holds times, indexed by occasion from 0."""
+        assert self.usage is not None
+        if occasions.index.max() >= self.usage.shape[1]:
+            raise InputError(f"{self.name}: its usage covers fewer occasions than the captures have. Complete it.")
+        searches = everywhere(occasions.to_numpy(), list(self.usage.index), self.name)
+        return searches.assign(effort=self.usage.to_numpy().T[occasions.index].ravel())
 
 
 def is_trap_file(lines: Lines) -> bool:

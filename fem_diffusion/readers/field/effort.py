@@ -1,0 +1,35 @@
+"""The effort of a search or of a trap's opening, and columns that say that there was none."""
+
+import numpy as np
+
+from fem_diffusion.readers.field.captures import NO, YES
+from fem_diffusion.readers.field.rows import Roles
+from fem_diffusion.readers.findings import Findings, quoted
+
+
+def read_effort(roles: Roles, found: Findings) -> np.ndarray:
+    """Each row's effort; 1 where the table gives none."""
+    table = roles.table
+    titles = roles.take("effort", required=False)
+    if not titles:
+        flag = table.find("searched", "visited", "surveyed") if "effort" not in roles.named else None
+        if flag and table.frame[flag].str.lower().isin(NO).any():
+            found.problems.append(
+                f"{table.name}: '{flag}' seems to say that some of the rows were not searched. If so, set "
+                f'columns = {{ effort = "{flag}" }}; if every row is a search, set columns = {{ effort = "" }}.'
+            )
+        elif close := roles.near_miss("effort"):
+            table.notes.append(
+                f"{table.name}: every search has effort 1, and '{close}' is a covariate. If it is the effort, set "
+                f'columns = {{ effort = "{close}" }}.'
+            )
+        return np.ones(len(table.frame))
+    cells = table.frame[titles[0]]
+    words = cells.str.lower()
+    effort = table.loose_numbers(titles[0]).mask(words.isin(YES), 1.0).mask(words.isin(NO), 0.0)
+    if (wrong := ~(effort >= 0)).any():
+        found.problems.append(
+            f"{table.where(cells.index[wrong])}: the effort must be a number, 0 or more, not {quoted(cells[wrong])}. "
+            "Correct it; 1 is a standard search."
+        )
+    return effort.mask(wrong, 1.0).to_numpy()
