@@ -17,7 +17,7 @@ FIGURE = Path(__file__).parents[1] / "docs" / "images" / "growth.png"
 
 def on_mesh(study, max_edge):
     study = study.with_mesh(max_edge=max_edge, refine=False)
-    _, rates, plan, solution = study._solve(resolve_given(jittered(0), study._data.landscape))
+    _, rates, plan, solution = study._evaluator.solve(resolve_given(jittered(0), study._data.landscape))
     return solution.solver.space.size, seconds(lambda _: evaluate(plan, solution.solver, rates), 5)
 
 

@@ -62,7 +62,7 @@ def _multiply_add(memory, rounds):
 
 def gigaflops():
     """Of the multiply-adds and of the solve, on one core. Each is the best of several timings."""
-    space, one = fd.Study.example("meadows")._solver.space, np.ones(3)
+    space, one = fd.Study.example("meadows")._evaluator.solver.space, np.ones(3)
     step = Step(space, step_weights(space, one, 0.1 * one, 9e4 * one), QUICK)
     (f, w), x, memory = aligned(2, space.size, LANES), aligned(1, space.size, ROW), aligned(6 * PACK)
     f[:], memory[:] = 1.0, 0.5

@@ -36,7 +36,7 @@ def run():
         rows.append(Row(job, f"{gain:.0f} × faster", f"≥ {least} ×", gain >= least))
 
     given = resolve_given(jittered(0, spread=0), study._data.landscape)
-    _, rates, plan, solution = study._solve(given)
+    _, rates, plan, solution = study._evaluator.solve(given)
 
     def cost(threads, gradient=False):
         fd.set_threads(threads)

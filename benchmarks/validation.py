@@ -70,7 +70,7 @@ class Bench:
 
     @cached_property
     def solver(self):
-        return accurate_simulator(self.data, self.layout, self.rates, self.study._solver)[0].outcomes.solver
+        return accurate_simulator(self.data, self.layout, self.rates, self.study._evaluator.solver)[0].outcomes.solver
 
     def one(self, index):
         """Simulate, fit and check study number `index`. Those past `STUDIES` have home ranges."""

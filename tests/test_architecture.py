@@ -27,16 +27,16 @@ STAGES = [
 ]
 
 
-def imported(node):
-    """The modules that a file imports when it runs, also inside functions."""
-    if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING":
+def imported(node, *, drawing=False):
+    """All that a file imports, also inside functions and for types alone. A result's `plot` counts if `drawing`."""
+    if isinstance(node, ast.FunctionDef) and node.name == "plot" and not drawing:
         return
     if isinstance(node, ast.ImportFrom):
         yield from (f"{node.module}.{alias.name}" for alias in node.names)
     elif isinstance(node, ast.Import):
         yield from (alias.name for alias in node.names)
     for child in ast.iter_child_nodes(node):
-        yield from imported(child)
+        yield from imported(child, drawing=drawing)
 
 
 def stage(name):
@@ -64,3 +64,21 @@ def test_help_imports_nothing_heavy():
     loaded = {row.split("|")[-1].strip() for row in done.stderr.splitlines()}
     assert "fem_diffusion.cli" in loaded
     assert not loaded & {"numpy", "scipy", "pandas", "numba", "shapely", "h5py", "matplotlib"}
+
+
+def import_graph():
+    """For each module, those of the package that it imports. A package stands for its `__init__.py`."""
+    paths = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    graph = {}
+    for module, path in paths.items():
+        names = imported(ast.parse(path.read_text("utf-8")), drawing=True)
+        graph[module] = {name if name in paths else name.rpartition(".")[0] for name in names} & paths.keys()
+    return graph
+
+
+def test_no_import_is_relative():
+    nodes = (node for path in PACKAGE.rglob("*.py") for node in ast.walk(ast.parse(path.read_text("utf-8"))))
+    assert not any(isinstance(node, ast.ImportFrom) and node.level for node in nodes)

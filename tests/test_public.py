@@ -15,13 +15,13 @@ from fem_diffusion.study.data import Numerics
 
 LISTED = Path(__file__).with_name("public.txt")
 RETURNED = {
-    "api.comparison": ["Comparison", "StudyFits"],
-    "api.designs": ["Designs"],
+    "inference.comparison": ["Comparison", "StudyFits"],
+    "inference.intervals": ["Bootstrap", "Posterior", "Profile"],
+    "predict.design_results": ["Designs"],
+    "predict.goodness_results": ["GoodnessOfFit", "ParametricBootstrap"],
+    "predict.predicted": ["PredictedMap", "PredictedTable"],
+    "predict.prediction": ["Prediction", "Scenario"],
     "results.estimates": ["Estimates"],
-    "api.goodness": ["GoodnessOfFit", "ParametricBootstrap"],
-    "api.intervals": ["Bootstrap", "Posterior", "Profile"],
-    "api.predicted": ["PredictedMap", "PredictedTable"],
-    "api.predicting": ["Prediction", "Scenario"],
     "likelihood.individual": ["History", "Visit", "Whereabouts"],
 }
 """The classes that public calls return and users never import, by module. They may move, but not change."""

@@ -6,21 +6,21 @@ from functools import partial
 from typing import Any, Unpack
 
 from fem_diffusion import hdf5
-from fem_diffusion.api.comparison import Comparison, StudyFits
-from fem_diffusion.api.intervals import Bootstrap, Posterior, Profile
+from fem_diffusion.api.fit import Fit, Running
 from fem_diffusion.api.study import Study
-from fem_diffusion.api.uncertainty import Running
 from fem_diffusion.batch import Batch, BatchOptions, merge_files
 from fem_diffusion.batch.store import read_batch
 from fem_diffusion.errors import InputError, warn
 from fem_diffusion.hdf5 import read_json
 from fem_diffusion.inference.chains import write_chains
+from fem_diffusion.inference.comparison import Comparison, StudyFits
+from fem_diffusion.inference.intervals import Intervals, Posterior
 from fem_diffusion.inference.many import Entry, fit_entries
 from fem_diffusion.inference.source import SAME_FIT
-from fem_diffusion.inference.storage import read_fit
+from fem_diffusion.predict.draws import load_run
 
 Path = str | os.PathLike[str]
-Results = Bootstrap | Profile | Posterior | Comparison | StudyFits
+Results = Intervals | Comparison | StudyFits
 KINDS = ("bootstrap", "profile", "posterior", "comparison", "many-studies")
 
 
@@ -28,8 +28,8 @@ def _entry(label: str, source: Study | Path, model: str | None) -> Entry:
     if not isinstance(source, Study | str | os.PathLike):
         raise InputError(f"The study '{label}' is a {type(source).__name__}. Give a Study, or a study file's path.")
     study = source if isinstance(source, Study) else Study.load(source)
-    name = study._source(model).design.name
-    return Entry(label, study._data, name, study._mesh if study._data.numerics.file else None)
+    name = study._evaluator.source(model).design.name
+    return Entry(label, study._data, name, study._evaluator.mesh if study._data.numerics.file else None)
 
 
 def fit_many(
@@ -55,29 +55,14 @@ def fit_many(
             problems += error.problems
     if problems or not entries:
         raise InputError(*problems or ["There are no studies to fit. Give at least one."])
-    outcomes = fit_entries(entries, "many-studies", starts=starts, seed=seed, options=options)
-    found = StudyFits([entry.label for entry in entries], outcomes)
+    found = StudyFits(fit_entries(entries, "many-studies", starts=starts, seed=seed, options=options), Fit)
     warn(found.warnings)
     return found
 
 
 def load_results(path: Path) -> Results:
     """Open what `bootstrap`, `profile`, `sample`, `compare` or `fit_many` saved, finished or not."""
-    with hdf5.read(path, "batch") as file:
-        job, outcomes = read_batch(file)
-        if job.kind not in KINDS:
-            raise InputError(f"{path}: holds a {job.kind} run. Repeat its command with this file as --out to see it.")
-        settings, outcomes = read_json(file, "settings"), outcomes.first(outcomes.count)
-        if "labels" in settings:
-            return (Comparison if job.kind == "comparison" else StudyFits)(settings["labels"], outcomes)
-        fit = read_fit(file)
-    if job.kind == "bootstrap":
-        return Bootstrap(fit, outcomes)
-    if job.kind == "profile":
-        return Profile(fit, outcomes, settings["parameters"])
-    if not outcomes.values:
-        raise InputError(f"{path}: holds no finished chain. Run `sample` again to finish it.")
-    return Posterior(fit, outcomes, settings["priors"])
+    return load_run(path, Fit)
 
 
 def _origin(path: Path) -> tuple[Any, Any, float]:

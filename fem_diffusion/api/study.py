@@ -1,47 +1,49 @@
 """The study: a map, field records and models."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import numpy as np
 import pandas as pd
 from shapely.geometry.base import BaseGeometry
 
 from fem_diffusion import examples
-from fem_diffusion.api.assessment import StudyAssessment
-from fem_diffusion.api.fit import Fit
-from fem_diffusion.api.likelihood import StudyLikelihood
-from fem_diffusion.api.predictions import StudyPredictions
-from fem_diffusion.api.uncertainty import StudyUncertainty
+from fem_diffusion.api.fit import Fit, Running
 from fem_diffusion.batch import BatchOptions, spread
 from fem_diffusion.errors import InputError, warn
+from fem_diffusion.inference.comparison import Comparison
+from fem_diffusion.inference.evaluation import Evaluator
 from fem_diffusion.inference.fit import fit_model
 from fem_diffusion.inference.given import resolve_given
-from fem_diffusion.inference.priors import study_priors
+from fem_diffusion.inference.intervals import CHAINS, DRAWS, TUNE, Bootstrap, Posterior, Profile, names_of
+from fem_diffusion.inference.many import Entry, fit_entries
+from fem_diffusion.inference.summary import check_models, summarise
+from fem_diffusion.likelihood.individual import History
+from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.mesh.store import save_mesh
+from fem_diffusion.outputs import check_output
+from fem_diffusion.predict import experiments
+from fem_diffusion.predict.design_results import Designs
+from fem_diffusion.predict.draws import drawn_from
+from fem_diffusion.predict.goodness_results import SIMULATIONS, GoodnessOfFit
+from fem_diffusion.predict.prediction import Prediction
+from fem_diffusion.predict.setting import MAX_DRAWS
 from fem_diffusion.readers import build_study, load_study
 from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.settings import read_numerics
+from fem_diffusion.readers.writer import write_study
 from fem_diffusion.results.packing import rules
 from fem_diffusion.study.data import Model, Rule, StudyData
 from fem_diffusion.study.design import Design, check_model
 
-
-def _each_model(data: StudyData, check: Any) -> None:
-    problems: list[str] = []
-    for name, model in data.models.items():
-        try:
-            check(data, model, name)
-        except InputError as error:
-            problems += error.problems
-    if problems:
-        raise InputError(*dict.fromkeys(problems))
+Value = float | dict[str, float] | None
 
 
-class Study(StudyLikelihood, StudyUncertainty, StudyPredictions, StudyAssessment):
+class Study:
     """A mark-recapture study. `Study.load` reads one from a study file.
 
     To build one in memory, give the study file's keys: `habitats` and `sites` as dicts of shapely geometries or as
@@ -82,7 +84,7 @@ class Study(StudyLikelihood, StudyUncertainty, StudyPredictions, StudyAssessment
             mesh=mesh,
             priors=priors,
         )
-        _each_model(self._data, check_model)
+        check_models(self._data, check_model)
 
     @classmethod
     def _of(cls, data: StudyData) -> Self:
@@ -90,11 +92,20 @@ class Study(StudyLikelihood, StudyUncertainty, StudyPredictions, StudyAssessment
         study._data = data
         return study
 
+    @cached_property
+    def _evaluator(self) -> Evaluator:
+        return Evaluator(self._data)
+
+    @property
+    def _mesh(self) -> Mesh:
+        """The mesh that every computation starts from."""
+        return self._evaluator.mesh
+
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a study file and all that it names."""
         data = load_study(path)
-        _each_model(data, check_model)
+        check_models(data, check_model)
         return cls._of(data)
 
     @classmethod
@@ -115,10 +126,11 @@ class Study(StudyLikelihood, StudyUncertainty, StudyPredictions, StudyAssessment
             replace(self._data, numerics=replace(self._data.numerics, **{key: getattr(given, key) for key in changed}))
         )
 
-    def save_mesh(self, path: str | os.PathLike[str], at: object = None) -> None:
+    def save_mesh(self, path: str | os.PathLike[str], at: object = None, *, overwrite: bool = False) -> None:
         """Save the starting mesh or, given values or a fit, the mesh refined for them."""
+        check_output(path, "mesh", overwrite=overwrite)
         given = None if at is None else resolve_given(at, self._data.landscape)
-        save_mesh(path, self._mesh if given is None else self._solve(given)[-1].solver.space.mesh)
+        save_mesh(path, self._mesh if given is None else self._evaluator.solve(given)[-1].solver.space.mesh)
 
     @property
     def habitats(self) -> dict[str, BaseGeometry]:
@@ -138,6 +150,7 @@ class Study(StudyLikelihood, StudyUncertainty, StudyPredictions, StudyAssessment
 
     @property
     def searches(self) -> pd.DataFrame:
+        """The searches that are analysed: `time, site, effort` and their covariates."""
         return self._labelled(self._data.records.searches)
 
     def _labelled(self, table: pd.DataFrame) -> pd.DataFrame:
@@ -145,6 +158,7 @@ class Study(StudyLikelihood, StudyUncertainty, StudyPredictions, StudyAssessment
 
     @property
     def models(self) -> dict[str, dict[str, Rule]]:
+        """By model, the rule for each parameter."""
         return {name: rules(model) for name, model in self._data.models.items()}
 
     @property
@@ -152,37 +166,14 @@ class Study(StudyLikelihood, StudyUncertainty, StudyPredictions, StudyAssessment
         """Every repair and assumption made in reading the study."""
         return list(self._data.notes)
 
+    @property
+    def time_unit(self) -> str:
+        """The name of one unit of time: "day" where the tables hold dates, or else the study's `data.time_unit`."""
+        return self._data.records.unit
+
     def check(self) -> dict[str, Any]:
         """Check the models against the data, mesh the map, and summarise it all."""
-        data, captures = self._data, self._data.records.captures
-        if not captures.empty:
-            _each_model(data, Design)
-        if data.priors and not captures.empty:
-            study_priors(data)
-        again = (captures["individual"] == captures["individual"].shift()).to_numpy()
-        moves = int(np.sum(again & (captures["site"] != captures["site"].shift()).to_numpy()))
-        traps, notes = data.records.traps, list(data.notes)
-        times = pd.concat([data.records.searches["time"], traps["start"], traps["end"]])
-        if not captures.empty and not again.any():
-            notes.append("No animal was recaptured, so nothing can be estimated. Check the column of animals' ids.")
-        elif not captures.empty and not moves and len(data.landscape.sites) > 1:
-            notes.append("No animal was seen to move between sites, so the data say little about D and k.")
-        return {
-            "individuals": len(data.records.individuals),
-            "captures": len(captures),
-            "recaptures": int(again.sum()),
-            "moves": moves,
-            "not_released": int((~captures["released"]).sum()),
-            "sites": len(data.landscape.sites),
-            "searches": len(data.records.searches),
-            **data.records.design_counts(),
-            "period": [data.records.label(time) for time in (times.min(), times.max())] if len(times) else [],
-            "habitats": {name: shape.area for name, shape in data.landscape.habitats.items()},
-            "reference": data.landscape.reference,
-            "models": list(data.models),
-            "triangles": len(self._mesh),
-            "notes": notes,
-        }
+        return summarise(self._evaluator)
 
     def plot(self, ax: Any = None, *, mesh: bool = False) -> Any:
         """Draw the habitats, sites and moves, and the starting mesh if asked, with Matplotlib."""
@@ -212,7 +203,7 @@ class Study(StudyLikelihood, StudyUncertainty, StudyPredictions, StudyAssessment
         given: dict[str, Any] = {
             name: rule for name, rule in {"D": D, "mu": mu, "k": k, "p": p}.items() if rule is not None
         }
-        name, chosen = ("custom", Model()) if given and model is None else self._model(model)
+        name, chosen = ("custom", Model()) if given and model is None else self._evaluator.model(model)
         if given and model is not None:
             name += " (changed)"
         chosen = replace(chosen, **{key: _plain(rule) for key, rule in given.items()})
@@ -221,6 +212,221 @@ class Study(StudyLikelihood, StudyUncertainty, StudyPredictions, StudyAssessment
         result = fit_model(self._data, name, chosen, mesh=self._mesh, starts=starts, seed=seed, spread=where)
         warn(result.warnings)
         return Fit._of(result)
+
+    def loglik(
+        self, at: object = None, *, D: Value = None, mu: Value = None, k: Value = None, p: Value = None
+    ) -> float:
+        """The log-likelihood from the full solver, within the mesh tolerance or else with a `ResultWarning`.
+
+        D (m² a day), mu (a day) and k are numbers or maps from habitat, and p is a number or a map from site. Or `at`
+        is a dict of those, a fit, or the path of either. A call near earlier values reuses their mesh and its check.
+        """
+        given = resolve_given(at, self._data.landscape, D=D, mu=mu, k=k, p=p)
+        loglik, found = self._evaluator.loglik(given)
+        warn(found)
+        return loglik
+
+    def evaluate(
+        self, at: object = None, *, D: Value = None, mu: Value = None, k: Value = None, p: Value = None
+    ) -> dict[str, Any]:
+        """As `loglik`, with all that the command prints: `loglik, segments, accuracy, warnings, notes`."""
+        given = resolve_given(at, self._data.landscape, D=D, mu=mu, k=k, p=p)
+        found = self._evaluator.evaluate(given)
+        warn(found["warnings"])
+        return found
+
+    def follow(
+        self,
+        individual: str | None = None,
+        at: object = None,
+        *,
+        release: str | tuple[float, float] | BaseGeometry | None = None,
+        time: str | float | None = None,
+        D: Value = None,
+        mu: Value = None,
+        k: Value = None,
+        p: Value = None,
+    ) -> History:
+        """One animal's whereabouts before and after each search, by Eq. 4–5.
+
+        `release` is a site, a point (x, y) or a polygon in the landscape's metres, and replaces the place of the first
+        release. Without an `individual`, an animal is released there at `time`, by default the start, and never seen.
+        """
+        given = resolve_given(at, self._data.landscape, D=D, mu=mu, k=k, p=p)
+        history, found = self._evaluator.follow(given, individual, release, time)
+        warn(found)
+        return history
+
+    def bootstrap(
+        self, model: str | None = None, *, replicates: int = 1000, seed: int = 0, **running: Unpack[Running]
+    ) -> Bootstrap:
+        """`Fit.bootstrap` for a model, by default the first. It is fitted unless `out` already holds its fit."""
+        found = Bootstrap._make(self._evaluator.source(model), replicates, seed, BatchOptions(**running), Fit)
+        warn(found.warnings)
+        return found
+
+    def profile(
+        self, model: str | None = None, *, parameters: str | Sequence[str] | None = None, **running: Unpack[Running]
+    ) -> Profile:
+        """`Fit.profile`, likewise."""
+        found = Profile._make(self._evaluator.source(model), parameters, BatchOptions(**running), Fit)
+        warn(found.warnings)
+        return found
+
+    def sample(
+        self,
+        model: str | None = None,
+        *,
+        seed: int = 0,
+        chains: int = CHAINS,
+        draws: int = DRAWS,
+        tune: int = TUNE,
+        priors: Mapping[str, Mapping[str, float]] | None = None,
+        **running: Unpack[Running],
+    ) -> Posterior:
+        """`Fit.sample`, likewise."""
+        source = self._evaluator.source(model)
+        found = Posterior._make(
+            source, priors, BatchOptions(**running), Fit, chains=chains, draws=draws, tune=tune, seed=seed
+        )
+        warn(found.warnings)
+        return found
+
+    def compare(
+        self, models: Sequence[str] | None = None, *, starts: int = 1, seed: int = 0, **running: Unpack[Running]
+    ) -> Comparison:
+        """Fit every model, or those named: an AIC table with weights, and likelihood-ratio tests for nested pairs."""
+        options = BatchOptions(**running)
+        names = [self._evaluator.source(name).design.name for name in names_of(models) or self._data.models]
+        entries = [Entry(name, self._data, name, self._mesh) for name in names]
+        found = Comparison(fit_entries(entries, "comparison", starts=starts, seed=seed, options=options), Fit)
+        warn(found.warnings)
+        return found
+
+    def predict(
+        self,
+        at: object = None,
+        *,
+        D: Value = None,
+        mu: Value = None,
+        k: Value = None,
+        where: Mapping[str, Any] | None = None,
+        activity: float = 1.0,
+        max_draws: int = MAX_DRAWS,
+    ) -> Prediction:
+        """What the model says of one animal on this study's map. No captures are needed.
+
+        D (m² a day), mu (a day) and k are numbers or maps from habitat. Or `at` is a dict of those, a fit, a bootstrap
+        or a posterior, or the path of any; the last two give intervals, from at most `max_draws` of their draws.
+        `where` chooses a fit's covariates, such as `{"sex": "female"}`. `activity` is the share of time fit for moving.
+        """
+        drawn = drawn_from(at)
+        given = resolve_given(drawn or at, self._data.landscape, need_p=False, D=D, mu=mu, k=k)
+        return Prediction._of(self._data, given, self._mesh, drawn, where=where, activity=activity, max_draws=max_draws)
+
+    def simulate(
+        self,
+        at: object = None,
+        *,
+        seed: int = 0,
+        design: Mapping[str, Any] | None = None,
+        method: str = "elements",
+        cell: float | None = None,
+        home_range: float | None = None,
+        out: str | os.PathLike[str] | None = None,
+        D: Value = None,
+        mu: Value = None,
+        k: Value = None,
+        p: Value = None,
+    ) -> "Study":
+        """A study with the same map, models, first captures and searches, and with simulated recaptures.
+
+        `design` changes the field work, as a candidate of `Study.design` does. The `method` is "elements", or "walk":
+        a random walk on cells of `cell` metres, with a `home_range` in metres if given. `out` is a folder to write.
+        """
+        given = resolve_given(at, self._data.landscape, D=D, mu=mu, k=k, p=p)
+        data, found = experiments.simulate(
+            self._evaluator, given, seed=seed, design=design, method=method, cell=cell, home_range=home_range
+        )
+        if out is not None:
+            write_study(data, out, comment=data.notes[-1])
+        warn(found)
+        return Study._of(data)
+
+    def tracks(
+        self,
+        at: object = None,
+        *,
+        release: object,
+        days: float = 30.0,
+        animals: int = 10,
+        step: float = 0.05,
+        seed: int = 0,
+        cell: float | None = None,
+        home_range: float | None = None,
+        where: Mapping[str, Any] | None = None,
+        D: Value = None,
+        mu: Value = None,
+        k: Value = None,
+    ) -> pd.DataFrame:
+        """Random walks at full activity from a site or a point (x, y), with a position every `step` days.
+
+        The rows are `individual, time, x, y, habitat, site, fate`, in the sites' coordinate system. `where` chooses
+        among a fit's covariates of the individual and the day. `cell` and `home_range` are as in `simulate`.
+        """
+        given = resolve_given(at, self._data.landscape, need_p=False, D=D, mu=mu, k=k)
+        table, found = experiments.tracks(
+            self._data,
+            given,
+            release=release,
+            days=days,
+            animals=animals,
+            step=step,
+            seed=seed,
+            cell=cell,
+            home_range=home_range,
+            where=where,
+        )
+        warn(found)
+        return table
+
+    def goodness_of_fit(
+        self,
+        at: object = None,
+        *,
+        simulations: int = SIMULATIONS,
+        seed: int = 0,
+        D: Value = None,
+        mu: Value = None,
+        k: Value = None,
+        p: Value = None,
+    ) -> GoodnessOfFit:
+        """Check the records against given values, or a fit. One from another study is a test of its predictions."""
+        given = resolve_given(at, self._data.landscape, D=D, mu=mu, k=k, p=p)
+        found = experiments.goodness_of_fit(self._evaluator, given, simulations, seed)
+        warn(found.warnings)
+        return found
+
+    def design(
+        self,
+        at: object = None,
+        *,
+        candidates: Mapping[str, Any] | str | os.PathLike[str] | None = None,
+        model: str | None = None,
+        D: Value = None,
+        mu: Value = None,
+        k: Value = None,
+        p: Value = None,
+    ) -> Designs:
+        """The precision to expect of this study's design, and of each candidate, if the given values are the truth.
+
+        `candidates` maps names to changes (`animals, sites, days, searches, effort, releases`), or is a TOML file of
+        them. The `model` to be fitted is by default that of the fit `at`, or else the study's first.
+        """
+        given = resolve_given(at, self._data.landscape, D=D, mu=mu, k=k, p=p)
+        found = experiments.designs(self._evaluator, given, candidates, model)
+        warn(found.warnings)
+        return found
 
     def __repr__(self) -> str:
         data = self._data

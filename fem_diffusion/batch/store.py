@@ -56,6 +56,19 @@ def _write_outcomes(group: h5py.Group, outcomes: Outcomes) -> None:
                 values.create_dataset(f"{key}/{index}", data=array, fletcher32=array.size > 1)
 
 
+def write_batch(
+    file: h5py.File, job: Job, outcomes: Outcomes, conclude: Callable[[h5py.File], None] | None = None
+) -> None:
+    """Add the group `batch`, and any groups that `conclude` makes from it."""
+    group = file.create_group("batch")
+    group.attrs.update(asdict(job), seed=str(job.seed), count=outcomes.count)
+    _write_outcomes(group, outcomes)
+    before = set(file)
+    if conclude:
+        conclude(file)
+    group.attrs["conclusions"] = json.dumps(sorted(set(file) - before))
+
+
 def read_batch(file: h5py.Group) -> tuple[Job, Outcomes]:
     """The group `batch` of an open file."""
     group = file["batch"]
@@ -125,13 +138,7 @@ class Store:
             if self.header:
                 with h5py.File(io.BytesIO(self.header)) as header:
                     _copy_header(header, file)
-            group = file.create_group("batch")
-            group.attrs.update(asdict(self.job), seed=str(self.job.seed), count=outcomes.count)
-            _write_outcomes(group, outcomes)
-            before = set(file)
-            if conclude:
-                conclude(file)
-            group.attrs["conclusions"] = json.dumps(sorted(set(file) - before))
+            write_batch(file, self.job, outcomes, conclude)
         self._seen = self._signature()
 
 

@@ -116,7 +116,7 @@ def _study_and_fit(args: argparse.Namespace) -> tuple[Any, Any]:
 
 
 def simulate(args: argparse.Namespace) -> None:
-    from fem_diffusion.api.designs import one_candidate
+    from fem_diffusion.predict.design_results import one_candidate
 
     study, changes = load_study(args), one_candidate(args.candidates, args.design)
     options = {name: getattr(args, name) for name in ("seed", "method", "cell", "home_range", "out")}
@@ -172,26 +172,23 @@ def gof(args: argparse.Namespace) -> None:
 
 
 def design(args: argparse.Namespace) -> None:
-    from fem_diffusion.export import write_csv
-    from fem_diffusion.text import levels
 
     _check_outputs(args.plot, args.out)
     found = load_study(args).design(args.at, candidates=args.candidates, model=args.model)
     if args.out:
-        table = found.to_frame()
-        write_csv(args.out, table.assign(where=table["where"].map(levels)))
+        found.save(args.out)
     _draw(args, "designs", found)
     emit(args, found.to_dict(), repr(found))
 
 
 def report(args: argparse.Namespace) -> None:
-    from fem_diffusion.api.reporting import check_options
-    from fem_diffusion.inference.draws import load_draws
+    from fem_diffusion.predict.draws import drawn_from
+    from fem_diffusion.report.gather import check_options
 
     (study, fit), where = _study_and_fit(args), _pairs(args.where, "--where")
     check_options(study._data, args.out, args.release, args.days, args.seed)
     options = {name: getattr(args, name) for name in ("release", "days", "title", "seed")}
-    draws = args.study if load_draws(args.study) else None
+    draws = drawn_from(args.study)
     found = (fit or study.fit(args.model)).report(
         args.out, draws=draws, compare=not args.no_compare, where=where, **options
     )

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from fem_diffusion.batch import Batch, BatchOptions, Outcomes, run_batch, whole
-from fem_diffusion.errors import InputError, listing
+from fem_diffusion.errors import Caution, InputError, listing
 from fem_diffusion.inference.quantities import Quantity
 from fem_diffusion.inference.refit import Refitter
 from fem_diffusion.inference.result import FitResult
@@ -126,27 +126,44 @@ def bootstrap_warnings(fit: FitResult, outcomes: Outcomes, chosen: list[Quantity
     found, thetas = [], outcomes.stack("theta")
     if outcomes.failures:
         found.append(
-            f"{len(outcomes.failures):,} of the {len(thetas) + len(outcomes.failures):,} replicates failed "
-            f"({listing(dict.fromkeys(outcomes.failures.values()), 3)}): numbers {listing(outcomes.failures)}. The "
-            "intervals leave them out, and may be too narrow."
+            Caution(
+                "failed",
+                f"{len(outcomes.failures):,} of the {len(thetas) + len(outcomes.failures):,} replicates failed "
+                f"({listing(dict.fromkeys(outcomes.failures.values()), 3)}): numbers {listing(outcomes.failures)}. The "
+                "intervals leave them out, and may be too narrow.",
+            )
         )
     if missing := len(outcomes.missing):
         found.append(
-            f"{missing:,} of the {outcomes.count:,} replicates have not been run. Merge every shard, or run "
-            "`bootstrap` with this file as --out to finish them."
+            Caution(
+                "unfinished",
+                f"{missing:,} of the {outcomes.count:,} replicates have not been run. Merge every shard, or run "
+                "`bootstrap` with this file as --out to finish them.",
+            )
         )
     elif len(thetas) < ENOUGH:
-        found.append(f"With {len(thetas)} replicates the limits are rough, and tend to be too narrow. Use 1,000.")
+        found.append(
+            Caution(
+                "few_draws",
+                f"With {len(thetas)} replicates the limits are rough, and tend to be too narrow. Use 1,000.",
+            )
+        )
     if unsure := len(doubtful(outcomes)):
         found.append(
-            f"A spot check found a replicate {shortfalls(outcomes).max():.2g} short of its best log-likelihood, and "
-            f"{unsure:,} are not yet confirmed. Run `bootstrap` with this file as --out to confirm them."
+            Caution(
+                "accuracy",
+                f"A spot check found a replicate {shortfalls(outcomes).max():.2g} short of its best log-likelihood, "
+                f"and {unsure:,} are not yet confirmed. Run `bootstrap` with this file as --out to confirm them.",
+            )
         )
     rows = [percentile_row(fit, quantity, thetas) for quantity in chosen]
     unbounded = [q.label for q, row in zip(chosen, rows, strict=True) if None in (row["lower"], row["upper"])]
     if unbounded and len(thetas) > 1:
         found.append(
-            f"A limit is missing for {listing(unbounded)}: the replicates run to a boundary there, or the data do not "
-            "determine it. The bootstrap is unreliable in such cases, so use `profile`."
+            Caution(
+                "open_interval",
+                f"A limit is missing for {listing(unbounded)}: the replicates run to a boundary there, or the data do "
+                "not determine it. The bootstrap is unreliable in such cases, so use `profile`.",
+            )
         )
     return found

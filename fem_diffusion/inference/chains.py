@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 
 from fem_diffusion.batch import Outcomes
-from fem_diffusion.errors import listing
+from fem_diffusion.errors import Caution, listing
 from fem_diffusion.inference import quantities
 from fem_diffusion.inference.quantities import Quantity
 from fem_diffusion.inference.result import FitResult
@@ -100,18 +100,33 @@ def solver_error(outcomes: Outcomes) -> dict[str, Any]:
 def posterior_warnings(
     fit: FitResult, outcomes: Outcomes, rows: list[tuple[Quantity, dict[str, Any]]], prior_sd: np.ndarray
 ) -> list[str]:
-    found = [f"Chain {index + 1} failed, and is left out: {why}." for index, why in outcomes.failures.items()]
+    found = [
+        Caution("failed", f"Chain {index + 1} failed, and is left out: {why}.")
+        for index, why in outcomes.failures.items()
+    ]
     if missing := len(outcomes.missing):
-        found.append(f"{missing} of the {outcomes.count} chains have not been run. Merge every shard, or run it again.")
+        found.append(
+            Caution(
+                "unfinished",
+                f"{missing} of the {outcomes.count} chains have not been run. Merge every shard, or run it again.",
+            )
+        )
     if (diverging := outcomes.stack("diverging")).any():
         found.append(
-            f"{diverging.sum()} of the {diverging.size:,} draws diverged, so part of the posterior may be missed. Use "
-            "narrower priors or a simpler model, and compare with `profile`."
+            Caution(
+                "divergences",
+                f"{diverging.sum()} of the {diverging.size:,} draws diverged, so part of the posterior may be missed. "
+                "Use narrower priors or a simpler model, and compare with `profile`.",
+            )
         )
     if mixed := [quantity.label for quantity, row in rows if not (row["rhat"] or 0) < RHAT]:
-        found.append(f"The chains disagree (R-hat is above {RHAT}) for {listing(mixed)}. Take more draws.")
+        found.append(
+            Caution(
+                "chains_disagree", f"The chains disagree (R-hat is above {RHAT}) for {listing(mixed)}. Take more draws."
+            )
+        )
     if few := [quantity.label for quantity, row in rows if not row["ess"] >= ESS]:
-        found.append(f"The effective size is below {ESS} for {listing(few)}. Take more draws.")
+        found.append(Caution("few_draws", f"The effective size is below {ESS} for {listing(few)}. Take more draws."))
     thetas = outcomes.stack("theta")
     vague = [
         quantity.label
@@ -121,9 +136,14 @@ def posterior_warnings(
     ]
     if vague:
         found.append(
-            f"The priors, as much as the data, set the interval of {listing(vague)}. Report the priors, try others, "
-            "and see `profile` for what the data alone say."
+            Caution(
+                "priors",
+                f"The priors, as much as the data, set the interval of {listing(vague)}. Report the priors, try "
+                "others, and see `profile` for what the data alone say.",
+            )
         )
     if (error := solver_error(outcomes)["error"] or 0) > fit.data.numerics.tolerance:
-        found.append(f"At the draws that were checked, the log-likelihood is off by about {error:.2g}.")
+        found.append(
+            Caution("accuracy", f"At the draws that were checked, the log-likelihood is off by about {error:.2g}.")
+        )
     return found

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc, softmax
 
+from fem_diffusion.errors import Caution
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.study.data import PARAMETERS
 from fem_diffusion.study.design import Design
@@ -75,12 +76,18 @@ def ratio_tests(fits: dict[str, FitResult]) -> tuple[list[dict[str, Any]], list[
         tests.append({"null": null, "alternative": alternative, "statistic": statistic, "df": df, "p_value": p_value})
         if not sound:
             warnings.append(
-                f"Model {alternative} contains model {null}, yet fits worse by {-rise:.2g}, so it is not at its "
-                "optimum and its AIC is too high. Compare again with several starts."
+                Caution(
+                    "not_optimum",
+                    f"Model {alternative} contains model {null}, yet fits worse by {-rise:.2g}, so it is not at its "
+                    "optimum and its AIC is too high. Compare again with several starts.",
+                )
             )
         elif _irregular(small, large):
             warnings.append(
-                f"The test of {null} against {alternative} is only approximate, since a parameter is on a boundary or "
-                "is not determined. Its p-value then tends to be too large."
+                Caution(
+                    "approximate",
+                    f"The test of {null} against {alternative} is only approximate, since a parameter is on a boundary "
+                    "or is not determined. Its p-value then tends to be too large.",
+                )
             )
     return tests, warnings

@@ -8,11 +8,13 @@ from typing import Any
 import h5py
 import numpy as np
 
-from fem_diffusion.batch import Batch, BatchOptions, Outcomes, digest, whole
+from fem_diffusion.batch import Batch, BatchOptions, digest, whole
+from fem_diffusion.batch.store import Job
 from fem_diffusion.errors import InputError
 from fem_diffusion.hdf5 import read_json, write_json
 from fem_diffusion.inference.fit import fit_model
 from fem_diffusion.inference.result import FitResult
+from fem_diffusion.inference.run import Run
 from fem_diffusion.inference.source import identity
 from fem_diffusion.inference.storage import read_fit, write_fit
 from fem_diffusion.mesh.mesh import Mesh
@@ -49,11 +51,12 @@ def fit_of(values: dict[str, Any]) -> FitResult:
         return read_fit(file)
 
 
-def fit_entries(entries: list[Entry], kind: str, *, starts: int, seed: int, options: BatchOptions) -> Outcomes:
+def fit_entries(entries: list[Entry], kind: str, *, starts: int, seed: int, options: BatchOptions) -> Run:
     """A file may be extended by entries at the end of the list."""
     keys, starts = [entry.key for entry in entries], whole("starts", starts, 1)
     settings = {"labels": [entry.label for entry in entries], "keys": keys}
-    with Batch(kind=kind, identity=digest(keys[0], starts), seed=seed, options=options) as batch:
+    job = Job(kind, digest(keys[0], starts), seed)
+    with Batch(kind=kind, identity=job.identity, seed=seed, options=options) as batch:
         earlier = []
         if (header := batch.header()) is not None:
             with header:
@@ -66,4 +69,4 @@ def fit_entries(entries: list[Entry], kind: str, *, starts: int, seed: int, opti
                 )
         if len(keys) >= len(earlier):
             batch.describe(partial(write_json, name="settings", value=settings))
-        return batch.run(partial(_fit, entries, starts), len(entries), slow=True)
+        return Run(job, settings, batch.run(partial(_fit, entries, starts), len(entries), slow=True))

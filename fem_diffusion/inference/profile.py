@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fem_diffusion.batch import BatchOptions, Outcomes
-from fem_diffusion.errors import InputError, listing, suggest
+from fem_diffusion.errors import Caution, InputError, listing, suggest
 from fem_diffusion.inference import quantities
 from fem_diffusion.inference.information import Z95
 from fem_diffusion.inference.quantities import Quantity
@@ -209,32 +209,48 @@ def profile_warnings(fit: FitResult, targets: Targets, outcomes: Outcomes) -> li
         for side, word in ((-1, "lower"), (1, "upper"))
     }
     found = [
-        f"The search for {name} failed: {outcomes.failures[task]}. That limit is unknown, not absent."
+        Caution(
+            "failed", f"The search for {name} failed: {outcomes.failures[task]}. That limit is unknown, not absent."
+        )
         for name, task in limits.items()
         if task in outcomes.failures
     ]
     if missing := len(outcomes.missing):
         found.append(
-            f"{missing} of the {outcomes.count} searches have not been run, so their limits are unknown, not absent. "
-            "Merge every shard, or run `profile` with this file as --out to finish them."
+            Caution(
+                "unfinished",
+                f"{missing} of the {outcomes.count} searches have not been run, so their limits are unknown, not "
+                "absent. Merge every shard, or run `profile` with this file as --out to finish them.",
+            )
         )
     done = {name: outcomes.values[task] for name, task in limits.items() if task in outcomes.values}
     if (rise := outcomes.stack("highest").max(initial=fit.loglik) - fit.loglik) > HIGHER:
         found.append(
-            f"Profiling found a log-likelihood {rise:.2g} above the fit's, so the fit is not the optimum and neither "
-            "its estimates nor these limits should be used. Fit again with several starts, and profile that fit."
+            Caution(
+                "not_optimum",
+                f"Profiling found a log-likelihood {rise:.2g} above the fit's, so the fit is not the optimum and "
+                "neither its estimates nor these limits should be used. Fit again with several starts, and profile "
+                "that fit.",
+            )
         )
     if unbounded := [
         name.removeprefix("the ").replace(" of ", " for ", 1) for name in done if np.isinf(done[name]["distance"])
     ]:
         found.append(
-            f"The data set no {listing(unbounded)}: the likelihood stays within 1.92 of its best up to the boundary."
+            Caution(
+                "open_interval",
+                f"The data set no {listing(unbounded)}: the likelihood stays within 1.92 of its best up to the "
+                "boundary.",
+            )
         )
     tolerance = fit.data.numerics.tolerance
     if rough := {name: values["mesh_error"] for name, values in done.items() if values["mesh_error"] > tolerance}:
         found.append(
-            f"The mesh was made for the estimates, and is less accurate at {listing(rough)}: the log-likelihood's "
-            f"error there is up to {max(rough.values()):.2g} (tolerance {tolerance:g}), against the fall of 1.92 that "
-            "sets a limit. For sharper limits, profile again with a smaller mesh.tolerance."
+            Caution(
+                "accuracy",
+                f"The mesh was made for the estimates, and is less accurate at {listing(rough)}: the log-likelihood's "
+                f"error there is up to {max(rough.values()):.2g} (tolerance {tolerance:g}), against the fall of 1.92 "
+                "that sets a limit. For sharper limits, profile again with a smaller mesh.tolerance.",
+            )
         )
     return found

@@ -34,6 +34,11 @@ def identity(data: StudyData, model: Model) -> str:
     return fingerprint(replace(data, numerics=replace(data.numerics, file=None)), model)
 
 
+def job_identity(data: StudyData, model: Model, settings: Any) -> str:
+    """What a run must share with the file that it resumes, besides its kind and seed."""
+    return digest(identity(data, model), settings)
+
+
 def _describe(file: Any, fit: FitResult, settings: dict[str, Any]) -> None:
     write_fit(file, fit)
     write_json(file, "settings", settings)
@@ -47,7 +52,7 @@ def batch_from(
     design = source.design
     if not design.size:
         raise InputError(f"The model '{design.name}' fixes every parameter, so nothing is uncertain. Free one.")
-    key = digest(identity(design.data, design.model), settings)
+    key = job_identity(design.data, design.model, settings)
     with Batch(kind=kind, identity=key, seed=seed, options=options) as batch:
         header = batch.header()
         if header is None:

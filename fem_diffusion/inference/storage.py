@@ -84,11 +84,6 @@ def read_fit(file: h5py.Group) -> FitResult:
     )
 
 
-def save_fit(path: str | os.PathLike[str], result: FitResult) -> None:
-    with hdf5.create(path, "fit") as file:
-        write_fit(file, result)
-
-
 def load_fit(path: str | os.PathLike[str]) -> FitResult:
     with hdf5.read(path, "fit") as file:
         return read_fit(file)

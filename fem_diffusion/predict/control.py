@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fem_diffusion.errors import Caution
 from fem_diffusion.fem.space import Space
 from fem_diffusion.likelihood.accuracy import BEYOND
 from fem_diffusion.mesh.mesh import Mesh
@@ -103,8 +104,9 @@ def _refine(setting: Setting, values: Values, mesh: Mesh, compare: Compare, tole
     if error <= tolerance:
         return Solved(space, richer, rough, fine, error, ())
     mend = "Raise mesh.max_triangles, or simplify the map." if numerics.refine else "Set mesh.refine = true."
-    warning = (
+    warning = Caution(
+        "accuracy",
         f"{whose} numerical error may be up to {100 * error:.2g}% on the mesh of {len(mesh):,} triangles, which is "
-        f"over the tolerance of {100 * tolerance:.2g}%. {mend}"
+        f"over the tolerance of {100 * tolerance:.2g}%. {mend}",
     )
     return Solved(space, richer, rough, fine, error, (warning,))

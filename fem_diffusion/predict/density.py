@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from fem_diffusion.errors import InputError
+from fem_diffusion.errors import Caution, InputError
 from fem_diffusion.fem.space import Space
 from fem_diffusion.likelihood.accuracy import triangle_errors
 from fem_diffusion.predict import control
@@ -98,8 +98,11 @@ def _too_faint(setting: Setting, times: np.ndarray, alive: np.ndarray) -> tuple[
     if not faint.any():
         return ()
     return (
-        f"After {span(setting, times[faint][0])}, the animal is almost sure to have died or left, and the density "
-        "is too small to resolve. Read that layer and any later one as 0.",
+        Caution(
+            "unresolved",
+            f"After {span(setting, times[faint][0])}, the animal is almost sure to have died or left, and the density "
+            "is too small to resolve. Read that layer and any later one as 0.",
+        ),
     )
 
 

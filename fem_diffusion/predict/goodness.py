@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy.stats import rankdata
 
-from fem_diffusion.errors import InputError
+from fem_diffusion.errors import Caution, InputError
 from fem_diffusion.inference.chart import Chart
 from fem_diffusion.predict.goodness_panels import TITLES, Panel, Releases, panels, site_distances
 from fem_diffusion.predict.simulate_outcomes import Outcomes, draw
@@ -166,9 +166,16 @@ def _warnings(draws: _Draws, overall: float, found: list[dict[str, Any]]) -> lis
     if overall <= 0.05:
         worst = "; ".join(panel["title"].lower() for panel in found if panel["p_value"] <= 0.05)
         warnings.append(
-            f"The data depart from the model (goodness of fit, p = {overall:.2g}). See: {worst}. Estimates may be "
-            "biased, and intervals too narrow."
+            Caution(
+                "misfit",
+                f"The data depart from the model (goodness of fit, p = {overall:.2g}). See: {worst}. Estimates may be "
+                "biased, and intervals too narrow.",
+            )
         )
     if recaptures < 30:
-        warnings.append(f"With {recaptures} recaptures, the goodness-of-fit check can detect only a gross misfit.")
+        warnings.append(
+            Caution(
+                "few_data", f"With {recaptures} recaptures, the goodness-of-fit check can detect only a gross misfit."
+            )
+        )
     return warnings

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_diffusion.errors import InputError
+from fem_diffusion.errors import Caution, InputError, prefixed
 from fem_diffusion.inference.given import Given
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.mesh.mesh import Mesh
@@ -61,7 +61,7 @@ class Setting:
             raise InputError(f"max_draws is {max_draws!r}. Give a whole number of at least 2.")
         where = _typed(given, where)
         values = given.design.values(given.theta, where, data)
-        found = [f"In the fit: {warning}" for warning in given.warnings] + [*doubts, *_beyond(given, where)]
+        found = [*prefixed("In the fit", given.warnings), *doubts, *_beyond(given, where)]
         estimated = [getattr(values, name) for name in MOVEMENT if isinstance(getattr(given.model, name), str)]
         if not all(((array > 0) & (array < np.inf)).all() for array in (*estimated, values.D * values.k)):
             raise InputError(f"The fit has no usable values for {levels(where)}. Choose covariates nearer the data's.")
@@ -71,7 +71,8 @@ class Setting:
             return cls(data, mesh, values, (), tuple(found))
         thetas = thetas[np.linspace(0, len(thetas) - 1, min(len(thetas), max_draws)).round().astype(int)]
         if len(thetas) < FEW_DRAWS:
-            found.append(f"The intervals rest on only {len(thetas)} draws, and are too narrow. Use 200 or more.")
+            text = f"The intervals rest on only {len(thetas)} draws, and are too narrow. Use 200 or more."
+            found.append(Caution("few_draws", text))
         return cls(data, mesh, values, _drawn(given, values, thetas, where, data), tuple(found))
 
     @property
@@ -115,9 +116,10 @@ def _beyond(fit: FitResult, where: Mapping[str, Any]) -> list[str]:
             value, seen = records.time_of(where[name]) if name == "time" else where[name], predictor.cells[name]
             if not seen.min() <= value <= seen.max():
                 low, high = map(records.label if name == "time" else figure, (seen.min(), seen.max()))
-                found[name] = (
+                found[name] = Caution(
+                    "extrapolation",
                     f"{levels({name: where[name]})} is outside the range of the data, {low} to {high}, so the "
-                    "prediction is an extrapolation."
+                    "prediction is an extrapolation.",
                 )
     return list(found.values())
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from fem_diffusion.errors import Caution
 from fem_diffusion.likelihood.accuracy import solve_accurately
 from fem_diffusion.likelihood.full import FullSolver
 from fem_diffusion.likelihood.plan import Plan
@@ -84,7 +85,10 @@ def accurate_simulator(
     if accuracy.excess(data.numerics.tolerance) <= 1:
         return simulator, []
     return simulator, [
-        f"The mesh of {accuracy.triangles:,} triangles does not reach the accuracy asked for at these values: the "
-        f"probabilities of recapture are off by up to {accuracy.segment:.1%}. "
-        + ("Raise mesh.max_triangles, or simplify the map." if data.numerics.refine else "Set mesh.refine = true.")
+        Caution(
+            "accuracy",
+            f"The mesh of {accuracy.triangles:,} triangles does not reach the accuracy asked for at these values: the "
+            f"probabilities of recapture are off by up to {accuracy.segment:.1%}. "
+            + ("Raise mesh.max_triangles, or simplify the map." if data.numerics.refine else "Set mesh.refine = true."),
+        )
     ]

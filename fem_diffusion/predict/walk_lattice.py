@@ -6,7 +6,7 @@ import numpy as np
 import shapely
 from shapely.geometry.base import BaseGeometry
 
-from fem_diffusion.errors import InputError, listing
+from fem_diffusion.errors import Caution, InputError, listing
 from fem_diffusion.kernels.walk import SINK, WALL
 from fem_diffusion.study.landscape import Landscape
 
@@ -111,5 +111,8 @@ def _misfits(landscape: Landscape, cell: float, ground: np.ndarray, site_cells: 
         for (name, outline), count in zip(named, counts, strict=True)
         if abs(count * cell**2 - outline.area) > _AREA_ERROR * outline.area
     ]
-    text = f"Cells of {cell:g} m miss the area of {listing(off)} by more than {_AREA_ERROR:.0%}. Give a smaller `cell`."
+    text = Caution(
+        "accuracy",
+        f"Cells of {cell:g} m miss the area of {listing(off)} by more than {_AREA_ERROR:.0%}. Give a smaller `cell`.",
+    )
     return [text] if off else []

@@ -5,13 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from cjs import closed_study, exact_loglik, histories
+from fem_diffusion.inference.draws import load_draws
 from scipy.optimize import minimize
 
 from fem_diffusion import Fit, InputError, ResultWarning
-from fem_diffusion.api import uncertainty
 from fem_diffusion.api.batches import load_results, merge
-from fem_diffusion.inference import bootstrap
-from fem_diffusion.inference.draws import load_draws
+from fem_diffusion.inference import bootstrap, evaluation
 from fem_diffusion.inference.refit import Refitter
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_diffusion.ResultWarning")
@@ -94,7 +93,7 @@ def test_what_the_data_do_not_determine_gets_no_interval():
 def test_resuming_reuses_the_stored_fit_and_refuses_other_data(tmp_path, monkeypatch):
     out, study = tmp_path / "boot.h5", closed_study(CAUGHT, {"a": {"D": 1000}, "b": {"D": 1000, "p": 0.5}})
     first = study.bootstrap(replicates=5, out=out)
-    monkeypatch.setattr(uncertainty, "fit_model", None)
+    monkeypatch.setattr(evaluation, "fit_model", None)
     longer = study.bootstrap(replicates=8, out=out)
     assert longer.draws[:5].equals(first.draws)
     assert load_results(out).to_dict() == longer.to_dict() == Fit.load(out).bootstrap(8, out=out).to_dict()

@@ -41,7 +41,7 @@ def awkward_study(seed, boundary="reflecting"):
 
 
 def likelihood_of(study, model, seed):
-    design, space = Design(study._data, model, "test"), study._solver.space
+    design, space = Design(study._data, model, "test"), study._evaluator.solver.space
     plan = Plan(study._data, design.layout, space.pieces)
     theta = design.constant(D=8.0, mu=-2.0, k=-1.5, p=0.0) + np.random.default_rng(seed).normal(0, 0.3, design.size)
     return Likelihood(design, plan, FullSolver(space, PRECISE)), theta, plan.segments.count

@@ -50,7 +50,9 @@ def test_simulated_segments_have_the_likelihoods_probabilities_and_not_the_other
 
 def test_the_table_of_outcomes_agrees_with_the_likelihood():
     study = small_study()
-    layout, rates, plan, solution = study._solve(fd.inference.given.resolve_given(BY_HABITAT, study._data.landscape))
+    layout, rates, plan, solution = study._evaluator.solve(
+        fd.inference.given.resolve_given(BY_HABITAT, study._data.landscape)
+    )
     segments, outcomes = plan.segments, Outcomes(study._data, layout, solution.solver)
     table = outcomes(rates, 0, segments.release_instant * 3 + segments.release_site)
     searches = pd.Index(release_numbers(study._data, layout.timeline, layout.timeline.searches))

@@ -67,10 +67,8 @@ def _note_openings(roles: Roles) -> None:
     for role in ("start", "end", "duration"):
         titles = [title for title in roles.find(role) if title not in roles.used]
         if titles and (
-            (role == "duration"
-            and fold(titles[0]) != "duration")
-            or (role != "duration"
-            and not _are_clocks(table, titles[0]))
+            (role == "duration" and fold(titles[0]) != "duration")
+            or (role != "duration" and not _are_clocks(table, titles[0]))
         ):
             table.notes.append(
                 f"{table.name}: with the column '{titles[0]}', its rows look like the openings of traps. A search is "

@@ -9,12 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fem_diffusion.errors import InputError, listing, suggest
+from fem_diffusion.errors import Caution, InputError, listing, suggest
 from fem_diffusion.inference import quantities
 from fem_diffusion.inference.information import Z95
 from fem_diffusion.predict.design import Expectation
+from fem_diffusion.results.estimates import Estimates
+from fem_diffusion.results.layout import Part, Rows
+from fem_diffusion.results.result import Result
+from fem_diffusion.study.data import StudyData
 from fem_diffusion.study.design import Design
-from fem_diffusion.text import blocks, bullets, columns, figure, levels
+from fem_diffusion.text import figure, levels
 
 ROUGH = 0.5
 """Above this standard error on the link scale, the large-sample prediction is only a guide."""
@@ -71,43 +75,56 @@ def _label(row: Mapping[str, Any]) -> str:
     return f"{row['parameter']} ({levels(row['where'])})" if row["where"] else str(row["parameter"])
 
 
-class Designs:
+class Designs(Result):
     """The precision to expect of each design. Printing it gives a table."""
 
-    def __init__(self, model: str, designs: list[dict[str, Any]], warnings: list[str]) -> None:
+    _KEYS = ("model", "designs")
+
+    def __init__(self, data: StudyData, model: str, designs: list[dict[str, Any]], warnings: list[str]) -> None:
+        self.notes, self.time_unit = list(data.notes), data.records.unit
         self.model = model
+        """The name of the model that would be fitted."""
         self.designs = designs
         """Each has `name, animals, searches`, the expected `recaptures` and `moves`, the strongest `correlation`
         of log D with log k, and `estimates`: the assumed values, each with its `se` (log or logit) and interval."""
         self.warnings = list(dict.fromkeys(warnings))
         for design in designs:
             if lost := [_label(row) for row in design["estimates"] if row["se"] is None]:
-                self.warnings.append(f"The design '{design['name']}' would not determine {listing(lost)}.")
+                self.warnings.append(
+                    Caution("not_determined", f"The design '{design['name']}' would not determine {listing(lost)}.")
+                )
             if rough := [_label(row) for row in design["estimates"] if (row["se"] or 0) > ROUGH]:
                 self.warnings.append(
-                    f"In the design '{design['name']}', the standard error of {listing(rough)} is above {ROUGH}, where "
-                    "this large-sample prediction is only a guide. Estimates may scatter more widely."
+                    Caution(
+                        "approximate",
+                        f"In the design '{design['name']}', the standard error of {listing(rough)} is above {ROUGH}, "
+                        "where this large-sample prediction is only a guide. Estimates may scatter more widely.",
+                    )
                 )
+
+    @property
+    def estimates(self) -> Estimates:
+        """The assumed values with the intervals to expect. Each row's `where` also names its `design`."""
+        pairs = [(each["name"], row) for each in self.designs for row in each["estimates"]]
+        return Estimates((row | {"where": {"design": name} | row["where"]} for name, row in pairs), self.time_unit)
 
     def to_frame(self) -> pd.DataFrame:
         """One row a design and parameter."""
         return pd.DataFrame([{"design": each["name"], **row} for each in self.designs for row in each["estimates"]])
 
-    def to_dict(self) -> dict[str, Any]:
-        """What `fem-diffusion design --json` prints."""
-        return {"model": self.model, "designs": self.designs, "warnings": self.warnings}
+    def _as_table(self) -> pd.DataFrame:
+        return self.to_frame()
 
-    def __repr__(self) -> str:
+    def _parts(self) -> list[Part]:
         errors = [{_label(row): row["se"] for row in design["estimates"]} for design in self.designs]
         titles = {"animals": "animals marked", "searches": "searches", "recaptures": "recaptures", "moves": "moves"}
         rows = [[title, *(f"{design[key]:,.0f}" for design in self.designs)] for key, title in titles.items()]
         for label in dict.fromkeys(label for each in errors for label in each):
             rows.append([f"SE {label}", *("-" if each.get(label) is None else f"{each[label]:.3f}" for each in errors)])
         rows.append(["correlation of D and k", *(figure(design["correlation"], 2) for design in self.designs)])
-        return blocks(
+        return [
             f"The precision to expect under model {self.model}:",
-            columns(["", *(design["name"] for design in self.designs)], rows, "<" + ">" * len(self.designs)),
+            Rows(["", *(design["name"] for design in self.designs)], rows, "<" + ">" * len(self.designs)),
             "Standard errors (SE) are on the log scale, or the logit scale for p. An SE of 0.1 makes a 95% interval\n"
             f"from the estimate divided by {np.exp(Z95 * 0.1):.2f} to the estimate multiplied by it.",
-            bullets("WARNINGS:", self.warnings),
-        )
+        ]

@@ -11,12 +11,16 @@ import shapely
 from fem_diffusion import export
 from fem_diffusion._version import __version__
 from fem_diffusion.errors import InputError
+from fem_diffusion.outputs import check_output
 from fem_diffusion.predict.control import LIMITS
 from fem_diffusion.predict.field import Map
 from fem_diffusion.predict.releases import to_metres
 from fem_diffusion.predict.table import Table
 from fem_diffusion.readers.maps import systems
-from fem_diffusion.text import blocks, bullets, columns, figure
+from fem_diffusion.results.estimates import Estimates
+from fem_diffusion.results.layout import Part, Rows
+from fem_diffusion.results.result import Result
+from fem_diffusion.text import figure
 
 _MOST_ROWS, _MOST_COLUMNS = 200, 16
 
@@ -28,14 +32,12 @@ def _cells(estimate: np.ndarray, draws: np.ndarray) -> list[list[str]]:
     return [[form.format(*(figure(value, 3) for value in cell)) for cell in row] for row in parts]
 
 
-class _Predicted:
-    def __init__(self, result: Table | Map, notes: Sequence[str], activity: float) -> None:
-        self._common, self._notes, self._activity = result, list(notes), activity
+class _Predicted(Result):
+    _NOTES_TITLE = "Notes:"
 
-    @property
-    def warnings(self) -> list[str]:
-        """In words, each reason not to trust a number."""
-        return list(self._common.warnings)
+    def __init__(self, result: Table | Map, notes: Sequence[str], activity: float) -> None:
+        self._common, self._activity = result, activity
+        self.warnings, self.notes, self.time_unit = list(result.warnings), list(notes), result.unit
 
     @property
     def accuracy(self) -> dict[str, float]:
@@ -49,8 +51,16 @@ class _Predicted:
     def table(self) -> pd.DataFrame:
         raise NotImplementedError
 
-    def to_dict(self) -> dict[str, Any]:
-        """What the command prints with `--json`."""
+    def _rows(self, quantities: Sequence[str], keys: Sequence[str]) -> Estimates:
+        rows = []
+        for row in self.table.to_dict("records"):
+            for name in quantities:
+                limits = {"lower": row.get(f"{name}_lower"), "upper": row.get(f"{name}_upper")}
+                where = {key: row[key] for key in keys}
+                rows.append({"parameter": name, "where": where, "estimate": row[name], **limits})
+        return Estimates(rows, self.time_unit)
+
+    def _extra(self) -> dict[str, Any]:
         return {
             self._common.kind: self.table.to_dict("records"),
             "title": self._common.title,
@@ -58,26 +68,22 @@ class _Predicted:
             "activity": self._activity,
             "draws": len(self._common.draws),
             "accuracy": self.accuracy,
-            "warnings": self.warnings,
-            "notes": list(self._notes),
         }
 
-    def _text(self, title: str, body: str, *remarks: str) -> str:
+    def _framed(self, title: str, body: Rows, *remarks: str) -> list[Part]:
         accuracy = self.accuracy
         activity = "full activity" if self._activity == 1 else f"activity {self._activity:g}"
         small = f" (or {accuracy['absolute']:.2g}, for the smallest numbers)" if accuracy.get("absolute") else ""
         size = f"{100 * max(accuracy['error'], 1e-4):.2g}%{small if 'absolute' in accuracy else ' on average'}"
         error = f"Numerical error: under {size}, on {accuracy['triangles']:,} triangles."
         draws = len(self._common.draws)
-        return blocks(
+        return [
             f"{title}, at {activity}.",
             body,
             "\n".join(
                 filter(None, [f"In brackets: 95% intervals from {draws:,} draws." if draws else "", *remarks, error])
             ),
-            bullets("Notes:", self._notes),
-            bullets("WARNINGS:", self.warnings),
-        )
+        ]
 
 
 class PredictedTable(_Predicted):
@@ -93,6 +99,11 @@ class PredictedTable(_Predicted):
         return self._table.frame()
 
     @property
+    def estimates(self) -> Estimates:
+        """The same numbers as rows of `parameter, where, estimate, lower, upper`."""
+        return self._rows(self._table.quantities, list(self._table.keys))
+
+    @property
     def errors(self) -> pd.DataFrame:
         """The estimated numerical error of each number, in its own units."""
         return self._table.keys.assign(**dict(zip(self._table.quantities, self._table.error.T, strict=True)))
@@ -101,9 +112,13 @@ class PredictedTable(_Predicted):
         """One column of a site-to-site table, with a row for each release and a column for each target."""
         return self._table.matrix(column)
 
-    def save(self, path: str | os.PathLike[str], *, matrix: bool = False) -> None:
+    def save(self, path: str | os.PathLike[str], *, matrix: bool = False, overwrite: bool = False) -> None:
         """Write the table, or its `matrix`, as CSV."""
-        export.write_csv(path, self.matrix().reset_index(allow_duplicates=True) if matrix else self.table)
+        if str(path).lower().endswith(".json") and not matrix:
+            super().save(path, overwrite=overwrite)
+            return
+        table = self.matrix().reset_index(allow_duplicates=True) if matrix else self.table
+        export.write_csv(path, table, overwrite=overwrite)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw it with Matplotlib, and return the figure."""
@@ -111,21 +126,21 @@ class PredictedTable(_Predicted):
 
         return plot_table(self._table, ax)
 
-    def __repr__(self) -> str:
+    def _parts(self) -> list[Part]:
         table = self._table
-        remarks = ["A change smaller than its numerical error cannot be told from none."] * table.is_change
+        remarks = ["A change smaller than its numerical error cannot be told from none."] if table.is_change else []
         targets = table.keys["target"].nunique() if "target" in table.keys else 0
         if 0 < targets <= _MOST_COLUMNS and not len(table.draws) and not table.is_change:
             wide = table.matrix()
             rows = [[str(site), *(f"{value:.4f}" for value in row)] for site, row in wide.iterrows()]
-            return self._text(table.title, columns(["from \\ to", *wide.columns], rows, "<" + ">" * targets), *remarks)
+            return self._framed(table.title, Rows(["from \\ to", *wide.columns], rows, "<" + ">" * targets), *remarks)
         if len(table.keys) > _MOST_ROWS:
             remarks.insert(
                 0, f"These are the first {_MOST_ROWS} of {len(table.keys):,} rows. Save the table to see all."
             )
-        return self._text(table.title, self._long(), *remarks)
+        return self._framed(table.title, self._long(), *remarks)
 
-    def _long(self) -> str:
+    def _long(self) -> Rows:
         table = self._table
         cells = _cells(table.estimate[:_MOST_ROWS], table.draws[:, :_MOST_ROWS])
         rows = [
@@ -135,7 +150,7 @@ class PredictedTable(_Predicted):
             for row, keys in enumerate(table.keys.head(_MOST_ROWS).itertuples(index=False))
         ]
         header = [*table.keys, *table.quantities, *["numerical error"] * table.is_change]
-        return columns(header, rows, ("<" * table.keys.shape[1]).ljust(len(header), ">"))
+        return Rows(header, rows, ("<" * table.keys.shape[1]).ljust(len(header), ">"))
 
 
 class PredictedMap(_Predicted):
@@ -156,6 +171,11 @@ class PredictedMap(_Predicted):
             table["total_lower"], table["total_upper"] = np.quantile(result.draws, LIMITS, axis=0).reshape(2, -1)
         return table
 
+    @property
+    def estimates(self) -> Estimates:
+        """The same totals as rows of `parameter, where, estimate, lower, upper`."""
+        return self._rows(["total"], ["site", "time", "habitat"])
+
     def at(self, points: Any) -> pd.DataFrame:
         """The layers at points (x, y) in the sites' coordinate system, one row a point. Off the map they are NaN."""
         try:
@@ -171,7 +191,7 @@ class PredictedMap(_Predicted):
             [pd.DataFrame(values, columns=self._map.names(part)) for part, values in parts.items()], axis=1
         )
 
-    def save(self, path: str | os.PathLike[str], *, cell: float | None = None) -> None:
+    def save(self, path: str | os.PathLike[str], *, cell: float | None = None, overwrite: bool = False) -> None:
         """Write the map in the sites' coordinate system.
 
         A GeoTIFF (.tif) has the value at the centre of each cell of `cell` metres; by default there are about 1,000
@@ -182,7 +202,9 @@ class PredictedMap(_Predicted):
         tags |= {"software": f"fem-diffusion {__version__}"} | (
             {"warnings": " ".join(self.warnings)} if self.warnings else {}
         )
-        if export.check_name(path, export.RASTERS + export.LAYERS, "a map") in export.RASTERS:
+        suffix = export.check_name(path, export.RASTERS + export.LAYERS, "a map")
+        check_output(path, "map", overwrite=overwrite)
+        if suffix in export.RASTERS:
             grids = {part: result.grid(cell, part=part, user=True, cells=1000) for part in result.fields}
             bands = {
                 name: band
@@ -210,7 +232,7 @@ class PredictedMap(_Predicted):
 
         return plot_map(self._map, ax)
 
-    def __repr__(self) -> str:
+    def _parts(self) -> list[Part]:
         result = self._map
         names, parts = list(result.landscape.habitats), (result.fields["estimate"].by_habitat(), result.draws)
         cells = _cells(*(np.concatenate([part, part.sum(axis=-1, keepdims=True)], axis=-1) for part in parts))
@@ -218,8 +240,8 @@ class PredictedMap(_Predicted):
             ["lifetime" if np.isinf(time) else figure(time), *row]
             for time, row in zip(result.times, cells, strict=True)
         ]
-        return self._text(
+        return self._framed(
             f"{result.title} ({result.measure}), after a release at {result.release.name}",
-            "The map's total in each habitat:\n" + columns(["time", *names, "all"], rows, ">" * (len(names) + 2)),
+            Rows(["time", *names, "all"], rows, ">" * (len(names) + 2), "The map's total in each habitat:"),
             "Save the map as .tif or .gpkg, or plot it, to see it whole.",
         )

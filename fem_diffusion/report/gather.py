@@ -4,36 +4,40 @@ import logging
 import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from fem_diffusion import hdf5
-from fem_diffusion.api.batches import load_results
-from fem_diffusion.api.goodness import PARAMETRIC, ParametricBootstrap
-from fem_diffusion.batch import whole
-from fem_diffusion.errors import InputError, ResultWarning, suggest
+from fem_diffusion.batch import BatchOptions, whole
+from fem_diffusion.errors import Caution, InputError, ResultWarning, kind_of, prefixed, suggest
 from fem_diffusion.files import atomic, check_writable
 from fem_diffusion.inference import compare
+from fem_diffusion.inference.comparison import Comparison
+from fem_diffusion.inference.evaluation import Evaluator
+from fem_diffusion.inference.fitted import Fitted
+from fem_diffusion.inference.intervals import Drawn
+from fem_diffusion.inference.many import Entry, fit_entries
 from fem_diffusion.inference.result import FitResult
+from fem_diffusion.outputs import check_output
+from fem_diffusion.predict.draws import draws_of
+from fem_diffusion.predict.experiments import goodness_of_fit
+from fem_diffusion.predict.goodness_results import SIMULATIONS
+from fem_diffusion.predict.prediction import Prediction
 from fem_diffusion.predict.setting import MOVEMENT, horizon
 from fem_diffusion.report import fit_plots, page
 from fem_diffusion.report.assessment_plots import WIDE, plot_goodness
 from fem_diffusion.report.overview import plot_overview
 from fem_diffusion.report.pictures import frames, picture
+from fem_diffusion.results.packing import rules
 from fem_diffusion.study.data import StudyData
-
-if TYPE_CHECKING:
-    from fem_diffusion.api.fit import Fit
 
 log = logging.getLogger(__name__)
 
 MAX_DRAWS = 200
 _ONE_SITE = ("day", "interval", "history")
 """The panels of goodness of fit that say anything when no move is possible."""
-_INTERVALS = {"Bootstrap": "bootstrap", "ParametricBootstrap": "parametric bootstrap", "Posterior": "posterior"}
 
 
 def check_options(data: StudyData, out: str | os.PathLike[str], release: object, days: object, seed: object) -> None:
@@ -47,12 +51,6 @@ def check_options(data: StudyData, out: str | os.PathLike[str], release: object,
         raise InputError("The report needs a finite time. Give `days` a number, or leave it out.")
     if release is not None and str(release) not in data.landscape.sites:
         raise InputError(f"There is no site '{release}'. {suggest(str(release), data.landscape.sites)}")
-
-
-def _load(path: str | os.PathLike[str]) -> object:
-    with hdf5.read(path, "batch") as file:
-        parametric = file.attrs["kind"] == PARAMETRIC
-    return ParametricBootstrap._load(path) if parametric else load_results(path)
 
 
 def _usual_animal(result: FitResult) -> dict[str, Any]:
@@ -80,12 +78,16 @@ def _title(source: str) -> str:
     return "Movement from mark–recapture data" + (f": {name}" if name.strip(".") else "")
 
 
+def _prediction(fit: FitResult, draws: Drawn | None, where: Mapping[str, Any]) -> Prediction:
+    return Prediction._of(fit.data, fit, fit.mesh, draws, where=where, max_draws=MAX_DRAWS)
+
+
 @dataclass(eq=False)
 class _Parts:
     """A method for each section. Each adds its own warnings to those of the fit."""
 
-    fit: "Fit"
-    draws: Any
+    fit: Fitted
+    draws: Drawn | None
     release: str
     days: float
     where: dict[str, Any]
@@ -94,25 +96,25 @@ class _Parts:
 
     def note(self, topic: str, found: Iterable[str]) -> None:
         inherited = tuple(self.fit.warnings)
-        self.warnings += [f"{topic}: {text}" for text in found if not text.endswith(inherited)]
+        self.warnings += prefixed(topic, (text for text in found if not text.endswith(inherited)))
 
     def attempt(self, topic: str, part: Callable[[], dict[str, Any]]) -> dict[str, Any]:
         log.info("Report: %s", topic.lower())
         try:
             return part() | {"failure": None}
         except InputError as error:
-            self.warnings.append(f"{topic} is left out: {error}")
+            self.warnings.append(Caution("failed", f"{topic} is left out: {error}"))
             return {"failure": str(error)}
 
     def estimates(self) -> dict[str, Any]:
-        fit, source = self.fit, self.draws or self.fit
+        source = self.draws or self.fit
         if self.draws:
             self.note("Intervals", self.draws.warnings)
-        drawn = source.estimates and fit_plots.plot_estimates(source.estimates, fit._result.data.records.unit)
+        drawn = source.estimates and fit_plots.plot_estimates(source.estimates, source.time_unit)
         return {
             "rows": source.estimates,
             "derived": source.derived,
-            "kind": _INTERVALS.get(type(source).__name__, "wald"),
+            "kind": self.draws._FILE_KIND if self.draws else "wald",
             "draws": len(self.draws._thetas) if self.draws else 0,
             "priors": getattr(source, "priors", {}),
             "picture": drawn and picture(drawn),
@@ -133,27 +135,32 @@ class _Parts:
         others = [name for name, model in own.data.models.items() if model != own.model]
         fits = {own.name: own}
         if wanted and others:
-            found = self.fit.study.compare(others, seed=self.seed, workers=1)
+            mesh = Evaluator(own.data).mesh
+            entries = [Entry(name, own.data, name, mesh) for name in others]
+            run = fit_entries(entries, "comparison", starts=1, seed=self.seed, options=BatchOptions(workers=1))
+            found = Comparison(run, Fitted)
             fits = found._results | fits
             self.note("Model comparison", (text for text in found.warnings if text not in found._doubts))
         models, (tests, doubts) = compare.aic_table(fits), compare.ratio_tests(fits)
         self.note("Model comparison", doubts)
         return {
-            "models": [row | {"rules": asdict(fits[row["model"]].model)} for row in models],
+            "models": [row | {"rules": rules(fits[row["model"]].model)} for row in models],
             "tests": tests,
             "skipped": [] if wanted else others,
             "picture": len(models) > 2 and picture(fit_plots.plot_comparison(models)),
         }
 
     def goodness(self) -> dict[str, Any]:
-        found, sites = self.fit.goodness_of_fit(seed=self.seed), list(self.fit._result.data.landscape.sites)
+        result = self.fit._result
+        found = goodness_of_fit(Evaluator(result.data), result, SIMULATIONS, self.seed)
+        sites = list(result.data.landscape.sites)
         self.note("Goodness of fit", found.warnings)
         shown = [panel for panel in found.panels if len(sites) > 1 or panel["name"] in _ONE_SITE]
         halves = ([panel for panel in shown if (panel["name"] in WIDE) == kind] for kind in (True, False))
         return found.to_dict() | {"pictures": [half and picture(plot_goodness(half, sites)) for half in halves]}
 
     def occupancy(self) -> dict[str, Any]:
-        prediction = self.fit.predict(draws=self.draws, where=self.where, max_draws=MAX_DRAWS)
+        prediction = _prediction(self.fit._result, self.draws, self.where)
         times = prediction.occupancy(self.days)
         course = prediction.occupancy_over_time(self.days, release=self.release)
         self.note("Occupancy", times.warnings + course.warnings)
@@ -167,13 +174,13 @@ class _Parts:
     def density(self) -> dict[str, Any]:
         lifetime = 1 / max(min(self.fit.values(self.where)["mu"].values()), 1e-300)
         times = _slider_times(min(self.days, float(f"{5 * lifetime:.1g}")))
-        found = self.fit.predict(where=self.where).density(times, release=self.release)
+        found = _prediction(self.fit._result, None, self.where).density(times, release=self.release)
         self.note("Density", found.warnings)
         return {"frames": frames(found._map), "accuracy": found.accuracy}
 
 
 def write_report(
-    fit: "Fit",
+    fit: Fitted,
     out: str | os.PathLike[str],
     *,
     draws: object,
@@ -183,18 +190,21 @@ def write_report(
     where: Mapping[str, Any] | None,
     title: str | None,
     seed: int,
+    overwrite: bool,
 ) -> dict[str, Any]:
     """See `Fit.report`."""
     result, data = fit._result, fit._result.data
     check_options(data, out, release, days, seed)
+    check_output(out, "page", overwrite=overwrite)
     if where is not None and not isinstance(where, Mapping):
         raise InputError(f"`where` is {where!r:.60}. Give each covariate with its value, such as {{'sex': 'female'}}.")
     animal, work = _usual_animal(result) | dict(where or {}), page.field_work(data)
-    if where or draws is not None:
-        fit.predict(draws=draws, where=animal)  # refuses unknown covariates, and the draws of another fit
+    drawn = draws_of(result, draws)
+    if where or drawn:
+        _prediction(result, drawn, animal)  # refuses unknown covariates
     parts = _Parts(
         fit,
-        _load(draws) if isinstance(draws, str | os.PathLike) else draws,
+        drawn,
         max(work["sites"], key=lambda site: site["marked"])["name"] if release is None else str(release),
         float(days or f"{np.ptp(data.records.searches['time']):.3g}"),
         animal,
@@ -211,7 +221,9 @@ def write_report(
             "density": parts.attempt("The density map", parts.density),
         }
     summary = {"out": str(out), "model": fit.name, "p_value": sections["goodness"].get("p_value")}
-    summary |= {"warnings": list(dict.fromkeys(parts.warnings)), "notes": list(data.notes)}
+    found = list(dict.fromkeys(parts.warnings))
+    summary |= {"warnings": found, "warning_kinds": [kind_of(warning) for warning in found]}
+    summary |= {"notes": list(data.notes), "time_unit": fit.time_unit}
     contents = {
         "title": title or _title(data.source),
         "fit": result,

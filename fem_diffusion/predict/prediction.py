@@ -8,26 +8,26 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Self, TypeVar
 
-from fem_diffusion.api.base import StudyBase
-from fem_diffusion.api.predicted import PredictedMap, PredictedTable
 from fem_diffusion.errors import InputError, ResultWarning
 from fem_diffusion.inference.given import Given
+from fem_diffusion.inference.intervals import Drawn
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.predict import density, edits, hitting, occupancy, scenario
-from fem_diffusion.predict.setting import Setting
+from fem_diffusion.predict.predicted import PredictedMap, PredictedTable
+from fem_diffusion.predict.setting import MAX_DRAWS, Setting
 from fem_diffusion.predict.table import Table
 from fem_diffusion.readers import load_study
+from fem_diffusion.results.layout import Points, as_html, as_text
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.study.landscape import Landscape
-from fem_diffusion.text import blocks, bullets
 
-Result = TypeVar("Result", PredictedTable, PredictedMap)
+Answer = TypeVar("Answer", PredictedTable, PredictedMap)
 
 
-def _warned(result: Result) -> Result:
+def _warned(result: Answer) -> Answer:
     for message in result.warnings:
-        warnings.warn(message, ResultWarning, stacklevel=3)
+        warnings.warn(ResultWarning(message), stacklevel=3)
     return result
 
 
@@ -76,10 +76,22 @@ class Prediction(_Tables):
     _activity: float
 
     @classmethod
-    def _of(cls, data: StudyData, given: Given, mesh: Mesh, options: dict[str, Any], activity: float) -> Self:
+    def _of(
+        cls,
+        data: StudyData,
+        given: Given,
+        mesh: Mesh,
+        drawn: Drawn | None = None,
+        *,
+        where: Mapping[str, Any] | None = None,
+        activity: float = 1.0,
+        max_draws: int = MAX_DRAWS,
+    ) -> Self:
         if isinstance(activity, bool) or not isinstance(activity, numbers.Real) or not 1e-6 <= activity <= 1:
             raise InputError(f"The activity is {activity!r}. Give a share of the time, above 0 and at most 1.")
-        settle = partial(Setting.of, given=given, mesh=mesh, **options)
+        settle = partial(Setting.of, given=given, mesh=mesh, where=where, max_draws=max_draws)
+        if drawn is not None:
+            settle = partial(settle, thetas=drawn._thetas, doubts=drawn._passed_on())
         return cls._at(settle(data), activity, settle if isinstance(given, FitResult) else None)
 
     @classmethod
@@ -158,9 +170,9 @@ class Prediction(_Tables):
 def _data_of(study: object) -> StudyData:
     if isinstance(study, str | os.PathLike):
         return load_study(study)
-    if not isinstance(study, StudyBase):
+    if not isinstance(data := getattr(study, "_data", None), StudyData):
         raise InputError(f"The scenario's study is a {type(study).__name__}. Give a Study, or a study file's path.")
-    return study._data
+    return data
 
 
 def _fitted_part(landscape: Landscape, setting: Setting, fixed: Mapping[str, Any]) -> Landscape:
@@ -185,7 +197,12 @@ class Scenario(_Tables):
     """
 
     def __init__(self, before: Prediction, after: Prediction, notes: list[str]) -> None:
-        self.before, self.after, self.notes = before, after, notes
+        self.before = before
+        """The `Prediction` on the map as it is."""
+        self.after = after
+        """The `Prediction` on the changed map."""
+        self.notes = notes
+        """Each change, in words."""
 
     def _table(self, predict: Callable[..., Table], release: Any) -> PredictedTable:
         table = scenario.change(self.before._active, self.after._active, predict, release)
@@ -198,4 +215,7 @@ class Scenario(_Tables):
         return plot_scenario(self.before._setting.data.landscape, self.after._setting.data.landscape)
 
     def __repr__(self) -> str:
-        return blocks("A scenario.", bullets("Changes:", self.notes))
+        return as_text(["A scenario.", Points("Changes:", self.notes)])
+
+    def _repr_html_(self) -> str:
+        return as_html(["A scenario.", Points("Changes:", self.notes)])

@@ -8,106 +8,105 @@ import numpy as np
 import shapely
 from shapely.geometry.base import BaseGeometry
 
-from fem_diffusion.api.base import StudyBase
-from fem_diffusion.errors import InputError, suggest, warn
+from fem_diffusion.errors import InputError, kind_of, suggest
 from fem_diffusion.fem.space import Space
-from fem_diffusion.inference.given import Given, lay_out, resolve_given
+from fem_diffusion.inference.fit import fit_model
+from fem_diffusion.inference.given import Given, lay_out
 from fem_diffusion.inference.result import FitResult
+from fem_diffusion.inference.source import Source
 from fem_diffusion.likelihood.accuracy import Solution, solve_accurately, warnings_of
 from fem_diffusion.likelihood.checked import CheckedLikelihood
 from fem_diffusion.likelihood.full import FullSolver
 from fem_diffusion.likelihood.individual import Follower, History
 from fem_diffusion.likelihood.plan import Plan
+from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.mesh.refine import grade
+from fem_diffusion.mesh.start import starting_mesh
 from fem_diffusion.results.packing import fingerprint
+from fem_diffusion.study.data import Model, StudyData
+from fem_diffusion.study.design import Design
 from fem_diffusion.study.rates import Layout, Rates, Values
 from fem_diffusion.study.timeline import Timeline
 
-Value = float | dict[str, float] | None
 
+class Evaluator:
+    """A study with the mesh and solver that its computations start from, each made when first needed."""
 
-class StudyLikelihood(StudyBase):
+    def __init__(self, data: StudyData) -> None:
+        self.data = data
+
+    def model(self, name: str | None) -> tuple[str, Model]:
+        """A model of the study, by default the first."""
+        models = self.data.models
+        name = next(iter(models)) if name is None else name
+        if name not in models:
+            raise InputError(f"{self.data.source}: there is no model '{name}'. {suggest(str(name), models)}")
+        return name, models[name]
+
+    def source(self, model: str | None) -> Source:
+        """A model for a batch run, which is fitted only if the run's file does not hold its fit."""
+        name, rules = self.model(model)
+        return Source(Design(self.data, rules, name), lambda: fit_model(self.data, name, rules, mesh=self.mesh))
+
     @cached_property
-    def _solver(self) -> FullSolver:
-        return FullSolver(Space(self._data.landscape, self._mesh, self._data.numerics.order))
+    def mesh(self) -> Mesh:
+        return starting_mesh(self.data)
+
+    @cached_property
+    def solver(self) -> FullSolver:
+        return FullSolver(Space(self.data.landscape, self.mesh, self.data.numerics.order))
 
     @cached_property
     def _timeline(self) -> Timeline:
-        return Timeline.of(self._data)
+        return Timeline.of(self.data)
 
     @cached_property
     def _checked(self) -> dict[bool, CheckedLikelihood]:
         """By whether mortality is uniform."""
         return {}
 
-    def _solve(self, given: Given) -> tuple[Layout, Rates, Plan, Solution]:
-        data = self._data
+    def solve(self, given: Given) -> tuple[Layout, Rates, Plan, Solution]:
+        data = self.data
         layout, rates = lay_out(data, given)
         if isinstance(given, FitResult) and fingerprint(data, given.model) == fingerprint(given.data, given.model):
             solver = FullSolver(given.space, given.pairs)
         else:
-            solver = self._solver
+            solver = self.solver
         plan = Plan(data, layout, solver.space.pieces)
         return layout, rates, plan, solve_accurately(plan, rates, solver, data.numerics)
 
-    def loglik(
-        self, at: object = None, *, D: Value = None, mu: Value = None, k: Value = None, p: Value = None
-    ) -> float:
-        """The log-likelihood from the full solver, within the mesh tolerance or else with a `ResultWarning`.
-
-        D (m² a day), mu (a day) and k are numbers or maps from habitat, and p is a number or a map from site. Or `at`
-        is a dict of those, a fit, or the path of either. A call near earlier values reuses their mesh and its check.
-        """
-        data = self._data
-        given = resolve_given(at, data.landscape, D=D, mu=mu, k=k, p=p)
+    def loglik(self, given: Given) -> tuple[float, list[str]]:
+        """The log-likelihood, and any warnings."""
+        data = self.data
         if isinstance(given, Values):
             layout = given.layout(data, self._timeline)
             if layout.uniform_mu not in self._checked:
-                plan = Plan(data, layout, self._solver.space.pieces)
-                self._checked[layout.uniform_mu] = CheckedLikelihood(plan, self._solver, data.numerics)
+                plan = Plan(data, layout, self.solver.space.pieces)
+                self._checked[layout.uniform_mu] = CheckedLikelihood(plan, self.solver, data.numerics)
             loglik, found = self._checked[layout.uniform_mu](given.rates(self._timeline))
         else:
-            *_, plan, solution = self._solve(given)
+            *_, plan, solution = self.solve(given)
             loglik, found = solution.loglik, warnings_of(plan, solution, data.numerics)
-        warn(found)
-        return loglik
+        return loglik, found
 
-    def evaluate(
-        self, at: object = None, *, D: Value = None, mu: Value = None, k: Value = None, p: Value = None
-    ) -> dict[str, Any]:
-        """As `loglik`, with all that the command prints: `loglik, segments, accuracy, warnings, notes`."""
-        given = resolve_given(at, self._data.landscape, D=D, mu=mu, k=k, p=p)
-        *_, plan, solution = self._solve(given)
-        found = warnings_of(plan, solution, self._data.numerics)
-        warn(found)
-        groups = given.design_for(self._data).groups if isinstance(given, FitResult) else None
+    def evaluate(self, given: Given) -> dict[str, Any]:
+        """All that the command `loglik` prints."""
+        *_, plan, solution = self.solve(given)
+        found = warnings_of(plan, solution, self.data.numerics)
+        groups = given.design_for(self.data).groups if isinstance(given, FitResult) else None
         return {
             "loglik": solution.loglik,
             "segments": plan.segments.table(solution.probability, groups).to_dict("records"),
             "accuracy": asdict(solution.accuracy),
             "warnings": found,
-            "notes": list(self._data.notes),
+            "warning_kinds": [kind_of(warning) for warning in found],
+            "time_unit": self.data.records.unit,
+            "notes": list(self.data.notes),
         }
 
-    def follow(
-        self,
-        individual: str | None = None,
-        at: object = None,
-        *,
-        release: str | tuple[float, float] | BaseGeometry | None = None,
-        time: str | float | None = None,
-        D: Value = None,
-        mu: Value = None,
-        k: Value = None,
-        p: Value = None,
-    ) -> History:
-        """One animal's whereabouts before and after each search, by Eq. 4–5.
-
-        `release` is a site, a point (x, y) or a polygon in the landscape's metres, and replaces the place of the first
-        release. Without an `individual`, an animal is released there at `time`, by default the start, and never seen.
-        """
-        data, captures = self._data, self._data.records.captures
-        given = resolve_given(at, data.landscape, D=D, mu=mu, k=k, p=p)
+    def follow(self, given: Given, individual: object, release: object, time: Any) -> tuple[History, list[str]]:
+        """See `Study.follow`. Also gives any warnings."""
+        data, captures = self.data, self.data.records.captures
         sites = list(data.landscape.sites)
         if individual is not None and str(individual) not in data.records.individuals.index:
             raise InputError(
@@ -119,7 +118,7 @@ class StudyLikelihood(StudyBase):
         own = captures[captures["individual"] == str(individual)] if individual is not None else captures[:0]
         place = self._place(own["site"].iloc[0] if release is None else release)
         start = float(own["time"].iloc[0]) if len(own) else self._time(time)
-        layout, rates, plan, solution = self._solve(given)
+        layout, rates, plan, solution = self.solve(given)
         if individual is None and plan.groups > 1:
             raise InputError("The fit's parameters differ between animals. Name an individual, or give plain values.")
         group = layout.group[data.records.individuals.index.get_loc(str(individual))] if len(own) else 0
@@ -134,13 +133,13 @@ class StudyLikelihood(StudyBase):
                 grade(space.mesh, targets, near=near, max_triangles=data.numerics.max_triangles),
                 space.order,
             )
-        warn(warnings_of(plan, solution, data.numerics))
         recaptures = {float(when): sites.index(site) for when, site in zip(own["time"], own["site"], strict=True)}
         end = np.inf if own["released"].all() else float(own["time"].iloc[-1])
-        return Follower(data, layout.timeline, space, rates, group).follow(place, start, recaptures, end)
+        history = Follower(data, layout.timeline, space, rates, group).follow(place, start, recaptures, end)
+        return history, warnings_of(plan, solution, data.numerics)
 
     def _time(self, time: str | float | None) -> float:
-        records, instants = self._data.records, self._timeline.instants
+        records, instants = self.data.records, self._timeline.instants
         start = instants[0] if time is None else records.time_of(time)
         if not instants[0] <= start <= instants[-1]:
             raise InputError(
@@ -151,10 +150,10 @@ class StudyLikelihood(StudyBase):
 
     def _place(self, release: object) -> int | np.ndarray:
         """A site's index, or points that stand for a point or an area."""
-        sites = list(self._data.landscape.sites)
+        sites = list(self.data.landscape.sites)
         if isinstance(release, str | int):
             if str(release) not in sites:
-                raise InputError(f"{self._data.source}: there is no site '{release}'. {suggest(str(release), sites)}")
+                raise InputError(f"{self.data.source}: there is no site '{release}'. {suggest(str(release), sites)}")
             return sites.index(str(release))
         if isinstance(release, BaseGeometry) and release.area > 0:
             west, south, east, north = release.bounds
@@ -167,7 +166,7 @@ class StudyLikelihood(StudyBase):
                 if isinstance(release, BaseGeometry)
                 else np.array(release, float).reshape(-1, 2)
             )
-        if not len(points) or (self._solver.space.probe(points)[1] < 0).any():
+        if not len(points) or (self.solver.space.probe(points)[1] < 0).any():
             raise InputError(
                 f"The release {release!s:.80} is not wholly on the map. Give it in the landscape's metres."
             )

@@ -1,31 +1,57 @@
 """The results of a bootstrap, a profile and a posterior."""
 
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any, ClassVar, Self
 
+import h5py
 import numpy as np
 import pandas as pd
 
-from fem_diffusion.batch import Outcomes
+from fem_diffusion.batch import BatchOptions, Outcomes
+from fem_diffusion.batch.store import Job
+from fem_diffusion.errors import Caution, InputError, prefixed
 from fem_diffusion.inference import bootstrap, chains, profile, quantities
-from fem_diffusion.inference.posterior import optional
+from fem_diffusion.inference.fitted import Fitted
+from fem_diffusion.inference.posterior import optional, run_posterior
+from fem_diffusion.inference.priors import Priors
 from fem_diffusion.inference.quantities import Quantity
 from fem_diffusion.inference.result import FitResult
-from fem_diffusion.results.estimates import Estimates
-from fem_diffusion.text import blocks, bullets, figure
+from fem_diffusion.inference.run import Run
+from fem_diffusion.inference.source import Source, job_identity
+from fem_diffusion.inference.storage import write_fit
+from fem_diffusion.results.estimates import Estimates, estimate_rows
+from fem_diffusion.results.layout import Part
+from fem_diffusion.results.result import Result
+from fem_diffusion.text import figure
 
-if TYPE_CHECKING:
-    from fem_diffusion.api.fit import Fit
+CHAINS, DRAWS, TUNE = 4, 500, 150
+"""A posterior's defaults. They give an effective size of some hundreds for a model that the data determine."""
 
 
-class _Intervals:
-    """What the three share. Printing one gives a table."""
+def names_of(given: str | Sequence[str] | None) -> list[str] | None:
+    """One name or several as a list without repeats; None for none."""
+    return [given] if isinstance(given, str) else list(dict.fromkeys(given or ())) or None
 
-    _KEYS: tuple[str, ...]
 
-    def __init__(self, result: FitResult, outcomes: Outcomes) -> None:
-        self._result, self._outcomes = result, outcomes
-        self._quantities = quantities.parameters(result.design) + quantities.derived(result.design)
+class Intervals(Result):
+    """Intervals round a fit, from a batch run."""
+
+    _FILE_KIND: ClassVar[str]
+
+    def __init__(self, fit: Fitted, run: Run) -> None:
+        self.fit: Any = fit
+        """The maximum-likelihood `Fit` that this started from."""
+        self.notes, self.time_unit = fit.notes, fit.time_unit
+        self._result, self._run, self._outcomes = fit._result, run, run.outcomes
+        self._quantities = quantities.parameters(self._result.design) + quantities.derived(self._result.design)
+
+    @classmethod
+    def _after(
+        cls, fit: FitResult, outcomes: Outcomes, settings: dict[str, Any], seed: int, fit_type: type[Fitted]
+    ) -> Self:
+        job = Job(cls._FILE_KIND, job_identity(fit.data, fit.model, settings), seed)
+        return cls(fit_type._of(fit), Run(job, settings, outcomes))
 
     def _row(self, quantity: Quantity) -> dict[str, Any]:
         raise NotImplementedError
@@ -41,15 +67,9 @@ class _Intervals:
         return [self._row(quantity) for quantity in self._quantities]
 
     def _table(self, *, derived: bool) -> Estimates:
-        rows = (dict(row) for row in self._rows if (row["parameter"] not in self._result.design.predictors) == derived)
-        return Estimates(rows, self._result.data.records.unit)
-
-    @property
-    def fit(self) -> "Fit":
-        """The maximum-likelihood fit that this started from."""
-        from fem_diffusion.api.fit import Fit
-
-        return Fit._of(self._result)
+        free = {quantity.parameter for quantity in quantities.parameters(self._result.design)}
+        rows = (dict(row) for row in self._rows if (row["parameter"] not in free) == derived)
+        return Estimates(rows, self.time_unit)
 
     @property
     def estimates(self) -> Estimates:
@@ -64,35 +84,56 @@ class _Intervals:
     @property
     def warnings(self) -> list[str]:
         """In words, each reason not to trust a number, the fit's own included."""
-        return self._own_warnings() + [f"Of the fit: {warning}" for warning in self._result.warnings]
+        return self._own_warnings() + prefixed("Of the fit", self._result.warnings)
 
-    def to_dict(self) -> dict[str, Any]:
-        """What the command prints with `--json`."""
-        own = {name: getattr(self, name) for name in (*self._KEYS, "estimates", "derived", "warnings")}
-        result = self._result
-        return {"name": result.name, "loglik": result.loglik, **own, "notes": list(result.data.notes)}
+    def _extra(self) -> dict[str, Any]:
+        return {"name": self.fit.name, "loglik": self.fit.loglik, "estimates": self.estimates, "derived": self.derived}
 
-    def __repr__(self) -> str:
-        result = self._result
-        return blocks(
-            f"Model {result.name}, log-likelihood {result.loglik:.2f}.\n{self._method()}",
-            repr(Estimates(self._rows, result.data.records.unit)),
-            bullets("Notes on the input:", result.data.notes),
-            bullets("WARNINGS:", self.warnings),
-        )
+    def _parts(self) -> list[Part]:
+        return [
+            f"Model {self.fit.name}, log-likelihood {self.fit.loglik:.2f}.\n{self._method()}",
+            estimate_rows(self._rows, self.time_unit),
+        ]
+
+    def _write_into(self, file: h5py.File) -> None:
+        write_fit(file, self._result)
+        self._run.write(file)
+
+
+class Drawn(Intervals):
+    """Intervals from draws of the coefficients. Each kind serves wherever draws are taken."""
+
+    @cached_property
+    def _thetas(self) -> np.ndarray:
+        """(draws, coefficients)"""
+        return self._outcomes.stack("theta").reshape(-1, len(self._result.theta))
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """Every quantity, on the natural scale, in each replicate that succeeded."""
+        return self._frame(self._thetas, pd.Index(list(self._outcomes.values), name="replicate"))
+
+    def _passed_on(self) -> list[str]:
+        """The warnings that hold for whatever is worked out from the draws."""
+        try:
+            found = self._own_warnings()
+        except InputError as error:
+            found = [Caution("unchecked", f"The chains' convergence was not checked. {error}")]
+        return prefixed(f"In the {self._FILE_KIND}", found)
 
     def _frame(self, thetas: np.ndarray, index: pd.Index) -> pd.DataFrame:
         return pd.DataFrame({q.label: q.natural(q.link(thetas)) for q in self._quantities}, index=index)
 
 
-class Bootstrap(_Intervals):
+class Bootstrap(Drawn):
     """Percentile intervals from resampling the animals. The estimates are the fit's own."""
 
     _KEYS = ("replicates", "failed", "failures", "accuracy")
+    _FILE_KIND = "bootstrap"
 
-    @cached_property
-    def _thetas(self) -> np.ndarray:
-        return self._outcomes.stack("theta").reshape(-1, len(self._result.theta))
+    @classmethod
+    def _make(cls, source: Source, replicates: int, seed: int, options: BatchOptions, fit_type: type[Fitted]) -> Self:
+        return cls._after(*bootstrap.run_bootstrap(source, replicates, seed, options), {}, seed, fit_type)
 
     @property
     def replicates(self) -> int:
@@ -101,6 +142,7 @@ class Bootstrap(_Intervals):
 
     @property
     def failed(self) -> int:
+        """How many replicates failed. The intervals leave them out."""
         return len(self._outcomes.failures)
 
     @property
@@ -113,11 +155,6 @@ class Bootstrap(_Intervals):
         """How many replicates the full solver `checked`, and the `worst` shortfall in log-likelihood that it mended."""
         found = bootstrap.shortfalls(self._outcomes)
         return {"checked": len(found), "worst": float(found.max()) if len(found) else None}
-
-    @property
-    def draws(self) -> pd.DataFrame:
-        """Every quantity, on the natural scale, in each replicate that succeeded."""
-        return self._frame(self._thetas, pd.Index(list(self._outcomes.values), name="replicate"))
 
     def _row(self, quantity: Quantity) -> dict[str, Any]:
         return bootstrap.percentile_row(self._result, quantity, self._thetas)
@@ -132,14 +169,22 @@ class Bootstrap(_Intervals):
         return text
 
 
-class Profile(_Intervals):
+class Profile(Intervals):
     """Profile-likelihood intervals, one-sided where the data bound only one side."""
 
     _KEYS = ("failed", "accuracy")
+    _FILE_KIND = "profile"
 
-    def __init__(self, result: FitResult, outcomes: Outcomes, parameters: list[str] | None) -> None:
-        super().__init__(result, outcomes)
-        self._targets = profile.Targets(result.design, parameters)
+    @classmethod
+    def _make(
+        cls, source: Source, parameters: str | Sequence[str] | None, options: BatchOptions, fit_type: type[Fitted]
+    ) -> Self:
+        names = names_of(parameters)
+        return cls._after(*profile.run_profile(source, names, options), {"parameters": names}, 0, fit_type)
+
+    def __init__(self, fit: Fitted, run: Run) -> None:
+        super().__init__(fit, run)
+        self._targets = profile.Targets(self._result.design, run.settings["parameters"])
         self._quantities = self._targets.quantities
 
     @property
@@ -176,24 +221,48 @@ class Profile(_Intervals):
         return "Profile-likelihood intervals: the values at which the best log-likelihood is within 1.92 of that."
 
 
-class Posterior(_Intervals):
+class Posterior(Drawn):
     """Posterior medians and central intervals. Each row also has `rhat`, `ess` and `ess_tail`."""
 
     _KEYS = ("chains", "divergences", "priors", "accuracy")
+    _FILE_KIND = "posterior"
 
-    def __init__(self, result: FitResult, outcomes: Outcomes, priors: dict[str, dict[str, float]]) -> None:
-        super().__init__(result, outcomes)
-        self.priors = priors
+    @classmethod
+    def _make(
+        cls,
+        source: Source,
+        changes: Mapping[str, Any] | None,
+        options: BatchOptions,
+        fit_type: type[Fitted],
+        *,
+        chains: int,
+        draws: int,
+        tune: int,
+        seed: int,
+    ) -> Self:
+        priors = Priors.of(source.design, changes)
+        fit, outcomes = run_posterior(source, priors, chains=chains, draws=draws, tune=tune, seed=seed, options=options)
+        settings = {"priors": priors.table, "draws": int(draws), "tune": int(tune)}
+        return cls._after(fit, outcomes, settings, seed, fit_type)
+
+    def __init__(self, fit: Fitted, run: Run) -> None:
+        super().__init__(fit, run)
+        self.priors: dict[str, dict[str, float]] = run.settings["priors"]
         """For each free parameter: `median`, `sd` on the log or logit scale, and the 95% range `lower` to `upper`."""
-        self._chains = outcomes.stack("theta")
-        self._thetas = np.concatenate(self._chains)
+        self._chains = run.outcomes.stack("theta")
+
+    def _write_into(self, file: h5py.File) -> None:
+        write_fit(file, self._result)
+        self._run.write(file, partial(chains.write_chains, design=self._result.design, outcomes=self._outcomes))
 
     @property
     def chains(self) -> int:
+        """How many chains finished."""
         return len(self._chains)
 
     @property
     def divergences(self) -> int:
+        """How many draws diverged. Any at all may mean that part of the posterior is missed."""
         return int(self._outcomes.stack("diverging").sum())
 
     @property

@@ -1,0 +1,145 @@
+"""A fitted model as a result: its estimates, and how they are shown."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any, Self
+
+import h5py
+import numpy as np
+import pandas as pd
+
+from fem_diffusion.inference import quantities
+from fem_diffusion.inference.result import FitResult
+from fem_diffusion.inference.storage import write_fit
+from fem_diffusion.results.estimates import Estimates, estimate_rows
+from fem_diffusion.results.layout import Part
+from fem_diffusion.results.packing import rules
+from fem_diffusion.results.result import Result
+from fem_diffusion.study.data import PARAMETERS, Rule
+from fem_diffusion.study.predictor import label
+
+
+class Fitted(Result):
+    """What a fit holds. `fd.Fit` adds all that can be done with one."""
+
+    _KEYS = ("name", "model", "loglik", "aic", "converged", "estimates", "derived", "coefficients", "accuracy")
+    _FILE_KIND = "fit"
+    _result: FitResult
+
+    @classmethod
+    def _of(cls, result: FitResult) -> Self:
+        fit = cls.__new__(cls)
+        fit._result = result
+        return fit
+
+    def _write_into(self, file: h5py.File) -> None:
+        write_fit(file, self._result)
+
+    @property
+    def notes(self) -> list[str]:
+        """Every repair and assumption made in reading the study."""
+        return list(self._result.data.notes)
+
+    @property
+    def time_unit(self) -> str:
+        """The name of one unit of time, such as "day"."""
+        return self._result.data.records.unit
+
+    @property
+    def name(self) -> str:
+        """The model's name."""
+        return self._result.name
+
+    @property
+    def model(self) -> dict[str, Rule]:
+        """The rule for each parameter, as a study file gives it."""
+        return rules(self._result.model)
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood at the estimates."""
+        return self._result.loglik
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion: twice the number of free parameters, less twice the log-likelihood."""
+        return self._result.aic
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search reached an optimum."""
+        return self._result.converged
+
+    @property
+    def warnings(self) -> list[str]:
+        """In words, each reason not to trust a number."""
+        return list(self._result.warnings)
+
+    @property
+    def accuracy(self) -> dict[str, float]:
+        """The estimated numerical error of the `loglik` and of the worst `segment`; the `triangles` and `unknowns`."""
+        return asdict(self._result.accuracy)
+
+    def _wald(self, chosen: list[quantities.Quantity]) -> Estimates:
+        result = self._result
+        return Estimates(
+            (result.information.wald(quantity, result.theta) for quantity in chosen), result.data.records.unit
+        )
+
+    @property
+    def estimates(self) -> Estimates:
+        """The free parameters, with 95% Wald intervals from the log or logit scale."""
+        return self._wald(quantities.parameters(self._result.design))
+
+    @property
+    def derived(self) -> Estimates:
+        """The mean `lifetime`, the mean lifetime `displacement` (Eq. 12) and `D*k`, likewise."""
+        return self._wald(quantities.derived(self._result.design))
+
+    @property
+    def coefficients(self) -> list[dict[str, Any]]:
+        """Rows of `parameter, term, estimate, se` on the log or logit scale, with R's treatment contrasts."""
+        result, rows = self._result, []
+        for name, predictor in result.design.predictors.items():
+            for i, column in enumerate(predictor.columns):
+                assert predictor.contrasts is not None
+                vector = np.zeros(len(result.theta))
+                vector[result.design.slices[name]] = predictor.contrasts[i]
+                estimate, error = float(vector @ result.theta), result.information.error(vector)
+                rows.append({"parameter": name, "term": label(column), "estimate": estimate, "se": error})
+        return rows
+
+    @property
+    def segments(self) -> pd.DataFrame:
+        """Each distinct segment, with its count and its probability at the estimates."""
+        return self._result.plan.segments.table(self._result.probability, self._result.design.groups)
+
+    def values(self, where: Mapping[str, Any] | None = None) -> dict[str, dict[str, float]]:
+        """D, mu and k by habitat and p by site, for the covariates `where` of the animal, day and search."""
+        values, landscape = self._result.design.values(self._result.theta, where), self._result.data.landscape
+        maps = {}
+        for name in PARAMETERS:
+            pairs = zip(landscape.sites if name == "p" else landscape.habitats, getattr(values, name), strict=True)
+            if known := {key: float(value) for key, value in pairs if not np.isnan(value)}:
+                maps[name] = known
+        return maps
+
+    def _extra(self) -> dict[str, Any]:
+        return {"versions": dict(self._result.versions)}
+
+    def _parts(self) -> list[Part]:
+        result, accuracy, derived = self._result, self._result.accuracy, self.derived
+        model = ", ".join(
+            f"{name} {rule}" if isinstance(rule, str) else f"{name} = {rule}" for name, rule in self.model.items()
+        )
+        return [
+            f"Model {result.name}: {model}\n"
+            f"{len(result.data.records.individuals):,} animals, {len(result.data.records.captures):,} captures. "
+            f"k is 1 in the habitat '{result.data.landscape.reference}'.",
+            estimate_rows(self.estimates + derived, self.time_unit),
+            "Lifetime is 1/mu. Displacement is the mean distance from release to death on uniform ground.\n"
+            f"Log-likelihood {result.loglik:.2f}, AIC {result.aic:.2f}, {len(result.theta)} parameters. "
+            f"{'Converged' if result.converged else 'NOT CONVERGED'}. The intervals are Wald's.\n"
+            f"Numerical error of the log-likelihood: about {max(accuracy.loglik, 0.001):.2g}, "
+            f"on {accuracy.triangles:,} triangles.",
+        ]
