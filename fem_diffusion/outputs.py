@@ -5,7 +5,7 @@ import mmap
 import os
 import tomllib
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
@@ -29,6 +29,8 @@ _TABLES = {
     ("design", "parameter"): "design table",
     ("parameter", "where"): "estimates table",
     ("panel", "label"): "goodness-of-fit table",
+    ("site", "time", "count"): "census table",
+    ("site", "steps"): "census table",
     ("site",): "prediction table",
 }
 """Our tables, by their first columns."""
@@ -36,7 +38,7 @@ _PREDICTED = {"natal", "target", "fate", "change_error"}
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _LONGEST_NAME = 255
 
-_asked: ContextVar[bool] = ContextVar("asked", default=False)
+_cleared: ContextVar[Sequence[Place]] = ContextVar("cleared", default=())
 
 
 def refuse_empty(path: Place) -> None:
@@ -47,6 +49,8 @@ def refuse_empty(path: Place) -> None:
 
 def table_kind(header: Sequence[str]) -> str | None:
     """Which of our tables has these columns."""
+    if list(header[1:4]) == ["kind", "period", "lyapunov"]:  # the first is whichever parameter was varied
+        return "census table"
     return next((kind for start, kind in _TABLES.items() if tuple(header[: len(start)]) == start), None)
 
 
@@ -56,9 +60,13 @@ def kind_by_name(path: Place) -> str | None:
 
 
 def _held(path: Place) -> str | None:
-    """The kind of output that a file is, or None if this program did not write it."""
+    """The kind of output that a file is, or None if it cannot be read as one of this program's."""
     named = kind_by_name(path)
-    with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+    with (
+        suppress(OSError, KeyError, ValueError, csv.Error),
+        open(path, "rb") as file,
+        mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content,
+    ):
         if content[: len(_HDF5)] == _HDF5:
             import h5py
 
@@ -66,7 +74,14 @@ def _held(path: Place) -> str | None:
                 return str(results.attrs["kind"]) if results.attrs.get("format") == "fem-diffusion" else None
         if named == "table":
             return _held_table(content[:100_000].decode("utf-8-sig", "replace"))
-        return named if named and content.find(_STAMPS[named]) >= 0 else None
+        if named and content.find(_STAMPS[named]) >= 0:
+            return named
+    return None
+
+
+def holds_other_than(path: Place, kind: str | None) -> bool:
+    """Whether writing an output of this kind there would lose something else."""
+    return os.path.isfile(path) and os.path.getsize(path) > 0 and (kind is None or _held(path) != kind)
 
 
 def _held_table(start: str) -> str | None:
@@ -77,10 +92,8 @@ def _held_table(start: str) -> str | None:
     header, row = csv.reader([first, second])
     if first != ",".join('"{}"'.format(name.replace('"', '""')) for name in header):
         return None
-    is_matrix = len(header) > 1 and bool(row) and row[0] in header[1:]
-    if header[:1] == ["site"] and not is_matrix and not _PREDICTED.intersection(header):
-        return None
-    return table_kind(header)
+    kind, is_matrix = table_kind(header), bool(row) and row[0] in header[1:]
+    return None if kind == "prediction table" and not is_matrix and _PREDICTED.isdisjoint(header) else kind
 
 
 def check_output(path: Place, kind: str | None, *, overwrite: bool = False) -> None:
@@ -93,13 +106,10 @@ def check_output(path: Place, kind: str | None, *, overwrite: bool = False) -> N
         raise InputError(f"{path}: cannot be written ({error.strerror}). Choose another path.") from None
     if os.path.exists(path) and not os.path.isfile(path):
         raise InputError(f"{path}: is a device or a pipe. Give the name of an ordinary file.")
-    if overwrite or _asked.get() or not os.path.exists(path) or not os.path.getsize(path):
+    if overwrite or any(same_file(path, other) for other in _cleared.get()):
         return
-    try:
+    if holds_other_than(path, kind):
         held = _held(path)
-    except (OSError, KeyError, ValueError, csv.Error):
-        held = None
-    if held is None or held != kind:
         what = f"holds finished work of another kind ({held})" if held else "exists, and is not an earlier result"
         raise InputError(
             f"{path}: {what}. It is untouched. Choose another name, or replace it with --overwrite "
@@ -108,13 +118,13 @@ def check_output(path: Place, kind: str | None, *, overwrite: bool = False) -> N
 
 
 @contextmanager
-def already_checked() -> Iterator[None]:
-    """For a command that has checked its outputs before the work, so that none is refused after it."""
-    token = _asked.set(True)
+def already_checked(paths: Sequence[Place]) -> Iterator[None]:
+    """For a command that has checked these outputs before the work, so that none is refused after it."""
+    token = _cleared.set(paths)
     try:
         yield
     finally:
-        _asked.reset(token)
+        _cleared.reset(token)
 
 
 def same_file(first: Place, second: Place) -> bool:

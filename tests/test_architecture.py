@@ -82,3 +82,11 @@ def import_graph():
 def test_no_import_is_relative():
     nodes = (node for path in PACKAGE.rglob("*.py") for node in ast.walk(ast.parse(path.read_text("utf-8"))))
     assert not any(isinstance(node, ast.ImportFrom) and node.level for node in nodes)
+
+
+def test_the_way_to_a_fit_imports_only_what_it_needs():
+    code = "import sys, fem_diffusion.cli, fem_diffusion.api.study; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
+    needless = {"scipy.stats", "matplotlib", "jinja2", "arviz", "nutpie", "dask", "rasterio", "fem_diffusion.census"}
+    assert "fem_diffusion.inference.fit" in loaded
+    assert not needless.intersection(loaded)

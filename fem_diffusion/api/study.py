@@ -25,7 +25,7 @@ from fem_diffusion.inference.summary import check_models, summarise
 from fem_diffusion.likelihood.individual import History
 from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.mesh.store import save_mesh
-from fem_diffusion.outputs import check_output
+from fem_diffusion.outputs import check_output, refuse_empty
 from fem_diffusion.predict import experiments
 from fem_diffusion.predict.design_results import Designs
 from fem_diffusion.predict.draws import drawn_from
@@ -35,7 +35,7 @@ from fem_diffusion.predict.setting import MAX_DRAWS
 from fem_diffusion.readers import build_study, load_study
 from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.settings import read_numerics
-from fem_diffusion.readers.writer import write_study
+from fem_diffusion.readers.writer import check_folder, write_study
 from fem_diffusion.results.packing import rules
 from fem_diffusion.study.data import Model, Rule, StudyData
 from fem_diffusion.study.design import Design, check_model
@@ -104,6 +104,7 @@ class Study:
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a study file and all that it names."""
+        refuse_empty(path)
         data = load_study(path)
         check_models(data, check_model)
         return cls._of(data)
@@ -345,6 +346,8 @@ class Study:
         a random walk on cells of `cell` metres, with a `home_range` in metres if given. `out` is a folder to write.
         """
         given = resolve_given(at, self._data.landscape, D=D, mu=mu, k=k, p=p)
+        if out is not None:
+            check_folder(out)
         data, found = experiments.simulate(
             self._evaluator, given, seed=seed, design=design, method=method, cell=cell, home_range=home_range
         )

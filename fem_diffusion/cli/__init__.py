@@ -5,11 +5,15 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 
 from fem_diffusion._version import __version__
 from fem_diffusion.cli import assessment, census, fitting, init, predictions, uncertainty
+from fem_diffusion.cli.common import PrintingFailed
+from fem_diffusion.cli.outputs import add_overwrite, check_outputs
 from fem_diffusion.cli.progress import show_progress
 from fem_diffusion.errors import InputError, ResultWarning
+from fem_diffusion.outputs import already_checked
 from fem_diffusion.threads import set_threads
 
 _GROUPS = (init, fitting, uncertainty, predictions, assessment, census)
@@ -25,11 +29,12 @@ def _parser() -> argparse.ArgumentParser:
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for group in _GROUPS:
         group.register(subparsers)
+    add_overwrite(parser)
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. The exit status is 0, or 2 for bad input, or 130 if interrupted."""
+    """Run a command. The exit status is 0, 2 for bad input, 130 if interrupted, or 1 for any other failure."""
     args = _parser().parse_args(argv)
     # The kernels' own threads fill the cores, and the idle ones of a BLAS would spin beside them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -41,7 +46,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         set_threads(getattr(args, "threads", None))
         with warnings.catch_warnings(), show_progress(quiet=getattr(args, "quiet", False), first=first):
             warnings.simplefilter("ignore", ResultWarning)  # each command prints its result's own
-            args.run(args)
+            with already_checked(check_outputs(args)):
+                args.run(args)
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         return 2
@@ -52,6 +58,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("Interrupted.", file=sys.stderr)
         return 130
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _discard_output()
+        return 1
+    except PrintingFailed as error:
+        _discard_output()
+        with suppress(OSError):
+            print(f"Error: the result could not be printed ({error}). Any file asked for is saved.", file=sys.stderr)
         return 1
     return 0
+
+
+def _discard_output() -> None:
+    """Keep Python from trying again at exit to write what is left of standard output."""
+    with suppress(OSError), open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), sys.stdout.fileno())

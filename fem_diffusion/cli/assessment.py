@@ -11,7 +11,8 @@ from fem_diffusion.cli.batch import add_batch_options, batch_keywords
 from fem_diffusion.cli.common import add_command, add_study, emit, load_study
 from fem_diffusion.cli.predictions import _pairs, _release
 from fem_diffusion.cli.uncertainty import saved_fit
-from fem_diffusion.errors import InputError, ResultWarning
+from fem_diffusion.errors import Caution, InputError, ResultWarning, kind_of
+from fem_diffusion.outputs import holds_other_than
 from fem_diffusion.text import blocks, bullets
 
 _AT = "a JSON file of D, mu, k and p, or a saved fit"
@@ -89,7 +90,7 @@ def _noted() -> Iterator[list[str]]:
     found: list[str] = []
     with warnings.catch_warnings(record=True, action="always", category=ResultWarning) as caught:
         yield found
-    found += [str(each.message) for each in caught]
+    found += [Caution(kind_of(each.message), str(each.message)) for each in caught]
 
 
 def _check_outputs(plot: str | None, table: str | None = None) -> None:
@@ -123,7 +124,12 @@ def simulate(args: argparse.Namespace) -> None:
     with _noted() as found:
         captures = study.simulate(args.at, design=changes, **options).captures
     result = {"individuals": captures["individual"].nunique(), "captures": len(captures)}
-    result |= {"study": str(Path(args.out) / "study.toml"), "warnings": found, "notes": study.notes}
+    result |= {
+        "study": str(Path(args.out) / "study.toml"),
+        "warnings": found,
+        "notes": study.notes,
+        "time_unit": study.time_unit,
+    }
     text = "Simulated {captures:,} captures of {individuals:,} animals, and wrote {study}.".format(**result)
     emit(args, result, blocks(text, bullets("Notes on the input:", study.notes), bullets("WARNINGS:", found)))
 
@@ -144,7 +150,7 @@ def tracks(args: argparse.Namespace) -> None:
     text = f"Simulated {args.animals:,} tracks ({ends}), and wrote {len(table):,} positions to {args.out}."
     result = {"individuals": args.animals, "positions": len(table), "fates": fates, "warnings": found}
     text = blocks(text, bullets("Notes on the input:", study.notes), bullets("WARNINGS:", found))
-    emit(args, result | {"notes": study.notes}, text)
+    emit(args, result | {"notes": study.notes, "time_unit": study.time_unit}, text)
 
 
 def gof(args: argparse.Namespace) -> None:
@@ -157,6 +163,8 @@ def gof(args: argparse.Namespace) -> None:
     if args.bootstrap is not None:
         whole("--bootstrap", args.bootstrap, 1)
         BatchOptions(**running)
+        if args.out and holds_other_than(args.out, "parametric bootstrap"):
+            raise InputError(f"{args.out}: is not a parametric bootstrap's file. It is untouched. Choose another name.")
     elif given := [name for name, value in running.items() if value is not None]:
         raise InputError(f"--{given[0]} is for the parametric bootstrap. Add --bootstrap N, or leave it out.")
     study, fit = _study_and_fit(args)

@@ -14,6 +14,10 @@ if TYPE_CHECKING:
     from fem_diffusion.api.study import Study
 
 
+class PrintingFailed(Exception):
+    """Standard output could not be written, as on a full disk. A command prints only after it has saved."""
+
+
 def add_command(
     subparsers: Any, name: str, run: Callable[[argparse.Namespace], None], summary: str
 ) -> argparse.ArgumentParser:
@@ -53,7 +57,12 @@ def emit(args: argparse.Namespace, result: Mapping[str, Any], text: str) -> None
     progress.clear()
     if "warnings" in result:
         result = {**result, "warning_kinds": [kind_of(warning) for warning in result["warnings"]]}
-    if args.json:
-        for warning in result.get("warnings", ()):
-            print(f"Warning: {warning}", file=sys.stderr)
-    print(json.dumps(plain(result)) if args.json else text)
+    try:
+        if args.json:
+            for warning in result.get("warnings", ()):
+                print(f"Warning: {warning}", file=sys.stderr)
+        print(json.dumps(plain(result)) if args.json else text, flush=True)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise PrintingFailed(error.strerror or error) from None

@@ -6,7 +6,7 @@ from typing import Any
 from fem_diffusion.cli.batch import add_batch_options, batch_keywords
 from fem_diffusion.cli.common import add_command, add_study, emit, load_study
 from fem_diffusion.errors import InputError
-from fem_diffusion.files import atomic, check_writable
+from fem_diffusion.files import atomic
 from fem_diffusion.text import blocks, bullets, columns, figure
 
 
@@ -58,8 +58,6 @@ def _effort(found: dict[str, Any]) -> str:
 def check(args: argparse.Namespace) -> None:
     from fem_diffusion.readers.findings import counted
 
-    for path in filter(None, (args.plot, args.save_mesh)):
-        check_writable(path)
     if args.plot and not args.plot.lower().endswith((".png", ".pdf", ".svg")):
         raise InputError(f"{args.plot}: is not a picture's name. End it in .png, .pdf or .svg.")
     study = load_study(args)
@@ -105,9 +103,9 @@ def loglik(args: argparse.Namespace) -> None:
 
 
 def fit(args: argparse.Namespace) -> None:
-    if args.out:
-        check_writable(args.out)
     fitted = load_study(args).fit(args.model, starts=args.starts, seed=args.seed, **batch_keywords(args))
-    emit(args, fitted.to_dict(), repr(fitted))
-    if args.out:
-        fitted.save(args.out)
+    try:
+        if args.out:
+            fitted.save(args.out)
+    finally:  # a fit that cannot be saved is still shown
+        emit(args, fitted.to_dict(), repr(fitted))

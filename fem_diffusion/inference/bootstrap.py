@@ -123,7 +123,8 @@ def percentile_row(fit: FitResult, quantity: Quantity, thetas: np.ndarray) -> di
 
 
 def bootstrap_warnings(fit: FitResult, outcomes: Outcomes, chosen: list[Quantity]) -> list[str]:
-    found, thetas = [], outcomes.stack("theta")
+    found: list[str] = []
+    thetas = outcomes.stack("theta")
     if outcomes.failures:
         found.append(
             Caution(

@@ -100,7 +100,7 @@ def solver_error(outcomes: Outcomes) -> dict[str, Any]:
 def posterior_warnings(
     fit: FitResult, outcomes: Outcomes, rows: list[tuple[Quantity, dict[str, Any]]], prior_sd: np.ndarray
 ) -> list[str]:
-    found = [
+    found: list[str] = [
         Caution("failed", f"Chain {index + 1} failed, and is left out: {why}.")
         for index, why in outcomes.failures.items()
     ]

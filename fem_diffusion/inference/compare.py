@@ -66,7 +66,8 @@ def _irregular(small: FitResult, large: FitResult) -> bool:
 
 def ratio_tests(fits: dict[str, FitResult]) -> tuple[list[dict[str, Any]], list[str]]:
     """A test for each nested pair, and warnings about them."""
-    tests, warnings = [], []
+    tests = []
+    warnings: list[str] = []
     for (null, small), (alternative, large) in permutations(fits.items(), 2):
         if (df := len(large.theta) - len(small.theta)) <= 0 or not nested(small.design, large.design):
             continue

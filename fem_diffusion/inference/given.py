@@ -7,6 +7,7 @@ from fem_diffusion import hdf5
 from fem_diffusion.errors import InputError, listing
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.inference.storage import load_fit
+from fem_diffusion.outputs import refuse_empty
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.study.landscape import Landscape
 from fem_diffusion.study.rates import Layout, Rates, Values, read_values
@@ -25,6 +26,7 @@ def resolve_given(at: object, landscape: Landscape, *, need_p: bool = True, **va
     if isinstance(at, Mapping):
         return Values.of(at, landscape, "The values", need_p=need_p)
     if isinstance(at, str | os.PathLike):
+        refuse_empty(at)
         return load_fit(at) if hdf5.is_hdf5(at) else Values.of(read_values(at), landscape, str(at), need_p=need_p)
     result = getattr(at, "_result", at)
     if not isinstance(result, Given):

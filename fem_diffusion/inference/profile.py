@@ -208,7 +208,7 @@ def profile_warnings(fit: FitResult, targets: Targets, outcomes: Outcomes) -> li
         for quantity in targets.quantities
         for side, word in ((-1, "lower"), (1, "upper"))
     }
-    found = [
+    found: list[str] = [
         Caution(
             "failed", f"The search for {name} failed: {outcomes.failures[task]}. That limit is unknown, not absent."
         )

@@ -5,7 +5,7 @@ from itertools import combinations_with_replacement
 from math import comb
 
 import numpy as np
-from scipy.stats import chi2
+from scipy.special import chdtri
 
 from fem_diffusion.inference.chart import Chart
 from fem_diffusion.inference.information import Information
@@ -66,7 +66,7 @@ class Polynomial:
         top = next((degree for degree in _DEGREES if comb(size + degree, size) <= most_terms), 0)
         if not size or not top or information.flat.size:
             return None
-        colour = np.linalg.cholesky(information.covariance) * np.sqrt(chi2.ppf(0.9999, size))
+        colour = np.linalg.cholesky(information.covariance) * np.sqrt(chdtri(size, 1e-4))
         if np.linalg.norm(colour, axis=1).max() > _WIDEST:
             return None
         chosen = (terms for degree in range(1, top + 1) for terms in combinations_with_replacement(range(size), degree))

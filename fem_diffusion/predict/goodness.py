@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.stats import rankdata
 
 from fem_diffusion.errors import Caution, InputError
 from fem_diffusion.inference.chart import Chart
@@ -97,7 +96,8 @@ def _basis(scores: np.ndarray) -> np.ndarray:
 
 def _share_as_large(statistic: np.ndarray) -> np.ndarray:
     """Each data set's Monte Carlo p-value among all of them."""
-    return np.asarray(rankdata(-np.round(statistic, 9), method="max") / len(statistic))
+    order = -np.round(statistic, 9)
+    return np.asarray(np.searchsorted(np.sort(order), order, side="right") / len(order))
 
 
 def _discrepancy(residuals: np.ndarray, basis: np.ndarray) -> np.ndarray:
@@ -162,7 +162,8 @@ def assess(
 
 
 def _warnings(draws: _Draws, overall: float, found: list[dict[str, Any]]) -> list[str]:
-    recaptures, warnings = int((draws.releases.outcome < draws.outcomes.never).sum()), []
+    recaptures = int((draws.releases.outcome < draws.outcomes.never).sum())
+    warnings: list[str] = []
     if overall <= 0.05:
         worst = "; ".join(panel["title"].lower() for panel in found if panel["p_value"] <= 0.05)
         warnings.append(

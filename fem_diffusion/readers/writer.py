@@ -53,6 +53,11 @@ def write_study(data: StudyData, folder: str | os.PathLike[str], *, comment: str
     return Path(folder) / "study.toml"
 
 
+def check_folder(folder: str | os.PathLike[str]) -> None:
+    """Refuse, before any work, a folder that cannot be made or that holds someone's own study."""
+    _prepare(Path(folder), {"study.toml": b""})
+
+
 def _prepare(folder: Path, files: Files) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
