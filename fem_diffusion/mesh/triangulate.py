@@ -95,8 +95,7 @@ def _run(job: dict[str, object]) -> tuple[bytes, bytes, bytes]:
     meshpy = importlib.util.find_spec("meshpy")
     if meshpy is None or meshpy.origin is None:
         raise InputError("Meshing needs the package 'meshpy', which is not installed. Run: pip install meshpy")
-    path = [entry for entry in sys.path if entry.startswith(sys.base_prefix)] + [str(Path(meshpy.origin).parents[1])]
-    request = pickle.dumps({**job, "path": path, "seconds": _SECONDS, "memory": _MEMORY})
+    request = pickle.dumps({**job, "meshpy": str(Path(meshpy.origin).parent), "seconds": _SECONDS, "memory": _MEMORY})
     try:
         # The clock allows more than the processor limit does, since a busy machine is no fault of the map.
         done = subprocess.run(

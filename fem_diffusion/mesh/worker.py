@@ -10,6 +10,7 @@ import pickle
 import sys
 from array import array
 from itertools import chain
+from types import ModuleType
 from typing import Any
 
 
@@ -22,6 +23,16 @@ def _limit(seconds: int, memory: int) -> None:
     for kind, most in ((resource.RLIMIT_CPU, seconds), (resource.RLIMIT_AS, memory), (resource.RLIMIT_CORE, 0)):
         with contextlib.suppress(ValueError, OSError):
             resource.setrlimit(kind, (most, most))
+
+
+def _find_meshpy(folder: str) -> None:
+    """Make meshpy importable without its __init__, which only looks up its version, and slowly.
+
+    The standard library stays where this Python itself found it.
+    """
+    package = sys.modules["meshpy"] = ModuleType("meshpy")
+    package.__path__ = [folder]
+    sys.path.append(os.path.dirname(folder))
 
 
 def _mesh(job: dict[str, Any]) -> tuple[bytes, bytes, bytes]:
@@ -47,7 +58,7 @@ def _mesh(job: dict[str, Any]) -> tuple[bytes, bytes, bytes]:
 def main() -> None:
     """Do one job."""
     job = pickle.load(sys.stdin.buffer)
-    sys.path[:] = job["path"]
+    _find_meshpy(job["meshpy"])
     _limit(job["seconds"], job["memory"])
     with os.fdopen(os.dup(1), "wb") as answer:
         os.dup2(2, 1)  # Triangle prints its complaints on standard output.

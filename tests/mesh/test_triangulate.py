@@ -93,3 +93,9 @@ def test_from_a_script_with_no_main_guard_and_from_a_daemon(tmp_path):
         "with multiprocessing.get_context('fork').Pool(1) as pool: print(count(0), *pool.map(count, [0]))\n"
     )
     assert subprocess.check_output([sys.executable, tmp_path / "script.py"], text=True).split() == ["2", "2"]
+
+
+def test_a_python_whose_library_lies_outside_its_prefix(monkeypatch):
+    # Homebrew's prefix is /opt/homebrew/opt/python@3.x/..., while sys.path names the same folder under Cellar.
+    monkeypatch.setattr(sys, "base_prefix", "/opt/homebrew/opt/python@3.12/Frameworks/Python.framework")
+    assert mesh_of({"moor": box(0, 0, 900, 900)}).areas.sum() == pytest.approx(810_000)
