@@ -122,9 +122,9 @@ class Overlay:
     """The area that the polygons gained or lost by snapping."""
 
 
-def overlay(shapes: Shapes, labels: Ints, sites: Shapes, snap: float) -> Overlay:
+def overlay(shapes: Shapes, labels: Ints, sites: Shapes, snap: float, name: str = "The map") -> Overlay:
     """Lay valid polygons over each other, the first on top, and cut the result along the sites' outlines."""
-    faces = planar.faces(np.concatenate([sites, shapes]), snap)
+    faces = planar.faces(np.concatenate([sites, shapes]), snap, name)
     seeds, areas = shapely.point_on_surface(faces), shapely.area(faces)
     shape, face = planar.holders(shapes, seeds)
     top = np.full(len(faces), len(shapes))

@@ -22,6 +22,11 @@ def discs(centres: Floats, radii: Floats) -> Shapes:
     return shapely.polygons(centres[:, None] + radii[:, None, None] * corners)
 
 
+def squares(centres: Floats, side: float) -> Shapes:
+    """Squares that face north."""
+    return shapely.box(*(centres - side / 2).T, *(centres + side / 2).T)
+
+
 def disc_holds(shape: BaseGeometry, point: Floats) -> bool:
     """Whether a site is one of the `discs`, and the circle that it stands for holds the point."""
     corners = shapely.get_coordinates(shape)[:-1]

@@ -14,6 +14,8 @@ Ints = NDArray[np.intp]
 Shapes = NDArray[np.object_]
 
 _SNAP_ROUNDS = 6
+_SAMPLE = 200
+"""Segments whose crossings are counted. More would judge a map near the limit better, and a tangle more slowly."""
 
 
 def as_array(geometries: Iterable[BaseGeometry | None]) -> Shapes:
@@ -103,14 +105,14 @@ def distance_to_segment(point: Floats, start: Floats, end: Floats) -> Floats:
     return np.hypot(*(offset - np.clip(share, 0, 1)[:, None] * along).T)
 
 
-def faces(geometries: Shapes, snap: float) -> Shapes:
+def faces(geometries: Shapes, snap: float, name: str = "The map") -> Shapes:
     """The faces into which the polygons' outlines cut the plane. Neighbours share their vertices exactly.
 
     A vertex within `snap` of another vertex or of an edge is joined to it; the earlier geometry's vertex stays put.
     """
     points, edges, _ = trace(shapely.get_rings(polygons(geometries)[0]))
     edges = distinct(edges)
-    check_crossings(points[edges], "The map")
+    _check_crossings(points[edges], name)
     for _ in range(_SNAP_ROUNDS):
         edges = _merge_close_points(points, edges, snap)
         edges, bent = _bend_to_close_points(points, edges, snap)
@@ -130,19 +132,43 @@ def enclosed(segments: np.ndarray) -> Shapes:
     return shapely.get_parts(shapely.polygonize(shapely.linestrings(segments.astype(float))))
 
 
-def check_crossings(segments: Floats, where: str) -> None:
-    """Refuse a tangle before it is noded, since n segments can cross n²/2 times. The count is from a sample."""
-    if len(segments) > 1000:
-        lines = shapely.linestrings(segments)
-        sample = lines[:: len(lines) // 100]
-        crossings = shapely.STRtree(lines).query(sample, predicate="crosses").shape[1] * len(lines) / len(sample)
-        limits.check_map(crossings / 2, limits.CROSSINGS, where=where, what="crossings of its outlines")
+def check_outlines(geometries: Shapes, name: str) -> None:
+    """Refuse polygons whose outlines cross too often to be repaired."""
+    points, edges, _ = trace(shapely.get_rings(polygons(geometries)[0]))
+    _check_crossings(points[edges], name)
+
+
+def _check_crossings(segments: Floats, name: str) -> None:
+    """Refuse a tangle before it is noded, since n segments can cross n²/2 times.
+
+    The crossings of the longest segments are counted, and those of the rest are estimated from a sample.
+    """
+    if len(segments) ** 2 / 2 <= limits.CROSSINGS:
+        return
+    lines = shapely.linestrings(segments)
+    tree = shapely.STRtree(lines)
+    longest, rest = np.split(lines[np.argsort(-shapely.length(lines))], [_SAMPLE // 4])
+    sample = np.random.default_rng(0).choice(rest, _SAMPLE)
+    crossings = tree.query(longest, predicate="crosses").shape[1]
+    crossings += tree.query(sample, predicate="crosses").shape[1] * len(rest) / _SAMPLE
+    limits.check_map(crossings / 2, limits.CROSSINGS, where=name, what="crossings of its outlines")
+
+
+def _may_be_close(points: Floats, snap: float) -> bool:
+    """False if no two points are within `snap`. Two that are share a cell in one of four staggered grids."""
+    for shift in ((0, 0), (0, 0.5), (0.5, 0), (0.5, 0.5)):
+        cells = np.floor(points / (2.5 * snap) + shift)
+        if len(np.unique(cells[:, 0] + 1j * cells[:, 1])) < len(points):
+            return True
+    return False
 
 
 def _merge_close_points(points: Floats, edges: Ints, snap: float) -> Ints:
-    from scipy.spatial import KDTree
-
     used = np.unique(edges)
+    if snap > 0 and not _may_be_close(points[used], snap):
+        return edges
+    from scipy.spatial import KDTree  # Importing it takes longer than reading a clean map.
+
     tree = KDTree(points[used])
     crowded = np.flatnonzero(tree.query(tree.data, k=2, distance_upper_bound=snap)[1][:, 1] < len(used))
     target = np.arange(len(points))

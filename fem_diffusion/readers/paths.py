@@ -1,4 +1,4 @@
-"""The gate that every file named in a study passes: only ordinary files on this computer."""
+"""The gate that every file named in a study passes: only ordinary files, on this computer or in a shared folder."""
 
 import os
 import re
@@ -11,9 +11,12 @@ from fem_diffusion.errors import InputError, suggest
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".xyz", ".prn")
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xls")
-LAYER_SUFFIXES = (".geojson", ".json", ".kml", ".shp", ".gpkg", ".zip", ".kmz", ".shz")
+LAYER_SUFFIXES = (".geojson", ".json", ".kml", ".gpx", ".shp", ".gpkg", ".zip", ".kmz", ".shz")
 TIFF_SUFFIXES = (".tif", ".tiff", ".geotiff")
-_REMOTE = re.compile(r"[a-z][a-z0-9+.-]+://|(https?|ftps?|s3|gs|az):|[\\/]{2}|[\\/]vsi[a-z0-9_]+[\\/?]", re.IGNORECASE)
+_REMOTE = re.compile(
+    r"[a-z][a-z0-9+.-]+://|(https?|ftps?|s3|gs|az):|[\\/]+vsi[a-z0-9_]+[\\/?]|[\\/]{2}(\.[\\/]|[^\\/]*@)", re.IGNORECASE
+)
+"""Web addresses, GDAL's virtual paths, and Windows' devices and web folders. A shared folder's UNC path is a file's."""
 
 
 def local_file(name: str | os.PathLike[str], folder: Path, *, max_bytes: int = limits.FILE_BYTES) -> Path:

@@ -16,6 +16,7 @@ from fem_diffusion.readers.field.spec import DataSpec, read_spec
 from fem_diffusion.readers.findings import Findings
 from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.maps.landscape import read_landscape
+from fem_diffusion.readers.maps.tracks import with_tracks
 from fem_diffusion.readers.paths import local_file
 from fem_diffusion.readers.programs.detect import capture_format, read_trap_sites
 from fem_diffusion.readers.records import RecordReader
@@ -71,6 +72,7 @@ def _parse(file: Path, found: Findings) -> dict[str, Any]:
 
 
 def _build(tables: Mapping[str, Any], folder: Path, source: str, found: Findings) -> StudyData:
+    tables = with_tracks(tables, folder, source, found)
     study = Keys(tables, _TABLES, path="", source=source, problems=found.problems)
     spec = read_spec(study)
     landscape = traps = records = None

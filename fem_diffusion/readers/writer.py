@@ -22,7 +22,7 @@ from fem_diffusion.readers.maps import systems
 from fem_diffusion.readers.paths import local_file
 from fem_diffusion.readers.tables.cells import as_text, fold, is_numeral
 from fem_diffusion.study.data import Model, Numerics, StudyData
-from fem_diffusion.study.landscape import Landscape
+from fem_diffusion.study.landscape import Landscape, Raster
 from fem_diffusion.study.records import Records
 from fem_diffusion.text import guard
 
@@ -104,7 +104,20 @@ def _landscape(landscape: Landscape, files: Files) -> dict[str, Any]:
     sites = [({"site": name, **covariates.loc[name].to_dict()}, shape) for name, shape in landscape.sites.items()]
     files["habitats.geojson"] = _geojson([({"habitat": name}, shape) for name, shape in ground.items()], landscape.crs)
     files["sites.geojson"] = _geojson(sites, landscape.crs)
+    for number, (name, raster) in enumerate(landscape.rasters.items(), 1):
+        file = f"raster-{number}.asc"
+        files[file] = _ascii_grid(raster)
+        crs = landscape.crs and (systems.code(landscape.crs) or landscape.crs)
+        keys.setdefault("rasters", {})[name] = toml.entry({"file": file, "crs": crs})
     return keys
+
+
+def _ascii_grid(raster: Raster) -> bytes:
+    rows, columns = raster.values.shape
+    header = {"ncols": columns, "nrows": rows, "xllcorner": raster.west, "yllcorner": raster.north - rows * raster.cell}
+    header |= {"cellsize": raster.cell, "NODATA_value": float("nan")}
+    lines = [f"{key} {value}" for key, value in header.items()]
+    return "\n".join([*lines, *(" ".join(map(repr, row)) for row in raster.values.tolist()), ""]).encode()
 
 
 def _geojson(features: list[tuple[dict[str, Any], Any]], crs: str | None) -> bytes:

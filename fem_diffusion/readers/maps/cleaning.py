@@ -32,7 +32,7 @@ class Cleaner:
 
     def overlay(self, shapes: Shapes, labels: Ints, rule: str) -> Mosaic:
         """Lay the polygons over each other, the first on top. `rule` says in words how they were ordered."""
-        laid = overlay(shapes, labels, self.sites, self.snap)
+        laid = overlay(shapes, labels, self.sites, self.snap, self.name)
         self.flaws.append(laid.contested[repairs.narrower(laid.contested, self.width)])
         if laid.snapped:
             self.notes.append(

@@ -50,19 +50,30 @@ def read_cover(source: Source, rename: dict[str, str], window: Window | None, *,
     whole = source.keys.label("habitat")
     path = local_file(source.data, source.folder) if source.is_file else None
     if path is not None and rasters.is_raster(path):
-        grid = rasters.read_raster(path, source.request("habitat", window), source.keys.whole("band", 1, 10_000))
+        notes: list[str] = []
+        band = source.keys.whole("band", 1, 10_000)
+        grid = rasters.read_raster(path, source.request("habitat", window), band, notes)
         if whole is not None:
             rename = {OTHERS: whole} | rename
             grid.cells[grid.cells == (grid.classes.index("0") if "0" in grid.classes else -1)] = -1
         idle = [key for key in source.keys.values if key not in ("file", "crs", "habitat", "classes", "band")]
-        note = f"{source.name}: a raster's classes are its cells' numbers, so {quoted(idle)} has no effect on it."
-        return _from_grid(grid, rename, source, [note] if idle else [])
+        if idle:
+            notes.append(
+                f"{source.name}: a raster's classes are its cells' numbers, so {quoted(idle)} has no effect on it."
+            )
+        return _from_grid(grid, rename, source, notes)
     layer = read_layer(source, "habitat", window)
     classes = _classes(layer, source, alone) if whole is None else pd.Series(whole, index=layer.table.frame.index)
     if (shapely.get_type_id(layer.shapes) == shapely.GeometryType.POINT).all():
         grid = grids.from_centres(shapely.get_coordinates(layer.shapes), classes, layer.crs, layer.name)
         return _from_grid(grid, rename, source, layer.table.notes)
     habitats = {name: _habitat(name, rename) for name in classes.unique()}
+    stem = Path(source.name).stem
+    if list(habitats) == [stem] and stem not in rename and habitats[stem] != stem:
+        layer.table.notes.append(
+            f"{layer.name}: the \"*\" under 'classes' makes '{stem}' part of '{habitats[stem]}'. To keep it apart, "
+            f'set habitat = "{stem}" beside the file\'s name.'
+        )
     return Cover(layer, classes.map(habitats).to_numpy(dtype=object), frozenset(habitats), source.keys.size("width"))
 
 
@@ -139,5 +150,6 @@ def _drop_far_parts(layer: Layer, window: shapely.Polygon) -> None:
     if near.any():
         shapes = np.where(near, layer.shapes, shapely.Polygon())
         crossing = near & ~shapely.covers(window, shapely.envelope(shapes))
+        planar.check_outlines(shapes[crossing], layer.name)
         shapes[crossing] = shapely.intersection(shapely.make_valid(shapes[crossing], method="structure"), window)
         layer.shapes, layer.cropped = shapes, True

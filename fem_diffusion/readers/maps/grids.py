@@ -51,19 +51,25 @@ def _runs(corners: np.ndarray, onward: np.ndarray) -> Ints:
 
 def from_centres(points: Floats, classes: pd.Series, crs: str | None, name: str) -> Grid:
     """The grid whose cells have these centres, as R's `rasterToPoints` writes them. An empty class is no data."""
-    (column, width), (row, height) = _ranks(points[:, 0], name), _ranks(points[:, 1], name)
-    if not (width or height):
-        raise InputError(f"{name}: has one point, so the size of its cells is unknown. Give a whole grid, or polygons.")
+    row, column, corner, steps = lattice(points, name)
     shape = int(row.max()) + 1, int(column.max()) + 1
-    limits.check_map(shape[0] * shape[1], limits.RASTER_CELLS, where=name, what="cells")
     codes, names = pd.factorize(classes.mask(classes == ""))
     limits.check_map(len(names), limits.CLASSES, where=name, what="classes")
     cells = np.full(shape, -1, dtype=np.int16)
     cells[row, column] = codes
     if (clash := cells[row, column] != codes).any():
         raise InputError(f"{name}, row {classes.index[clash][0]}: its cell comes again with another class. Keep one.")
+    return Grid(cells, list(names), corner, steps, crs)
+
+
+def lattice(points: Floats, name: str) -> tuple[Ints, Ints, Floats, Floats]:
+    """The row and column of each cell's centre, and the grid's corner and steps."""
+    (column, width), (row, height) = _ranks(points[:, 0], name), _ranks(points[:, 1], name)
+    if not (width or height):
+        raise InputError(f"{name}: has one point, so the size of its cells is unknown. Give a whole grid, or polygons.")
+    limits.check_map((row.max() + 1.0) * (column.max() + 1.0), limits.RASTER_CELLS, where=name, what="cells")
     steps = np.diag([width or height, height or width])
-    return Grid(cells, list(names), points.min(axis=0) - steps.sum(axis=0) / 2, steps, crs)
+    return row, column, points.min(axis=0) - steps.sum(axis=0) / 2, steps
 
 
 def _ranks(values: Floats, name: str) -> tuple[Ints, float]:
@@ -76,7 +82,7 @@ def _ranks(values: Floats, name: str) -> tuple[Ints, float]:
     ranks = (values - values.min()) / step
     if np.abs(ranks - np.round(ranks)).max() > 0.05 or ranks.max() > 100 * len(gaps):
         raise InputError(
-            f"{name}: its points are not the centres of a regular grid. A habitat map is polygons, a raster, "
-            "or a table with x, y and the class of every cell."
+            f"{name}: its points are not the centres of a regular grid. Give polygons for habitats, a raster, "
+            "or a table with x, y and the class or value of every cell."
         )
     return np.round(ranks).astype(int), step

@@ -1,6 +1,7 @@
 """From the `[landscape]` table of a study file to a clean map in metres."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,11 @@ from fem_diffusion.readers.maps.cover import Cover, cover_polygons, read_cover
 from fem_diffusion.readers.maps.domain import Polygons, build_domain
 from fem_diffusion.readers.maps.features import Window
 from fem_diffusion.readers.maps.layers import is_drawing, is_geometry
+from fem_diffusion.readers.maps.layouts import lay_out
 from fem_diffusion.readers.maps.options import Options, read_options
 from fem_diffusion.readers.maps.sites import SiteLayer, outline_sites, read_sites
+from fem_diffusion.readers.maps.surfaces import read_surfaces
+from fem_diffusion.readers.tables import Table
 from fem_diffusion.study.landscape import Landscape
 
 
@@ -26,9 +30,13 @@ def read_landscape(spec: Mapping[str, Any], *, folder: Path, source: str, notes:
     Paths are relative to `folder`, and any file may be an object in memory. `source` names the study in messages.
     The landscape's `user_crs` is the system that the sites came in.
     """
-    found = Findings(notes=notes)
-    options = read_options(spec, Path(folder), source, found)
+    found, options = Findings(notes=notes), None
     try:
+        with found.collecting():
+            options = read_options(lay_out(spec, Path(folder), source, found), Path(folder), source, found)
+        if options is None:
+            found.raise_problems()
+        assert options is not None
         sites, covers, window = _read_layers(options, found)
         if sites is None or len(covers) < len(options.habitats):
             found.raise_problems()
@@ -52,9 +60,10 @@ def _read_layers(options: Options, found: Findings) -> tuple[SiteLayer | None, l
     if sites is not None and options.margin is not None:
         reach = options.margin + 1.1 * np.nan_to_num(sites.radius).max() + (sites.width or 0)
         window = placing.window_round(sites.layer, reach, options.crs)
+    files = sum(not isinstance(layer.data, Table) for layer, _ in options.habitats)  # A stream is drawn as a Table.
     for layer, rename in options.habitats:
         with found.collecting():
-            covers.append(read_cover(layer, rename, window, alone=len(options.habitats) == 1))
+            covers.append(read_cover(layer, rename, window, alone=files == 1))
     for read in [cover.layer for cover in covers] + ([sites.layer] if sites else []):
         found.notes.extend(read.table.notes)
     return sites, covers, window
@@ -73,12 +82,13 @@ def _assemble(
     shapes = placing.project(read.layer, crs, found.notes)
     onmap.check_near(read, shapes, polygons.shapes, crs, found.notes, filled=options.background is not None)
     sites = outline_sites(read, shapes, found)
-    if not covers:
+    if not covers and options.patch != options.background:
         found.notes.append(
             f"There is no map of habitats, so the sites are the habitat '{options.patch}', in '{options.background}'."
         )
     domain = build_domain(polygons, sites, options, found.notes)
     habitats = domain.shapes()
+    legend.note_lost(options, habitats, found.notes)
     partial = any(layer.cropped for layer in maps)
     covariates = legend.covariates(options.covariates, list(habitats), None if partial else known, found)
     if options.reference is not None and options.reference not in habitats:
@@ -87,7 +97,7 @@ def _assemble(
             f"{suggest(options.reference, habitats)}"
         )
     sites = onmap.fit_to_domain(sites, domain.mosaic, found.notes)
-    return Landscape(
+    landscape = Landscape(
         habitats=habitats,
         sites=dict(zip(sites.ids, sites.shapes, strict=True)),
         reference=options.reference or domain.under_most_sites(),
@@ -98,6 +108,7 @@ def _assemble(
         user_crs=crs and read.layer.crs,
         barriers=domain.barriers(),
     )
+    return replace(landscape, rasters=read_surfaces(options.rasters, landscape, found))
 
 
 def _is_drawn(options: Options) -> bool:

@@ -1,8 +1,8 @@
 """A layer of a map from any source: a GIS file, a table, or geometries in memory."""
 
 import os
-import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,7 @@ from fem_diffusion.geometry.planar import Shapes
 from fem_diffusion.readers.aliases import ALIASES, is_degrees, unit_of
 from fem_diffusion.readers.findings import at_rows
 from fem_diffusion.readers.keys import Keys
-from fem_diffusion.readers.maps import systems, vectors
+from fem_diffusion.readers.maps import curves, sidecars, systems, vectors
 from fem_diffusion.readers.maps.features import Bounds, Features, Request, Window
 from fem_diffusion.readers.paths import LAYER_SUFFIXES, TEXT_SUFFIXES, WORKBOOK_SUFFIXES, local_file
 from fem_diffusion.readers.tables import TABLE_KEYS, Table, read_table
@@ -79,6 +79,8 @@ class Layer:
     cropped: bool = False
     coordinates: list[str] = field(default_factory=list)
     """The columns that the geometries were made from."""
+    has_rows: bool = False
+    """Whether it is a table's file, whose user sees rows and not features."""
 
     @property
     def name(self) -> str:
@@ -93,7 +95,7 @@ class Layer:
     def where(self, chosen: np.ndarray) -> str:
         """The start of a message about some features, counted from 1 as in the file."""
         rows = at_rows(self.table.frame.index[chosen], 10)
-        return f"{self.name}, {rows if self.coordinates else rows.replace('row', 'feature')}"
+        return f"{self.name}, {rows if self.coordinates or self.has_rows else rows.replace('row', 'feature')}"
 
 
 def is_geometry(value: object) -> bool:
@@ -128,15 +130,42 @@ def read_layer(source: Source, topic: str, window: Window | None = None) -> Laye
         elif is_drawing(data):
             pairs = [(name, shape) for name, item in data.items() for shape in ([item] if is_geometry(item) else item)]
             data = pd.DataFrame(pairs, columns=[topic, "geometry"])
-        named = [value for key in ("column", "x", "y") if isinstance(value := source.keys.values.get(key), str)]
-        expect = [topic, *ALIASES["x"], *ALIASES["y"], "radius", "area", "wkt", *named]
-        table = read_table(
-            data, folder=source.folder, name=source.name, options=options, expect=expect, topic=(topic, "plot", "trap")
-        )
-        layer = _from_table(table, source.keys)
+        table = _read_table(data, source, topic)
+        layer = _from_table(table, source)
+        if path is not None and layer.crs is None and source.crs is None:
+            layer.crs = _system_beside(path, layer)
     layer.crs = source.crs or layer.crs
     _check(layer)
     return layer
+
+
+def _read_table(data: Any, source: Source, topic: str) -> Table:
+    values = source.keys.values
+    named = [value for key in ("column", "x", "y") if isinstance(value := values.get(key), str)]
+    expect = [topic, *ALIASES["x"], *ALIASES["y"], "radius", "area", "wkt", *named]
+    options = {key: value for key, value in values.items() if key in TABLE_KEYS}
+    topics = (topic, "plot", "trap")
+    return read_table(data, folder=source.folder, name=source.name, options=options, expect=expect, topic=topics)
+
+
+def table_without_places(source: Source, *, points_too: bool = False) -> Table | None:
+    """The sites' table, if it can be read and has no outlines, nor (but with `points_too`) coordinates."""
+    data = source.keys.values.get("file")
+    if data is None or is_geometry(data) or is_drawing(data) or source.keys.values.keys() & {"x", "y"}:
+        return None
+    if source.is_file and Path(data).suffix.lower() not in ("", *TEXT_SUFFIXES, *WORKBOOK_SUFFIXES):
+        return None
+    with suppress(InputError):  # Its own reader will say what is wrong.
+        table = _read_table(data, source, "site")
+        has_axes = all(next(table.matching(ALIASES[axis]), None) for axis in "xy")
+        if len(table.frame) and (points_too or not has_axes) and _outline_column(table) is None:
+            return table
+    return None
+
+
+def _outline_column(table: Table) -> str | None:
+    held = (title for title in table.frame if any(map(is_geometry, table.frame[title].head(100))))
+    return next(held, None) or table.find("wkt", "geometry", "geom")
 
 
 def _from_features(features: Features, name: str, options: Mapping[str, Any]) -> Layer:
@@ -147,28 +176,35 @@ def _from_features(features: Features, name: str, options: Mapping[str, Any]) ->
     return Layer(table, features.shapes[table.frame.index - 1], features.crs, features.cropped)
 
 
-def _from_table(table: Table, keys: Keys) -> Layer:
+def _system_beside(path: Path, layer: Layer) -> str | None:
+    """The system in a table's .prj file, as QGIS writes one, unless that belongs to a map of the same name."""
+    if any(sidecars.beside(path, path.stem + suffix) for suffix in (".shp", ".asc", ".tif")):
+        return None
+    crs = sidecars.read_prj(path, layer.table.notes)
+    if crs is not None:
+        layer.table.notes.append(f"{layer.name}: is in {systems.title(crs)}, as the .prj file beside it says.")
+    return crs
+
+
+def _from_table(table: Table, source: Source) -> Layer:
     frame = table.frame
     crs = systems.parse(table.crs, table.name) if table.crs else None
     held = [title for title in frame if any(map(is_geometry, frame[title].head(100)))]
-    if outline := held[0] if held else table.find("wkt", "geometry", "geom"):
+    if outline := _outline_column(table):
         table.frame = frame.drop(columns=held or [outline])
         with np.errstate(all="ignore"):
-            shapes = planar.as_array(map(_as_shape, frame[outline]))
-        layer = Layer(table, shapes, crs)
+            shapes = planar.as_array(curves.from_text(list(frame[outline])))
+        layer = Layer(table, shapes, crs, has_rows=source.is_file)
         if (wrong := shapely.is_missing(shapes) & (frame[outline] != "").to_numpy()).any():
             raise InputError(f"{layer.where(wrong)}: '{outline}' is not a geometry. Give WKT, or a shapely geometry.")
+        if (curved := frame[outline].map(curves.is_curved).to_numpy(dtype=bool)).any():
+            table.notes.append(f"{layer.where(curved)}: its curves were drawn as short straight segments.")
         return layer
-    x, y, degrees = _axes(table, keys)
+    x, y, degrees = _axes(table, source.keys)
     points = np.column_stack([table.numbers(x), table.numbers(y)])
-    return Layer(table, shapely.points(points), crs or (systems.LONLAT if degrees else None), coordinates=[x, y])
-
-
-def _as_shape(cell: Any) -> BaseGeometry | None:
-    if is_geometry(cell):
-        return cell
-    plain = re.match(r"(MULTI)?(POINT|LINESTRING|POLYGON)", cell, re.IGNORECASE)
-    return shapely.from_wkt(cell, on_invalid="fix") if plain else None
+    if degrees and crs is None and source.crs is None:
+        crs = systems.named_system(points, f"'{x}' and '{y}'", table.name, table.notes)
+    return Layer(table, shapely.points(points), crs, coordinates=[x, y])
 
 
 def _axes(table: Table, keys: Keys) -> tuple[str, str, bool]:

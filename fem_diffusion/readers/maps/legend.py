@@ -25,6 +25,8 @@ def check_names(options: Options, covers: Sequence[Cover], found: Findings) -> s
     """Check the names in the keys against the map. Gives all the names that could be habitats, before cropping."""
     classes = {name for cover in covers for name in cover.classes}
     listed = {name: habitat for _, rename in options.habitats for name, habitat in rename.items()}
+    kept = {name for name in (*options.barriers, *options.priority) if listed.get(name) == name}
+    listed = {name: habitat for name, habitat in listed.items() if name not in kept}
     known = {name for cover in covers for name in cover.habitats} | set(listed.values())
     known |= {name for name in (options.background, options.patch) if name is not None}
     known = {name or options.background or UNCLASSIFIED for name in known}
@@ -43,6 +45,19 @@ def check_names(options: Options, covers: Sequence[Cover], found: Findings) -> s
                 message += f"{' near the sites' if partial else ''}. {suggest(name, in_order(known))}"
                 (found.notes if partial else found.problems).append(message)
     return known
+
+
+def note_lost(options: Options, habitats: Collection[str], notes: list[str]) -> None:
+    """Note each habitat that the user has named, and that has no ground on the clean map."""
+    named = [habitat for _, rename in options.habitats for habitat in rename.values()]
+    for layer, rename in options.habitats:
+        if (habitat := layer.keys.label("habitat")) is not None:
+            named.append(rename.get(habitat, habitat))
+    if lost := [name for name in named if name not in habitats and name not in options.barriers]:
+        notes.append(
+            f"{options.source}: the habitat {quoted(lost, 10)} has no ground in the domain. It is absent, beyond the "
+            "margin, renamed by 'classes', or under another habitat (see 'priority')."
+        )
 
 
 def covariates(keys: Keys, habitats: Sequence[str], known: Collection[str] | None, found: Findings) -> pd.DataFrame:

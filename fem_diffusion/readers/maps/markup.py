@@ -94,7 +94,7 @@ def _attributes(rows: list[dict[str, Any]], name: str) -> pd.DataFrame:
 def read_kml(content: bytes, request: Request, notes: list[str]) -> Features:
     """The placemarks, with their data, `name` and `folder` as attributes. A layer is a folder."""
     name = request.name
-    root = _kml_root(content, request, notes)
+    root = xml_root(content, request, notes, "KML", ("kml", "Document", "Folder"))
     if root.find(".//NetworkLink") is not None:
         raise InputError(
             f"{name}: links to another file or a network address (NetworkLink), which a study never opens. "
@@ -125,21 +125,24 @@ def read_kml(content: bytes, request: Request, notes: list[str]) -> Features:
     return Features(planar.as_array(shapes), _attributes(rows, name), systems.LONLAT)
 
 
-def _kml_root(content: bytes, request: Request, notes: list[str]) -> ElementTree.Element:
+def xml_root(
+    content: bytes, request: Request, notes: list[str], kind: str, tags: tuple[str, ...]
+) -> ElementTree.Element:
+    """A file of XML whose root must have one of the `tags`, without its namespaces."""
     declared = re.match(rb"\s*<\?xml[^>]{0,80}encoding=[\"']((?!utf)[\w-]+)", content, re.IGNORECASE)
     text = decode(
         content, request.name, notes, encoding=request.encoding or (declared[1].decode() if declared else None)
     )
     if "<!ENTITY" in text:
-        raise InputError(f"{request.name}: defines XML entities, which KML does not use. {_AGAIN}")
+        raise InputError(f"{request.name}: defines XML entities, which {kind} does not use. {_AGAIN}")
     try:
         root = ElementTree.fromstring(text.lstrip())
     except (ElementTree.ParseError, ValueError) as error:
-        raise InputError(f"{request.name}: is not valid KML ({error}). {_AGAIN}") from None
+        raise InputError(f"{request.name}: is not valid {kind} ({error}). {_AGAIN}") from None
     for element in root.iter():
         element.tag = element.tag.rpartition("}")[2]
-    if root.tag not in ("kml", "Document", "Folder"):
-        raise InputError(f"{request.name}: is XML of the kind <{root.tag:.40}>, not KML. {_AGAIN}")
+    if root.tag not in tags:
+        raise InputError(f"{request.name}: is XML of the kind <{root.tag:.40}>, not {kind}. {_AGAIN}")
     return root
 
 

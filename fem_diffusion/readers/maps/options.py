@@ -5,20 +5,23 @@ import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeGuard
 
 from fem_diffusion.readers.aliases import AREA_UNITS
 from fem_diffusion.readers.findings import Findings
-from fem_diffusion.readers.keys import Keys
+from fem_diffusion.readers.keys import Keys, is_number
 from fem_diffusion.readers.maps import systems
+from fem_diffusion.readers.maps.cover import OTHERS
 from fem_diffusion.readers.maps.layers import LAYER_KEYS, Source, is_drawing
+from fem_diffusion.readers.tables import TABLE_KEYS
 
 KEYS = (
     *("habitats", "sites", "boundary", "covariates", "reference", "background", "margin", "patch", "crs"),
-    *("classes", "barriers", "priority", "sliver", "simplify", "min_area"),
+    *("classes", "barriers", "priority", "sliver", "simplify", "min_area", "rasters", "stream", "tracks"),
 )
 HABITAT_KEYS = (*LAYER_KEYS, "habitat", "classes", "band")
-SITE_KEYS = (*LAYER_KEYS, "radius", "area", "area_unit", "cell", "simplify")
+SITE_KEYS = (*LAYER_KEYS, "radius", "area", "area_unit", "side", "cell", "simplify")
+RASTER_KEYS = ("file", "column", "crs", "x", "y", "band", "nodata", "fill", "west", "north", "cell", *TABLE_KEYS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,16 +44,21 @@ class Options:
     sliver: float | None
     simplify: float | None
     min_area: float | None
+    rasters: dict[str, Source]
+    """The continuous covariates of the ground, by name."""
 
 
 def read_options(spec: Mapping[str, Any], folder: Path, source: str, found: Findings) -> Options:
     """Check the keys, adding what is wrong to `found`."""
     keys = Keys(spec, KEYS, path="landscape", source=source, problems=found.problems)
-    shared, crs = _classes(keys), _system(keys, found)
+    shared, crs = _classes(keys), read_system(keys, found)
     habitats = []
-    for path, entry in _habitat_entries(keys):
+    entries = list(habitat_entries(keys))
+    if OTHERS in shared:  # A class that another key names is not one of "the rest".
+        shared = {name: name for key in ("barriers", "priority") for name in keys.names(key) or []} | shared
+    for path, entry in entries:
         if layer := _source(entry, HABITAT_KEYS, path, keys, folder, crs, found):
-            habitats.append((layer, shared | _classes(layer.keys)))
+            habitats.append((layer, _meant_for(layer, shared, alone=len(entries) == 1) | _classes(layer.keys)))
     sites = None
     if "sites" in keys.values:
         sites = _source(keys.values["sites"], SITE_KEYS, "landscape.sites", keys, folder, crs, found)
@@ -78,10 +86,38 @@ def read_options(spec: Mapping[str, Any], folder: Path, source: str, found: Find
         sliver=keys.size("sliver", zero=True),
         simplify=keys.size("simplify", zero=True),
         min_area=keys.size("min_area", zero=True, power=2),
+        rasters=_rasters(keys.table("rasters", None), folder, crs, found),
     )
 
 
-def _system(keys: Keys, found: Findings) -> str | None:
+def _meant_for(layer: Source, shared: dict[str, str], *, alone: bool) -> dict[str, str]:
+    """The part of the map's `classes` that applies to a layer.
+
+    A layer that the user has given a habitat keeps it, whatever "*" or the codes of other layers say.
+    """
+    habitat = layer.keys.label("habitat")
+    if habitat is None:
+        return shared
+    if alone:
+        return {name: merged for name, merged in shared.items() if name != OTHERS}
+    return {habitat: shared[habitat]} if habitat in shared and not habitat.isdigit() else {}
+
+
+def _rasters(keys: Keys, folder: Path, crs: str | None, found: Findings) -> dict[str, Source]:
+    sources = {}
+    for name, entry in keys.values.items():
+        if source := _source(entry, RASTER_KEYS, keys.name(name), keys, folder, crs, found):
+            given = source.keys.values
+            if not is_number(given.get("nodata", 0)):
+                source.keys.refuse("nodata", "a number")
+            if not is_number(given.get("fill", 0)) and given["fill"] != "nearest":
+                source.keys.refuse("fill", '"nearest" or a number')
+            sources[name] = source
+    return sources
+
+
+def read_system(keys: Keys, found: Findings) -> str | None:
+    """The system that the key `crs` names, if it is there."""
     if "crs" in keys.values:
         with found.collecting():
             return systems.parse(keys.values["crs"], f"{keys.source}, '{keys.name('crs')}'") or systems.LOCAL
@@ -102,7 +138,7 @@ def _classes(keys: Keys) -> dict[str, str]:
     return habitats
 
 
-def _is_table(value: object, known: tuple[str, ...]) -> bool:
+def is_table(value: object, known: tuple[str, ...]) -> TypeGuard[Mapping[str, Any]]:
     """Whether a value is a file's name with keys beside it, and not data or one entry for each habitat."""
     if not isinstance(value, Mapping) or is_drawing(value):
         return False
@@ -114,12 +150,12 @@ def _is_table(value: object, known: tuple[str, ...]) -> bool:
     )
 
 
-def _habitat_entries(keys: Keys) -> Iterator[tuple[str, Any]]:
+def habitat_entries(keys: Keys) -> Iterator[tuple[str, Any]]:
     """The dotted name and value of each layer that `habitats` gives."""
     value, path = keys.values.get("habitats"), keys.name("habitats")
 
     def is_layer(item: object) -> bool:
-        return isinstance(item, str | os.PathLike) or hasattr(item, "columns") or _is_table(item, ())
+        return isinstance(item, str | os.PathLike) or hasattr(item, "columns") or is_table(item, ())
 
     def are_layers(items: object) -> bool:
         return isinstance(items, list | tuple) and bool(items) and all(map(is_layer, items))
@@ -130,7 +166,7 @@ def _habitat_entries(keys: Keys) -> Iterator[tuple[str, Any]]:
 
     if value is not None and are_layers(value):
         yield from ((f"{path}[{count}]", item) for count, item in enumerate(value, 1))
-    elif isinstance(value, Mapping) and not _is_table(value, HABITAT_KEYS) and is_legend(value):
+    elif isinstance(value, Mapping) and not is_table(value, HABITAT_KEYS) and is_legend(value):
         for name, items in value.items():
             for item in items if isinstance(items, list | tuple) else [items]:
                 yield f"{path}.{name}", {**(item if isinstance(item, Mapping) else {"file": item}), "habitat": name}
@@ -141,9 +177,9 @@ def _habitat_entries(keys: Keys) -> Iterator[tuple[str, Any]]:
 def _source(
     value: Any, known: tuple[str, ...], path: str, parent: Keys, folder: Path, default: str | None, found: Findings
 ) -> Source | None:
-    table = value if _is_table(value, known) else {"file": value}
+    table = value if is_table(value, known) else {"file": value}
     keys = Keys(table, known, path=path, source=parent.source, problems=found.problems)
-    for key in ("width", "cell"):
+    for key in ("width", "cell", "side"):
         keys.size(key)
     for key, power in (("radius", 1), ("area", 2)):
         if not isinstance(keys.values.get(key), str):
@@ -151,7 +187,7 @@ def _source(
     keys.size("simplify", zero=True)
     keys.choice("area_unit", AREA_UNITS)
     keys.whole("band", 1, 10_000)
-    crs = _system(keys, found)
+    crs = read_system(keys, found)
     if "file" not in keys.values:
         found.problems.append(f"{keys.source}: '{keys.name('file')}' is missing. Write {{ file = \"FILE\", ... }}.")
         return None

@@ -6,7 +6,7 @@ import numpy as np
 import shapely
 
 from fem_diffusion.errors import InputError, listing
-from fem_diffusion.geometry import planar
+from fem_diffusion.geometry import planar, strips
 from fem_diffusion.geometry.planar import Floats, Shapes
 from fem_diffusion.readers.findings import Findings, counted
 from fem_diffusion.readers.maps import systems
@@ -135,11 +135,10 @@ def as_areas(shapes: Shapes, layer: Layer, width: float | None, notes: list[str]
     shapes = shapes.copy()
     if width is not None:
         lines = shapely.get_dimensions(shapes) == 1
-        shapes[lines] = shapely.buffer(shapes[lines], width / 2, cap_style="flat", join_style="mitre", mitre_limit=2)
+        shapes[lines] = strips.widen(shapes[lines], width)
     invalid = (shapely.get_dimensions(shapes) == 2) & ~shapely.is_valid(shapes)
     if invalid.any():
-        points, edges, _ = planar.trace(shapely.get_rings(planar.polygons(shapes[invalid])[0]))
-        planar.check_crossings(points[edges], layer.name)
+        planar.check_outlines(shapes[invalid], layer.name)
         reasons = dict.fromkeys(reason.partition("[")[0].lower() for reason in shapely.is_valid_reason(shapes[invalid]))
         mended = shapely.make_valid(shapes[invalid], method="structure", keep_collapsed=False)
         change = np.abs(shapely.area(mended) - shapely.area(shapes[invalid])).sum()

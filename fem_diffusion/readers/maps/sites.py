@@ -9,7 +9,7 @@ import shapely
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError, listing
 from fem_diffusion.geometry import planar
-from fem_diffusion.geometry.outlines import cut, discs, simplified, split_discs
+from fem_diffusion.geometry.outlines import cut, discs, simplified, split_discs, squares
 from fem_diffusion.geometry.planar import Floats, Shapes
 from fem_diffusion.readers.aliases import ALIASES, AREA_UNITS, LENGTH_UNITS, unit_of
 from fem_diffusion.readers.findings import Findings, counted, quoted
@@ -31,6 +31,8 @@ class SiteLayer:
     width: float | None
     cell: float | None
     simplify: float | None
+    side: float | None
+    """Of the squares that stand for points; None for discs."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +77,9 @@ def read_sites(source: Source) -> SiteLayer:
             radius = _radii(layer, source, points)
     found.raise_problems()
     cell, simplify = source.keys.size("cell"), source.keys.size("simplify", zero=True)
-    return SiteLayer(layer, pd.DataFrame(covariates, index=ids), radius, width, cell, simplify)
+    return SiteLayer(
+        layer, pd.DataFrame(covariates, index=ids), radius, width, cell, simplify, source.keys.size("side")
+    )
 
 
 def _id_column(layer: Layer, named: str | None) -> str:
@@ -112,8 +116,11 @@ def _radii(layer: Layer, source: Source, points: np.ndarray) -> Floats:
     """Each point's radius, from a key or else from a column."""
     table, values = layer.table, source.keys.values
     own = size_column(table)
-    if "radius" in values and "area" in values:
-        raise InputError(f"{source.keys.source}: '{source.keys.path}' has both 'radius' and 'area'. Keep one.")
+    if len(sizes_given := [key for key in ("radius", "area", "side") if key in values]) > 1:
+        one, other = sizes_given[:2]
+        raise InputError(f"{source.keys.source}: '{source.keys.path}' has both '{one}' and '{other}'. Keep one.")
+    if "side" in values:
+        return np.where(points, values["side"] / np.sqrt(2), np.nan)
     if key := next((key for key in ("radius", "area") if key in values), None):
         given = values[key]
         if own is not None and not isinstance(given, str):
@@ -123,7 +130,8 @@ def _radii(layer: Layer, source: Source, points: np.ndarray) -> Floats:
     else:
         raise InputError(
             f"{layer.name}: its sites are points, and a site needs an area. Beside the file's name, set radius = 30 "
-            "(the metres within which an animal can be caught), or add a column 'radius' or 'area'."
+            "(the metres within which an animal can be caught) or side = 5 (for squares), or add a column "
+            "'radius' or 'area'."
         )
     units, unit = (AREA_UNITS, values.get("area_unit")) if key == "area" else (LENGTH_UNITS, None)
     if isinstance(given, str):
@@ -175,12 +183,16 @@ def _as_discs(read: SiteLayer, places: Floats, points: np.ndarray, notes: list[s
             f"{read.layer.where(np.flatnonzero(points)[twins])}: the sites {quoted(ids[twins], 10)} share their "
             "points. Correct the coordinates, or make them one site."
         )
-    whole = discs(places, read.radius[points])
+    whole = discs(places, read.radius[points]) if read.side is None else squares(places, read.side)
     shapes = split_discs(whole, places, read.layer.name)
     lost = shapely.area(whole) - shapely.area(shapes)
-    if (shared := lost > 1e-6 * shapely.area(whole)).any():
+    shared = lost > 1e-6 * shapely.area(whole)
+    if read.side is not None:
+        shapes = np.where(shared, shapes, whole)
+    if shared.any():
         notes.append(
-            f"{read.layer.name}: the discs of {counted(int(shared.sum()), 'site')} overlap ({listing(ids[shared])}). "
+            f"{read.layer.name}: the {'squares' if read.side else 'discs'} of {counted(int(shared.sum()), 'site')} "
+            f"overlap ({listing(ids[shared])}). "
             f"The shared ground went to the nearest centre, which took {placing.square_metres(lost.sum())} "
             "from their areas in all."
         )

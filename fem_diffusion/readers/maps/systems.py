@@ -146,6 +146,32 @@ def may_be_degrees(bounds: Sequence[float]) -> bool:
     return fit_degrees(bounds) and bool(size < np.clip(np.abs(bounds).max() / 2, 0.5, 10))
 
 
+def cannot_be_degrees(points: Floats) -> bool:
+    """Whether (n, 2) points are surely not degrees: neither as they stand, nor swapped, nor but for a few slips."""
+    points = points[np.isfinite(points).all(axis=1)]
+    if not len(points):
+        return False
+    for axes in (points, points[:, ::-1]):
+        fitting = axes[(np.abs(axes) <= [360, 90]).all(axis=1)]
+        if len(fitting) == len(axes):
+            return False
+        if 2 * len(fitting) >= len(axes) and like_degrees([*fitting.min(axis=0), *fitting.max(axis=0)]):
+            return False
+    return True
+
+
+def named_system(points: Floats, columns: str, name: str, notes: list[str]) -> str | None:
+    """The system of points whose `columns` are named as longitude and latitude: WGS 84, unless they cannot be."""
+    if not cannot_be_degrees(points):
+        return LONLAT
+    x, y = np.nanmedian(points, axis=0)
+    notes.append(
+        f"{name}: {columns} hold numbers such as ({x:.8g}, {y:.8g}), which cannot be degrees, so they were read as "
+        "metres. If they are degrees and minutes run together, convert them to decimal degrees."
+    )
+    return None
+
+
 def like_degrees(bounds: Sequence[float]) -> bool:
     """Whether coordinates are surely not metres: small numbers, far closer to each other than to 0."""
     west, south, east, north = bounds
@@ -163,9 +189,10 @@ def check_plausible(crs: str | None, bounds: Sequence[float], name: str, notes: 
     said = f"{name}: is said to be in {title(crs)}, but its coordinates, around ({centre[0]:.8g}, {centre[1]:.8g}),"
     mend = f"Beside the file's name, set the right system (such as {EXAMPLE})"
     if is_geographic(crs):
+        own = ', or crs = "local" for metres'
         if not fit_degrees(bounds):
             swapped = fit_degrees([bounds[1], bounds[0], bounds[3], bounds[2]])
-            cause = "Longitude and latitude look swapped: x is the longitude." if swapped else f"{mend}."
+            cause = "Longitude and latitude look swapped: x is the longitude." if swapped else f"{mend}{own}."
             raise InputError(f"{said} are not longitude and latitude. {cause}")
     elif like_degrees(bounds):
         raise InputError(f'{said} look like degrees. If they are, set crs = "EPSG:4326" beside the file\'s name.')

@@ -1,4 +1,4 @@
-"""Vector files of every kind: GeoJSON, KML, Shapefile, GeoPackage, and any of them in a zip file.
+"""Vector files of every kind: GeoJSON, KML, GPX, Shapefile, GeoPackage, and any of them in a zip file.
 
 GDAL sees only a copy under a plain name, once its first bytes have shown that it is what its suffix says. So no
 name or content can make GDAL open anything else.
@@ -22,10 +22,11 @@ from fem_diffusion import limits
 from fem_diffusion.errors import InputError
 from fem_diffusion.readers.maps import systems
 from fem_diffusion.readers.maps.features import Features, Request
+from fem_diffusion.readers.maps.gpx import read_gpx
 from fem_diffusion.readers.maps.markup import read_geojson, read_kml
 from fem_diffusion.readers.paths import local_file
 
-_MARKUP = {".geojson": read_geojson, ".json": read_geojson, ".kml": read_kml}
+_MARKUP = {".geojson": read_geojson, ".json": read_geojson, ".kml": read_kml, ".gpx": read_gpx}
 _ARCHIVES = (".zip", ".kmz", ".shz")
 _COMPANIONS = {".shp": (".shx", ".dbf", ".prj", ".cpg"), ".gpkg": (".gpkg-wal",)}
 _LARGE = 10_000_000

@@ -78,6 +78,9 @@ def test_a_rasters_side_files_are_not_followed(desk, farm, address):
         band = f'<VRTRasterBand band="1">{source}</VRTRasterBand>'
         desk.write(f"map.tif.{ending}", f'<VRTDataset rasterXSize="20" rasterYSize="10">{band}</VRTDataset>')
     desk.write("map.tif.aux.xml", f"<PAMDataset><SRS>{address}</SRS></PAMDataset>")
+    for ending in ("aux.xml", "msk"):
+        assert f"map.tif.{ending}" in desk.refusal(habitats=name, sites=farm[1])
+        (desk.folder / f"map.tif.{ending}").unlink()
     assert desk.read(habitats=name, sites=farm[1]).habitats["1"].area == 2e6
 
 

@@ -1,0 +1,78 @@
+"""GPX files from a GPS: tracks and routes as lines, one a walk, or else waypoints."""
+
+import re
+from collections.abc import Iterator
+from datetime import UTC, datetime, timedelta
+from typing import Any
+from xml.etree import ElementTree
+
+import pandas as pd
+import shapely
+
+from fem_diffusion.errors import InputError
+from fem_diffusion.geometry import planar
+from fem_diffusion.readers.maps import systems
+from fem_diffusion.readers.maps.features import Features, Request
+from fem_diffusion.readers.maps.markup import xml_root
+
+_PAUSE = timedelta(hours=6)
+"""After a longer pause a track goes on as another walk, as a GPS's log does on the next day."""
+_Fix = tuple[float, float, datetime | None]
+
+
+def read_gpx(content: bytes, request: Request, notes: list[str]) -> Features:
+    """The walks, with their `name` and `date`. Waypoints are read if there are no walks, or the layer says so."""
+    root = xml_root(content, request, notes, "GPX", ("gpx",))
+    try:
+        found = [] if request.layer == "waypoints" else list(_walks(root, request.name, notes))
+        found = found or [_waypoint(point) for point in root.iterfind("wpt")]
+    except (KeyError, ValueError, OverflowError) as error:
+        raise InputError(
+            f"{request.name}: a point's place or time is damaged ({error!s:.80}). Export it again from the GPS."
+        ) from None
+    attributes = pd.DataFrame([row for _, row in found], index=range(len(found)), dtype=object)
+    return Features(planar.as_array(shape for shape, _ in found), attributes, systems.LONLAT)
+
+
+def _fix(point: ElementTree.Element) -> _Fix:
+    """A point's longitude, latitude and time. GPX keeps UTC, so a time with no other zone is moved to the sun's."""
+    lon, lat, text = float(point.attrib["lon"]), float(point.attrib["lat"]), (point.findtext("time") or "").strip()
+    if not (abs(lon) <= 360 and abs(lat) <= 90):
+        raise ValueError(f"longitude {lon}, latitude {lat}")
+    time = datetime.fromisoformat(text) if text else None
+    if time is not None and time.tzinfo == UTC:
+        time += timedelta(hours=lon / 15)
+    return lon, lat, time and time.replace(tzinfo=None)
+
+
+def _waypoint(point: ElementTree.Element) -> tuple[Any, dict[str, Any]]:
+    lon, lat, time = _fix(point)
+    return shapely.Point(lon, lat), {"name": point.findtext("name")} | ({"date": f"{time:%Y-%m-%d}"} if time else {})
+
+
+def _walks(root: ElementTree.Element, name: str, notes: list[str]) -> Iterator[tuple[Any, dict[str, Any]]]:
+    for track in (*root.iterfind("trk"), *root.iterfind("rte")):
+        walks: list[list[list[_Fix]]] = [[]]
+        last = None
+        for segment in track.findall("trkseg") or [track]:
+            walks[-1].append([])
+            for fix in map(_fix, (*segment.iterfind("trkpt"), *segment.iterfind("rtept"))):
+                if last and fix[2] and abs(fix[2] - last) > _PAUSE:
+                    walks.append([[]])
+                walks[-1][-1].append(fix)
+                last = fix[2] or last
+        title = track.findtext("name") or ""
+        for walk in walks:
+            lines = [[fix[:2] for fix in part] for part in walk if len({fix[:2] for fix in part}) > 1]
+            start = next((fix[2] for part in walk for fix in part if fix[2]), None)
+            date = f"{start:%Y-%m-%d}" if start else date_in(title)
+            if lines:
+                yield shapely.MultiLineString(lines), {"name": title, "date": date}
+            elif any(walk):
+                notes.append(f"{name}: left out a walk of '{title}' that never leaves its first point.")
+
+
+def date_in(name: str) -> str:
+    """The date within a name such as walk-2023-06-12 or 20230612_route; "" if there is none."""
+    found = re.search(r"(?<!\d)((?:19|20)\d\d)[-_. ]?(0[1-9]|1[0-2])[-_. ]?([0-3]\d)(?!\d)", name)
+    return "-".join(found.groups()) if found else ""

@@ -1,0 +1,194 @@
+"""`landscape.stream`: a line or network with a width as the habitat, and sections along it as the sites."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+from shapely.geometry.base import BaseGeometry
+
+from fem_diffusion import limits
+from fem_diffusion.errors import InputError, listing, suggest
+from fem_diffusion.geometry import planar, strips
+from fem_diffusion.geometry.planar import Floats, Shapes
+from fem_diffusion.readers.findings import Findings, counted, quoted
+from fem_diffusion.readers.keys import Keys
+from fem_diffusion.readers.maps import systems
+from fem_diffusion.readers.maps.layers import LAYER_KEYS, Source, read_layer
+from fem_diffusion.readers.maps.lines import Frame, in_metres
+from fem_diffusion.readers.maps.placing import metres
+from fem_diffusion.readers.maps.sections import Sections
+from fem_diffusion.readers.tables import Table
+
+KEYS = (*LAYER_KEYS, "habitat", "section", "length", "beyond")
+_SHORT_LINE = 0.02
+"""A section may reach past the end of its line by this share of the line, as a tape does along a drawn one."""
+
+
+@dataclass(frozen=True, eq=False)
+class Stream:
+    """A stream drawn in the system `crs`."""
+
+    name: str
+    ground: BaseGeometry
+    banks: BaseGeometry
+    sites: Table | None
+    """The sections with their outlines, if it has any."""
+    crs: str
+
+
+def draw_stream(source: Source, sections: Sections | None, found: Findings) -> Stream:
+    """The stream along the lines of a file, or else a straight one."""
+    return (_along_lines if "file" in source.keys.values else _straight)(source, sections, found)
+
+
+def _straight(source: Source, sections: Sections | None, found: Findings) -> Stream:
+    """Sections from west to east. Only their lengths and widths matter in a narrow strip, and not its bends."""
+    keys = source.keys
+    if sections is None:
+        length = keys.size("length")
+        if length is None or "section" not in keys.values:
+            raise InputError(
+                f"{keys.source}: '{keys.path}' needs a 'file' of lines; or its 'length' and that of a 'section'; or "
+                "a table of sections as the sites."
+            )
+        sections = _numbered(keys, np.array([""], dtype=object), np.array([length]))
+    name, spans = sections.table.name, sections.spans
+    if len(set(sections.lines)) > 1:
+        raise InputError(f"{name}: its sections lie on several lines. Give those as the 'file' of '{keys.path}'.")
+    width = keys.size("width")
+    widths = sections.widths if width is None else np.full(len(spans), width)
+    if widths is None:
+        raise InputError(
+            f"{name}: holds sections of a stream or verge, but not its width. Add a column 'width', or under "
+            "[landscape] set stream = { width = METRES }."
+        )
+    order, beyond = np.argsort(spans[:, 0]), keys.size("beyond", zero=True) or 0.0
+    halves = np.column_stack([widths[order], widths[order]]).ravel() / 2
+    x = np.concatenate([[spans.min() - beyond], spans[order].ravel(), [spans.max() + beyond]])
+    bank = np.column_stack([x, np.concatenate([halves[:1], halves, halves[-1:]])])
+    ground = shapely.remove_repeated_points(shapely.Polygon(np.vstack([bank * [1, -1], bank[::-1]])))
+    outlines = shapely.box(spans[:, 0], -widths / 2, spans[:, 1], widths / 2)
+    across = " to ".join(dict.fromkeys(f"{side:g}" for side in (widths.min(), widths.max())))
+    found.notes.append(
+        f"{name}: its {counted(len(spans), 'section')} lie along one straight strip, {metres(np.ptp(spans))} by "
+        f"{across} m, which runs from west to east. {_ends(keys, beyond)}"
+    )
+    around = shapely.box(x[0], -widths.max(), x[-1], widths.max())
+    return Stream(name, ground, around.difference(ground), _with_outlines(sections, outlines), systems.LOCAL)
+
+
+def _ends(keys: Keys, beyond: float) -> str:
+    if beyond:
+        return f"It goes on unsearched for {metres(beyond)} beyond each end."
+    if "beyond" in keys.values:
+        return "It stops at its two ends."
+    return (
+        "It is assumed to stop at its two ends, so animals that go beyond them count as dead. If it goes on, set "
+        "stream = { beyond = METRES } under [landscape], farther than most animals travel."
+    )
+
+
+def _along_lines(source: Source, sections: Sections | None, found: Findings) -> Stream:
+    keys = source.keys
+    for key in ("length", "beyond"):
+        if key in keys.values:
+            raise InputError(f"{keys.source}: '{keys.name(key)}' is for a stream with no file. Draw the line longer.")
+    name, names, lines, widths, frame = _read_lines(source, sections, found)
+    grounds = strips.network(lines, widths)
+    ground = planar.areal(shapely.union_all(grounds))
+    if sections is None and "section" in keys.values:
+        sections = _numbered(keys, names, shapely.length(lines))
+    sites = None
+    if sections is not None:
+        sites = _with_outlines(sections, frame.back(_outlines(sections, name, names, lines, grounds, widths)))
+        found.notes.append(
+            f"{name}: the sections are measured from the first point of {'each' if len(lines) > 1 else 'its'} line. "
+            "It stops where the lines do, so draw them on beyond the sections, farther than most animals travel."
+        )
+    ground, banks = frame.back(planar.as_array([ground, strips.banks(lines, widths, ground)]))
+    return Stream(name, ground, banks, sites, frame.own)
+
+
+def _read_lines(
+    source: Source, sections: Sections | None, found: Findings
+) -> tuple[str, np.ndarray, Shapes, Floats, Frame]:
+    """The file's name; the name, course and width of each of its lines; and their system."""
+    layer, keys = read_layer(source, "stream"), source.keys
+    (shapes,), frame = in_metres([layer], source.default, found)
+    table, given = layer.table, keys.values.get("width")
+    if isinstance(given, str) or (given is None and table.find("width")):
+        widths = table.numbers(table.column(given or "width", mend="Correct 'width'.")).to_numpy()
+    elif given is None and sections is not None and sections.widths is not None:
+        widths = np.full(len(shapes), np.average(sections.widths, weights=np.ptp(sections.spans, axis=1)))
+        found.notes.append(f"{layer.name}: was given the mean width of the sections, {widths[0]:.3g} m, throughout.")
+    else:
+        widths = np.full(len(shapes), keys.size("width") or np.nan)
+    if (wrong := ~(widths > 1e-3)).any():
+        raise InputError(f"{layer.where(wrong)}: has no width above 0. Set width = METRES beside the file's name.")
+    named = keys.label("column")
+    column = table.column(named, mend="Correct 'column'.") if named else table.find("line", "stream", "branch", "name")
+    labels = table.frame[column].to_numpy() if column else np.full(len(shapes), "", dtype=object)
+    rows = []
+    for label, width in dict.fromkeys(zip(labels, widths, strict=True)):
+        parts = shapely.multilinestrings(shapely.get_parts(shapes[(labels == label) & (widths == width)]))
+        courses = list(shapely.get_parts(shapely.line_merge(parts, directed=True)))
+        if len(courses) > 1 and (whole := shapely.line_merge(parts)).geom_type == "LineString":
+            courses = [whole]
+        rows += [(label, course, width) for course in courses]
+    names, lines, sizes = zip(*rows, strict=True)
+    found.notes.extend(table.notes)
+    return layer.name, np.array(names, dtype=object), planar.as_array(lines), np.array(sizes), frame
+
+
+def _numbered(keys: Keys, names: np.ndarray, lengths: Floats) -> Sections:
+    """Sections of one length along each line. A rest of under half that joins the last."""
+    step = keys.size("section") or np.inf
+    counts = np.maximum(np.round(lengths / step), 1).astype(int)
+    limits.check(counts.sum(), limits.SITES, where=keys.source, what="sections", mend="Raise 'section'.")
+    if len(set(names)) < len(names) or (len(names) > 1 and "" in names):
+        raise InputError(
+            f"{keys.source}: to number sections along '{keys.path}', each of its {len(names)} lines needs a name of "
+            "its own and one width. Name their column with 'column'."
+        )
+    ids, spans = [], []
+    for name, count, length in zip(names, counts, lengths, strict=True):
+        ends = np.append(step * np.arange(count), length)
+        ids += [f"{name}-{number}" if len(names) > 1 else str(number) for number in range(1, count + 1)]
+        spans.append(np.column_stack([ends[:-1], ends[1:]]))
+    frame = pd.DataFrame({"site": ids}, index=range(1, len(ids) + 1), dtype=object)
+    return Sections(Table(keys.path, frame), np.vstack(spans), None, np.repeat(names, counts))
+
+
+def _outlines(
+    sections: Sections, name: str, names: np.ndarray, lines: Shapes, grounds: Shapes, widths: Floats
+) -> Shapes:
+    table, outlines = sections.table, np.full(len(sections.spans), None)
+    for label in dict.fromkeys(sections.lines):
+        rows = sections.lines == label
+        matching = [0] if len(lines) == 1 and len(set(sections.lines)) == 1 else np.flatnonzero(names == label)
+        if len(matching) != 1:
+            choices = suggest(label, filter(None, dict.fromkeys(names))) if label and not len(matching) else ""
+            raise InputError(
+                f"{table.where(table.frame.index[rows])}: does not name one unbroken line of {name}, which has "
+                f"{len(lines)} ({listing(names, 5)}). Give each line a name of its own and one width, and the table "
+                f"a column 'line' with those names. {choices}".rstrip()
+            )
+        line, spans = lines[matching[0]], sections.spans[rows]
+        if (past := (spans[:, 0] < 0) | (spans[:, 1] > (1 + _SHORT_LINE) * line.length)).any():
+            raise InputError(
+                f"{table.where(table.frame.index[rows][past])}: lies beyond the ends of its line in {name}, which is "
+                f"{metres(line.length)} long. Measure from the line's first point, in metres or with 'unit'."
+            )
+        outlines[rows] = strips.sections(line, grounds[matching[0]], widths[matching[0]], spans)
+    if (lost := ~(shapely.area(outlines) > 0)).any():
+        raise InputError(
+            f"{table.name}: the section {quoted(table.frame['site'][lost])} has no ground of its own in {name}. "
+            "It lies within a junction or a tight bend: join it to the next."
+        )
+    return outlines
+
+
+def _with_outlines(sections: Sections, outlines: Any) -> Table:
+    return replace(sections.table, frame=sections.table.frame.assign(geometry=outlines))

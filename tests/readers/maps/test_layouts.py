@@ -1,0 +1,136 @@
+"""Sites that nobody drew: sections of a stream, walked strips, squares, and patches known by their distances."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import shapely
+from scipy.spatial.distance import pdist, squareform
+
+from fem_diffusion.errors import InputError
+from fem_diffusion.mesh.outline import absorbing_edges
+from fem_diffusion.mesh.triangulate import triangulate
+from fem_diffusion.readers import build_study
+
+CENTRES = np.array([(0, 0), (220, 40), (80, 250), (360, 280), (320, -170), (-90, 120)])
+MATRIX = pd.DataFrame(squareform(pdist(CENTRES)).round(), index=list("ABCDEF"), columns=list("ABCDEF"))
+
+
+def areas(shapes):
+    return [shape.area for shape in shapes.values()]
+
+
+def test_sections_from_their_ends_or_their_lengths(desk):
+    ends = desk.write("ends.csv", "section,from_m,to_m,width_m\n1,0,10,3\n2,10,30,2\n3,40,50,2\n")
+    landscape = desk.read(sites=ends)
+    assert areas(landscape.sites) == [30, 40, 20] and areas(landscape.habitats) == [110]
+    assert "assumed to stop at its two ends" in desk.said and "beyond = METRES" in desk.said
+    lengths = desk.write("lengths.csv", "Reach;Length (km)\nup;0,01\nmid;0,02\nlow;0,01\n")
+    assert "not its width" in desk.refusal(sites=lengths)
+    landscape = desk.read(sites=lengths, stream={"width": 0.5, "beyond": 100})
+    assert [site.bounds[::2] for site in landscape.sites.values()] == [(0, 10), (10, 30), (30, 40)]
+    assert areas(landscape.habitats) == [120]
+    assert "'1', '2' overlap" in desk.refusal(sites=desk.write("s.csv", "section,from,to,width\n1,0,9,3\n2,8,20,3\n"))
+
+
+def test_an_absorbing_stream_loses_animals_only_at_its_ends(desk):
+    bent = {"file": shapely.LineString([(0, 0), (60, 0), (100, 30)]), "crs": "local"}
+    for stream in ({"length": 120, "beyond": 30}, bent):
+        landscape = desk.read(stream={"width": 3, "section": 10, **stream}, boundary="absorbing")
+        mesh = triangulate(landscape, max_triangles=2000)
+        assert mesh.lengths[absorbing_edges(mesh, landscape)].sum() == pytest.approx(6)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_sections_tile_a_winding_network(desk, seed):
+    heading = np.cumsum(np.random.default_rng(seed).uniform(-0.7, 0.7, 30)).clip(-1.2, 1.2)
+    course = np.cumsum(10 * np.column_stack([np.cos(heading), np.sin(heading)]), axis=0) + np.array(
+        [330_000, 6_830_000]
+    )
+    lines = [shapely.LineString(course), shapely.LineString([course[12], course[12] + [-5, 80]])]
+    name = desk.geojson("river.geojson", desk.moved(lines, "EPSG:4326"), branch=["main", "side"], w=[4, 2])
+    landscape = desk.read(stream={"file": name, "width": "w", "section": 10})
+    main = [site.area for name, site in landscape.sites.items() if name.startswith("main")]
+    assert main == pytest.approx([40] * 29, rel=0.05) and len(landscape.sites) == 37
+    assert sum(areas(landscape.sites)) == pytest.approx(sum(areas(landscape.habitats)), rel=1e-4)
+    assert len(triangulate(landscape, max_triangles=5000)) < 1200
+    table = desk.write("sections.csv", "id,branch,from,to\na,side,20,50\nb,main,5,30\n")
+    assert areas(desk.read(stream={"file": name, "width": "w"}, sites=table).sites) == pytest.approx(
+        [60, 100], rel=0.02
+    )
+
+
+def test_a_verge_within_a_map(desk, farm):
+    road = shapely.LineString([(330_100, 6_830_500), (331_900, 6_830_500)])
+    landscape = desk.read(habitats=farm[0], stream={"file": road, "width": 6, "section": 100, "habitat": "verge"})
+    assert landscape.habitats["verge"].area == pytest.approx(10_800) and landscape.reference == "verge"
+
+
+def test_squares_that_share_sides(desk):
+    landscape = desk.read(sites=desk.points([0, 5, 5, 10], [0, 0, 5, 10], side=5), margin=50)
+    assert areas(landscape.sites) == [25] * 4 and "overlap" not in desk.said
+    assert areas(desk.read(sites=desk.points([0, 4], [0, 0], side=5), margin=50).sites) == pytest.approx([22.5] * 2)
+
+
+@pytest.mark.parametrize("form", ["whole", "triangle", "pairs", "kilometres", "gaps"])
+def test_patches_from_their_distances(desk, form):
+    pairs = MATRIX.where(np.tri(6, k=-1) > 0).stack().dropna().rename_axis(["a", "b"]).rename("distance")
+    text = {
+        "whole": MATRIX.to_csv(index_label="site"),
+        "triangle": MATRIX.where(np.tri(6) > 0).to_csv(),
+        "pairs": pairs.to_csv(),
+        "kilometres": (pairs / 1000).rename("distance_km").to_csv(),
+        "gaps": pairs.drop([("B", "A"), ("F", "D")]).to_csv(),
+    }[form]
+    sites = desk.read(sites={"file": desk.write("d.csv", text), "radius": 20}).sites
+    placed = [sites[name].centroid.coords[0] for name in "ABCDEF"]
+    assert np.abs(pdist(placed) - pdist(CENTRES)).max() < 2 and "worst misfit" in desk.said
+
+
+def test_distances_that_fit_no_plane(desk):
+    def sites(matrix):
+        return {"file": desk.write("d.csv", matrix.to_csv(index_label="site")), "radius": 5}
+
+    assert "fit no plane" in desk.refusal(sites=sites(100 * np.sign(MATRIX.iloc[:4, :4])))
+    assert "fit no plane" in desk.refusal(sites=sites(MATRIX.replace(224, 422)))
+    assert "too many distances are missing" in desk.refusal(sites=sites(MATRIX.where(np.abs(np.eye(6, k=1)) > 0)))
+
+
+def gpx(*walks):
+    tracks = "".join(
+        "<trk><trkseg>"
+        + "".join(f'<trkpt lat="{lat}" lon="{lon}"><time>{time}</time></trkpt>' for lon, lat in line.coords)
+        + "</trkseg></trk>"
+        for time, line in walks
+    )
+    return f'<gpx xmlns="http://www.topografix.com/GPX/1/1">{tracks}</gpx>'
+
+
+def searched(data):
+    """Each day's ground, counted by its effort."""
+    searches = data.records.searches
+    area = searches.site.map({name: site.area for name, site in data.landscape.sites.items()})
+    return (area * searches.effort).groupby(searches.time).sum().to_numpy()
+
+
+def test_each_day_searches_its_own_strip(desk):
+    routes = [shapely.LineString([(500_000, 6_700_000 + y), (500_200, 6_700_000 + y)]) for y in (0, 10)]
+    one, other = desk.moved(routes, "EPSG:4326")
+    desk.write("a.gpx", gpx(("2023-06-11T23:30:00Z", one), ("2023-06-13T09:00:00Z", other)))
+    desk.write("b.GPX", gpx(("2023-06-14T09:00:00Z", one)))
+    data = build_study({"tracks": {"file": "*.gpx", "width": 20}}, folder=desk.folder)
+    assert data.records.label(0) == "2023-06-12" and list(data.landscape.habitats) == ["ground"]
+    assert searched(data) == pytest.approx([220 * 20] * 3, rel=2e-3) and (data.records.searches.effort == 1).all()
+    assert sum(areas(data.landscape.sites)) == pytest.approx(220 * 30, rel=2e-3)
+    with pytest.raises(InputError, match="whole width in metres"):
+        build_study({"tracks": "a.gpx"}, folder=desk.folder)
+
+
+def test_many_walks_of_one_route_leave_few_sites():
+    random = np.random.default_rng(0)
+    route = shapely.get_coordinates(shapely.LineString([(0, 0), (400, 0), (400, 150), (50, 200)]).segmentize(5))
+    drift = [np.cumsum(random.normal(size=route.shape), axis=0) for _ in range(20)]
+    walks = [shapely.LineString(route + 3 * (off - off.mean(axis=0)) / off.std(axis=0)) for off in drift]
+    table = pd.DataFrame({"day": range(20), "geometry": walks})
+    data = build_study({"tracks": {"file": table, "width": 20}, "crs": "local"})
+    assert searched(data) == pytest.approx([20 * (904 + 20)] * 20, rel=0.04)
+    assert len(data.landscape.sites) < 90 and len(triangulate(data.landscape, max_triangles=20_000)) < 3000
