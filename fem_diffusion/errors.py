@@ -35,7 +35,15 @@ KINDS = {
 
 
 class InputError(ValueError):
-    """Input that cannot be used. Each problem names the file, the row or feature, the cause and the mend."""
+    """Input that cannot be used. Each of its `problems` names the file, the row or feature, the cause and the mend.
+
+    Example:
+        >>> try:
+        ...     study.fit("misspelt")
+        ... except fd.InputError as error:
+        ...     print(len(error.problems))
+        1
+    """
 
     def __init__(self, *problems: str) -> None:
         super().__init__(*problems)

@@ -23,7 +23,15 @@ def cores() -> int:
 
 
 def set_threads(count: int | None) -> None:
-    """Use `count` threads in this process. None restores the default: FEM_DIFFUSION_THREADS, or else every core."""
+    """Set the number of threads that this process uses.
+
+    Args:
+        count: How many. None restores the default: FEM_DIFFUSION_THREADS, or else every core.
+
+    Example:
+        >>> fd.set_threads(1)
+        >>> fd.set_threads(None)
+    """
     global _chosen
     if count is not None and (not isinstance(count, int) or count < 1):
         raise InputError(f"The number of threads is {count!r}. Give a whole number of at least 1.")

@@ -40,7 +40,25 @@ def fit_many(
     seed: int = 0,
     **running: Unpack[Running],
 ) -> StudyFits:
-    """Fit the named model, or else its first, to each study. All are read and checked before any is fitted."""
+    """Fit one model to each of several studies. All are read and checked before any is fitted.
+
+    Args:
+        studies: Studies or their files' paths, as a list or by name.
+        model: The name of a model that each study has; by default each one's first.
+        starts: How many starting points to try. All but the first are random.
+        seed: The seed of the random numbers. The same seed gives the same result.
+        workers: How many local processes to use; by default one a core, if that pays.
+        scheduler: A Dask client, or a Dask scheduler's address, to run on instead.
+        shard: "I/N" runs only part I of N, for a job array. `fd.merge` joins the parts.
+        out: An HDF5 file that results go to as they finish. The same call again resumes or extends it.
+
+    Returns:
+        `StudyFits`.
+
+    Example:
+        >>> list(fd.fit_many({"north": study}, workers=1).fits)
+        ['north']
+    """
     options, entries = BatchOptions(**running), []
     problems: list[str] = []
     if isinstance(studies, Mapping):
@@ -61,7 +79,19 @@ def fit_many(
 
 
 def load_results(path: Path) -> Results:
-    """Open what `bootstrap`, `profile`, `sample`, `compare` or `fit_many` saved, finished or not."""
+    """Open what a bootstrap, `profile`, `sample`, `compare` or `fit_many` saved, finished or not.
+
+    Args:
+        path: The HDF5 file.
+
+    Returns:
+        The result that the call itself gives.
+
+    Example:
+        >>> bootstrap.save("saved.h5")
+        >>> fd.load_results("saved.h5").replicates == bootstrap.replicates
+        True
+    """
     return load_run(path, Fit)
 
 
@@ -74,9 +104,19 @@ def _origin(path: Path) -> tuple[Any, Any, float]:
 
 
 def merge(shards: Iterable[Path], out: Path) -> Results | None:
-    """Join the files of a job array into `out`, which may already hold some of them.
+    """Join the files of a job array.
 
-    Returns what `load_results` would, or None for a kind of run whose own command must read the file.
+    Args:
+        shards: The files that were written with `shard`.
+        out: The merged file, which may already hold some of them.
+
+    Returns:
+        What `load_results` would; or None for a kind of run whose own command must read the file.
+
+    Example:
+        >>> part = fit.bootstrap(2, shard="1/2", out="part.h5", workers=1)
+        >>> fd.merge(["part.h5"], "whole.h5").replicates
+        1
     """
     paths = [shards] if isinstance(shards, str | os.PathLike) else list(shards)
     known = [*paths, out] if paths and hdf5.is_hdf5(out) else paths

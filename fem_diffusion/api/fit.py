@@ -31,11 +31,30 @@ class Running(TypedDict, total=False):
 
 
 class Fit(Fitted):
-    """The result of `Study.fit`. Printing it gives a table."""
+    """A fitted model, from `Study.fit`. Printing it gives its table of estimates.
+
+    D is in m² a unit of time and mu is a unit of time; `time_unit` names the unit.
+
+    Example:
+        >>> fit.converged, fit.time_unit
+        (True, 'day')
+    """
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Open a saved fit. It needs none of the files that it was made from."""
+        """Open a saved fit. It needs none of the files that it was made from.
+
+        Args:
+            path: A saved fit, or the file of a bootstrap, a profile or a posterior.
+
+        Returns:
+            The `Fit`.
+
+        Example:
+            >>> fit.save("fit.h5")
+            >>> fd.Fit.load("fit.h5").loglik == fit.loglik
+            True
+        """
         return cls._of(load_fit(path))
 
     @property
@@ -46,13 +65,43 @@ class Fit(Fitted):
         return Study._of(self._result.data)
 
     def bootstrap(self, replicates: int = 1000, *, seed: int = 0, **running: Unpack[Running]) -> Bootstrap:
-        """Percentile intervals from refitting to animals drawn with replacement, as in the paper."""
+        """Percentile intervals from refitting to animals drawn with replacement, as in the paper.
+
+        Args:
+            replicates: How many refits to make.
+            seed: The seed of the random numbers. The same seed gives the same result.
+            workers: How many local processes to use; by default one a core, if that pays.
+            scheduler: A Dask client, or a Dask scheduler's address, to run on instead.
+            shard: "I/N" runs only part I of N, for a job array. `fd.merge` joins the parts.
+            out: An HDF5 file that results go to as they finish. The same call again resumes or extends it.
+
+        Returns:
+            A `Bootstrap`.
+
+        Example:
+            >>> len(fit.bootstrap(2, workers=1).draws)
+            2
+        """
         found = Bootstrap._make(Source.of(self._result), replicates, seed, BatchOptions(**running), Fit)
         warn(found._own_warnings())
         return found
 
     def profile(self, parameters: str | Sequence[str] | None = None, **running: Unpack[Running]) -> Profile:
-        """Profile-likelihood intervals for every quantity, or for those named, such as `["D", "D*k"]`."""
+        """Profile-likelihood intervals, which suit parameters that the data say little about.
+
+        Args:
+            parameters: The quantities to profile, such as `["D", "D*k"]`; by default all.
+            workers: How many local processes to use; by default one a core, if that pays.
+            scheduler: A Dask client, or a Dask scheduler's address, to run on instead.
+            shard: "I/N" runs only part I of N, for a job array. `fd.merge` joins the parts.
+            out: An HDF5 file that results go to as they finish. The same call again resumes or extends it.
+
+        Returns:
+            A `Profile`.
+
+        Example:
+            >>> limits = fit.profile("p", workers=1).estimates
+        """
         found = Profile._make(Source.of(self._result), parameters, BatchOptions(**running), Fit)
         warn(found._own_warnings())
         return found
@@ -67,7 +116,26 @@ class Fit(Fitted):
         priors: Mapping[str, Mapping[str, float]] | None = None,
         **running: Unpack[Running],
     ) -> Posterior:
-        """The posterior by NUTS: `draws` a chain, after `tune` to adapt. `priors` is like the study file's table."""
+        """Sample the posterior by NUTS.
+
+        Args:
+            seed: The seed of the random numbers. The same seed gives the same result.
+            chains: How many chains to run, at least 2.
+            draws: How many draws to keep from each chain.
+            tune: How many draws each chain first spends on adapting.
+            priors: Changes to the priors, as in the study file's table, such as `{"mu": {"median": 0.1, "sd": 1}}`.
+            workers: How many local processes to use; by default one a core, if that pays.
+            scheduler: A Dask client, or a Dask scheduler's address, to run on instead.
+            shard: "I/N" runs only part I of N, for a job array. `fd.merge` joins the parts.
+            out: An HDF5 file that results go to as they finish. The same call again resumes or extends it.
+
+        Returns:
+            A `Posterior`.
+
+        Example:
+            >>> len(fit.sample(chains=2, draws=10, tune=10, workers=1).draws)  # real work needs the defaults
+            20
+        """
         source = Source.of(self._result)
         found = Posterior._make(
             source, priors, BatchOptions(**running), Fit, chains=chains, draws=draws, tune=tune, seed=seed
@@ -85,7 +153,23 @@ class Fit(Fitted):
         shard: str | None = None,
         out: str | os.PathLike[str] | None = None,
     ) -> ParametricBootstrap:
-        """Simulate studies from the fit, and fit and check each. With `out`, a second run resumes the first."""
+        """Simulate studies from the fit, and fit and check each.
+
+        Args:
+            replicates: How many refits to make.
+            seed: The seed of the random numbers. The same seed gives the same result.
+            workers: How many local processes to use; by default one a core, if that pays.
+            scheduler: A Dask client, or a Dask scheduler's address, to run on instead.
+            shard: "I/N" runs only part I of N, for a job array. `fd.merge` joins the parts.
+            out: An HDF5 file that results go to as they finish. The same call again resumes or extends it.
+
+        Returns:
+            A `ParametricBootstrap`.
+
+        Example:
+            >>> fit.parametric_bootstrap(1, workers=1).replicates
+            1
+        """
         options = BatchOptions(workers=workers, scheduler=scheduler, shard=shard, out=out)
         found = ParametricBootstrap._make(self, replicates, seed, options)
         warn(found.warnings)
@@ -99,12 +183,38 @@ class Fit(Fitted):
         activity: float = 1.0,
         max_draws: int = MAX_DRAWS,
     ) -> Prediction:
-        """As `Study.predict`, at the estimates. This fit's bootstrap or posterior as `draws` adds intervals."""
+        """What the fitted model says of one animal on the study's map.
+
+        Args:
+            draws: This fit's bootstrap of either kind or its posterior, or the file of one. It adds intervals.
+            where: The covariates of the animal and the day, such as `{"sex": "female"}`, for a fit that has any.
+            activity: The share of time that is fit for movement, above 0 and at most 1.
+            max_draws: The most draws to use for the intervals.
+
+        Returns:
+            A `Prediction`, whose methods answer the questions.
+
+        Example:
+            >>> "natal_lower" in fit.predict(draws=bootstrap).occupancy(5).table
+            True
+        """
         fit, drawn = self._result, draws_of(self._result, draws)
         return Prediction._of(fit.data, fit, fit.mesh, drawn, where=where, activity=activity, max_draws=max_draws)
 
     def goodness_of_fit(self, *, simulations: int = SIMULATIONS, seed: int = 0) -> GoodnessOfFit:
-        """Observed against expected recaptures, with envelopes and a p-value that allows for the estimation."""
+        """Observed against expected recaptures, with envelopes and a p-value that allows for the estimation.
+
+        Args:
+            simulations: How many studies to simulate for the envelopes and the p-value.
+            seed: The seed of the random numbers. The same seed gives the same result.
+
+        Returns:
+            A `GoodnessOfFit`.
+
+        Example:
+            >>> 0 < fit.goodness_of_fit(simulations=99).p_value <= 1
+            True
+        """
         found = experiments.goodness_of_fit(Evaluator(self._result.data), self._result, simulations, seed)
         warn(found.warnings)
         return found
@@ -122,11 +232,25 @@ class Fit(Fitted):
         seed: int = 0,
         overwrite: bool = False,
     ) -> dict[str, Any]:
-        """Write the fit up as one HTML page that works offline. Gives the page's `warnings`, among other things.
+        """Write the fit up as one HTML page that works offline.
 
-        `draws`, this fit's bootstrap or posterior or its file, gives the intervals. `compare` fits the study's other
-        models. The predictions are over `days`, by default the study's length, for an animal with the covariates
-        `where`, by default the usual ones. The map is of a `release` in a site, by default that with most marked.
+        Args:
+            out: The page, ending in .html.
+            draws: This fit's bootstrap or posterior, or its file. It gives the intervals.
+            compare: Whether to fit the study's other models too.
+            release: The site whose release is mapped; by default that with most animals marked.
+            days: The time to predict over, in the study's unit; by default the study's length.
+            where: The covariates of the animal that is predicted for; by default the usual ones.
+            title: The page's heading.
+            seed: The seed of the random numbers. The same seed gives the same result.
+            overwrite: Whether to replace a file that is not an earlier output of the same kind.
+
+        Returns:
+            The page's `out`, `model`, `p_value` of goodness of fit, `warnings` and `notes`.
+
+        Example:
+            >>> fit.report("report.html", compare=False, days=1)["out"]
+            'report.html'
         """
         from fem_diffusion.report.gather import write_report
 

@@ -44,13 +44,32 @@ Value = float | dict[str, float] | None
 
 
 class Study:
-    """A mark-recapture study. `Study.load` reads one from a study file.
+    """A mark-recapture study. `Study.load` reads one from a study file; this builds one in memory.
 
-    To build one in memory, give the study file's keys: `habitats` and `sites` as dicts of shapely geometries or as
-    tables with a geometry column, and `captures`, `searches`, `activity`, `traps`, `releases` and `encounters` as
-    pandas tables. Any may be a file's path. `position_error` is in metres, and `time_unit` names the unit of times that
-    are plain numbers.
-    `landscape` and `data` hold the other keys of those two tables, such as `landscape={"boundary": "absorbing"}`.
+    The arguments are the study file's keys. Each map or table may also be a file's path.
+
+    Args:
+        habitats: Shapely outlines in metres, by habitat; or a table with a geometry column.
+        sites: The same for the sites.
+        captures: A pandas table of `individual, time, site`, and any covariates of the animal.
+        searches: A table of `time, site` and optional `effort`; or "all".
+        activity: A table of `time, activity`: the share of each day that is fit for movement.
+        traps: A table of `site, start, end` and optional `effort`, for traps that stay open.
+        releases: A table of `batch, time, count`, and `site` or `x, y`, for marks that a batch shares.
+        encounters: A table of `time, site, count`, of animals caught and not marked.
+        position_error: The standard deviation of the captures' `x, y` in metres, if they are exact positions.
+        time_unit: The name of one unit of time, such as "night", where the times are plain numbers.
+        models: By name, the rule for each parameter, such as `{"A": {"k": "~ habitat"}}`.
+        landscape: The other keys of `[landscape]`, such as `{"boundary": "absorbing"}`.
+        data: The other keys of `[data]`.
+        mesh: The keys of `[mesh]`; see `with_mesh`.
+        priors: The keys of `[priors]`.
+
+    Example:
+        >>> from shapely import box
+        >>> plot = fd.Study(habitats={"meadow": box(0, 0, 500, 500)}, sites={"A": box(200, 200, 300, 300)})
+        >>> list(plot.sites)
+        ['A']
     """
 
     def __init__(
@@ -103,7 +122,19 @@ class Study:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read a study file and all that it names."""
+        """Read a study file and all that it names.
+
+        Args:
+            path: The study file.
+
+        Returns:
+            The `Study`. Bad input raises `InputError`, with every problem that was found.
+
+        Example:
+            >>> _ = study.simulate(fit, out="simulated")
+            >>> list(fd.Study.load("simulated/study.toml").sites)
+            ['A', 'B', 'C']
+        """
         refuse_empty(path)
         data = load_study(path)
         check_models(data, check_model)
@@ -111,11 +142,37 @@ class Study:
 
     @classmethod
     def example(cls, name: str = "meadows") -> Self:
-        """A bundled, simulated study: `meadows`, `beetles` or `network`."""
+        """A bundled, simulated study.
+
+        Args:
+            name: "meadows", "beetles" or "network".
+
+        Returns:
+            The `Study`.
+
+        Example:
+            >>> len(fd.Study.example("meadows").sites)
+            14
+        """
         return cls.load(examples.folder(name) / "study.toml")
 
     def with_mesh(self, **settings: object) -> Self:
-        """The same study with other keys in its `[mesh]` table, such as `tolerance=0.02` or `file="mesh.h5"`."""
+        """The same study with other keys in its `[mesh]` table.
+
+        Args:
+            tolerance: The numerical error allowed in a log-likelihood.
+            order: 1 for linear elements, 2 for quadratic.
+            max_edge: The longest side of a triangle, in metres.
+            refine: Whether to refine the mesh until the tolerance holds.
+            max_triangles: The most triangles to refine to.
+            file: A saved mesh or fit, whose mesh is used.
+
+        Returns:
+            A new `Study`. This one is unchanged.
+
+        Example:
+            >>> finer = study.with_mesh(tolerance=0.02)
+        """
         problems: list[str] = []
         given = read_numerics(
             Keys({"mesh": settings}, None, path="", source=self._data.source, problems=problems), Path(".")
@@ -128,7 +185,16 @@ class Study:
         )
 
     def save_mesh(self, path: str | os.PathLike[str], at: object = None, *, overwrite: bool = False) -> None:
-        """Save the starting mesh or, given values or a fit, the mesh refined for them."""
+        """Save the starting mesh or, given values or a fit, the mesh refined for them.
+
+        Args:
+            path: The HDF5 file to write.
+            at: The parameters: a dict of D, mu, k and p, a fit, or the path of either.
+            overwrite: Whether to replace a file that is not an earlier output of the same kind.
+
+        Example:
+            >>> study.save_mesh("mesh.h5")
+        """
         check_output(path, "mesh", overwrite=overwrite)
         given = None if at is None else resolve_given(at, self._data.landscape)
         save_mesh(path, self._mesh if given is None else self._evaluator.solve(given)[-1].solver.space.mesh)
@@ -173,11 +239,31 @@ class Study:
         return self._data.records.unit
 
     def check(self) -> dict[str, Any]:
-        """Check the models against the data, mesh the map, and summarise it all."""
+        """Check the models against the data, mesh the map, and summarise it all.
+
+        Returns:
+            What `check --json` prints: counts such as `individuals`, `captures` and `triangles`, the `habitats`' areas
+            in m², and `notes`.
+
+        Example:
+            >>> study.check()["sites"]
+            3
+        """
         return summarise(self._evaluator)
 
     def plot(self, ax: Any = None, *, mesh: bool = False) -> Any:
-        """Draw the habitats, sites and moves, and the starting mesh if asked, with Matplotlib."""
+        """Draw the habitats, the sites and the moves between them.
+
+        Args:
+            ax: Matplotlib axes to draw in; by default a new figure.
+            mesh: Whether to draw the starting mesh too.
+
+        Returns:
+            The Matplotlib figure.
+
+        Example:
+            >>> figure = study.plot()
+        """
         from fem_diffusion.report.overview import plot_overview
 
         return plot_overview(self._data, self._mesh if mesh else None, ax)
@@ -195,11 +281,28 @@ class Study:
         workers: int | None = None,
         scheduler: Any = None,
     ) -> Fit:
-        """Fit a model by maximum likelihood: the named one, by default the study's first.
+        """Fit a model by maximum likelihood.
 
-        Rules for D, mu, k or p replace those of the named model; with no name, the rest are "~ 1". With several
-        `starts`, all but the first are random, from `seed`; they are shared among local `workers`, or run on the Dask
-        `scheduler`.
+        Rules given here replace those of the named model. With rules and no name, the rest are "~ 1".
+
+        Args:
+            model: The name of one of the study's models; by default its first.
+            D: The rule for diffusion, in m² a unit of time: a formula such as "~ habitat", or a number or dict that
+                fixes it.
+            mu: The same for mortality, a unit of time.
+            k: The same for the preference for each habitat.
+            p: The same for the chance of capture in one search.
+            starts: How many starting points to try. All but the first are random.
+            seed: The seed of the random numbers. The same seed gives the same result.
+            workers: How many local processes to use; by default one a core, if that pays.
+            scheduler: A Dask client, or a Dask scheduler's address, to run on instead.
+
+        Returns:
+            The `Fit`. Each reason not to trust it is also issued as a `ResultWarning`.
+
+        Example:
+            >>> study.fit(D=8000, k=0.15).converged
+            True
         """
         given: dict[str, Any] = {
             name: rule for name, rule in {"D": D, "mu": mu, "k": k, "p": p}.items() if rule is not None
@@ -217,10 +320,22 @@ class Study:
     def loglik(
         self, at: object = None, *, D: Value = None, mu: Value = None, k: Value = None, p: Value = None
     ) -> float:
-        """The log-likelihood from the full solver, within the mesh tolerance or else with a `ResultWarning`.
+        """The log-likelihood at given values.
 
-        D (m² a day), mu (a day) and k are numbers or maps from habitat, and p is a number or a map from site. Or `at`
-        is a dict of those, a fit, or the path of either. A call near earlier values reuses their mesh and its check.
+        Args:
+            at: The parameters: a dict of D, mu, k and p, a fit, or the path of either.
+            D: Diffusion, in m² a unit of time: a number, or a dict by habitat. Give this and the next ones, or else
+                `at`.
+            mu: Mortality, a unit of time, likewise.
+            k: The preference for each habitat, relative to the reference habitat, likewise.
+            p: The chance of capture in one search: a number, or a dict by site.
+
+        Returns:
+            The log-likelihood, within the mesh's tolerance or else with a `ResultWarning`.
+
+        Example:
+            >>> study.loglik(D=8000, mu=0.12, k=0.15, p=0.45) < 0
+            True
         """
         given = resolve_given(at, self._data.landscape, D=D, mu=mu, k=k, p=p)
         loglik, found = self._evaluator.loglik(given)
@@ -230,7 +345,22 @@ class Study:
     def evaluate(
         self, at: object = None, *, D: Value = None, mu: Value = None, k: Value = None, p: Value = None
     ) -> dict[str, Any]:
-        """As `loglik`, with all that the command prints: `loglik, segments, accuracy, warnings, notes`."""
+        """The log-likelihood at given values, with its parts and its numerical error.
+
+        Args:
+            at: The parameters: a dict of D, mu, k and p, a fit, or the path of either.
+            D: Diffusion, in m² a unit of time: a number, or a dict by habitat. Give this and the next ones, or else
+                `at`.
+            mu: Mortality, a unit of time, likewise.
+            k: The preference for each habitat, relative to the reference habitat, likewise.
+            p: The chance of capture in one search: a number, or a dict by site.
+
+        Returns:
+            What `loglik --json` prints: `loglik, segments, accuracy, warnings, notes`.
+
+        Example:
+            >>> segments = study.evaluate(fit)["segments"]
+        """
         given = resolve_given(at, self._data.landscape, D=D, mu=mu, k=k, p=p)
         found = self._evaluator.evaluate(given)
         warn(found["warnings"])
@@ -250,8 +380,25 @@ class Study:
     ) -> History:
         """One animal's whereabouts before and after each search, by Eq. 4–5.
 
-        `release` is a site, a point (x, y) or a polygon in the landscape's metres, and replaces the place of the first
-        release. Without an `individual`, an animal is released there at `time`, by default the start, and never seen.
+        Args:
+            individual: An animal's id. Without one, an animal is released at `release` and never seen again.
+            at: The parameters: a dict of D, mu, k and p, a fit, or the path of either.
+            release: A site, a point (x, y) or a polygon in the landscape's metres. It replaces the place of the first
+                release.
+            time: When an animal with no id is released, as the tables give times; by default the start.
+            D: Diffusion, in m² a unit of time: a number, or a dict by habitat. Give this and the next ones, or else
+                `at`.
+            mu: Mortality, a unit of time, likewise.
+            k: The preference for each habitat, relative to the reference habitat, likewise.
+            p: The chance of capture in one search: a number, or a dict by site.
+
+        Returns:
+            A `History`, with a visit for each search.
+
+        Example:
+            >>> history = study.follow(at=fit, release="A")
+            >>> history.visits[0].seen
+            False
         """
         given = resolve_given(at, self._data.landscape, D=D, mu=mu, k=k, p=p)
         history, found = self._evaluator.follow(given, individual, release, time)
@@ -261,7 +408,26 @@ class Study:
     def bootstrap(
         self, model: str | None = None, *, replicates: int = 1000, seed: int = 0, **running: Unpack[Running]
     ) -> Bootstrap:
-        """`Fit.bootstrap` for a model, by default the first. It is fitted unless `out` already holds its fit."""
+        """Percentile intervals from refitting to animals drawn with replacement, as in the paper.
+
+        The model is fitted first, unless `out` already holds its fit.
+
+        Args:
+            model: The name of one of the study's models; by default its first.
+            replicates: How many refits to make.
+            seed: The seed of the random numbers. The same seed gives the same result.
+            workers: How many local processes to use; by default one a core, if that pays.
+            scheduler: A Dask client, or a Dask scheduler's address, to run on instead.
+            shard: "I/N" runs only part I of N, for a job array. `fd.merge` joins the parts.
+            out: An HDF5 file that results go to as they finish. The same call again resumes or extends it.
+
+        Returns:
+            A `Bootstrap`.
+
+        Example:
+            >>> study.bootstrap(replicates=2, workers=1).replicates
+            2
+        """
         found = Bootstrap._make(self._evaluator.source(model), replicates, seed, BatchOptions(**running), Fit)
         warn(found.warnings)
         return found
@@ -269,7 +435,24 @@ class Study:
     def profile(
         self, model: str | None = None, *, parameters: str | Sequence[str] | None = None, **running: Unpack[Running]
     ) -> Profile:
-        """`Fit.profile`, likewise."""
+        """Profile-likelihood intervals, which suit parameters that the data say little about.
+
+        The model is fitted first, unless `out` already holds its fit.
+
+        Args:
+            model: The name of one of the study's models; by default its first.
+            parameters: The quantities to profile, such as `["D", "D*k"]`; by default all.
+            workers: How many local processes to use; by default one a core, if that pays.
+            scheduler: A Dask client, or a Dask scheduler's address, to run on instead.
+            shard: "I/N" runs only part I of N, for a job array. `fd.merge` joins the parts.
+            out: An HDF5 file that results go to as they finish. The same call again resumes or extends it.
+
+        Returns:
+            A `Profile`.
+
+        Example:
+            >>> limits = study.profile(parameters="p", workers=1).estimates
+        """
         found = Profile._make(self._evaluator.source(model), parameters, BatchOptions(**running), Fit)
         warn(found.warnings)
         return found
@@ -285,7 +468,29 @@ class Study:
         priors: Mapping[str, Mapping[str, float]] | None = None,
         **running: Unpack[Running],
     ) -> Posterior:
-        """`Fit.sample`, likewise."""
+        """Sample the posterior by NUTS.
+
+        The model is fitted first, unless `out` already holds its fit.
+
+        Args:
+            model: The name of one of the study's models; by default its first.
+            seed: The seed of the random numbers. The same seed gives the same result.
+            chains: How many chains to run, at least 2.
+            draws: How many draws to keep from each chain.
+            tune: How many draws each chain first spends on adapting.
+            priors: Changes to the priors, as in the study file's table, such as `{"mu": {"median": 0.1, "sd": 1}}`.
+            workers: How many local processes to use; by default one a core, if that pays.
+            scheduler: A Dask client, or a Dask scheduler's address, to run on instead.
+            shard: "I/N" runs only part I of N, for a job array. `fd.merge` joins the parts.
+            out: An HDF5 file that results go to as they finish. The same call again resumes or extends it.
+
+        Returns:
+            A `Posterior`.
+
+        Example:
+            >>> study.sample(chains=2, draws=10, tune=10, workers=1).chains  # real work needs the defaults
+            2
+        """
         source = self._evaluator.source(model)
         found = Posterior._make(
             source, priors, BatchOptions(**running), Fit, chains=chains, draws=draws, tune=tune, seed=seed
@@ -296,7 +501,24 @@ class Study:
     def compare(
         self, models: Sequence[str] | None = None, *, starts: int = 1, seed: int = 0, **running: Unpack[Running]
     ) -> Comparison:
-        """Fit every model, or those named: an AIC table with weights, and likelihood-ratio tests for nested pairs."""
+        """Fit several models, rank them by AIC, and test each nested pair.
+
+        Args:
+            models: The names of the models; by default all of the study's.
+            starts: How many starting points to try. All but the first are random.
+            seed: The seed of the random numbers. The same seed gives the same result.
+            workers: How many local processes to use; by default one a core, if that pays.
+            scheduler: A Dask client, or a Dask scheduler's address, to run on instead.
+            shard: "I/N" runs only part I of N, for a job array. `fd.merge` joins the parts.
+            out: An HDF5 file that results go to as they finish. The same call again resumes or extends it.
+
+        Returns:
+            A `Comparison`.
+
+        Example:
+            >>> study.compare(["edge"], workers=1).models[0]["weight"]
+            1.0
+        """
         options = BatchOptions(**running)
         names = [self._evaluator.source(name).design.name for name in names_of(models) or self._data.models]
         entries = [Entry(name, self._data, name, self._mesh) for name in names]
@@ -317,9 +539,22 @@ class Study:
     ) -> Prediction:
         """What the model says of one animal on this study's map. No captures are needed.
 
-        D (m² a day), mu (a day) and k are numbers or maps from habitat. Or `at` is a dict of those, a fit, a bootstrap
-        or a posterior, or the path of any; the last two give intervals, from at most `max_draws` of their draws.
-        `where` chooses a fit's covariates, such as `{"sex": "female"}`. `activity` is the share of time fit for moving.
+        Args:
+            at: The parameters: a dict of D, mu and k, a fit, a result with draws, or the path of any. Draws, from a
+                bootstrap or a posterior, give intervals.
+            D: Diffusion, in m² a unit of time: a number, or a dict by habitat. Give this and the next ones, or else
+                `at`.
+            mu: Mortality, a unit of time, likewise.
+            k: The preference for each habitat, relative to the reference habitat, likewise.
+            where: The covariates of the animal and the day, such as `{"sex": "female"}`, for a fit that has any.
+            activity: The share of time that is fit for movement, above 0 and at most 1.
+            max_draws: The most draws to use for the intervals.
+
+        Returns:
+            A `Prediction`, whose methods answer the questions.
+
+        Example:
+            >>> table = study.predict(D=8000, mu=0.12, k=0.15).occupancy(5).table
         """
         drawn = drawn_from(at)
         given = resolve_given(drawn or at, self._data.landscape, need_p=False, D=D, mu=mu, k=k)
@@ -342,8 +577,25 @@ class Study:
     ) -> "Study":
         """A study with the same map, models, first captures and searches, and with simulated recaptures.
 
-        `design` changes the field work, as a candidate of `Study.design` does. The `method` is "elements", or "walk":
-        a random walk on cells of `cell` metres, with a `home_range` in metres if given. `out` is a folder to write.
+        Args:
+            at: The parameters: a dict of D, mu, k and p, a fit, or the path of either.
+            seed: The seed of the random numbers. The same seed gives the same result.
+            design: Changes to the field work, as in a candidate of `Study.design`, such as `{"animals": 500}`.
+            method: "elements", or "walk" for a random walk on square cells.
+            cell: The random walk's step in metres; by default a 16th of a site.
+            home_range: Gives the walk a home range with this standard deviation, in metres.
+            out: A folder to write the study to.
+            D: Diffusion, in m² a unit of time: a number, or a dict by habitat. Give this and the next ones, or else
+                `at`.
+            mu: Mortality, a unit of time, likewise.
+            k: The preference for each habitat, relative to the reference habitat, likewise.
+            p: The chance of capture in one search: a number, or a dict by site.
+
+        Returns:
+            The simulated `Study`.
+
+        Example:
+            >>> simulated = study.simulate(D=8000, mu=0.12, k=0.15, p=0.45, seed=1)
         """
         given = resolve_given(at, self._data.landscape, D=D, mu=mu, k=k, p=p)
         if out is not None:
@@ -372,10 +624,28 @@ class Study:
         mu: Value = None,
         k: Value = None,
     ) -> pd.DataFrame:
-        """Random walks at full activity from a site or a point (x, y), with a position every `step` days.
+        """Simulate the paths of single animals, as random walks at full activity.
 
-        The rows are `individual, time, x, y, habitat, site, fate`, in the sites' coordinate system. `where` chooses
-        among a fit's covariates of the individual and the day. `cell` and `home_range` are as in `simulate`.
+        Args:
+            at: The parameters: a dict of D, mu and k, a fit, or the path of either.
+            release: A site, or a point (x, y) in the sites' coordinate system.
+            days: For how long, in the study's unit of time.
+            animals: How many.
+            step: The time between positions.
+            seed: The seed of the random numbers. The same seed gives the same result.
+            cell: The random walk's step in metres; by default a 16th of a site.
+            home_range: Gives the walk a home range with this standard deviation, in metres.
+            where: The covariates of the animal and the day, such as `{"sex": "female"}`, for a fit that has any.
+            D: Diffusion, in m² a unit of time: a number, or a dict by habitat. Give this and the next ones, or else
+                `at`.
+            mu: Mortality, a unit of time, likewise.
+            k: The preference for each habitat, relative to the reference habitat, likewise.
+
+        Returns:
+            A table of `individual, time, x, y, habitat, site, fate`, in the sites' coordinate system.
+
+        Example:
+            >>> paths = study.tracks(fit, release="A", days=1, animals=2, cell=20)
         """
         given = resolve_given(at, self._data.landscape, need_p=False, D=D, mu=mu, k=k)
         table, found = experiments.tracks(
@@ -404,7 +674,24 @@ class Study:
         k: Value = None,
         p: Value = None,
     ) -> GoodnessOfFit:
-        """Check the records against given values, or a fit. One from another study is a test of its predictions."""
+        """Check the records against given values, or a fit. One from another study is a test of its predictions.
+
+        Args:
+            at: The parameters: a dict of D, mu, k and p, a fit, or the path of either.
+            simulations: How many studies to simulate for the envelopes and the p-value.
+            seed: The seed of the random numbers. The same seed gives the same result.
+            D: Diffusion, in m² a unit of time: a number, or a dict by habitat. Give this and the next ones, or else
+                `at`.
+            mu: Mortality, a unit of time, likewise.
+            k: The preference for each habitat, relative to the reference habitat, likewise.
+            p: The chance of capture in one search: a number, or a dict by site.
+
+        Returns:
+            A `GoodnessOfFit`.
+
+        Example:
+            >>> checked = study.goodness_of_fit(D=8000, mu=0.12, k=0.15, p=0.45, simulations=99)
+        """
         given = resolve_given(at, self._data.landscape, D=D, mu=mu, k=k, p=p)
         found = experiments.goodness_of_fit(self._evaluator, given, simulations, seed)
         warn(found.warnings)
@@ -423,8 +710,22 @@ class Study:
     ) -> Designs:
         """The precision to expect of this study's design, and of each candidate, if the given values are the truth.
 
-        `candidates` maps names to changes (`animals, sites, days, searches, effort, releases`), or is a TOML file of
-        them. The `model` to be fitted is by default that of the fit `at`, or else the study's first.
+        Args:
+            at: The parameters: a dict of D, mu, k and p, a fit, or the path of either.
+            candidates: By name, changes to the field work (`animals, sites, days, searches, effort, releases`); or a
+                TOML file of them.
+            model: The model that would be fitted; by default that of the fit `at`, or else the study's first.
+            D: Diffusion, in m² a unit of time: a number, or a dict by habitat. Give this and the next ones, or else
+                `at`.
+            mu: Mortality, a unit of time, likewise.
+            k: The preference for each habitat, relative to the reference habitat, likewise.
+            p: The chance of capture in one search: a number, or a dict by site.
+
+        Returns:
+            `Designs`, with the standard errors to expect of each.
+
+        Example:
+            >>> planned = study.design(fit, candidates={"larger": {"animals": 240}})
         """
         given = resolve_given(at, self._data.landscape, D=D, mu=mu, k=k, p=p)
         found = experiments.designs(self._evaluator, given, candidates, model)

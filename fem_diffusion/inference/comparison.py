@@ -56,7 +56,12 @@ class _Fits(Result):
 
 
 class Comparison(_Fits):
-    """The models of one study, ranked by AIC. Printing it gives the tables."""
+    """The models of one study, ranked by AIC. Printing it gives the tables.
+
+    Example:
+        >>> comparison.tests[0]["df"]
+        1
+    """
 
     _NOUN = "Model"
     _KEYS = ("tests", "failures")
@@ -76,6 +81,15 @@ class Comparison(_Fits):
         return super().warnings + self._doubts
 
     def to_frame(self) -> pd.DataFrame:
+        """The ranking for pandas.
+
+        Returns:
+            A table of `models`.
+
+        Example:
+            >>> sorted(comparison.to_frame()["model"])
+            ['edge', 'sexes']
+        """
         return pd.DataFrame(self.models)
 
     def _extra(self) -> dict[str, Any]:
@@ -104,7 +118,12 @@ class Comparison(_Fits):
 
 
 class StudyFits(_Fits):
-    """One fit for each of several studies."""
+    """One fit for each of several studies.
+
+    Example:
+        >>> many.fits["north"].converged
+        True
+    """
 
     _NOUN = "Study"
     _KEYS = ("failures",)
@@ -116,7 +135,14 @@ class StudyFits(_Fits):
         return [f"Study {label}: {note}" for label, fit in self.fits.items() for note in fit.notes]
 
     def to_frame(self) -> pd.DataFrame:
-        """Every estimate, with its `study`."""
+        """Every estimate, for pandas.
+
+        Returns:
+            A table of `study, parameter, where, estimate, lower, upper`.
+
+        Example:
+            >>> table = many.to_frame()
+        """
         return pd.DataFrame([{"study": name, **row} for name, fit in self.fits.items() for row in fit.estimates])
 
     def _extra(self) -> dict[str, Any]:

@@ -115,7 +115,18 @@ class Fitted(Result):
         return self._result.plan.segments.table(self._result.probability, self._result.design.groups)
 
     def values(self, where: Mapping[str, Any] | None = None) -> dict[str, dict[str, float]]:
-        """D, mu and k by habitat and p by site, for the covariates `where` of the animal, day and search."""
+        """The estimates as plain values, such as `Study.loglik` takes.
+
+        Args:
+            where: The covariates of the animal, day and search, such as `{"sex": "female"}`, for a fit that has any.
+
+        Returns:
+            D (m² a unit of time), mu (a unit of time) and k by habitat, and p by site.
+
+        Example:
+            >>> fit.values()["k"]["meadow"]
+            1.0
+        """
         values, landscape = self._result.design.values(self._result.theta, where), self._result.data.landscape
         maps = {}
         for name in PARAMETERS:

@@ -126,7 +126,12 @@ class Drawn(Intervals):
 
 
 class Bootstrap(Drawn):
-    """Percentile intervals from resampling the animals. The estimates are the fit's own."""
+    """Percentile intervals from resampling the animals. The estimates are the fit's own.
+
+    Example:
+        >>> bootstrap.failed, len(bootstrap.draws)
+        (0, 6)
+    """
 
     _KEYS = ("replicates", "failed", "failures", "accuracy")
     _FILE_KIND = "bootstrap"
@@ -170,7 +175,12 @@ class Bootstrap(Drawn):
 
 
 class Profile(Intervals):
-    """Profile-likelihood intervals, one-sided where the data bound only one side."""
+    """Profile-likelihood intervals, one-sided where the data bound only one side.
+
+    Example:
+        >>> list(profile.points)
+        ['quantity', 'value', 'loglik']
+    """
 
     _KEYS = ("failed", "accuracy")
     _FILE_KIND = "profile"
@@ -222,7 +232,12 @@ class Profile(Intervals):
 
 
 class Posterior(Drawn):
-    """Posterior medians and central intervals. Each row also has `rhat`, `ess` and `ess_tail`."""
+    """Posterior medians and central intervals. Each row also has `rhat`, `ess` and `ess_tail`.
+
+    Example:
+        >>> posterior.draws.index.names
+        FrozenList(['chain', 'draw'])
+    """
 
     _KEYS = ("chains", "divergences", "priors", "accuracy")
     _FILE_KIND = "posterior"
@@ -277,7 +292,14 @@ class Posterior(Drawn):
         return self._frame(self._thetas, index)
 
     def to_arviz(self) -> Any:
-        """The groups `posterior` and `sample_stats`, for ArviZ's plots and summaries. `D*k` is named `Dk`."""
+        """The draws for ArviZ's plots and summaries.
+
+        Returns:
+            ArviZ's groups `posterior` and `sample_stats`. `D*k` is named `Dk`.
+
+        Example:
+            >>> groups = posterior.to_arviz()
+        """
         arviz, (values, labels) = optional("arviz"), chains.variables(self._result.design, self._chains)
         groups = {"posterior": values, "sample_stats": {name: self._outcomes.stack(name) for name in chains.STATS}}
         axes = {

@@ -22,6 +22,10 @@ class Whereabouts:
 
     On each piece of the map the density is `_scale` times the field `_w`, plus the constant `_level`. A release at
     points is held as their `_masses` until the animal first moves. So searches and days of rest are applied exactly.
+
+    Example:
+        >>> 0 < history.visits[-1].after.alive < 1
+        True
     """
 
     _space: Space
@@ -50,9 +54,17 @@ class Whereabouts:
         return dict(zip(self._space.landscape.sites, chances.tolist(), strict=True))
 
     def density(self, x: ArrayLike, y: ArrayLike) -> np.ndarray:
-        """The probability per m² at points in the landscape's metric system; NaN off the map.
+        """Where the animal may be. One released at a point has no density until it has moved.
 
-        An animal released at a point has no density until it has moved.
+        Args:
+            x: The points' eastings, in the landscape's metres.
+            y: Their northings.
+
+        Returns:
+            The probability per m² at each point; NaN off the map.
+
+        Example:
+            >>> here = history.visits[-1].after.density(250, 250)
         """
         x, y = np.broadcast_arrays(np.asarray(x, float), np.asarray(y, float))
         probe, piece = self._space.probe(np.column_stack([x.ravel(), y.ravel()]))
@@ -93,7 +105,12 @@ def not_seen(state: Whereabouts, site: int, p: float) -> tuple[Whereabouts, floa
 
 @dataclass(frozen=True, eq=False)
 class Visit:
-    """One search, as it bears on one animal."""
+    """One search, as it bears on one animal.
+
+    Example:
+        >>> history.visits[0].seen
+        False
+    """
 
     time: str | float
     site: str
@@ -106,12 +123,18 @@ class Visit:
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """An animal's fate, search by search."""
+    """An animal's fate, search by search.
+
+    Example:
+        >>> history.loglik < 0
+        True
+    """
 
     visits: list[Visit] = field(repr=False)
 
     @property
     def loglik(self) -> float:
+        """The log of the chance of all that was seen, given the release."""
         with np.errstate(divide="ignore"):
             return float(np.log(np.maximum([visit.probability for visit in self.visits], 0)).sum())
 

@@ -69,7 +69,21 @@ class _Circle(NamedTuple):
 
 
 def immigration(r: ArrayLike, s: ArrayLike, *, D: ArrayLike, mu: ArrayLike) -> Any:
-    """Eq. 6: the chance of reaching a patch of radius `r` before dying, from a distance `s` outside its edge."""
+    """Eq. 6: the chance of reaching a patch of radius `r` before dying, from a distance `s` outside its edge.
+
+    Args:
+        r: The patch's radius, in metres.
+        s: The distance from the patch's edge, in metres.
+        D: Diffusion in the matrix, in m² a day.
+        mu: Mortality in the matrix, a day.
+
+    Returns:
+        The probability.
+
+    Example:
+        >>> print(fd.closed_forms.immigration(50, 200, D=9e4, mu=0.1).round(3))
+        0.487
+    """
     r, s = _checked("r", r), _checked("s", s, zero=True)
     alpha = _alpha(r, D, mu)
     return np.where(np.equal(mu, 0), 1.0, k0e(alpha * (r + s)) / k0e(alpha * r) * np.exp(-alpha * s))[()]
@@ -85,7 +99,24 @@ def emigration(
     D_patch: ArrayLike | None = None,
     mu_patch: ArrayLike | None = None,
 ) -> Any:
-    """Eq. 7–9: the chance of getting a distance `s` from a patch of radius `r` before dying, from its edge."""
+    """Eq. 7–9: the chance of getting a distance `s` from a patch of radius `r` before dying, from its edge.
+
+    Args:
+        r: The patch's radius, in metres.
+        s: The distance from the patch's edge, in metres.
+        D: Diffusion in the matrix, in m² a day.
+        mu: Mortality in the matrix, a day.
+        k: The preference for the matrix, relative to the patch.
+        D_patch: Diffusion in the patch; by default `D`.
+        mu_patch: Mortality in the patch; by default `mu`.
+
+    Returns:
+        The probability.
+
+    Example:
+        >>> print(fd.closed_forms.emigration(50, 200, D=9e4, mu=0.1, k=0.01).round(3))
+        0.807
+    """
     circle = _Circle.of(_checked("r", r), _checked("s", s, zero=True), D, mu, k, D_patch, mu_patch)
     return np.minimum(circle.decay / (circle.x * (circle.beta1 + circle.contrast * circle.beta2)), 1.0)
 
@@ -103,6 +134,22 @@ def time_in_patch(
     """Eq. 10: the days spent in a patch of radius `r`, from its edge, before dying or getting a distance `s` away.
 
     Without `s` it is Eq. 11: the days in the patch over a whole life.
+
+    Args:
+        r: The patch's radius, in metres.
+        s: The distance from the patch's edge, in metres.
+        D: Diffusion in the matrix, in m² a day.
+        mu: Mortality in the matrix, a day.
+        k: The preference for the matrix, relative to the patch.
+        D_patch: Diffusion in the patch; by default `D`.
+        mu_patch: Mortality in the patch; by default `mu`.
+
+    Returns:
+        The expected time, in days.
+
+    Example:
+        >>> print(fd.closed_forms.time_in_patch(50, D=9e4, mu=0.1, k=0.01).round(3))
+        2.993
     """
     s = _checked("s", s, zero=True, infinite=True)
     circle = _Circle.of(_checked("r", r), s, D, mu, k, D_patch, mu_patch)
@@ -118,12 +165,36 @@ def _spread(D: ArrayLike, mu: ArrayLike) -> np.ndarray:
 
 
 def displacement_mean(*, D: ArrayLike, mu: ArrayLike) -> Any:
-    """Eq. 12: the mean distance in metres from release to death, on uniform ground."""
+    """Eq. 12: the mean distance in metres from release to death, on uniform ground.
+
+    Args:
+        D: Diffusion, in m² a day.
+        mu: Mortality, a day.
+
+    Returns:
+        The distance, in metres.
+
+    Example:
+        >>> print(fd.closed_forms.displacement_mean(D=9e4, mu=0.1).round(3))
+        1490.188
+    """
     return np.pi / 2 * np.sqrt(_spread(D, mu))
 
 
 def displacement_variance(*, D: ArrayLike, mu: ArrayLike) -> Any:
-    """Eq. 12: the variance of that distance, in m²."""
+    """Eq. 12: the variance of that distance, in m².
+
+    Args:
+        D: Diffusion, in m² a day.
+        mu: Mortality, a day.
+
+    Returns:
+        The variance, in m².
+
+    Example:
+        >>> print(fd.closed_forms.displacement_variance(D=9e4, mu=0.1).round(3))
+        1379339.01
+    """
     return _spread(D, mu) * (4 - np.pi**2 / 4)
 
 
@@ -138,10 +209,27 @@ def connectivity(
     D_patch: ArrayLike | None = None,
     mu_patch: ArrayLike | None = None,
 ) -> Any:
-    """Eq. 13: for each patch i, S_i = Σ P_I(r_j, d_ij) T(r_j, s) over the other patches, in days.
+    """Eq. 13: for each patch i, S_i = Σ P_I(r_j, d_ij) T(r_j, s) over the other patches.
 
-    `r` has each patch's radius, and `distances` is the square matrix of metres between their edges. The other arguments
-    broadcast against `r`. P_I takes the radius of the target j, as in the paper's text; its equation prints r_i.
+    The other arguments broadcast against `r`. P_I takes the radius of the target j, as in the paper's text; its
+    equation prints r_i.
+
+    Args:
+        r: Each patch's radius, in metres.
+        distances: The square matrix of metres between the patches' edges.
+        s: The distance from a patch's edge, in metres, at which an animal has left it.
+        D: Diffusion in the matrix, in m² a day.
+        mu: Mortality in the matrix, a day.
+        k: The preference for the matrix, relative to the patch.
+        D_patch: Diffusion in the patch; by default `D`.
+        mu_patch: Mortality in the patch; by default `mu`.
+
+    Returns:
+        S for each patch, in days.
+
+    Example:
+        >>> print(fd.closed_forms.connectivity([50, 80], [[0, 400], [400, 0]], 100, D=9e4, mu=0.1, k=0.01).round(3))
+        [0.787 0.418]
     """
     r, distances = _checked("r", r), _checked("distances", distances, zero=True)
     if r.ndim != 1 or distances.shape != (len(r), len(r)):
@@ -164,6 +252,25 @@ def time_in_other_patches(
     D_patch: ArrayLike | None = None,
     mu_patch: ArrayLike | None = None,
 ) -> Any:
-    """The paper's Λ = P_E S (Fig. 6B): roughly the days that an animal born in each patch spends in the others."""
+    """The paper's Λ = P_E S (Fig. 6B): roughly the days that an animal born in each patch spends in the others.
+
+    Args:
+        r: Each patch's radius, in metres.
+        distances: The square matrix of metres between the patches' edges.
+        s: The distance from a patch's edge, in metres, at which an animal has left it.
+        D: Diffusion in the matrix, in m² a day.
+        mu: Mortality in the matrix, a day.
+        k: The preference for the matrix, relative to the patch.
+        D_patch: Diffusion in the patch; by default `D`.
+        mu_patch: Mortality in the patch; by default `mu`.
+
+    Returns:
+        Λ for each patch, in days.
+
+    Example:
+        >>> apart = [[0, 400], [400, 0]]
+        >>> print(fd.closed_forms.time_in_other_patches([50, 80], apart, 100, D=9e4, mu=0.1, k=0.01).round(3))
+        [0.68  0.323]
+    """
     values: dict[str, Any] = {"D": D, "mu": mu, "k": k, "D_patch": D_patch, "mu_patch": mu_patch}
     return connectivity(r, distances, s, **values) * emigration(r, s, **values)

@@ -76,7 +76,12 @@ def _label(row: Mapping[str, Any]) -> str:
 
 
 class Designs(Result):
-    """The precision to expect of each design. Printing it gives a table."""
+    """The precision to expect of each design. Printing it gives a table.
+
+    Example:
+        >>> designs.model
+        'edge'
+    """
 
     _KEYS = ("model", "designs")
 
@@ -109,7 +114,14 @@ class Designs(Result):
         return Estimates((row | {"where": {"design": name} | row["where"]} for name, row in pairs), self.time_unit)
 
     def to_frame(self) -> pd.DataFrame:
-        """One row a design and parameter."""
+        """The designs' estimates, for pandas.
+
+        Returns:
+            A table with a row for each design and parameter. `se` is on the log scale, or the logit scale for p.
+
+        Example:
+            >>> errors = designs.to_frame()["se"]
+        """
         return pd.DataFrame([{"design": each["name"], **row} for each in self.designs for row in each["estimates"]])
 
     def _as_table(self) -> pd.DataFrame:

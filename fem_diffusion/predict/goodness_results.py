@@ -28,7 +28,12 @@ SIMULATIONS = 999
 
 
 class GoodnessOfFit(Result):
-    """Observed against expected recaptures. Printing it gives a summary, and `fd.plots.goodness_of_fit` the panels."""
+    """Observed against expected recaptures. Printing it gives a summary, and `fd.plots.goodness_of_fit` the panels.
+
+    Example:
+        >>> goodness.simulations
+        99
+    """
 
     _KEYS = ("p_value", "simulations", "panels", "least_likely")
 
@@ -46,7 +51,17 @@ class GoodnessOfFit(Result):
         self.warnings = [*found.warnings, *warnings]
 
     def to_frame(self, panel: str) -> pd.DataFrame:
-        """The cells of one panel: `site`, `day`, `search`, `distance`, `interval`, `spread`, `history` or `return`."""
+        """One panel, for pandas.
+
+        Args:
+            panel: "site", "day", "search", "distance", "interval", "spread", "history" or "return".
+
+        Returns:
+            A table of `label, observed, expected, lower, upper`, in numbers of recaptures.
+
+        Example:
+            >>> by_site = goodness.to_frame("site")
+        """
         cells = {each["name"]: each["cells"] for each in self.panels}
         if panel not in cells:
             raise InputError(f"There is no panel '{panel}'. {suggest(str(panel), cells)}")
@@ -82,7 +97,12 @@ class GoodnessOfFit(Result):
 
 
 class ParametricBootstrap(Drawn):
-    """Refits of studies simulated from a fit. Each row also has the replicates' `median`, which shows any bias."""
+    """Refits of studies simulated from a fit. Each row also has the replicates' `median`, which shows any bias.
+
+    Example:
+        >>> refits = fit.parametric_bootstrap(2, workers=1)
+        >>> with_intervals = fit.predict(draws=refits)
+    """
 
     _KEYS = ("replicates", "failed", "p_value")
     _FILE_KIND = "parametric bootstrap"

@@ -87,7 +87,12 @@ class _Predicted(Result):
 
 
 class PredictedTable(_Predicted):
-    """Predicted numbers. Printing it gives a table; `table` is the same as a pandas table."""
+    """Predicted numbers. Printing it gives a table; `table` is the same as a pandas table.
+
+    Example:
+        >>> list(prediction.occupancy(5).table)
+        ['site', 'natal', 'other', 'dispersing']
+    """
 
     def __init__(self, result: Table, notes: Sequence[str], activity: float) -> None:
         super().__init__(result, notes, activity)
@@ -104,16 +109,43 @@ class PredictedTable(_Predicted):
         return self._rows(self._table.quantities, list(self._table.keys))
 
     @property
+    def draws(self) -> pd.DataFrame | None:
+        """The table again for each `draw` of the parameters; None if there are none."""
+        table = self._table
+        each = [table.keys.assign(**dict(zip(table.quantities, draw.T, strict=True))) for draw in table.draws]
+        return pd.concat(each, keys=range(len(each)), names=["draw", "row"]) if each else None
+
+    @property
     def errors(self) -> pd.DataFrame:
         """The estimated numerical error of each number, in its own units."""
         return self._table.keys.assign(**dict(zip(self._table.quantities, self._table.error.T, strict=True)))
 
     def matrix(self, column: str | None = None) -> pd.DataFrame:
-        """One column of a site-to-site table, with a row for each release and a column for each target."""
+        """One column of a site-to-site table, as a matrix.
+
+        Args:
+            column: Its name; by default the table's last quantity.
+
+        Returns:
+            A table with a row for each release and a column for each target.
+
+        Example:
+            >>> prediction.transitions(2).matrix().shape
+            (3, 3)
+        """
         return self._table.matrix(column)
 
     def save(self, path: str | os.PathLike[str], *, matrix: bool = False, overwrite: bool = False) -> None:
-        """Write the table, or its `matrix`, as CSV."""
+        """Write the table.
+
+        Args:
+            path: The file, ending in .csv; or in .json for all of `to_dict`.
+            matrix: Whether to write a site-to-site table as a matrix.
+            overwrite: Whether to replace a file that is not an earlier output of the same kind.
+
+        Example:
+            >>> prediction.occupancy(5).save("occupancy.csv")
+        """
         if str(path).lower().endswith(".json") and not matrix:
             super().save(path, overwrite=overwrite)
             return
@@ -121,7 +153,17 @@ class PredictedTable(_Predicted):
         export.write_csv(path, table, overwrite=overwrite)
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw it with Matplotlib, and return the figure."""
+        """Draw the table.
+
+        Args:
+            ax: Matplotlib axes to draw in; by default a new figure.
+
+        Returns:
+            The Matplotlib figure.
+
+        Example:
+            >>> figure = prediction.occupancy(5).plot()
+        """
         from fem_diffusion.report.prediction_plots import plot_table
 
         return plot_table(self._table, ax)
@@ -154,7 +196,12 @@ class PredictedTable(_Predicted):
 
 
 class PredictedMap(_Predicted):
-    """Predicted amounts per m², in a layer for each time. With draws, it has 95% limits at each place."""
+    """Predicted amounts per m², in a layer for each time. With draws, it has 95% limits at each place.
+
+    Example:
+        >>> list(density.table)
+        ['site', 'time', 'habitat', 'total']
+    """
 
     def __init__(self, result: Map, notes: Sequence[str], activity: float) -> None:
         super().__init__(result, notes, activity)
@@ -176,8 +223,26 @@ class PredictedMap(_Predicted):
         """The same totals as rows of `parameter, where, estimate, lower, upper`."""
         return self._rows(["total"], ["site", "time", "habitat"])
 
+    @property
+    def draws(self) -> pd.DataFrame | None:
+        """The totals again for each `draw` of the parameters; None if there are none."""
+        keys = self.table[["site", "time", "habitat"]]
+        each = [keys.assign(total=draw.ravel()) for draw in self._map.draws]
+        return pd.concat(each, keys=range(len(each)), names=["draw", "row"]) if each else None
+
     def at(self, points: Any) -> pd.DataFrame:
-        """The layers at points (x, y) in the sites' coordinate system, one row a point. Off the map they are NaN."""
+        """Read the map at points.
+
+        Args:
+            points: (x, y) in the sites' coordinate system, or a list of such pairs.
+
+        Returns:
+            A table with a row for each point and a column for each layer, per m². Off the map it is NaN.
+
+        Example:
+            >>> density.at([(250, 250), (400, 250)]).shape
+            (2, 1)
+        """
         try:
             xy = np.array(points, dtype=float, ndmin=2)
             xy = xy.reshape(len(xy), 2)
@@ -194,8 +259,13 @@ class PredictedMap(_Predicted):
     def save(self, path: str | os.PathLike[str], *, cell: float | None = None, overwrite: bool = False) -> None:
         """Write the map in the sites' coordinate system.
 
-        A GeoTIFF (.tif) has the value at the centre of each cell of `cell` metres; by default there are about 1,000
-        along the longer side. A GeoPackage (.gpkg) has each triangle's mean.
+        Args:
+            path: A GeoTIFF (.tif) gets the value at each cell's centre, and a GeoPackage (.gpkg) each triangle's mean.
+            cell: A GeoTIFF's cell size in metres; by default about a thousandth of the longer side.
+            overwrite: Whether to replace a file that is not an earlier output of the same kind.
+
+        Example:
+            >>> density.save("density.gpkg")
         """
         result, landscape = self._map, self._map.landscape
         tags = {"title": result.title, "units": result.measure, "release": result.release.name}
@@ -227,7 +297,17 @@ class PredictedMap(_Predicted):
         export.write_geopackage(path, triangles, table, layer=result.kind, crs=landscape.user_crs, tags=tags)
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw up to six of the layers, or in `ax` the last, with Matplotlib. Returns the figure."""
+        """Draw up to six of the layers, or in `ax` the last.
+
+        Args:
+            ax: Matplotlib axes to draw in; by default a new figure.
+
+        Returns:
+            The Matplotlib figure.
+
+        Example:
+            >>> figure = density.plot()
+        """
         from fem_diffusion.report.prediction_plots import plot_map
 
         return plot_map(self._map, ax)
@@ -242,6 +322,6 @@ class PredictedMap(_Predicted):
         ]
         return self._framed(
             f"{result.title} ({result.measure}), after a release at {result.release.name}",
-            Rows(["time", *names, "all"], rows, ">" * (len(names) + 2), "The map's total in each habitat:"),
+            Rows([f"{result.unit}s", *names, "all"], rows, ">" * (len(names) + 2), "The map's total in each habitat:"),
             "Save the map as .tif or .gpkg, or plot it, to see it whole.",
         )

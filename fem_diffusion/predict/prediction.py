@@ -37,29 +37,93 @@ class _Tables:
     _table: Callable[[Callable[..., Table], Any], PredictedTable]
 
     def occupancy(self, days: float | None = None, *, release: Any = None) -> PredictedTable:
-        """The days in the `natal` site, in `other` sites and `dispersing`, over `days` or a lifetime (Table 2)."""
+        """Where an animal spends its time (Table 2).
+
+        Args:
+            days: The time since release, in the study's unit of time; by default a lifetime.
+            release: A site, a point (x, y) in the sites' coordinate system, or a list of them; by default every site.
+
+        Returns:
+            A `PredictedTable` of the time in the `natal` site, in `other` sites and `dispersing`.
+
+        Example:
+            >>> times = prediction.occupancy(5)
+        """
         return _warned(self._table(partial(occupancy.occupancy, days=days), release))
 
     def occupancy_over_time(self, days: Any, *, release: Any = None) -> PredictedTable:
-        """The chance of being in each of those places (Fig. 5), at a list of times or in 30 steps up to one."""
+        """Where an animal is likely to be as time passes (Fig. 5).
+
+        Args:
+            days: A list of times since release, in the study's unit; or the last of 30 even steps.
+            release: A site, a point (x, y) in the sites' coordinate system, or a list of them; by default every site.
+
+        Returns:
+            A `PredictedTable` of the chance of being in the `natal` site, in `other` sites and `dispersing`.
+
+        Example:
+            >>> course = prediction.occupancy_over_time([1, 2], release="A")
+        """
         return _warned(self._table(partial(occupancy.occupancy_over_time, days=days), release))
 
     def connectivity(self, *, release: Any = None) -> PredictedTable:
-        """The `probability` of ever reaching each `target` site. The result's `matrix()` is site by site."""
+        """The chance of ever reaching each site.
+
+        Args:
+            release: A site, a point (x, y) in the sites' coordinate system, or a list of them; by default every site.
+
+        Returns:
+            A `PredictedTable` of the `probability` for each `target`. Its `matrix()` is site by site.
+
+        Example:
+            >>> chances = prediction.connectivity(release="A")
+        """
         return _warned(self._table(hitting.connectivity, release))
 
     def site_times(self, days: float | None = None, *, release: Any = None) -> PredictedTable:
-        """The `days` spent in each `target` site, over `days` or a lifetime."""
+        """The time spent in each site.
+
+        Args:
+            days: The time since release, in the study's unit of time; by default a lifetime.
+            release: A site, a point (x, y) in the sites' coordinate system, or a list of them; by default every site.
+
+        Returns:
+            A `PredictedTable` of the `days` in each `target`, in the study's unit of time.
+
+        Example:
+            >>> times = prediction.site_times(5, release="A")
+        """
         return _warned(self._table(partial(occupancy.site_times, days=days), release))
 
     def transitions(self, days: float, *, release: Any = None, mortality: bool = True) -> PredictedTable:
-        """The `probability` of being in each `target` site after `days`. Without `mortality`, mu is taken as 0."""
+        """The chance of being in each site after some time.
+
+        Args:
+            days: The time since release, in the study's unit.
+            release: A site, a point (x, y) in the sites' coordinate system, or a list of them; by default every site.
+            mortality: Whether animals die meanwhile. If not, mu is taken as 0.
+
+        Returns:
+            A `PredictedTable` of the `probability` for each `target`.
+
+        Example:
+            >>> matrix = prediction.transitions(2).matrix()
+        """
         return _warned(self._table(partial(occupancy.transitions, days=days, mortality=mortality), release))
 
     def deaths(self, days: float | None = None, *, release: Any = None) -> PredictedTable:
-        """The `probability` of each `fate`: death in the natal site, in another, or dispersing in each `habitat`.
+        """Where an animal dies: in the natal site, in another, or while dispersing in each habitat.
 
-        With an absorbing boundary an animal may also have `left`, and after `days` it may be `alive`.
+        Args:
+            days: The time since release, in the study's unit of time; by default a lifetime.
+            release: A site, a point (x, y) in the sites' coordinate system, or a list of them; by default every site.
+
+        Returns:
+            A `PredictedTable` of the `probability` of each `fate`. With an absorbing boundary an animal may also have
+            `left`, and after `days` it may be `alive`.
+
+        Example:
+            >>> fates = prediction.deaths(release="A")
         """
         return _warned(self._table(partial(occupancy.deaths, days=days), release))
 
@@ -67,7 +131,9 @@ class _Tables:
 class Prediction(_Tables):
     """One animal on one map, from `Study.predict` or `Fit.predict`. Each method computes its answer when called.
 
-    `release` is a site, a point (x, y) in the sites' coordinate system, or for a table a list; by default every site.
+    Example:
+        >>> fit.predict(activity=0.6)
+        <Prediction: 3 sites, no intervals>
     """
 
     _setting: Setting
@@ -108,15 +174,48 @@ class Prediction(_Tables):
         return PredictedTable(predict(self._active, release=release), self._setting.data.notes, self._activity)
 
     def density(self, days: Any, *, release: Any) -> PredictedMap:
-        """The chance per m² of being at each place after `days`, a number or a list (Fig. 4)."""
+        """Where an animal is after some time (Fig. 4).
+
+        Args:
+            days: The time since release in the study's unit, or a list of times.
+            release: A site, or a point (x, y) in the sites' coordinate system.
+
+        Returns:
+            A `PredictedMap` of the chance per m², with a layer for each time.
+
+        Example:
+            >>> spread = prediction.density(2, release="A")
+        """
         return _warned(self._map(density.density, release, days))
 
     def occupancy_map(self, days: float | None = None, *, release: Any) -> PredictedMap:
-        """The days per m² spent at each place, over `days` or a lifetime."""
+        """Where an animal spends its time.
+
+        Args:
+            days: The time since release, in the study's unit of time; by default a lifetime.
+            release: A site, or a point (x, y) in the sites' coordinate system.
+
+        Returns:
+            A `PredictedMap` of the time per m².
+
+        Example:
+            >>> used = prediction.occupancy_map(release="A")
+        """
         return _warned(self._map(density.occupancy_map, release, days))
 
     def death_map(self, days: float | None = None, *, release: Any) -> PredictedMap:
-        """The chance per m² of dying at each place, within `days` or a lifetime."""
+        """Where an animal dies.
+
+        Args:
+            days: The time since release, in the study's unit of time; by default a lifetime.
+            release: A site, or a point (x, y) in the sites' coordinate system.
+
+        Returns:
+            A `PredictedMap` of the chance per m².
+
+        Example:
+            >>> deaths = prediction.death_map(release="A")
+        """
         return _warned(self._map(density.death_map, release, days))
 
     def _map(self, predict: Callable[..., Any], release: Any, days: Any) -> PredictedMap:
@@ -135,12 +234,24 @@ class Prediction(_Tables):
         mu: Mapping[str, float] | None = None,
         k: Mapping[str, float] | None = None,
     ) -> "Scenario":
-        """The same animal on the map of another `study` (or study file), or on this map edited, or both.
+        """The same animal on another study's map, or on this map edited, or both.
 
-        `convert={"forest": "open"}` turns a whole habitat into another. `lose={"5": "forest"}` takes a site away.
-        `paint` is a layer of habitats in any form that a study takes, such as `{"open": geometry}` or a file. Its lines
-        are `width` metres wide, and it spares the sites unless `over_sites`. D, mu and k set the values of new or old
-        habitats, by name.
+        Args:
+            study: Another study, or its file, whose map is used.
+            paint: A layer of habitats in any form that a study takes, such as `{"open": geometry}` or a file.
+            width: The width of painted lines, in metres.
+            over_sites: Whether the paint covers sites too.
+            lose: Sites to take away, each with the habitat that it becomes, such as `{"5": "forest"}`.
+            convert: Whole habitats to turn into others, such as `{"forest": "open"}`.
+            D: Diffusion in new or old habitats, by name, in m² a unit of time.
+            mu: Mortality, a unit of time, likewise.
+            k: The preference for each habitat, relative to the reference habitat, likewise.
+
+        Returns:
+            A `Scenario`, whose tables compare before and after.
+
+        Example:
+            >>> felled = prediction.scenario(convert={"wood": "field"})
         """
         fixed = {name: values for name, values in {"D": D, "mu": mu, "k": k}.items() if values is not None}
         edited = paint is not None or bool(lose or convert)
@@ -194,6 +305,10 @@ class Scenario(_Tables):
 
     Each table has a row for each `quantity`, with its value `before` and `after`, and the `change`. For maps, ask the
     predictions `before` and `after`.
+
+    Example:
+        >>> "change" in scenario.occupancy(5, release="A").table
+        True
     """
 
     def __init__(self, before: Prediction, after: Prediction, notes: list[str]) -> None:
@@ -209,7 +324,14 @@ class Scenario(_Tables):
         return PredictedTable(table, self.after._setting.data.notes, self.before._activity)
 
     def plot(self) -> Any:
-        """Draw the two maps side by side, with Matplotlib."""
+        """Draw the two maps side by side.
+
+        Returns:
+            The Matplotlib figure.
+
+        Example:
+            >>> figure = scenario.plot()
+        """
         from fem_diffusion.report.prediction_plots import plot_scenario
 
         return plot_scenario(self.before._setting.data.landscape, self.after._setting.data.landscape)

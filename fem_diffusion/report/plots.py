@@ -59,37 +59,103 @@ def _part(given: object, name: str, wanted: str) -> Any:
 
 
 def study(study: Any, *, mesh: bool = False, ax: "Axes | None" = None) -> "Figure":
-    """The habitats, the sites and the moves between them, and if asked the starting mesh."""
+    """The habitats, the sites and the moves between them, and if asked the starting mesh.
+
+    Args:
+        study: The `Study`.
+        mesh: Whether to draw the starting mesh too.
+        ax: Matplotlib axes to draw in; by default a new figure.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> figure = fd.plots.study(study)
+    """
     _part(study, "habitats", "a Study")
     drawn: Figure = study.plot(ax, mesh=mesh)
     return drawn
 
 
 def estimates(result: Any) -> "Figure":
-    """The estimates and 95% intervals of a fit, a bootstrap, a profile or a posterior."""
+    """The estimates and 95% intervals of a fit, a bootstrap, a profile or a posterior.
+
+    Args:
+        result: A fit, or any of its intervals.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> figure = fd.plots.estimates(fit)
+    """
     fit = _part(result, "_result", "a fit, a bootstrap, a profile or a posterior")
     return fit_plots.plot_estimates(result.estimates or result.derived, fit.data.records.unit)
 
 
 def trade_off(result: Any, *, ax: "Axes | None" = None) -> "Figure":
-    """The joint uncertainty of D and k in a fit. A bootstrap or a posterior adds its draws."""
+    """The joint uncertainty of D and k in a fit. A bootstrap or a posterior adds its draws.
+
+    Args:
+        result: A fit that estimates D and k, or its bootstrap or posterior.
+        ax: Matplotlib axes to draw in; by default a new figure.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> figure = fd.plots.trade_off(study.fit(k="~ cover", mu=0.25, p=0.4))
+    """
     fit = _part(result, "_result", "a fit, a bootstrap or a posterior")
     return fit_plots.plot_trade_off(fit, getattr(result, "_thetas", None), ax)
 
 
 def profile(result: Any) -> "Figure":
-    """The profile log-likelihoods."""
+    """The profile log-likelihoods.
+
+    Args:
+        result: What `profile` returned.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> figure = fd.plots.profile(profile)
+    """
     return fit_plots.plot_profile(_part(result, "points", "the result of `profile`"), result.fit.loglik)
 
 
 def comparison(result: Any, *, ax: "Axes | None" = None) -> "Figure":
-    """Models ranked by AIC."""
+    """Models ranked by AIC.
+
+    Args:
+        result: What `compare` returned.
+        ax: Matplotlib axes to draw in; by default a new figure.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> figure = fd.plots.comparison(comparison)
+    """
     _part(result, "tests", "the result of `compare`")
     return fit_plots.plot_comparison(result.models, ax)
 
 
 def goodness_of_fit(result: Any, *, panels: str | Sequence[str] | None = None, ax: "Axes | None" = None) -> "Figure":
-    """Observed against expected recaptures: every panel or those named, or in `ax` the first of them."""
+    """Observed against expected recaptures: every panel or those named, or in `ax` the first of them.
+
+    Args:
+        result: What `goodness_of_fit` returned.
+        panels: A panel's name, such as "distance", or a list of them; by default all.
+        ax: Matplotlib axes to draw in; by default a new figure.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> figure = fd.plots.goodness_of_fit(goodness, panels="site")
+    """
     known = {panel["name"]: panel for panel in _part(result, "panels", "the result of `goodness_of_fit`")}
     names = [panels] if isinstance(panels, str) else list(panels or known)
     for name in names or ["site"]:
@@ -99,24 +165,70 @@ def goodness_of_fit(result: Any, *, panels: str | Sequence[str] | None = None, a
 
 
 def designs(result: Any, *, ax: "Axes | None" = None) -> "Figure":
-    """The standard errors to expect of candidate designs."""
+    """The standard errors to expect of candidate designs.
+
+    Args:
+        result: What `design` returned.
+        ax: Matplotlib axes to draw in; by default a new figure.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> figure = fd.plots.designs(designs)
+    """
     return assessment_plots.plot_designs(_part(result, "designs", "the result of `design`"), ax)
 
 
 def tracks(study: Any, tracks: pd.DataFrame, *, ax: "Axes | None" = None) -> "Figure":
-    """The result of `Study.tracks`, on that study's map."""
+    """The result of `Study.tracks`, on that study's map.
+
+    Args:
+        study: The `Study`.
+        tracks: What `Study.tracks` returned.
+        ax: Matplotlib axes to draw in; by default a new figure.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> figure = fd.plots.tracks(study, study.tracks(fit, release="A", days=1, animals=2, cell=20))
+    """
     _part(study, "habitats", "a Study, and then its tracks")
     _part(tracks, "fate", "the result of `tracks`")
     return assessment_plots.plot_tracks(study._data.landscape, tracks, ax)
 
 
 def predicted_table(result: Any, *, ax: "Axes | None" = None) -> "Figure":
-    """Occupancy, occupancy over time, connectivity or any other table of a prediction or a scenario."""
+    """Occupancy, occupancy over time, connectivity or any other table of a prediction or a scenario.
+
+    Args:
+        result: A `PredictedTable`.
+        ax: Matplotlib axes to draw in; by default a new figure.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> figure = fd.plots.predicted_table(prediction.occupancy(5))
+    """
     return prediction_plots.plot_table(_part(result, "_table", "a predicted table, such as `occupancy()`"), ax)
 
 
 def predicted_map(result: Any, *, layer: int | None = None, ax: "Axes | None" = None) -> "Figure":
-    """A density, occupancy or death map: up to six of its times, or the one `layer`, counted from 0."""
+    """A density, occupancy or death map: up to six of its times, or the one `layer`, counted from 0.
+
+    Args:
+        result: A `PredictedMap`.
+        layer: The one time to draw, counted from 0.
+        ax: Matplotlib axes to draw in; by default a new figure.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> figure = fd.plots.predicted_map(density)
+    """
     predicted = _part(result, "_map", "a predicted map, such as `density()`")
     if layer is not None and layer not in range(len(predicted.times)):
         raise InputError(f"There is no layer {layer!r}. Give a number from 0 to {len(predicted.times) - 1}.")
@@ -124,7 +236,17 @@ def predicted_map(result: Any, *, layer: int | None = None, ax: "Axes | None" = 
 
 
 def scenario(result: Any) -> "Figure":
-    """The map before and after a scenario's change."""
+    """The map before and after a scenario's change.
+
+    Args:
+        result: A `Scenario`.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> figure = fd.plots.scenario(scenario)
+    """
     _part(result, "before", "the result of `scenario`")
     drawn: Figure = result.plot()
     return drawn
