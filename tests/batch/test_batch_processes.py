@@ -17,7 +17,7 @@ import fem_diffusion
 from fem_diffusion import InputError, hdf5
 from fem_diffusion.batch.store import read_batch
 from fem_diffusion.cli import main
-from fem_diffusion.inference.draws import load_draws
+from fem_diffusion.predict.draws import drawn_from
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_diffusion.ResultWarning")
 COUNT = 80
@@ -33,7 +33,7 @@ def command(small_fit, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def undisturbed(small_fit):
-    return load_draws(small_fit.bootstrap(COUNT, seed=7, workers=1))[1]
+    return drawn_from(small_fit.bootstrap(COUNT, seed=7, workers=1))._thetas
 
 
 @pytest.fixture
@@ -68,7 +68,7 @@ def wait_for(condition):
 
 
 def assert_equal(path, undisturbed):
-    np.testing.assert_allclose(load_draws(path)[1], undisturbed, atol=1e-6)
+    np.testing.assert_allclose(drawn_from(path)._thetas, undisturbed, atol=1e-6)
 
 
 def test_a_killed_run_resumes_to_the_same_result(start, command, undisturbed, tmp_path, capsys):
@@ -88,7 +88,7 @@ def test_a_killed_run_resumes_to_the_same_result(start, command, undisturbed, tm
     assert (printed["replicates"], printed["failed"]) == (count, 0)
     assert main([*command, "--out", str(tmp_path / "calm.h5"), "--replicates", str(count), "--workers", "1"]) == 0
     assert json.loads(capsys.readouterr().out) == printed
-    np.testing.assert_allclose(load_draws(out)[1][:COUNT], undisturbed, atol=1e-6)
+    np.testing.assert_allclose(drawn_from(out)._thetas[:COUNT], undisturbed, atol=1e-6)
 
 
 def test_dask_gives_the_same_result_though_a_worker_is_killed(start, command, undisturbed, tmp_path):

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from cjs import closed_study, exact_loglik, histories
-from fem_diffusion.inference.draws import load_draws
 from scipy.optimize import minimize
 
 from fem_diffusion import Fit, InputError, ResultWarning
 from fem_diffusion.api.batches import load_results, merge
 from fem_diffusion.inference import bootstrap, evaluation
 from fem_diffusion.inference.refit import Refitter
+from fem_diffusion.predict.draws import drawn_from
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_diffusion.ResultWarning")
 CAUGHT = histories()
@@ -27,7 +27,7 @@ def test_replicates_are_the_exact_optima_for_resampled_animals(fit):
     for child in np.random.SeedSequence(3).spawn(40):
         weights = np.bincount(np.random.default_rng(child).integers(len(CAUGHT), size=len(CAUGHT)), minlength=150)
         exact.append(minimize(lambda x, w=weights: -exact_loglik(CAUGHT, *x, w), [-1, 0]).x)
-    np.testing.assert_allclose(load_draws(found)[1], exact, atol=0.01)
+    np.testing.assert_allclose(drawn_from(found)._thetas, exact, atol=0.01)
     (mu, _), lifetime = found.estimates, found.derived[0]
     assert [mu["lower"], mu["upper"]] == pytest.approx(np.exp(np.quantile(exact, [0.025, 0.975], axis=0)[:, 0]), 0.01)
     assert lifetime["lower"] == pytest.approx(1 / mu["upper"])
@@ -97,7 +97,7 @@ def test_resuming_reuses_the_stored_fit_and_refuses_other_data(tmp_path, monkeyp
     longer = study.bootstrap(replicates=8, out=out)
     assert longer.draws[:5].equals(first.draws)
     assert load_results(out).to_dict() == longer.to_dict() == Fit.load(out).bootstrap(8, out=out).to_dict()
-    np.testing.assert_equal(load_draws(out)[1], load_draws(longer)[1])
+    np.testing.assert_equal(drawn_from(out)._thetas, drawn_from(longer)._thetas)
     assert study.loglik(at=out) == pytest.approx(longer.fit.loglik)
 
     before = out.read_bytes()
@@ -112,7 +112,7 @@ def test_resuming_reuses_the_stored_fit_and_refuses_other_data(tmp_path, monkeyp
 
 def test_a_plain_fit_has_no_draws(fit, tmp_path):
     fit.save(tmp_path / "fit.h5")
-    assert load_draws(fit) is load_draws(tmp_path / "fit.h5") is load_draws({"D": 1}) is None
+    assert drawn_from(fit) is drawn_from(tmp_path / "fit.h5") is drawn_from({"D": 1}) is None
     with pytest.raises(InputError, match="untouched"):
         fit.bootstrap(2, out=tmp_path / "fit.h5")
 

@@ -13,9 +13,9 @@ from scipy.special import logit
 from fem_diffusion import Fit, InputError
 from fem_diffusion.api.batches import load_results, merge
 from fem_diffusion.inference import posterior
-from fem_diffusion.inference.draws import load_draws
 from fem_diffusion.inference.priors import Priors
 from fem_diffusion.inference.refit import Refitter
+from fem_diffusion.predict.draws import drawn_from
 
 arviz = pytest.importorskip("arviz")
 pytest.importorskip("nutpie")
@@ -41,7 +41,7 @@ def test_draws_follow_the_exact_posterior_and_not_the_likelihood_alone(fit):
         mean = np.array([np.average(axis, weights=weights) for axis in grid])
         return mean, np.sqrt([np.average(axis**2, weights=weights) for axis in grid] - mean**2)
 
-    thetas, (mean, sd) = load_draws(found)[1], moments(likelihood - priors / 2)
+    thetas, (mean, sd) = drawn_from(found)._thetas, moments(likelihood - priors / 2)
     assert np.abs((thetas.mean(axis=0) - mean) / sd).max() < 0.15
     assert thetas.std(axis=0) == pytest.approx(sd, rel=0.1)
     assert np.abs((thetas.mean(axis=0) - moments(likelihood)[0]) / sd).max() > 1
@@ -58,7 +58,7 @@ def test_the_file_opens_in_arviz_and_can_be_extended_or_merged(fit, tmp_path):
     assert found.draws[:60].equals(first.draws)
     assert load_results(out).to_dict() == found.to_dict()
     assert Fit.load(out).loglik == fit.loglik
-    np.testing.assert_equal(load_draws(out)[1], load_draws(found)[1])
+    np.testing.assert_equal(drawn_from(out)._thetas, drawn_from(found)._thetas)
     with pytest.raises(InputError, match="other settings"):
         fit.sample(chains=3, out=out, priors={"mu": {"sd": 1}}, **SHORT)
 
