@@ -18,7 +18,7 @@ from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.maps.landscape import read_landscape
 from fem_diffusion.readers.maps.tracks import with_tracks
 from fem_diffusion.readers.paths import local_file
-from fem_diffusion.readers.programs.detect import capture_format, read_trap_sites
+from fem_diffusion.readers.programs.detect import names_no_places, read_trap_sites
 from fem_diffusion.readers.records import RecordReader
 from fem_diffusion.readers.settings import read_models, read_numerics, read_priors
 from fem_diffusion.readers.spelling import respell
@@ -56,6 +56,7 @@ def _parse(file: Path, found: Findings) -> dict[str, Any]:
     text = re.sub(
         r"""("(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')|\xa0""", lambda part: part[1] or " ", text
     )  # pasted from a page
+    _refuse_backslashes(text, file)
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -71,6 +72,18 @@ def _parse(file: Path, found: Findings) -> dict[str, Any]:
         raise InputError(f"{file}: is not a valid study file: {error!s:.200}{line and f': {line}'}. {mend}") from None
 
 
+def _refuse_backslashes(text: str, file: Path) -> None:
+    """Stop at a Windows path in which TOML would read a backslash and a letter as a line break, a tab or the like."""
+    for part in re.finditer(r""""(?:[^"\\\n]|\\.)*+"|'[^'\n]*+'|#.*""", text):
+        escapes = set(re.findall(r"\\(.)", part[0])) - set('\\"u')
+        if part[0].startswith('"') and escapes and re.search(r'\.[A-Za-z]\w{1,7}"$', part[0]):
+            line = text.count("\n", 0, part.start()) + 1
+            raise InputError(
+                f"{file}, line {line}: in {part[0]:.200}, a backslash does not part folders, as it does in Windows. "
+                f"Write paths with / in place of \\: {part[0].replace(chr(92), '/'):.200}."
+            )
+
+
 def _build(tables: Mapping[str, Any], folder: Path, source: str, found: Findings) -> StudyData:
     tables = with_tracks(tables, folder, source, found)
     study = Keys(tables, _TABLES, path="", source=source, problems=found.problems)
@@ -82,7 +95,8 @@ def _build(tables: Mapping[str, Any], folder: Path, source: str, found: Findings
             keys["sites"], traps = read_trap_sites(keys["sites"], folder, source, found)
         landscape = read_landscape(keys, folder=folder, source=source, notes=found.notes)
     with found.collecting():
-        records = RecordReader(spec, landscape, traps, folder, found).read()
+        reader = RecordReader(spec, landscape, traps, folder, found)
+        records, landscape = reader.read(), reader.landscape
     with found.collecting():
         models, numerics, priors = read_models(study), read_numerics(study, folder), read_priors(study)
     found.raise_problems()
@@ -92,9 +106,9 @@ def _build(tables: Mapping[str, Any], folder: Path, source: str, found: Findings
 
 
 def _closed_site(spec: DataSpec, folder: Path, source: str, found: Findings) -> dict[str, Any]:
-    """The landscape of a MARK file that comes without one."""
+    """The landscape of a file of MARK or openCR that comes without one."""
     captures = next(iter(spec.sources.get("captures", [])), None)
-    if captures is None or capture_format(captures, folder, beside_traps=False) != "mark":
+    if captures is None or not names_no_places(captures, folder):
         raise InputError(f'{source}: has no [landscape]. Add one, with at least sites = "FILE".')
     found.notes.append(
         "There is no map, so all animals share one closed site, and the model is Cormack-Jolly-Seber's. "

@@ -17,6 +17,7 @@ from fem_diffusion.files import atomic
 from fem_diffusion.readers import toml_text as toml
 from fem_diffusion.readers.aliases import ALIASES
 from fem_diffusion.readers.field.ids import loose
+from fem_diffusion.readers.field.placeholders import plain_placeholders
 from fem_diffusion.readers.field.spec import ROLES
 from fem_diffusion.readers.maps import systems
 from fem_diffusion.readers.paths import local_file
@@ -162,7 +163,7 @@ def _data(records: Records, files: Files) -> dict[str, Any]:
 
 def _could_be_confused(ids: pd.Index) -> bool:
     """Whether reading would question the ids, unless it is told that they are exact."""
-    return len(set(map(loose, ids))) < len(ids)
+    return len(set(map(loose, ids))) < len(ids) or bool(plain_placeholders(ids))
 
 
 def _capture_table(records: Records) -> pd.DataFrame:

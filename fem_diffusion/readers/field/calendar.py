@@ -8,10 +8,14 @@ import pandas as pd
 from fem_diffusion.errors import InputError
 from fem_diffusion.readers.aliases import time_unit_of
 from fem_diffusion.readers.field import dates
+from fem_diffusion.readers.field.nights import field_days, find_day_start, has_clock
 from fem_diffusion.readers.field.rows import Rows
 from fem_diffusion.readers.field.spec import Rules
 from fem_diffusion.readers.field.times import Times
 from fem_diffusion.readers.findings import Findings, counted, quoted
+
+_DAILY = ("activity", "covariates")
+"""The tables that describe days, and may run from long before the field work."""
 
 
 def align(tables: list[Rows], rules: Rules, found: Findings) -> datetime | None:
@@ -32,26 +36,27 @@ def align(tables: list[Rows], rules: Rules, found: Findings) -> datetime | None:
         for rows in tables:
             _set_times(rows, np.round(rows.times.values, 10))
         return None
-    field = [rows.times for rows in tables if rows.kind != "activity" and rows.times in columns]
-    moments = [_by_field_day(times.values, rules.day_starts) for times in field or columns]
-    start = min(map(np.nanmin, moments)) // dates.DAY * dates.DAY
+    field = [rows for rows in tables if rows.kind not in _DAILY and rows.times in columns]
+    day_starts = rules.day_starts
+    keep = rules.time_of_day == "keep" or (rules.time_of_day is None and _design_needs_hours(field, found))
+    if day_starts is None:
+        day_starts = 0 if keep else find_day_start(field, found)
+    keep = keep or (rules.time_of_day is None and _searched_twice(field, day_starts, found))
+    first = min(np.nanmin(field_days(rows, day_starts)) for rows in field or tables if rows.times in columns)
     for rows in tables:
-        _set_times(rows, (rows.times.values - start) / dates.DAY)
-    _times_of_day(tables, rules, found)
-    return dates.as_datetime(start)
+        _set_times(rows, (rows.times.values - first * dates.DAY) / dates.DAY)
+        hourly = rows.kind in _DAILY and rows.core.moment.nunique() > np.floor(rows.core.moment).nunique()
+        if not keep and not hourly:
+            _drop_hours(rows, field_days(rows, 0 if rows.kind in _DAILY else day_starts) - first, rules, found)
+    return dates.as_datetime(first * dates.DAY)
 
 
 def _set_times(rows: Rows, values: np.ndarray) -> None:
-    rows.core["time"] = rows.core["moment"] = values[rows.core.index]
+    rows.core["time"] = values[rows.core.index]
+    rows.core["moment"] = rows.core.get("moment", rows.core.time)
     if rows.ranged:
         rows.core["start"] = values[len(values) // 2 :][rows.core.index]
-
-
-def _by_field_day(moments: np.ndarray, day_starts: int | None) -> np.ndarray:
-    """The moments, with those before the hour `day_starts` put back into the day before."""
-    if not day_starts or not (moments % dates.DAY > 0).any():
-        return moments
-    return moments - 3600 * day_starts
+    rows.listed_times = [time for time in values[len(values) - rows.headings :] if not np.isnan(time)]
 
 
 def rounded(times: pd.Series, dated: bool) -> pd.Series:
@@ -94,7 +99,7 @@ def _serials_to_dates(columns: list[Times], found: Findings) -> None:
     if any(times.declared or np.nanmin(times.values) < low or np.nanmax(times.values) > high for times in plain):
         return
     for times in plain:
-        times.dated, times.readings = True, {"": dates.from_serials(times.values)}
+        times.dated, times.readings = True, {"": dates.from_serials(times.values + times.table.serial_shift)}
         first = int(np.nanargmin(times.values))
         found.notes.append(
             f"{times.table.name}: read '{times.column}' as Excel's serial dates, so that {times.cells.iloc[first]} is "
@@ -140,46 +145,41 @@ def _ambiguity(times: Times) -> str:
     )
 
 
-def _why_keep(tables: list[Rows]) -> str | None:
-    """The start of a note, if whole days would lose something that the design needs."""
+def _kept(reason: str, found: Findings) -> bool:
+    found.notes.append(
+        f'{reason}, so times of day were kept. To use whole days, set time_of_day = "drop" under [data].'
+    )
+    return True
+
+
+def _searched_twice(tables: list[Rows], day_starts: int, found: Findings) -> bool:
+    """Whether a site is searched more than once a day."""
     searches = [rows for rows in tables if rows.kind == "searches" and not rows.ranged]
-    if searches:
-        visits = pd.concat([rows.core[["site", "moment"]] for rows in searches]).dropna().drop_duplicates()
-        if visits.assign(moment=np.floor(visits.moment)).duplicated().any():
-            return f"{searches[0].table.name}: a site is searched more than once a day"
-    timed = [rows for rows in tables if (rows.core.filter(["moment", "start"]) % 1 > 0).any(axis=None)]
-    if traps := [rows for rows in timed if rows.kind == "traps"]:
-        return f"{traps[0].table.name}: traps are opened or emptied at given hours"
-    catches = [rows for rows in timed if rows.kind == "captures"]
-    for rows in (rows for rows in tables if rows.kind == "releases"):
-        if any(np.floor(caught.core.moment).isin(np.floor(rows.core.moment)).any() for caught in catches):
-            return f"{rows.table.name}: animals are caught on the day of a release"
-    return None
-
-
-def _times_of_day(tables: list[Rows], rules: Rules, found: Findings) -> None:
-    """Keep times of day only where the design needs them, unless the user has chosen."""
-    rule, reason = rules.time_of_day, _why_keep(tables) if rules.time_of_day is None and not rules.day_starts else None
-    if reason:
-        found.notes.append(
-            f'{reason}, so times of day were kept. To use whole days, set time_of_day = "drop" under [data].'
+    visits = [
+        rows.core[["site"]].assign(
+            moment=rows.times.values[rows.core.index], day=field_days(rows, day_starts)[rows.core.index]
         )
-    for rows in tables:
-        core = rows.core
-        hourly = rows.kind == "activity" and core.moment.nunique() > np.floor(core.moment).nunique()
-        if reason or rule == "keep" or hourly:
-            continue
-        timed = core.moment % 1 > 0
-        shift = (rules.day_starts or 0) / 24 if rows.kind != "activity" and timed.any() else 0
-        for title in core.columns.intersection(["time", "start"]):
-            core[title] = np.floor(core[title] - shift + 1e-9)
-        if shift:
-            found.notes.append(
-                f"{rows.table.name}: {counted((core.time < np.floor(core.moment)).sum(), 'row')} before "
-                f"{rules.day_starts}:00 count with the day before, as 'day_starts' says."
-            )
-        elif rule is None and timed.any():
-            found.notes.append(
-                f"{rows.table.name}: dropped {counted(timed.sum(), 'time of day', 'times of day')}, since a day's "
-                'searches count as one instant. To use them, set time_of_day = "keep" under [data].'
-            )
+        for rows in searches
+    ]
+    twice = bool(visits) and pd.concat(visits).dropna().drop_duplicates().duplicated(["site", "day"]).any()
+    return twice and _kept(f"{searches[0].table.name}: a site is searched more than once a day", found)
+
+
+def _design_needs_hours(tables: list[Rows], found: Findings) -> bool:
+    """Whether whole days would misstate how long traps were open, or put a catch at the time of its release."""
+    timed = [rows for rows in tables if has_clock(rows).any()]
+    for rows in (rows for rows in timed if rows.kind == "traps"):
+        return _kept(f"{rows.table.name}: traps are opened or emptied at given hours", found)
+    caught = set().union(*(_days(rows.times.values) for rows in timed if rows.kind == "captures"))
+    for rows in (rows for rows in tables if rows.kind == "releases" and caught & _days(rows.times.values)):
+        return _kept(f"{rows.table.name}: animals are caught on the day of a release", found)
+    return False
+
+
+def _drop_hours(rows: Rows, days: np.ndarray, rules: Rules, found: Findings) -> None:
+    _set_times(rows, days)
+    if rules.time_of_day is None and (cut := rows.core.time < rows.core.moment).any():
+        found.notes.append(
+            f"{rows.table.name}: dropped {counted(cut.sum(), 'time of day', 'times of day')}, since a day's "
+            'searches count as one instant. To use them, set time_of_day = "keep" under [data].'
+        )

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fem_diffusion.readers.field.captures import NO, YES
 from fem_diffusion.readers.field.rows import Roles
 from fem_diffusion.readers.findings import Findings, quoted
+from fem_diffusion.readers.tables.cells import NO, YES
 
 
 def read_effort(roles: Roles, found: Findings) -> np.ndarray:
@@ -13,7 +13,7 @@ def read_effort(roles: Roles, found: Findings) -> np.ndarray:
     titles = roles.take("effort", required=False)
     if not titles:
         flag = table.find("searched", "visited", "surveyed") if "effort" not in roles.named else None
-        if flag and table.frame[flag].str.lower().isin(NO).any():
+        if flag and "done" not in roles.named and table.frame[flag].str.lower().isin(NO).any():
             found.problems.append(
                 f"{table.name}: '{flag}' seems to say that some of the rows were not searched. If so, set "
                 f'columns = {{ effort = "{flag}" }}; if every row is a search, set columns = {{ effort = "" }}.'

@@ -1,11 +1,16 @@
 """The rules that turn rows of captures into histories: searches, repeats and losses."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
 from fem_diffusion.errors import listing
 from fem_diffusion.readers.field.rows import Rows
 from fem_diffusion.readers.findings import Findings, counted, quoted
+
+_SEARCH_LASTS = 4 / 24
+"""Days from a search's time within which a capture on another date belongs to it. More could join two nights."""
 
 
 def is_first(core: pd.DataFrame) -> pd.Series:
@@ -35,12 +40,27 @@ def join_nearest_search(rows: Rows, searches: pd.DataFrame, traps: pd.DataFrame,
             f"{rows.where(vague)}: the capture has no time of day, but its site was searched more than once that day. "
             'Add the time, or set time_of_day = "drop" and repeated_searches = "sum" under [data].'
         )
-    if len(moved := core[(visits > 0) & ~exact]):
+    nearest = pd.merge_asof(left, right.assign(at=right.time), on="time", by=["site", "day"], direction="nearest")["at"]
+    for other in _past_midnight(left, right, traps):
+        nearer = ~((nearest - left.time.to_numpy()).abs() <= (other - left.time.to_numpy()).abs())
+        nearest = nearest.mask(nearer & other.notna() & (left.time != left.day).to_numpy(), other)
+    if len(moved := core[nearest.notna().to_numpy() & ~exact]):
+        what = "search or emptying" if len(traps) else "search"
         found.notes.append(
-            f"{rows.where(moved)}: moved {counted(len(moved), 'capture')} to that day's nearest search of the site."
+            f"{rows.where(moved)}: moved {counted(len(moved), 'capture')} to that day's nearest {what} of the site."
         )
-    nearest = pd.merge_asof(left, right.assign(at=right.time), on="time", by=["site", "day"], direction="nearest")
-    rows.core.loc[core.index, "time"] = nearest["at"].fillna(nearest.time).to_numpy()
+    rows.core.loc[core.index, "time"] = np.where(nearest.isna(), left.time, nearest)
+
+
+def _past_midnight(captures: pd.DataFrame, searches: pd.DataFrame, traps: pd.DataFrame) -> Iterator[pd.Series]:
+    """Times that a capture may belong to, though on another date: a search close by, and its trap's next emptying."""
+    timed = searches[searches.time != searches.day].assign(at=lambda frame: frame.time)
+    yield pd.merge_asof(captures, timed, on="time", by="site", direction="nearest", tolerance=_SEARCH_LASTS)["at"]
+    nights = (
+        traps.loc[traps.end - traps.start <= 1, ["site", "start", "end"]].astype({"site": str}).sort_values("start")
+    )
+    holder = pd.merge_asof(captures, nights, left_on="time", right_on="start", by="site")
+    yield holder.end.where(holder.end >= holder.time)
 
 
 def _is_open(core: pd.DataFrame, traps: pd.DataFrame) -> np.ndarray:
@@ -142,17 +162,4 @@ def end_at_losses(rows: Rows, rule: str | None, found: Findings) -> None:
         found.problems.append(
             f'{rows.where(part)}: {what}. Correct the id, or under [data] set after_loss = "drop" (drop the later '
             'captures) or "release" (it was released after all).'
-        )
-
-
-def note_stray_times(rows: Rows, found: Findings) -> None:
-    """Note a few captures long before or after the rest. Without a table of searches, nothing else would show them."""
-    time = rows.core.time
-    if time.nunique() < 4:
-        return
-    low, high = time.quantile([0.1, 0.9], interpolation="nearest")
-    if high > low and len(stray := rows.core[(time < low - 4 * (high - low)) | (time > high + 4 * (high - low))]):
-        found.notes.append(
-            f"{rows.where(stray)}: the time {quoted(rows.written(stray))} is far from all the others. Check it, since "
-            "a mistyped year can change the estimates greatly."
         )

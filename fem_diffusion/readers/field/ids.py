@@ -8,8 +8,9 @@ import pandas as pd
 
 from fem_diffusion.errors import suggest
 from fem_diffusion.readers.field.rows import Roles, Rows
-from fem_diffusion.readers.field.spec import Rules
+from fem_diffusion.readers.field.spec import ID_KEYS, Rules
 from fem_diffusion.readers.findings import Findings, at_rows, counted, quoted
+from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.tables import Table
 from fem_diffusion.readers.tables.cells import as_text
 
@@ -26,13 +27,32 @@ def loose(name: str) -> str:
     return re.sub(r"(?<!\d) | (?!\d)", "", name)
 
 
+def respelt(cells: pd.Series, keys: Keys) -> pd.Series:
+    """Ids as a file's keys change them: `strip` from either end, `pad` with zeros, add a `prefix` and a `suffix`."""
+    if not keys.values.keys() & set(ID_KEYS):
+        return cells
+    ends, width = keys.names("strip") or [], keys.whole("pad", 1, 40)
+    prefix, suffix = keys.label("prefix") or "", keys.label("suffix") or ""
+
+    def changed(name: str) -> str:
+        for end in ends:
+            name = name.removesuffix(end) if name.endswith(end) else name.removeprefix(end)
+        if width is not None:
+            name = re.sub(r"\d+(?=\D*$)", lambda digits: digits[0].lstrip("0").zfill(width), name)
+        return f"{prefix}{name}{suffix}"
+
+    return cells.map({name: name and changed(name) for name in cells.unique()}).astype(object)
+
+
 def animal_ids(roles: Roles, rules: Rules, found: Findings) -> np.ndarray:
     """Each row's animal, from one column or several; "" where it has none, which has been reported."""
     table, titles = roles.table, roles.take("individual")
     roles.refuse_rivals("individual", lambda one, other: 2 * one.nunique() <= other.nunique() < len(other))
     missing = np.logical_and.reduce([table.missing(title).to_numpy() for title in titles])
     missing |= table.frame[titles[0]].str.lower().isin(_UNMARKED).to_numpy()
-    parts = [_one_spelling(table, table.frame[title].mask(missing, ""), rules.ids, found) for title in titles]
+    parts = [table.frame[title].mask(missing, "") for title in titles]
+    parts[0] = respelt(parts[0], roles.source.keys)
+    parts = [_one_spelling(table, part, rules.ids, found) for part in parts]
     if len(parts) > 1:
         missing = np.logical_or.reduce([missing, *((part == "").to_numpy() for part in parts)])
         parts = [part.str.replace("\\", "\\\\").str.replace("/", "\\/") for part in parts]

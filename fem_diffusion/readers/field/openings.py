@@ -8,6 +8,7 @@ import pandas as pd
 from fem_diffusion.errors import InputError
 from fem_diffusion.readers.field.calendar import rounded
 from fem_diffusion.readers.field.effort import read_effort
+from fem_diffusion.readers.field.flags import drop_undone
 from fem_diffusion.readers.field.histories import is_first
 from fem_diffusion.readers.field.ids import SiteIds
 from fem_diffusion.readers.field.rows import Roles, Rows
@@ -20,8 +21,9 @@ from fem_diffusion.readers.tables import Table
 def read_openings(table: Table, source: Source, sites: SiteIds, rules: Rules, found: Findings) -> Rows:
     """Rows with `site` and `effort`. Their time is the end; they have a start too, or else a `duration`."""
     roles = Roles(table, source, found)
+    drop_undone(roles)
     timing = {title for role in ("start", "end", "time", "duration", "effort") for title in roles.find(role)}
-    if roles.named.get("site") == [] or timing == set(table.frame):
+    if roles.named.get("site") == [] or timing | roles.used == set(table.frame):
         roles = at_every_site(roles, sites, "an opening")
     core: dict[str, object] = {"site": sites.cells(roles)}
     start = roles.find("start")

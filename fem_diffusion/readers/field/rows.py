@@ -56,8 +56,10 @@ class Rows:
     """The table's columns for each role that one plays."""
     kind: str
     """The table's key under `[data]`."""
+    headings: int = 0
+    """The number of times that head the columns of a wide table of captures. They are the last of `times`."""
     listed_times: list[float] = field(default_factory=list)
-    """The times that head the columns of a wide table of captures, whether or not they hold any."""
+    """Those times, once they are on the study's axis."""
 
     @property
     def ranged(self) -> bool:
@@ -238,6 +240,11 @@ class Roles:
         """The last times of all the rows, then their first. Read as one column, they are read in one way."""
         first, last = self.take("start"), self.take(end)
         return self._read(pd.concat([self._joined(last), self._joined(first)]), f"{first[0]}' or '{last[0]}")
+
+    def times_and(self, headings: list[str]) -> Times:
+        """The times of the rows, then those that headed the columns of a wide table."""
+        (title,) = self.take("time")
+        return self._read(pd.concat([self.table.frame[title], pd.Series(headings, [1] * len(headings), object)]), title)
 
     def _joined(self, titles: list[str]) -> pd.Series:
         frame = self.table.frame

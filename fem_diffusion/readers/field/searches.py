@@ -11,20 +11,21 @@ from fem_diffusion import limits
 from fem_diffusion.errors import InputError
 from fem_diffusion.readers.field import dates
 from fem_diffusion.readers.field.calendar import rounded
-from fem_diffusion.readers.field.captures import NO
 from fem_diffusion.readers.field.effort import read_effort
+from fem_diffusion.readers.field.flags import drop_undone
 from fem_diffusion.readers.field.ids import SiteIds
 from fem_diffusion.readers.field.rows import Roles, Rows
 from fem_diffusion.readers.field.spec import Source
-from fem_diffusion.readers.field.times import numbered
+from fem_diffusion.readers.field.times import time_headings
 from fem_diffusion.readers.findings import Findings, counted, quoted
 from fem_diffusion.readers.tables import Table
-from fem_diffusion.readers.tables.cells import fold, is_numeral
+from fem_diffusion.readers.tables.cells import NO, fold
 
 
 def read_searches(table: Table, source: Source, sites: SiteIds, found: Findings) -> Rows:
     """Rows with `site` and `effort`."""
     roles = Roles(table, source, found)
+    drop_undone(roles)
     if roles.named.get("site") == []:
         roles = at_every_site(roles, sites, "a search")
     elif source.format != "long" and not _is_ranged(roles) and (wide := _unstack(roles, sites)) is not None:
@@ -52,7 +53,9 @@ def at_every_site(roles: Roles, sites: SiteIds, what: str) -> Roles:
     table.notes.append(f"{table.name}: names no sites, so each of its rows is {what} of every site.")
     frame = table.frame.loc[table.frame.index.repeat(len(names))]
     table = replace(table, frame=frame.assign(site=np.tile(np.array(names, dtype=object), len(table.frame))))
-    return Roles(table, replace(source, columns=source.columns | {"site": ["site"]}), roles.found)
+    repeated = Roles(table, replace(source, columns=source.columns | {"site": ["site"]}), roles.found)
+    repeated.used = roles.used
+    return repeated
 
 
 def _is_ranged(roles: Roles) -> bool:
@@ -123,7 +126,7 @@ def _unstack(roles: Roles, sites: SiteIds) -> Table | None:
         fixed, role, across, headings = (time or titles)[0], "time", "site", by_site
     elif site or (lists_sites and not time):
         fixed, role, across = (site or titles)[0], "site", "time"
-        headings = _time_headings([title for title in titles if title != fixed], roles.source)
+        headings = time_headings([title for title in titles if title != fixed], roles.source)
     else:
         return None
     headings.pop(fixed, None)
@@ -154,16 +157,6 @@ def _unstack(roles: Roles, sites: SiteIds) -> Table | None:
 def _site_heading(title: str, sites: SiteIds) -> str | None:
     """The site that heads a column. R puts X before a name that starts with a digit."""
     return sites.match(title) or sites.match(re.sub(r"^(X|site[ _.]?)(?=\d)", "", title, flags=re.IGNORECASE))
-
-
-def _time_headings(titles: list[str], source: Source) -> dict[str, str]:
-    """The time that each heading stands for, without the headings that are not times."""
-    bare = {title: re.sub(r"^X(?=\d)", "", title) for title in titles}
-    starts_with_digit = {title: text for title, text in bare.items() if text[0].isdigit()}
-    if source.date_format or any(dates.read_date(text) or is_numeral(text) for text in bare.values()):
-        return {title: text for title, text in bare.items() if title in starts_with_digit or dates.read_date(text)}
-    numbers = zip(titles, numbered(titles), strict=True)
-    return {title: str(int(number)) for title, number in numbers if not np.isnan(number)}
 
 
 def check_count(searches: float, name: str) -> None:

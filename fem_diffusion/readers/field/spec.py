@@ -31,7 +31,7 @@ _OWN_KEYS = {
     "releases": ("crs",),
     "encounters": ("crs",),
 }
-_OTHER_ROLES = {"searches": ("start", "end"), "traps": ("duration",)}
+_OTHER_ROLES = {"captures": ("done",), "searches": ("start", "end", "done"), "traps": ("duration", "done")}
 """Roles that a column may be given, though their names stay free for covariates."""
 _FORMATS = {"captures": ("table", "wide", "secr", "mark"), "searches": ("long", "wide")}
 _CHOICES = {
@@ -47,7 +47,16 @@ _CHOICES = {
     "ids": ("exact", "loose"),
     "time_of_day": ("drop", "keep"),
 }
-_OTHER_KEYS = ("snap", "drop_missing", "position_error", "time_unit", "open_for", "day_starts", "covariates")
+_OTHER_KEYS = (
+    "snap",
+    "drop_missing",
+    "unmarked_ids",
+    "position_error",
+    "time_unit",
+    "open_for",
+    "day_starts",
+    "covariates",
+)
 
 
 @dataclass(frozen=True)
@@ -68,6 +77,7 @@ class Rules:
     snap: float | None = None
     """Metres from a site within which a capture counts as inside it."""
     drop_missing: tuple[str, ...] = ()
+    unmarked_ids: tuple[str, ...] = ()
     position_error: float | None = None
     """Metres."""
     open_for: float | None = None
@@ -149,6 +159,7 @@ def read_spec(study: Keys) -> DataSpec:
         **chosen,
         snap=data.size("snap", zero=True),
         drop_missing=tuple(data.names("drop_missing") or ()),
+        unmarked_ids=tuple(data.names("unmarked_ids") or ()),
         position_error=data.size("position_error"),
         open_for=data.positive("open_for"),
         day_starts=data.whole("day_starts", 0, 23),

@@ -13,6 +13,7 @@ from fem_diffusion.readers.field import dates
 from fem_diffusion.readers.field.spec import Source
 from fem_diffusion.readers.findings import Findings, quoted
 from fem_diffusion.readers.tables import Table
+from fem_diffusion.readers.tables.cells import is_numeral
 
 _NUMBERED = re.compile(r"([^\W\d_]{1,12})[ ._-]?(\d{1,6})", re.ASCII)
 _FORMAT_MEND = 'Beside the file\'s name, set date_format = "{}", or date_format = "number" if they are plain numbers.'
@@ -79,12 +80,22 @@ def numbered(cells: list[str]) -> list[float]:
     return [float(match[2]) if match and match[1].lower() == usual else math.nan for match in matches]
 
 
+def time_headings(titles: list[str], source: Source) -> dict[str, str]:
+    """The time that each heading stands for, without the headings that are not times."""
+    bare = {title: re.sub(r"^X(?=\d)", "", title) for title in titles}
+    starts_with_digit = {title: text for title, text in bare.items() if text[0].isdigit()}
+    if source.date_format or any(dates.read_date(text) or is_numeral(text) for text in bare.values()):
+        return {title: text for title, text in bare.items() if title in starts_with_digit or dates.read_date(text)}
+    numbers = zip(titles, numbered(titles), strict=True)
+    return {title: str(int(number)) for title, number in numbers if not np.isnan(number)}
+
+
 def _declared(table: Table, column: str, spelling: str) -> Times:
     if spelling in ("number", "excel", "unix"):
         values = table.loose_numbers(column).to_numpy()
         if spelling != "number":
             values = np.clip(values, -1e12, 1e12)
-            values = dates.from_serials(values) if spelling == "excel" else np.round(values)
+            values = dates.from_serials(values + table.serial_shift) if spelling == "excel" else np.round(values)
             values = np.where(np.abs(values) < 1e10, values, np.nan)
         return Times(table, column, spelling != "number", {"": values}, declared=True)
     codes, cells = pd.factorize(table.frame[column])
@@ -122,8 +133,12 @@ def _detected(table: Table, column: str, dayfirst: bool | None) -> Times:
         _refuse_disguised_dates(table, column, [cell for cell in cells if cell])
         return Times(table, column, False, {"": np.where(np.abs(numbers) < 1e15, numbers, np.nan)[codes]})
     if serial.any():
-        table.notes.append(f"{table.where(table.frame.index[serial[codes]])}: read '{column}' as Excel's serial dates.")
-        for position, moment in zip(np.flatnonzero(serial), dates.from_serials(numbers[serial]), strict=True):
+        system = ", counted from 1904 as the workbook does" if table.serial_shift else ""
+        where = table.where(table.frame.index[serial[codes]])
+        table.notes.append(f"{where}: read '{column}' as Excel's serial dates{system}.")
+        for position, moment in zip(
+            np.flatnonzero(serial), dates.from_serials(numbers[serial] + table.serial_shift), strict=True
+        ):
             spelt[position] = dict.fromkeys(dates.ORDERS, moment)
     readings = {order: np.array([moments.get(order, np.nan) for moments in spelt]) for order in dates.ORDERS}
     _refuse_mixed_orders(table, column, cells, readings, dayfirst)
@@ -195,7 +210,7 @@ def _refuse_mixed_orders(
     values = np.fmax(day, month)
     iso = np.array([bool(re.match(r"\d{4}-|\d{5}$", cell)) for cell in cells]) & ~np.isnan(values)
     typed = np.concatenate(only)
-    if dayfirst is not None or not iso.any() or not len(typed) or iso.sum() + len(typed) < (~np.isnan(values)).sum():
+    if not iso.any() or not len(typed) or iso.sum() + len(typed) < (~np.isnan(values)).sum():
         return
     converted = [dates.as_datetime(moment) for moment in values[iso]]
     if all(moment.day <= 12 for moment in converted):
@@ -204,5 +219,5 @@ def _refuse_mixed_orders(
             raise InputError(
                 f"{table.name}: '{column}' mixes text such as '{cells[typed[0]]}' with converted dates such as "
                 f"'{converted[0].date()}', whose day and month a spreadsheet seems to have swapped. Correct them, or "
-                "set 'dayfirst' to confirm that they are right."
+                "set 'date_format' to the spelling of the text, to confirm that the converted ones are right."
             )

@@ -1,6 +1,7 @@
 """What the files of both programs become: a table of captures, and the times of their occasions."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,8 @@ class Converted:
     captures: Table
     occasions: pd.Series
     """The time of each searched occasion, indexed by its number from 0 within its session."""
+    sessions: dict[str, np.ndarray] = field(default_factory=dict)
+    """The times of the occasions of each chosen session of secr."""
     usage: pd.DataFrame | None = None
     """`time, site, effort`, where not every detector was used alike on every occasion."""
 
@@ -36,10 +39,12 @@ class Converted:
         return pd.Series(times.to_numpy() - np.minimum(lengths, gaps), times.to_numpy())
 
 
-def occasion_times(keys: Keys, occasions: int, name: str) -> np.ndarray:
-    """The times of the occasions, from 1, spaced by the key `intervals`."""
+def occasion_times(keys: Keys, occasions: int, name: str, session: str | None = None) -> np.ndarray:
+    """The times of the occasions, from 1, spaced by the key `intervals`, which may be a table by session."""
     limits.check(occasions, limits.SEARCH_TIMES, where=name, what="occasions", mend="Check the occasion numbers.")
     given = keys.values.get("intervals", 1)
+    if isinstance(given, Mapping) and session is not None:
+        given, name = {str(title): gaps for title, gaps in given.items()}.get(session), f"session '{session}' of {name}"
     intervals = list(given) if isinstance(given, list | tuple) else [given] * (occasions - 1)
     if len(intervals) != occasions - 1 or not all(is_number(gap) and 0 < gap < 1e9 for gap in intervals):
         raise InputError(

@@ -14,11 +14,12 @@ from fem_diffusion.readers.field.spec import Source
 from fem_diffusion.readers.findings import Findings
 from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.paths import LAYER_SUFFIXES, local_file
-from fem_diffusion.readers.programs import mark, secr, traps
+from fem_diffusion.readers.programs import capthist, mark, secr, traps
 from fem_diffusion.readers.programs.converted import Converted
 from fem_diffusion.readers.programs.lines import read_lines
 from fem_diffusion.readers.tables import TABLE_KEYS, adjusted
 from fem_diffusion.readers.tables.memory import from_memory
+from fem_diffusion.readers.tables.r_data import is_r_file
 from fem_diffusion.readers.tables.text import decode
 
 
@@ -35,6 +36,10 @@ def capture_format(source: Source, folder: Path, *, beside_traps: bool) -> str:
     path = _path(source.content, folder)
     if source.format or source.columns or "header_row" in source.keys.values or path is None:
         return source.format or "table"
+    if is_r_file(path):
+        with suppress(InputError):
+            return "secr" if capthist.holds(path, source.keys, "capthist") else "table"
+        return "table"
     with suppress(InputError), path.open("rb") as file:
         if path.suffix.lower() == ".inp" or mark.is_inp(decode(file.read(65_536), "", [])):
             return "mark"
@@ -50,35 +55,54 @@ def convert(source: Source, kind: str, folder: Path, trap_file: traps.Traps | No
     if not isinstance(source.content, str | os.PathLike):
         raise InputError(f"{source.keys.source}: with format = \"{kind}\", 'data.captures' must name a file.")
     name, path = os.fspath(source.content), local_file(source.content, folder, max_bytes=limits.TABLE_BYTES)
-    if kind == "secr":
+    if kind == "secr" and is_r_file(path):
+        converted = capthist.read_capthist(path, name, source.keys, sites)
+    elif kind == "secr":
         converted = secr.read_secr(read_lines(path, name, source.keys, topic=secr.TOPIC), source.keys, trap_file, sites)
     else:
         notes: list[str] = []
         text = decode(path.read_bytes(), name, notes, encoding=source.keys.text("encoding"))
         converted = mark.read_inp(text, name, source.keys, list(sites.known), notes)
     adjusted(converted.captures, source.keys.values)
+    if trap_file is not None:
+        trap_file.refuse_transects(converted.captures)
     if trap_file is None or trap_file.usage is None or converted.usage is not None:
         return converted
     converted.captures.notes.append(f"{trap_file.name}: the detectors' usage is the effort of the searches.")
     return replace(converted, usage=trap_file.efforts(converted.occasions))
 
 
+def names_no_places(source: Source, folder: Path) -> bool:
+    """Whether the captures are histories alone: a file of MARK, or a capthist without traps."""
+    kind, path = capture_format(source, folder, beside_traps=False), _path(source.content, folder)
+    return kind == "mark" or (
+        kind == "secr" and path is not None and is_r_file(path) and not capthist.has_traps(path, source.keys)
+    )
+
+
 def read_trap_sites(sites: Any, folder: Path, source: str, found: Findings) -> tuple[Any, traps.Traps | None]:
-    """The value of `landscape.sites` for the map reader, in which a secr trap file has become a table in memory."""
+    """The value of `landscape.sites` for the map reader, in which secr's traps have become a table in memory."""
     table = sites if isinstance(sites, Mapping) and "file" in sites else {"file": sites}
     keys = Keys(table, None, path="landscape.sites", source=source, problems=found.problems)
     kind, content = keys.choice("format", ("secr", "table")), keys.values.get("file")
+    files = list(content) if isinstance(content, list | tuple) and content else [content]
     rest = {key: value for key, value in table.items() if key != "format"}
-    if kind != "secr" and not _is_trap_file(content, folder, keys, kind):
+    if kind != "secr" and not all(_is_trap_file(file, folder, keys, kind) for file in files):
         return (rest if table is sites else sites), None
-    if not isinstance(content, str | os.PathLike):
-        raise InputError(f"{source}: with format = \"secr\", 'landscape.sites' must name a file.")
-    path = local_file(content, folder, max_bytes=limits.TABLE_BYTES)
-    read = traps.read_traps(read_lines(path, os.fspath(content), keys, topic=traps.TOPIC), keys, found.notes)
+    read = traps.stack_traps([_read_traps(file, folder, keys, found) for file in files])
     rest = {key: value for key, value in rest.items() if key not in (*TABLE_KEYS, "column", "covariates")}
     located = from_memory(read.sites, read.name)
     located.frame.index, located.decimal = read.sites.index, "."
     return rest | {"file": adjusted(located, keys.values)}, read
+
+
+def _read_traps(content: object, folder: Path, keys: Keys, found: Findings) -> traps.Traps:
+    if not isinstance(content, str | os.PathLike):
+        raise InputError(f"{keys.source}: with format = \"secr\", 'landscape.sites' must name a file.")
+    name, path = os.fspath(content), local_file(content, folder, max_bytes=limits.TABLE_BYTES)
+    if is_r_file(path):
+        return capthist.read_traps(path, name, keys, found.notes)
+    return traps.read_traps(read_lines(path, name, keys, topic=traps.TOPIC), keys, found.notes)
 
 
 def _is_trap_file(content: object, folder: Path, keys: Keys, kind: str | None) -> bool:
@@ -86,5 +110,7 @@ def _is_trap_file(content: object, folder: Path, keys: Keys, kind: str | None) -
     path = _path(content, folder)
     if kind is None and path is not None and "header_row" not in keys.values:
         with suppress(InputError):
+            if is_r_file(path):
+                return capthist.holds(path, keys, "capthist", "traps")
             return traps.is_trap_file(read_lines(path, "", keys, topic=traps.TOPIC, peek=True))
     return False

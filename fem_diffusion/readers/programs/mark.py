@@ -18,6 +18,11 @@ from fem_diffusion.readers.tables.grid import check_size
 
 _COUNT = re.compile(r"[+-]?\d{1,12}", re.ASCII)
 _COMMENT = re.compile(r"/\*.*?(?:\*/|\Z)", re.DOTALL)
+_SETTING = re.compile(
+    r"(?:^|(?<=;))\s*+(glabel\s*\(|proc\s|time\s+interval|icovariates|strata\s*=)[^;]*;", re.IGNORECASE
+)
+"""A statement of MARK's own input, which some files keep above the histories."""
+_DEATHS = re.compile(r"known.?fate|recover(y|ies)|\bLDLD|burnham model|nest survival", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -29,14 +34,17 @@ class _Record:
 
 def is_inp(text: str) -> bool:
     """Whether the start of a file looks like MARK's input."""
-    first = _COMMENT.sub(" ", text).lstrip().partition("\n")[0][:2000]
+    first = _SETTING.sub("", _COMMENT.sub(" ", text)).lstrip().partition("\n")[0][:2000]
     return bool(re.fullmatch(r"[0-9A-Za-z.]{2,}([ \t]+-?\d[\d.]*+)+\s*;\s*", first))
 
 
 def read_inp(text: str, name: str, keys: Keys, sites: Sequence[str], notes: list[str]) -> Converted:
     """One row a capture, with a new id for each animal that a count stands for."""
-    records = _records(text, name)
-    factor, groups = _groups(records, " ".join(_COMMENT.findall(text)), name, keys)
+    records, comments = _records(text, name), " ".join(_COMMENT.findall(text))
+    vouched = "intervals" in keys.values
+    settings = " ".join(statement[0] for statement in _SETTING.finditer(_COMMENT.sub(" ", text)))
+    keys = _with_settings(keys, settings, len(records[0].history), name, notes)
+    factor, groups = _groups(records, f"{settings} {comments}", name, keys)
     taken = (*RESERVED, factor)
     covariates = covariate_names(keys.names("covariates"), len(records[0].values) - len(groups), name, taken)
     times = occasion_times(keys, len(records[0].history), name)
@@ -46,8 +54,8 @@ def read_inp(text: str, name: str, keys: Keys, sites: Sequence[str], notes: list
     total = sum(len(captures) * sum(map(abs, row)) for captures, row in zip(seen, counts, strict=True))
     limits.check(total, limits.TABLE_ROWS, where=name, what="captures", mend="Check the counts after the histories.")
     check_size(name, total, 5 + len(covariates))
-    if "intervals" not in keys.values:
-        _refuse_recoveries([[at for at, _ in captures] for captures in seen if captures], len(times), name)
+    histories = [[at for at, _ in captures] for captures in seen if captures]
+    _question_recoveries(histories, len(times), comments, name, notes, vouched=vouched)
     if unseen := [record.row for record, captures in zip(records, seen, strict=True) if not captures]:
         notes.append(f"{name}, {at_rows(unseen)}: skipped histories without a capture.")
     site_of = _states({state for captures in seen for _, state in captures}, name, keys, sites)
@@ -74,6 +82,26 @@ def read_inp(text: str, name: str, keys: Keys, sites: Sequence[str], notes: list
     return Converted(Table(name, frame, notes, decimal=".", factors=frozenset([factor])), pd.Series(times)[searched])
 
 
+def _with_settings(keys: Keys, settings: str, length: int, name: str, notes: list[str]) -> Keys:
+    """The keys, with the groups' labels and the intervals that the file states, where they give none."""
+    kind = re.search(r"etype\s*=\s*(\w+)", settings, re.IGNORECASE)
+    if kind and kind[1].lower() not in ("live", "cjs", "multistrata", "popan", "pradel", "jolly", "closed", "huggins"):
+        raise InputError(
+            f"{name}: is of MARK's type '{kind[1]}', which the model does not describe. It takes live recaptures."
+        )
+    stated: dict[str, object] = {}
+    labels = {
+        int(at): label.strip() for at, label in re.findall(r"glabel\s*\(\s*(\d{1,3})\s*\)\s*=([^;]*)", settings, re.I)
+    }
+    if labels:
+        stated["groups"] = [labels.get(at) or str(at) for at in range(1, max(labels) + 1)]
+    spaced = re.search(r"time\s+interval((?:\s+\d*\.?\d+)+)\s*;", settings, re.IGNORECASE)
+    if spaced and "intervals" not in keys.values:
+        stated["intervals"] = [float(gap) for gap in spaced[1].split()][: length - 1]
+        notes.append(f"{name}: the times between occasions are those of its line 'time interval'.")
+    return Keys(stated | keys.values, None, path=keys.path, source=keys.source, problems=keys.problems)
+
+
 def _records(text: str, name: str) -> list[_Record]:
     """The histories, all of one length and with one number of values."""
 
@@ -83,7 +111,8 @@ def _records(text: str, name: str) -> list[_Record]:
             raise InputError(f"{name}, row {line}: the comment that opens here is never closed. End it with */.")
         return " " + "\n" * comment[0].count("\n")
 
-    *statements, rest = _COMMENT.sub(blank, text).split(";")
+    bare = _SETTING.sub(lambda setting: "\n" * setting[0].count("\n"), _COMMENT.sub(blank, text))
+    *statements, rest = bare.split(";")
     limits.check(len(statements), limits.TABLE_ROWS, where=name, what="histories", mend="Join equal ones by a count.")
     records, line = [], 1
     for statement in [*statements, rest]:
@@ -153,14 +182,28 @@ def _count_groups(records: list[_Record], comments: str, name: str, keys: Keys) 
     )
 
 
-def _refuse_recoveries(histories: list[list[int]], length: int, name: str) -> None:
-    """Stop at the layout LDLD, in which every second place is a death: never first, and never followed by anything."""
-    alive = all(at % 2 == 0 for places in histories for at in (places[0], *places[:-1]))
-    if alive and length % 2 == 0 and len({places[0] for places in histories}) > 1 and len(histories) > 4:
+def _question_recoveries(
+    histories: list[list[int]], length: int, comments: str, name: str, notes: list[str], *, vouched: bool
+) -> None:
+    """Stop at the layout LDLD, in which every second place is a death: never first, and never followed by anything.
+
+    A few live histories can look so by chance. They are read, with a note, if the user has `vouched` for them.
+    """
+    fits = length % 2 == 0 and all(at % 2 == 0 for places in histories for at in (places[0], *places[:-1]))
+    said = _DEATHS.search(comments)
+    kinds = {tuple(places) for places in histories}
+    what = f"{name}: looks like a file with dead recoveries or known fates (LDLD), which the model does not describe."
+    if fits and (said or (len(histories) > 4 and length > 2)) and not vouched:
         raise InputError(
-            f"{name}: looks like a file with dead recoveries or known fates (LDLD), which the model does not describe. "
-            f"If all its {length} places are occasions of live capture, set intervals = 1 beside the file's name."
+            f"{what} If all its {length} places are live captures, set intervals = 1 beside the file's name."
         )
+    if fits and (said or (len(kinds) > 2 and length > 2)):
+        notes.append(
+            f"{what} All its {length} places were read as occasions of live capture. If every second one is a death, "
+            "the estimates are wrong."
+        )
+    elif said:
+        notes.append(f"{name}: its comments say '{said[0]}', but it was read as live recaptures. Check that it is.")
 
 
 def _searched(records: list[_Record], name: str) -> np.ndarray:

@@ -18,6 +18,9 @@ from fem_diffusion.readers.tables import Table
 from fem_diffusion.readers.tables.cells import fold, is_numeral
 
 TOPIC = ("trap", "detector", "site")
+_ON_LINE = 0.003
+"""A capture is on a line within this share of its length. It allows for rounding; more would take in thin polygons."""
+_TRANSECTS = "Transects have no area and cannot be sites: give them as lines in a map layer, with a 'width'."
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +32,20 @@ class Traps:
     """`site`, then `x` and `y` or `geometry`, then covariates; indexed by row number."""
     usage: pd.DataFrame | None
     """Effort, one row a detector and one column an occasion."""
+    open_lines: tuple[shapely.LineString, ...] = ()
+    """The outlines that the file does not close, which may be transects."""
+
+    def refuse_transects(self, captures: Table) -> None:
+        """Stop if every capture lies on an outline that the file does not close."""
+        if not self.open_lines or "x" not in captures.frame or len(captures.frame) < 3:
+            return
+        lines = shapely.MultiLineString(self.open_lines)
+        points = shapely.points(*(captures.loose_numbers(axis).to_numpy() for axis in "xy"))
+        if (shapely.distance(lines, points) <= _ON_LINE * lines.length / len(self.open_lines)).all():
+            raise InputError(
+                f"{self.name}: looks like transects, since every capture of {captures.name} lies on one of its lines. "
+                f"{_TRANSECTS} If they are polygons, repeat the first corner of each as its last."
+            )
 
     def efforts(self, occasions: pd.Series) -> pd.DataFrame:
         """`time, site, effort` from the usage. `occasions` holds times, indexed by occasion from 0."""
@@ -56,6 +73,8 @@ def read_traps(lines: Lines, keys: Keys, notes: list[str]) -> Traps:
     points = pd.DataFrame({"site": table.ids("site"), "x": table.numbers("x"), "y": table.numbers("y")})
     first = ~points.site.duplicated().to_numpy()
     limits.check(first.sum(), limits.SITES, where=lines.name, what="sites", mend="Join detectors that lie together.")
+    if not first.all() and any("transect" in fold(word) for word in lines.header[:1]):
+        raise InputError(f"{lines.name}: its header says that it holds transects. {_TRANSECTS}")
     usage, values = zip(*(_tail(lines, row[3:]) for row in lines.rows), strict=True)
     heads = Lines(lines.name, [], list(points.index[first]), lines.header, lines.headed, lines.notes)
     values_of = [row for row, kept in zip(values, first, strict=True) if kept]
@@ -65,7 +84,36 @@ def read_traps(lines: Lines, keys: Keys, notes: list[str]) -> Traps:
     effort = _usage(heads, [row for row, kept in zip(usage, first, strict=True) if kept], keys)
     kind = counted(len(sites), "point detector" if first.all() else "polygon")
     notes.extend([*lines.notes, f"{lines.name}: read as a secr trap file of {kind}."])
-    return Traps(lines.name, sites, None if effort is None else effort.set_axis(sites.site))
+    paths = [] if first.all() else [part[["x", "y"]].to_numpy() for _, part in points.groupby("site", sort=False)]
+    open_lines = tuple(shapely.LineString(path) for path in paths if (path[0] != path[-1]).any())
+    if open_lines:
+        notes.append(
+            f"{lines.name}: closed {counted(len(open_lines), 'outline')} from the last corner to the first. "
+            "If they are lines and not areas, that is wrong."
+        )
+    return Traps(lines.name, sites, None if effort is None else effort.set_axis(sites.site), open_lines)
+
+
+def stack_traps(files: list[Traps]) -> Traps:
+    """The detectors of several files, such as one for each grid."""
+    if len(files) == 1:
+        return files[0]
+    name = " + ".join(file.name for file in files)
+    sites = pd.concat([file.sites for file in files]).drop_duplicates()
+    if (again := sites.site.duplicated()).any() or len({"x" in file.sites for file in files}) > 1:
+        raise InputError(
+            f"{name}: the files must all hold points or all polygons, and no two detectors may share an id "
+            f"({quoted(sites.site[again]) or 'none do'}). Rename them, or make each file a part of a joint study."
+        )
+    usages = [file.usage for file in files if file.usage is not None]
+    if usages and (
+        len(usages) < len(files) or len({usage.shape[1] for usage in usages}) > 1 or len(sites) < sum(map(len, usages))
+    ):
+        raise InputError(f"{name}: each detector needs one usage, for the same occasions in every file. Complete it.")
+    lines = tuple(line for file in files for line in file.open_lines)
+    return Traps(
+        name, sites.reset_index(drop=True).rename(lambda at: at + 1), pd.concat(usages) if usages else None, lines
+    )
 
 
 def _tail(lines: Lines, cells: tuple[str, ...]) -> tuple[list[str], list[str]]:
@@ -93,6 +141,12 @@ def _usage(heads: Lines, rows: list[list[str]], keys: Keys) -> pd.DataFrame | No
     if not any(rows):
         return None
     if all(len(row) == 1 and re.fullmatch("[01]+", row[0]) for row in rows):
+        rows = [list(row[0]) for row in rows]
+    elif all(len(row) == 1 and re.fullmatch("[0-9]{2,}", row[0]) and len(row[0]) == len(rows[0][0]) for row in rows):
+        heads.notes.append(
+            f"{heads.name}: read usage such as '{rows[0][0]}' as one digit an occasion, each the effort then. If it is "
+            "a covariate, put a / before it; if it is the effort of a single occasion, write it with a decimal point."
+        )
         rows = [list(row[0]) for row in rows]
     occasions = max(map(len, rows))
     if short := [number for number, row in zip(heads.numbers, rows, strict=True) if len(row) < occasions]:

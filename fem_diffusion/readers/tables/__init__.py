@@ -1,4 +1,4 @@
-"""The one reader of tables: delimited text, workbooks, point layers and tables in memory."""
+"""The one reader of tables: delimited text, workbooks, R's files, point layers and tables in memory."""
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
@@ -16,6 +16,7 @@ from fem_diffusion.readers.paths import LAYER_SUFFIXES, local_file
 from fem_diffusion.readers.tables.cells import fold
 from fem_diffusion.readers.tables.grid import to_table
 from fem_diffusion.readers.tables.memory import from_memory
+from fem_diffusion.readers.tables.r_data import is_r_file, read_r_table
 from fem_diffusion.readers.tables.table import Table
 from fem_diffusion.readers.tables.text import decode, read_delimited
 from fem_diffusion.readers.tables.workbook import is_workbook, read_sheet
@@ -23,7 +24,7 @@ from fem_diffusion.readers.tables.workbook import is_workbook, read_sheet
 __all__ = ["LAYER_SUFFIXES", "TABLE_KEYS", "Table", "adjusted", "read_table"]
 
 TABLE_KEYS = (
-    *("sheet", "layer", "encoding", "separator", "decimal", "header_row"),
+    *("sheet", "layer", "object", "encoding", "separator", "decimal", "header_row"),
     *("skip_rows", "select", "missing_values", "fill_down", "factors"),
 )
 """The keys that say how a table's file is read."""
@@ -59,6 +60,8 @@ def read_table(
         table = from_memory(source, name)
     elif (path := local_file(source, folder, max_bytes=limits.TABLE_BYTES)).suffix.lower() in LAYER_SUFFIXES:
         table = _from_layer(path, name, layer)
+    elif is_r_file(path):
+        table = read_r_table(path, name, keys.label("object"), frozenset(map(fold, expect)))
     else:
         names = list(expect)
         expected, content = frozenset(map(fold, names)), path.read_bytes()

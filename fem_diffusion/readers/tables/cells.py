@@ -13,6 +13,8 @@ from fem_diffusion.text import guard
 
 MISSING = frozenset(["", "na", "n/a", "#n/a", "<na>", "nan", "null", "-", "–", "—", "?", "."])
 """What people write for a missing value, in lower case."""
+YES = frozenset("1 1.0 true t yes y x ja j oui si sí sim wahr vrai kyllä".split())  # noqa: SIM905
+NO = frozenset("0 0.0 false f no n nein nej non não falsch faux ei".split())  # noqa: SIM905
 
 _PLAIN = {
     **dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060")),  # invisible

@@ -29,6 +29,7 @@ class Grid:
     numbers: list[int] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     width: int = 0
+    serial_shift: int = 0
 
     def skip(self, numbers: Iterable[int]) -> None:
         """Leave out the rows that the user has listed, and a last row of totals."""
@@ -107,7 +108,7 @@ def to_table(grid: Grid, *, expected: frozenset[str], header_row: int | None) ->
     cells = [row + ("",) * (width - len(row)) for row in body.values()]
     frame = pd.DataFrame(cells, index=list(body), columns=range(width), dtype=object)
     table = named_table(grid.name, frame, header + ("",) * (width - len(header)), notes)
-    table.separator = grid.separator
+    table.separator, table.serial_shift = grid.separator, grid.serial_shift
     return table
 
 

@@ -34,6 +34,8 @@ class Table:
     """Columns that are categories even if they hold numerals."""
     repeated: frozenset[str] = frozenset()
     """Names that the header gives to more than one column."""
+    serial_shift: int = 0
+    """Days to add to a serial date: not 0 for a workbook that counts from 1904."""
 
     def where(self, rows: Iterable[int]) -> str:
         """The start of a message: "file.csv, rows 3, 8"."""

@@ -5,6 +5,7 @@ import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +17,14 @@ from fem_diffusion.readers.tables.grid import SAMPLE, Grid, hits
 
 _ZIP, _OLD = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _EXCEL_ROWS = 1_048_576
+_FROM_1904 = 1462
+"""Days from the start of Excel's usual serial dates to that of its other system."""
 
-Sheets = dict[str, Callable[[], Iterable[Sequence[Any]]]]
-"""For each sheet's title, a function that starts reading its rows."""
+
+class Sheets(dict[str, Callable[[], Iterable[Sequence[Any]]]]):
+    """For each sheet's title, a function that starts reading its rows."""
+
+    from_1904 = False
 
 
 def is_workbook(content: bytes) -> bool:
@@ -36,6 +42,7 @@ def read_sheet(
     with _opened(path, name) as sheets:
         title, note = (_named(sheets, sheet, name), "") if sheet else _likeliest(sheets, name, expected, topic)
         grid = _grid(f"{name}, sheet '{title}'" if len(sheets) > 1 else name, sheets[title](), most)
+    grid.serial_shift = _FROM_1904 if sheets.from_1904 else 0
     grid.notes.extend([note] if note else [])
     return grid
 
@@ -71,7 +78,9 @@ def _new_sheets(content: bytes, name: str) -> Sheets:
     )
     for sheet in book.worksheets:
         sheet.reset_dimensions()  # many programs write a wrong size
-    return {sheet.title: lambda sheet=sheet: sheet.iter_rows(values_only=True) for sheet in book.worksheets}  # type: ignore[misc]
+    sheets = Sheets({sheet.title: partial(sheet.iter_rows, values_only=True) for sheet in book.worksheets})
+    sheets.from_1904 = book.epoch.year == 1904
+    return sheets
 
 
 def _old_sheets(content: bytes) -> Sheets:
@@ -87,7 +96,9 @@ def _old_sheets(content: bytes) -> Sheets:
     def rows(sheet: Any) -> Callable[[], Iterator[list[Any]]]:
         return lambda: ([value(cell) for cell in row] for row in sheet.get_rows())
 
-    return {sheet.name: rows(sheet) for sheet in book.sheets()}
+    sheets = Sheets({sheet.name: rows(sheet) for sheet in book.sheets()})
+    sheets.from_1904 = book.datemode == 1
+    return sheets
 
 
 def _grid(name: str, rows: Iterable[Sequence[Any]], most: int | None) -> Grid:

@@ -1,0 +1,94 @@
+"""Columns that say of a row that nothing happened: a search that was not done, or an animal that was not seen."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from fem_diffusion.readers import toml_text as toml
+from fem_diffusion.readers.field.rows import Roles, Rows
+from fem_diffusion.readers.findings import Findings, counted, quoted
+from fem_diffusion.readers.tables.cells import NO, YES, as_text, fold
+
+_DONE = re.compile(
+    r"(was|is|site|plot|trap|search|survey|visit)?"
+    r"(searched|visited|surveyed|sampled|done|completed|conducted|operational|operating|working|functional)"
+    r"|trap(set|open|active|deployed|used|running)"
+)
+_SEEN = re.compile(r"(was|is)?(caught|captured|detected|seen|observed|sighted)")
+_FAILURE = re.compile(
+    r"\b(not?|nicht|non|pas|ei)[ _-]?(search|visit|survey|sampl|done|set|open|check|run|work|access|data|trap)"
+    r"|\bun(search|visit|survey|sampl|set|check)|cancel|skip|missed|abort|closed|inactive|broken|fail|stolen|\blost\b"
+    r"|destroy|flooded|malfunction|rained off|\boff\b",
+    re.IGNORECASE,
+)
+_CHANCE = 0.02
+"""Rows without a capture are questioned if chance would leave so many empty less often. More gives false alarms."""
+_MOST_LEVELS = 6
+
+
+def drop_undone(roles: Roles) -> None:
+    """Leave out the rows that a column of yes and no marks as not done: the one named `done`, or one plainly so."""
+    table, captures = roles.table, roles.source.kind == "captures"
+    titles = roles.named.get("done")
+    if titles is None:
+        free = [title for title in table.frame if [title] not in roles.named.values()]
+        plain = [title for title in free if (_SEEN if captures else _DONE).fullmatch(fold(title))]
+        titles = [
+            title for title in plain if table.frame[title][~table.missing(title)].str.lower().isin(YES | NO).all()
+        ]
+        titles = [title for title in titles if table.frame[title].str.lower().isin(NO).any()]
+    for title in titles:
+        words, missing = table.frame[title].str.lower(), table.missing(title)
+        if (wrong := ~words.isin(YES | NO) & ~missing).any():
+            roles.found.problems.append(
+                f"{table.where(words.index[wrong])}: '{title}' must be yes or no (or 1 or 0), not "
+                f'{quoted(table.frame[title][wrong])}. For other words, use select = {{ {toml.key(title)} = "WORD" }}.'
+            )
+        undone = words.isin(NO).to_numpy()
+        if undone.any():
+            table.notes.append(
+                f"{table.where(words.index[undone])}: left out {counted(undone.sum(), 'row')} whose '{title}' is "
+                f"{quoted(table.frame[title][undone])}."
+                + (" Rows where it is empty were kept." if missing.any() else "")
+                + ' If the column means something else, set columns = { done = "" }.'
+            )
+        table.frame = table.frame[~undone]
+        roles.used.add(title)
+
+
+def note_fruitless_levels(rows: Rows, captures: pd.DataFrame, found: Findings) -> None:
+    """Note a covariate of the searches or openings that, at one of its values, goes with no capture at all."""
+    core = rows.core[rows.core.effort > 0]
+    day = np.floor if rows.times.dated else np.asarray
+    fruitful = pd.MultiIndex.from_arrays([day(core.time), core.site]).isin(
+        pd.MultiIndex.from_arrays([day(captures.time), captures.site])
+    )
+    if not fruitful.any():
+        return
+    for title, column in rows.covariates.loc[core.index].items():
+        if column.dtype.kind == "f" and column.nunique() > _MOST_LEVELS:
+            continue
+        codes, values = pd.factorize(column, use_na_sentinel=False)
+        levels = [as_text(value) for value in values]
+        sizes, catches = np.bincount(codes), np.bincount(codes, fruitful)
+        by_chance = (1 - fruitful.sum() / np.maximum(len(core) - sizes, fruitful.sum())) ** sizes
+        suspects = []
+        for code in np.flatnonzero(catches == 0):
+            level, few = levels[code], len(levels) <= _MOST_LEVELS
+            says_no = (len(levels) <= 3 and level.lower() in NO) or bool(
+                _FAILURE.search(f"{level} {title}" if level.lower() in YES else level)
+            )
+            if says_no or (few and by_chance[code] < _CHANCE):
+                suspects.append(code)
+        if suspects:
+            part, kept = (
+                core[np.isin(codes, suspects)],
+                [level for code, level in enumerate(levels) if code not in suspects],
+            )
+            found.notes.append(
+                f"{rows.where(part)}: nothing was caught in the {counted(len(part), 'row')} whose '{title}' is "
+                f"{quoted(levels[code] for code in suspects)}. They count as {rows.kind.replace('traps', 'openings')} "
+                f"all the same. If that value means that the work was not done, capture is underestimated: set "
+                f"select = {toml.value({title: kept[:_MOST_LEVELS]})} beside the file's name."
+            )

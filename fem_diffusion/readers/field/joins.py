@@ -1,0 +1,158 @@
+"""Covariates from a table of their own: by animal, by a covariate such as species, by site, by day, or by both."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from fem_diffusion.errors import InputError, suggest
+from fem_diffusion.readers.aliases import ALIASES
+from fem_diffusion.readers.field.ids import loose, respelt
+from fem_diffusion.readers.field.rows import Roles, Rows
+from fem_diffusion.readers.field.spec import Source
+from fem_diffusion.readers.field.times import Times
+from fem_diffusion.readers.findings import Findings, quoted
+from fem_diffusion.readers.tables import Table
+from fem_diffusion.readers.tables.cells import as_text, fold
+
+_ROLES = ("individual", "batch", "site", "time")
+
+
+@dataclass(frozen=True, eq=False)
+class Join:
+    """A table of covariates. The core of its rows has a column for each of `by`."""
+
+    by: tuple[str, ...]
+    rows: Rows
+
+
+def read_join(table: Table, source: Source, shared: list[str], found: Findings) -> Join:
+    """Read a table of covariates. `shared` lists what the study has to join by, besides site and time."""
+    columns = _key_columns(table, source, shared, found)
+    roles = Roles(table, replace(source, columns=columns), found)
+    core: dict[str, object] = {}
+    for role in columns.keys() - {"time"}:
+        titles = roles.take(role)
+        roles.used.update(titles)
+        parts = [table.ids(title) for title in titles]
+        parts[0] = respelt(parts[0], source.keys)
+        core[role] = ["/".join(cells) for cells in zip(*parts, strict=True)]
+    times = roles.times() if "time" in columns else Times(table, "", False, {"": np.zeros(len(table.frame))})
+    rows = roles.rows(core, times)
+    found.notes.extend(table.notes)
+    found.notes.append(f"{table.name}: joined {quoted(rows.covariates, 10) or 'nothing'} by {' and '.join(columns)}.")
+    return Join(tuple(columns), rows)
+
+
+def _key_columns(table: Table, source: Source, shared: list[str], found: Findings) -> dict[str, list[str]]:
+    """The table's columns for each thing that it is joined by."""
+    roles, keys = Roles(table, source, found), source.keys
+    known = {fold(name): name for name in [*shared, "site", "time"]}
+
+    def columns(name: str) -> list[str]:
+        return roles.find(name) if name in _ROLES else list(table.matching([name]))
+
+    if "by" not in keys.values:
+        own = [name for name in known.values() if columns(name)]
+        animals = [name for name in own if name in ("individual", "batch")]
+        if animals and fold(columns(animals[0])[0]) != "id":
+            own = animals
+        if len(own) == 1 or own == ["site", "time"]:
+            return {name: columns(name) for name in own}
+        raise InputError(
+            f"{table.name}: nothing tells what its rows describe. Beside the file's name, set 'by' to one of "
+            f'{quoted(own or known.values(), 20)}; if the column has another name, as in by = {{ site = "NAME" }}.'
+        )
+    named = keys.table("by", None) if isinstance(keys.values["by"], Mapping) else None
+    chosen = {}
+    for given in list(named.values) if named else keys.names("by") or []:
+        role = next((role for role in _ROLES if role in known and fold(given) in map(fold, ALIASES[role])), None)
+        name = known.get(fold(given)) or role
+        if name is None:
+            raise InputError(f"{keys.source}: '{keys.name('by')}' names '{given}'. {suggest(given, known.values())}")
+        titles = (named.names(given) or []) if named else list(table.matching([given])) or columns(name) or [given]
+        chosen[name] = [table.column(title, mend=f'Name it: by = {{ {name} = "NAME" }}.') for title in titles]
+    if not chosen or (len(chosen) > 1 and chosen.keys() & {"site", "time"} and chosen.keys() != {"site", "time"}):
+        raise InputError(
+            f"{keys.source}: '{keys.name('by')}' must name the animal or its covariates, the site, the time, or the "
+            "site and the time."
+        )
+    return chosen
+
+
+def _one_each(join: Join) -> pd.DataFrame:
+    """The covariates, indexed by what they are joined by."""
+    rows, by = join.rows, list(join.by)
+    core = rows.core.dropna(subset=by)
+    table = core[by].join(rows.covariates, rsuffix="_column").drop_duplicates()
+    if len(wrong := core.loc[table.index[table.duplicated(by)]]):
+        raise InputError(
+            f"{rows.where(wrong)}: the same {' and '.join(by)} already has a row with other values. Keep one row for "
+            "each, or choose among them with 'select'."
+        )
+    return table.set_index(by)
+
+
+def _as_spelt_there(cells: pd.Series, known: pd.Index) -> pd.Series:
+    """Names as the joined table spells them, where they differ only in letter case, spaces or zeros."""
+    alike = pd.Series(known, known.map(loose))
+    usual = alike[~alike.index.duplicated(keep=False)].to_dict()
+    names = {cell: as_text(cell) for cell in cells.dropna().unique()}
+    taken = set(names.values())
+    spelt = {cell: name if name in known else usual.get(loose(name), name) for cell, name in names.items()}
+    return cells.map({cell: names[cell] if name in taken else name for cell, name in spelt.items()}).astype(object)
+
+
+def joined(join: Join, keys: pd.DataFrame, covariates: pd.DataFrame, found: Findings) -> pd.DataFrame:
+    """`covariates` with the table's, for rows whose `keys` have a column for each thing that it is joined by."""
+    table, name = _one_each(join), join.rows.table.name
+    keys = keys[list(join.by)].copy()
+    for by in set(join.by) - {"time"}:
+        keys[by] = _as_spelt_there(keys[by], table.index.get_level_values(by).unique())
+    wanted = pd.MultiIndex.from_frame(keys) if len(join.by) > 1 else pd.Index(keys.iloc[:, 0])
+    absent = wanted[~wanted.isin(table.index) & keys.notna().all(axis=1).to_numpy()].unique()
+    if len(absent):
+        what = f"{name}: has no row for {len(absent):,} of the study's values of {' and '.join(join.by)}"
+        examples = quoted(absent.get_level_values("site") if "time" in join.by else absent)
+        if not wanted.isin(table.index).any():
+            raise InputError(
+                f"{what} ({examples}), and so for none. Correct 'by', or mend the ids with 'strip' or 'pad'."
+            )
+        found.notes.append(f"{what} ({examples}), so their covariates are missing.")
+    return _merged(covariates, table.reindex(wanted).set_axis(keys.index), name)
+
+
+def _merged(own: pd.DataFrame, more: pd.DataFrame, name: str) -> pd.DataFrame:
+    """Both sets of columns. One that is in both has its gaps filled, and must otherwise agree."""
+    own, titles = own.copy(), {fold(title): title for title in own}
+    for title, column in more.items():
+        if (same := titles.get(fold(title))) is None:
+            own[title] = column
+            continue
+        one, other = (cells.map(as_text).astype(str).str.casefold() for cells in (own[same], column))
+        if (differ := (one != other) & (one != "") & (other != "")).any():
+            raise InputError(
+                f"{name}: its '{title}' differs from the one that the study already has, such as "
+                f"'{other[differ].iloc[0]}' for '{one[differ].iloc[0]}'. Correct one, or rename one of the columns."
+            )
+        if own[same].dtype.kind == "f" and column.dtype.kind == "f":
+            own[same] = own[same].fillna(column)
+        else:
+            spelling = dict(zip(one, own[same].map(as_text), strict=True)) | {"": np.nan}
+            text = dict(zip(other, column.map(as_text), strict=True)) | spelling
+            own[same] = one.where(one != "", other).map(text).astype(object)
+    return own
+
+
+def join_days(join: Join, activity: pd.DataFrame) -> pd.DataFrame:
+    """The table of activity with the covariates of the days. In both, a row holds for a day or until the next."""
+    days = _one_each(join).sort_index().reset_index()
+    starts = np.union1d(activity.time, days.time)
+    times = pd.DataFrame({"time": np.union1d(starts, np.round(starts + 1, 10))})
+    own, more = (
+        pd.merge_asof(times, table.assign(_listed=1.0), on="time", tolerance=1 - 1e-9) for table in (activity, days)
+    )
+    listed = own.pop("_listed").notna() | more.pop("_listed").notna()
+    merged = _merged(own, more.drop(columns="time"), join.rows.table.name)
+    return merged.assign(activity=merged.activity.fillna(1.0))[listed].reset_index(drop=True)
