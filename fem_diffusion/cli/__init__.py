@@ -9,7 +9,7 @@ from contextlib import suppress
 
 from fem_diffusion._version import __version__
 from fem_diffusion.cli import assessment, census, fitting, init, predictions, uncertainty
-from fem_diffusion.cli.common import PrintingFailed
+from fem_diffusion.cli.common import PrintingFailed, import_library
 from fem_diffusion.cli.outputs import add_overwrite, check_outputs
 from fem_diffusion.cli.progress import show_progress
 from fem_diffusion.errors import InputError, ResultWarning
@@ -47,6 +47,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings(), show_progress(quiet=getattr(args, "quiet", False), first=first):
             warnings.simplefilter("ignore", ResultWarning)  # each command prints its result's own
             with already_checked(check_outputs(args)):
+                if hasattr(args, "study"):
+                    import_library()
                 args.run(args)
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)

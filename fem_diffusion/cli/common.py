@@ -1,6 +1,8 @@
 """The options and the output that commands share."""
 
 import argparse
+import gc
+import importlib
 import json
 import sys
 from collections.abc import Callable, Mapping
@@ -41,6 +43,18 @@ def add_study(parser: argparse.ArgumentParser, *, model: bool = False) -> None:
         "--tolerance", type=float, metavar="T", help="the log-likelihood's numerical error (default: 0.1)"
     )
     parser.add_argument("--mesh", metavar="FILE", help="use the mesh of this mesh file or saved fit, as it is")
+
+
+def import_library() -> None:
+    """Import all that a study needs, and keep the garbage collector from searching it, which is a fifth of start-up."""
+    if "fem_diffusion.api.study" in sys.modules or not gc.isenabled():
+        return
+    gc.disable()
+    try:
+        importlib.import_module("fem_diffusion.api.study")
+        gc.freeze()
+    finally:
+        gc.enable()
 
 
 def load_study(args: argparse.Namespace) -> "Study":
