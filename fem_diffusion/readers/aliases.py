@@ -58,3 +58,8 @@ def unit_of(title: str) -> str | None:
     """The unit of length or area that ends a column's name, as in "area_ha" or "Radius (km)"."""
     last = ["", *re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", title).casefold().replace("^", ""))][-1]
     return _UNIT_WORDS.get(last, last if last in LENGTH_UNITS or last in AREA_UNITS else None)
+
+
+def words_of(title: str) -> list[str]:
+    """The words of a column's name, in small letters: "trapID" and "Trap id 2" both give trap and id."""
+    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title).casefold())

@@ -54,6 +54,7 @@ def test_the_command_reports_its_guesses_and_never_overwrites(field, capsys):
     assert result["files"] == {"sites": "plots.csv", "captures": "captures.csv"} and not result["problems"]
     assert "10 m is a placeholder" in result["confirm"][0] and "every site was searched" in result["confirm"][1]
     written = (field.folder / "study.toml").read_text("utf-8")
+    assert result["check"]["sites"] == 3 and result["unused"] == []
     assert tomllib.loads(written)["landscape"]["sites"] == {"file": "plots.csv", "column": "plot", "radius": 10}
     with pytest.raises(InputError, match="already exists"):
         run(field.folder)
@@ -79,6 +80,10 @@ def test_an_example_is_copied_once(tmp_path):
         (["sorila/REF2_females_data_long.csv", "sorila/sites.csv", "sorila/effort_wide.csv"], 251),
         (["stoats/stoat.xlsx"], 20),
         (["dipper"], 294),
+        (["sorila"], 251),
+        (["flies"], 5644),
+        (["dunnarts"], 58),
+        (["voles/fieldvole.RData"], 404),
     ],
 )
 def test_drafts_of_real_files_load(shared, tmp_path, files, animals):

@@ -1,42 +1,26 @@
-"""Writing the commented study file."""
+"""Drafting a study file: choose the files, fill in what the design implies, try it, mend it and save it."""
 
 import os
 import shutil
+import tomllib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
-import numpy as np
 import shapely
 
 from fem_diffusion.errors import InputError, listing
 from fem_diffusion.files import atomic, check_writable
-from fem_diffusion.readers import toml_text as toml
-from fem_diffusion.readers.draft.choose import Choice, choose
-from fem_diffusion.readers.draft.survey import Item, survey
-from fem_diffusion.readers.findings import quoted
-from fem_diffusion.readers.maps import placing, systems
-from fem_diffusion.readers.maps.sites import size_column
-from fem_diffusion.readers.studyfile import load_study
+from fem_diffusion.readers.draft import places
+from fem_diffusion.readers.draft.fieldwork import SEARCH_WORDS, choose_fieldwork
+from fem_diffusion.readers.draft.ground import choose_ground
+from fem_diffusion.readers.draft.plan import Choice, Plan
+from fem_diffusion.readers.draft.survey import survey
+from fem_diffusion.readers.draft.wording import is_closed, study_text
+from fem_diffusion.readers.studyfile import build_study
 
-_RULES = """
-# Rules for awkward records. `check` says when one is needed.
-# dayfirst = true         # for dates such as 01/06/2021
-# unsearched = "add"      # a capture at a site that was not searched then: "add" the search, or "drop" the capture
-# unknown_sites = "drop"  # rows at sites that the map does not have
-# unmarked = "drop"       # rows with no animal's id
-# repeats = "first"       # an animal at two sites on one day: "first", "last" or "error"
-# conflicts = "first"     # an animal with two values of a covariate: "first", "commonest", "missing" or "error"
-"""
-_MODEL = """
-# Each of D, mu, k and p takes a formula such as "~ habitat + sex", or a number that fixes it.
-# Add further [models.NAME] tables to compare models.
-[models.basic]
-D = {D:<13}# diffusion, in m² a day (or a unit of your own time)
-mu = "~ 1"       # mortality
-k = {k:<13}# preference for each habitat at its edges
-p = "~ 1"        # the chance of being caught in one search
-"""
+_TRIES = 5
+_OPEN_TRAP_WORDS = ("pitfall", "light", "pheromone", "malaise", "sticky")
 
 
 @dataclass(frozen=True)
@@ -49,7 +33,9 @@ class Draft:
     doubts: list[str]
     """The guesses that its user should confirm."""
     problems: tuple[str, ...]
-    """What stops it from loading as it stands."""
+    """What stops it from loading as it stands, or from being a whole study."""
+    unused: list[str] = field(default_factory=list)
+    """The files, sheets and layers that it does not name, with the reason if they could not be read."""
 
 
 def draft_study(paths: Sequence[str | os.PathLike[str]], out: str | os.PathLike[str] | None = None) -> Draft:
@@ -63,126 +49,163 @@ def draft_study(paths: Sequence[str | os.PathLike[str]], out: str | os.PathLike[
     if os.path.lexists(target):
         raise InputError(f"{target}: already exists, and was left as it is. Choose another name with --out.")
     check_writable(target)
-    items = survey([Path(path) for path in paths], target.parent)
-    chosen, habitats = choose(items)
-    if not chosen and not habitats:
+    plan = Plan(survey([Path(path) for path in paths], target.parent))
+    choose_fieldwork(plan, places.choose_sites(plan))
+    choose_ground(plan)
+    if not plan.parts:
         raise InputError(
             f"{listing(paths)}: found no map, sites or captures. Name your files, or start from a bundled study with "
             "--example.",
-            *(item.problem for item in items if item.problem),
+            *(item.problem for item in plan.items if item.problem),
         )
-    choices = [*chosen.values(), *habitats]
-    closed = "sites" not in chosen and not habitats and any(choice.item.kind == "mark" for choice in choices)
-    lines = [] if closed else _landscape(chosen.get("sites"), habitats, chosen.get("captures"))
-    lines += _data(chosen)
-    lines.append(_MODEL.format(D="1000" if closed else '"~ 1"', k='"~ 1"' if closed else '"~ habitat"'))
-    lines += _unused([item for item in items if item not in (choice.item for choice in choices)])
-    doubts = [doubt for choice in choices for doubt in choice.doubts]
-    head = [toml.comment("A study for fem-diffusion. Paths are relative to this file, and lengths are metres.")]
-    head += [toml.comment(f"Confirm {doubt}.") for doubt in doubts]
+    _settle_data(plan)
+    _settle_landscape(plan)
+    problems = _problems(plan, target)
+    for _ in range(_TRIES):
+        if not problems or not _mend(plan, "\n".join(problems)):
+            break
+        problems = _problems(plan, target)
     with atomic(target) as temporary:
-        temporary.write_text("\n".join([*head, *lines]).rstrip() + "\n", encoding="utf-8")
-    used = {"habitats": listing(choice.item.name for choice in habitats)} if habitats else {}
-    return Draft(target, used | {kind: choice.item.name for kind, choice in chosen.items()}, doubts, _problems(target))
+        temporary.write_text(study_text(plan, problems), encoding="utf-8")
+    used = {key: listing(choice.item.name for choice in choices) for key, choices in plan.parts.items()}
+    blanks = (
+        f"'{key}' is to be filled in: {line.partition('NEEDED')[2].lstrip(': ')}." for key, line in plan.needed.items()
+    )
+    return Draft(target, used, plan.doubts, (*blanks, *problems), plan.unused_names)
 
 
-def _problems(path: Path) -> tuple[str, ...]:
+def _problems(plan: Plan, target: Path) -> tuple[str, ...]:
+    """What stops the plan from loading. With lines left to fill in it cannot load, so it is not tried."""
+    if plan.needed.keys() - {"captures"}:
+        return ()
+    tables = tomllib.loads(study_text(plan))
     try:
-        load_study(path)
+        build_study(
+            tables.get("landscape"), tables["data"], models=tables["models"], folder=target.parent, source=str(target)
+        )
     except InputError as error:
         return error.problems
     return ()
 
 
-def _entry(choice: Choice) -> object:
-    return toml.entry(choice.item.keys | choice.keys)
-
-
-def _landscape(sites: Choice | None, habitats: list[Choice], captures: Choice | None) -> list[str]:
-    lines = ["", "[landscape]"]
-    whole = bool(habitats) and not habitats[0].one_habitat
-    if whole:
-        table, column = habitats[0].item.table, habitats[0].keys.get("column", "habitat")
-        classes = f"its classes: {quoted(filter(None, table.frame[column]), 15)}" if table else "a raster of classes"
-        lines.append(toml.line("habitats", _entry(habitats[0]), classes))
-        lines.append('# classes = { wood = ["oak", "pine"], other = "*" }  # merge classes into a few habitats')
-        lines.append('# barriers = ["water"]  # ground that the animals never enter')
-    elif habitats:
-        layers = {
-            choice.item.keys.get("layer", Path(choice.item.keys["file"]).stem): _entry(choice) for choice in habitats
-        }
-        lines.append(toml.line("habitats", layers, "one file a habitat"))
-    else:
-        lines.append('# habitats = "map.gpkg"  # without a map, the sites are the habitat "patch"')
-    if sites is None:
-        lines.append('# sites = "sites.gpkg"  # NEEDED: the searched areas, as polygons or as points with a radius')
-    else:
-        _size_points(sites)
-        _cut_single_area(sites, captures)
-        lines.append(toml.line("sites", _entry(sites)))
-    margin = _rounded(max(1000, _extent(sites.item)[0] / 2)) if sites else 1000
-    lines.append(("# " if whole else "") + toml.line("background", "matrix", "the habitat of unmapped ground"))
-    reach = "how far the map reaches beyond the sites: farther than most animals travel"
-    lines.append(("# " if whole else "") + toml.line("margin", margin, reach))
-    if sites and sites.item.crs is None:
-        lines.append('# crs = "EPSG:3067"  # the system of files that state none; "local" for a grid of your own')
-    return [
-        *lines,
-        '# boundary = "absorbing"  # animals that reach the edge of the map leave; by default they turn back',
-    ]
-
-
-def _extent(item: Item) -> tuple[float, float]:
-    """The diagonal of the sites, and the usual distance between neighbours, in metres."""
-    centres = shapely.centroid(item.shapes[~shapely.is_missing(item.shapes) & ~shapely.is_empty(item.shapes)])
-    bounds = shapely.total_bounds(item.shapes)
-    crs = item.crs or (systems.LONLAT if systems.like_degrees(bounds) else None)
-    metres = float(np.nan_to_num(systems.stretch(crs, placing.centre(centres)).min(), nan=1.0))
-    gaps = shapely.STRtree(centres).query_nearest(centres, return_distance=True, exclusive=True)[1]
-    spacing = float(np.median(gaps)) if len(gaps) else np.inf
-    return metres * float(np.hypot(*(bounds[2:] - bounds[:2]))), metres * spacing
-
-
-def _rounded(length: float) -> float:
-    rounded = float(f"{length:.2g}")
-    return int(rounded) if rounded >= 1 else rounded
-
-
-def _size_points(sites: Choice) -> None:
-    """Give points without a radius or area a radius that keeps neighbours apart."""
-    table = sites.item.table
-    sized = table and size_column(table)
-    if (shapely.get_num_coordinates(sites.item.shapes) == 1).any() and not sized:
-        sites.keys["radius"] = _rounded(min(30, _extent(sites.item)[1] / 3))
-        sites.doubts.append(
-            f"the sites' radius: {sites.keys['radius']} m is a placeholder for the distance within which an animal "
-            "can be caught, and the estimates depend on it"
+def _settle_data(plan: Plan) -> None:
+    """Say when the sites were searched if no table does, and what the captures' coordinates stand for."""
+    captures, sites = plan.first("captures"), plan.first("sites")
+    if "tracks" in plan.parts:
+        places.size_tracks(plan)
+    if captures is None:
+        plan.needed["captures"] = '"captures.csv"  # NEEDED: a table of individual, time and site'
+        return
+    if plan.parts.keys().isdisjoint(("searches", "traps", "tracks")) and captures.item.table is not None:
+        if _are_traps(plan) and ("releases" in plan.parts or _says(plan, *_OPEN_TRAP_WORDS)):
+            plan.data["traps"] = "all"
+            plan.guesses.append("that every trap was open all the time, and was emptied at every time with a catch")
+        else:
+            plan.data["searches"] = "all"
+            plan.guesses.append("that every site was searched on every day with a capture")
+    if captures.item.kind == "secr" and sites and not shapely.area(sites.item.shapes).any():
+        plan.guesses.append(
+            'that each occasion is an instant; for traps that stay open between checks, set traps = "all"'
+        )
+    if sites is None or not len(sites.item.shapes) or not shapely.area(sites.item.shapes).all():
+        return
+    if captures.item.kind == "secr" and len(sites.item.shapes) == 1:  # In one site, no move could be seen.
+        sites.keys["cell"] = places.rounded(places.extent(sites.item)[0] / 8.5)
+        sites.doubts.append(f"the cells of {sites.keys['cell']} m into which the one searched area is cut")
+    elif len(set(shapely.to_wkb(captures.item.shapes))) > 2 * len(sites.item.shapes) and "traps" not in plan.parts:
+        plan.data["position_error"] = places.rounded(min(5, places.extent(sites.item)[0] / 50))
+        plan.guesses.append(
+            f"that {captures.item.name} holds exact positions; their error, {plan.data['position_error']} m, is a "
+            "placeholder (remove 'position_error' to use only the site of each)"
         )
 
 
-def _cut_single_area(sites: Choice, captures: Choice | None) -> None:
-    """Cut one searched area into cells, or no move could be seen. Captures in it must then have coordinates."""
-    one_area = len(sites.item.shapes) == 1 and shapely.area(sites.item.shapes).all()
-    if one_area and captures and captures.item.kind in ("secr", "points"):
-        sites.keys["cell"] = _rounded(_extent(sites.item)[0] / 8.5)
-        sites.doubts.append(f"the cells of {sites.keys['cell']} m into which the one searched area is cut")
+def _says(plan: Plan, *words: str) -> bool:
+    """Whether one of the words is in the name of the sites' or captures' file, or of their column of sites."""
+    for choice in (*plan.parts.get("sites", []), *plan.parts.get("captures", [])):
+        columns = choice.item.columns.roles.get("site", []) if choice.item.columns else []
+        names = " ".join([choice.item.title, choice.keys.get("column", ""), *columns]).casefold()
+        if any(word in names for word in words):
+            return True
+    return False
 
 
-def _data(chosen: dict[str, Choice]) -> list[str]:
-    absent = {
-        "captures": '# captures = "captures.csv"  # individual, time, site; NEEDED for a fit',
-        "searches": '# searches = "searches.csv"  # time, site and optionally effort',
-        "activity": '# activity = "weather.csv"  # time, and the share of each day that is fit for movement',
-    }
-    lines = {kind: toml.line(kind, _entry(chosen[kind])) if kind in chosen else line for kind, line in absent.items()}
-    if "searches" not in chosen and "captures" in chosen and chosen["captures"].item.table is not None:
-        lines["searches"] = toml.line("searches", "all", "or a table of time, site and optionally effort")
-        chosen["captures"].doubts.append("that every site was searched on every day with a capture")
-    return ["", "[data]", *lines.values(), _RULES.rstrip()]
+def _are_traps(plan: Plan) -> bool:
+    """Whether the sites are devices set out in the field, and not patches of habitat."""
+    sites = plan.first("sites")
+    return bool(sites and sites.item.kind == "traps") or _says(plan, "trap", "detector", *_OPEN_TRAP_WORDS)
 
 
-def _unused(items: list[Item]) -> list[str]:
-    return [toml.comment(f"Not used: {item.problem or item.name}") for item in items]
+def _settle_landscape(plan: Plan) -> None:
+    sites, habitats = plan.first("sites"), plan.first("habitats")
+    if is_closed(plan):
+        return
+    if sites is None and "tracks" not in plan.parts:
+        plan.needed["sites"] = (
+            '{ file = "sites.csv", radius = 30 }  # NEEDED: the searched areas, as polygons or as site, x, y'
+        )
+    if (sites and sites.item.kind == "sections") or (habitats and "habitat" not in habitats.keys):
+        return
+    _fill_ground(plan)
+
+
+def _fill_ground(plan: Plan) -> None:
+    """Give the unmapped ground a habitat. With no map, traps and walked strips are in that habitat too."""
+    drawn = plan.first("sites") or plan.first("tracks")
+    one_area = drawn is not None and len(drawn.item.shapes) == 1
+    if "habitats" not in plan.parts and ("tracks" in plan.parts or _are_traps(plan) or one_area):
+        plan.landscape |= {"background": "ground", "patch": "ground"}
+        plan.guesses.append("that the ground is alike inside and outside the sites, since there is no map of habitats")
+    else:
+        plan.landscape["background"] = "matrix"
+    plan.landscape["margin"] = places.rounded(max(1000, places.extent(drawn.item)[0] / 2)) if drawn else 1000
+
+
+def _mend(plan: Plan, problems: str) -> bool:
+    """Take one mend that the problems offer, if it changes no record. Says whether there was one."""
+    captures, traps = plan.parts.get("captures", []), plan.parts.get("traps", [])
+    if "set 'background'" in problems and "background" not in plan.landscape:
+        _fill_ground(plan)
+        plan.guesses.append("that animals cross the ground that the map leaves out, since some sites lie on it")
+    elif 'occasions = "last"' in problems and "occasions" not in captures[0].keys:
+        captures[0].keys["occasions"] = "last"
+        captures[0].doubts.append(
+            f"that each session of {captures[0].item.name} ended with its last capture, and is a study of new animals "
+            "(to follow animals from one session to the next, give each one's first time in 'starts')"
+        )
+    elif "set every = 1" in problems and traps and "every" not in traps[0].keys:
+        _check_daily(plan, traps)
+    elif 'ids = "loose"' in problems and len(captures) > 1 and "ids" not in plan.data:
+        plan.data["ids"] = "loose"
+        plan.guesses.append("that ids which differ only in letter case, spaces or leading zeros are one animal")
+    else:
+        return _drop_optional(plan, problems)
+    return True
+
+
+def _check_daily(plan: Plan, ranges: list[Choice]) -> None:
+    """Animals were caught within the ranges of dates, so the sites were visited on each of their days."""
+    searched = ranges[0].item.mentions(*SEARCH_WORDS) and "searches" not in plan.parts
+    how = "searched" if searched else "emptied"
+    for choice in ranges:
+        choice.keys |= {} if searched else {"every": 1}
+        choice.doubts[-1] = f"that each site of {choice.item.name} was {how} on every day of its range"
+    if searched:
+        plan.parts["searches"] = plan.parts.pop("traps")
+
+
+def _drop_optional(plan: Plan, problems: str) -> bool:
+    for key, choices in plan.parts.items():
+        for choice in choices:
+            blamed = [line for line in problems.splitlines() if choice.item.keys["file"] in line]
+            if choice.optional and blamed:
+                choice.item.problem = blamed[0]
+                choices.remove(choice)
+                if not choices:
+                    del plan.parts[key]
+                    _settle_landscape(plan)
+                return True
+    return False
 
 
 def copy_study(folder: Path, out: str | os.PathLike[str]) -> Path:

@@ -13,6 +13,7 @@ from fem_diffusion.readers.field.spec import Rules
 from fem_diffusion.readers.findings import Findings, counted, quoted
 from fem_diffusion.readers.maps import systems
 from fem_diffusion.readers.maps.offmap import explain_offset, locate
+from fem_diffusion.readers.maps.systems import named_system
 from fem_diffusion.readers.tables import Table
 from fem_diffusion.readers.tables.cells import as_text
 from fem_diffusion.study.landscape import Landscape
@@ -50,7 +51,9 @@ def read_places(roles: Roles, sites: SiteIds, *, exact: bool) -> dict[str, objec
         if (half := east.isna() != north.isna()).any():
             raise InputError(f"{table.where(east.index[half])}: has only one of '{x}' and '{y}'. Give both or neither.")
         places |= {"x": east.to_numpy(), "y": north.to_numpy()}
-        table.crs = roles.source.keys.label("crs") or table.crs or ("EPSG:4326" if is_degrees(x) else None)
+        table.crs = roles.source.keys.label("crs") or table.crs
+        if table.crs is None and is_degrees(x):
+            table.crs = named_system(np.column_stack([east, north]), f"'{x}' and '{y}'", table.name, table.notes)
     return places
 
 

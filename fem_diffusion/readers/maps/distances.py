@@ -15,7 +15,7 @@ from fem_diffusion.readers.findings import counted, quoted
 from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.maps.placing import metres
 from fem_diffusion.readers.tables import Table
-from fem_diffusion.readers.tables.cells import fold
+from fem_diffusion.readers.tables.cells import fold, number
 
 KEYS = ("unit", "misfit")
 _MISFIT = 0.1
@@ -38,6 +38,20 @@ class Distances:
 def is_distances(table: Table) -> bool:
     """Whether a table is a matrix of distances, or has two columns of sites and one of the distance between them."""
     return bool(_matrix_columns(table) or _pair_columns(table))
+
+
+def has_no_diagonal(table: Table) -> bool:
+    """Whether such a table has 0 or nothing from each site to itself, as one of correlations has not."""
+    return not any(number(table.frame[title].iloc[row]) > 0 for title, row in _matrix_columns(table).items())
+
+
+def site_ids(table: Table) -> pd.Series:
+    """The sites of such a table."""
+    return (
+        table.frame.iloc[:, 0]
+        if _matrix_columns(table)
+        else table.frame[_pair_columns(table)[:2]].stack().drop_duplicates()
+    )
 
 
 def _matrix_columns(table: Table) -> dict[str, int]:

@@ -1,6 +1,5 @@
 """A table of the numbered sections of a stream or verge: where each begins and ends."""
 
-import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,7 +8,7 @@ import pandas as pd
 
 from fem_diffusion.errors import InputError, listing
 from fem_diffusion.geometry.planar import Floats
-from fem_diffusion.readers.aliases import ALIASES, LENGTH_UNITS, unit_of
+from fem_diffusion.readers.aliases import ALIASES, LENGTH_UNITS, unit_of, words_of
 from fem_diffusion.readers.findings import quoted
 from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.tables import Table
@@ -41,8 +40,7 @@ class Sections:
 def measure_column(table: Table, role: str) -> str | None:
     """The first column of numbers with a word for `role` in its name, as in "from_m" or "Section length (m)"."""
     for title in table.frame:
-        words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title).casefold())
-        if set(words) & set(_WORDS[role]) and table.loose_numbers(title).notna().mean() > 0.5:
+        if set(words_of(title)) & set(_WORDS[role]) and table.loose_numbers(title).notna().mean() > 0.5:
             return title
     return None
 

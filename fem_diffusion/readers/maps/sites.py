@@ -56,6 +56,7 @@ def read_sites(source: Source) -> SiteLayer:
     layer = read_layer(source, "site")
     table, found = layer.table, Findings()
     column = _id_column(layer, source.keys.label("column"))
+    _drop_repeated_points(layer, column, source)
     ids = pd.Index(table.ids(column), name="site")
     limits.check(ids.nunique(), limits.SITES, where=layer.name, what="sites", mend="Leave out those never searched.")
     points = shapely.get_num_coordinates(layer.shapes) == 1
@@ -80,6 +81,23 @@ def read_sites(source: Source) -> SiteLayer:
     return SiteLayer(
         layer, pd.DataFrame(covariates, index=ids), radius, width, cell, simplify, source.keys.size("side")
     )
+
+
+def _drop_repeated_points(layer: Layer, column: str, source: Source) -> None:
+    """Keep one row of each site whose point is listed again and again, as in a table of captures or of checks."""
+    table = layer.table
+    if table.frame[column].is_unique or (shapely.get_num_coordinates(layer.shapes) != 1).any():
+        return
+    again = table.frame[[column]].assign(_point=shapely.to_wkb(layer.shapes)).duplicated().to_numpy()
+    if again.any():
+        varying = [title for title, counts in table.frame.groupby(column).nunique().items() if counts.max() > 1]
+        sizes = (size_column(table), source.keys.values.get("radius"), source.keys.values.get("area"))
+        if (size := next((title for title in varying if title in sizes), None)) is not None:
+            raise InputError(f"{layer.name}: a site has several values of '{size}'. Give each site one row.")
+        varying = [title for title in varying if title not in layer.coordinates]
+        table.frame, layer.shapes = table.frame[~again].drop(columns=varying), layer.shapes[~again]
+        left = f" The columns that vary within a site ({quoted(varying)}) are no covariates of it." if varying else ""
+        table.notes.append(f"{layer.name}: {counted(int(again.sum()), 'row')} only repeat a site and its point.{left}")
 
 
 def _id_column(layer: Layer, named: str | None) -> str:
