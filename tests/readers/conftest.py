@@ -66,7 +66,8 @@ class Field:
     @staticmethod
     def assert_same(records, expected):
         assert records.origin == expected.origin
-        for name in ("captures", "individuals", "searches", "activity"):
+        assert (records.position_error, records.batches) == (expected.position_error, expected.batches)
+        for name in ("captures", "individuals", "searches", "activity", "traps", "encounters"):
             pd.testing.assert_frame_equal(getattr(records, name), getattr(expected, name))
 
 

@@ -145,3 +145,54 @@ def test_select_applies_to_other_programs_files(field):
     name = field.write("c.txt", "# Session ID Occasion Detector sex\nA 1 1 1 f\nA 1 2 2 f\nA 2 3 2 m\n")
     records = field.load({"file": name, "select": {"sex": "f"}}, None).records
     assert list(records.individuals.index) == ["1"] and records.searches.time.max() == 3
+
+
+def secr_files(field, traps, captures, data=None, **keys):
+    landscape = {"sites": {"file": field.write("trap.txt", traps), "radius": 20}, "margin": 100, "crs": "local"}
+    captures = {"file": field.write("capt.txt", captures), **keys}
+    return build_study(landscape, {"captures": captures, **(data or {})}, folder=field.folder)
+
+
+def test_bent_transects_are_not_polygons(field):
+    lines, on_line = "1 0 0\n1 100 40\n1 200 0\n", "s 1 1 50 20\ns 1 2 150 20\ns 2 3 100 40\n"
+    inside = on_line.replace(" 20", " 10")
+    for traps, captures in ((lines, on_line), (f"# Transect x y\n{lines}", inside)):
+        with pytest.raises(InputError, match=r"trap.txt: .*transects"):
+            secr_files(field, traps, captures)
+    for traps, captures in ((lines, inside), (f"{lines}1 0 0\n", on_line)):
+        assert secr_files(field, traps, captures).landscape.sites["1"].area == pytest.approx(4000)
+
+
+def test_usage_in_joined_counts(field):
+    captures = "s 1 1 A\ns 1 5 B\n"
+    searches = secr_files(field, "A 0 0 11211\nB 100 0 21011\n", captures).records.searches
+    assert list(searches.effort[searches.site == "A"]) == [1, 1, 2, 1, 1] and len(searches) == 9
+    with pytest.raises(InputError, match=r"trap.txt: its usage .* Put spaces between"):
+        secr_files(field, "A 0 0 11211\nB 100 0 1012\n", captures)
+
+
+def test_secr_occasions_as_open_traps(field):
+    keys = {"starts": {"s": 0, "t": 10}, "intervals": {"s": 0.5, "t": [0.5, 1]}}
+    records = secr_files(field, "A 0 0\nB 99 0\n", "s 1 2 A\nt 1 3 B\n", {"traps": "all"}, **keys).records
+    own = records.traps[records.traps.site == "A"]
+    assert list(own.start) == [-0.5, 0, 9.5, 10, 10.5] and list(own.end) == [0, 0.5, 10, 10.5, 11.5]
+    assert records.searches.empty
+
+
+def test_marks_own_statements(field):
+    text = "proc title x;\nproc chmatrix occasions=3 groups=2 etype=Live;\nglabel(1)=Males;\nglabel(2)=Females;\n"
+    text += "time interval 1 2;\n110 3 1;\n101 2 4;\n"
+    records = mark(field, text).records
+    assert records.individuals.group.value_counts().to_dict() == {"Males": 5, "Females": 5}
+    assert list(records.searches.time) == [1, 2, 4]
+    with pytest.raises(InputError, match="type 'Known'"):
+        mark(field, text.replace("Live", "Known"))
+
+
+@pytest.mark.parametrize(
+    "text", ["10101010 20;\n10101011 3;\n10101100 3;\n10110000 4;\n11000000 4;\n", "/* known fate */\n10 20;\n11 5;\n"]
+)
+def test_known_fates_of_one_cohort_are_not_recaptures(field, text):
+    with pytest.raises(InputError, match="LDLD"):
+        mark(field, text)
+    assert "LDLD" in "".join(mark(field, text, intervals=0.5).notes)
