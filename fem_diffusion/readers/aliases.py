@@ -17,10 +17,10 @@ _NAMES = {
     "activity": "activity q",
     "start": "start start_time start_date date_start opened open date_opened opened_on set date_set set_date set_on "
     "deployed date_deployed deploy_date deployment_start setup setup_date from date_from from_date begin first_day "
-    "first_date",
+    "first_date time_set set_time time_opened open_time time_start",
     "end": "end end_time end_date date_end closed close date_closed emptied date_emptied checked date_checked "
     "check_date collected date_collected collection_date retrieved date_retrieved retrieval_date deployment_end to "
-    "date_to to_date until stop last_day last_date",
+    "date_to to_date until stop last_day last_date time_checked check_time time_closed close_time time_end",
     "duration": "duration days_open nights_open nights trap_nights trap_days",
     "batch": "batch batch_id colour color dye dust mark cohort release release_id",
     "count": "count n number n_released number_released released n_caught number_caught caught catch total",
@@ -43,10 +43,10 @@ _TIME_UNITS = {
 
 
 def time_unit_of(title: str) -> str | None:
-    """The unit of time that a column's name gives, as in "day", "Day of year" or "time (h)"."""
+    """The unit of time that a column's name gives, as in "time (h)". Of two, as in "Day of year", the shorter."""
     words = re.findall(r"[^\W\d_]+", title.casefold())
-    named = [unit for word in words for unit, spellings in _TIME_UNITS.items() if word in spellings.split()]
-    return named[0] if named else None
+    words = [word for word in words if len(word) > 1 and word != "time"] or words  # "day(s)" is not in seconds
+    return next((unit for unit, spellings in _TIME_UNITS.items() if set(words) & set(spellings.split())), None)
 
 
 def is_degrees(title: str) -> bool:

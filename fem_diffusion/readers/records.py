@@ -3,21 +3,19 @@
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError
-from fem_diffusion.readers.field import batches, histories, openings, positions
+from fem_diffusion.readers.field import batches, histories, joins, openings, positions
 from fem_diffusion.readers.field.activity import one_a_time, read_activity
 from fem_diffusion.readers.field.calendar import align, name_unit
 from fem_diffusion.readers.field.captures import read_captures
 from fem_diffusion.readers.field.flags import note_fruitless_levels
 from fem_diffusion.readers.field.ids import SiteIds
 from fem_diffusion.readers.field.individuals import read_individuals
-from fem_diffusion.readers.field.joins import Join, join_days, joined, read_join
 from fem_diffusion.readers.field.placeholders import check_placeholders
 from fem_diffusion.readers.field.plausible import check_timeline
 from fem_diffusion.readers.field.rows import Rows, open_table
@@ -51,7 +49,7 @@ class RecordReader:
         self.sites = SiteIds(landscape.sites if landscape else traps.sites.site if traps else ())
         self.tables: dict[str, Rows] = {}
         self.converted: Converted | None = None
-        self.joins: list[Join] = []
+        self.joins: list[joins.Join] = []
 
     def read(self) -> Records | None:
         """The records, or None if a problem stopped the work. Other problems are left in the findings."""
@@ -64,9 +62,8 @@ class RecordReader:
             if len(files) == before:
                 unread.add(source.kind)
         usable = self.landscape is not None and not unread - {"activity"}
-        for source in self.spec.joins if usable else ():
-            with self.found.collecting():
-                self.joins.append(self._join(source, [rows for _, rows in files]))
+        if usable:
+            self.joins = joins.read_joins(self.spec, [rows for _, rows in files], self.folder, self.found)
         timed = [rows for _, rows in files] + [join.rows for join in self.joins if "time" in join.by]
         origin = align(timed, self.rules, self.found)
         unit = name_unit(timed, self.spec.time_unit, self.found)
@@ -88,9 +85,8 @@ class RecordReader:
         if "captures" in self.tables and "releases" not in self.tables:
             check_placeholders(self.tables["captures"], self.rules, self.found)
         records = replace(self._assemble(self.landscape, origin, readable), time_unit=unit)
-        for join in self.joins:
-            with self.found.collecting():
-                records = self._with_covariates(join, records)
+        self.landscape = joins.to_sites(self.joins, self.landscape, self.found)
+        records = joins.to_times(self.joins, records, self.found)
         self._review(records)
         return records
 
@@ -196,7 +192,7 @@ class RecordReader:
         if "captures" not in self.tables:
             return None, pd.DataFrame(index=pd.Index([], name="individual", dtype=str))
         rows = self.tables["captures"]
-        self._join_animals(rows)
+        joins.to_animals(self.joins, rows, self.found)
         individuals = read_individuals(rows, self.rules, self.found)
         histories.drop_repeats(rows, self.rules.repeats, self.found)
         histories.end_at_losses(rows, self.rules.after_loss, self.found)
@@ -207,44 +203,12 @@ class RecordReader:
         releases, catches = self.tables["releases"], self.tables.get("captures")
         if catches is not None:
             batches.match_batches(catches, releases, self.found)
-        self._join_animals(releases)
+        joins.to_animals(self.joins, releases, self.found)
         self.found.raise_problems()
         captures, individuals = batches.single_animals(releases, None if catches is None else catches.core)
         if catches is not None and "x" in catches.core and "x" not in captures:
             captures = captures.assign(x=np.nan, y=np.nan)
         return captures, individuals
-
-    def _join(self, source: Source, tables: list[Rows]) -> Join:
-        """Read a table of covariates, which may be joined by any covariate that the animals have by then."""
-        kind, mark = ("releases", "batch") if "releases" in self.spec.sources else ("captures", "individual")
-        described = [rows for rows in tables if rows.kind == kind]
-        described += [join.rows for join in self.joins if not {"site", "time"} & set(join.by)]
-        shared = [mark, *(title for rows in described for title in rows.covariates)] if described else []
-        return read_join(open_table(source, self.folder, self.sites.known), source, shared, self.found)
-
-    def _join_animals(self, rows: Rows) -> None:
-        for join in (join for join in self.joins if not {"site", "time"} & set(join.by)):
-            with self.found.collecting():
-                own = rows.covariates.loc[rows.core.index]
-                rows.covariates = joined(join, rows.core.filter(["individual", "batch"]).join(own), own, self.found)
-
-    def _with_covariates(self, join: Join, records: Records) -> Records:
-        """The records with a table's covariates of days, or of searches and openings. Those of sites go to the map."""
-        assert self.landscape is not None
-        if join.by == ("site",):
-            own = self.landscape.site_covariates
-            sites = pd.DataFrame({"site": list(self.landscape.sites)}, index=own.index)
-            self.landscape = replace(self.landscape, site_covariates=joined(join, sites, own, self.found))
-        elif join.by == ("time",):
-            records = replace(records, activity=join_days(join, records.activity))
-        elif "time" in join.by:
-            daily = records.origin is not None and not (join.rows.core.time % 1).any()
-            for kind, time in (("searches", "time"), ("traps", "end")):
-                if len(table := getattr(records, kind)):
-                    keys = table[["site"]].assign(time=np.floor(table[time]) if daily else table[time])
-                    changed: dict[str, Any] = {kind: joined(join, keys, table, self.found)}
-                    records = replace(records, **changed)
-        return records
 
     def _ordered(self, kind: str, frame: pd.DataFrame, time: str) -> pd.DataFrame:
         """A table in order of time, and then in the map's order of sites."""

@@ -16,6 +16,7 @@ from fem_diffusion.errors import InputError, listing
 from fem_diffusion.files import atomic
 from fem_diffusion.readers import toml_text as toml
 from fem_diffusion.readers.aliases import ALIASES
+from fem_diffusion.readers.field.flags import reads_as_flag
 from fem_diffusion.readers.field.ids import loose
 from fem_diffusion.readers.field.placeholders import plain_placeholders
 from fem_diffusion.readers.field.spec import ROLES
@@ -143,7 +144,7 @@ def _data(records: Records, files: Files) -> dict[str, Any]:
             files[f"{kind}.csv"] = _csv(frame, records, ["start", "end"] if kind == "traps" else ["time"])
             roles = ROLES["releases" if records.batches and kind == "captures" else kind]
             exact = "x" in records.captures and kind in ("captures", "releases")
-            keys[kind] = toml.entry({"file": f"{kind}.csv", **_reading_keys(roles, frame, exact=exact)})
+            keys[kind] = toml.entry({"file": f"{kind}.csv", **_reading_keys(kind, roles, frame, exact=exact)})
     times = [
         records.captures.time,
         records.searches.time,
@@ -157,6 +158,8 @@ def _data(records: Records, files: Files) -> dict[str, Any]:
         keys["time_of_day"] = "keep"
     keys["position_error"] = records.position_error
     if not records.batches:
+        at_searches = records.captures[["time", "site"]].merge(records.searches[["time", "site"]])
+        keys["unsearched"] = "release" if len(at_searches) < len(records.captures) and records.traps.empty else None
         keys["ids"] = "exact" if _could_be_confused(records.individuals.index) else None
     return {name: item for name, item in keys.items() if item is not None}
 
@@ -187,13 +190,15 @@ def _batch_tables(records: Records) -> dict[str, pd.DataFrame]:
     }
 
 
-def _reading_keys(all_roles: tuple[str, ...], frame: pd.DataFrame, *, exact: bool) -> dict[str, Any]:
+def _reading_keys(kind: str, all_roles: tuple[str, ...], frame: pd.DataFrame, *, exact: bool) -> dict[str, Any]:
     """The keys that stop a covariate from being taken for a role, or a category for a number."""
     roles = [role for role in all_roles if exact or role not in ("x", "y")]
     covariates = frame.drop(columns=roles, errors="ignore")
     confusable = {fold(name) for role in roles for name in ALIASES[role]}.intersection(map(fold, covariates))
-    columns = {role: role if role in frame else "" for role in roles}
-    return {"columns": columns if confusable else None, "factors": _factors(covariates)}
+    columns = {role: role if role in frame else "" for role in roles if confusable}
+    if any(reads_as_flag(title, kind) for title in covariates):
+        columns["done"] = ""
+    return {"columns": columns, "factors": _factors(covariates)}
 
 
 def _factors(covariates: pd.DataFrame) -> list[str]:

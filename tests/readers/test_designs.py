@@ -97,6 +97,13 @@ def test_catches_in_the_night_join_the_next_morning(field):
     assert list(records.captures.time) == [1.25, 2.25, 1.25] and records.design_counts()["trap_days"] == 0.75
 
 
+def test_one_date_with_the_hours_of_opening_and_closing(field):
+    records = field.load(
+        "individual,time,site\na,2020-06-12,1\n", None, traps="site,date,open,close\n1,2020-06-11,21:00,6:00\n"
+    ).records
+    assert rows(records.traps, "start", "end") == [(0.875, 1.25)] and list(records.captures.time) == [1.25]
+
+
 def test_traps_that_are_not_listed(field):
     captures = "individual,time,site\na,2,1\na,4,2\nb,6,1\n"
     traps = field.load(captures, None, traps="all").records.traps
@@ -199,6 +206,13 @@ def test_a_study_in_memory_counts_its_openings_and_batches(field):
     releases = {"batch": ["pink"], "time": [0], "count": [500], "site": ["1"]}
     catches = [{"batch": "pink", "time": 2, "site": "2", "count": 24}]
     traps = pd.DataFrame({"site": ["2"], "start": [0], "end": [2]})
-    found = fd.Study(**field.landscape, captures=catches, releases=releases, traps=traps, time_unit="hour").check()
+    found = fd.Study(
+        **field.landscape,
+        captures=catches,
+        releases=releases,
+        traps=traps,
+        searches={"time": [0, 1], "site": [1, 1]},
+        time_unit="hour",
+    ).check()
     counts = {key: found[key] for key in ("released", "caught", "openings", "trap_days", "searches", "period")}
-    assert counts == {"released": 500, "caught": 24, "openings": 1, "trap_days": 2, "searches": 0, "period": [0, 2]}
+    assert counts == {"released": 500, "caught": 24, "openings": 1, "trap_days": 2, "searches": 2, "period": [0, 2]}

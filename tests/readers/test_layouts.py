@@ -54,6 +54,11 @@ def test_one_row_an_animal(field, none):
     field.assert_clean(field.load(wide.replace("_", none)))
 
 
+def test_numbered_measurements_are_not_days(field):
+    records = field.load("id,recapture_date,site,wing1,wing2\na,2020-06-11,1,17,18\n", "all").records
+    assert list(records.individuals) == ["wing1", "wing2"]
+
+
 def test_a_day_without_captures_still_heads_a_column(field):
     records = field.load("id,V1,V2,V3,V4,V5\na,1,0,2,NA,0\nb,2,0,0,NA,0\n", "all").records
     assert list(records.searches.time.unique()) == [1, 2, 3, 5]

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+import pandas as pd
 import pytest
 import real_maps
 
@@ -77,3 +79,64 @@ def test_lizards_in_cells(shared):
     assert [len(data.records.individuals), len(data.records.captures), len(data.records.searches)] == [68, 134, 9 * 14]
     first = data.records.captures.query("individual == '38'").iloc[0]
     assert first.time == 2 and data.landscape.sites[first.site].bounds == pytest.approx((400, 400, 500, 500))
+
+
+def trapping(folder, sites, **data):
+    landscape = {"sites": sites, "crs": "local", "patch": "grass", "background": "grass", "margin": 200}
+    return build_study(landscape, data, folder=folder).records
+
+
+def test_moths_in_light_traps(shared):
+    folder = shared / "real/moths"
+    landscape = {"habitats": "habitats.geojson", "sites": "sites.geojson"}
+    data = {"captures": "captures.csv", "traps": "traps.csv", "covariates": "traits.csv"}
+    records = build_study(landscape, data, folder=folder).records
+    assert (len(records.individuals), len(records.captures), len(records.traps)) == (10_593, 10_593 + 666, 674)
+    assert set(records.individuals.query("species == 'Lymantria monacha'").wingspan_mm) == {44}
+
+
+def test_one_batch_of_flies(shared):
+    traps = {"start": [0, 0.5], "end": [0.5, 1.5]}
+    sites = {"file": "traps.csv", "area": 25}
+    records = trapping(shared / "real/flies", sites, releases="releases.csv", captures="captures.csv", traps=traps)
+    caught = records.captures[~records.captures.released]
+    assert len(records.individuals) == 5644 and caught.groupby("time").size().to_dict() == {0.5: 60, 1.5: 100}
+    assert (caught.site == "1").sum() == 142 and len(records.traps) == 2 * 227
+
+
+def test_dunnarts_on_two_grids(shared):
+    sites = {"file": ["trapfile_campbells_MGA2020.txt", "trapfile_scrammy_MGA2020.txt"], "radius": 5}
+    captures = {"file": "captfile_zeros.txt", "occasions": "last"}
+    records = trapping(shared / "real/dunnarts", sites, captures=captures, traps="all")
+    assert (len(records.individuals), len(records.captures), len(records.traps)) == (58, 83, 200 * 7)
+    assert (records.individuals.session == "scrammysix").sum() == 19
+
+
+def test_voles_from_r_and_from_text(shared, field):
+    pytest.importorskip("rdata")
+
+    def read(traps, captures):
+        captures = {"file": captures, "starts": {1: 0, 2: 23, 3: 46, 4: 67}, "intervals": 0.5}
+        return trapping(shared / "real/voles", {"file": traps, "radius": 1}, captures=captures, traps="all")
+
+    records = read("fieldvole.RData", "fieldvole.RData")
+    field.assert_same(records, read("trap.txt", "capt.txt"))
+    assert records.individuals.sex.value_counts().to_dict() == {"F": 118, "M": 40}
+    assert (len(records.captures), (~records.captures.released).sum(), len(records.traps)) == (1091, 5, 192 * 17)
+
+
+def test_borers_in_batches_named_by_several_columns(shared):
+    file = shared / "real/borers/owens_recap.csv"
+    rows = pd.read_csv(file).query("trapID != 'RP'")
+    traps = rows.groupby("trapID").dist.first()
+    bearing = np.arange(len(traps)) * np.pi * (3 - np.sqrt(5))
+    sites = pd.DataFrame({"x": traps * np.cos(bearing), "y": traps * np.sin(bearing)}).rename_axis("site")
+    batch = ["lure", "date", "nfly"]
+    releases = rows[batch].drop_duplicates().assign(count=rows.nfly, time=0, x=0, y=0)
+    captures = {"file": rows.assign(time=1), "columns": {"batch": batch, "count": "ntrap", "time": "time"}}
+    releases = {"file": releases, "columns": {"batch": batch, "time": "time"}}
+    opening = {"start": [0], "end": [1]}
+    counts = trapping(
+        ".", {"file": sites, "radius": 3}, releases=releases, captures=captures, traps=opening
+    ).design_counts()
+    assert (counts["batches"], counts["released"], counts["caught"], counts["traps"]) == (25, 7007, 1130, 44)

@@ -5,6 +5,7 @@ import pandas as pd
 
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError, suggest
+from fem_diffusion.readers.field.flags import drop_undone
 from fem_diffusion.readers.field.ids import SiteIds, loose
 from fem_diffusion.readers.field.positions import read_places, unpack_points
 from fem_diffusion.readers.field.rows import Roles, Rows
@@ -17,6 +18,8 @@ def read_counts(table: Table, source: Source, sites: SiteIds, found: Findings, *
     """Rows with `count`, a place and, except for encounters, `batch` ("" where the table names none)."""
     unpack_points(table)
     roles = Roles(table, source, found)
+    if source.kind == "captures":
+        drop_undone(roles)
     core: dict[str, object] = {}
     stopped = Findings()
     with stopped.collecting():
@@ -63,7 +66,7 @@ def one_release_each(rows: Rows, found: Findings) -> None:
     mend = "Release fewer animals in one study, or check the column of counts."
     limits.check(core["count"].sum(), limits.BATCH_ANIMALS, where=rows.table.name, what="animals", mend=mend)
     again = core.duplicated("batch")
-    described = core.filter(["batch", "time", "site", "x", "y"]).join(rows.covariates, rsuffix="_column")
+    described = core.filter(["batch", "time", "site", "x", "y"]).join(rows.covariates)
     if len(wrong := core[again & ~described.duplicated()]):
         raise InputError(
             f"{rows.where(wrong)}: the batch {quoted(wrong.batch)} already has a release at another time or place, or "

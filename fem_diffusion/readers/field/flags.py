@@ -27,13 +27,19 @@ _CHANCE = 0.02
 _MOST_LEVELS = 6
 
 
+def reads_as_flag(title: str, kind: str) -> bool:
+    """Whether a column's name plainly says whether a row of this kind of table happened."""
+    pattern = {"captures": _SEEN, "searches": _DONE, "traps": _DONE}.get(kind)
+    return pattern is not None and bool(pattern.fullmatch(fold(title)))
+
+
 def drop_undone(roles: Roles) -> None:
     """Leave out the rows that a column of yes and no marks as not done: the one named `done`, or one plainly so."""
-    table, captures = roles.table, roles.source.kind == "captures"
+    table = roles.table
     titles = roles.named.get("done")
     if titles is None:
         free = [title for title in table.frame if [title] not in roles.named.values()]
-        plain = [title for title in free if (_SEEN if captures else _DONE).fullmatch(fold(title))]
+        plain = [title for title in free if reads_as_flag(title, roles.source.kind)]
         titles = [
             title for title in plain if table.frame[title][~table.missing(title)].str.lower().isin(YES | NO).all()
         ]

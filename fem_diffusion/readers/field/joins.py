@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,12 +10,14 @@ import pandas as pd
 from fem_diffusion.errors import InputError, suggest
 from fem_diffusion.readers.aliases import ALIASES
 from fem_diffusion.readers.field.ids import loose, respelt
-from fem_diffusion.readers.field.rows import Roles, Rows
-from fem_diffusion.readers.field.spec import Source
+from fem_diffusion.readers.field.rows import Roles, Rows, open_table
+from fem_diffusion.readers.field.spec import DataSpec, Source
 from fem_diffusion.readers.field.times import Times
 from fem_diffusion.readers.findings import Findings, quoted
 from fem_diffusion.readers.tables import Table
 from fem_diffusion.readers.tables.cells import as_text, fold
+from fem_diffusion.study.landscape import Landscape
+from fem_diffusion.study.records import Records
 
 _ROLES = ("individual", "batch", "site", "time")
 
@@ -26,8 +29,62 @@ class Join:
     by: tuple[str, ...]
     rows: Rows
 
+    @property
+    def of_animals(self) -> bool:
+        """Whether it describes animals or batches, by their ids or by covariates such as species."""
+        return not {"site", "time"} & set(self.by)
 
-def read_join(table: Table, source: Source, shared: list[str], found: Findings) -> Join:
+
+def read_joins(spec: DataSpec, tables: list[Rows], folder: Path, found: Findings) -> list[Join]:
+    """Read the tables of covariates. Each may be joined by any covariate that the animals have by then."""
+    kind, mark = ("releases", "batch") if "releases" in spec.sources else ("captures", "individual")
+    described = [rows for rows in tables if rows.kind == kind]
+    joins = []
+    for source in spec.joins:
+        with found.collecting():
+            shared = [mark, *(title for rows in described for title in rows.covariates)] if described else []
+            joins.append(_read_join(open_table(source, folder, ()), source, shared, found))
+            described += [joins[-1].rows] if joins[-1].of_animals else []
+    return joins
+
+
+def to_animals(joins: list[Join], rows: Rows, found: Findings) -> None:
+    """Add the covariates of animals to the rows of the captures, or of the batches' releases."""
+    for join in (join for join in joins if join.of_animals):
+        with found.collecting():
+            own = rows.covariates.loc[rows.core.index]
+            rows.covariates = _joined(join, rows.core.filter(["individual", "batch"]).join(own), own, found)
+
+
+def to_sites(joins: list[Join], landscape: Landscape, found: Findings) -> Landscape:
+    """The landscape with the covariates of sites."""
+    for join in (join for join in joins if join.by == ("site",)):
+        with found.collecting():
+            own = landscape.site_covariates
+            sites = pd.DataFrame({"site": list(landscape.sites)}, index=own.index)
+            landscape = replace(landscape, site_covariates=_joined(join, sites, own, found))
+    return landscape
+
+
+def to_times(joins: list[Join], records: Records, found: Findings) -> Records:
+    """The records with the covariates of days, and those of searches and openings, which go by their end."""
+
+    def by_visit(join: Join, table: pd.DataFrame, time: str) -> pd.DataFrame:
+        daily = records.origin is not None and not (join.rows.core.time % 1).any()
+        keys = table[["site"]].assign(time=np.floor(table[time]) if daily else table[time])
+        return _joined(join, keys, table, found) if len(table) else table
+
+    for join in (join for join in joins if "time" in join.by):
+        with found.collecting():
+            if join.by == ("time",):
+                records = replace(records, activity=_with_days(join, records.activity))
+                continue
+            searches, traps = by_visit(join, records.searches, "time"), by_visit(join, records.traps, "end")
+            records = replace(records, searches=searches, traps=traps)
+    return records
+
+
+def _read_join(table: Table, source: Source, shared: list[str], found: Findings) -> Join:
     """Read a table of covariates. `shared` lists what the study has to join by, besides site and time."""
     columns = _key_columns(table, source, shared, found)
     roles = Roles(table, replace(source, columns=columns), found)
@@ -85,7 +142,7 @@ def _one_each(join: Join) -> pd.DataFrame:
     """The covariates, indexed by what they are joined by."""
     rows, by = join.rows, list(join.by)
     core = rows.core.dropna(subset=by)
-    table = core[by].join(rows.covariates, rsuffix="_column").drop_duplicates()
+    table = core[by].join(rows.covariates).drop_duplicates()
     if len(wrong := core.loc[table.index[table.duplicated(by)]]):
         raise InputError(
             f"{rows.where(wrong)}: the same {' and '.join(by)} already has a row with other values. Keep one row for "
@@ -104,7 +161,7 @@ def _as_spelt_there(cells: pd.Series, known: pd.Index) -> pd.Series:
     return cells.map({cell: names[cell] if name in taken else name for cell, name in spelt.items()}).astype(object)
 
 
-def joined(join: Join, keys: pd.DataFrame, covariates: pd.DataFrame, found: Findings) -> pd.DataFrame:
+def _joined(join: Join, keys: pd.DataFrame, covariates: pd.DataFrame, found: Findings) -> pd.DataFrame:
     """`covariates` with the table's, for rows whose `keys` have a column for each thing that it is joined by."""
     table, name = _one_each(join), join.rows.table.name
     keys = keys[list(join.by)].copy()
@@ -115,7 +172,7 @@ def joined(join: Join, keys: pd.DataFrame, covariates: pd.DataFrame, found: Find
     if len(absent):
         what = f"{name}: has no row for {len(absent):,} of the study's values of {' and '.join(join.by)}"
         examples = quoted(absent.get_level_values("site") if "time" in join.by else absent)
-        if not wanted.isin(table.index).any():
+        if not wanted.isin(table.index).any() and "time" not in join.by:
             raise InputError(
                 f"{what} ({examples}), and so for none. Correct 'by', or mend the ids with 'strip' or 'pad'."
             )
@@ -145,7 +202,7 @@ def _merged(own: pd.DataFrame, more: pd.DataFrame, name: str) -> pd.DataFrame:
     return own
 
 
-def join_days(join: Join, activity: pd.DataFrame) -> pd.DataFrame:
+def _with_days(join: Join, activity: pd.DataFrame) -> pd.DataFrame:
     """The table of activity with the covariates of the days. In both, a row holds for a day or until the next."""
     days = _one_each(join).sort_index().reset_index()
     starts = np.union1d(activity.time, days.time)

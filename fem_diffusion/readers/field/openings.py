@@ -29,6 +29,8 @@ def read_openings(table: Table, source: Source, sites: SiteIds, rules: Rules, fo
     start = roles.find("start")
     end = "end" if roles.find("end") or roles.find("time") in ([], start) else "time"
     if start and roles.find(end):
+        if rules.open_for is not None:
+            found.problems.append(f"{table.name}: gives the start and the end of each opening. Remove 'open_for'.")
         times = roles.periods(end)
     elif titles := roles.take("duration", required=False):
         times, core["duration"] = roles.times("start" if start else end), roles.table.numbers(titles[0]).to_numpy()
@@ -52,6 +54,13 @@ def complete(rows: Rows, every: float | None, found: Findings) -> None:
     elif "duration" in core:
         core = core.assign(start=rounded(core.time - core.duration, dated))
     core = core.drop(columns="duration", errors="ignore").dropna(subset=["start", "time"])
+    start, end = rows.columns.get("start", []), rows.columns.get("end", [])
+    if len(start) > 1 and start[:-1] == end[:-1] and (overnight := core.time <= core.start).any():
+        core = core.assign(time=rounded(core.time + overnight, dated))
+        found.notes.append(
+            f"{rows.table.name}: {counted(overnight.sum(), 'opening')} run past midnight. '{start[0]}' was taken for "
+            "the date on which each starts."
+        )
     if len(wrong := core[core.time <= core.start]):
         found.problems.append(
             f"{rows.where(wrong)}: the trap's opening does not end ({quoted(rows.written(wrong))}) after it starts. "

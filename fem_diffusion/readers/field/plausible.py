@@ -18,7 +18,7 @@ _YEAR = 365.25
 def check_timeline(tables: list[Rows], origin: datetime | None, found: Findings) -> None:
     """Note times that do not fit with the rest, in all the field tables together."""
     columns = [rows.core[title] for rows in tables for title in ("time", "start") if title in rows.core]
-    times = np.unique(np.concatenate([np.empty(0), *columns]))
+    times = np.unique(np.concatenate([np.empty(0), *(column.dropna() for column in columns)]))
     times = times if origin is None else np.unique(np.floor(times))
     swapped = {} if origin is None else _swapped(times, origin)
     if swapped:
@@ -78,7 +78,8 @@ def _continues(spell: np.ndarray, main: np.ndarray, usual: float) -> bool:
     """Whether a spell, moved by whole years, would fill in or adjoin the main one; or lies years from it."""
     years = round((np.median(main) - np.median(spell)) / _YEAR)
     moved = spell + round(years * _YEAR)
-    apart = np.abs(moved[:, None] - main).min(axis=1)
+    after = np.searchsorted(main, moved).clip(1, len(main) - 1)
+    apart = np.minimum(np.abs(moved - main[after - 1]), np.abs(moved - main[after]))
     return abs(years) >= 3 or (years != 0 and 0 < apart.min() <= 3 * usual + 1)
 
 

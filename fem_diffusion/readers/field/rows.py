@@ -139,8 +139,7 @@ class Roles:
         choices = self._candidates(role)
         first = next(choices, None)
         if role == "time":
-            others = [] if first or self.table.find("month") else list(self.table.matching(_OTHER_TIMES))
-            return self._time([first, *choices] if first else others if len(others) == 1 else [])
+            return self._time([first, *choices] if first else [])
         if role in ("start", "end"):
             return self._moment([first, *choices] if first else [])
         return [first] if first else []
@@ -188,6 +187,8 @@ class Roles:
         dated = [title for title in choices if self._holds_dates(title) and title not in clocks]
         if dated:
             return [dated[0], *clocks[:1]]
+        if clocks and self.source.kind == "traps" and (date := self.find("time")) and self._holds_dates(date[0]):
+            return [date[0], clocks[0]]
         return [title for title in choices if frame.empty or frame[title].map(number).notna().mean() > 0.5][:1]
 
     def _holds_dates(self, title: str) -> bool:
@@ -200,6 +201,9 @@ class Roles:
     def take(self, role: str, *, required: bool = True) -> list[str]:
         """As `find`, and mark the columns as used. A required role that no column plays is an error."""
         titles = self.find(role)
+        if not titles and role == "time" and role not in self.named and not self.table.find("month"):
+            others = list(self.table.matching(_OTHER_TIMES))
+            titles = others if len(others) == 1 else []
         if not titles and required:
             example = f'{{ file = "...", columns = {{ {role} = "NAME" }} }}'
             mend = f"Name the column that holds it: {self.source.kind} = {example}."

@@ -16,7 +16,8 @@ from fem_diffusion.readers.tables.cells import MISSING, NO, YES
 def unstack_captures(roles: Roles, sites: SiteIds) -> tuple[Roles, list[str]]:
     """The roles in the table with one row a capture, and the times that headed its columns. A long table stays."""
     table, source = roles.table, roles.source
-    if source.format == "table" or (source.format is None and roles.find("time")):
+    long = roles.find("time") and (roles.find("site") or roles.find("x"))
+    if source.format == "table" or (source.format is None and long):
         return roles, []
     fixed = {title for role in ("individual", "site", "released") for title in roles.find(role)}
     headings = time_headings([title for title in table.frame if title not in fixed], source)
@@ -26,6 +27,8 @@ def unstack_captures(roles: Roles, sites: SiteIds) -> tuple[Roles, list[str]]:
                 f"{table.name}: is not a wide table. It needs one row an animal, and one column a time, headed by a "
                 "date or a number such as 3 or V3."
             )
+        return roles, []
+    if source.format is None and not _holds_histories(table.frame[list(headings)].head(200), sites):
         return roles, []
     if repeated := table.repeated.intersection(headings):
         raise InputError(f"{table.name}: more than one column is headed {quoted(repeated)}. Join them into one.")
@@ -54,8 +57,17 @@ def unstack_captures(roles: Roles, sites: SiteIds) -> tuple[Roles, list[str]]:
     )
     # Where zeros stand for no capture, a column without even those was not searched.
     searched = ~blank.all(axis=0) if (~blank & ~caught).any() else np.ones(len(headings), dtype=bool)
-    listed = [time for time, kept in zip(headings.values(), searched, strict=True) if kept]
+    listed = list(np.array(list(headings.values()), dtype=object)[searched])
     return Roles(replace(table, frame=frame), replace(source, columns=columns), roles.found), listed
+
+
+def _holds_histories(cells: pd.DataFrame, sites: SiteIds) -> bool:
+    """Whether most cells are sites, yes, no or empty, unlike measurements in columns such as wing1 and wing2."""
+    words = MISSING | YES | NO
+    return (
+        not sites.known
+        or cells.map(lambda cell: cell.lower() in words or bool(sites.match(cell))).mean(axis=None) > 0.7
+    )
 
 
 def _read_cells(cells: np.ndarray, roles: Roles, sites: SiteIds) -> tuple[np.ndarray, np.ndarray]:

@@ -76,7 +76,7 @@ def _detectors(traps: RObject, name: str, notes: list[str]) -> pd.DataFrame:
         shapes = [shapely.Polygon(points[polygon.values == at].to_numpy()) for at in range(1, len(ids) + 1)]
         sites = pd.DataFrame({"site": ids, "geometry": shapes})
     covariates = _covariates(traps, len(sites), name, notes)
-    return sites.join(covariates, rsuffix="_column")
+    return sites.join(covariates.rename(columns={title: f"{title}_column" for title in sites}))
 
 
 def _covariates(item: RObject, rows: int, name: str, notes: list[str]) -> pd.DataFrame:
