@@ -29,7 +29,9 @@ class Rows:
     def _line(self, tag: str, cells: Sequence[str]) -> str:
         sides = ("left" if side == "<" else "right" for side in self.align)
         pairs = zip(cells, sides, strict=True)
-        inner = "".join(f'<{tag} style="text-align:{side}">{escape(cell)}</{tag}>' for cell, side in pairs)
+        inner = "".join(
+            f'<{tag} style="text-align:{side};padding:0.2em 0.6em">{escape(cell)}</{tag}>' for cell, side in pairs
+        )
         return f"<tr>{inner}</tr>"
 
 
