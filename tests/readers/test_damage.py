@@ -139,3 +139,65 @@ def test_any_value_under_any_key(field, rounds=30):
             assert_valid(load_study(field.folder / field.write("study.toml", text)))
         except InputError as error:
             assert error.problems
+
+
+OPENINGS = "site,start,end,effort,done\n1,2020-06-10 21:00,2020-06-11 06:00,1,yes\n2,2020-06-11,2020-06-13,2,yes\n"
+DESIGNS = {
+    "traps": {"captures": FILES["captures"], "traps": OPENINGS, "encounters": "time,site,count\n2020-06-13,2,3\n"},
+    "positions": {
+        "captures": "individual,time,site,x,y\na,1,,800,700\na,2,1,1050,1020\nb,1.5,2,,\nb,2,,1404,1050\n",
+        "searches": "site,from,to\n1,1,2\n2,2,3\n",
+        "position_error": 2,
+    },
+    "batches": {
+        "releases": "batch,time,count,x,y,sex\npink,0,12,1050,1050,f\nblue,1,3,800,700,m\n",
+        "captures": "batch,time,site,count\npink,1,1,2\nblue,2,1,1\nblue,3,1,0\n",
+        "covariates": "sex,mass\nf,1\nm,2\n",
+        "traps": "all",
+    },
+    "layouts": {
+        "captures": ["individual,sex,V1,V2,V3\na,f,1,0,2\nb,m,0,2,2\n", "id,day,site\nA,4,1\nc,4,2\n"],
+        "covariates": ["time,wind\n1,2\n2,3\n", "site,time,who\n1,1,x\n2,2,y\n", "site,size\n1,3\n2,4\n"],
+    },
+}
+
+
+def assert_valid_design(records):
+    captures, traps = records.captures, records.traps
+    assert captures.equals(captures.sort_values(["individual", "time"]))
+    assert list(records.individuals.index) == list(captures.individual.unique())
+    assert not captures.duplicated(["individual", "time"]).any()
+    assert traps.start.is_monotonic_increasing and (traps.end > traps.start).all()
+    assert not (traps.start < traps.groupby("site").end.shift()).any()
+    searches = records.searches[records.searches.effort > 0]
+    chances = {*zip(searches.time, searches.site, strict=True), *zip(traps.end, traps.site, strict=True)}
+    again = captures[captures.duplicated("individual")]
+    assert set(zip(again.time, again.site, strict=True)) <= chances
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_damaged_tables_of_each_design(field, design, rounds=8):
+    for seed in range(rounds):
+        rng = random.Random(f"{design} {seed}")
+
+        def saved(name, text, rng=rng, seed=seed):
+            if isinstance(text, list):
+                return [saved(f"{name}{at}", part) for at, part in enumerate(text)]
+            if "\n" not in str(text):
+                return text
+            return field.write(f"{name}.txt", damage(text, rng) if seed and rng.random() < 0.35 else text)
+
+        data = {name: saved(name, text) for name, text in DESIGNS[design].items()}
+        lenient = {
+            "unknown_sites": "drop",
+            "outside": "drop",
+            "unmarked": "drop",
+            "unsearched": rng.choice(["add", "drop"]),
+        }
+        lenient |= {"while_open": rng.choice(["end", "split"])} if "traps" in data else {}
+        try:
+            assert_valid_design(
+                build_study(field.landscape, data | rng.choice([{}, lenient]), folder=field.folder).records
+            )
+        except InputError as error:
+            assert seed and error.problems

@@ -123,6 +123,17 @@ def test_positions_and_releases_anywhere(field):
     assert len(data.records.searches) == 2
 
 
+def test_waypoints_are_captures(field):
+    points = (
+        f'<wpt lat="60.000{day}" lon="27"><time>2023-06-1{day}T09:00:00Z</time><name>G1</name></wpt>' for day in (0, 2)
+    )
+    name = field.write("c.gpx", f'<gpx version="1.1" xmlns="http://www.topografix.com/GPX/1/1">{"".join(points)}</gpx>')
+    field.landscape = {"sites": {"file": {"site": ["A"], "lon": [27.0], "lat": [60.0]}, "radius": 50}, "margin": 100}
+    captures = field.load(name, "all", position_error=3).records.captures
+    assert rows(captures, "individual", "time") == [("G1", 0), ("G1", 2)]
+    assert np.ptp(captures.y) == pytest.approx(0.0002 * 111_412, rel=1e-3)  # a degree of latitude at 60° north
+
+
 def test_positions_that_cannot_be(field):
     assert "row 5: 1 capture outside every site, 4.0 m" in field.problems(POINTS, SEARCHED, position_error=1)
     assert "row 6: 1 position off the map" in field.problems(POINTS + "c,1,100,700\n", SEARCHED, position_error=2)
@@ -204,7 +215,7 @@ def test_each_design_is_written_and_read_back(field, captures, searches, keys):
 
 def test_a_study_in_memory_counts_its_openings_and_batches(field):
     releases = {"batch": ["pink"], "time": [0], "count": [500], "site": ["1"]}
-    catches = [{"batch": "pink", "time": 2, "site": "2", "count": 24}]
+    catches = [{"batch": "pink", "time": 1, "site": "1", "count": 24}]
     traps = pd.DataFrame({"site": ["2"], "start": [0], "end": [2]})
     found = fd.Study(
         **field.landscape,

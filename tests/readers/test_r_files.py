@@ -102,6 +102,13 @@ def test_points_of_sf(field):
     assert list(field.load(field.write("c.rds", rds(item)), "all").records.captures.site) == ["1", "2"]
 
 
+def test_polygons_of_sf_as_the_sites(field):
+    square = vector([vector([0.0, 50, 50, 0, 0, 0, 0, 50, 50, 0], dim=vector([5, 2]))], "XY POLYGON sfg")
+    sites = frame(1, {"site": vector("A"), "geometry": vector([square], "sfc_POLYGON sfc")}, "sf data.frame")
+    landscape = {"sites": field.write("s.rds", rds(sites)), "margin": 100, "crs": "local"}
+    assert build_study(landscape, folder=field.folder).landscape.sites["A"].area == pytest.approx(2500)
+
+
 def traps(detector="multi", usage=None):
     more = {} if usage is None else {"usage": vector(np.ravel(usage, "F").astype(float), dim=vector(np.shape(usage)))}
     columns = {"x": vector([0.0, 50.0]), "y": vector([0.0, 0.0])}

@@ -152,8 +152,8 @@ class Roles:
         """Stop if the column that was guessed for a role has a rival, which would give another answer."""
         if role in self.named or fold(self.taken[role][0]) == role:
             return
-        chosen, *others = self._candidates(role)
-        for other in others:
+        chosen = self.taken[role][0]
+        for other in (title for title in self._candidates(role) if title != chosen):
             if is_rival(self.table.frame[chosen], self.table.frame[other]):
                 raise InputError(
                     f"{self.table.name}: the {role} could be in '{chosen}' or in '{other}'. Beside the file's name, "
@@ -204,6 +204,8 @@ class Roles:
         if not titles and role == "time" and role not in self.named and not self.table.find("month"):
             others = list(self.table.matching(_OTHER_TIMES))
             titles = others if len(others) == 1 else []
+        if not titles and role == "individual" and role not in self.named and self.table.from_points:
+            titles = list(self.table.matching(["name"]))  # a GPS waypoint has nothing else
         if not titles and required:
             example = f'{{ file = "...", columns = {{ {role} = "NAME" }} }}'
             mend = f"Name the column that holds it: {self.source.kind} = {example}."

@@ -119,7 +119,7 @@ def read_layer(source: Source, topic: str, window: Window | None = None) -> Laye
         notes: list[str] = []
         layer = _from_features(vectors.read_vectors(path, source.request(topic, window), notes), source.name, options)
         layer.table.notes.extend(notes)
-    elif path is not None and path.suffix.lower() not in ("", *TEXT_SUFFIXES, *WORKBOOK_SUFFIXES):
+    elif path is not None and path.suffix.lower() not in ("", *TEXT_SUFFIXES, *WORKBOOK_SUFFIXES, *R_SUFFIXES):
         raise InputError(
             f"{source.name}: a '{path.suffix}' file cannot be read as {topic}s. Save it as a GeoPackage, Shapefile "
             f"(name the .shp), GeoJSON, KML{', GeoTIFF' if topic == 'habitat' else ''} or CSV."
@@ -153,7 +153,7 @@ def table_without_places(source: Source, *, points_too: bool = False) -> Table |
     data = source.keys.values.get("file")
     if data is None or is_geometry(data) or is_drawing(data) or source.keys.values.keys() & {"x", "y"}:
         return None
-    if source.is_file and Path(data).suffix.lower() not in ("", *TEXT_SUFFIXES, *WORKBOOK_SUFFIXES):
+    if source.is_file and Path(data).suffix.lower() not in ("", *TEXT_SUFFIXES, *WORKBOOK_SUFFIXES, *R_SUFFIXES):
         return None
     with suppress(InputError):  # Its own reader will say what is wrong.
         table = _read_table(data, source, "site")
