@@ -36,7 +36,6 @@ _TABLES = {
 """Our tables, by their first columns."""
 _PREDICTED = {"natal", "target", "fate", "change_error"}
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_LONGEST_NAME = 255
 
 _cleared: ContextVar[Sequence[Place]] = ContextVar("cleared", default=())
 
@@ -98,14 +97,7 @@ def _held_table(start: str) -> str | None:
 
 def check_output(path: Place, kind: str | None, *, overwrite: bool = False) -> None:
     """Refuse a path that cannot be written, or that holds anything but an earlier output of this `kind`."""
-    if len(Path(path).name if os.name == "nt" else os.fsencode(Path(path).name)) > _LONGEST_NAME:
-        raise InputError(f"{path}: the name is too long. Give one of at most {_LONGEST_NAME} plain letters.")
-    try:
-        check_writable(path)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written ({error.strerror}). Choose another path.") from None
-    if os.path.exists(path) and not os.path.isfile(path):
-        raise InputError(f"{path}: is a device or a pipe. Give the name of an ordinary file.")
+    check_writable(path)
     if overwrite or any(same_file(path, other) for other in _cleared.get()):
         return
     if holds_other_than(path, kind):

@@ -30,9 +30,9 @@ _silenced = ContextVar("silenced", default=False)
 class Stage:
     """A named piece of work. Calling it counts a step."""
 
-    def __init__(self, name: str, total: int | None) -> None:
+    def __init__(self, name: str, total: int | None, done: int) -> None:
         self.name, self.total = name, total
-        self.done, self.detail = 0, ""
+        self.done, self.detail = done, ""
         self.shown = not _silenced.get()
         self._logged = 0.0
 
@@ -62,9 +62,12 @@ class Stage:
 
 
 @contextmanager
-def stage(name: str, total: int | None = None) -> Iterator[Stage]:
-    """Show `name` while the block runs, and yield the function that counts its steps: `total` of them, if known."""
-    opened = Stage(name, total)
+def stage(name: str, total: int | None = None, *, done: int = 0) -> Iterator[Stage]:
+    """Show `name` while the block runs, and yield the function that counts its steps.
+
+    `total` is the number of steps, if that is known, and `done` those of them that an earlier run has taken.
+    """
+    opened = Stage(name, total, done)
     if not opened.shown:
         yield opened
         return

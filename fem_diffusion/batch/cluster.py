@@ -1,13 +1,16 @@
 """Tasks on Dask. The task and its results travel through the scheduler, so workers need no shared files."""
 
 import logging
+import math
+import os
 import pickle
 import queue
 import threading
+import time
 import uuid
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -22,8 +25,10 @@ log = logging.getLogger(__name__)
 
 MOST_CHUNKS = 500
 """Dask pays for each future, so more tasks than this are grouped."""
-_PATIENCE = 10
-"""Seconds of silence before asking whether there are any workers."""
+WAIT, WAIT_VARIABLE = 600, "FEM_DIFFUSION_WAIT"
+"""Seconds with no workers after which a run gives up, and the environment variable that changes them."""
+_LOOK_EVERY = 1.0
+"""Seconds of silence before asking whether there are any workers. Windows hears Ctrl-C only between such waits."""
 
 _loaded: dict[str, Task] = {}
 _loading = threading.Lock()
@@ -47,6 +52,8 @@ def _run_chunk(indices: list[int], payload: bytes, name: str, seed: int, version
 @contextmanager
 def connected(scheduler: Any) -> Iterator[Any]:
     """The user's client as it is, or a new one for an address."""
+    if scheduler is not None:
+        _longest_wait()  # refused now, before any work
     if not isinstance(scheduler, str):
         yield scheduler
         return
@@ -75,6 +82,7 @@ def run_on_dask(
 ) -> None:
     """Dask itself runs again the chunks of a worker that is lost."""
     distributed, name = require("distributed", "cluster"), f"fem-diffusion-{uuid.uuid4().hex}"
+    wait = _longest_wait()
     pending: dict[Any, list[int]] = {}
     ready: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
@@ -92,7 +100,7 @@ def run_on_dask(
         size = -(-len(indices) // MOST_CHUNKS)
         submit([indices[i : i + size] for i in range(0, len(indices), size)])
         while pending:
-            future = _next(ready, client)
+            future = _next(ready, client, wait)
             chunk = pending.pop(future)
             try:
                 record(future.result())
@@ -114,13 +122,35 @@ def run_on_dask(
             future.release()
 
 
-def _next(ready: "queue.SimpleQueue[Any]", client: Any) -> Any:
-    said = False
+def _longest_wait() -> float:
+    """The seconds for which a run waits while the cluster has no workers."""
+    text = os.environ.get(WAIT_VARIABLE) or str(WAIT)
+    with suppress(ValueError):
+        if float(text) >= 0:
+            return float(text)
+    raise InputError(f"The wait for workers (--wait, or {WAIT_VARIABLE}) is '{text}'. Give seconds, or inf.")
+
+
+def _next(ready: "queue.SimpleQueue[Any]", client: Any, wait: float) -> Any:
+    """The next future to finish, unless the cluster is left with no workers for `wait` seconds."""
+    staffed, said = time.monotonic(), False
     while True:
-        try:
-            return ready.get(timeout=_PATIENCE)
-        except queue.Empty:
-            if client.status != "running":
-                raise ConnectionError("the connection to the scheduler was lost") from None
-            if not said and (said := not client.nthreads()):
-                log.warning("The Dask scheduler has no workers. Waiting for some to start.")
+        with suppress(queue.Empty):
+            return ready.get(timeout=_LOOK_EVERY)
+        if client.status != "running":
+            raise ConnectionError("the connection to the scheduler was lost")
+        if client.nthreads():
+            staffed, said = time.monotonic(), False
+        elif time.monotonic() - staffed >= wait:
+            raise InputError(
+                f"The Dask scheduler has had no workers for {wait:g} seconds. Start some, or if they are still in the "
+                f"cluster's queue, wait longer with --wait SECONDS (in Python, the environment variable "
+                f"{WAIT_VARIABLE}). With --out, the same command resumes."
+            )
+        elif not said:
+            said = True
+            log.warning(
+                "The Dask scheduler has no workers. Waiting %s for some to start; --wait or %s changes that.",
+                f"up to {wait:g} seconds" if math.isfinite(wait) else "with no limit",
+                WAIT_VARIABLE,
+            )

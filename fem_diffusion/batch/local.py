@@ -8,7 +8,7 @@ from collections import Counter, deque
 from collections.abc import Callable
 
 from fem_diffusion.batch.tasks import DIED, Finished, Task, run_tasks
-from fem_diffusion.batch.worker import LOST, Worker
+from fem_diffusion.batch.worker import Worker, WorkerLost
 from fem_diffusion.threads import set_threads, thread_count
 
 log = logging.getLogger(__name__)
@@ -45,21 +45,19 @@ class _Pool:
 
     def _feed(self, payload: bytes, threads: int) -> None:
         while self.queue or self._suspects:
-            worker = None
+            with self._changed:
+                if self._closed:
+                    return
+                self._workers.append(worker := Worker(threads))
             try:
-                with self._changed:
-                    if self._closed:
-                        return
-                    self._workers.append(worker := Worker(threads))
-                worker.load(payload, self._seed)
+                worker.load(payload)
                 self._use(worker)
-            except LOST as error:
+            except WorkerLost as error:
                 if not self._closed:
                     log.warning("A worker process could not start (%s). The work goes on without it.", error)
                 return
             finally:
-                if worker:
-                    worker.close()
+                worker.close()
 
     def _use(self, worker: Worker) -> None:
         """Keep a worker busy until it dies or no task is left."""
@@ -67,8 +65,8 @@ class _Pool:
         while chunk := self._lend(size):
             begun = time.perf_counter()
             try:
-                self._record(worker.run(chunk))
-            except LOST:
+                self._record(worker.run(self._seed, chunk))
+            except WorkerLost:
                 if not self._closed:
                     self._deaths.update(chunk)
                     self._record([(index, DIED) for index in chunk if self._deaths[index] > 1])
@@ -101,8 +99,8 @@ class _Pool:
     def close(self) -> None:
         with self._changed:
             self._closed = True
-            for worker in self._workers:
-                worker.kill()
+        for worker in self._workers:
+            worker.close()
         for feeder in self.feeders:
             feeder.join()
 

@@ -1,7 +1,6 @@
 """One writer a file."""
 
 import errno
-import glob
 import os
 import sys
 import time
@@ -10,10 +9,12 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from fem_diffusion.errors import InputError
-from fem_diffusion.files import check_writable
+from fem_diffusion.files import beside, check_writable, discard, half_written, shortened
 
 _ABANDONED = 60
 """Seconds after which a half-written copy cannot belong to a live run, even where locks do not work."""
+_ATTEMPTS = 10
+"""Tries at taking a lock that others keep removing. Some network disks never confirm that a file is the same."""
 
 
 def _acquire(handle: int) -> bool:
@@ -33,22 +34,22 @@ def _acquire(handle: int) -> bool:
 
 
 def _sweep(path: Path) -> None:
-    """Remove the half-written copies that `files.atomic` leaves if it is killed in the middle of a save."""
-    for copy in path.parent.glob(f".{glob.escape(path.stem)}.{'[0-9a-f]' * 8}.part{glob.escape(path.suffix)}"):
+    """Remove the half-written copies that a killed run has left."""
+    for copy in half_written(path):
         with suppress(OSError):
             if time.time() - copy.stat().st_mtime > _ABANDONED:
                 copy.unlink()
 
 
-@contextmanager
-def only_writer(path: str | os.PathLike[str]) -> Iterator[None]:
-    """Hold a lock beside `path`. The system frees it if this process is killed, so none is ever stale."""
-    check_writable(path)
-    lock = Path(path).with_name(f".{Path(path).name}.lock")
-    while True:
+def _take(lock: Path, path: str | os.PathLike[str]) -> int:
+    """The open and locked file `lock`, which guards `path`."""
+    for attempts_left in reversed(range(_ATTEMPTS)):
         try:
             handle = os.open(lock, os.O_RDWR | os.O_CREAT, 0o666)
         except OSError as error:
+            if isinstance(error, PermissionError) and attempts_left:  # on Windows, while its last holder removes it
+                time.sleep(0.05)
+                continue
             raise InputError(
                 f"{path}: could not be written ({error.strerror}). Free some disk space or choose another path."
             ) from None
@@ -57,14 +58,34 @@ def only_writer(path: str | os.PathLike[str]) -> Iterator[None]:
             raise InputError(
                 f"{path}: another run is writing this file. Wait for it to end, or give this run a file of its own."
             )
-        with suppress(FileNotFoundError):  # its last holder may have removed it since it was opened
-            if os.path.samestat(os.fstat(handle), lock.stat()):
-                break
+        if _is_still(handle, lock) or not attempts_left:
+            break
         os.close(handle)
-    _sweep(Path(path))
+    return handle
+
+
+def _is_still(handle: int, lock: Path) -> bool:
+    """False if the lock's last holder has removed it since it was opened."""
     try:
+        return os.path.samestat(os.fstat(handle), lock.stat())
+    except FileNotFoundError:
+        return False
+
+
+@contextmanager
+def only_writer(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Hold a lock beside `path`. The system frees it if this process is killed, so none is ever stale."""
+    check_writable(path)
+    target = Path(path)
+    lock = beside(target, f".{shortened(target.name)}.lock")
+    handle = _take(lock, path)
+    try:
+        _sweep(target)
         yield
     finally:
-        with suppress(OSError):
-            lock.unlink()
-        os.close(handle)
+        if sys.platform == "win32":  # an open file cannot be removed there, so neither can the next holder's
+            os.close(handle)
+            discard(lock)
+        else:
+            discard(lock)
+            os.close(handle)

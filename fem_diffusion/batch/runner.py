@@ -1,11 +1,13 @@
 """Running what a file lacks, and saving it as it comes."""
 
 import io
+import logging
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
+from pathlib import Path
 from typing import Any, Self
 
 import h5py
@@ -17,7 +19,10 @@ from fem_diffusion.batch.options import BatchOptions, whole
 from fem_diffusion.batch.store import Job, Store
 from fem_diffusion.batch.tasks import Finished, Outcomes, Task, one_blas_thread
 from fem_diffusion.errors import InputError
-from fem_diffusion.progress import stage
+from fem_diffusion.files import FileInUse, discard
+from fem_diffusion.progress import Stage, stage
+
+log = logging.getLogger(__name__)
 
 SAVE_EVERY = 0.5
 """Seconds between saves, or 20 times the length of a save if that is more."""
@@ -32,6 +37,8 @@ class Batch:
         self._outcomes, self._guard = Outcomes(), threading.Lock()
         self._unsaved = False
         self._trouble: Exception | None = None
+        self._spare: Path | None = None
+        """Where the last save is, while another program holds the results file."""
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
@@ -45,6 +52,13 @@ class Batch:
 
     def __exit__(self, *error: object) -> None:
         self._stack.close()
+        if self._spare:
+            log.warning(
+                "%s: could not be replaced, since another program has it open or it is read-only. The results are "
+                "beside it in %s. Close the other program, and rename that file.",
+                self.options.out,
+                self._spare.name,
+            )
 
     def header(self) -> h5py.File | None:
         """What `describe` wrote, if an earlier run is being resumed."""
@@ -58,7 +72,7 @@ class Batch:
     def conclude(self, write: Callable[[h5py.File], None]) -> None:
         """Save with further groups that follow from the outcomes. They are dropped if the run is taken further."""
         if self._store:
-            self._store.save(self._outcomes, write)
+            self._write(self._store, self._outcomes, write)
 
     def pending(self, count: int) -> list[int]:
         """This run's tasks that have not yet succeeded."""
@@ -75,7 +89,7 @@ class Batch:
         if not indices:
             self._save()
             return self.outcomes(count)
-        with self._saving(), one_blas_thread(), stage(self._job.kind.capitalize(), len(indices)) as step:
+        with self._saving(), one_blas_thread(), self._stage(indices, count) as step:
 
             def record(finished: Finished) -> None:
                 with self._guard:
@@ -90,6 +104,13 @@ class Batch:
                 run_locally(*arguments, workers=self.options.workers, slow=slow)
         return self.outcomes(count)
 
+    def _stage(self, indices: list[int], count: int) -> AbstractContextManager[Stage]:
+        """The count goes on from earlier rounds and runs, unless this round repeats tasks that have succeeded."""
+        name, share = self._job.kind.capitalize(), self.options.indices(count)
+        if any(index in self._outcomes.values or index not in share for index in indices):
+            return stage(f"{name}, further round", len(indices))
+        return stage(name, len(share), done=len(share) - len(self.pending(count)))
+
     def _check(self) -> None:
         if self._trouble:
             raise self._trouble
@@ -99,7 +120,20 @@ class Batch:
             if not (self._store and self._unsaved):
                 return
             snapshot, self._unsaved = self._outcomes.first(self._outcomes.count), False
-        self._store.save(snapshot)
+        self._write(self._store, snapshot)
+
+    def _write(self, store: Store, outcomes: Outcomes, conclude: Callable[[h5py.File], None] | None = None) -> None:
+        """Save to the results file. While another program holds it, save beside it, and go on."""
+        earlier = self._spare
+        try:
+            store.save(outcomes, conclude)
+            self._spare = None
+        except FileInUse as held:
+            self._spare, self._unsaved = held.kept, True
+            if not earlier:
+                log.warning("%s: another program has it open. The run goes on, and saves beside it.", store.path)
+        if earlier:
+            discard(earlier)
 
     @contextmanager
     def _saving(self) -> Iterator[None]:

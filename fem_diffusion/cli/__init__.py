@@ -10,6 +10,7 @@ from contextlib import suppress
 from fem_diffusion._version import __version__
 from fem_diffusion.cli import assessment, census, fitting, init, predictions, uncertainty
 from fem_diffusion.cli.common import PrintingFailed, import_library
+from fem_diffusion.cli.console import print_anything
 from fem_diffusion.cli.outputs import add_overwrite, check_outputs
 from fem_diffusion.cli.progress import show_progress
 from fem_diffusion.errors import InputError, ResultWarning
@@ -38,9 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(argv)
     # The kernels' own threads fill the cores, and the idle ones of a BLAS would spin beside them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+    print_anything()
     first = "Starting" if argv is None else ""  # a new process has a second of imports before its first stage
     try:
         set_threads(getattr(args, "threads", None))

@@ -1,4 +1,4 @@
-"""The gate that every file named in a study passes: only ordinary files, on this computer or in a shared folder."""
+"""The gate that every file named in a study passes: only ordinary files, on this computer or a shared drive."""
 
 import os
 import re
@@ -13,29 +13,37 @@ TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".xyz", ".prn")
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xls")
 LAYER_SUFFIXES = (".geojson", ".json", ".kml", ".gpx", ".shp", ".gpkg", ".zip", ".kmz", ".shz")
 TIFF_SUFFIXES = (".tif", ".tiff", ".geotiff")
-_REMOTE = re.compile(
-    r"[a-z][a-z0-9+.-]+://|(https?|ftps?|s3|gs|az):|[\\/]+vsi[a-z0-9_]+[\\/?]|[\\/]{2}(\.[\\/]|[^\\/]*@)", re.IGNORECASE
-)
-"""Web addresses, GDAL's virtual paths, and Windows' devices and web folders. A shared folder's UNC path is a file's."""
+_REMOTE = re.compile(r"[a-z][a-z0-9+.-]+://|(https?|ftps?|s3|gs|az):|[\\/]+vsi[a-z0-9_]+[\\/?]", re.IGNORECASE)
+_SHARE = re.compile(r"//(\?/UNC/)?(?!\?/)[^/]", re.IGNORECASE)
+"""A path on a Windows file server, with / for its backslashes."""
+_NOT_A_DISK = re.compile(r"//\./|//\?/(?![a-z]:/|UNC/)|//(\?/UNC/)?[^/]*(@|/DavWWWRoot(/|$))", re.IGNORECASE)
+"""What Windows spells like a file server, but is a device or a web server."""
 
 
 def local_file(name: str | os.PathLike[str], folder: Path, *, max_bytes: int = limits.FILE_BYTES) -> Path:
-    """The path of the file `name`, relative to `folder`, once it is known to be local, ordinary and not too large."""
+    """The path of the file `name`, relative to `folder`, once it is known to be on a disk, ordinary and not too big."""
     text = os.fspath(name)
     if not text.strip() or "\0" in text:
         raise InputError(f"{text!r} is not a file name. Give a path relative to the study file.")
-    path = Path(folder) / text
-    if _REMOTE.match(text.strip()) or Path(os.path.abspath(path)).as_posix().startswith("/vsi"):
+    forward = text.replace("\\", "/")
+    whole = Path(os.path.abspath(Path(folder) / forward)).as_posix()
+    if _REMOTE.match(text.strip()) or _NOT_A_DISK.match(forward.strip()) or _REMOTE.match(f"{whole}/"):
         raise InputError(
-            f"{text}: is a network address or a GDAL virtual path, which a study never opens. "
-            "Save the file on this computer and give its path."
+            f"{text}: is a network address, a device or a GDAL virtual path, which a study never opens. "
+            "Save the file on this computer or on a shared drive, and give its path."
         )
     try:
-        forward = text.replace("\\", "/")
         spellings = (Path(folder) / spelt for spelt in (text, forward, unicodedata.normalize("NFD", forward)))
         path = next((spelt for spelt in spellings if spelt.exists()), Path(folder) / forward)  # Windows; macOS
+        if path.root == "//":  # outside Windows this is plain /, but GDAL would take the first folder for a host
+            path = Path("/", *path.parts[1:])
         status = path.stat()
     except (FileNotFoundError, NotADirectoryError):
+        if _SHARE.match(forward) and os.name != "nt":
+            raise InputError(
+                f"{text}: is a network address of a shared drive, which only Windows opens by that name. Connect "
+                "the drive, and give the path that it has here (on a Mac, under /Volumes)."
+            ) from None
         raise InputError(f"{path}: there is no such file. {_neighbours(path)}") from None
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: could not be opened ({error}). Check the path.") from error

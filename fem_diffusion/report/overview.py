@@ -9,6 +9,7 @@ from shapely.geometry.base import BaseGeometry
 
 from fem_diffusion.errors import require
 from fem_diffusion.mesh.mesh import Mesh
+from fem_diffusion.report import style
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.study.landscape import Landscape
 
@@ -32,7 +33,7 @@ def plot_overview(data: StudyData, mesh: Mesh | None = None, ax: "Axes | None" =
         close_up = np.hypot(*(searched[2:] - searched[:2])) < 0.3 * np.hypot(*(whole[2:] - whole[:2]))
         width, height = whole[2:] - whole[:2]
         size = (13, 6) if close_up else (10, float(np.clip(7.5 * height / width + 0.9, 4, 10)))
-        figure = require("matplotlib.figure", "plot").Figure(figsize=size, dpi=150, layout="compressed")
+        figure = style.figure(*size, layout="compressed")
         panels = list(figure.subplots(1, 1 + close_up, squeeze=False)[0])
     else:
         panels = [ax]

@@ -7,7 +7,7 @@ Matplotlib's global settings.
 import math
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from fem_diffusion import text
 from fem_diffusion.errors import InputError, require
@@ -47,10 +47,14 @@ def bars(index: int) -> dict[str, Any]:
     return {"color": COLOURS[index % len(COLOURS)], "hatch": HATCHES[index % len(HATCHES)], "edgecolor": "white"}
 
 
-def figure(width: float = 6.5, height: float = 4.0) -> "Figure":
-    """An empty figure, sized in inches."""
-    made: Figure = require("matplotlib.figure", "plot").Figure(figsize=(width, height), dpi=150, layout="constrained")
-    return made
+def figure(
+    width: float = 6.5, height: float = 4.0, *, layout: Literal["constrained", "compressed"] = "constrained"
+) -> "Figure":
+    """An empty figure, sized in inches. It shows as the last line of a notebook's cell."""
+    require("matplotlib.figure", "plot")
+    from fem_diffusion.report.canvas import ShownFigure
+
+    return ShownFigure(figsize=(width, height), dpi=150, layout=layout)
 
 
 def axes(ax: "Axes | None" = None, width: float = 6.5, height: float = 4.0) -> "Axes":

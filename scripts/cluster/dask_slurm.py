@@ -4,6 +4,7 @@ python scripts/cluster/dask_slurm.py study.toml --out bootstrap.h5 --interface i
 """
 
 import argparse
+import os
 import sys
 
 from dask.distributed import Client
@@ -27,6 +28,7 @@ def main():
     parser.add_argument("--jobs", type=int, default=4, help="Slurm jobs to ask for")
     parser.add_argument("--cores", type=int, default=8, help="cores a job")
     parser.add_argument("--walltime", default="01:00:00")
+    parser.add_argument("--wait", default="86400", help="seconds for which the jobs may all be queued (default: a day)")
     parser.add_argument("--partition")
     parser.add_argument("--account")
     parser.add_argument("--show-job", action="store_true", help="print the workers' job script, and submit nothing")
@@ -34,7 +36,7 @@ def main():
 
     job = {
         "cores": args.cores,
-        "processes": args.cores,  # one thread a process, since the reduced model holds Python's lock
+        "processes": args.cores,  # one thread a process, since part of each task holds Python's lock
         "memory": f"{2 * args.cores} GB",
         "walltime": args.walltime,
         "queue": args.partition,
@@ -46,6 +48,7 @@ def main():
         print(SLURMJob("SCHEDULER", **job).job_script())
         return
 
+    os.environ["FEM_DIFFUSION_WAIT"] = args.wait
     study = fd.Study.load(args.study)
     scheduler = {"dashboard": False, "dashboard_address": NO_DASHBOARD}
     with SLURMCluster(scheduler_options=scheduler, **job) as cluster, Client(cluster) as client:

@@ -6,7 +6,6 @@ import subprocess
 import sys
 import time
 from functools import partial
-from pathlib import Path
 
 import h5py
 import numpy as np
@@ -70,7 +69,7 @@ def test_a_long_job_in_a_script_without_a_main_guard_uses_the_cores(tmp_path):
         "found = run_batch(partial(until_shared, 'seen'), 2000, seed=0, kind='trial', options=BatchOptions())\n"
         "print(len(found.values), len(set(found.stack('pid'))))"
     )
-    settings = {"PYTHONPATH": str(Path(__file__).parents[1]), "FEM_DIFFUSION_THREADS": "2"}
+    settings = {"PYTHONPATH": os.pathsep.join(sys.path), "FEM_DIFFUSION_THREADS": "2"}
     done = subprocess.run([sys.executable, "script.py"], cwd=tmp_path, env=os.environ | settings, capture_output=True)
     assert done.stdout.split() == [b"once", b"2000", b"2"], done.stderr
 
@@ -117,6 +116,13 @@ def test_a_file_of_any_other_sort_is_left_alone(tmp_path):
         with pytest.raises(InputError, match="untouched"):
             run(out=path)
         assert path.read_bytes() == before
+
+
+def test_a_resumed_run_counts_on_from_what_is_saved(tmp_path, caplog):
+    run(count=3, out=tmp_path / "run.h5")
+    caplog.set_level("INFO", "fem_diffusion")
+    run(out=tmp_path / "run.h5")
+    assert (caplog.messages[0], caplog.messages[-1]) == ("Trial: 3 of 12 done", "Trial: 12 of 12 done")
 
 
 def test_a_second_writer_is_refused(tmp_path):

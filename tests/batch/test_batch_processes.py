@@ -11,10 +11,13 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
+from batch_tasks import draw, has_ended
 
 import fem_diffusion
 from fem_diffusion import InputError, hdf5
+from fem_diffusion.batch import BatchOptions, cluster, run_batch
 from fem_diffusion.batch.store import read_batch
 from fem_diffusion.cli import main
 from fem_diffusion.predict.draws import drawn_from
@@ -43,7 +46,7 @@ def start(tmp_path):
 
     def launch(*arguments, **settings):
         (folder := tmp_path / f"process{len(started)}").mkdir()
-        environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])} | settings
+        environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)} | settings
         line = [sys.executable, "-m", "loopback", *map(str, arguments)]
         started.append(subprocess.Popen(line, cwd=folder, env=environment, stdout=subprocess.PIPE, text=True))
         return started[-1]
@@ -72,15 +75,15 @@ def assert_equal(path, undisturbed):
 
 
 def test_a_killed_run_resumes_to_the_same_result(start, command, undisturbed, tmp_path, capsys):
-    psutil, out = pytest.importorskip("psutil"), tmp_path / "run.h5"
+    out = tmp_path / "run.h5"
     process = start(*command, "--out", out, "--workers", 2, "--replicates", 100_000)
     wait_for(lambda: finished(out) > 10 and psutil.Process(process.pid).children())
     assert main([*command, "--out", str(out)]) == 2
     assert "another run is writing" in capsys.readouterr().err
     workers = psutil.Process(process.pid).children()
     process.kill()
-    assert process.wait() == -9
-    wait_for(lambda: all(not worker.is_running() or worker.status() == "zombie" for worker in workers))
+    assert process.wait() != 0
+    wait_for(lambda: all(map(has_ended, workers)))
 
     count = max(COUNT, finished(out) + 20)
     assert main([*command, "--out", str(out), "--replicates", str(count)]) == 0
@@ -107,6 +110,22 @@ def test_dask_gives_the_same_result_though_a_worker_is_killed(start, command, un
     assert_equal(out, undisturbed)
 
 
+def test_a_dask_cluster_with_no_workers_is_reported_and_then_given_up(start, monkeypatch, caplog):
+    pytest.importorskip("distributed")
+    options = BatchOptions(scheduler=start("scheduler").stdout.readline().strip())
+    monkeypatch.setattr(cluster, "_LOOK_EVERY", 0.05)
+    monkeypatch.setenv("FEM_DIFFUSION_WAIT", "1.5")
+    with pytest.raises(InputError, match=r"no workers for 1\.5 seconds.*--wait"):
+        run_batch(draw, 3, seed=1, kind="trial", options=options)
+    assert caplog.text.count("has no workers. Waiting up to 1.5 seconds") == 1
+
+
+def test_the_wait_for_workers_is_checked_before_any_work(command, monkeypatch, capsys):
+    monkeypatch.setenv("FEM_DIFFUSION_WAIT", "")
+    assert main([*command, "--scheduler", "tcp://127.0.0.1:0", "--wait", "-1"]) == 2
+    assert "The wait for workers (--wait, or FEM_DIFFUSION_WAIT) is '-1.0'" in capsys.readouterr().err
+
+
 SBATCH = """#!/usr/bin/env bash
 # Stands in for Slurm: runs a job at once, and the tasks of an array side by side.
 set -e
@@ -124,7 +143,7 @@ echo "17;cluster"
 """
 
 
-@pytest.mark.skipif(not shutil.which("bash"), reason="needs bash")
+@pytest.mark.skipif(os.name == "nt" or not shutil.which("bash"), reason="needs Unix and bash")
 def test_the_job_array_script_merges_shards_to_the_same_result(command, undisturbed, tmp_path):
     for name, text in (("sbatch", SBATCH), ("fem-diffusion", '#!/bin/sh\nexec "$PYTHON" -m fem_diffusion "$@"\n')):
         (tmp_path / name).write_text(text)
@@ -140,7 +159,10 @@ def test_the_job_array_script_merges_shards_to_the_same_result(command, undistur
 
 def test_the_dask_script_asks_slurm_for_one_thread_a_process(monkeypatch, capsys):
     pytest.importorskip("dask_jobqueue")
-    monkeypatch.setattr(sys, "argv", ["", "study.toml", "--out=x.h5", "--interface=lo", "--cores=4", "--show-job"])
+    loopback = next(name for name in psutil.net_if_addrs() if name.lower().startswith("lo"))
+    monkeypatch.setattr(
+        sys, "argv", ["", "study.toml", "--out=x.h5", f"--interface={loopback}", "--cores=4", "--show-job"]
+    )
     runpy.run_path(str(SCRIPTS / "dask_slurm.py"), run_name="__main__")
     job = capsys.readouterr().out
     assert all(words in job for words in ("--cpus-per-task=4", "--nthreads 1", "--nworkers 4", "--no-dashboard"))
@@ -153,7 +175,10 @@ print(total(np.arange(5.0)), len(list(pathlib.Path(sys.argv[1]).rglob("*.nbc")))
 """
 
 
-@pytest.mark.parametrize("writable", [True, False])
+WINDOWS_CACHES_ANYWAY = pytest.mark.skipif(os.name == "nt", reason="Windows has a cache folder apart from HOME")
+
+
+@pytest.mark.parametrize("writable", [True, pytest.param(False, marks=WINDOWS_CACHES_ANYWAY)])
 def test_kernels_compile_in_many_processes_at_once_with_or_without_a_cache(tmp_path, writable):
     """One small kernel stands for all. A file in the place of each cache folder stops even root from writing there."""
     package = tmp_path / "fem_diffusion"
