@@ -5,5 +5,5 @@ import sys
 from environment import install, run
 
 if __name__ == "__main__":
-    install("all")
-    run("fem_diffusion", "fit", "meshes/meadows/study.toml", *sys.argv[1:])
+    python = install("all")
+    run(python, "fem_diffusion", "fit", "meshes/meadows/study.toml", *sys.argv[1:])
