@@ -12,7 +12,8 @@ import shapely
 from fem_diffusion.errors import InputError, listing
 from fem_diffusion.files import atomic, check_writable
 from fem_diffusion.readers.draft import places
-from fem_diffusion.readers.draft.fieldwork import SEARCH_WORDS, choose_fieldwork
+from fem_diffusion.readers.draft.captures import SEARCH_WORDS
+from fem_diffusion.readers.draft.fieldwork import choose_fieldwork
 from fem_diffusion.readers.draft.ground import choose_ground
 from fem_diffusion.readers.draft.plan import Choice, Plan
 from fem_diffusion.readers.draft.survey import survey

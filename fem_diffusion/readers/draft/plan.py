@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from fem_diffusion.readers import toml_text as toml
+from fem_diffusion.readers.draft.columns import Columns
 from fem_diffusion.readers.draft.survey import Item
 
 
@@ -21,6 +22,18 @@ class Choice:
     def entry(self) -> Any:
         """Its value in the study file."""
         return toml.entry(self.item.keys | self.keys)
+
+
+def table_choice(item: Item, columns: Columns, *roles: str) -> Choice:
+    """A table with the columns that it needs named. Each of those is a guess."""
+    placed = ("site",) if "site" in columns.roles else ("x", "y")
+    named = columns.named(*(role for role in roles if role != "place"), *(placed if "place" in roles else ()))
+    doubts = [f"that '{' + '.join(columns.roles[role])}' of {item.name} is the {role}" for role in named]
+    keys: dict[str, object] = {"columns": named}
+    if "place" in roles and "site" not in columns.roles and item.crs is None and item.likely_crs is not None:
+        keys["crs"] = "EPSG:4326"
+        doubts.append(f"that {item.name} is in longitude and latitude (WGS 84)")
+    return Choice(item, keys, doubts)
 
 
 @dataclass(eq=False)

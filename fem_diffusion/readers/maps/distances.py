@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from fem_diffusion.errors import InputError
 from fem_diffusion.geometry import embedding
 from fem_diffusion.geometry.planar import Floats, Ints
 from fem_diffusion.readers.aliases import LENGTH_UNITS, unit_of
+from fem_diffusion.readers.field.ids import loose
 from fem_diffusion.readers.findings import counted, quoted
 from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.maps.placing import metres
@@ -47,36 +49,49 @@ def has_no_diagonal(table: Table) -> bool:
 
 def site_ids(table: Table) -> pd.Series:
     """The sites of such a table."""
-    return (
-        table.frame.iloc[:, 0]
-        if _matrix_columns(table)
-        else table.frame[_pair_columns(table)[:2]].stack().drop_duplicates()
-    )
+    if _matrix_columns(table):
+        return table.frame[_id_column(table)]
+    return table.frame[_pair_columns(table)[:2]].stack().drop_duplicates()
+
+
+def _as_heading(name: object) -> str:
+    """A site's id as headings are compared. R puts an X before a number."""
+    return re.sub(r"^x(?=\d)", "", fold(loose(str(name))))
+
+
+def _id_column(table: Table) -> str:
+    """The column of a matrix whose first cells are found among the headings."""
+    headings, top = set(map(_as_heading, table.frame)), table.frame.head(20)
+    others = [title for title in top if top[title].is_unique] or list(top)
+    return max(others, key=lambda title: sum(_as_heading(cell) in headings for cell in top[title]))
 
 
 def _matrix_columns(table: Table) -> dict[str, int]:
-    """The row of the site that each column of a matrix is named after. R puts an X before a number."""
-    ids = [re.sub(r"^x(?=\d)", "", fold(str(cell))) for cell in table.frame.iloc[: _MOST_SITES + 1, 0]]
-    rows = {name: row for row, name in enumerate(ids)}
-    titles = {title: re.sub(r"^x(?=\d)", "", fold(title)) for title in table.frame.columns[1:]}
-    columns = {title: rows[name] for title, name in titles.items() if name in rows}
-    return columns if len(rows) == len(ids) and len(columns) >= max(2, 0.8 * len(ids) - 1) else {}
+    """The row of the site that each column of a matrix is named after."""
+    if not len(table.frame) or 0.8 * len(table.frame) > table.frame.shape[1]:
+        return {}
+    first = _id_column(table)
+    rows = {_as_heading(cell): row for row, cell in enumerate(table.frame[first])}
+    columns = {title: rows[name] for title in table.frame if title != first and (name := _as_heading(title)) in rows}
+    return columns if len(rows) == len(table.frame) and len(columns) >= max(2, 0.8 * len(rows) - 1) else {}
 
 
 def _pair_columns(table: Table) -> list[str]:
     """The two columns of sites and that of the distance, in a table with one row a pair."""
     lengths = [title for title in table.frame if fold(title).startswith("dist")]
-    others = [title for title in table.frame if title not in (*lengths, "unnamed")]
-    if len(lengths) != 1 or len(others) != 2:
-        return []
-    one, other = (set(table.frame[title]) for title in others)
-    return [*others, *lengths] if one & other else []
+    others = [title for title in table.frame if title not in (*lengths, "unnamed")][:10]
+    for one, other in combinations(others if len(lengths) == 1 else [], 2):
+        ids, partners = set(table.frame[one]), set(table.frame[other])
+        shared = len(ids & partners - {""}) >= max(1, len(ids | partners) / 2 - 1)
+        if shared and not table.frame.duplicated([one, other]).any():
+            return [one, other, *lengths]
+    return []
 
 
 def _read(table: Table) -> Distances:
     if columns := _matrix_columns(table):
+        first = _id_column(table)
         table.frame = table.frame.assign(**{title: table.frame[title].replace(list(_EMPTY), "") for title in columns})
-        first = table.frame.columns[0]
         cells = np.column_stack([table.numbers(title, missing=True) for title in columns])
         row, column = np.nonzero(~np.isnan(cells))
         pairs = np.column_stack([row, np.array(list(columns.values()))[column]])
@@ -107,7 +122,8 @@ def place_sites(table: Table, keys: Keys) -> Table:
     )
     scale = LENGTH_UNITS.get(unit, 1.0)
     lengths, rounding = lengths * scale, min(rounding, lengths.min() / 10) * scale
-    points = embedding.embed(len(ids), pairs, lengths)
+    rank = np.argsort(np.argsort(ids))  # So that the layout does not depend on the order of the rows.
+    points = embedding.embed(len(ids), rank[pairs], lengths)[rank]
     fitted = np.hypot(*(points[pairs[:, 0]] - points[pairs[:, 1]]).T)
     misfit = np.abs(fitted - lengths)
     allowed = keys.size("misfit") or rounding + _MISFIT * lengths
@@ -124,6 +140,11 @@ def place_sites(table: Table, keys: Keys) -> Table:
         f"{unit}. The worst misfit is {metres(round(misfit[worst], 3))}, between {quoted(ids[pairs[worst]])}. "
         "North is unknown, so the direction of any drift means nothing."
     )
+    if unknown := len(ids) * (len(ids) - 1) // 2 - len(np.unique(np.sort(pairs, axis=1), axis=0)):
+        table.notes.append(
+            f"{name}: {counted(unknown, 'pair')} of sites have no distance, so other layouts may fit as well. "
+            "Look at this one with `check --plot`."
+        )
     x, y = ([f"{value:.6f}" for value in axis] for axis in points.T)
     for title in given.sites.columns.drop("site"):  # Their decimal mark may not be that of x and y.
         if table.loose_numbers(title).notna().any():

@@ -12,6 +12,7 @@ from fem_diffusion.readers.aliases import ALIASES, LENGTH_UNITS, unit_of, words_
 from fem_diffusion.readers.findings import quoted
 from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.tables import Table
+from fem_diffusion.readers.tables.cells import is_numeral
 
 KEYS = ("from", "to", "length", "line", "unit")
 _WORDS = {
@@ -40,9 +41,14 @@ class Sections:
 def measure_column(table: Table, role: str) -> str | None:
     """The first column of numbers with a word for `role` in its name, as in "from_m" or "Section length (m)"."""
     for title in table.frame:
-        if set(words_of(title)) & set(_WORDS[role]) and table.loose_numbers(title).notna().mean() > 0.5:
+        if set(words_of(title)) & set(_WORDS[role]) and table.frame[title].map(_starts_as_number).mean() > 0.5:
             return title
     return None
+
+
+def _starts_as_number(cell: object) -> bool:
+    """Whether a cell is a number, perhaps with a unit after it, which is then refused by name. A date is not."""
+    return isinstance(cell, str) and (is_numeral(cell) or is_numeral(cell.rstrip("kcm ")))
 
 
 def is_sections(table: Table, *, asked: bool = False) -> bool:

@@ -58,7 +58,9 @@ def _read_surface(source: Source, landscape: Landscape, domain: BaseGeometry, no
     if not np.isfinite(raster.values).any():
         middle = band.corner + np.array(band.values.shape[::-1]) / 2 @ band.steps
         cause = likely_cause(middle[None], crs, planar.as_array([domain]), landscape.crs, what="on the map")
-        raise InputError(f"{source.name}: has no data within the domain. {cause} Check its 'crs' and its extent.")
+        raise InputError(
+            f"{source.name}: has no data within the domain. {cause or 'Check its values, extent and system.'}"
+        )
     _note_undeclared_nodata(raster.values, source.name, notes)
     return _filled(raster, domain, source, notes)
 
@@ -104,6 +106,8 @@ def _from_table(source: Source, notes: list[str]) -> Band:
         )
     others = [title for title in table.frame if title not in (*layer.coordinates, "unnamed")]
     column = table.column(named, mend="Correct 'column'.") if named else table.find(source.keys.path.split(".")[-1])
+    if not others:
+        raise InputError(f"{layer.name}: has x and y, but no column of values. Add one.")
     if column is None and len(others) != 1:
         raise InputError(f'{layer.name}: beside the file\'s name, set column = "..." to one of: {listing(others)}.')
     numbers = table.numbers(column or others[0], missing=True).to_numpy()

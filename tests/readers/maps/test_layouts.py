@@ -71,13 +71,14 @@ def test_squares_that_share_sides(desk):
     assert areas(desk.read(sites=desk.points([0, 4], [0, 0], side=5), margin=50).sites) == pytest.approx([22.5] * 2)
 
 
-@pytest.mark.parametrize("form", ["whole", "triangle", "pairs", "kilometres", "gaps"])
+@pytest.mark.parametrize("form", ["whole", "reversed", "triangle", "pairs", "kilometres", "gaps"])
 def test_patches_from_their_distances(desk, form):
     pairs = MATRIX.where(np.tri(6, k=-1) > 0).stack().dropna().rename_axis(["a", "b"]).rename("distance")
     text = {
         "whole": MATRIX.to_csv(index_label="site"),
+        "reversed": MATRIX.reset_index().iloc[::-1, ::-1].to_csv(index=False),
         "triangle": MATRIX.where(np.tri(6) > 0).to_csv(),
-        "pairs": pairs.to_csv(),
+        "pairs": pairs.to_frame().assign(remark="paced").to_csv(),
         "kilometres": (pairs / 1000).rename("distance_km").to_csv(),
         "gaps": pairs.drop([("B", "A"), ("F", "D")]).to_csv(),
     }[form]
