@@ -23,6 +23,7 @@ from fem_diffusion.readers.maps import curves, sidecars, systems, vectors
 from fem_diffusion.readers.maps.features import Bounds, Features, Request, Window
 from fem_diffusion.readers.paths import LAYER_SUFFIXES, TEXT_SUFFIXES, WORKBOOK_SUFFIXES, local_file
 from fem_diffusion.readers.tables import TABLE_KEYS, Table, read_table
+from fem_diffusion.readers.tables.r_data import R_SUFFIXES
 
 LAYER_KEYS = ("file", "column", "crs", "x", "y", "width", *TABLE_KEYS)
 """The keys that habitats and sites have in common."""
