@@ -108,6 +108,8 @@ def bootstrap_three_ways(study, model, replicates):
     options = ["--model", model, "--replicates", str(replicates), "--seed", "1"]
     subprocess.run([SCRIPTS / "slurm_array.sh", study, model, "array", str(replicates), "2", "1"], check=True)
     wait_for_jobs()
+    if not Path("array/bootstrap.txt").exists():
+        sys.exit(f"The job array failed. Its logs are in {Path('array').resolve()}.")
     cluster = ["--interface", "lo", "--jobs", "2", "--cores", "1", "--wait", "300"]
     script = [sys.executable, SCRIPTS / "dask_slurm.py"]
     subprocess.run([*script, study, *options, *cluster, "--out", "dask.h5"], check=True)

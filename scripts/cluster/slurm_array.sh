@@ -4,7 +4,8 @@
 #     scripts/cluster/slurm_array.sh STUDY MODEL FOLDER [REPLICATES [SHARDS [SEED]]]
 #
 # Run it on the login node, with fem-diffusion on the PATH. The result is FOLDER/bootstrap.h5, and its table is in
-# FOLDER/bootstrap.txt. If jobs fail or run out of time, run the same line again: finished work is kept.
+# FOLDER/bootstrap.txt. If jobs fail or run out of time, see FOLDER/*.log and run the same line again: finished
+# work is kept.
 # Give your site's settings in Slurm's own variables, such as SBATCH_ACCOUNT, SBATCH_PARTITION and SBATCH_TIMELIMIT.
 #
 #SBATCH --job-name=fem-diffusion
@@ -30,16 +31,20 @@ fi
 export FEM_DIFFUSION_THREADS=${SLURM_CPUS_PER_TASK:-1}
 
 bootstrap() {
-    fem-diffusion bootstrap "$@" --seed "$seed" --quiet
+    fem-diffusion bootstrap "$@" --seed "$seed"
 }
 
 case $stage in
 submit)
     mkdir -p -- "$folder"
-    fit=$(sbatch --parsable "$0" --stage=fit "$@")
+    logs=${folder//%/%%} # Slurm reads a % in a log's name as a field
+    fit=$(sbatch --parsable --output="$logs/fit.log" "$0" --stage=fit "$@")
     array=$(sbatch --parsable --dependency="afterok:${fit%%;*}" --kill-on-invalid-dep=yes --array="1-$shards" \
-        "$0" --stage=shard "$@")
-    sbatch --dependency="afterok:${array%%;*}" --kill-on-invalid-dep=yes "$0" --stage=merge "$@"
+        --output="$logs/shard-%a.log" "$0" --stage=shard "$@")
+    merge=$(sbatch --parsable --dependency="afterok:${array%%;*}" --kill-on-invalid-dep=yes \
+        --output="$logs/merge.log" "$0" --stage=merge "$@")
+    echo "Submitted the fit (job ${fit%%;*}), $shards shards (${array%%;*}) and their merge (${merge%%;*})."
+    echo "The result will be in $folder/bootstrap.txt. A job that fails cancels the later ones; see $folder/*.log."
     ;;
 fit)
     # This stores the fit for every shard to start from. Run again, it refuses a folder made from other data.
