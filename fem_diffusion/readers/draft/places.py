@@ -48,7 +48,8 @@ def choose_sites(plan: Plan) -> SiteIds:
     best = max(matches, key=lambda match: match.rank, default=None)
     sure = best is not None and (best.fits or best.hints > 0)
     if walks and not (best and best.fits and best.hints):
-        plan.parts["tracks"] = [Choice(item) for item in walks]
+        # The files share one set of keys, so they must agree in their layer.
+        plan.parts["tracks"] = [Choice(item) for item in walks if item.keys.get("layer") == walks[0].keys.get("layer")]
         return SiteIds(())
     if not sure and (own := _within_fieldwork(events)):
         plan.add("sites", own)

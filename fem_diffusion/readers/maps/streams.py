@@ -96,6 +96,11 @@ def _along_lines(source: Source, sections: Sections | None, found: Findings) -> 
         if key in keys.values:
             raise InputError(f"{keys.source}: '{keys.name(key)}' is for a stream with no file. Draw the line longer.")
     name, names, lines, widths, frame = _read_lines(source, sections, found)
+    if (touching := shapely.area(strips.widen(lines, widths)) < (shapely.length(lines) - widths / 2) * widths).any():
+        found.notes.append(
+            f"{name}: {counted(int(touching.sum()), 'line')} crosses itself, or bends back to within its own width, "
+            "so animals can take a short cut there. If they cannot, redraw it or lower 'width'."
+        )
     grounds = strips.network(lines, widths)
     ground = planar.areal(shapely.union_all(grounds))
     if sections is None and "section" in keys.values:

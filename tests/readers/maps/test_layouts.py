@@ -59,6 +59,23 @@ def test_sections_tile_a_winding_network(desk, seed):
     )
 
 
+def test_a_meander_narrower_than_the_stream(desk):
+    for gap in (2, 8):
+        desk.read(
+            stream={"file": shapely.LineString([(0, 0), (50, 0), (50, gap), (0, gap)]), "width": 3, "section": 200}
+        )
+        assert ("short cut" in desk.said) == (gap < 3)
+
+
+def test_a_point_that_every_row_repeats(desk):
+    rows = desk.write("rows.csv", "site,x,y,soil,day\na,0,0,clay,1\nb,90,0,sand,1\na,0,0,clay,2\n")
+    assert desk.read(sites={"file": rows, "radius": 5}).site_covariates.to_dict() == {
+        "soil": {"a": "clay", "b": "sand"}
+    }
+    moved = desk.write("rows.csv", "site,x,y\na,0,0\nb,90,0\na,0,0\na,9,0\n")
+    assert "has several points" in desk.refusal(sites={"file": moved, "radius": 5})
+
+
 def test_a_verge_within_a_map(desk, farm):
     road = shapely.LineString([(330_100, 6_830_500), (331_900, 6_830_500)])
     landscape = desk.read(habitats=farm[0], stream={"file": road, "width": 6, "section": 100, "habitat": "verge"})
