@@ -1,4 +1,4 @@
-"""How often the 95% intervals of the dispersal methods hold the truth, on simulated counts."""
+"""How often the 95% intervals of the methods for exact counts hold the truth, on simulated counts."""
 
 import warnings
 from functools import partial
@@ -46,7 +46,9 @@ def entries(fit, truth):
 
 def likelihood(seed):
     counts = census.simulate_dispersal(RING, a=0.5, m=0.1, censuses=100, correlation=0.3, seed=seed)
-    row = census.compare_connectivities(counts, [RING]).table.set_index("connectivity").loc["ring"]
+    row = (
+        census.compare_connectivities(counts, [RING], method="exact-counts").table.set_index("connectivity").loc["ring"]
+    )
     return {"m": row["m_lower"] <= 0.1 <= row["m_upper"]}
 
 

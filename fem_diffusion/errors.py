@@ -29,6 +29,10 @@ KINDS = {
     "misfit": "The data depart from the model",
     "extrapolation": "A prediction lies outside the range of the data",
     "assumption": "An assumption of the method is in doubt",
+    "counting_error": "Counts are taken as exact, but seem to have errors",
+    "zeros": "Many counts are zero",
+    "cycles": "The counts cycle, and do not return to an equilibrium",
+    "coordinates": "The sites' coordinates or their unit are in doubt",
     "other": "None of these",
 }
 """Every kind of warning, with its meaning. Scripts test for these names, so none may be renamed."""

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from fem_diffusion.census.counts import Counts, read_counts
+    from fem_diffusion.census.dispersal.comparison import ConnectivityComparison, compare_connectivities
     from fem_diffusion.census.dispersal.connectivity import Connectivity
-    from fem_diffusion.census.dispersal.estimate import DispersalFit, fit_dispersal
-    from fem_diffusion.census.dispersal.likelihood import ConnectivityComparison, compare_connectivities
+    from fem_diffusion.census.dispersal.estimate import fit_dispersal
     from fem_diffusion.census.dispersal.power import DispersalPower, dispersal_power
+    from fem_diffusion.census.dispersal.result import DispersalFit
     from fem_diffusion.census.dispersal.simulate import simulate_dispersal, simulate_structured_dispersal
     from fem_diffusion.census.dispersal.structured import (
         StructuredDispersalFit,
@@ -19,8 +20,8 @@ if TYPE_CHECKING:
         fit_structured_dispersal,
     )
     from fem_diffusion.census.link import Link
-    from fem_diffusion.census.results import load_result
     from fem_diffusion.census.ricker import Bifurcation, RickerModel, RickerRun
+    from fem_diffusion.census.saved import load_result
     from fem_diffusion.census.synchrony import (
         SynchronyFit,
         fit_synchrony,
@@ -58,11 +59,12 @@ __all__ = [
 
 _HOMES = {
     "counts": ("Counts", "read_counts"),
-    "results": ("load_result",),
+    "saved": ("load_result",),
     "link": ("Link",),
     "dispersal.connectivity": ("Connectivity",),
-    "dispersal.estimate": ("DispersalFit", "fit_dispersal"),
-    "dispersal.likelihood": ("ConnectivityComparison", "compare_connectivities"),
+    "dispersal.estimate": ("fit_dispersal",),
+    "dispersal.result": ("DispersalFit",),
+    "dispersal.comparison": ("ConnectivityComparison", "compare_connectivities"),
     "dispersal.power": ("DispersalPower", "dispersal_power"),
     "dispersal.simulate": ("simulate_dispersal", "simulate_structured_dispersal"),
     "dispersal.structured": ("StructuredDispersalFit", "fit_density_dependent_dispersal", "fit_structured_dispersal"),

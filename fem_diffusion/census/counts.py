@@ -9,31 +9,37 @@ import pandas as pd
 
 from fem_diffusion import limits
 from fem_diffusion.census.times import census_times, regular_grid
+from fem_diffusion.census.titles import AXES, LIKELY_SITE, NAMES, drop_row_numbers, is_coordinate, row_numbers
 from fem_diffusion.errors import InputError, listing, suggest
 from fem_diffusion.readers.findings import at_rows, counted, quoted
 from fem_diffusion.readers.tables import TABLE_KEYS, Table, read_table
-from fem_diffusion.readers.tables.cells import as_text, is_numeral
+from fem_diffusion.readers.tables.cells import as_text, fold, is_numeral
 
-NAMES = {
-    "site": ("site", "colony", "patch", "population", "location", "plot", "site_id"),
-    "time": ("time", "year", "date", "generation", "census", "t", "week", "month", "day"),
-    "count": ("count", "counts", "abundance", "density", "n", "number", "nests", "pairs"),
-}
-"""The titles under which each column is found without being named."""
 REPEATS = {"max": "the largest", "sum": "their sum", "mean": "their mean", "error": ""}
+_TOTALS = ("total", "totals", "sum", "all", "allsites", "grandtotal")
 
 
 @dataclass(frozen=True, eq=False)
 class Counts:
-    """Counts at regular times. `values[t, j]` is the count of `sites[j]` at `times[t]`, and NaN is a gap."""
+    """Counts at regular times, as `read_counts` and the simulators give them.
+
+    Attributes:
+        sites: The sites' names, in order of first appearance.
+        times: Evenly spaced, in the table's own unit. A census that no site had is a row of gaps.
+        values: `values[t, j]` is the count of `sites[j]` at `times[t]`. NaN is a gap.
+        name: How messages refer to the table.
+        notes: Every assumption made in reading it.
+
+    Example:
+        >>> counts = fd.census.read_counts({"year": [2001, 2002], "A": [5, 7], "B": [9, 8]})
+        >>> counts.sites, counts.step
+        (('A', 'B'), 1.0)
+    """
 
     sites: tuple[str, ...]
-    """In order of first appearance."""
     times: np.ndarray
-    """Evenly spaced, in the table's own unit. A census that no site had is a row of gaps."""
     values: np.ndarray
     name: str = "the counts"
-    """How messages refer to the table."""
     notes: tuple[str, ...] = ()
 
     @property
@@ -42,7 +48,15 @@ class Counts:
         return float(self.times[1] - self.times[0])
 
     def to_frame(self) -> pd.DataFrame:
-        """The long table `site, time, count`, without the gaps."""
+        """The counts as a long table.
+
+        Returns:
+            The columns `site, time, count`, without the gaps.
+
+        Example:
+            >>> fd.census.read_counts({"year": [2001, 2002], "A": [5, 7], "B": [9, 8]}).to_frame().shape
+            (4, 3)
+        """
         site, time = np.nonzero(~np.isnan(self.values.T))
         whole = (self.times % 1 == 0).all()
         times = self.times.astype(int) if whole else self.times
@@ -59,13 +73,25 @@ def read_counts(
     signed: bool = False,
     options: Mapping[str, Any] | None = None,
 ) -> Counts:
-    """Read a file or DataFrame of counts. `Counts` are handed back as they are.
+    """Read a table of counts. An empty cell, NA or an absent row is a gap, never a zero.
 
-    The table is long (`site, time, count`), or wide with a column for each site or for each time. `columns` maps those
-    three names to the table's own. `where` keeps the rows with given values, as in `{"species": "greg"}`, and `sites`
-    picks sites and their order. Rows for the same site and time are joined by `repeated`: "max", "sum", "mean" or
-    "error". An empty cell, NA or an absent row is a gap, never a zero. `signed` admits negative values, such as
-    deviations from a mean. `options` are the keys of any table, such as `sheet`, `decimal` and `missing_values`.
+    Args:
+        source: A file or a DataFrame: long (`site, time, count`), or wide with a column for each site or for each
+            time. `Counts` are handed back as they are.
+        columns: The table's own titles for "site", "time" and "count".
+        where: Keeps the rows with given values, as in `{"species": "greg"}`.
+        sites: Keeps these sites, in this order.
+        repeated: How rows for the same site and time are joined: "max", "sum", "mean" or "error".
+        signed: Whether to admit negative values, such as deviations from a mean.
+        options: The keys of any table, such as `sheet`, `decimal` and `missing_values`.
+
+    Returns:
+        The `Counts`, with a note on each assumption.
+
+    Example:
+        >>> table = {"colony": ["A", "A", "B"], "year": [2001, 2002, 2002], "nests": [5, 7, 8]}
+        >>> fd.census.read_counts(table).values.tolist()
+        [[5.0, nan], [7.0, 8.0]]
     """
     if isinstance(source, Counts):
         return source
@@ -75,8 +101,7 @@ def read_counts(
     _check_names("options", options, (*TABLE_KEYS, "date_format", "dayfirst"))
     table, filters = _filtered(_table(source, columns, options), where or {})
     rows = _long_rows(table, columns, filters, options)
-    if sites is not None:
-        rows = _chosen(table, rows, [as_text(site) for site in sites])
+    rows = _without_total(table, rows) if sites is None else _chosen(table, rows, [as_text(site) for site in sites])
     _check_signs(table, rows, signed)
     order = list(dict.fromkeys(rows["site"] if sites is None else map(as_text, sites)))
     return _arranged(table, _joined(table, rows.dropna(subset="count"), repeated), order)
@@ -131,26 +156,64 @@ def _long_rows(table: Table, columns: dict[str, str], filters: list[str], option
     )
     if table.frame.empty:
         raise InputError(f"{table.name}: has no rows. Give a table of site, time and count.")
+    if time and row_numbers(table) not in (site, time, count):
+        drop_row_numbers(table)
     others = [title for title in table.frame if title not in (site, time, *filters)]
+    if time and count and not site and (site := table.find(*LIKELY_SITE)):
+        table.notes.append(f"{table.name}: took '{site}' as the site.")
     if site and time:
         count = count or _only_column(table, others)
         parts = {"site": table.ids(site), "time": census_times(table, time, options)}
         return pd.DataFrame({**parts, "count": table.numbers(count, missing=True)})
-    if time and others and (count is None or (count.casefold() == "n" and len(others) > 2)):
+    placed = any(fold(title) in AXES["lat"] for title in others)
+    if time and others and not placed and (count is None or (count.casefold() == "n" and len(others) > 2)):
         times = census_times(table, time, options)
         table.notes.append(f"{table.name}: read as a wide table, with the sites {listing(others)}.")
         return _stacked(table, others, [{"site": title, "time": times} for title in others])
     years = {title: text for title in others if is_numeral(text := title.lstrip("XxYyTt_ "))}
-    if not time and len(years) > 2 and (site or others[0] not in years):
-        names = table.ids(site or others[0])
+    if not time and len(years) > 2:
+        names = table.ids(site or _guessed_site(table, [title for title in others if title not in years]))
         table.notes.append(f"{table.name}: read as a wide table, with the times {listing(years, 4)}.")
         header = Table(table.name, pd.DataFrame({"time": list(years.values())}, index=[1] * len(years)))
         return _stacked(table, list(years), [{"site": names, "time": at} for at in header.numbers("time")])
-    role = "site" if time else "time"
-    raise InputError(
+    raise _no_column(table, "site" if time else "time")
+
+
+def _no_column(table: Table, role: str) -> InputError:
+    return InputError(
         f"{table.name}: has no column '{role}'. {suggest(role, table.frame)} Name it under 'columns' "
         f"(--column {role}=NAME)."
     )
+
+
+def _guessed_site(table: Table, titles: list[str]) -> str:
+    """The likeliest column of sites. One of measurements or coordinates is never taken."""
+    ranks = {}
+    for title in titles:
+        cells = table.frame[title].map(str)
+        words = not all(map(is_numeral, cells))
+        untitled = title == row_numbers(table)
+        if untitled or (not is_coordinate(title) and (words or cells.str.isdecimal().all())):
+            ranks[title] = (table.find(*LIKELY_SITE) == title, cells.is_unique, words, not untitled)
+    if not ranks:
+        raise _no_column(table, "site")
+    best = max(ranks, key=ranks.__getitem__)
+    table.notes.append(f"{table.name}: took '{best}' as the site. To choose another column, give --column site=NAME.")
+    return best
+
+
+def _without_total(table: Table, rows: pd.DataFrame) -> pd.DataFrame:
+    """The rows, less those of a "site" that is the total of the others."""
+    named = [site for site in rows["site"].unique() if fold(site) in _TOTALS]
+    if len(named) != 1 or rows["site"].nunique() < 3:
+        return rows
+    own = (rows["site"] == named[0]).to_numpy()
+    total, summed = (part.groupby("time")["count"].sum(min_count=1) for part in (rows[own], rows[~own]))
+    known = pd.concat([total, summed], axis=1).dropna().to_numpy()
+    if not len(known) or np.isclose(known[:, 0], known[:, 1], rtol=1e-3).mean() < 0.8:
+        return rows
+    table.notes.append(f"{table.name}: left out '{named[0]}', which is the sum of the sites.")
+    return rows[~own]
 
 
 def _only_column(table: Table, others: list[str]) -> str:

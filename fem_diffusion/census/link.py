@@ -2,24 +2,23 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from fem_diffusion import text
 from fem_diffusion.census.dispersal.connectivity import Connectivity
-from fem_diffusion.census.dispersal.options import between
+from fem_diffusion.census.options import between
 from fem_diffusion.census.results import CensusResult
+from fem_diffusion.census.ricker import RickerModel
 from fem_diffusion.census.spread import large_scale_diffusion
-from fem_diffusion.errors import InputError, listing, warn
+from fem_diffusion.errors import Caution, InputError, listing, warn
 from fem_diffusion.fem.space import cut
 from fem_diffusion.predict import occupancy
 from fem_diffusion.predict.releases import releases_of
 from fem_diffusion.predict.setting import Setting
-
-if TYPE_CHECKING:
-    from fem_diffusion.census.ricker import RickerModel
+from fem_diffusion.results.layout import Part, Rows
 
 HECTARE = 1e4
 _UNEVEN = 1.25
@@ -30,33 +29,62 @@ _LOOSE = 1.5
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Link(CensusResult):
-    """What a diffusion model says of one step between censuses. Make one with `Link.from_model`."""
+    """What a diffusion model says of one step between censuses. Make one with `Link.from_model`.
+
+    Attributes:
+        sites: Their names.
+        shares: `shares[i, j]` of the animals of site i count in site j one step later. What a row lacks of 1 is lost.
+        areas: The sites', in m².
+        preferences: The mean k in each site.
+        D: The map's diffusion coefficient at large scales, in m² a unit of time, at the model's activity.
+        days: The time in motion in one step, in the study's unit: as given, or else the mean lifetime.
+        settings: The options that it was made with.
+
+    Example:
+        >>> import shapely
+        >>> sites = {"A": shapely.box(0, 0, 100, 100), "B": shapely.box(150, 0, 250, 100)}
+        >>> land = fd.Study(habitats={"land": shapely.box(-300, -300, 550, 400)}, sites=sites)
+        >>> link = fd.census.Link.from_model(land.predict(D=2000, mu=0.1, k=1), days=3)
+        >>> link.shares.shape
+        (2, 2)
+    """
 
     sites: tuple[str, ...]
     shares: np.ndarray
-    """`shares[i, j]` of the animals of site i count in site j one step later. What a row lacks of 1 is lost."""
     areas: np.ndarray
-    """In m²."""
     preferences: np.ndarray
-    """The mean k in each site."""
     D: float
-    """The map's diffusion coefficient at large scales, in m² a day, at the model's activity."""
     days: float
-    """The time in motion in one step: as given, or else the mean lifetime."""
     settings: dict[str, Any]
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
 
+    _KEYS = ("m", "migration", "D", "days", "shares")
+
     @classmethod
     def from_model(cls, model: Any, *, days: float | None = None, sites: Sequence[Any] | None = None) -> Self:
-        """From a `Fit`, or a prediction such as `fit.predict(activity=0.6)` or a scenario's `after`.
+        """Turn a diffusion model and its map into one step between censuses.
 
-        By default a step is one generation: animals are born in a site, and breed at an even rate while in any site.
-        Otherwise they move for `days`, in the study's unit of time, and are counted where they then are. Either way,
-        only mortality beyond the sites' own counts as a loss, since the growth rate holds the rest. `sites` keeps some
-        of the map's sites, in that order.
+        Only mortality beyond the sites' own counts as a loss, since the growth rate holds the rest.
+
+        Args:
+            model: A `Fit`, or a prediction such as `fit.predict(activity=0.6)` or a scenario's `after`.
+            days: The time in motion in one step, in the study's unit. Animals are counted where they then are. By
+                default a step is a generation: animals are born in a site, and breed at an even rate while in any.
+            sites: Keeps some of the map's sites, in this order.
+
+        Returns:
+            The `Link`.
+
+        Example:
+            >>> import shapely
+            >>> sites = {"A": shapely.box(0, 0, 100, 100), "B": shapely.box(150, 0, 250, 100)}
+            >>> land = fd.Study(habitats={"land": shapely.box(-300, -300, 550, 400)}, sites=sites)
+            >>> link = fd.census.Link.from_model(land.predict(D=2000, mu=0.1, k=1), days=3)
+            >>> round(link.migration, -2)  # 2 D t
+            12000.0
         """
-        prediction = model.predict() if hasattr(model, "estimates") else model
+        prediction = model.predict() if hasattr(model, "estimates") and hasattr(model, "predict") else model
         if not isinstance(setting := getattr(prediction, "_active", None), Setting):
             raise InputError(
                 f"A link cannot be made from a {type(model).__name__}. Give a Fit, fit.predict(...), "
@@ -110,14 +138,26 @@ class Link(CensusResult):
             Connectivity.from_matrix(matrix, sites=self.sites, sizes=sizes, name="link"), notes=self._caveats
         )
 
-    def ricker(self, *, r: Any, density: float, **changes: Any) -> "RickerModel":
-        """Ricker populations in the sites, with K at `density` animals a hectare, and `shares` as the dispersal step.
+    def ricker(self, *, r: Any, density: float, **changes: Any) -> RickerModel:
+        """Ricker populations in the sites, with `shares` as the dispersal step.
 
-        `changes` replace any keyword of `RickerModel`. With another `rule` and `intensity`, the link still says where
-        the emigrants go.
+        Args:
+            r: The growth rate per step: one number, or one for each site.
+            density: The carrying capacity, in animals a hectare.
+            **changes: Any keywords of `RickerModel`. With another `rule` and `intensity`, the link still says where
+                the emigrants go.
+
+        Returns:
+            A `RickerModel`.
+
+        Example:
+            >>> import shapely
+            >>> sites = {"A": shapely.box(0, 0, 100, 100), "B": shapely.box(150, 0, 250, 100)}
+            >>> land = fd.Study(habitats={"land": shapely.box(-300, -300, 550, 400)}, sites=sites)
+            >>> link = fd.census.Link.from_model(land.predict(D=2000, mu=0.1, k=1), days=3)
+            >>> link.ricker(r=2.5, density=100).simulate().kind
+            'equilibrium'
         """
-        from fem_diffusion.census.ricker import RickerModel
-
         leaving, arriving = 1 - self.shares.diagonal(), self.shares - np.diag(self.shares.diagonal())
         matrix = arriving / np.maximum(leaving, 1e-12)[:, None]
         K = between("density", density, 0) * self.areas / HECTARE
@@ -130,23 +170,24 @@ class Link(CensusResult):
         shares = {"stay": stay, "move": alive - stay, "lost": np.maximum(1 - alive, 0)}
         return pd.DataFrame({"site": self.sites, "hectares": self.areas / HECTARE, **shares})
 
-    def to_dict(self) -> dict[str, Any]:
-        """What the command prints with --json."""
-        names = ("m", "migration", "D", "days", "shares", "notes", "warnings")
-        return {name: getattr(self, name) for name in names} | {"sites": self.table.to_dict("records"), **self.settings}
+    @property
+    def time_unit(self) -> str:
+        """The study's unit of time."""
+        return str(self.settings["unit"])
 
-    def __repr__(self) -> str:
+    def _extra(self) -> dict[str, Any]:
+        return {"sites": self.table.to_dict("records"), **self.settings}
+
+    def _parts(self) -> list[Part]:
         rows = [[row[0], text.figure(row[1], 3), *(f"{share:.3f}" for share in row[2:])] for row in self.table.values]
-        unit, step = self.settings["unit"], "one lifetime, on average " * self.settings["lifetime"]
-        return text.blocks(
+        unit, step = self.time_unit, "one lifetime, on average " if self.settings["lifetime"] else ""
+        return [
             f"Dispersal among {len(self.sites):,} sites in a step of {step}{text.figure(self.days, 3)} {unit}s.",
-            text.columns(list(self.table), rows, "<>>>>"),
+            Rows(list(self.table), rows, "<>>>>"),
             f"m, the share of survivors that change site: {text.figure(self.m, 3)}\n"
             f"D at large scales: {text.figure(self.D, 3)} m² a {unit}\n"
             f"M, the migration term of Eq. 11: {text.figure(self.migration, 3)} m² a step",
-            text.bullets("Notes", self.notes),
-            text.bullets("Warnings", self.warnings),
-        )
+        ]
 
     @property
     def _sent(self) -> np.ndarray:
@@ -173,14 +214,16 @@ class Link(CensusResult):
 
     def _doubts(self, lower: float, upper: float) -> Iterator[str]:
         if upper > _LOOSE * lower:
-            yield (
+            yield Caution(
+                "vague",
                 f"The large-scale D is only known to lie between {text.figure(lower, 2)} and {text.figure(upper, 2)}, "
-                "since habitats that differ much run off the map's edge. D and M rest on the geometric mean of these."
+                "since habitats that differ much run off the map's edge. D and M rest on the geometric mean of these.",
             )
         if (alive := np.average(self.shares.sum(axis=1), weights=self.areas)) < 0.1:
-            yield (
+            yield Caution(
+                "assumption",
                 f"Only {alive:.1%} of the animals count in a site after one step, and the rest are taken as lost. "
-                f"Check that the step is in {self.settings['unit']}s, and covers only the time in motion."
+                f"Check that the step is in {self.settings['unit']}s, and covers only the time in motion.",
             )
 
 

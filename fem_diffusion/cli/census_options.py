@@ -9,6 +9,7 @@ from fem_diffusion.cli.common import emit
 from fem_diffusion.errors import InputError
 
 _TEXT_OPTIONS = ("sheet", "layer", "encoding", "separator", "decimal", "date_format", "missing_values")
+_AXES = ("x", "y", "lon", "lat")
 
 
 def add_counts(parser: argparse.ArgumentParser) -> None:
@@ -16,10 +17,14 @@ def add_counts(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("counts", metavar="COUNTS", help="a table of site, time, count; or a wide one")
     group = parser.add_argument_group("reading the counts")
     for option, metavar, text in (
-        ("--column", "ROLE=NAME", "the table's own name for site, time or count"),
+        (
+            "--column",
+            "ROLE=NAME",
+            "the table's own name for site, time or count; or the positions' for x, y, lon or lat",
+        ),
         ("--where", "COLUMN=VALUE", "keep only these rows, such as species=greg"),
         ("--site", "NAME", "keep only these sites, in this order"),
-        ("--option", "KEY=VALUE", "how the file is read, such as sheet=Counts or missing_values=-9"),
+        ("--option", "KEY=VALUE", "how the file is read, such as sheet=Counts; or the positions, as sites.unit=km"),
     ):
         group.add_argument(option, action="append", default=[], metavar=metavar, help=f"{text} (repeatable)")
     group.add_argument(
@@ -32,14 +37,31 @@ def add_counts(parser: argparse.ArgumentParser) -> None:
 
 def counts_keywords(args: argparse.Namespace) -> dict[str, Any]:
     """Those options, as the keywords of `read_counts`."""
-    options = {key: [_typed(key, text) for text in texts] for key, texts in grouped(args.option, "--option").items()}
     return {
-        "columns": single(args.column, "--column"),
+        "columns": {role: name for role, name in single(args.column, "--column").items() if role not in _AXES},
         "where": grouped(args.where, "--where"),
         "sites": args.site or None,
         "repeated": args.repeated,
-        "options": {key: values[0] if len(values) == 1 else values for key, values in options.items()},
+        "options": {key: value for key, value in _options(args).items() if "." not in key},
     }
+
+
+def other_tables(args: argparse.Namespace) -> dict[str, dict[str, Any]]:
+    """The options for the positions and the covariates: those written TABLE.KEY, and the columns of coordinates."""
+    columns = single(args.column, "--column")
+    tables: dict[str, dict[str, Any]] = {"sites": {axis: columns[axis] for axis in _AXES if axis in columns}}
+    if "site" in columns:
+        tables["sites"]["column"] = columns["site"]
+    for dotted, value in _options(args).items():
+        table, _, key = dotted.partition(".")
+        if key:
+            tables.setdefault(table, {})[key] = value
+    return tables
+
+
+def _options(args: argparse.Namespace) -> dict[str, Any]:
+    options = {key: [_typed(key, text) for text in texts] for key, texts in grouped(args.option, "--option").items()}
+    return {key: values[0] if len(values) == 1 else values for key, values in options.items()}
 
 
 def grouped(texts: list[str], option: str) -> dict[str, list[str]]:

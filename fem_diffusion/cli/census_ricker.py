@@ -16,6 +16,7 @@ _BY_PATCH = {
     "K": "the carrying capacity (default: 100)",
     "steepness": "of DD1 and DD2, per individual (default: 0.07)",
     "inflection": "the size at which DD1 and DD2 are at half their largest fraction (default: K)",
+    "noise": "environmental noise: the standard deviation of the log growth (default: 0)",
     "start": "the first sizes (default: at random, from 1%% to 100%% of K)",
 }
 
@@ -32,13 +33,14 @@ def register(subparsers: Any) -> None:
     for name, text in _BY_PATCH.items():
         add(f"--{name}", type=float, nargs="+", metavar="X", help=text)
     add("--asymmetry", type=float, metavar="A", help="the last patch's share of the first's intensity")
+    add("--noise-correlation", type=float, metavar="R", help="of the noise between patches (default: 0)")
     add("--matrix", metavar="FILE", help="the shares of each row's emigrants that reach each column (default: equal)")
     add("--link", metavar="FILE.h5", help="take patches and dispersal from a map, as saved by `census link --out`")
     add("--density", type=float, metavar="N", help="with --link: the carrying capacity of a hectare")
     add = parser.add_argument_group("the run").add_argument
     add("--transient", type=int, default=1000, metavar="N", help="the least generations to discard (default: 1000)")
     add("--generations", type=int, default=200, metavar="N", help="generations to record (default: 200)")
-    add("--seed", type=int, default=0, metavar="S", help="the seed of the random starts (default: 0)")
+    add("--seed", type=int, default=0, metavar="S", help="the seed of the starts and the noise (default: 0)")
     add("--bifurcation", choices=("intensity", "r"), help="make a diagram; give that option its two ends")
     add("--points", type=int, metavar="N", help="values in the diagram (default: 200)")
     add("--table", metavar="FILE.csv", help="save a run's censuses, or a diagram's rows")
@@ -86,7 +88,7 @@ def _run(args: argparse.Namespace) -> Any:
     build = _builder(args)
     run = {name: getattr(args, name) for name in ("transient", "generations", "seed")}
     run["start"] = given.pop("start", None)
-    others = {name: getattr(args, name) for name in ("rule", "patches", "asymmetry", "matrix")}
+    others = {name: getattr(args, name) for name in ("rule", "patches", "asymmetry", "matrix", "noise_correlation")}
     model = given | {name: value for name, value in others.items() if value is not None}
     if not (name := args.bifurcation):
         if any(value is not None for value in (args.points, *batch_keywords(args).values())):

@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from fem_diffusion.cli.batch import add_batch_options, batch_keywords
-from fem_diffusion.cli.census_options import add_counts, check_outputs, counts_keywords
+from fem_diffusion.cli.census_options import add_counts, check_outputs, counts_keywords, other_tables
 from fem_diffusion.cli.common import add_command, emit
 
 _KEYWORDS = (
@@ -44,13 +44,8 @@ def synchrony(args: argparse.Namespace) -> None:
     check_outputs(args)
     if args.table:
         export.check_name(args.table, export.TABLES, "a table")
-    reading = counts_keywords(args)
-    options: dict[str, dict[str, Any]] = {"sites": {"column": reading["columns"].get("site")}}
-    for key in [key for key in reading["options"] if "." in key]:
-        table, _, name = key.partition(".")
-        options.setdefault(table, {})[name] = reading["options"].pop(key)
     keywords = {name: getattr(args, name) for name in _KEYWORDS} | batch_keywords(args)
-    fit = fit_synchrony(read_counts(args.counts, **reading), options=options, **keywords)
+    fit = fit_synchrony(read_counts(args.counts, **counts_keywords(args)), options=other_tables(args), **keywords)
     if args.table:
         export.write_csv(args.table, fit.table)
     if args.plot:

@@ -103,9 +103,11 @@ def advance(
     steps: int,
     tolerance: float,
     record: np.ndarray,
+    shocks: np.ndarray,
 ) -> tuple[float, int]:
     """Run `steps` generations of reproduction and dispersal in place, and write the first censuses to `record`.
 
+    `shocks` has the environmental noise in each generation's log growth, or no rows.
     The rows of `patches` are r, K, intensity, b and c. Gives the logarithm of the growth of `tangent`, and the first
     generation at which every size is within the relative `tolerance` of its start (0 if none).
     """
@@ -116,7 +118,8 @@ def advance(
     for step in range(steps):
         for i in range(n):
             pressure = crowding[i] * size[i]
-            factor = math.exp(r[i] - pressure)
+            shock = shocks[step, i] if step < len(shocks) else 0.0
+            factor = math.exp(r[i] - pressure + shock)  # Eq. 1
             tangent[i] *= factor * (1 - pressure)
             size[i] = size[i] * factor if size[i] * factor > _TINY else 0.0
         _emigrate(form, patches, size, tangent, out, d_out)

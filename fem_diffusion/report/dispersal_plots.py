@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fem_diffusion import census
+from fem_diffusion.census.profile import allowed_drop
 from fem_diffusion.errors import InputError, require
 from fem_diffusion.report import style
 
@@ -27,6 +28,9 @@ def plot_dispersal(result: Any) -> "Figure":
     if (kind := type(result).__name__) not in layouts:
         raise InputError(f"A {kind} is not a result of the dispersal methods. Give a fit, a comparison or a link.")
     size, panels = layouts[kind]
+    if kind == "DispersalFit" and result.profiles is not None:
+        panels = (_series, _modes, _profile_of_m, *([] if result.scale is None else [_profile_of_scale]))
+        size = (3.5 * len(panels), 3.6)
     drawn = style.figure(*size)
     for panel, ax in zip(panels, drawn.subplots(1, len(panels)), strict=True):
         panel(result, style.axes(ax))
@@ -38,20 +42,25 @@ def _series(fit: "census.DispersalFit", ax: "Axes") -> None:
     counts = fit.counts
     for j in range(min(len(counts.sites), _MOST_SERIES)):
         ax.plot(counts.times, counts.values[:, j], color=style.COLOURS[j % len(style.COLOURS)], linewidth=0.6)
-    some = f", first {_MOST_SERIES} sites" * (len(counts.sites) > _MOST_SERIES)
+    some = f", first {_MOST_SERIES} sites" if len(counts.sites) > _MOST_SERIES else ""
     ax.set(xlabel="Time", ylabel=f"Count{some}")
 
 
 def _modes(fit: "census.DispersalFit", ax: "Axes") -> None:
     """Fig. 3b. Of complex values it shows the real parts, which lie on the same line."""
     eigenvalues, found = fit.modes["eigenvalue"].to_numpy(), fit.modes["l"].to_numpy()
-    ends = np.array([eigenvalues.real.min(), 0])
-    ax.plot(ends, [fit.a, fit.a], color=style.GREY, linestyle=":", label="No dispersal")
-    ax.plot(ends, fit.a * (1 + fit.m * ends), label="a (1 + m λ)", **style.line(0))
+    line = np.linspace(eigenvalues.real.min(), 0, 50)
+    ax.plot(line[[0, -1]], [fit.a, fit.a], color=style.GREY, linestyle=":", label="No dispersal")
+    if fit.settings.get("continuous"):
+        ax.plot(line, fit.a * np.exp(fit.m * line), label="a exp(m λ)", **style.line(0))
+    else:
+        ax.plot(line, fit.a * (1 + fit.m * line), label="a (1 + m λ)", **style.line(0))
+    if "expected" in fit.modes:
+        ax.plot(eigenvalues.real, fit.modes["expected"].to_numpy().real, label="As counted", **style.line(1, 1.2))
     ax.scatter(eigenvalues.real, found.real, s=22 * np.minimum(fit.modes["modes"], 8), color=style.RED, zorder=3)
-    part = ", real part" * bool(np.iscomplex(eigenvalues).any())
+    part = ", real part" if np.iscomplex(eigenvalues).any() else ""
     ax.set(xlabel=f"Eigenvalue λ of the connectivity{part}", ylabel=f"The mode's autocorrelation{part}")
-    ax.legend(frameon=False, loc="lower right")
+    ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, fontsize="small")
 
 
 def _replicates(fit: "census.DispersalFit", ax: "Axes") -> None:
@@ -64,6 +73,36 @@ def _replicates(fit: "census.DispersalFit", ax: "Axes") -> None:
     ax.axvline(0, color=style.INK, linestyle=":", linewidth=1)
     ax.set(xlabel="m, the fraction dispersing", ylabel="Replicates")
     ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
+
+
+def _profile(fit: "census.DispersalFit", ax: "Axes", name: str, *, log: bool = False) -> None:
+    """The root of the fall is nearly straight, so it is what is drawn between the known points."""
+    assert fit.profiles is not None
+    rows, best = fit.profiles[fit.profiles["parameter"] == name], getattr(fit, name)
+    known, roots = rows["value"].to_numpy(), np.sqrt(np.maximum(rows["fall"].to_numpy(), 0))
+    values = (np.geomspace if log else np.linspace)(known.min(), known.max(), 300)
+    fall = (np.interp(np.log(values), np.log(known), roots) if log else np.interp(values, known, roots)) ** 2
+    drop = allowed_drop(fit.settings["level"])
+    lower, upper = getattr(fit, f"{name}_lower"), getattr(fit, f"{name}_upper")
+    limits = known.min() if lower is None else lower, known.max() if upper is None else upper
+    ax.axvspan(*limits, color=style.BLUE, alpha=style.BAND / 2, label=_level(fit))
+    ax.axhline(-drop, color=style.GREY, linestyle=":", linewidth=1)
+    ax.plot(values, -fall, **style.line(0))
+    ax.plot(best, 0, label="Estimate", **style.points(0))
+    ax.set(ylabel="Log-likelihood below its best", ylim=(-3 * drop, 0.2 * drop))
+    ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, fontsize="small")
+
+
+def _profile_of_m(fit: "census.DispersalFit", ax: "Axes") -> None:
+    _profile(fit, ax, "m")
+    meaning = "moves in a step" if fit.settings["continuous"] else "the fraction dispersing"
+    ax.set_xlabel(f"m, {meaning}" + ("" if fit.scale is None else ", at the best scale"))
+
+
+def _profile_of_scale(fit: "census.DispersalFit", ax: "Axes") -> None:
+    _profile(fit, ax, "scale", log=True)
+    ax.set(xlabel="Scale of the kernel (m)", xscale="log")
+    style.log_ticks(ax.xaxis, ax.get_xlim())
 
 
 def _level(result: Any) -> str:

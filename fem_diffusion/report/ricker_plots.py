@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _INTENSITY = {"DI1": "Fraction dispersing", "DI2": "Number dispersing"}
-_KINDS = ("equilibrium", "cycle", "quasiperiodic", "chaotic", "undecided", "extinct")
+_KINDS = ("equilibrium", "cycle", "quasiperiodic", "chaotic", "undecided", "extinct", "noisy")
 _SHOWN = 40
 """Generations in the plot of a run."""
 

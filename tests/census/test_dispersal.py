@@ -56,11 +56,11 @@ def test_the_estimates_are_the_regression_of_the_yule_walker_estimates():
     eigenvalues, B = np.linalg.eigh(C)
     psi = (values - values.mean()) @ B
     slope, a = np.polyfit(eigenvalues, (psi[1:] * psi[:-1]).sum(axis=0) / (psi[:-1] ** 2).sum(axis=0), 1)
-    fit = census.fit_dispersal(table(values), "chain", centre="overall", **QUICK)
+    fit = census.fit_dispersal(table(values), "chain", method="yule-walker", centre="overall", **QUICK)
     assert (fit.a, fit.m) == pytest.approx((a, slope / a), rel=1e-8)
 
 
-@pytest.mark.parametrize("intervals", ["bootstrap", "monte-carlo"])
+@pytest.mark.parametrize("intervals", ["profile", "bootstrap", "monte-carlo"])
 @pytest.mark.parametrize(
     "layout", [Connectivity.ring(8), Connectivity.lattice(2, 3), ONE_WAY], ids=["ring", "lattice", "complex"]
 )
@@ -90,10 +90,11 @@ def test_the_simulator_has_the_stationary_covariance_of_equation_7():
 def test_a_gap_is_reported_and_a_trend_earns_a_warning():
     values = equation_7(Connectivity.ring(5).matrix, 0.5, 0.2, 120)
     assert any(
-        "left out 1 census" in note for note in census.fit_dispersal(table(values).drop(203), "ring", **QUICK).notes
+        "left out 1 census" in note
+        for note in census.fit_dispersal(table(values).drop(203), "ring", method="yule-walker", **QUICK).notes
     )
     with pytest.warns(ResultWarning, match="trend"):
-        census.fit_dispersal(table(values + np.arange(120)[:, None]), "ring", **QUICK)
+        census.fit_dispersal(table(values + np.arange(120)[:, None]), "ring", method="yule-walker", **QUICK)
 
 
 def test_the_likelihood_is_the_normal_density_and_picks_the_true_layout():

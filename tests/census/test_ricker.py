@@ -157,3 +157,20 @@ def test_a_matrix_without_its_header_is_refused(text, tmp_path):
 def test_bad_models_are_refused(change, message):
     with pytest.raises(InputError, match=message):
         RickerModel(**{"rule": "DI1", "r": 2} | change)
+
+
+def test_small_noise_has_the_linear_models_variance_and_morans_correlation():
+    model = RickerModel(rule="DI1", r=0.5, patches=3, noise=0.01, noise_correlation=0.6)
+    run = model.simulate(generations=40_000)
+    assert run.kind == "noisy" and run.period is None
+    assert np.log(run.sizes).var() == pytest.approx(0.01**2 / (1 - 0.5**2), rel=0.03)
+    assert run.synchrony == pytest.approx(0.6, abs=0.02)
+    assert run.lyapunov == pytest.approx(np.log(0.5), abs=0.01)
+
+
+def test_noise_follows_the_seed_and_each_run_of_a_diagram_has_its_own():
+    model = RickerModel(rule="DD1", r=1.2, intensity=0.2, noise=0.1)
+    first, again, other = (model.bifurcation([0.2, 0.2], seed=seed).sizes for seed in (1, 1, 2))
+    assert (first == again).all() and (first != other).all() and (first[0] != first[1]).all()
+    with pytest.raises(InputError, match="Give its size"):
+        RickerModel(rule="DI1", r=1, noise_correlation=0.5)

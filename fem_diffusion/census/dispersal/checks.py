@@ -1,64 +1,126 @@
-"""Warnings of the cases in which the paper found the method to fail, and of estimates that mean little."""
+"""Warnings for the methods that take the counts as exact: where the paper found them to fail, and counting error."""
 
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
+from fem_diffusion.census.dispersal.fitted import maximise
 from fem_diffusion.census.dispersal.modes import Estimator, Line
-from fem_diffusion.census.dispersal.replicates import Resampler
+from fem_diffusion.census.dispersal.resampling import Resampler
+from fem_diffusion.census.dispersal.series import Series
+from fem_diffusion.census.dispersal.statespace import ERROR
+from fem_diffusion.census.replicates import too_few
+from fem_diffusion.errors import Caution
 
+EXACT_COUNTS = (
+    "This method takes the counts as exact. Counting error lowers a, and with shared weather it looks like dispersal."
+)
 _FAR = 3.3
 """Standard deviations from what the replicates give: a false alarm in one data set of 1,000."""
+_FEW_CENSUSES = 20
+"""The shortest series on which the paper's authors tried the method, and the shortest whose intervals we check."""
+_ERROR_ALARM = 0.01
+"""How often exact counts are said to have errors. Missing real errors is worse, so it is higher than `_FAR` gives."""
 
 
-def of_estimates(m: float, a_interval: tuple[float, float], largest_m: float) -> Iterator[str]:
+def of_length(series: Series) -> Iterator[Caution]:
+    if len(series.starts) < _FEW_CENSUSES - 1:
+        yield Caution(
+            "few_data",
+            f"There are only {len(series.starts)} pairs of successive censuses. With fewer than {_FEW_CENSUSES} "
+            "censuses the estimates are biased, and the intervals may be too narrow.",
+        )
+
+
+def of_counting_error(series: Series) -> Iterator[Caution]:
+    """The state-space model's test of the likelihood ratio, against exact counts."""
+    found = maximise(series)
+    exact = found.at(ERROR, 0).loglik
+    if 2 * (found.best.loglik - exact) > ndtri(_ERROR_ALARM) ** 2:
+        size = np.sqrt(found.best.parameters[ERROR]) * found.model.modes.unit
+        yield Caution(
+            "counting_error",
+            f"The counts seem to have a counting error, with an SD of about {size:.2g}. It lowers a, and can give "
+            "dispersal where there is none. The state-space method, which is the default, allows for it.",
+        )
+
+
+def of_bias(a: float, a_interval: tuple[float, float]) -> Iterator[Caution]:
+    lower, upper = a_interval
+    if abs(a - (lower + upper) / 2) > (upper - lower) / 3:
+        yield Caution(
+            "few_data",
+            "The series is short, so the estimate of a is biased. Only its interval is corrected for that. The "
+            "state-space method, which is the default, corrects both.",
+        )
+
+
+def of_estimates(m: float, a_interval: tuple[float, float], largest_m: float) -> Iterator[Caution]:
     if a_interval[0] <= 0 <= a_interval[1]:
-        yield (
+        yield Caution(
+            "not_determined",
             "The interval of a includes 0. Since m is a slope divided by a, these counts do not determine m, and its "
-            "interval may be far too narrow."
+            "interval may be far too narrow.",
         )
     if m < 0:
-        yield "The estimate of m is below 0, which no dispersal gives. Report it with its interval, as none detected."
+        yield Caution(
+            "boundary",
+            "The estimate of m is below 0, which no dispersal gives. Report it with its interval, as none detected.",
+        )
     if m > largest_m:
-        yield (
+        yield Caution(
+            "boundary",
             f"The estimate of m exceeds {largest_m:.3g}, at which a patch would send out all its animals. Check the "
-            "connectivity."
+            "connectivity.",
         )
 
 
-def of_model(resampler: Resampler, psi: np.ndarray, line: Line, draws: dict[str, Any], level: float) -> Iterator[str]:
+def of_model(
+    resampler: Resampler, psi: np.ndarray, line: Line, draws: dict[str, Any], level: float
+) -> Iterator[Caution]:
+    """What sets the counts apart from their replicates."""
     estimator = resampler.estimator
     failed = ~np.isfinite(draws["M"]).all(axis=(1, 2))
     if failed.any():
-        yield f"{failed.sum()} of the {len(failed)} replicates gave no estimate, and the intervals leave them out."
-    if len(failed) * (1 - level) < 9.99:
-        yield f"{len(failed)} replicates are too few for intervals at this level. Use {10 / (1 - level):.0f} or more."
+        yield Caution(
+            "failed",
+            f"{failed.sum()} of the {len(failed)} replicates gave no estimate, and the intervals leave them out.",
+        )
+    yield from too_few(len(failed), level)
     if not estimator.weights.all():
-        yield "Some modes never vary, as when two sites have the same counts. The regression leaves them out."
+        yield Caution(
+            "assumption",
+            "Some modes never vary, as when two sites have the same counts. The regression leaves them out.",
+        )
     if (radius := _radius(line, draws, ~failed)) >= 1:
-        yield (
+        yield Caution(
+            "assumption",
             f"The counts do not clearly return to an equilibrium (a mode's multiplier is about {radius:.2f}), which "
-            "the method needs. A trend or a transient biases both a and m: discard it, or remove the trend."
+            "the method needs. A trend or a transient biases both a and m: discard it, or remove the trend.",
         )
     elif _transient(resampler, psi):
-        yield (
+        yield Caution(
+            "misfit",
             "The first census lies far from the equilibrium. Such a transient biases both a and m: discard the "
-            "censuses before the counts settle (`discard`)."
+            "censuses before the counts settle (`discard`).",
         )
     if failed.all():
         return
     memory, usual = estimator.memory(psi, line).item(), draws["memory"][~failed]
     if abs(memory - usual.mean()) > _FAR * usual.std():
-        yield (
+        yield Caution(
+            "misfit",
             "The counts depend on more than the census before, as they do under counting error, a trend, or noise "
-            "that persists over time. Then a and m are biased, and the intervals too narrow."
+            "that persists over time. Then a and m are biased, and the intervals too narrow.",
         )
     misfit = _misfit(estimator, draws["L"][~failed] - resampler.L)
     if (estimator.weights > 0).sum() > 2 and _misfit(estimator, line.L) > 1.5 * np.quantile(misfit, 0.99):
-        yield (
+        yield Caution(
+            "misfit",
             "The modes' multipliers do not lie on a line. The connectivity may be wrong, or the sites in the wrong "
-            "order, and then m is biased. Compare some matrices by their likelihood."
+            "order, and then m is biased. Compare some matrices by their likelihood.",
         )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_diffusion.batch import whole
-from fem_diffusion.census.dispersal.options import between, choice, numbers
+from fem_diffusion.census.options import between, choice, numbers
 from fem_diffusion.errors import InputError, listing, suggest
 
 MOST_PATCHES = 2_000
@@ -24,13 +24,22 @@ class Connectivity:
     Densities x (a row) change by m x C in one round of dispersal. Off the diagonal C is at least 0. Its columns sum to
     zero, so equal densities stay equal, and `matrix @ sizes` is zero, so no animal is lost. With unequal `sizes`, a
     link carries the same number of animals for a given density, whatever the size of the patch at either end.
+
+    Attributes:
+        matrix: C. Its rows are origins.
+        sites: Their names, or None if the patches are known only by their order.
+        sizes: Relative to their mean, or None. Counts are divided by them to give densities.
+        name: How messages refer to it.
+        notes: Every assumption made in building it.
+
+    Example:
+        >>> fd.census.Connectivity.chain(2).matrix.tolist()
+        [[-0.5, 0.5], [0.5, -0.5]]
     """
 
     matrix: np.ndarray
     sites: tuple[str, ...] | None = None
-    """None if the patches are known only by their order."""
     sizes: np.ndarray | None = None
-    """Relative to their mean. Counts are divided by them to give densities."""
     name: str = "the connectivity"
     notes: tuple[str, ...] = ()
 
@@ -59,17 +68,55 @@ class Connectivity:
 
     @classmethod
     def ring(cls, patches: int, *, sizes: ArrayLike | None = None) -> Self:
-        """Half of the dispersers go to each neighbour (Fig. 1B)."""
+        """Half of the dispersers go to each neighbour (Fig. 1B).
+
+        Args:
+            patches: How many.
+            sizes: The patches' sizes, in any one unit; by default equal.
+
+        Returns:
+            The `Connectivity`.
+
+        Example:
+            >>> fd.census.Connectivity.ring(4).matrix[0].tolist()
+            [-1.0, 0.5, 0.0, 0.5]
+        """
         return cls.from_matrix(_line(patches, closed=True) / 2, sizes=sizes, name="ring")
 
     @classmethod
     def chain(cls, patches: int, *, sizes: ArrayLike | None = None) -> Self:
-        """As a ring, but those who step off an end stay at home (Fig. 1A)."""
+        """As a ring, but those who step off an end stay at home (Fig. 1A).
+
+        Args:
+            patches: How many.
+            sizes: The patches' sizes, in any one unit; by default equal.
+
+        Returns:
+            The `Connectivity`.
+
+        Example:
+            >>> fd.census.Connectivity.chain(4).matrix[0].tolist()
+            [-0.5, 0.5, 0.0, 0.0]
+        """
         return cls.from_matrix(_line(patches, closed=False) / 2, sizes=sizes, name="chain")
 
     @classmethod
     def lattice(cls, rows: int, columns: int, *, torus: bool = False, sizes: ArrayLike | None = None) -> Self:
-        """A quarter go each way, and the edges reflect or wrap round. Patches are numbered row by row."""
+        """A quarter of the dispersers go each way. Patches are numbered row by row.
+
+        Args:
+            rows: How many rows of patches.
+            columns: How many columns.
+            torus: Whether the edges wrap round. Otherwise they reflect.
+            sizes: The patches' sizes, in any one unit; by default equal.
+
+        Returns:
+            The `Connectivity`.
+
+        Example:
+            >>> fd.census.Connectivity.lattice(2, 2).matrix[0].tolist()
+            [-0.5, 0.25, 0.25, 0.0]
+        """
         _count(whole("rows", rows, 1) * whole("columns", columns, 1))
         down, across = (_line(length, closed=torus) if length > 1 else np.zeros((1, 1)) for length in (rows, columns))
         links = np.kron(down, np.eye(columns)) + np.kron(np.eye(rows), across)
@@ -77,7 +124,19 @@ class Connectivity:
 
     @classmethod
     def island(cls, patches: int, *, sizes: ArrayLike | None = None) -> Self:
-        """Dispersers form a pool that is shared equally among all patches, their own included."""
+        """Dispersers form a pool that is shared equally among all patches, their own included.
+
+        Args:
+            patches: How many.
+            sizes: The patches' sizes, in any one unit; by default equal.
+
+        Returns:
+            The `Connectivity`.
+
+        Example:
+            >>> fd.census.Connectivity.island(4).leaving
+            0.75
+        """
         return cls.from_matrix((1 - np.eye(_count(patches))) / patches, sizes=sizes, name="island")
 
     @classmethod
@@ -89,9 +148,20 @@ class Connectivity:
         directed: bool = False,
         sizes: ArrayLike | None = None,
     ) -> Self:
-        """From links (site, site) or (site, site, weight), which run both ways unless `directed`.
+        """From a list of links.
 
-        Weights are scaled as in `from_matrix`. `sites` gives the order, and may add patches that have no link.
+        Args:
+            links: Each is (site, site) or (site, site, weight). Weights are scaled as in `from_matrix`.
+            sites: Their order. It may add patches that have no link.
+            directed: Whether each link runs only from its first site to its second.
+            sizes: The patches' sizes, in any one unit; by default equal.
+
+        Returns:
+            The `Connectivity`.
+
+        Example:
+            >>> fd.census.Connectivity.from_graph([("A", "B"), ("B", "C")]).sites
+            ('A', 'B', 'C')
         """
         matrix, names = link_matrix(links, sites, directed, "the graph")
         return cls.from_matrix(matrix, sites=names, sizes=sizes, name="the graph")
@@ -106,10 +176,22 @@ class Connectivity:
         sites: Sequence[Any] | None = None,
         sizes: ArrayLike | None = None,
     ) -> Self:
-        """From a square matrix of distances d, with `scale` in the same unit.
+        """From distances d, by a kernel. All dispersers leave the best-connected patch.
 
-        A link's weight is exp(-d / scale), exp(-d² / 2 scale²) for "gaussian", or 1 within `scale` for "neighbours".
-        All dispersers leave the best-connected patch.
+        Args:
+            distances: A square matrix, in metres or any other unit.
+            scale: Of dispersal, in the same unit.
+            kernel: A link's weight: "exponential" is exp(-d / scale), "gaussian" is exp(-d² / 2 scale²), and
+                "neighbours" is 1 within the scale.
+            sites: The patches' names, in the matrix's order.
+            sizes: The patches' sizes, in any one unit; by default equal.
+
+        Returns:
+            The `Connectivity`.
+
+        Example:
+            >>> fd.census.Connectivity.from_distances([[0, 800], [800, 0]], scale=500).largest_m
+            1.0
         """
         weights = distance_weights(distances, scale, kernel, "the distances")
         return cls.from_matrix(weights, sites=sites, sizes=sizes, name=f"{kernel} kernel, scale {scale:g}")
@@ -125,9 +207,20 @@ class Connectivity:
     ) -> Self:
         """From a square matrix whose rows are origins and whose columns are destinations.
 
-        With a negative diagonal it is C itself. Otherwise it holds the shares of each patch's dispersers that go to
-        each other patch, and the rest stay. If a row sums to more than 1 they are weights, and all are divided by the
-        largest row sum.
+        Args:
+            matrix: With a negative diagonal it is C itself. Otherwise it holds the shares of each patch's dispersers
+                that go to each other patch, and the rest stay. If a row sums to more than 1 they are weights, and all
+                are divided by the largest row sum.
+            sites: The patches' names, in the matrix's order.
+            sizes: The patches' sizes, in any one unit; by default equal.
+            name: How messages refer to it.
+
+        Returns:
+            The `Connectivity`.
+
+        Example:
+            >>> fd.census.Connectivity.from_matrix([[0, 0.5], [0.5, 0]]).leaving
+            0.5
         """
         given = _square(matrix, name)
         names = None if sites is None else tuple(map(str, sites))

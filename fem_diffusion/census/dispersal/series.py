@@ -1,6 +1,6 @@
 """Counts made ready for analysis: densities by time, patch and class, with what the user should know about them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,30 +10,32 @@ from fem_diffusion.batch import whole
 from fem_diffusion.census.counts import Counts
 from fem_diffusion.census.dispersal.connectivity import Connectivity
 from fem_diffusion.census.dispersal.modes import Estimator, Modes
-from fem_diffusion.census.dispersal.options import choice
 from fem_diffusion.census.dispersal.sources import resolve_connectivity
+from fem_diffusion.census.options import choice
 from fem_diffusion.errors import InputError, listing
 from fem_diffusion.readers.findings import counted, quoted
 
 CENTRES = ("site", "overall")
-FEW_PAIRS = 20
-"""The shortest series on which the paper's authors tried the method, and the shortest whose intervals we check."""
+_FEWEST_CENSUSES = 5
+"""With fewer, the counting error and the noise cannot be told apart however many sites there are."""
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
+    """The censuses that a method can use, and the connectivity in the order of their sites."""
+
     counts: Counts
-    """The first class's, cut to the censuses from the first complete one to the last."""
+    """The first class's, cut to the censuses from the first usable one to the last."""
     connectivity: Connectivity
     densities: np.ndarray
-    """(times, patches, classes), in counts for a patch of mean size; NaN throughout an incomplete census."""
+    """(times, patches, classes), in counts for a patch of mean size. NaN is a count that is missing or not used."""
     centre: str
     notes: tuple[str, ...]
-    warnings: tuple[str, ...]
 
     @property
     def complete(self) -> np.ndarray:
-        return ~np.isnan(self.densities[:, 0, 0])
+        """Whether each census has a count from every site."""
+        return ~np.isnan(self.densities).any(axis=(1, 2))
 
     @property
     def starts(self) -> np.ndarray:
@@ -41,43 +43,80 @@ class Series:
         return np.flatnonzero(self.complete[:-1] & self.complete[1:])
 
     @property
+    def size(self) -> int:
+        """How many counts of the first class are used."""
+        return int((~np.isnan(self.densities[..., 0])).sum())
+
+    @property
+    def pairs(self) -> int:
+        """How many censuses have some site that is counted at the next one too."""
+        return int((~np.isnan(np.diff(self.densities[..., 0], axis=0))).any(axis=1).sum())
+
+    @property
+    def root_sizes(self) -> np.ndarray:
+        """The root of each patch's relative size."""
+        sizes = self.connectivity.sizes
+        return np.ones(len(self.connectivity)) if sizes is None else np.sqrt(sizes)
+
+    @property
+    def has_orthogonal_modes(self) -> bool:
+        """They are where every link carries the same flow both ways, and in a one-way ring."""
+        C = self.connectivity.matrix * self.root_sizes / self.root_sizes[:, None]
+        return bool(np.allclose(C @ C.T, C.T @ C, atol=1e-3 * np.abs(C).max() ** 2))
+
+    @property
     def deviations(self) -> np.ndarray:
         """The centred densities x."""
-        return self.densities - self.densities[self.complete].mean(axis=0 if self.centre == "site" else (0, 1))
+        return np.asarray(self.densities - np.nanmean(self.densities, axis=0 if self.centre == "site" else (0, 1)))
 
     def transformed(self, deviations: np.ndarray | None = None) -> tuple[Estimator, np.ndarray]:
-        """The estimator, and the modes ψ as one replicate. Modes that never vary are left out of the regression."""
+        """The paper's estimator, and the modes ψ as one replicate. It leaves out the modes that never vary."""
         estimator = Estimator.of(Modes.of(self.connectivity), self.complete, self.centre)
         psi = estimator.modes.transform(np.nan_to_num(self.deviations if deviations is None else deviations))[:, None]
         before = estimator.pairs(psi)[0]
         variance = estimator.moments(before, before)[0]
         unit = np.sqrt(np.einsum("gii->i", variance).real)
         varying = np.linalg.eigvalsh(variance / unit / unit[:, None]).min(axis=1) > 1e-13
+        self.check_varying(varying)
+        return replace(estimator, weights=estimator.weights * varying), psi
+
+    def check_varying(self, varying: np.ndarray) -> None:
+        """Refuse counts in which fewer than two groups of modes vary, since a line needs two points."""
         if varying.sum() < 2:
             raise InputError(
                 f"{self.counts.name}: the series are copies or multiples of one another, so they hold no information "
                 "on dispersal. Check that each site and class has its own counts."
             )
-        return replace(estimator, weights=estimator.weights * varying), psi
 
 
-def prepare(classes: Sequence[Counts], connectivity: Any, *, centre: str, discard: int, **layout: Any) -> Series:
-    """Match the counts of each class to the connectivity. `layout` holds its `sizes`, `scale` and `kernel`."""
+def prepare(
+    classes: Sequence[Counts], connectivity: Any, *, centre: str, discard: int, gaps: bool = False, **layout: Any
+) -> Series:
+    """Match the counts of each class to the connectivity. `layout` holds its `sizes`, `scale`, `kernel` and `options`.
+
+    Unless the method can bear `gaps`, a census that lacks any count is left out.
+    """
     counts, notes = classes[0], [note for each in classes for note in each.notes]
     if len(counts.sites) < 2:
         raise InputError(f"{counts.name}: has only the site {quoted(counts.sites)}. Dispersal needs two or more.")
     values = np.stack([_aligned(each, counts) for each in classes], axis=-1)
     values[: whole("discard", discard, 0)] = np.nan
-    kept = _usable(counts, values, discard, notes)
-    values = np.where(np.isnan(values).any(axis=(1, 2), keepdims=True), np.nan, values)[kept]
-    means = np.nanmean(values[..., 0], axis=0)
+    if discard:
+        notes.append(f"{counts.name}: discarded the first {counted(discard, 'census', 'censuses')}.")
+    if gaps:
+        _check_length(counts, values)
+    else:
+        notes.extend(_drop_incomplete(counts, values, discard))
+    _check_change(counts, values)
+    first, last = np.flatnonzero(~np.isnan(values).all(axis=(1, 2)))[[0, -1]]
+    kept = slice(first, last + 1)
     if isinstance(layout.get("sizes"), str) and layout["sizes"] == "means":
-        layout["sizes"] = means
+        layout["sizes"] = np.nanmean(values[..., 0], axis=0)
     matched = resolve_connectivity(connectivity, counts.sites, **layout)
-    densities = values if matched.sizes is None else values / matched.sizes[:, None]
+    densities = values[kept] if matched.sizes is None else values[kept] / matched.sizes[:, None]
     cut = replace(counts, times=counts.times[kept], values=counts.values[kept])
-    series = Series(cut, matched, densities, choice("centre", centre, CENTRES), (), ())
-    return replace(series, notes=tuple(dict.fromkeys([*notes, *matched.notes])), warnings=tuple(_doubts(series)))
+    said = tuple(dict.fromkeys([*notes, *matched.notes]))
+    return Series(cut, matched, densities, choice("centre", centre, CENTRES), said)
 
 
 def _aligned(counts: Counts, first: Counts) -> np.ndarray:
@@ -89,47 +128,50 @@ def _aligned(counts: Counts, first: Counts) -> np.ndarray:
     return counts.values[:, [counts.sites.index(site) for site in first.sites]].astype(float)
 
 
-def _usable(counts: Counts, values: np.ndarray, discard: int, notes: list[str]) -> slice:
-    """The censuses from the first complete one to the last."""
+def _check_length(counts: Counts, values: np.ndarray) -> None:
+    known = ~np.isnan(values[..., 0])
+    if (censuses := int(known.any(axis=1).sum())) < _FEWEST_CENSUSES:
+        raise InputError(
+            f"{counts.name}: has {counted(censuses, 'census', 'censuses')}, and the method needs at least "
+            f"{_FEWEST_CENSUSES}. Give a longer series."
+        )
+    if few := [counts.sites[j] for j in np.flatnonzero(known.sum(axis=0) < 2)]:
+        raise InputError(
+            f"{counts.name}: has fewer than two counts at {quoted(few)}. Add counts, or leave these sites out of the "
+            "counts (--site) and of the connectivity."
+        )
+    if (known[:-1] & known[1:]).sum() < 2 * _FEWEST_CENSUSES - 2:
+        raise InputError(
+            f"{counts.name}: hardly any site was counted at two successive censuses. Check the times, or number the "
+            "censuses 1, 2, 3, ... and use that as the time."
+        )
+
+
+def _drop_incomplete(counts: Counts, values: np.ndarray, discard: int) -> Iterator[str]:
+    """Empty the censuses that lack a count, and say so."""
     gaps = np.isnan(values).any(axis=2)
     complete, needed = ~gaps.any(axis=1), 3 * values.shape[2] + 2
     pairs = int((complete[:-1] & complete[1:]).sum())
     worst = [counts.sites[j] for j in np.argsort(-gaps.sum(axis=0), kind="stable") if gaps[discard:, j].any()]
     if pairs < needed:
-        mend = f"Leave out the sites with most gaps ({listing(worst, 5)})." if worst else "Give a longer series."
+        mend = "Give a longer series."
+        if worst:
+            mend = f"Leave out the sites with most gaps ({listing(worst, 5)}), or use the state-space method."
         raise InputError(
             f"{counts.name}: has {counted(pairs, 'pair')} of successive censuses with a count from every site, and the "
             f"method needs at least {needed}. {mend}"
         )
-    if still := [counts.sites[j] for j in np.flatnonzero((np.ptp(values[complete], axis=0) == 0).any(axis=1))]:
-        raise InputError(f"{counts.name}: the count never changes at {quoted(still)}. Check it, or leave the site out.")
-    if discard:
-        notes.append(f"{counts.name}: discarded the first {counted(discard, 'census', 'censuses')}.")
+    values[~complete] = np.nan
     if len(lost := counts.times[discard:][~complete[discard:]]):
-        notes.append(
+        yield (
             f"{counts.name}: left out {counted(len(lost), 'census', 'censuses')} that lacked a site's count (times "
             f"{listing(f'{time:g}' for time in lost)}), which leaves {pairs:,} successive pairs."
         )
-    first, last = np.flatnonzero(complete)[[0, -1]]
-    return slice(first, last + 1)
 
 
-def _doubts(series: Series) -> list[str]:
-    doubts, known = [], series.densities[series.complete]
-    if len(series.starts) < FEW_PAIRS - 1:
-        doubts.append(
-            f"There are only {len(series.starts)} pairs of successive censuses. With fewer than {FEW_PAIRS} censuses "
-            "the estimates are biased, and the intervals may be too narrow."
-        )
-    means, spread = known.mean(axis=0)[:, 0], known.std(axis=0)[:, 0]
-    if series.centre == "overall" and means.var() > 0.25 * (spread**2).mean():
-        doubts.append(
-            "The sites' mean densities differ, which centring on the overall mean mistakes for slow change. "
-            'Centre on each site\'s own mean (centre="site").'
-        )
-    elif known.min() >= 0 and means.max() > 2 * means.min() and np.ptp(means) > spread.max():
-        doubts.append(
-            f"The sites' mean densities run from {means.min():.3g} to {means.max():.3g}, but the method takes them to "
-            'be equal. If the patches differ in size, give `sizes`; sizes="means" takes them from the counts.'
-        )
-    return doubts
+def _check_change(counts: Counts, values: np.ndarray) -> None:
+    """Refuse a site with one count throughout. Two or three counts may be equal by chance."""
+    enough = (~np.isnan(values)).sum(axis=0) >= _FEWEST_CENSUSES
+    constant = np.nanmax(values, axis=0) == np.nanmin(values, axis=0)
+    if still := [counts.sites[j] for j in np.flatnonzero((constant & (enough | constant.all())).any(axis=1))]:
+        raise InputError(f"{counts.name}: the count never changes at {quoted(still)}. Check it, or leave the site out.")

@@ -1,17 +1,19 @@
 """The model of Eq. 7, and Appendix A's versions of it, as simulators."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import expm, solve_continuous_lyapunov
 
 from fem_diffusion import limits
 from fem_diffusion.batch import whole
 from fem_diffusion.census.counts import Counts
 from fem_diffusion.census.dispersal.connectivity import Connectivity
-from fem_diffusion.census.dispersal.options import between, numbers
 from fem_diffusion.census.dispersal.sources import resolve_connectivity
+from fem_diffusion.census.options import between, numbers
 from fem_diffusion.errors import InputError
 
 
@@ -26,19 +28,48 @@ def simulate_dispersal(
     correlation: ArrayLike = 0.0,
     density_dependence: Sequence[float] = (),
     start: ArrayLike | None = None,
+    counting_error: float = 0.0,
+    continuous: bool = False,
     seed: int = 0,
 ) -> Counts:
-    """Counts from Eq. 7, unrounded: growth, normal noise of standard deviation `sigma`, dispersal, then the census.
+    """Simulate counts by Eq. 7: growth, normal noise, dispersal, then the census.
 
-    `mean` is the equilibrium density, and a count is a density times the patch's relative size. The noise has one
-    `correlation` between all patches, or a matrix of them. `density_dependence` holds m2, m3, ...: a patch whose
-    deviation is y sends out m y + m2 y² + ... more than at equilibrium. The series is stationary, unless `start` gives
-    the deviations at the first census.
+    Args:
+        connectivity: A `Connectivity`, or anything else that `fit_dispersal` takes and that says how many patches.
+        a: The share of a deviation from equilibrium that is left after one step without dispersal.
+        m: The fraction that disperses in one step. In continuous time, how often an animal disperses in one step.
+        censuses: How many, at the times 1, 2, 3, ...
+        mean: The equilibrium density, in animals for a patch of mean size.
+        sigma: The standard deviation of the noise in one step, in the same unit.
+        correlation: Of the noise: one number for all pairs of patches, or a matrix.
+        density_dependence: m2, m3, ...: a patch whose deviation is y sends out m y + m2 y² + ... more than usual.
+        start: The deviations at the first census. By default the series is stationary.
+        counting_error: The standard deviation of a normal error in each count, in animals for a patch of mean size.
+        continuous: Whether growth, noise and dispersal go on all the time.
+        seed: Of the noise and the errors.
+
+    Returns:
+        `Counts`, unrounded. Each is a density times its patch's relative size.
+
+    Example:
+        >>> fd.census.simulate_dispersal(fd.census.Connectivity.ring(8), a=0.7, m=0.2, censuses=50).values.shape
+        (50, 8)
     """
     layout = resolve_connectivity(connectivity, None)
-    A, M = (np.full((1, 1), value) for value in checked_rates(layout, a, m))
+    a, m = checked_rates(layout, a, m, continuous=continuous)
+    sigma, error = between("sigma", sigma, 0), between("counting_error", counting_error, 0, closed=True)
     powers = numbers("density_dependence", [0, *density_dependence])[1:]
-    return _simulate(layout, A, M, powers, censuses, mean, between("sigma", sigma, 0), correlation, start, seed)[0]
+    root = noise_root(correlation, len(layout))
+    if not continuous:
+        step = _generation(layout, np.array([[a]]), np.array([[m]]), powers, sigma * root[None])
+    elif len(powers):
+        raise InputError("density_dependence is for separate generations. Leave it out, or `continuous`.")
+    else:
+        step = _continuous(layout, a, m, sigma * root)
+    rng = np.random.default_rng(whole("seed", seed, 0))
+    counts = _simulate(layout, step, censuses, mean, start, rng)[0]
+    errors = error * np.sqrt(1 if layout.sizes is None else layout.sizes) * rng.standard_normal(counts.values.shape)
+    return replace(counts, values=counts.values + errors)
 
 
 def simulate_structured_dispersal(
@@ -52,22 +83,41 @@ def simulate_structured_dispersal(
     sigma: ArrayLike = 10.0,
     seed: int = 0,
 ) -> dict[str, Counts]:
-    """Counts of several species or stages, from X[t + 1] = Y + M Y C with Y = A X[t] + noise (Appendix A).
+    """Simulate several species or stages by X[t + 1] = Y + M Y C, with Y = A X[t] + noise (Appendix A).
 
-    `A[i, j]` and `M[i, j]` are the effects of class j on the growth and on the dispersal of class i. `mean` and `sigma`
-    are numbers, or one for each class.
+    Args:
+        connectivity: As for `simulate_dispersal`.
+        A: `A[i, j]` is the effect of class j on the growth of class i in one step.
+        M: `M[i, j]` is its effect on the dispersal of class i.
+        censuses: How many.
+        classes: Their names; by default class1, class2, ...
+        mean: The equilibrium density in animals: one number, or one for each class.
+        sigma: The standard deviation of the noise in one step, likewise.
+        seed: Of the noise.
+
+    Returns:
+        A map from each class to its `Counts`.
+
+    Example:
+        >>> truth = {"A": [[0.6, -0.2], [0.2, 0.7]], "M": [[0.3, 0], [0, 0.1]]}
+        >>> list(fd.census.simulate_structured_dispersal("lattice:2x3", censuses=30, **truth))
+        ['class1', 'class2']
     """
     growth, rates = numbers("A", A), numbers("M", M)
     names = list(classes or (f"class{i + 1}" for i in range(len(np.atleast_1d(growth)))))
     if not growth.shape == rates.shape == (len(set(names)), len(names)):
         raise InputError("A and M each need a row and a column for each class, and the classes different names.")
     layout = resolve_connectivity(connectivity, None)
-    series = _simulate(layout, growth, rates, np.empty(0), censuses, mean, sigma, 0.0, None, seed)
+    roots = _by("sigma", sigma, len(names), "class")[:, None, None] * np.eye(len(layout))
+    step = _generation(layout, growth, rates, np.empty(0), roots)
+    series = _simulate(layout, step, censuses, mean, None, np.random.default_rng(whole("seed", seed, 0)))
     return dict(zip(names, series, strict=True))
 
 
-def checked_rates(connectivity: Connectivity, a: Any, m: Any) -> tuple[float, float]:
+def checked_rates(connectivity: Connectivity, a: Any, m: Any, *, continuous: bool = False) -> tuple[float, float]:
     """a and m, within the ranges that the paper allows."""
+    if continuous:
+        return between("a", a, 0, 1), between("m", m, 0, 100, closed=True)
     rate = numbers("m", m)
     if rate.ndim or not 0 <= rate <= connectivity.largest_m * (1 + 1e-12):
         raise InputError(
@@ -100,32 +150,51 @@ def _by(name: str, value: ArrayLike, count: int, each: str) -> np.ndarray:
     return np.broadcast_to(array, count)
 
 
-def _simulate(
-    layout: Connectivity,
-    A: np.ndarray,
-    M: np.ndarray,
-    powers: np.ndarray,
-    censuses: int,
-    mean: ArrayLike,
-    sigma: ArrayLike,
-    correlation: ArrayLike,
-    start: ArrayLike | None,
-    seed: int,
-) -> list[Counts]:
-    n, k = len(layout), len(A)
-    limits.check(whole("censuses", censuses, 2) * n * k, limits.TABLE_CELLS, where="The simulation", what="counts",
-                 mend="Ask for fewer censuses.")  # fmt: skip
+class _Step(NamedTuple):
+    """From one census to the next."""
+
+    advance: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    """From the deviations and standard normal numbers, both classes by patches."""
+    classes: int
+    radius: float
+    """The largest multiplier of any mode."""
+
+
+def _generation(layout: Connectivity, A: np.ndarray, M: np.ndarray, powers: np.ndarray, roots: np.ndarray) -> _Step:
+    """Eq. 7 and Appendix A. `roots` turn independent numbers into each class's noise."""
+
+    def advance(X: np.ndarray, normal: np.ndarray) -> np.ndarray:
+        Y = A @ X + (normal[:, None] @ roots)[:, 0]
+        leaving = M @ Y + sum(rate * Y**power for power, rate in enumerate(powers, 2))
+        return np.asarray(Y + leaving @ layout.matrix)
+
     radius = np.abs(np.linalg.eigvals(A + layout.eigenvalues[:, None, None] * (M @ A))).max()
     if radius >= 1:
         raise InputError(f"The equilibrium is unstable: a mode grows {radius:.3g}-fold each step. Lower A or M.")
-    rng, root = np.random.default_rng(whole("seed", seed, 0)), noise_root(correlation, n)
+    return _Step(advance, len(A), radius)
+
+
+def _continuous(layout: Connectivity, a: float, m: float, root: np.ndarray) -> _Step:
+    """dx = x (log a + m C) dt + noise, solved exactly over one step."""
+    rates = np.log(a) * np.eye(len(layout)) + m * layout.matrix
+    carried, stationary = expm(rates), solve_continuous_lyapunov(rates.T, -root @ root)
+    values, vectors = np.linalg.eigh(stationary - carried.T @ stationary @ carried)
+    added = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+    return _Step(lambda X, normal: X @ carried + normal @ added, 1, a)
+
+
+def _simulate(
+    layout: Connectivity, step: _Step, censuses: int, mean: ArrayLike, start: ArrayLike | None, rng: np.random.Generator
+) -> list[Counts]:
+    n, k = len(layout), step.classes
+    size = whole("censuses", censuses, 2) * n * k
+    limits.check(size, limits.TABLE_CELLS, where="The simulation", what="counts", mend="Ask for fewer censuses.")
     X = np.zeros((k, n)) if start is None else _by("start", start, n, "patch")[None].copy()
-    series, spread = np.empty((censuses, k, n)), _by("sigma", sigma, k, "class")[:, None]
+    series = np.empty((censuses, k, n))
     with np.errstate(all="ignore"):
-        for t in range(-settling_time(radius) if start is None else 0, censuses):
+        for t in range(-settling_time(step.radius) if start is None else 0, censuses):
             series[max(t, 0)] = X
-            Y = A @ X + spread * (rng.standard_normal((k, n)) @ root)
-            X = Y + (M @ Y + sum(rate * Y**power for power, rate in enumerate(powers, 2))) @ layout.matrix
+            X = step.advance(X, rng.standard_normal((k, n)))
     if not np.isfinite(series).all():
         raise InputError("The simulated densities grew without bound. Weaken the density dependence, or the noise.")
     values = (series + _by("mean", mean, k, "class")[:, None]) * (1 if layout.sizes is None else layout.sizes)

@@ -4,6 +4,7 @@ import os
 
 import numpy as np
 
+from fem_diffusion.census.titles import drop_row_numbers
 from fem_diffusion.errors import InputError
 from fem_diffusion.readers.tables import read_table
 from fem_diffusion.readers.tables.cells import is_numeral
@@ -12,6 +13,9 @@ from fem_diffusion.readers.tables.cells import is_numeral
 def read_matrix(path: str | os.PathLike[str]) -> np.ndarray:
     """A square table under a header of patches, in the header's order. A first column may name the rows."""
     table = read_table(path, topic=("matrix", "dispersal"))
+    labels = len(table.frame.columns) - len(table.frame)
+    if labels == 2 or (labels == 1 and not is_numeral(table.frame.columns[-1])):
+        drop_row_numbers(table)
     titles, count = list(table.frame), len(table.frame)
     if len(titles) == count:
         return np.column_stack([table.numbers(title) for title in titles])

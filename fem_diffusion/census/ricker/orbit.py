@@ -27,11 +27,28 @@ class Attractor(NamedTuple):
     sizes: np.ndarray
 
 
+class Weather(NamedTuple):
+    """Environmental noise: a normal term in each patch's log growth, new in every generation."""
+
+    sd: np.ndarray
+    correlation: float
+    """Between any two patches (the Moran effect)."""
+    rng: np.random.Generator
+
+    def shocks(self, steps: int) -> np.ndarray:
+        """The terms of the next generations, by patch."""
+        normal = self.rng.standard_normal((steps, 1 + len(self.sd)))
+        shared, own = normal[:, :1], normal[:, 1:]
+        return np.asarray(self.sd * (np.sqrt(self.correlation) * shared + np.sqrt(1 - self.correlation) * own))
+
+
 class Orbit:
     """The sizes of all patches, and a small perturbation of them, as generations pass."""
 
-    def __init__(self, form: int, patches: np.ndarray, matrix: np.ndarray, start: np.ndarray) -> None:
-        self._system = (form, patches, matrix)
+    def __init__(
+        self, form: int, patches: np.ndarray, matrix: np.ndarray, start: np.ndarray, weather: Weather | None
+    ) -> None:
+        self._system, self._weather = (form, patches, matrix), weather
         self.size = np.array(start, dtype=float)
         self._tangent = np.cos(np.arange(len(start), dtype=float))
         self.generation = 0
@@ -39,12 +56,15 @@ class Orbit:
     def run(self, steps: int, *, record: bool = False, tolerance: float = SETTLED) -> tuple[float, int, np.ndarray]:
         """The perturbation's log growth, the first return to the present sizes (or 0), and the censuses if asked."""
         sizes = np.empty((steps if record else 0, len(self.size)))
-        growth, back = advance(*self._system, self.size, self._tangent, steps, tolerance, sizes)
+        shocks = self._weather.shocks(steps) if self._weather else sizes[:0]
+        growth, back = advance(*self._system, self.size, self._tangent, steps, tolerance, sizes, shocks)
         self.generation += steps
         return growth, back, sizes
 
     def settle(self, transient: int, generations: int) -> Attractor:
         """Discard at least `transient` generations, and more until the orbit repeats or its exponent is clear."""
+        if self._weather:
+            return self._under_noise(transient, generations)
         self.run(transient)
         kind, exponent, steps, was_chaotic = "", 0.0, _FIRST, False
         while True:
@@ -59,6 +79,16 @@ class Orbit:
                 return self._cycle(back, self.generation, self.run(generations, record=True)[2])
             kind, exponent = self._verdict(growth, steps, was_chaotic), growth / steps
             steps, was_chaotic = 2 * steps, growth > _CHAOTIC
+
+    def _under_noise(self, transient: int, generations: int) -> Attractor:
+        """Nothing repeats. The exponent is that of two orbits which meet the same weather."""
+        for done in range(0, transient, _FIRST):
+            self.run(min(_FIRST, transient - done))
+        growth, _, sizes = self.run(generations, record=True)
+        if not sizes.any():
+            return Attractor("extinct", 1, growth / generations, transient, sizes)
+        growth += self.run(_FIRST)[0]
+        return Attractor("noisy", None, growth / (generations + _FIRST), transient, sizes)
 
     def _verdict(self, growth: float, steps: int, was_chaotic: bool) -> str:
         """The kind of an orbit that has not repeated, or "" if it must run on."""

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from fem_diffusion.census.results import CensusResult
-from fem_diffusion.errors import listing
-from fem_diffusion.text import blocks, bullets, columns, figure
+from fem_diffusion.errors import Caution, kind_of, listing
+from fem_diffusion.results.layout import Part, Rows
+from fem_diffusion.text import figure
 
 _UNSTABLE = 1e-3
 _BINS = 20
@@ -19,19 +20,30 @@ _CONSTANT = 1e-8
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RickerRun(CensusResult):
-    """The long-run dynamics from one start."""
+    """The long-run dynamics from one start.
+
+    Attributes:
+        kind: "equilibrium", "cycle", "quasiperiodic", "chaotic", "extinct" or "undecided"; with noise, "noisy".
+        period: Generations until all patches repeat: 1 at equilibrium, None if they never do.
+        lyapunov: The largest Lyapunov exponent, per generation. Above 0, small differences grow.
+        transient: The generations that were discarded before `sizes`.
+        sizes: The censuses, generations by patches.
+        settings: The model and the options that it was run with.
+
+    Example:
+        >>> run = fd.census.RickerModel(rule="DD2", r=1.6, intensity=0.3).simulate()
+        >>> run.kind, round(run.synchrony)
+        ('cycle', -1)
+    """
 
     kind: str
-    """One of equilibrium, cycle, quasiperiodic, chaotic, extinct and undecided."""
     period: int | None
-    """Generations until all patches repeat: 1 at equilibrium, None if they never do."""
     lyapunov: float
-    """The largest Lyapunov exponent, per generation."""
     transient: int
-    """The generations that were discarded before `sizes`."""
     sizes: np.ndarray
-    """The censuses, generations by patches."""
     settings: dict[str, Any]
+
+    _KEYS = ("kind", "period", "lyapunov", "synchrony", "synchrony_sd", "transient")
 
     @cached_property
     def correlations(self) -> np.ndarray:
@@ -64,39 +76,45 @@ class RickerRun(CensusResult):
         return pd.DataFrame({"site": patch + 1, "time": self.transient + 1 + step, "count": self.sizes.T.ravel()})
 
     def histogram(self) -> tuple[np.ndarray, np.ndarray]:
-        """The number of pairs in each of 20 classes of correlation from -1 to 1, and the classes' edges."""
+        """How the pairs of patches are spread over 20 classes of correlation from -1 to 1.
+
+        Returns:
+            The number of pairs in each class, and the classes' edges.
+
+        Example:
+            >>> pairs, edges = fd.census.RickerModel(rule="DI1", r=3, patches=4).simulate().histogram()
+            >>> int(pairs.sum())
+            6
+        """
         return np.histogram(self._pairs, bins=_BINS, range=(-1, 1))
 
     @property
     def warnings(self) -> list[str]:
         """Reasons not to take the classification at its word."""
-        found = []
+        found: list[str] = []
         if self.kind == "undecided":
-            found.append(
+            text = (
                 f"The dynamics had not settled after {self.transient:,} generations, as happens at a bifurcation. "
                 "Try slightly smaller and larger values."
             )
+            found.append(Caution("not_converged", text))
         if len(empty := np.flatnonzero(~self.sizes.any(axis=0))):
-            found.append(
+            text = (
                 f"These patches are empty at every census: {listing(empty + 1)}. They lose more to dispersal than "
                 "they gain, started empty, or crashed below 1e-300, which counts as extinct."
             )
+            found.append(Caution("zeros", text))
         elif self.period and self.lyapunov > _UNSTABLE:
-            found.append(
-                "The orbit repeats but is unstable: the least disturbance would end it. Try another start or seed."
-            )
+            text = "The orbit repeats but is unstable: the least disturbance would end it. Try another start or seed."
+            found.append(Caution("assumption", text))
         return found
 
-    def to_dict(self) -> dict[str, Any]:
-        """The classification, the synchrony and the settings, without the censuses."""
-        names = ("kind", "period", "lyapunov", "synchrony", "synchrony_sd", "transient", "warnings")
+    def _extra(self) -> dict[str, Any]:
         counts, edges = self.histogram()
-        return {name: getattr(self, name) for name in names} | {
-            "histogram": {"edges": edges.round(10).tolist(), "pairs": counts.tolist()},
-            "settings": _plain(self.settings),
-        }
+        histogram = {"edges": edges.round(10).tolist(), "pairs": counts.tolist()}
+        return {"histogram": histogram, "settings": _plain(self.settings)}
 
-    def __repr__(self) -> str:
+    def _parts(self) -> list[Part]:
         synchrony = f"{figure(self.synchrony, 3)} (SD {self.synchrony_sd or 0:.3f} among pairs)"
         lines = [
             f"Dynamics: {_label(self)}, after {self.transient:,} generations",
@@ -104,24 +122,40 @@ class RickerRun(CensusResult):
             f"Synchrony: {'none, as no two patches fluctuate' if self.synchrony is None else synchrony}",
             f"Sizes: {figure(self.sizes.min())} to {figure(self.sizes.max())}, mean {figure(self.sizes.mean())}",
         ]
-        return blocks("\n".join(lines), bullets("Warnings", self.warnings))
+        return ["\n".join(lines)]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bifurcation(CensusResult):
-    """One run for each value of a parameter."""
+    """One run for each value of a parameter.
+
+    Attributes:
+        parameter: "intensity" or "r".
+        values: Its values. The next four have an entry for each, as a `RickerRun` has.
+        kinds: The kind of dynamics.
+        periods: In generations, and 0 where there is none.
+        lyapunov: Per generation.
+        transients: The generations that were discarded.
+        sizes: The censuses: values by generations by patches.
+        starts: The first sizes: values by patches.
+        settings: The model and the options that it was run with.
+
+    Example:
+        >>> fd.census.RickerModel(rule="DD2", r=1.6).bifurcation([0.2, 0.3]).kinds
+        ('equilibrium', 'cycle')
+    """
 
     parameter: str
     values: np.ndarray
     kinds: tuple[str, ...]
     periods: np.ndarray
-    """0 where there is none."""
     lyapunov: np.ndarray
     transients: np.ndarray
     sizes: np.ndarray
-    """The censuses: values by generations by patches."""
     starts: np.ndarray
     settings: dict[str, Any]
+
+    _KEYS = ("parameter",)
 
     @cached_property
     def runs(self) -> tuple[RickerRun, ...]:
@@ -158,14 +192,15 @@ class Bifurcation(CensusResult):
         for value, run in zip(self.values, self.runs, strict=True):
             if found := run.warnings:
                 warned.setdefault(run.kind, (found[0], []))[1].append(figure(value))
-        return [f"At {self.parameter} = {listing(values)}: {text}" for text, values in warned.values()]
+        return [
+            Caution(kind_of(text), f"At {self.parameter} = {listing(values)}: {text}")
+            for text, values in warned.values()
+        ]
 
-    def to_dict(self) -> dict[str, Any]:
-        """The rows of `table` and the settings, without the censuses."""
-        settings = _plain(self.settings)
-        return {"parameter": self.parameter, "rows": self._rows(), "settings": settings, "warnings": self.warnings}
+    def _extra(self) -> dict[str, Any]:
+        return {"rows": self._rows(), "settings": _plain(self.settings)}
 
-    def __repr__(self) -> str:
+    def _parts(self) -> list[Part]:
         labels = [_label(run) for run in self.runs]
         starts = [i for i, label in enumerate(labels) if i == 0 or label != labels[i - 1]]
         rows = []
@@ -173,8 +208,7 @@ class Bifurcation(CensusResult):
             known = [run.synchrony for run in self.runs[start:end] if run.synchrony is not None]
             mean = f"{np.mean(known):.2f}" if known else "-"
             rows.append([figure(self.values[start]), figure(self.values[end - 1]), labels[start], mean])
-        table = columns([f"{self.parameter} from", "to", "dynamics", "synchrony"], rows, ">><>")
-        return blocks(table, bullets("Warnings", self.warnings))
+        return [Rows([f"{self.parameter} from", "to", "dynamics", "synchrony"], rows, ">><>")]
 
 
 def _plain(settings: dict[str, Any]) -> dict[str, Any]:

@@ -8,22 +8,23 @@ from typing import Any
 import numpy as np
 
 from fem_diffusion.batch import Batch, BatchOptions, digest, whole
+from fem_diffusion.census import positions
 from fem_diffusion.census.counts import read_counts
-from fem_diffusion.census.results import check_result_path
-from fem_diffusion.census.synchrony.bootstrap import Draws, run_bootstrap
+from fem_diffusion.census.options import by_table
+from fem_diffusion.census.replicates import Draws, check_count
+from fem_diffusion.census.results import check_result_path, parted
+from fem_diffusion.census.synchrony.bootstrap import run_bootstrap
 from fem_diffusion.census.synchrony.covariates import read_covariates
 from fem_diffusion.census.synchrony.local import fit_local
 from fem_diffusion.census.synchrony.model import Model
 from fem_diffusion.census.synchrony.result import SynchronyFit
-from fem_diffusion.census.synchrony.sites import read_distances
 from fem_diffusion.census.synchrony.steps import Messages, Steps, usable_steps
 from fem_diffusion.census.synchrony.theory import check_shape
-from fem_diffusion.errors import InputError, warn
-from fem_diffusion.readers.keys import Keys
+from fem_diffusion.errors import Caution, InputError, prefixed, warn
 from fem_diffusion.readers.tables import TABLE_KEYS
 
-_MOST_SITES, _MOST_REPLICATES = 2000, 1_000_000
-_OPTIONS = {"sites": (*TABLE_KEYS, "column"), "covariates": (*TABLE_KEYS, "date_format", "dayfirst")}
+_MOST_SITES = 2000
+_OPTIONS = {"sites": positions.KEYS, "covariates": (*TABLE_KEYS, "date_format", "dayfirst")}
 
 
 def fit_synchrony(
@@ -49,20 +50,45 @@ def fit_synchrony(
 ) -> SynchronyFit:
     """Fit each site's stochastic logistic model, and the spatial correlation of the residuals (Engen et al. 2005).
 
-    `counts` is a table, or what `read_counts` gives. `demographic_variance` is known: a number, or a map from site.
-    `sites` is a table of site and x, y or lon, lat; without it the correlation is one number for all pairs.
-    `covariates` is a table of time and one column a covariate, whose value at t acts on the change from t to t + 1.
-    `use` picks among them, `months` picks the season of a monthly table (by default December to March), and `lag`
-    takes the values of that many censuses earlier. `without_covariates` adds the same analysis without them.
-    Counts below `min_count` are gaps, and sites with fewer than `min_steps` steps are left out. `options` say how
-    those two tables are read, as in `{"sites": {"sheet": 2}}`.
+    Args:
+        counts: A table of counts, or what `read_counts` gives.
+        demographic_variance: The known variance of one individual's contribution to the next census: a number, or
+            a map from site.
+        sites: A table of site and x, y in metres, or lon, lat. Without it, all pairs have one correlation.
+        covariates: A table of time and one column a covariate, whose value at t acts on the change from t to t + 1.
+        shape: How the correlation falls with distance: "exponential" or "gaussian".
+        use: The covariates to use; by default all.
+        months: The season of a monthly table; by default December to March.
+        lag: Takes the covariates of so many censuses earlier.
+        without_covariates: Whether to add the same analysis without them.
+        min_count: Smaller counts are gaps.
+        min_steps: Sites with fewer steps between successive counts are left out.
+        options: How the two tables are read, as in `{"sites": {"x": "UTM_E", "y": "UTM_N", "unit": "km"}}` or
+            `{"covariates": {"sheet": 2}}`.
+        replicates: The size of the parametric bootstrap.
+        seed: Of the bootstrap.
+        workers: How many processes share the replicates.
+        scheduler: A Dask client or address to run them on.
+        out: An HDF5 file for the result. Replicates are saved as they finish, so the same call resumes or extends.
+        shard: "i/n", for one part of the replicates in a job array.
 
-    `replicates` is the size of the parametric bootstrap. `out` is an HDF5 file for the result. Replicates are saved
-    there as they finish, so the same call resumes a run that was stopped, or takes it further.
+    Returns:
+        A `SynchronyFit`.
+
+    Example:
+        >>> sites = {"site": list("ABCDEF"), "x": [0, 1e3, 3e3, 7e3, 12e3, 30e3], "y": [0] * 6}
+        >>> truth = dict(r=0.4, K=800, sigma2=0.04, rho0=0.7, rho_inf=0.1, scale=5000)
+        >>> counts = fd.census.simulate_synchrony(sites, censuses=200, demographic_variance=0, **truth)
+        >>> synchrony = fd.census.fit_synchrony(counts, sites=sites, demographic_variance=0)
+        >>> 2500 < synchrony.scale < 10_000
+        True
     """
     check_shape(shape)
-    running, reading = BatchOptions(workers=workers, scheduler=scheduler, out=out, shard=shard), _reading(options)
-    settings = {"replicates": whole("replicates", replicates, 0), "seed": whole("seed", seed, 0), "shape": shape}
+    running, reading = (
+        BatchOptions(workers=workers, scheduler=scheduler, out=out, shard=shard),
+        by_table(options, _OPTIONS),
+    )
+    settings = {"replicates": check_count(replicates, 0), "seed": whole("seed", seed, 0), "shape": shape}
     _check_run(replicates, running)
     data = read_counts(counts)
     said = Messages(list(data.notes), [], {})
@@ -95,17 +121,7 @@ def fit_synchrony(
     return fit
 
 
-def _reading(options: Mapping[str, Any] | None) -> dict[str, dict[str, Any]]:
-    keys = Keys(options, _OPTIONS, path="", source="options", problems=[])
-    found = {name: keys.table(name, known).values for name, known in _OPTIONS.items()}
-    if keys.problems:
-        raise InputError(*keys.problems)
-    return found
-
-
 def _check_run(replicates: int, running: BatchOptions) -> None:
-    if replicates > _MOST_REPLICATES:
-        raise InputError(f"replicates is {replicates:,}. Give at most {_MOST_REPLICATES:,}.")
     if running.shard is not None and not replicates:
         raise InputError("A shard is a part of the bootstrap. Give the number of replicates (--replicates).")
     if running.out is not None:
@@ -118,7 +134,7 @@ def _distances(sites: Any, steps: Steps, name: str, said: Messages, options: dic
     if sites is None:
         said.notes.append("No positions were given, so there is no correlation by distance. Add 'sites' for that.")
         return None
-    distances = read_distances(sites, steps.sites, said.notes, options=options)[1]
+    distances = positions.read_distances(sites, steps.sites, said.notes, options=options)[1]
     if len(steps.sites) > 1 and not (steps.used.sum(axis=0) > 1).any():
         raise InputError(
             f"{name}: no two sites that can be fitted have a step in common, so their correlation is unknown. "
@@ -130,14 +146,16 @@ def _distances(sites: Any, steps: Steps, name: str, said: Messages, options: dic
 def _result(models: list[Model], draws: list[Draws], settings: dict[str, Any], said: Messages) -> SynchronyFit:
     """The first model's result, with the second's as `without_covariates`, and all that there is to say."""
     fit, *others = (model.result(own, settings) for model, own in zip(models, draws, strict=True))
-    warnings = [*said.warnings, *fit.warnings]
+    notes, of_input = parted(said.notes)
+    warnings = [*of_input, *said.warnings, *fit.warnings]
     for plain in others:
         endings = {text[-30:] for text in fit.warnings}  # warnings of one kind end alike
-        warnings += [f"Without covariates: {text}" for text in plain.warnings if text[-30:] not in endings]
+        warnings += prefixed("Without covariates", (text for text in plain.warnings if text[-30:] not in endings))
     if len(fit.replicates) < settings["replicates"]:
-        warnings.append(
+        text = (
             f"This shard holds {len(fit.replicates):,} of the {settings['replicates']:,} replicates. Join all the "
             "shards with `fem-diffusion merge`, and repeat this command with that file as --out and no --shard."
         )
-    notes, second = tuple(dict.fromkeys(said.notes)), next(iter(others), None)
+        warnings.append(Caution("unfinished", text))
+    second = next(iter(others), None)
     return replace(fit, without_covariates=second, notes=notes, warnings=tuple(warnings), left_out=said.left_out)

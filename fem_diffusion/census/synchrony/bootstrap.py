@@ -8,16 +8,14 @@ from typing import Any
 import numpy as np
 
 from fem_diffusion.batch import Batch
+from fem_diffusion.census.replicates import Draws, replicate
 from fem_diffusion.census.synchrony.joint import Correlation, Profile, Residuals
 from fem_diffusion.census.synchrony.local import Dynamics, LocalFits, fit_local
 from fem_diffusion.census.synchrony.steps import Steps
 from fem_diffusion.census.synchrony.theory import correlation
-from fem_diffusion.errors import InputError
 
 CHUNK = 20
 """Replicates to a task. It is fixed, so that a seed gives the same replicates with any number of workers."""
-Draws = dict[str, np.ndarray]
-"""The bootstrap's estimates, by name, with the replicates along the first axis; empty if there are none."""
 _LOCAL = ("r", "K", "sigma2", "sigma2_total", "effects")
 
 
@@ -101,18 +99,15 @@ def replicates_of(steps: Steps, fits: LocalFits, layout: Layout, best: Correlati
     return Replicates(steps, fits, layout, noise_factor(distances, *best[:3], layout.shape))
 
 
-def _chunk(makers: Sequence[Replicates], index: int, rng: np.random.Generator) -> Draws:
+def _of_each(makers: Sequence[Replicates], count: int, rng: np.random.Generator) -> Draws:
+    """Always a whole chunk, so that a saved run can be taken further."""
     return {f"{name}_{k}": values for k, make in enumerate(makers) for name, values in make(rng).items()}
 
 
 def run_bootstrap(makers: Sequence[Replicates], count: int, batch: Batch) -> list[Draws]:
     """The first `count` replicates of each fit; of a shard, those that fall to it."""
-    outcomes = batch.run(partial(_chunk, makers), -(-count // CHUNK))
-    if outcomes.failures:
-        raise InputError(*(f"The bootstrap stopped: {reason}" for reason in set(outcomes.failures.values())))
     draws: list[Draws] = [{} for _ in makers]
-    for key in next(iter(outcomes.values.values()), ()):
+    for key, values in replicate(partial(_of_each, makers), count, chunk=CHUNK, batch=batch).items():
         name, _, k = key.rpartition("_")
-        parts = [part[key][: count - index * CHUNK] for index, part in outcomes.values.items()]
-        draws[int(k)][name] = np.concatenate(parts)
+        draws[int(k)][name] = values
     return draws

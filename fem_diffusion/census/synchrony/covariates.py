@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from fem_diffusion.census.counts import NAMES, Counts
+from fem_diffusion.census.counts import Counts
 from fem_diffusion.census.times import census_times
+from fem_diffusion.census.titles import NAMES
 from fem_diffusion.errors import InputError, listing
 from fem_diffusion.readers.findings import quoted
 from fem_diffusion.readers.tables import Table, read_table

@@ -7,15 +7,14 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq, minimize_scalar
 
+from fem_diffusion.census import profile
 from fem_diffusion.census.synchrony.local import LocalFits
 from fem_diffusion.census.synchrony.theory import decay
 from fem_diffusion.kernels.synchrony import best_at_scale
 from fem_diffusion.kernels.vectors import LANES
 
-DROP = 1.9207
-"""Half the 95% point of chi-squared with one degree of freedom."""
+DROP = profile.allowed_drop(0.95)
 _SHORTEST, _LONGEST, _RATIO = 0.25, 10.0, 1.5
 """The grid of scales: from this share of the least distance to this multiple of the largest, in steps of this ratio."""
 _ROUGH, _FINE, _FLAT = 1e-3, 1e-8, 1e-6
@@ -84,33 +83,26 @@ class Profile:
         return self._last
 
     def maximum(self) -> Correlation:
-        heights = self._heights
-        beside = np.concatenate([[-np.inf], heights, [-np.inf]])
-        peaks = np.flatnonzero((heights >= np.maximum(beside[:-2], beside[2:])) & (heights > heights.max() - _RIVAL))
-        found = [self._refined(int(k)) for k in peaks if self._rough[k].rho0 > self._rough[k].rho_inf]
+        tops = profile.peaks(self._heights, _RIVAL)
+        found = [self._refined(k) for k in tops if self._rough[k].rho0 > self._rough[k].rho_inf]
         best, common = max(found, key=lambda point: point.loglik, default=None), self._residuals.common()
         return best if best and best.loglik > common.loglik + _FLAT else common
 
     def _refined(self, k: int) -> Correlation:
         self._last = self._rough[k]
-        bounds = self._grid[max(k - 1, 0)], self._grid[min(k + 1, len(self._grid) - 1)]
-        top = minimize_scalar(lambda at: -self._at(at).loglik, bounds=bounds, options={"xatol": 3e-4})
-        return self._at(top.x)
+        return self._at(profile.refine(self._height, self._grid, k, 3e-4))
+
+    def _height(self, log_scale: float) -> float:
+        return self._at(log_scale).loglik
 
     def interval(self, best: Correlation) -> tuple[float | None, float | None]:
         """The outermost scales within `DROP` of the maximum; None on a side where the data set no limit."""
         if math.isnan(best.scale):
             return None, None
-        level, peak = best.loglik - DROP, math.log(best.scale)
-
-        def limit(outwards: np.ndarray) -> float | None:
-            points = [peak, *outwards]
-            last = max(k for k, at in enumerate(points) if k == 0 or self._at(at).loglik >= level)
-            if last == len(points) - 1:
-                return None
-            return math.exp(brentq(lambda at: self._at(at).loglik - level, points[last], points[last + 1], xtol=1e-4))
-
-        return limit(self._grid[self._grid < peak][::-1]), limit(self._grid[self._grid > peak])
+        peak = math.log(best.scale)
+        ends = profile.limits(self._height, peak, self._grid, height=best.loglik, drop=DROP, tolerance=1e-4)
+        lower, upper = (None if end is None else math.exp(end) for end in ends)
+        return lower, upper
 
 
 def scale_grid(distances: np.ndarray) -> np.ndarray:

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fem_diffusion.census.replicates import Draws, interval
 from fem_diffusion.census.synchrony import doubts, tables
-from fem_diffusion.census.synchrony.bootstrap import Draws, Layout, Replicates, replicates_of
+from fem_diffusion.census.synchrony.bootstrap import Layout, Replicates, replicates_of
 from fem_diffusion.census.synchrony.joint import Correlation, Profile, Residuals, scale_grid
 from fem_diffusion.census.synchrony.local import fit_local
 from fem_diffusion.census.synchrony.result import SynchronyFit
 from fem_diffusion.census.synchrony.steps import Steps
 from fem_diffusion.census.synchrony.theory import SHAPES
+from fem_diffusion.errors import Caution
 
 _CURVE = ("rho0", "rho_inf", "scale")
 
@@ -22,7 +24,7 @@ class Model:
 
     def __init__(self, steps: Steps, distances: np.ndarray | None, shape: str) -> None:
         self._steps, self._fits, self._layout = steps, fit_local(steps), Layout(distances, shape, None)
-        self._warnings = doubts.local_doubts(steps, self._fits)
+        self._warnings = list(doubts.local_doubts(steps, self._fits))
         self._intervals: dict[str, Any] = {}
         residuals = Residuals(self._fits)
         pairs = residuals.pairs()
@@ -35,10 +37,11 @@ class Model:
     def _fit_curves(self, residuals: Residuals, distances: np.ndarray, apart: np.ndarray, shape: str) -> None:
         """Put both shapes before the other models, the chosen one first. `apart` is of pairs that overlap in time."""
         if not apart.any() or len(np.unique(np.round(apart / apart.max(), 6))) < 3:
-            self._warnings.append(
+            text = (
                 "Sites with environmental noise overlap in time at fewer than 3 different distances, too few for rho0, "
                 "rho_inf and the scale. At most one correlation for all pairs can be estimated."
             )
+            self._warnings.append(Caution("few_data", text))
             return
         grid = scale_grid(apart)
         self._layout = Layout(distances, shape, grid)
@@ -49,7 +52,9 @@ class Model:
         limits = self._intervals["scale_profile"] = profiles[shape].interval(self._models[shape])
         self._warnings += doubts.spatial_doubts(self._models, shape, limits, float(apart.min()))
         if self._at_end(self._models[shape].scale):
-            self._warnings.append("The scale lies at an end of the range that was searched, so it is no estimate.")
+            self._warnings.append(
+                Caution("boundary", "The scale lies at an end of the range that was searched, so it is no estimate.")
+            )
 
     def _at_end(self, scale: float | None) -> bool:
         """Whether the search, not the data, has set this scale."""
@@ -64,7 +69,7 @@ class Model:
         curve = {name: x for name in _CURVE if shape in models and math.isfinite(x := getattr(self._best, name))}
         intervals, warnings = self._intervals, self._warnings
         if draws:
-            warnings = warnings + doubts.bootstrap_doubts(steps, fits, draws, scaled="scale" in curve)
+            warnings = [*warnings, *doubts.bootstrap_doubts(steps, fits, draws, scaled="scale" in curve)]
             if curve:
                 intervals = {name: _percentiles(draws[name]) for name in curve} | intervals
                 if "scale" in curve:
@@ -95,5 +100,5 @@ class Model:
 
 def _percentiles(values: np.ndarray) -> tuple[float | None, float | None]:
     known = values[np.isfinite(values)]
-    lower, upper = np.quantile(known, [0.025, 0.975], method="weibull").tolist() if len(known) else (None, None)
+    lower, upper = interval(known, 0.95).tolist() if len(known) else (None, None)
     return lower, upper

@@ -7,47 +7,85 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from fem_diffusion.census.results import CensusResult
-from fem_diffusion.census.synchrony.theory import correlation, numbers
+from fem_diffusion.census.options import bounded
+from fem_diffusion.census.results import CensusResult, estimates_of
+from fem_diffusion.census.synchrony.theory import correlation
 from fem_diffusion.errors import InputError
-from fem_diffusion.text import blocks, bullets, columns, figure
+from fem_diffusion.results.estimates import Estimates
+from fem_diffusion.results.layout import Part, Rows
+from fem_diffusion.results.result import records
+from fem_diffusion.text import figure
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SynchronyFit(CensusResult):
-    """Each site's dynamics, and the spatial correlation of their environmental noise. Distances are in metres."""
+    """Each site's dynamics, and the spatial correlation of their environmental noise. Distances are in metres.
+
+    Attributes:
+        shape: "exponential" or "gaussian".
+        rho0: The correlation at distance zero. Like the next two, None without positions or with too few distances.
+        rho_inf: The correlation far away.
+        scale: The distance over which it falls. Also None if it does not fall.
+        common_correlation: One correlation for all pairs of sites, whatever their distance.
+        loglik: The joint log-likelihood of the residuals.
+        intervals: 95% limits: the bootstrap's percentiles, and under "scale_profile" the profile likelihood's.
+        local: Table 1: site, steps, r, K, sigma2, sigma2_covariates, sigma2_total, explained, loglik, and the
+            bootstrap's SDs.
+        effects: site, covariate, estimate, se, p_value, the covariate's mean, at which r and K hold, and the
+            bootstrap's sd.
+        residuals: site, time, residual (Eq. 8), variance.
+        distances: Between the sites of `local`.
+        comparison: Both shapes, a constant correlation and none: model, rho0, rho_inf, scale, loglik, aic.
+        replicates: The bootstrap's rho0, rho_inf and scale.
+        without_covariates: The same analysis of the same steps, with the covariates left in the noise.
+        left_out: The sites that were not fitted, and why.
+        settings: The options that it was made with.
+
+    Example:
+        >>> sites = {"site": list("ABCDEF"), "x": [0, 1e3, 3e3, 7e3, 12e3, 30e3], "y": [0] * 6}
+        >>> truth = dict(r=0.4, K=800, sigma2=0.04, rho0=0.7, rho_inf=0.1, scale=5000)
+        >>> counts = fd.census.simulate_synchrony(sites, censuses=60, demographic_variance=0, **truth)
+        >>> synchrony = fd.census.fit_synchrony(counts, sites=sites, demographic_variance=0)
+        >>> [row["parameter"] for row in synchrony.estimates]
+        ['rho0', 'rho_inf', 'scale']
+    """
 
     shape: str
     rho0: float | None
-    """The correlation at distance zero. Like the next two, None without positions or with too few distances."""
     rho_inf: float | None
     scale: float | None
-    """Also None if the correlation does not fall with distance."""
     common_correlation: float | None
-    """One correlation for all pairs of sites, whatever their distance."""
     loglik: float
-    """The joint log-likelihood of the residuals."""
     intervals: dict[str, tuple[float | None, float | None]]
-    """95% limits: the bootstrap's percentiles, and under "scale_profile" the profile likelihood's."""
     local: pd.DataFrame
-    """Table 1: site, steps, r, K, sigma2, sigma2_covariates, sigma2_total, explained, loglik; and bootstrap SDs."""
     effects: pd.DataFrame
-    """site, covariate, estimate, se, p_value, the covariate's mean, at which r and K hold; and the bootstrap's sd."""
     residuals: pd.DataFrame
-    """site, time, residual (Eq. 8), variance."""
     distances: np.ndarray | None
-    """Between the sites of `local`."""
     comparison: pd.DataFrame
-    """The fits of both shapes, of a constant correlation and of none: model, rho0, rho_inf, scale, loglik, aic."""
     replicates: pd.DataFrame
-    """The bootstrap's rho0, rho_inf and scale."""
     without_covariates: "SynchronyFit | None"
-    """The same analysis of the same steps, with the covariates left in the noise."""
     left_out: dict[str, str]
-    """The sites that were not fitted, and why."""
     settings: dict[str, Any]
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+
+    _KEYS = (
+        *("rho0", "rho_inf", "scale", "shape", "common_correlation", "loglik", "intervals"),
+        *("estimates", "comparison", "left_out", "settings"),
+    )
+
+    @property
+    def estimates(self) -> Estimates:
+        """rho0, rho_inf and the scale, or else the common correlation. Limits are the bootstrap's, if it was run."""
+        names = ("common_correlation",) if self.rho0 is None else ("rho0", "rho_inf", "scale")
+        limits = {"scale": self.intervals.get("scale_profile", (None, None))} | self.intervals
+        known = [name for name in names if getattr(self, name) is not None]
+        return estimates_of((name, {}, getattr(self, name), *limits.get(name, (None, None))) for name in known)
+
+    @property
+    def draws(self) -> pd.DataFrame | None:
+        """The `replicates`, if there are any."""
+        return self.replicates if len(self.replicates) else None
 
     @property
     def table(self) -> pd.DataFrame:
@@ -58,52 +96,76 @@ class SynchronyFit(CensusResult):
         return table
 
     def correlation(self, distance: ArrayLike) -> Any:
-        """Eq. 9: the correlation of the environmental noise of two sites this far apart."""
+        """Eq. 9: the correlation of the environmental noise of two sites.
+
+        Args:
+            distance: How far apart they are, in metres: a number or an array.
+
+        Returns:
+            A correlation for each distance.
+
+        Example:
+            >>> sites = {"site": list("ABCDEF"), "x": [0, 1e3, 3e3, 7e3, 12e3, 30e3], "y": [0] * 6}
+            >>> truth = dict(r=0.4, K=800, sigma2=0.04, rho0=0.7, rho_inf=0.1, scale=5000)
+            >>> counts = fd.census.simulate_synchrony(sites, censuses=60, demographic_variance=0, **truth)
+            >>> synchrony = fd.census.fit_synchrony(counts, sites=sites, demographic_variance=0)
+            >>> bool(synchrony.correlation(500) > synchrony.correlation(20_000))
+            True
+        """
         self._need_curve()
         scale = np.nan if self.scale is None else self.scale
-        return correlation(numbers("distance", distance), self.rho0, self.rho_inf, scale, self.shape)
+        return correlation(bounded("distance", distance), self.rho0, self.rho_inf, scale, self.shape)
 
     def correlation_quantiles(self, distance: ArrayLike, quantiles: ArrayLike = (0.025, 0.975)) -> np.ndarray:
-        """The bootstrap's quantiles of `correlation`, along the first axis."""
+        """The bootstrap's quantiles of `correlation`.
+
+        Args:
+            distance: In metres: a number or an array.
+            quantiles: Each from 0 to 1.
+
+        Returns:
+            An array with the quantiles along its first axis.
+
+        Example:
+            >>> sites = {"site": list("ABCDEF"), "x": [0, 1e3, 3e3, 7e3, 12e3, 30e3], "y": [0] * 6}
+            >>> truth = dict(r=0.4, K=800, sigma2=0.04, rho0=0.7, rho_inf=0.1, scale=5000)
+            >>> counts = fd.census.simulate_synchrony(sites, censuses=60, demographic_variance=0, **truth)
+            >>> synchrony = fd.census.fit_synchrony(counts, sites=sites, demographic_variance=0, replicates=20)
+            >>> synchrony.correlation_quantiles([500, 2000, 20_000]).shape
+            (2, 3)
+        """
         self._need_curve()
         if self.replicates.empty:
             raise InputError("This fit has no bootstrap. Fit again with replicates=1000.")
-        at = numbers("distance", distance)[..., None]
+        at = bounded("distance", distance)[..., None]
         rho0, rho_inf, scale = self.replicates[["rho0", "rho_inf", "scale"]].to_numpy().T
         curves = correlation(at, rho0, rho_inf, scale, self.shape)
-        return np.quantile(curves, numbers("quantiles", quantiles, 0, 1), axis=-1, method="weibull")
+        return np.quantile(curves, bounded("quantiles", quantiles, 0, 1), axis=-1, method="weibull")
 
     def _need_curve(self) -> None:
         if self.rho0 is None:
             raise InputError("This fit has no correlation by distance. That needs the positions of 3 sites or more.")
 
-    def to_dict(self) -> dict[str, Any]:
-        """Everything but the residuals, distances and replicates, as JSON can hold it."""
-        local: dict[str, Any] = {row["site"]: row | {"effects": {}, "effect_tests": {}} for row in _records(self.local)}
-        for row in _records(self.effects):
+    def _extra(self) -> dict[str, Any]:
+        local: dict[str, Any] = {row["site"]: row | {"effects": {}, "effect_tests": {}} for row in records(self.local)}
+        for row in records(self.effects):
             site, name = local[row.pop("site")], row.pop("covariate")
             site["effects"][name], site["effect_tests"][name] = row.pop("estimate"), row
-        first = ("rho0", "rho_inf", "scale", "shape", "common_correlation", "loglik", "intervals")
         return {
-            **{name: getattr(self, name) for name in first},
             "local": list(local.values()),
-            "comparison": _records(self.comparison),
             "replicates": len(self.replicates),
             "without_covariates": self.without_covariates.to_dict() if self.without_covariates else None,
-            **{name: getattr(self, name) for name in ("left_out", "settings", "notes", "warnings")},
         }
 
-    def __repr__(self) -> str:
+    def _parts(self) -> list[Part]:
         plain = self.without_covariates
-        return blocks(
+        return [
             self._local_table(),
-            self._correlation_table(", with the covariates' effects taken out" if plain else ""),
-            plain._correlation_table(", without covariates") if plain else "",
-            bullets("Notes", self.notes),
-            bullets("Warnings", self.warnings),
-        )
+            *self._correlation_parts(", with the covariates' effects taken out" if plain else ""),
+            *(plain._correlation_parts(", without covariates") if plain else ()),
+        ]
 
-    def _local_table(self) -> str:
+    def _local_table(self) -> Rows:
         def cells(name: str, digits: int = 3) -> list[str]:
             values, spread = self.local[name], self.local.get(f"{name}_sd", self.local[name] * np.nan)
             return [
@@ -125,26 +187,20 @@ class SynchronyFit(CensusResult):
             table.append(("sigma2", cells("sigma2")))
         key += "; ± is the bootstrap's SD" if len(self.replicates) else ""
         header, body = zip(*table, strict=True)
-        return f"{key}\n{columns(header, zip(*body, strict=True), '<' + '>' * (len(table) - 1))}"
+        return Rows(header, list(zip(*body, strict=True)), "<" + ">" * (len(table) - 1), key)
 
-    def _correlation_table(self, kind: str) -> str:
+    def _correlation_parts(self, kind: str) -> list[Part]:
         if self.common_correlation is None:
-            return ""
+            return []
         rows = [
             [row.model, *(figure(x, 3) for x in (row.rho0, row.rho_inf)), figure(row.scale), f"{row.aic:.1f}"]
             for row in self.comparison.itertuples()
         ]
-        lines = [
-            f"Correlation of the environmental noise{kind}",
-            columns(["model", "rho0", "rho_inf", "scale (m)", "AIC"], rows, "<>>>>"),
-        ]
+        header = ["model", "rho0", "rho_inf", "scale (m)", "AIC"]
+        lines = []
         for name, limits in self.intervals.items():
             method = "profile likelihood" if name == "scale_profile" else "bootstrap"
             lower, upper = ("no limit" if limit is None else figure(limit, 3) for limit in limits)
             label = name if self.rho0 is None else f"{name.removesuffix('_profile')} ({self.shape})"
             lines.append(f"95% interval of {label}, by {method}: {lower} to {upper}")
-        return "\n".join(lines)
-
-
-def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
-    return table.astype(object).where(table.notna(), None).to_dict("records")
+        return [Rows(header, rows, "<>>>>", f"Correlation of the environmental noise{kind}"), "\n".join(lines)]

@@ -8,9 +8,9 @@ import numpy as np
 
 from fem_diffusion.batch import whole
 from fem_diffusion.census.counts import Counts
+from fem_diffusion.census.options import bounded
 from fem_diffusion.census.synchrony.covariates import Covariates
-from fem_diffusion.census.synchrony.theory import numbers
-from fem_diffusion.errors import InputError, listing
+from fem_diffusion.errors import Caution, InputError, listing
 from fem_diffusion.readers.findings import counted, quoted
 
 _PAPER_STEPS = 14
@@ -64,8 +64,11 @@ class Messages:
         if names := steps.named(chosen):
             self.left_out |= dict.fromkeys(names, reason)
             self.warnings.append(
-                f"Left out {len(names):,} of {counted(len(steps.sites), 'site')}, as each {reason}: "
-                f"{listing(names)}. {mend}"
+                Caution(
+                    "few_data",
+                    f"Left out {len(names):,} of {counted(len(steps.sites), 'site')}, as each {reason}: "
+                    f"{listing(names)}. {mend}",
+                )
             )
         return steps.of(~chosen)
 
@@ -80,15 +83,18 @@ def usable_steps(
     min_steps: int,
 ) -> Steps:
     """The steps with a positive count at both ends and known covariates, at the sites that have enough of them."""
-    sizes = _positive(counts, float(numbers("min_count", min_count)), said)
+    sizes = _positive(counts, float(bounded("min_count", min_count)), said)
     names, values = covariates[:2] if covariates else ((), np.empty((len(sizes), sizes.shape[1] - 1, 0)))
     counted_twice = np.isfinite(sizes[:, :-1] + sizes[:, 1:])
     used = counted_twice & np.isfinite(values).all(axis=2)
     if covariates and (lost := counted_twice & ~used).any():
         times = listing(f"{time:g}" for time in counts.times[:-1][lost.any(axis=0)])
         said.warnings.append(
-            f"{covariates.source}: has no values for the times {times}. Left out the "
-            f"{counted(int(lost.sum()), 'step')} from those censuses, also from the fits without covariates."
+            Caution(
+                "few_data",
+                f"{covariates.source}: has no values for the times {times}. Left out the "
+                f"{counted(int(lost.sum()), 'step')} from those censuses, also from the fits without covariates.",
+            )
         )
     ends = (np.where(used, sizes[:, :-1], 1.0), np.where(used, sizes[:, 1:], 1.0))
     demographic = by_site("demographic_variance", demographic_variance, counts.sites)
@@ -111,7 +117,7 @@ def by_site(name: str, value: Any, sites: tuple[str, ...], least: float = 0.0, *
         if absent := [site for site in sites if site not in given]:
             raise InputError(f"{name} has no value for {quoted(absent)}. Give one number, or one for each site.")
         value = [given[site] for site in sites]
-    array = numbers(name, value, least, above=above)
+    array = bounded(name, value, least, above=above)
     if array.shape not in ((), (len(sites),)):
         raise InputError(f"{name} has {array.size} values. Give one, or one for each of the {len(sites)} sites.")
     return np.broadcast_to(array, len(sites)).copy()
@@ -125,8 +131,11 @@ def _positive(counts: Counts, min_count: float, said: Messages) -> np.ndarray:
     zero, small = sizes == 0, (sizes > 0) & (sizes < min_count)
     if zero.any():
         said.warnings.append(
-            f"{counts.name}: {counted(int(zero.sum()), 'zero count')} ({_cases(counts, zero)}). A zero has no "
-            "logarithm, so the steps to and from it are left out: the fits describe sites while they are occupied."
+            Caution(
+                "zeros",
+                f"{counts.name}: {counted(int(zero.sum()), 'zero count')} ({_cases(counts, zero)}). A zero has no "
+                "logarithm, so the steps to and from it are left out: the fits describe sites while they are occupied.",
+            )
         )
     if small.any():
         said.notes.append(
@@ -153,13 +162,19 @@ def _collinear(steps: Steps) -> np.ndarray:
 def _doubts(steps: Steps, said: Messages) -> None:
     if short := steps.named(steps.used.sum(axis=1) < _PAPER_STEPS):
         said.warnings.append(
-            f"Short series, of fewer than {_PAPER_STEPS} steps: {listing(short)}. Their r and K are uncertain, and "
-            "their density dependence tends to be overstated."
+            Caution(
+                "few_data",
+                f"Short series, of fewer than {_PAPER_STEPS} steps: {listing(short)}. Their r and K are uncertain, and "
+                "their density dependence tends to be overstated.",
+            )
         )
     ones = (steps.used & ((steps.before == 1) | (steps.after == 1))).any(axis=1)
     usual = np.nanmedian(np.where(steps.used, steps.before, np.nan), axis=1)
     if odd := steps.named(ones & (usual > _PRESENCE)):
         said.warnings.append(
-            f"Counts of 1 stand among much larger ones at {listing(odd)}, and weigh heavily on the log scale. "
-            "If 1 only means 'present', set the option 'min_count' to 2."
+            Caution(
+                "assumption",
+                f"Counts of 1 stand among much larger ones at {listing(odd)}, and weigh heavily on the log scale. "
+                "If 1 only means 'present', set the option 'min_count' to 2.",
+            )
         )

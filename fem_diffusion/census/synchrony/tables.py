@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from fem_diffusion.census.synchrony.bootstrap import Draws
+from fem_diffusion.census.replicates import Draws
 from fem_diffusion.census.synchrony.joint import Correlation
 from fem_diffusion.census.synchrony.local import LocalFits, effect_tests
 from fem_diffusion.census.synchrony.steps import Steps

@@ -1,37 +1,25 @@
-"""The residual bootstrap (section 3.1) and the Monte Carlo method (3.2), in vectorised chunks, and their intervals."""
+"""The residual bootstrap (section 3.1) and the Monte Carlo method (3.2), for many series at once."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
-from fem_diffusion.batch import BatchOptions, run_batch, whole
+from fem_diffusion.batch import Batch, BatchOptions
 from fem_diffusion.census.dispersal.modes import Estimator, Line, autoregress
-from fem_diffusion.errors import InputError
+from fem_diffusion.census.replicates import Draw, Draws, check_count, replicate
 
 METHODS = ("bootstrap", "monte-carlo")
-MOST_REPLICATES = 1_000_000
-Draw = Callable[[int, np.random.Generator], dict[str, np.ndarray]]
-"""From a number of replicates, arrays with that many rows."""
+FEWEST_REPLICATES = 20
+_CHUNK_NUMBERS, _CHUNK_SERIES = 4e6, 250
+"""The most in one chunk: more need more memory, and fewer more time."""
 
 
-def replicate(draw: Draw, count: int, *, size: int, seed: int, options: BatchOptions, kind: str) -> dict[str, Any]:
-    """`count` replicates of series that hold `size` numbers each. They depend on the seed, not on the workers."""
-    if whole("replicates", count, 20) > MOST_REPLICATES:
-        raise InputError(f"replicates is {count:,}. Give at most {MOST_REPLICATES:,}.")
-    chunk = int(np.clip(4e6 // size, 1, 250))
-    outcomes = run_batch(partial(_chunk, draw, chunk, count), -(-count // chunk), seed=seed, options=options, kind=kind)
-    if outcomes.failures:
-        raise InputError(*(f"The {kind} failed: {reason}" for reason in dict.fromkeys(outcomes.failures.values())))
-    parts = list(outcomes.values.values())
-    return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
-
-
-def _chunk(draw: Draw, chunk: int, count: int, index: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    with np.errstate(all="ignore"):
-        return draw(min(chunk, count - index * chunk), rng)
+def replicate_series(draw: Draw, count: int, *, size: int, seed: int, options: BatchOptions, kind: str) -> Draws:
+    """`count` replicates of series that hold `size` numbers each."""
+    chunk = int(np.clip(_CHUNK_NUMBERS // size, 1, _CHUNK_SERIES))
+    with Batch(kind=kind, identity="", seed=seed, options=options) as batch:
+        return replicate(draw, check_count(count, FEWEST_REPLICATES), chunk=chunk, batch=batch)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,11 +67,6 @@ def unbiased(estimate: np.ndarray | float, draws: np.ndarray) -> np.ndarray:
     Autoregressive estimates are biased by about 1/T, and draws made at the estimate carry that bias twice.
     """
     return draws - 2 * (np.nanmedian(draws, axis=0) - estimate)
-
-
-def interval(draws: np.ndarray, level: float) -> np.ndarray:
-    """The lower and upper percentiles."""
-    return np.nanquantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
 
 
 def share_not_positive(draws: np.ndarray) -> np.ndarray:
