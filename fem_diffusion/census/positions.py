@@ -201,8 +201,8 @@ def _better(table: Table, degrees: _Pair, plane: _Pair) -> _Pair:
         worst = int(excess.argmax())
         text = (
             f"{table.name}: the two pairs of coordinates disagree by more than rounding explains. A distance of "
-            f"{figure(on_earth.flat[worst])} m by {degrees} is {figure(on_map.flat[worst])} m by {plane}. Correct them, or name "
-            f"the right pair. {NAME_THEM}"
+            f"{figure(on_earth.flat[worst])} m by {degrees} is {figure(on_map.flat[worst])} m by {plane}. "
+            f"Correct them, or name the right pair. {NAME_THEM}"
         )
         table.notes.append(Caution("coordinates", text))
     return used

@@ -56,7 +56,7 @@ def _modes(fit: "census.DispersalFit", ax: "Axes") -> None:
     else:
         ax.plot(line, fit.a * (1 + fit.m * line), label="a (1 + m λ)", **style.line(0))
     if "expected" in fit.modes:
-        ax.plot(eigenvalues.real, fit.modes["expected"].to_numpy().real, label="As counted", **style.line(1, 1.2))
+        ax.plot(eigenvalues.real, fit.modes["expected"].to_numpy().real, label="Expected in the counts", **style.line(1, 1.2))
     ax.scatter(eigenvalues.real, found.real, s=22 * np.minimum(fit.modes["modes"], 8), color=style.RED, zorder=3)
     part = ", real part" if np.iscomplex(eigenvalues).any() else ""
     ax.set(xlabel=f"Eigenvalue λ of the connectivity{part}", ylabel=f"The mode's autocorrelation{part}")
@@ -89,7 +89,7 @@ def _profile(fit: "census.DispersalFit", ax: "Axes", name: str, *, log: bool = F
     ax.axhline(-drop, color=style.GREY, linestyle=":", linewidth=1)
     ax.plot(values, -fall, **style.line(0))
     ax.plot(best, 0, label="Estimate", **style.points(0))
-    ax.set(ylabel="Log-likelihood below its best", ylim=(-3 * drop, 0.2 * drop))
+    ax.set(ylabel="Log-likelihood below its best", ylim=(-2 * drop, 0.15 * drop))
     ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, fontsize="small")
 
 

@@ -2,14 +2,17 @@
 
     python scripts/census/schneeberger_jansen.py [--replicates N] [--out FOLDER]
 
-All counts are simulated, and centred on their overall mean as in the paper. Where the paper does not give a setting,
-it is its usual one: a ring of eight patches, a = 0.5 and m = 0.1.
+All counts are simulated and exact. They are centred on their overall mean and fitted by the paper's estimator. Where the
+paper does not give a setting, it is its usual one: a ring of eight patches, a = 0.5 and m = 0.1. With --out, Figs. 2 to
+6 are drawn.
 """
 
 import argparse
 from pathlib import Path
 
 import numpy as np
+from scipy.linalg import qr
+from scipy.special import ndtr
 
 from fem_diffusion import census, text
 from fem_diffusion.census import Connectivity
@@ -17,6 +20,8 @@ from fem_diffusion.census.dispersal.modes import Estimator, Modes
 from fem_diffusion.report import dispersal_plots, style
 
 A, M, SETTLING = 0.5, 0.1, 50
+LEVELS = (0.9, 0.95, 0.99)
+TIMES, PATCHES = (60, 100, 300, 1000), (4, 8, 16, 32, 64)
 RING = Connectivity.ring(8)
 ROUND = [(i, (i + 1) % 8) for i in range(8)]
 
@@ -52,13 +57,26 @@ def long_series_variance(layout, a, m, censuses):
     return ((of_slope - m * of_intercept) / a) ** 2 @ (1 - (a * (1 + m * values)) ** 2) / censuses
 
 
-def table_1(replicates, rows=TABLE_1):
-    """For each geometry: its name, then 64 var(λ) in the paper and here, then 10⁴ var(m) there, here and in theory."""
-    return [
-        (name, spread, 64 * layout.eigenvalue_variance, variance, 1e4 * power(layout, replicates).table["sd"][0] ** 2,
-         1e4 * long_series_variance(layout, A, M, 1000))
-        for name, layout, spread, variance in rows
-    ]  # fmt: skip
+def echelon_modes(layout):
+    """Eigenvectors as algebra by hand gives them: those of a repeated eigenvalue are not orthogonal."""
+    modes = Modes.of(layout)
+    basis = modes.basis.copy()
+    for members in (modes.group == group for group in range(len(modes.eigenvalues))):
+        own = basis[:, members]
+        leading = qr(own.T.round(9), pivoting=True)[2][: own.shape[1]]
+        basis[:, members] = own @ np.linalg.inv(own[leading])
+    return Modes(basis, np.linalg.inv(basis), modes.eigenvalues[modes.group], np.arange(len(basis)))
+
+
+def table_1(replicates):
+    """For each geometry: 64 var(λ) in the paper and here, then 10⁴ var(m) there, here, in theory and by hand."""
+    rows = []
+    for name, layout, spread, variance in TABLE_1:
+        series = simulated(replicates, censuses=1000, true=layout)
+        ours, by_hand = (estimates(series, modes)[1].var() for modes in (Modes.of(layout), echelon_modes(layout)))
+        variances = 1e4 * np.array([ours, long_series_variance(layout, A, M, 1000), by_hand])
+        rows.append((name, spread, 64 * layout.eigenvalue_variance, variance, *variances))
+    return rows
 
 
 def detectable(replicates):
@@ -74,7 +92,7 @@ def widths(result):
     return (result.table["upper"] - result.table["lower"]).to_numpy()
 
 
-def narrowing(replicates, times=(60, 100, 300, 1000), patches=(4, 8, 16, 32, 64)):
+def narrowing(replicates, times=TIMES, patches=PATCHES):
     """Figs. 2, 4c and 5: what is measured, the paper's value, and ours."""
     by_time = widths(power(RING, replicates, censuses=times))
     by_patches = [widths(power(Connectivity.ring(n), replicates, a=0.9, censuses=100))[0] for n in patches]
@@ -87,26 +105,39 @@ def narrowing(replicates, times=(60, 100, 300, 1000), patches=(4, 8, 16, 32, 64)
     ]
 
 
-def trial(replicates, *, censuses=300, true=RING, assumed=RING, noise=None, grow=None, m=None, start=None):
-    """The medians of a and m, and m's 2.5% and 97.5% points, when the counts break an assumption of the method.
+def simulated(replicates, *, censuses=300, true=RING, noise=None, grow=None, m=None, start=None):
+    """Series of Eq. 7 as (censuses, replicates, patches), which may break an assumption of the method.
 
     `grow(x, f)` and `m(f)` may change with the fraction f of the series that has passed. `noise` reshapes white noise.
     """
-    shocks = np.random.default_rng(2).standard_normal((SETTLING + censuses, replicates, 8))
-    shocks, x = noise(shocks) if noise else shocks, np.zeros((replicates, 8))
-    series = np.empty((censuses, replicates, 8, 1))
+    shocks = np.random.default_rng(2).standard_normal((SETTLING + censuses, replicates, len(true)))
+    shocks, x = noise(shocks) if noise else shocks, np.zeros(shocks.shape[1:])
+    series = np.empty((censuses, *x.shape))
     for t in range(-SETTLING, censuses):
         x, passed = x + start if start and t == 0 else x, max(t, 0) / (censuses - 1)
-        series[max(t, 0), ..., 0] = x
+        series[max(t, 0)] = x
         y = np.maximum((grow(x, passed) if grow else A * x) + shocks[t + SETTLING], getattr(grow, "floor", -np.inf))
         x = y + (m(passed) if m else M) * y @ true.matrix
-    estimator = Estimator.of(Modes.of(assumed), np.ones(censuses, bool), "overall")
-    line = estimator.fit(estimator.centred(estimator.modes.transform(series)))
-    return np.median(line.A), np.median(line.M), *np.quantile(line.M, [0.025, 0.975])
+    return series
+
+
+def estimates(series, modes):
+    """a and m from each replicate."""
+    estimator = Estimator.of(modes, np.ones(len(series), bool), "overall")
+    line = estimator.fit(estimator.centred(modes.transform(series[..., None])))
+    return line.A.ravel(), line.M.ravel()
+
+
+def trial(replicates, *, assumed=RING, **changes):
+    return estimates(simulated(replicates, **changes), Modes.of(assumed))
+
+
+def width(found, level=0.95):
+    return np.ptp(np.quantile(found, [(1 - level) / 2, (1 + level) / 2]))
 
 
 class Logistic:
-    """r N (1 - N / K) with r = 2 - a, as a deviation from its equilibrium, in standard deviations of the noise."""
+    """r N (1 - N / K) with r = 2 - a, as a deviation from its equilibrium, in the unit of the noise."""
 
     def __init__(self, equilibrium):
         self.floor = -equilibrium
@@ -115,22 +146,28 @@ class Logistic:
         return np.maximum(A * x + (1 - A) * x**2 / self.floor, self.floor)
 
 
+def uniform(shocks):
+    """Noise spread evenly between -1 and 1."""
+    return 2 * ndtr(shocks) - 1
+
+
+def paired(shocks):
+    return shocks[..., [0, 0, 1, 1, 2, 2, 3, 3]]
+
+
 def held(steps):
     return lambda shocks: shocks[np.arange(len(shocks)) // steps * steps]
 
 
 TRIALS = {
-    "Logistic growth, noise 1% of the equilibrium": ("the same", {"grow": Logistic(100)}),
-    "Logistic growth, noise 33% of the equilibrium": ("a, m slightly high", {"grow": Logistic(3)}),
-    "Logistic growth, noise 100% of the equilibrium": ("a, m slightly high", {"grow": Logistic(1)}),
+    "Logistic growth, uniform noise up to 1% of the equilibrium": ("the same", {"grow": Logistic(100), "noise": uniform}),
+    "The same, up to 50%": ("a, m slightly high", {"grow": Logistic(2), "noise": uniform}),
+    "The same, up to 100%": ("a, m slightly high", {"grow": Logistic(1), "noise": uniform}),
     "a rises from 50% to 150%": ("a, m negligibly high", {"grow": lambda x, f: A * (0.5 + f) * x}),
     "m rises from 50% to 150%": ("the same", {"m": lambda f: M * (0.5 + f)}),
     "Two links too many assumed": ("m +50 to 65%, width over +50%, a the same", {"assumed": CROSSED}),
     "Two links overlooked": ("m -50%, width below -50%, a the same", {"true": CROSSED}),
-    "Pairs of patches share their noise": (
-        "a the same, width changed a little",
-        {"noise": lambda s: s[..., [0, 0, 1, 1, 2, 2, 3, 3]]},
-    ),
+    "Pairs of patches share their noise": ("a the same, width changed a little", {"noise": paired}),
     "Noise held for 2 steps": ("m low, width lower, a high", {"noise": held(2)}),
     "Noise held for 5 steps": ("more so; may miss the true m", {"noise": held(5)}),
     "Start 10 SD below the equilibrium": ("a, m high", {"start": -10}),
@@ -138,16 +175,20 @@ TRIALS = {
 }  # fmt: skip
 
 
-def robustness(replicates, names=TRIALS):
+def robustness(replicates):
     """Section 4.1, at T = 300. For each trial: the change in a, in m and in the width of m's interval, as a share of
-    those without the fault; whether the interval holds the true m; and what the paper found."""
-    rows, plain = [], {}
-    for name in names:
-        theirs, changes = TRIALS[name]
-        censuses = changes.get("censuses", 300)
-        a0, m0, lower0, upper0 = plain[censuses] = plain.get(censuses) or trial(replicates, censuses=censuses)
-        a, m, lower, upper = trial(replicates, **changes)
-        rows.append((name, a / a0 - 1, m / m0 - 1, (upper - lower) / (upper0 - lower0) - 1, lower < M < upper, theirs))
+    those without the fault; whether the interval holds the true m; and what the paper found.
+
+    A wrong connectivity is compared with the right one on the same counts.
+    """
+    rows = []
+    for name, (theirs, changes) in TRIALS.items():
+        true = changes.get("true", RING)
+        plain = trial(replicates, censuses=changes.get("censuses", 300), true=true, assumed=true)
+        a, m = trial(replicates, **changes)
+        lower, upper = np.quantile(m, [0.025, 0.975])
+        ratios = np.median(a) / np.median(plain[0]), np.median(m) / np.median(plain[1]), width(m) / width(plain[1])
+        rows.append((name, *(ratio - 1 for ratio in ratios), lower < M < upper, theirs))
     return rows
 
 
@@ -159,11 +200,92 @@ def show(title, header, rows, align):
     print(f"{title}\n\n{text.columns(header, cells, align)}\n", flush=True)
 
 
-def draw_figures(replicates, folder):
+def panels(rows, columns):
+    drawn = style.figure(4.6 * columns, 3.6 * rows)
+    return drawn, [style.axes(ax) for ax in drawn.subplots(rows, columns, squeeze=False).flat]
+
+
+def by_level(ax, x, found, scale=1):
+    """The width of each level's interval against x."""
+    for index, level in enumerate(LEVELS):
+        widths = [scale * width(each, level) for each in found]
+        ax.plot(x, widths, label=f"{level:.0%}", **style.points(index) | style.line(index))
+    ax.legend(frameon=False)
+
+
+def figure_2(replicates):
+    """The bootstrap's interval, from one series cut to each length."""
+    drawn, (ax,) = panels(1, 1)
+    times, found = (50, 100, 200, 300, 500, 1000), []
+    for censuses in times:
+        counts = census.simulate_dispersal(RING, a=A, m=M, censuses=censuses, seed=1)
+        fit = census.fit_dispersal(counts, RING, method="yule-walker", centre="overall", replicates=replicates)
+        found.append(fit.replicates["m"])
+    by_level(ax, times, found, 100 / M)
+    ax.axhline(200, color=style.GREY, linewidth=0.8)
+    ax.set(xlabel="Censuses", ylabel="Width of m's interval, % of m", title="Fig. 2: bootstrap", ylim=(0, None))
+    return drawn
+
+
+def figure_3(replicates):
     counts = census.simulate_dispersal(RING, a=A, m=M, censuses=300, mean=0, sigma=5, start=-10, seed=1)
-    style.save(dispersal_plots.plot_dispersal(census.fit_dispersal(counts, RING)), folder / "schneeberger-3.png")
-    planned = power(RING, replicates, m=[0.05, 0.1, 0.2], censuses=[30, 60, 100, 300, 1000])
-    style.save(dispersal_plots.plot_dispersal(planned), folder / "schneeberger-5.png")
+    return dispersal_plots.plot_dispersal(
+        census.fit_dispersal(counts, RING, method="yule-walker", replicates=replicates)
+    )
+
+
+def figure_4(replicates):
+    drawn, axes = panels(2, 2)
+    a, m = trial(replicates, censuses=60)
+    for ax, letter, name, found, truth in zip(axes, "ab", "ma", (m, a), (M, A), strict=False):
+        ax.hist(found, bins=40, **style.bars(0))
+        ax.axvline(truth, label="True value", **style.line(1))
+        ax.set(xlabel=f"Estimate of {name}", ylabel="Series", title=f"Fig. 4{letter}: 60 censuses")
+        ax.legend(frameon=False)
+    rates = np.linspace(0, 0.2, 5)
+    for ax, letter, growth in zip(axes[2:], "cd", (0.5, 0.9), strict=True):
+        options = {"censuses": 1000, "grow": lambda x, f, growth=growth: growth * x}
+        found = [trial(replicates, m=lambda f, rate=rate: rate, **options)[1] for rate in rates]
+        for index, level in enumerate((0.95, 0.9)):
+            limits = np.quantile(found, [(1 - level) / 2, (1 + level) / 2], axis=1)
+            ax.plot(rates, limits.T, **style.line(index))[0].set_label(f"{level:.0%} of the estimates")
+        ax.plot(rates, rates, color=style.GREY, linewidth=0.8)
+        ax.axhline(0, color=style.PALE, linewidth=1)
+        ax.set(xlabel="True m", ylabel="Estimate of m", title=f"Fig. 4{letter}: a = {growth}, 1,000 censuses")
+        ax.legend(frameon=False)
+    return drawn
+
+
+def figure_5(replicates):
+    drawn, (left, right) = panels(1, 2)
+    by_level(left, np.power(TIMES, -0.5), [trial(replicates, censuses=censuses)[1] for censuses in TIMES])
+    left.set(xlabel="1 / √censuses", ylabel="Width of m's interval", title="Fig. 5a", xlim=(0, None), ylim=(0, None))
+    rings = [Connectivity.ring(patches) for patches in PATCHES]
+    found = [trial(replicates, censuses=100, true=ring, assumed=ring, grow=lambda x, f: 0.9 * x)[1] for ring in rings]
+    by_level(right, PATCHES, found)
+    right.set(xlabel="Patches", title="Fig. 5b: a = 0.9, 100 censuses", xscale="log", yscale="log")
+    right.set_xticks(PATCHES, map(str, PATCHES))
+    style.log_ticks(right.yaxis, right.get_ylim())
+    return drawn
+
+
+def figure_6(replicates):
+    drawn, (left, right) = panels(1, 2)
+    steps = (1, 2, 3, 5, 10)
+    in_space = [[trial(replicates, censuses=T, noise=noise)[1] for noise in (paired, None)] for T in TIMES]
+    in_time = [trial(replicates, noise=held(each))[1] for each in steps]
+    for ax, x, pairs in ((left, TIMES, in_space), (right, steps, [(each, in_time[0]) for each in in_time])):
+        for index, level in enumerate(LEVELS):
+            change = [100 * (width(found, level) / width(plain, level) - 1) for found, plain in pairs]
+            ax.plot(x, change, label=f"{level:.0%}", **style.points(index) | style.line(index))
+        ax.axhline(0, color=style.PALE, linewidth=1)
+        ax.legend(frameon=False)
+    left.set(xlabel="Censuses", ylabel="Change in the width of m's interval, %", title="Fig. 6a: pairs share noise")
+    right.set(xlabel="Steps for which the noise is held", title="Fig. 6b: 300 censuses")
+    return drawn
+
+
+FIGURES = {2: figure_2, 3: figure_3, 4: figure_4, 5: figure_5, 6: figure_6}
 
 
 def main(argv=None):
@@ -172,10 +294,11 @@ def main(argv=None):
     parser.add_argument("--out", type=Path, metavar="FOLDER", help="draw the figures into this folder")
     args = parser.parse_args(argv)
     show(
-        "Table 1. The paper gives no a, m or T for it; ours are 0.5, 0.1 and 1000. (?) marks a guess at the geometry.",
-        ["geometry", "64 var(λ), paper", "ours", "10⁴ var(m), paper", "ours", "theory"],
+        "Table 1. The paper gives no a, m or T for it; ours are 0.5, 0.1 and 1000. (?) marks a guess at the geometry.\n"
+        "The last column has eigenvectors that are not orthogonal, as the paper's may have been.",
+        ["geometry", "64 var(λ), paper", "ours", "10⁴ var(m), paper", "ours", "theory", "not orthogonal"],
         table_1(args.replicates),
-        "<>>>>>",
+        "<>>>>>>",
     )
     header = ["a", "paper", "ours", "theory"]
     show("The smallest detectable m at T = 1000, in per cent", header, detectable(args.replicates), ">>>>")
@@ -187,7 +310,8 @@ def main(argv=None):
     show("Robustness, at T = 300", ["trial", "a", "m", "width", "holds m", "paper"], rows, "<>>><<")
     if args.out:
         args.out.mkdir(parents=True, exist_ok=True)
-        draw_figures(args.replicates, args.out)
+        for number, draw in FIGURES.items():
+            style.save(draw(args.replicates), args.out / f"schneeberger-{number}.png")
 
 
 if __name__ == "__main__":

@@ -1,9 +1,12 @@
 """Ylikarjula et al. (2000), rerun: `python scripts/census/ylikarjula.py [--out FOLDER]`.
 
 The paper judged its tables by eye, and gives neither the range of intensities nor the levels of asymmetry and
-heterogeneity. Here the fractions run up to 1 and the number up to 200. From the first patch to the last, the intensity
-falls to 1/2 or 1/10 of itself (asymmetry), or K falls to 50 or 25 (heterogeneity). A cell joins the symbols of all
-its growth rates and levels, each of which is judged by one of two rules:
+heterogeneity, nor its random starts, which choose among coexisting attractors. So not every cell can be expected to
+agree.
+
+Here the fractions run up to 1 and the number up to 200. From the first patch to the last, the intensity falls to 1/2 or
+1/10 of itself (asymmetry), or K falls to 50 or 25 (heterogeneity). A cell joins the symbols of all its growth rates and
+levels, each of which is judged by one of two rules:
 
 - Against one patch alone (Table 1, and the rows for r = 3): - if some intensity gives simpler dynamics, + if some gives
   more complex, o if none does either. Complexity rises with the period, then to quasiperiodicity, then to chaos.
@@ -41,6 +44,8 @@ TABLES_2_AND_3 = {
     25: ("- - - o o", "o+ o o o o", "- - -o -o -o", "- - -o -o -o"),
 }
 REGULAR, MARGIN = 32, 0.1
+NOISES = (0, 0.05, 0.1, 0.2, 0.4, 0.8)
+WEATHERS = [(rule, correlation) for rule in ("DI1", "DD1") for correlation in (0, 0.8)]
 
 
 @cache
@@ -126,8 +131,7 @@ def show_thresholds():
     cases = [
         ("DD2, r = 1.6: a", "0.27", 4 / 15, threshold("intensity", 0, 1, rule="DD2", r=1.6)),
         ("DD2, a = 1: r", "1.3", 9 / 7, threshold("r", 1, 2, rule="DD2", intensity=1)),
-        ("DD1, a = 0.5: r", "1.8", 1.8, threshold("r", 1, 2, rule="DD1", intensity=0.5)),
-        ("DD1, a = 1: r", "1.8", 9 / 7, threshold("r", 1, 2, rule="DD1", intensity=1)),
+        ("DD1, a = 1: r", "-", 9 / 7, threshold("r", 1, 2, rule="DD1", intensity=1)),
         ("DD2, a = 1, 25 patches: r", "1.5", 1 + 96 / 221, threshold("r", 1, 2, rule="DD2", intensity=1, patches=25)),
     ]
     rows = [[name, theirs, f"{linear:.4f}", f"{ours:.4f}"] for name, theirs, linear, ours in cases]
@@ -137,9 +141,42 @@ def show_thresholds():
         f"At a = 0.3, DD2 has period {run.period} and synchrony {run.synchrony:.3f}, and the total varies by "
         f"{np.ptp(run.sizes.sum(axis=1)):.0e}. Theirs: a 2-cycle out of phase, with a constant total."
     )
-    run = RickerModel(rule="DD1", r=1.85, intensity=0.5).simulate()
+    run = RickerModel(rule="DD1", r=1.5, intensity=1).simulate(start=[99, 101])
     sizes = " and ".join(f"{size:.1f}" for size in run.sizes[-1])
-    print(f"Under DD1 the patches then part: at a = 0.5 and r = 1.85 the period is {run.period}, with sizes {sizes}.")
+    print(
+        f"Under DD1 at a = 1 the patches first part into unequal equilibria ({sizes} at r = 1.5). They begin to "
+        f"fluctuate at r = {first_fluctuation():.2f}. Theirs: 1.8, which is about fluctuation."
+    )
+
+
+def first_fluctuation(steady=1.5, moving=1.8):
+    """By bisection, the r beyond which two patches under DD1 reach no equilibrium."""
+    while moving - steady > 2e-3:
+        middle = (steady + moving) / 2
+        run = RickerModel(rule="DD1", r=middle, intensity=1).simulate(start=[99, 101])
+        steady, moving = (middle, moving) if run.period == 1 else (steady, middle)
+    return (steady + moving) / 2
+
+
+def under_noise(rule, correlation):
+    """The synchrony of 25 chaotic patches that move as one without noise, at each size of the noise."""
+    intensity = {"DI1": 0.4, "DD1": 0.6}[rule]
+    return [
+        RickerModel(rule=rule, r=3, patches=25, intensity=intensity, noise=sd, noise_correlation=correlation * (sd > 0))
+        .simulate(generations=2000)
+        .synchrony
+        for sd in NOISES
+    ]
+
+
+def show_noise():
+    print("\nSection 4: synchrony of 25 chaotic patches (r = 3) under environmental noise of each SD.")
+    print("Theirs, after Heino et al.: noise can break the synchrony of chaotic populations.")
+    rows = [
+        [rule, f"{correlation:g}", *(f"{value:.2f}" for value in under_noise(rule, correlation))]
+        for rule, correlation in WEATHERS
+    ]
+    print(columns(["rule", "noise's correlation", *map(str, NOISES)], rows, "<" + ">" * (1 + len(NOISES))))
 
 
 def draw_figures(points, out):
@@ -189,6 +226,7 @@ def main(argv=None):
         show_thresholds()
         show_figures(4 * args.points)
         show_tables(args.points)
+        show_noise()
         if args.out:
             draw_figures(4 * args.points, args.out)
 

@@ -7,6 +7,7 @@ from scipy.stats import multivariate_normal
 
 from fem_diffusion import InputError, ResultWarning, census
 from fem_diffusion.census import Connectivity
+from scripts.census import schneeberger_jansen
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_diffusion.ResultWarning")
 QUICK = {"replicates": 200, "workers": 1}
@@ -127,3 +128,12 @@ def test_power_is_the_tests_size_without_dispersal_and_the_spread_falls_as_the_r
     assert rows.loc[0, "power"].to_numpy() == pytest.approx(0.05, abs=0.03)
     assert rows.loc[(0.2, 200), "power"] > 0.99
     assert rows.loc[(0.2, 200), "sd"] / rows.loc[(0.2, 800), "sd"] == pytest.approx(2, rel=0.2)
+
+
+def test_the_papers_experiments_agree_with_theory_and_with_what_it_found():
+    for _, _, _, _, ours, theory, by_hand in schneeberger_jansen.table_1(150):
+        assert ours == pytest.approx(theory, rel=0.35) and by_hand > 0.9 * ours
+    rows = {row[0]: row for row in schneeberger_jansen.robustness(100)}
+    _, a, m, width, *_ = rows["Two links overlooked"]
+    assert abs(a) < 0.05 and m < -0.3 and width < -0.25
+    assert len(schneeberger_jansen.figure_6(20).axes) == 2

@@ -118,7 +118,9 @@ class Maximum:
         first = float(origin.parameters[index])
         if abs(first - bound) < 1e-12:
             return bound
-        self._held[index].append(origin)
+        if origin is not self.best:
+            origin = max(origin, self._climb(origin.parameters, index), key=lambda each: each.loglik)
+            self._held[index].append(origin)
         drop = origin.loglik - floor
 
         @cache
