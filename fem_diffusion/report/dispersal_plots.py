@@ -56,7 +56,12 @@ def _modes(fit: "census.DispersalFit", ax: "Axes") -> None:
     else:
         ax.plot(line, fit.a * (1 + fit.m * line), label="a (1 + m λ)", **style.line(0))
     if "expected" in fit.modes:
-        ax.plot(eigenvalues.real, fit.modes["expected"].to_numpy().real, label="Expected in the counts", **style.line(1, 1.2))
+        ax.plot(
+            eigenvalues.real,
+            fit.modes["expected"].to_numpy().real,
+            label="Expected in the counts",
+            **style.line(1, 1.2),
+        )
     ax.scatter(eigenvalues.real, found.real, s=22 * np.minimum(fit.modes["modes"], 8), color=style.RED, zorder=3)
     part = ", real part" if np.iscomplex(eigenvalues).any() else ""
     ax.set(xlabel=f"Eigenvalue λ of the connectivity{part}", ylabel=f"The mode's autocorrelation{part}")

@@ -2,12 +2,13 @@
 
     python scripts/census/schneeberger_jansen.py [--replicates N] [--out FOLDER]
 
-All counts are simulated and exact. They are centred on their overall mean and fitted by the paper's estimator. Where the
-paper does not give a setting, it is its usual one: a ring of eight patches, a = 0.5 and m = 0.1. With --out, Figs. 2 to
-6 are drawn.
+All counts are simulated and exact. They are centred on their overall mean and fitted by the paper's estimator.
+Where the paper does not give a setting, it is its usual one: a ring of eight patches, a = 0.5 and m = 0.1. With --out,
+Figs. 2 to 6 are drawn.
 """
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -122,9 +123,11 @@ def simulated(replicates, *, censuses=300, true=RING, noise=None, grow=None, m=N
 
 
 def estimates(series, modes):
-    """a and m from each replicate."""
+    """a and m from each replicate. A mode that gets no noise is left out, as `fit_dispersal` does."""
     estimator = Estimator.of(modes, np.ones(len(series), bool), "overall")
-    line = estimator.fit(estimator.centred(modes.transform(series[..., None])))
+    psi = estimator.centred(modes.transform(series[..., None]))
+    varying = np.bincount(modes.group, psi[:, 0, :, 0].std(axis=0)) > 1e-9
+    line = replace(estimator, weights=estimator.weights * varying).fit(psi)
     return line.A.ravel(), line.M.ravel()
 
 
@@ -160,7 +163,7 @@ def held(steps):
 
 
 TRIALS = {
-    "Logistic growth, uniform noise up to 1% of the equilibrium": ("the same", {"grow": Logistic(100), "noise": uniform}),
+    "Logistic growth, uniform noise up to 1% of the mean": ("the same", {"grow": Logistic(100), "noise": uniform}),
     "The same, up to 50%": ("a, m slightly high", {"grow": Logistic(2), "noise": uniform}),
     "The same, up to 100%": ("a, m slightly high", {"grow": Logistic(1), "noise": uniform}),
     "a rises from 50% to 150%": ("a, m negligibly high", {"grow": lambda x, f: A * (0.5 + f) * x}),
@@ -251,6 +254,7 @@ def figure_4(replicates):
             ax.plot(rates, limits.T, **style.line(index))[0].set_label(f"{level:.0%} of the estimates")
         ax.plot(rates, rates, color=style.GREY, linewidth=0.8)
         ax.axhline(0, color=style.PALE, linewidth=1)
+        ax.set_xticks(rates)
         ax.set(xlabel="True m", ylabel="Estimate of m", title=f"Fig. 4{letter}: a = {growth}, 1,000 censuses")
         ax.legend(frameon=False)
     return drawn
@@ -264,7 +268,8 @@ def figure_5(replicates):
     found = [trial(replicates, censuses=100, true=ring, assumed=ring, grow=lambda x, f: 0.9 * x)[1] for ring in rings]
     by_level(right, PATCHES, found)
     right.set(xlabel="Patches", title="Fig. 5b: a = 0.9, 100 censuses", xscale="log", yscale="log")
-    right.set_xticks(PATCHES, map(str, PATCHES))
+    right.set_xticks(PATCHES, [str(patches) for patches in PATCHES])
+    right.set_xticks([], minor=True)
     style.log_ticks(right.yaxis, right.get_ylim())
     return drawn
 

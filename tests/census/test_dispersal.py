@@ -136,4 +136,5 @@ def test_the_papers_experiments_agree_with_theory_and_with_what_it_found():
     rows = {row[0]: row for row in schneeberger_jansen.robustness(100)}
     _, a, m, width, *_ = rows["Two links overlooked"]
     assert abs(a) < 0.05 and m < -0.3 and width < -0.25
+    assert abs(rows["Pairs of patches share their noise"][2]) < 0.2
     assert len(schneeberger_jansen.figure_6(20).axes) == 2
