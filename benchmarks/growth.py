@@ -3,13 +3,13 @@
 from pathlib import Path
 
 import numpy as np
+from fem_diffusion.likelihood.batched import evaluate
 
 import fem_diffusion as fd
 from benchmarks.baselines import jittered
 from benchmarks.harness import Row, seconds
 from benchmarks.likelihood import call_seconds, with_animals
 from fem_diffusion.inference.given import resolve_given
-from fem_diffusion.likelihood.batched import evaluate
 from fem_diffusion.report import style
 
 FIGURE = Path(__file__).parents[1] / "docs" / "images" / "growth.png"

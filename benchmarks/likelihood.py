@@ -3,11 +3,12 @@
 import statistics
 import time
 
+from fem_diffusion.likelihood.batched import evaluate
+
 import fem_diffusion as fd
 from benchmarks.baselines import baseline_seconds, jittered
 from benchmarks.harness import Row, seconds
 from fem_diffusion.inference.given import lay_out, resolve_given
-from fem_diffusion.likelihood.batched import evaluate
 from fem_diffusion.likelihood.plan import Plan
 
 CALLS = 41

@@ -8,6 +8,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+from fem_diffusion.inference.reduction import Reduction
 
 import fem_diffusion as fd
 from benchmarks import baselines
@@ -15,7 +16,6 @@ from benchmarks.commands import MEADOWS, command, timed
 from benchmarks.harness import SHARED, Row, seconds
 from fem_diffusion.inference.bootstrap import PILOT, resampled
 from fem_diffusion.inference.optimise import Surface, climb
-from fem_diffusion.inference.reduction import Reduction
 from fem_diffusion.inference.refit import Refitter
 
 SORILA = SHARED / "cases" / "sorila" / "study.toml"

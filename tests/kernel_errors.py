@@ -6,15 +6,18 @@ import numpy as np
 from grids import square_space
 from scipy.linalg import eigh
 
-from fem_diffusion.fem.stepper import PRECISE, Step, step_weights
+from fem_diffusion.fem.fronts import Fronts
+from fem_diffusion.fem.modes import mode_moments
+from fem_diffusion.fem.stepper import PRECISE, Step
 from fem_diffusion.kernels import products
 from fem_diffusion.kernels.compile import target_features
 from fem_diffusion.kernels.vectors import HALF, LANES, POLES, ROW, aligned
+from fem_diffusion.model.movement import Movement
 
 
 def errors():
     space, rng = square_space(6), np.random.default_rng(0)
-    weights = step_weights(space, np.array([1.0, 0.03]), np.array([0.0, 0.4]), np.array([0.02, 0.3]))
+    weights = Movement(*np.array([[1, 0.03], [0, 0.4], [0.02, 0.3], [0, 0], [0, 0]])).weights(space.pieces.habitat)
     M, A = space.matrix(weights[:, 0]).toarray(), space.matrix(weights[:, 1], weights[:, 2]).toarray()
     rates, vectors = eigh(A, M)
     f, step = rng.standard_normal((space.size, 11)), Step(space, weights, PRECISE)
@@ -23,11 +26,23 @@ def errors():
     x, y = aligned(2, space.size, ROW)
     x[:], y[:] = rng.standard_normal((2, space.size, ROW))
     slopes = np.zeros((len(weights), 3, LANES))
-    products.weight_slopes(tuple(space.rows), step.shifts[0], step.residues[0], x, y, slopes)
+    products.weight_slopes(tuple(space.rows), *step.poles[:2, 0], x, y, slopes)
     u, v = ((part[:, :HALF] + 1j * part[:, HALF:]).reshape(-1, POLES, LANES) for part in (x, y))
-    residues, one = step.residues[0, :POLES] + 1j * step.residues[0, POLES : 2 * POLES], np.ones(len(weights))
+    residues, one = step.poles[1, 0, :POLES] + 1j * step.poles[1, 0, POLES : 2 * POLES], np.ones(len(weights))
     form = -np.einsum("p,ipl,ij,jpl->l", residues, v, space.matrix(0 * one, one).toarray(), u).real
+
+    # The elimination of the landscape, and its reverse.
+    fronts, shifts = Fronts(space, 4), np.array([0.5, -1, 2, -3, 1, 2, 3, 4.0])
+    B, factor, seeds = mode_moments(space, 4).toarray(), np.empty(fronts.factor_size), rng.standard_normal((4, 4, 8))
+    by_habitat = weights[np.unique(space.pieces.habitat, return_index=True)[1], :3]
+    solutions = np.array([np.linalg.solve(z * M + A, B) for z in shifts[:4] + 1j * shifts[4:]])
+    H, response = np.moveaxis(B.T @ solutions, 0, 2), fronts.response(by_habitat, shifts, factor)
+    east = space.matrix(0 * one, 1.0 * space.pieces.habitat).toarray()
+    change = -np.moveaxis(solutions.transpose(0, 2, 1) @ east @ solutions, 0, 2)
+    expected = np.sum(seeds * np.concatenate([change.real, change.imag], axis=2))
     return {
+        "response": np.abs(response[:, :, :4] + 1j * response[:, :, 4:] - H).max() / np.abs(H).max(),
+        "reverse": abs(fronts.slopes(by_habitat, shifts, factor, seeds, shares=False)[0][1, 2] / expected - 1),
         "step": np.abs(step(f) - exact).max() / np.abs(np.linalg.solve(M, f)).max(),
         "slopes": np.abs(slopes[:, 2].sum(axis=0) - form).max() / np.abs(form).max(),
         "features": target_features(),

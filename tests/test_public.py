@@ -22,7 +22,7 @@ RETURNED = {
     "predict.predicted": ["PredictedMap", "PredictedTable"],
     "predict.prediction": ["Prediction", "Scenario"],
     "results.estimates": ["Estimates"],
-    "likelihood.individual": ["History", "Visit", "Whereabouts"],
+    "likelihood.reference": ["History", "Visit", "Whereabouts"],
 }
 """The classes that public calls return and users never import, by module. They may move, but not change."""
 

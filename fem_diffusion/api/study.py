@@ -22,7 +22,7 @@ from fem_diffusion.inference.given import resolve_given
 from fem_diffusion.inference.intervals import CHAINS, DRAWS, TUNE, Bootstrap, Posterior, Profile, names_of
 from fem_diffusion.inference.many import Entry, fit_entries
 from fem_diffusion.inference.summary import check_models, summarise
-from fem_diffusion.likelihood.individual import History
+from fem_diffusion.likelihood.reference import History
 from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.mesh.store import save_mesh
 from fem_diffusion.outputs import check_output, refuse_empty
@@ -37,7 +37,7 @@ from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.settings import read_numerics
 from fem_diffusion.readers.writer import check_folder, write_study
 from fem_diffusion.results.packing import rules
-from fem_diffusion.study.data import Model, Rule, StudyData
+from fem_diffusion.study.data import PARAMETERS, Model, Rule, StudyData
 from fem_diffusion.study.design import Design, check_model
 
 Value = float | dict[str, float] | None
@@ -276,6 +276,9 @@ class Study:
         mu: Rule | None = None,
         k: Rule | None = None,
         p: Rule | None = None,
+        rate: Rule | None = None,
+        drift_x: Rule | None = None,
+        drift_y: Rule | None = None,
         starts: int = 1,
         seed: int = 0,
         workers: int | None = None,
@@ -292,6 +295,9 @@ class Study:
             mu: The same for mortality, a unit of time.
             k: The same for the preference for each habitat.
             p: The same for the chance of capture in one search.
+            rate: The same for the rate at which an open trap catches, a unit of time.
+            drift_x: The same for the velocity towards the east, in metres a unit of time.
+            drift_y: The same towards the north.
             starts: How many starting points to try. All but the first are random.
             seed: The seed of the random numbers. The same seed gives the same result.
             workers: How many local processes to use; by default one a core, if that pays.
@@ -305,7 +311,9 @@ class Study:
             True
         """
         given: dict[str, Any] = {
-            name: rule for name, rule in {"D": D, "mu": mu, "k": k, "p": p}.items() if rule is not None
+            name: rule
+            for name, rule in zip(PARAMETERS, (D, mu, k, p, rate, drift_x, drift_y), strict=True)
+            if rule is not None
         }
         name, chosen = ("custom", Model()) if given and model is None else self._evaluator.model(model)
         if given and model is not None:
@@ -318,7 +326,16 @@ class Study:
         return Fit._of(result)
 
     def loglik(
-        self, at: object = None, *, D: Value = None, mu: Value = None, k: Value = None, p: Value = None
+        self,
+        at: object = None,
+        *,
+        D: Value = None,
+        mu: Value = None,
+        k: Value = None,
+        p: Value = None,
+        rate: Value = None,
+        drift_x: Value = None,
+        drift_y: Value = None,
     ) -> float:
         """The log-likelihood at given values.
 
@@ -329,6 +346,9 @@ class Study:
             mu: Mortality, a unit of time, likewise.
             k: The preference for each habitat, relative to the reference habitat, likewise.
             p: The chance of capture in one search: a number, or a dict by site.
+            rate: How fast an open trap catches an animal that is inside it, a unit of time, likewise.
+            drift_x: Velocity towards the east, in metres a unit of time: a number, or a dict by habitat.
+            drift_y: The same towards the north.
 
         Returns:
             The log-likelihood, within the mesh's tolerance or else with a `ResultWarning`.
@@ -337,13 +357,24 @@ class Study:
             >>> study.loglik(D=8000, mu=0.12, k=0.15, p=0.45) < 0
             True
         """
-        given = resolve_given(at, self._data.landscape, D=D, mu=mu, k=k, p=p)
+        given = resolve_given(
+            at, self._data.landscape, D=D, mu=mu, k=k, p=p, rate=rate, drift_x=drift_x, drift_y=drift_y
+        )
         loglik, found = self._evaluator.loglik(given)
         warn(found)
         return loglik
 
     def evaluate(
-        self, at: object = None, *, D: Value = None, mu: Value = None, k: Value = None, p: Value = None
+        self,
+        at: object = None,
+        *,
+        D: Value = None,
+        mu: Value = None,
+        k: Value = None,
+        p: Value = None,
+        rate: Value = None,
+        drift_x: Value = None,
+        drift_y: Value = None,
     ) -> dict[str, Any]:
         """The log-likelihood at given values, with its parts and its numerical error.
 
@@ -354,14 +385,19 @@ class Study:
             mu: Mortality, a unit of time, likewise.
             k: The preference for each habitat, relative to the reference habitat, likewise.
             p: The chance of capture in one search: a number, or a dict by site.
+            rate: How fast an open trap catches an animal that is inside it, a unit of time, likewise.
+            drift_x: Velocity towards the east, in metres a unit of time: a number, or a dict by habitat.
+            drift_y: The same towards the north.
 
         Returns:
-            What `loglik --json` prints: `loglik, segments, accuracy, warnings, notes`.
+            What `loglik --json` prints: `loglik, segments, individuals, accuracy, warnings, notes`.
 
         Example:
             >>> segments = study.evaluate(fit)["segments"]
         """
-        given = resolve_given(at, self._data.landscape, D=D, mu=mu, k=k, p=p)
+        given = resolve_given(
+            at, self._data.landscape, D=D, mu=mu, k=k, p=p, rate=rate, drift_x=drift_x, drift_y=drift_y
+        )
         found = self._evaluator.evaluate(given)
         warn(found["warnings"])
         return found
@@ -377,6 +413,9 @@ class Study:
         mu: Value = None,
         k: Value = None,
         p: Value = None,
+        rate: Value = None,
+        drift_x: Value = None,
+        drift_y: Value = None,
     ) -> History:
         """One animal's whereabouts before and after each search, by Eq. 4–5.
 
@@ -391,6 +430,9 @@ class Study:
             mu: Mortality, a unit of time, likewise.
             k: The preference for each habitat, relative to the reference habitat, likewise.
             p: The chance of capture in one search: a number, or a dict by site.
+            rate: How fast an open trap catches an animal that is inside it, a unit of time, likewise.
+            drift_x: Velocity towards the east, in metres a unit of time: a number, or a dict by habitat.
+            drift_y: The same towards the north.
 
         Returns:
             A `History`, with a visit for each search.
@@ -400,7 +442,9 @@ class Study:
             >>> history.visits[0].seen
             False
         """
-        given = resolve_given(at, self._data.landscape, D=D, mu=mu, k=k, p=p)
+        given = resolve_given(
+            at, self._data.landscape, D=D, mu=mu, k=k, p=p, rate=rate, drift_x=drift_x, drift_y=drift_y
+        )
         history, found = self._evaluator.follow(given, individual, release, time)
         warn(found)
         return history
@@ -574,6 +618,9 @@ class Study:
         mu: Value = None,
         k: Value = None,
         p: Value = None,
+        rate: Value = None,
+        drift_x: Value = None,
+        drift_y: Value = None,
     ) -> "Study":
         """A study with the same map, models, first captures and searches, and with simulated recaptures.
 
@@ -590,6 +637,9 @@ class Study:
             mu: Mortality, a unit of time, likewise.
             k: The preference for each habitat, relative to the reference habitat, likewise.
             p: The chance of capture in one search: a number, or a dict by site.
+            rate: How fast an open trap catches an animal that is inside it, a unit of time, likewise.
+            drift_x: Velocity towards the east, in metres a unit of time: a number, or a dict by habitat.
+            drift_y: The same towards the north.
 
         Returns:
             The simulated `Study`.
@@ -597,7 +647,9 @@ class Study:
         Example:
             >>> simulated = study.simulate(D=8000, mu=0.12, k=0.15, p=0.45, seed=1)
         """
-        given = resolve_given(at, self._data.landscape, D=D, mu=mu, k=k, p=p)
+        given = resolve_given(
+            at, self._data.landscape, D=D, mu=mu, k=k, p=p, rate=rate, drift_x=drift_x, drift_y=drift_y
+        )
         if out is not None:
             check_folder(out)
         data, found = experiments.simulate(
@@ -673,6 +725,9 @@ class Study:
         mu: Value = None,
         k: Value = None,
         p: Value = None,
+        rate: Value = None,
+        drift_x: Value = None,
+        drift_y: Value = None,
     ) -> GoodnessOfFit:
         """Check the records against given values, or a fit. One from another study is a test of its predictions.
 
@@ -685,6 +740,9 @@ class Study:
             mu: Mortality, a unit of time, likewise.
             k: The preference for each habitat, relative to the reference habitat, likewise.
             p: The chance of capture in one search: a number, or a dict by site.
+            rate: How fast an open trap catches an animal that is inside it, a unit of time, likewise.
+            drift_x: Velocity towards the east, in metres a unit of time: a number, or a dict by habitat.
+            drift_y: The same towards the north.
 
         Returns:
             A `GoodnessOfFit`.
@@ -692,7 +750,9 @@ class Study:
         Example:
             >>> checked = study.goodness_of_fit(D=8000, mu=0.12, k=0.15, p=0.45, simulations=99)
         """
-        given = resolve_given(at, self._data.landscape, D=D, mu=mu, k=k, p=p)
+        given = resolve_given(
+            at, self._data.landscape, D=D, mu=mu, k=k, p=p, rate=rate, drift_x=drift_x, drift_y=drift_y
+        )
         found = experiments.goodness_of_fit(self._evaluator, given, simulations, seed)
         warn(found.warnings)
         return found
@@ -707,6 +767,9 @@ class Study:
         mu: Value = None,
         k: Value = None,
         p: Value = None,
+        rate: Value = None,
+        drift_x: Value = None,
+        drift_y: Value = None,
     ) -> Designs:
         """The precision to expect of this study's design, and of each candidate, if the given values are the truth.
 
@@ -720,6 +783,9 @@ class Study:
             mu: Mortality, a unit of time, likewise.
             k: The preference for each habitat, relative to the reference habitat, likewise.
             p: The chance of capture in one search: a number, or a dict by site.
+            rate: How fast an open trap catches an animal that is inside it, a unit of time, likewise.
+            drift_x: Velocity towards the east, in metres a unit of time: a number, or a dict by habitat.
+            drift_y: The same towards the north.
 
         Returns:
             `Designs`, with the standard errors to expect of each.
@@ -727,7 +793,9 @@ class Study:
         Example:
             >>> planned = study.design(fit, candidates={"larger": {"animals": 240}})
         """
-        given = resolve_given(at, self._data.landscape, D=D, mu=mu, k=k, p=p)
+        given = resolve_given(
+            at, self._data.landscape, D=D, mu=mu, k=k, p=p, rate=rate, drift_x=drift_x, drift_y=drift_y
+        )
         found = experiments.designs(self._evaluator, given, candidates, model)
         warn(found.warnings)
         return found

@@ -56,18 +56,35 @@ def number(mesh: Mesh, element: Element, fixed_edges: np.ndarray) -> np.ndarray:
 
 def assemble(mesh: Mesh, element: Element, dofs: np.ndarray, piece: np.ndarray) -> Rows:
     """The matrices of an `ordered` mesh, whose triangles belong to the pieces `piece`."""
+    metric = np.empty((len(mesh), 4))
+    kernels.metrics(mesh.points, mesh.triangles, metric)
+    return _assemble(metric, element.reference, element.integrals, dofs, piece)
+
+
+def assemble_drift(mesh: Mesh, element: Element, dofs: np.ndarray, piece: np.ndarray) -> np.ndarray:
+    """(2, 2, entries of `Rows`): C = -∫ φ_j a·∇φ_i for a unit drift a to the east and north; then their transposes."""
+    corners = mesh.points[mesh.triangles]
+    slopes = np.linalg.inv((corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1))  # of the two reference coordinates
+    entries = []
+    for reference in (element.carrying, np.ascontiguousarray(element.carrying.transpose(1, 0, 2))):
+        for direction in (0, 1):
+            metric = np.zeros((len(mesh), 4))
+            metric[:, 1:3] = -mesh.areas[:, None] * slopes[:, :, direction]
+            entries.append(_assemble(metric, reference, element.integrals, dofs, piece).stiffness)
+    return np.reshape(entries, (2, 2, -1))
+
+
+def _assemble(
+    metric: np.ndarray, reference: np.ndarray, integrals: np.ndarray, dofs: np.ndarray, piece: np.ndarray
+) -> Rows:
     n, most = int(dofs.max()) + 1, dofs.size
     start, slots = np.zeros(n + 2, np.int32), np.empty(most, np.int32)
     kernels.incidence(dofs, start, slots)
-    metric = np.empty((len(mesh), 4))
-    kernels.metrics(mesh.points, mesh.triangles, metric)
     entries = most * dofs.shape[1]
     indices = (np.zeros(size, np.int32) for size in (most, most, most + 1, entries))
     rows = (*indices, np.zeros(entries), np.zeros(entries), np.zeros(most))
     place = np.full(n, -1, np.int32)
-    count = kernels.assemble(
-        dofs, piece.astype(np.int32), metric, element.reference, element.integrals, start, slots, place, rows
-    )
+    count = kernels.assemble(dofs, piece.astype(np.int32), metric, reference, integrals, start, slots, place, rows)
     used = rows[2][count]
     sizes = (count, count, count + 1, used, used, used, count)
     return Rows(*(array[:size] for array, size in zip(rows, sizes, strict=True)))

@@ -36,22 +36,29 @@ class Element:
     @cached_property
     def integrals(self) -> np.ndarray:
         """Each function's mean over the triangle."""
-        barycentric, weights = _quadrature()
+        barycentric, weights = quadrature()
         return weights @ self.values(barycentric)
 
     @cached_property
     def reference(self) -> np.ndarray:
         """For each pair of functions, the means of u v, of uₓvₓ, of uₓvᵧ + uᵧvₓ and of uᵧvᵧ."""
-        barycentric, weights = _quadrature()
+        barycentric, weights = quadrature()
         values, gradients = self.values(barycentric), self._gradients(barycentric)
         mass = np.einsum("q,qa,qb->ab", weights, values, values)
         terms = np.einsum("q,qai,qbj->ijab", weights, gradients, gradients)
         return np.ascontiguousarray(np.stack([mass, terms[0, 0], terms[0, 1] + terms[1, 0], terms[1, 1]], axis=-1))
 
+    @cached_property
+    def carrying(self) -> np.ndarray:
+        """For each pair of functions u and v, the means of u v, of uₓv and of uᵧv, and 0: what drift needs."""
+        barycentric, weights = quadrature()
+        terms = np.einsum("q,qai,qb->abi", weights, self._gradients(barycentric), self.values(barycentric))
+        return np.concatenate([self.reference[:, :, :1], terms, np.zeros_like(terms[:, :, :1])], axis=-1)
 
-def _quadrature() -> tuple[np.ndarray, np.ndarray]:
-    """Barycentric points and weights that sum to 1, exact to degree 6: a Gauss rule on a collapsed square."""
-    nodes, weights = np.polynomial.legendre.leggauss(4)
+
+def quadrature(size: int = 4) -> tuple[np.ndarray, np.ndarray]:
+    """Barycentric points and weights that sum to 1, exact to degree 2 size - 2: a Gauss rule on a collapsed square."""
+    nodes, weights = np.polynomial.legendre.leggauss(size)
     s, t = (axis.ravel() for axis in np.meshgrid((nodes + 1) / 2, (nodes + 1) / 2))
     x, y = s, t * (1 - s)
     return np.column_stack([1 - x - y, x, y]), np.outer(weights, weights).ravel() * (1 - s) / 2

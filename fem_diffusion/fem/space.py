@@ -12,7 +12,7 @@ import shapely
 from scipy import sparse
 
 from fem_diffusion.errors import InputError
-from fem_diffusion.fem.assembly import assemble, number, ordered
+from fem_diffusion.fem.assembly import assemble, assemble_drift, number, ordered
 from fem_diffusion.fem.elements import element
 from fem_diffusion.fem.sparsity import Pattern, elimination_order, factor_pattern
 from fem_diffusion.mesh.mesh import Mesh
@@ -60,6 +60,11 @@ class Space:
         return factor_pattern(self.rows.matrix(self.rows.mass))
 
     @cached_property
+    def drift(self) -> np.ndarray:
+        """The matrices of a unit drift, as `assemble_drift` gives them."""
+        return assemble_drift(self.mesh, self.element, self.dofs, self.piece)
+
+    @cached_property
     def loads(self) -> sparse.csr_array:
         """(pieces, unknowns): `loads @ w` integrates w over each piece."""
         shape = (len(self.pieces.area), self.size)
@@ -80,12 +85,15 @@ class Space:
     def _tree(self) -> shapely.STRtree:
         return shapely.STRtree(shapely.polygons(self.mesh.points[self.mesh.triangles]))
 
-    def probe(self, points: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
+    def probe(self, points: np.ndarray, reach: float = 1e-6) -> tuple[sparse.csr_array, np.ndarray]:
         """The matrix that evaluates w at (n, 2) points, and each point's piece, -1 off the map.
 
-        A row is also the moments of one animal released at that point.
+        A row is also the moments of one animal released at that point. Within `reach` metres counts as on the map.
         """
-        hits, triangles = self._tree.query(shapely.points(points), predicate="dwithin", distance=1e-6)
+        hits, triangles = self._tree.query(shapely.points(points), predicate="intersects")
+        outside = np.setdiff1d(np.arange(len(points)), hits)
+        near, beside = self._tree.query(shapely.points(points[outside]), predicate="dwithin", distance=reach)
+        hits, triangles = np.concatenate([hits, outside[near]]), np.concatenate([triangles, beside])
         found, first = np.unique(hits, return_index=True)
         triangle = triangles[first]
         corners = self.mesh.points[self.mesh.triangles[triangle]]

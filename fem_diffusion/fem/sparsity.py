@@ -18,7 +18,8 @@ class Pattern(NamedTuple):
     """1 where column j + 1 has all the other rows of column j, and the two are swept together."""
 
 
-def _tree(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+def elimination_tree(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's parent, and its number of entries in the factor."""
     parent, counts, seen = np.empty((3, matrix.shape[0]), np.int32)
     symbolic.elimination_tree(matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), parent, counts, seen)
     return parent, counts
@@ -35,7 +36,7 @@ def elimination_order(matrix: sparse.csr_array) -> np.ndarray:
         dominant, drop_tol=0.5, fill_factor=1, permc_spec="MMD_AT_PLUS_A", panel_size=1, options=options
     ).perm_c
     order = np.argsort(rank)
-    parent, _ = _tree(matrix[order][:, order])
+    parent, _ = elimination_tree(matrix[order][:, order])
     final = np.empty(n, np.int32)
     symbolic.postorder(parent, final, np.ones(n, np.int32))
     return final[rank]
@@ -43,7 +44,7 @@ def elimination_order(matrix: sparse.csr_array) -> np.ndarray:
 
 def factor_pattern(matrix: sparse.csr_array) -> Pattern:
     """The pattern of the factor of a symmetric matrix."""
-    parent, counts = _tree(matrix)
+    parent, counts = elimination_tree(matrix)
     n = len(parent)
     start = np.concatenate([[0], np.cumsum(counts)]).astype(np.int32)
     row = np.empty(start[-1], np.int32)

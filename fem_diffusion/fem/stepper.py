@@ -7,68 +7,69 @@ import numpy as np
 from fem_diffusion.fem.rational import exponential
 from fem_diffusion.fem.space import Space
 from fem_diffusion.kernels import ldl
+from fem_diffusion.kernels.sweep import MEAN_RESIDUES, RESIDUES, SHIFTS
 from fem_diffusion.kernels.vectors import ENTRY, LANES, POLES, ROW, aligned
 from fem_diffusion.threads import thread_map
 
 QUICK, PRECISE = POLES, 2 * POLES
 """Pole pairs: for an error of 2e-6 in a step, and of 3e-12."""
+MOST_DRIFT = {QUICK: 0.1, PRECISE: 1.0}
+"""The greatest a² t / 4D of a step. Drift takes the spectrum off the real axis, where the errors are 1e-5 and 6e-8."""
+NO_DRIFT = np.empty((2, 2, 0))
 
 
 @cache
-def pole_entries(pairs: int) -> tuple[np.ndarray, np.ndarray]:
-    """The shifts and the residues in the kernels' layout, one row for each three poles."""
+def pole_entries(pairs: int) -> np.ndarray:
+    """The poles' constants in the kernels' layout: z, c, 1 / z and c / z, with one row for each three poles.
 
-    def entries(values: np.ndarray) -> np.ndarray:
-        grouped = values.reshape(-1, POLES)
-        return np.hstack([grouped.real, grouped.imag, np.ones((len(grouped), 1))])
-
+    If exp(-x) ≈ Re Σ c / (z + x), exactly so at 0, then its mean over the step, (1 - exp(-x)) / x, has the residues
+    c / z. Nothing is divided by x, so that holds without mortality too.
+    """
     shifts, residues = exponential(pairs)
-    return entries(shifts), entries(residues)
+    grouped = np.reshape([shifts, residues, 1 / shifts, residues / shifts], (4, -1, POLES))
+    return np.concatenate([grouped.real, grouped.imag, np.ones_like(grouped.real[:, :, :1])], axis=-1)
 
 
-def factor_shape(space: Space, pairs: int) -> tuple[int, int]:
+def factor_shape(space: Space, pairs: int, *, drifts: bool) -> tuple[int, int, int]:
     """The shape of the array that holds a step's factors."""
-    return pairs // POLES, len(space.pattern.row) * ENTRY + 1
+    return pairs // POLES, 2 if drifts else 1, len(space.pattern.row) * ENTRY + 1
+
+
+def factorise(space: Space, weights: np.ndarray, out: np.ndarray) -> None:
+    """Fill `out`, whose shape is a `factor_shape`, for a step with these (pieces, 5) weights."""
+    sides, rows, pattern = out.shape[1], tuple(space.rows), tuple(space.pattern)
+    drift, weights = space.drift if sides > 1 else NO_DRIFT, np.ascontiguousarray(weights)
+    for shifts, values in zip(pole_entries(len(out) * POLES)[SHIFTS], out, strict=True):
+        links, work = np.full((3, space.size), -1, np.int32), aligned(sides, space.size, ldl.WORK)
+        ldl.factor(rows, drift, pattern, weights, shifts, links, work, values)
 
 
 class Step:
     """The factors that turn moments f = M w at the start of a step into w at its end.
 
-    `weights[piece]` is k, then k ∫ mu dt, then k ∫ q D dt over the step. `out` may hold the factors.
+    `weights` come from `model.movement.Movement.weights`. With drift, keep the step within `MOST_DRIFT`.
     """
 
-    def __init__(self, space: Space, weights: np.ndarray, pairs: int = PRECISE, out: np.ndarray | None = None) -> None:
-        self.space = space
-        self.weights = np.ascontiguousarray(weights)
-        self.shifts, self.residues = pole_entries(pairs)
-        self.factors = np.empty(factor_shape(space, pairs)) if out is None else out
-        for shifts, values in zip(self.shifts, self.factors, strict=True):
-            links, work = np.full((3, space.size), -1, np.int32), aligned(space.size, ldl.WORK)
-            ldl.factor(tuple(space.rows), tuple(space.pattern), self.weights, shifts, links, work, values)
+    def __init__(self, space: Space, weights: np.ndarray, pairs: int = PRECISE) -> None:
+        self.space, self.poles = space, pole_entries(pairs)
+        self.factors = np.empty(factor_shape(space, pairs, drifts=bool(weights[:, 3:].any())))
+        factorise(space, weights, self.factors)
 
-    def solve(self, f: np.ndarray, x: np.ndarray, w: np.ndarray) -> None:
-        """Advance a block from `f` to `w`, both (unknowns, LANES).
+    def __call__(self, f: np.ndarray, *, mean: bool = False, transposed: bool = False) -> np.ndarray:
+        """Advance a vector of moments, or any number of them as columns.
 
-        `x`, (pairs / POLES, unknowns, ROW), takes each pole's part.
+        With `mean`, give the mean of w over the step. The `transposed` step solves the backward problem.
         """
-        ldl.solve(tuple(self.space.pattern), self.factors, self.residues, f, x, w)
-
-    def __call__(self, f: np.ndarray) -> np.ndarray:
-        """Advance a vector of moments, or any number of them as columns."""
         columns = f.reshape(len(f), -1)
-        result = np.empty(columns.shape)
+        result, residues = np.empty(columns.shape), self.poles[MEAN_RESIDUES if mean else RESIDUES]
 
         def advance(start: int) -> None:
-            block, w = aligned(2, len(f), LANES)
+            (block, w), x = aligned(2, len(f), LANES), aligned(len(self.factors), len(f), ROW)
             count = min(LANES, columns.shape[1] - start)
             block[:, :count] = columns[:, start : start + count]
-            self.solve(block, aligned(len(self.factors), len(f), ROW), w)
+            ldl.load(block, x, w)
+            ldl.solve(tuple(self.space.pattern), self.factors, residues, transposed, x, w)
             result[:, start : start + count] = w[:, :count]
 
         thread_map(advance, range(0, columns.shape[1], LANES))
         return result.reshape(f.shape)
-
-
-def step_weights(space: Space, k: np.ndarray, dying: np.ndarray, spreading: np.ndarray) -> np.ndarray:
-    """A `Step`'s weights from values by habitat: k, ∫ mu dt and ∫ q D dt (m²)."""
-    return np.column_stack([k, k * dying, k * spreading])[space.pieces.habitat]

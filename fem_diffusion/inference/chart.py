@@ -11,9 +11,11 @@ import numpy as np
 from scipy.special import expit
 
 from fem_diffusion.study.design import Design
+from fem_diffusion.study.parameters import DRIFT
 from fem_diffusion.study.scales import Scales
 
-_BEYOND_SOFT = {"D": (7.0, 5.0), "mu": (14.0, 2.0), "k": (14.0, 14.0), "p": (10.0, 12.0)}
+_BEYOND_SOFT = {"D": (7.0, 5.0), "mu": (14.0, 2.0), "k": (14.0, 14.0), "p": (10.0, 12.0), "rate": (10.0, 7.0)}
+_BEYOND_SOFT |= dict.fromkeys(DRIFT, (2.0, 2.0))
 """How far the hard bounds lie below and above the soft limits, on the link scale."""
 
 
@@ -36,6 +38,8 @@ class Chart:
             "mu": np.log([0.5 / scales.duration, 10 / scales.interval]),
             "k": np.log([1e-4, 1e4]),
             "p": np.array([-7.0, 3.0]),
+            "rate": np.log([1e-3 / scales.duration, 30 * max(scales.rate, 1 / scales.interval)]),
+            **dict.fromkeys(DRIFT, np.array([-20.0, 20.0])),
         }
         soft, beyond = (
             np.array([design.constant(**{name: pair[side] for name, pair in table.items()}) for side in (0, 1)])

@@ -10,6 +10,7 @@ from fem_diffusion.errors import Caution
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.study.data import PARAMETERS
 from fem_diffusion.study.design import Design
+from fem_diffusion.study.parameters import TABLE
 
 _INFINITE = 1e3
 """Stands on the link scale for a value fixed at a boundary, such as mu = 0."""
@@ -22,7 +23,7 @@ def _shared_cells(name: str, designs: tuple[Design, Design]) -> np.ndarray:
     cells = []
     for design, group in zip(designs, groups, strict=True):
         index = design.predictors[name].index[group]
-        if name in ("D", "mu"):
+        if "span" in TABLE[name].axes:
             index = index[:, np.searchsorted(design.timeline.spans.start, times + 1e-9) - 1]
         cells.append(index.ravel())
     return np.unique(cells, axis=1)
@@ -31,10 +32,12 @@ def _shared_cells(name: str, designs: tuple[Design, Design]) -> np.ndarray:
 def nested(small: Design, large: Design) -> bool:
     """Whether `large` can give every animal the same parameters as `small` can, whatever their formulas look like."""
     for name in PARAMETERS:
+        if not small.predictors[name].index.size:
+            continue
         (own, theirs), a, b = _shared_cells(name, (small, large)), small.predictors[name], large.predictors[name]
         shift = np.clip(a.offset[own], -_INFINITE, _INFINITE) - np.clip(b.offset[theirs], -_INFINITE, _INFINITE)
         wanted, basis = np.column_stack([a.matrix[own], shift]), b.matrix[theirs]
-        if np.abs(wanted - basis @ np.linalg.lstsq(basis, wanted)[0]).max() > 1e-6:
+        if wanted.size and np.abs(wanted - basis @ np.linalg.lstsq(basis, wanted)[0]).max() > 1e-6:
             return False
     return True
 

@@ -15,17 +15,20 @@ from fem_diffusion.inference.given import Given, lay_out
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.inference.source import Source
 from fem_diffusion.likelihood.accuracy import Solution, solve_accurately, warnings_of
-from fem_diffusion.likelihood.checked import CheckedLikelihood
-from fem_diffusion.likelihood.full import FullSolver
-from fem_diffusion.likelihood.individual import Follower, History
+from fem_diffusion.likelihood.anchored import Anchored
+from fem_diffusion.likelihood.choice import cheapest
 from fem_diffusion.likelihood.plan import Plan
+from fem_diffusion.likelihood.reference import Follower, History
 from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.mesh.refine import grade
 from fem_diffusion.mesh.start import starting_mesh
+from fem_diffusion.model.places import Places
 from fem_diffusion.results.packing import fingerprint
 from fem_diffusion.study.data import Model, StudyData
 from fem_diffusion.study.design import Design
-from fem_diffusion.study.rates import Layout, Rates, Values
+from fem_diffusion.study.layout import Layout
+from fem_diffusion.study.rates import Values
+from fem_diffusion.study.scales import Scales
 from fem_diffusion.study.timeline import Timeline
 
 
@@ -53,50 +56,53 @@ class Evaluator:
         return starting_mesh(self.data)
 
     @cached_property
-    def solver(self) -> FullSolver:
-        return FullSolver(Space(self.data.landscape, self.mesh, self.data.numerics.order))
+    def space(self) -> Space:
+        return Space(self.data.landscape, self.mesh, self.data.numerics.order)
 
     @cached_property
     def _timeline(self) -> Timeline:
         return Timeline.of(self.data)
 
     @cached_property
-    def _checked(self) -> dict[bool, CheckedLikelihood]:
-        """By whether mortality is uniform."""
+    def _anchored(self) -> dict[tuple[bool, bool], Anchored]:
+        """By whether mortality is uniform and whether there is drift, which is all that plain values tell a plan."""
         return {}
 
-    def solve(self, given: Given) -> tuple[Layout, Rates, Plan, Solution]:
+    def solve(self, given: Given) -> tuple[Plan, Solution]:
+        """The segments' probabilities within the tolerance. They depend on nothing but the study and `given`."""
         data = self.data
+        if isinstance(given, Values):
+            kind = (bool(np.ptp(given.mu) == 0), bool(given.drift_x.any() or given.drift_y.any()))
+            if kind not in self._anchored:
+                layout = Layout.alike(self._timeline, len(data.records.individuals), given)
+                plan = Plan.of(data, layout, self.space.pieces)
+                self._anchored[kind] = Anchored(plan, self.space, data.numerics, Scales.of(data).speed)
+            return self._anchored[kind].plan, self._anchored[kind](given)
         layout, rates = lay_out(data, given)
-        if isinstance(given, FitResult) and fingerprint(data, given.model) == fingerprint(given.data, given.model):
-            solver = FullSolver(given.space, given.pairs)
+        if fingerprint(data, given.model) == fingerprint(given.data, given.model):
+            plan, solver = given.plan, given.solver
         else:
-            solver = self.solver
-        plan = Plan(data, layout, solver.space.pieces)
-        return layout, rates, plan, solve_accurately(plan, rates, solver, data.numerics)
+            plan = Plan.of(data, layout, self.space.pieces)
+            solver = cheapest(plan, self.space)
+        return plan, solve_accurately(plan, rates, solver, data.numerics, aim=1.0)
 
     def loglik(self, given: Given) -> tuple[float, list[str]]:
         """The log-likelihood, and any warnings."""
-        data = self.data
-        if isinstance(given, Values):
-            layout = given.layout(data, self._timeline)
-            if layout.uniform_mu not in self._checked:
-                plan = Plan(data, layout, self.solver.space.pieces)
-                self._checked[layout.uniform_mu] = CheckedLikelihood(plan, self.solver, data.numerics)
-            loglik, found = self._checked[layout.uniform_mu](given.rates(self._timeline))
-        else:
-            *_, plan, solution = self.solve(given)
-            loglik, found = solution.loglik, warnings_of(plan, solution, data.numerics)
-        return loglik, found
+        plan, solution = self.solve(given)
+        return solution.loglik, warnings_of(plan, solution, self.data.numerics)
 
     def evaluate(self, given: Given) -> dict[str, Any]:
         """All that the command `loglik` prints."""
-        *_, plan, solution = self.solve(given)
+        plan, solution = self.solve(given)
         found = warnings_of(plan, solution, self.data.numerics)
         groups = given.design_for(self.data).groups if isinstance(given, FitResult) else None
+        names, by_animal = self.data.records.individuals.index, solution.logs @ plan.segments.animals
         return {
             "loglik": solution.loglik,
             "segments": plan.segments.table(solution.probability, groups).to_dict("records"),
+            "individuals": [
+                {"individual": name, "loglik": own} for name, own in zip(names, by_animal.tolist(), strict=True)
+            ],
             "accuracy": asdict(solution.accuracy),
             "warnings": found,
             "warning_kinds": [kind_of(warning) for warning in found],
@@ -107,7 +113,6 @@ class Evaluator:
     def follow(self, given: Given, individual: object, release: object, time: Any) -> tuple[History, list[str]]:
         """See `Study.follow`. Also gives any warnings."""
         data, captures = self.data, self.data.records.captures
-        sites = list(data.landscape.sites)
         if individual is not None and str(individual) not in data.records.individuals.index:
             raise InputError(
                 f"{data.source}: there is no animal '{individual}'. "
@@ -115,11 +120,12 @@ class Evaluator:
             )
         if (individual is None and release is None) or (individual is not None and time is not None):
             raise InputError("Name an individual, or else give a `release` and, if you wish, its `time`.")
-        own = captures[captures["individual"] == str(individual)] if individual is not None else captures[:0]
-        place = self._place(own["site"].iloc[0] if release is None else release)
+        rows = (captures["individual"] == str(individual)).to_numpy() & (individual is not None)
+        own, found_in = captures[rows], Places.of(data, self.space.pieces)[1][rows].tolist()
+        place = found_in[0] if release is None else self._place(release)
         start = float(own["time"].iloc[0]) if len(own) else self._time(time)
-        layout, rates, plan, solution = self.solve(given)
-        if individual is None and plan.groups > 1:
+        (plan, solution), (layout, rates) = self.solve(given), lay_out(data, given)
+        if individual is None and len(rates.D) > 1:
             raise InputError("The fit's parameters differ between animals. Name an individual, or give plain values.")
         group = layout.group[data.records.individuals.index.get_loc(str(individual))] if len(own) else 0
         space = solution.solver.space
@@ -133,9 +139,10 @@ class Evaluator:
                 grade(space.mesh, targets, near=near, max_triangles=data.numerics.max_triangles),
                 space.order,
             )
-        recaptures = {float(when): sites.index(site) for when, site in zip(own["time"], own["site"], strict=True)}
+        recaptures = dict(zip(own["time"].tolist(), found_in, strict=True))
         end = np.inf if own["released"].all() else float(own["time"].iloc[-1])
-        history = Follower(data, layout.timeline, space, rates, group).follow(place, start, recaptures, end)
+        follower = Follower(data.records, layout.timeline, plan.places, space, rates.of_groups(np.array([group])))
+        history = follower.follow(place, start, recaptures, end)
         return history, warnings_of(plan, solution, data.numerics)
 
     def _time(self, time: str | float | None) -> float:
@@ -166,7 +173,7 @@ class Evaluator:
                 if isinstance(release, BaseGeometry)
                 else np.array(release, float).reshape(-1, 2)
             )
-        if not len(points) or (self.solver.space.probe(points)[1] < 0).any():
+        if not len(points) or (self.space.probe(points)[1] < 0).any():
             raise InputError(
                 f"The release {release!s:.80} is not wholly on the map. Give it in the landscape's metres."
             )

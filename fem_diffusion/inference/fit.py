@@ -1,6 +1,5 @@
 """Maximum likelihood: climb on a coarse mesh, refine it at the optimum, and climb again until both have settled."""
 
-import logging
 import platform
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -11,29 +10,29 @@ import numpy as np
 
 from fem_diffusion._version import __version__
 from fem_diffusion.batch.tasks import one_blas_thread
-from fem_diffusion.errors import InputError
+from fem_diffusion.errors import Caution, InputError
 from fem_diffusion.fem.space import Space
 from fem_diffusion.inference.chart import Chart
-from fem_diffusion.inference.guided import guided_climb
 from fem_diffusion.inference.information import Information, diagnose
 from fem_diffusion.inference.objective import Likelihood
 from fem_diffusion.inference.optimise import Summit, Surface, climb, positive
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.inference.starts import first_start, scattered_start
-from fem_diffusion.likelihood.accuracy import AIM, MAX_ROUNDS, Solution, check, improved, warnings_of
+from fem_diffusion.likelihood.accuracy import AIM, Solution, solve_accurately, warnings_of
+from fem_diffusion.likelihood.choice import cheapest
 from fem_diffusion.likelihood.floor import RESOLVED
-from fem_diffusion.likelihood.full import FullSolver
 from fem_diffusion.likelihood.plan import Plan
+from fem_diffusion.likelihood.solver import Solver
 from fem_diffusion.mesh.mesh import Mesh
+from fem_diffusion.progress import Stage, stage
 from fem_diffusion.study.data import Model, StudyData
 from fem_diffusion.study.design import Design
+from fem_diffusion.study.rates import Rates
 from fem_diffusion.study.scales import Scales
-
-log = logging.getLogger(__name__)
 
 ROUGH, FINE = 1e-2, 1e-4
 """The gain in log-likelihood at which a climb stops: on the starting mesh, and on the final one."""
-MAX_PASSES = 6
+MAX_PASSES, MAX_SETTLINGS = 6, 4
 _LAST_STEP = 0.01
 """The longest Newton step after which the curvature need not be measured again."""
 _NO_MOVE = 0.02
@@ -44,8 +43,8 @@ _SHARP, _ALIKE = 10.0, 0.01
 """A curvature that leaves no standard error above 0.3; and a root-mean-square difference of log-probabilities."""
 
 
-def _watch(stage: str, step: int, loglik: float) -> None:
-    log.info("%s, step %d: log-likelihood %.3f", stage, step, loglik)
+def _watching(step: Stage) -> Callable[[int, float], None]:
+    return lambda count, loglik: step(min(count, 1), detail=f"log-likelihood {loglik:.3f}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,18 +61,22 @@ class Problem:
         return Design(self.data, self.model, self.name)
 
     @cached_property
-    def solver(self) -> FullSolver:
-        return FullSolver(Space(self.data.landscape, self.mesh, self.data.numerics.order))
+    def space(self) -> Space:
+        return Space(self.data.landscape, self.mesh, self.data.numerics.order)
 
     @cached_property
     def plan(self) -> Plan:
-        return Plan(self.data, self.design.layout, self.solver.space.pieces)
+        return Plan.of(self.data, self.design.layout, self.space.pieces)
+
+    @cached_property
+    def solver(self) -> Solver:
+        return cheapest(self.plan, self.space)
 
     @cached_property
     def scales(self) -> Scales:
         return Scales.of(self.data)
 
-    def surface(self, solver: FullSolver) -> Surface:
+    def surface(self, solver: Solver) -> Surface:
         return Surface(
             Likelihood(self.design, self.plan, solver), self.plan.segments.count, Chart.of(self.design, self.scales)
         )
@@ -85,9 +88,9 @@ class Problem:
 
     def climb_from(self, seed: int, index: int) -> Summit:
         """A rough climb from start number `index`."""
-        start = scattered_start(self.design, self.first_start, seed, index)
-        surface, watch = self.surface(self.solver), partial(_watch, f"Start {index + 1}")
-        return guided_climb(surface, self.design, self.plan, self.solver.space, start, tolerance=ROUGH, watch=watch)
+        with stage(f"Fitting from start {index + 1}" if index else "Fitting") as step:
+            start = scattered_start(self.design, self.first_start, seed, index)
+            return climb(self.surface(self.solver), start, tolerance=ROUGH, watch=_watching(step))
 
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
@@ -96,12 +99,11 @@ class Problem:
 def _climb_on(surface: Surface, summit: Summit, *, known: bool = True) -> Summit:
     """Go on from a summit. Unless it is `known` to be on this surface, that is evaluated afresh."""
     here, curvature = summit.here if known else None, positive(summit.curvature)
-    return climb(
-        surface, summit.theta, tolerance=FINE, curvature=curvature, here=here, watch=partial(_watch, "Refining")
-    )
+    with stage("Fitting more finely") as step:
+        return climb(surface, summit.theta, tolerance=FINE, curvature=curvature, here=here, watch=_watching(step))
 
 
-def _curvature(problem: Problem, solver: FullSolver, summit: Summit) -> np.ndarray:
+def _curvature(problem: Problem, solver: Solver, summit: Summit) -> np.ndarray:
     """The true curvature. On a large mesh, that of the starting one serves if the two agree and the peak is sharp."""
     surface = problem.surface(solver)
     x, weights = surface.chart.x(summit.theta), surface.weights
@@ -116,15 +118,15 @@ def _curvature(problem: Problem, solver: FullSolver, summit: Summit) -> np.ndarr
     return surface.curvature(x, summit.here)
 
 
-def _polish(problem: Problem, solver: FullSolver, summit: Summit) -> Summit:
+def _polish(problem: Problem, solver: Solver, summit: Summit) -> Summit:
     """Climb until the true Hessian, not only the climb's own picture of it, shows that nothing is left to gain."""
     surface = problem.surface(solver)
     for _ in range(MAX_PASSES):
         summit = _climb_on(surface, summit)
-        log.info("Measuring the curvature")
         x = surface.chart.x(summit.theta)
         here = summit.here
-        curvature = _curvature(problem, solver, summit)
+        with stage("Measuring the curvature"):
+            curvature = _curvature(problem, solver, summit)
         step, gain = (
             surface.best_step(x, here.gradient, curvature, _LAST_STEP)[0],
             surface.best_step(x, here.gradient, curvature)[1],
@@ -139,23 +141,27 @@ def _polish(problem: Problem, solver: FullSolver, summit: Summit) -> Summit:
 
 def _settle(problem: Problem, summit: Summit) -> tuple[Summit, Solution, bool]:
     """Refine and climb in turn. Returns the polished optimum, the check that holds for it, and whether both settled."""
-    plan, rates, numerics = problem.plan, problem.design.rates, problem.data.numerics
-    solver, solution, polished, aim = problem.solver, None, False, AIM
-    for round_ in range(MAX_ROUNDS, -1, -1):
-        solution = check(plan, rates(summit.theta), solver, numerics.tolerance, solution)
-        finer = improved(plan, rates(summit.theta), solution, numerics, aim) if round_ else None
-        if finer or solution.solver is not solver:
-            solver, polished = finer or solution.solver, False
-            summit = _climb_on(problem.surface(solver), summit, known=False)
-            if finer:
-                continue
-        if not polished:
-            checked, summit = summit, _polish(problem, solver, summit)
-            moved = np.abs(summit.theta - checked.theta).max(initial=0) > _NO_MOVE
-            if moved or np.abs(summit.here.logs - solution.evaluation.logs).max(initial=0) > _NO_MOVE:
-                polished, aim = True, 1.0
-                continue
-        return summit, solution, summit.converged
+    climbed_on, solver, solution = problem.solver, problem.solver, None
+
+    def rates_at_optimum(solver: Solver) -> Rates:
+        nonlocal summit, climbed_on
+        if solver is not climbed_on:
+            summit, climbed_on = _climb_on(problem.surface(solver), summit, known=False), solver
+        return problem.design.rates(summit.theta)
+
+    for count in range(MAX_SETTLINGS):
+        aim = 1.0 if count else AIM
+        solution = solve_accurately(
+            problem.plan, rates_at_optimum, solver, problem.data.numerics, aim=aim, before=solution
+        )
+        if count and solution.solver is solver:  # the optimum has been polished on this very solver
+            return summit, solution, summit.converged
+        checked, solver = summit, solution.solver
+        rates_at_optimum(solver)
+        summit = _polish(problem, solver, summit)
+        moved = np.abs(summit.theta - checked.theta).max(initial=0)
+        if max(moved, np.abs(summit.here.logs - solution.evaluation.logs).max(initial=0)) <= _NO_MOVE:
+            return summit, solution, summit.converged
     assert solution is not None
     return summit, solution, False
 
@@ -172,14 +178,13 @@ def finish(problem: Problem, summits: list[Summit]) -> FitResult:
     summit, solution, converged = _settle(problem, summit)
     surface = problem.surface(solution.solver)
     information = Information.of(surface.chart, summit.theta, summit.curvature)
-    warnings = (
-        []
-        if converged
-        else [
+    warnings: list[str] = []
+    if not converged:
+        text = (
             f"The fit has not converged: the log-likelihood could still rise by {summit.gain:.2g} or more, so do not "
             "rely on these estimates. Try several starts, or a simpler model."
-        ]
-    )
+        )
+        warnings.append(Caution("not_converged", text))
     warnings += diagnose(design, surface.chart, summit.theta, information) + warnings_of(plan, solution, data.numerics)
     warnings += _other_warnings(problem, summits)
     logs = summit.here.logs + solution.correction
@@ -189,11 +194,11 @@ def finish(problem: Problem, summits: list[Summit]) -> FitResult:
         problem.name,
         problem.model,
         solution.solver.space.mesh,
-        solution.solver.pairs,
+        solution.solver.resolution,
         summit.theta,
         information,
         summit.loglik + float(plan.segments.count @ solution.correction),
-        np.where(logs > np.log(RESOLVED), np.exp(logs), solution.probability),
+        np.where(logs > np.log(RESOLVED / plan.segments.scale), np.exp(logs), solution.probability),
         solution.correction,
         converged,
         solution.accuracy,
@@ -204,14 +209,17 @@ def finish(problem: Problem, summits: list[Summit]) -> FitResult:
 
 
 def _other_warnings(problem: Problem, summits: list[Summit]) -> list[str]:
-    found, reached = [], np.array([summit.loglik for summit in summits])
+    found: list[str] = []
+    reached = np.array([summit.loglik for summit in summits])
     if (lower := reached < reached.max() - 0.5).any():
-        found.append(
+        text = (
             f"{lower.sum()} of the {len(reached)} starts ended lower than the best, by up to "
             f"{np.ptp(reached):.3g}, so the likelihood may have several peaks. The best one is reported."
         )
-    if (problem.plan.segments.site < 0).all():
-        found.append("No animal was ever recaptured, so the data hold almost nothing about the parameters.")
+        found.append(Caution("several_peaks", text))
+    if (problem.plan.segments.place < 0).all():
+        text = "No animal was ever recaptured, so the data hold almost nothing about the parameters."
+        found.append(Caution("few_data", text))
     return found
 
 

@@ -16,6 +16,7 @@ from fem_diffusion.results.layout import Part
 from fem_diffusion.results.packing import rules
 from fem_diffusion.results.result import Result
 from fem_diffusion.study.data import PARAMETERS, Rule
+from fem_diffusion.study.parameters import DRIFT, TABLE
 from fem_diffusion.study.predictor import label
 
 
@@ -121,7 +122,7 @@ class Fitted(Result):
             where: The covariates of the animal, day and search, such as `{"sex": "female"}`, for a fit that has any.
 
         Returns:
-            D (m² a unit of time), mu (a unit of time) and k by habitat, and p by site.
+            D (m² a unit of time), mu (a unit of time) k and any drift by habitat, and p or rate by site.
 
         Example:
             >>> fit.values()["k"]["meadow"]
@@ -130,7 +131,11 @@ class Fitted(Result):
         values, landscape = self._result.design.values(self._result.theta, where), self._result.data.landscape
         maps = {}
         for name in PARAMETERS:
-            pairs = zip(landscape.sites if name == "p" else landscape.habitats, getattr(values, name), strict=True)
+            if name in DRIFT and not self._result.design.layout.drifts:
+                continue
+            pairs = zip(
+                landscape.sites if TABLE[name].by_site else landscape.habitats, getattr(values, name), strict=True
+            )
             if known := {key: float(value) for key, value in pairs if not np.isnan(value)}:
                 maps[name] = known
         return maps
@@ -141,7 +146,9 @@ class Fitted(Result):
     def _parts(self) -> list[Part]:
         result, accuracy, derived = self._result, self._result.accuracy, self.derived
         model = ", ".join(
-            f"{name} {rule}" if isinstance(rule, str) else f"{name} = {rule}" for name, rule in self.model.items()
+            f"{name} {rule}" if isinstance(rule, str) else f"{name} = {rule}"
+            for name, rule in self.model.items()
+            if name != "p" or not result.design.timeline.searches.empty
         )
         return [
             f"Model {result.name}: {model}\n"

@@ -10,14 +10,15 @@ from fem_diffusion.inference.storage import load_fit
 from fem_diffusion.outputs import refuse_empty
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.study.landscape import Landscape
-from fem_diffusion.study.rates import Layout, Rates, Values, read_values
+from fem_diffusion.study.layout import Layout
+from fem_diffusion.study.rates import Rates, Values, read_values
 from fem_diffusion.study.timeline import Timeline
 
 Given = Values | FitResult
 
 
 def resolve_given(at: object, landscape: Landscape, *, need_p: bool = True, **values: object) -> Given:
-    """From the `values` D, mu, k and p, or else from `at`: a map of those, a fit, or the path of either."""
+    """From the parameters' `values`, or else from `at`: a map of those, a fit, or the path of either."""
     named = {name: value for name, value in values.items() if value is not None}
     if at is None:
         return Values.of(named, landscape, "The values", need_p=need_p)
@@ -38,6 +39,6 @@ def lay_out(data: StudyData, given: Given) -> tuple[Layout, Rates]:
     """The rates of a study's animals. A fit may come from another study."""
     if isinstance(given, Values):
         timeline = Timeline.of(data)
-        return given.layout(data, timeline), given.rates(timeline)
+        return Layout.alike(timeline, len(data.records.individuals), given), given.rates(timeline)
     design = given.design_for(data)
     return design.layout, given.design.rates_for(design, given.theta)

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from fem_diffusion.errors import listing
+from fem_diffusion.errors import Caution, listing
 from fem_diffusion.inference.chart import Chart
 from fem_diffusion.inference.quantities import Quantity, cell_quantity
 from fem_diffusion.study.design import Design
+from fem_diffusion.study.parameters import DRIFT
 
 Z95 = 1.959963984540054
 FLAT = 0.04
@@ -47,6 +48,11 @@ class Information:
         return quantity.row(link, *((None, None) if error is None else (link - Z95 * error, link + Z95 * error)))
 
 
+def _unit(quantity: Quantity) -> np.ndarray:
+    """The vector of a coefficient's own quantity, in the units of `theta`. Only the drift's are any others."""
+    return np.asarray(quantity.vector / np.abs(quantity.vector).max())
+
+
 def _side(chart: Chart, theta: np.ndarray, i: int) -> int:
     """-1 or 1 if coefficient i lies well past its lower or upper soft limit, and otherwise 0."""
     return int(theta[i] > chart.soft[1, i] + 1) - int(theta[i] < chart.soft[0, i] - 1)
@@ -54,14 +60,24 @@ def _side(chart: Chart, theta: np.ndarray, i: int) -> int:
 
 def _alone(quantity: Quantity, side: int) -> str:
     if not side:
-        return (
+        return Caution(
+            "not_determined",
             f"{quantity.label} is not determined: the likelihood hardly changes with it, so its estimate means little "
-            "and it has no interval. Fix it to a number or simplify the model; `profile` shows any one-sided limit."
+            "and it has no interval. Fix it to a number or simplify the model; `profile` shows any one-sided limit.",
         )
-    limit = "0" if side < 0 else "1" if quantity.parameter == "p" else "infinity"
-    return (
+    limit = (
+        "infinity"
+        if quantity.parameter in DRIFT
+        else "0"
+        if side < 0
+        else "1"
+        if quantity.parameter == "p"
+        else "infinity"
+    )
+    return Caution(
+        "boundary",
         f"{quantity.label} is on the boundary: the likelihood is highest as it goes to {limit}. The number shown "
-        "stands for that limit and has no Wald interval; `profile` gives a one-sided one."
+        "stands for that limit and has no Wald interval; `profile` gives a one-sided one.",
     )
 
 
@@ -86,6 +102,8 @@ def _together(
     determined = []
     for powers in _combinations(information.flat[members]):
         used = [(quantity, power) for quantity, power in zip(quantities, powers, strict=True) if power]
+        if any(quantity.parameter in DRIFT for quantity, _ in used):
+            continue
         names = [
             (f"odds of {q.label}" if q.parameter == "p" else q.label) + ("" if n == 1 else f"^{n:g}") for q, n in used
         ]
@@ -97,12 +115,13 @@ def _together(
     runaway = [
         f"{q.label} {'grows' if side > 0 else 'shrinks'}" for q, side in zip(quantities, sides, strict=True) if side
     ]
-    return (
+    return Caution(
+        "not_determined",
         f"{' and '.join(quantity.label for quantity in quantities)} are not separately determined: the data cannot "
         "tell them apart, so their own estimates mean little and have no intervals. "
         + (f"The likelihood keeps rising as {' and '.join(runaway)}, up to the boundary. " if runaway else "")
         + (f"What is determined is the combination {'; '.join(determined)}. " if determined else "")
-        + "Fix one of them to a number, or use `profile` for one-sided limits."
+        + "Fix one of them to a number, or use `profile` for one-sided limits.",
     )
 
 
@@ -120,10 +139,8 @@ def diagnose(design: Design, chart: Chart, theta: np.ndarray, information: Infor
             if len(members) == 1
             else _together(quantities, sides, theta, information, members)
         )
-    vague = [quantity.label for quantity in coefficients if (information.error(quantity.vector) or 0) > VAGUE]
+    vague = [quantity.label for quantity in coefficients if (information.error(_unit(quantity)) or 0) > VAGUE]
     if vague:
-        found.append(
-            f"The data say little about {listing(vague)}. Wald intervals this wide can mislead: use `profile` or "
-            "`bootstrap`."
-        )
+        advice = "Wald intervals this wide can mislead: use `profile` or `bootstrap`."
+        found.append(Caution("vague", f"The data say little about {listing(vague)}. {advice}"))
     return found

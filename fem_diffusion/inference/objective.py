@@ -5,8 +5,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from fem_diffusion.likelihood.batched import Solver, evaluate
+from fem_diffusion.likelihood.evaluate import evaluate
 from fem_diffusion.likelihood.plan import Plan
+from fem_diffusion.likelihood.solver import Solver
 from fem_diffusion.study.design import Design
 
 

@@ -89,9 +89,7 @@ def _mended(density: Density, thetas: np.ndarray, errors: np.ndarray, *, last: b
     """A more accurate density, given the errors at some draws; or None if this one will do."""
     if (size := _size(errors)) <= GOOD:
         return None
-    worst = thetas[np.argsort(-np.abs(np.nan_to_num(errors, nan=1e9)))[:3]]
-    refitter = density.refitter.full() if last else density.refitter.enriched(worst)
-    return replace(density, refitter=refitter) if refitter.reduced or size > USABLE else None
+    return replace(density, refitter=density.refitter.full()) if size > USABLE else None
 
 
 def _prepared(refitter: Refitter, priors: Priors) -> Density:

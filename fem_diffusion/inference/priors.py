@@ -11,7 +11,7 @@ from fem_diffusion.errors import InputError, suggest
 from fem_diffusion.inference.information import Z95
 from fem_diffusion.study.data import PARAMETERS, StudyData
 from fem_diffusion.study.design import Design
-from fem_diffusion.study.rates import to_link, to_natural
+from fem_diffusion.study.parameters import DRIFT, to_link, to_natural
 from fem_diffusion.study.scales import Scales
 
 KEYS = ("median", "sd", "lower", "upper")
@@ -20,7 +20,9 @@ KEYS = ("median", "sd", "lower", "upper")
 def _defaults(scales: Scales) -> dict[str, tuple[float, float]]:
     """Means and standard deviations. They follow from the map and the searches alone, not from the captures."""
     time, area = np.sqrt(scales.interval * scales.duration), np.sqrt(scales.site_area * scales.area)
-    return {"D": (np.log(area / time), 3.0), "mu": (-np.log(time), 2.0), "k": (0.0, 4.0), "p": (0.0, 2.0)}
+    usual = {"D": (np.log(area / time), 3.0), "mu": (-np.log(time), 2.0), "k": (0.0, 4.0), "p": (0.0, 2.0)}
+    speed = np.sqrt(scales.area) / time  # it would cross the map
+    return usual | {"rate": (-np.log(scales.interval), 4.0)} | dict.fromkeys(DRIFT, (0.0, speed))
 
 
 def _changed(name: str, given: Any, default: tuple[float, float], where: str) -> tuple[float, float]:
@@ -31,8 +33,10 @@ def _changed(name: str, given: Any, default: tuple[float, float], where: str) ->
         if key not in KEYS:
             raise InputError(f"{where}: has the unknown key '{key}'. {suggest(str(key), KEYS)}")
         most = 1 if name == "p" and key != "sd" else np.inf
-        if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < most:
-            raise InputError(f"{where}.{key}: is {value!r}. Give a number above 0{' and below 1' * (most == 1)}.")
+        least = -np.inf if name in DRIFT and key != "sd" else 0
+        if isinstance(value, bool) or not isinstance(value, Real) or not least < float(value) < most:
+            limits = " above 0 and below 1" if most == 1 else " above 0" if least == 0 else ""
+            raise InputError(f"{where}.{key}: is {value!r}. Give a number{limits}.")
     link = {key: float(to_link(name, np.array(float(value)))) for key, value in given.items() if key != "sd"}
     if not {"lower", "upper"} & set(given):
         return link.get("median", default[0]), given.get("sd", default[1])
@@ -71,6 +75,8 @@ class Priors:
             if len(design.predictors[name].anchors):
                 median, lower, upper = to_natural(name, mean + sd * Z95 * np.array([0, -1, 1])).tolist()
                 table[name] = {"median": median, "sd": float(sd), "lower": lower, "upper": upper}
+        speed = Scales.of(design.data).speed  # the unit of the drift's coefficients
+        chosen |= {name: (chosen[name][0] / speed, chosen[name][1] / speed) for name in DRIFT}
         means, sds = (design.constant(**{name: pair[i] for name, pair in chosen.items()}) for i in (0, 1))
         return cls(means, sds, table)
 

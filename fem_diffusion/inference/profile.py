@@ -13,8 +13,7 @@ from fem_diffusion.inference.quantities import Quantity
 from fem_diffusion.inference.refit import Refitter
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.inference.source import Source, batch_from
-from fem_diffusion.likelihood.accuracy import solve_accurately
-from fem_diffusion.likelihood.full import FullSolver
+from fem_diffusion.likelihood.accuracy import check
 from fem_diffusion.study.design import Design
 
 CLOSE = 0.03
@@ -118,8 +117,9 @@ class _Search:
 def _mesh_error(fit: FitResult, theta: np.ndarray) -> float:
     if np.abs(fit.chart.x(theta) - fit.chart.x(fit.theta)).max() < FAR:
         return np.nan
-    numerics, solver = replace(fit.data.numerics, refine=False), FullSolver(fit.space, fit.pairs)
-    return solve_accurately(fit.plan, fit.design.rates(theta), solver, numerics).accuracy.loglik
+    # The fit's correction stays as it was, so its change counts as error too.
+    there = check(fit.plan, fit.design.rates(theta), fit.solver, fit.data.numerics.tolerance)
+    return float(np.hypot(there.accuracy.loglik, there.loglik - fit.likelihood(theta, fit.plan.segments.count).loglik))
 
 
 @dataclass(frozen=True, eq=False)

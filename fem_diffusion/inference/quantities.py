@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_diffusion.study.data import PARAMETERS
 from fem_diffusion.study.design import Design
-from fem_diffusion.study.rates import to_natural
+from fem_diffusion.study.parameters import to_natural
 
 MOST_LEVELS = 8
 """A numeric covariate with more values than this is reported at its least, middle and greatest."""
@@ -28,7 +28,7 @@ class Quantity:
         return f"{self.parameter} ({levels})" if levels else self.parameter
 
     def link(self, theta: np.ndarray) -> Any:
-        """Its log (logit for p), for one `theta` or for each row of many."""
+        """Its value on the link scale, for one `theta` or for each row of many."""
         return theta @ self.vector + self.offset
 
     def natural(self, link: Any) -> Any:
@@ -70,7 +70,6 @@ def parameters(design: Design) -> list[Quantity]:
 def _pairs(design: Design, other: str) -> list[tuple[Quantity, Quantity]]:
     """The reported cells of D and of another parameter that hold for one animal at one place and time."""
     first, second = design.predictors["D"].index, design.predictors[other].index
-    first, second = np.broadcast_arrays(first, second[:, None] if other == "k" else second)
     both = _reported(design, "D")[first] & _reported(design, other)[second]
     pairs = np.unique(np.column_stack([first[both], second[both]]), axis=0)
     return [(cell_quantity(design, "D", a), cell_quantity(design, other, b)) for a, b in pairs]

@@ -1,7 +1,6 @@
 """Maximising again near a fit, with other weights or under a constraint, on the fastest model that can be trusted.
 
-There are three tiers: the full solver; its projection on a small basis, corrected at the optimum; and a polynomial
-through either. Trial replicates, checked by the full solver, decide which is used and where the basis grows.
+That is a polynomial through the segments' logs, if trial replicates that the full solver checks bear it out.
 """
 
 import logging
@@ -12,16 +11,14 @@ import numpy as np
 from fem_diffusion.inference.chart import Chart
 from fem_diffusion.inference.objective import Objective
 from fem_diffusion.inference.optimise import Summit, Surface, climb, outer_curvature, tightened
-from fem_diffusion.inference.reduction import Reduction
 from fem_diffusion.inference.result import FitResult
-from fem_diffusion.inference.surrogates import Corrected, Polynomial
+from fem_diffusion.inference.surrogates import Polynomial
 
 log = logging.getLogger(__name__)
 
 TRIALS = 8
-ROUNDS = 4
-TRUSTED, TRUSTED_ON_RIDGE = 4e-4, 2e-3
-"""The shortfall allowed in a trial: 0.03 standard errors, or 0.06 where some direction is not determined at all."""
+TRUSTED = 4e-4
+"""The shortfall allowed in a trial: 0.03 standard errors."""
 _STEP = 0.01
 """For the scores. Most of the error of so long a step cancels between the solvers, and it is far above rounding."""
 _REPLICATE, _PROFILE = 1e-4, 5e-4
@@ -47,7 +44,6 @@ class Refitter:
     scores: np.ndarray
     """The segments' log-probabilities at the fit, and their slopes in the chart, from the full solver."""
     fast: Objective | None = None
-    reduction: Reduction | None = None
     trusted: bool = True
     """If not, the fast model only leads the way, and the full solver finishes every replicate."""
 
@@ -59,19 +55,6 @@ class Refitter:
         here = fit.likelihood(fit.theta, count)
         surface = tightened(Surface(fit.likelihood, count, fit.chart), fit.theta, here)
         refitter = cls(fit, surface.chart, here.logs, surface.scores(surface.chart.x(fit.theta), here, _STEP))
-        reduction = Reduction.at(fit.design, fit.plan, fit.space, fit.theta)
-        if reduction is not None:
-            # Trial replicates show where the basis will be used.
-            rough = refitter._on(reduction)
-            thetas = np.array([rough.refit(weights).theta for weights in refitter._trials(0)])
-            refitter = rough._grown(thetas[np.argsort(-np.abs(rough.errors(thetas)))[:2]])
-            for round_ in range(1, ROUNDS + 1):
-                shortfalls, thetas = refitter._tried(round_)
-                if shortfalls.max() <= (TRUSTED_ON_RIDGE if fit.information.flat.size else TRUSTED):
-                    break
-                refitter = refitter._grown(thetas[np.argsort(-shortfalls)[:3]])
-            else:
-                return replace(refitter, trusted=False)
         return refitter._smoothed()
 
     def _trials(self, round_: int) -> list[np.ndarray]:
@@ -91,32 +74,17 @@ class Refitter:
             thetas.append(summit.theta)
         return np.array(shortfalls), np.array(thetas)
 
-    def _on(self, reduction: Reduction) -> "Refitter":
-        fit, count = self.fit, self.fit.plan.segments.count
-        x, here = self.chart.x(fit.theta), reduction.likelihood(fit.theta, count)
-        scores = Surface(reduction.likelihood, count, self.chart).scores(x, here, _STEP)
-        fast = Corrected(reduction.likelihood, self.chart, x, self.logs - here.logs, self.scores - scores)
-        return replace(self, fast=fast, reduction=reduction)
-
-    def _grown(self, thetas: np.ndarray) -> "Refitter":
-        reduction = self.reduction
-        if reduction is None:
-            return self.full()
-        for theta in thetas:
-            reduction = reduction.including(theta)
-        return self._on(reduction)
-
     def _smoothed(self) -> "Refitter":
         """With a polynomial in front, if one is possible and passes its trials."""
         fit = self.fit
-        terms = 260 if self.reduced else min(130, 20 * len(fit.theta))
+        terms = min(130, 26 * len(fit.theta))
         polynomial = Polynomial.of(self.objective, fit.plan.segments.count, fit.theta, fit.information, terms)
         if polynomial is None:
             return self
         candidate = replace(self, fast=polynomial)
-        if candidate._tried(ROUNDS + 1)[0].max() <= TRUSTED:
+        if candidate._tried(0)[0].max() <= TRUSTED:
             return candidate
-        return self if self.reduced else replace(candidate, trusted=False)
+        return replace(candidate, trusted=False)
 
     @property
     def reduced(self) -> bool:
@@ -133,10 +101,6 @@ class Refitter:
             return np.zeros(len(thetas))
         count = self.fit.plan.segments.count
         return np.array([self.objective(at, count).loglik - self.fit.likelihood(at, count).loglik for at in thetas])
-
-    def enriched(self, thetas: np.ndarray) -> "Refitter":
-        """One that is also accurate around each row. Where there is no basis to grow, that is the full solver."""
-        return self._grown(thetas)
 
     def full(self) -> "Refitter":
         """One that uses the full solver alone."""

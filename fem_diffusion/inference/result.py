@@ -9,9 +9,12 @@ from fem_diffusion.fem.space import Space
 from fem_diffusion.inference.chart import Chart
 from fem_diffusion.inference.information import Information
 from fem_diffusion.inference.objective import Likelihood
-from fem_diffusion.likelihood.accuracy import Accuracy
-from fem_diffusion.likelihood.full import FullSolver
+from fem_diffusion.likelihood.accuracy import Accuracy, settle_resolution
+from fem_diffusion.likelihood.choice import cheapest, solver_at
+from fem_diffusion.likelihood.evaluate import evaluate
+from fem_diffusion.likelihood.floor import RESOLVED
 from fem_diffusion.likelihood.plan import Plan
+from fem_diffusion.likelihood.solver import Resolution, Solver
 from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.study.data import Model, StudyData
 from fem_diffusion.study.design import Design
@@ -26,15 +29,15 @@ class FitResult:
     name: str
     model: Model
     mesh: Mesh
-    pairs: int
-    """The time-stepper's pole pairs."""
+    resolution: Resolution | None
+    """That of the solver. None for a fit of format 1, whose solver is chosen again."""
     theta: np.ndarray
     information: Information
     loglik: float
     probability: np.ndarray
     """By segment."""
     correction: np.ndarray
-    """For the mesh's error, in each segment's log-probability. `loglik` and `probability` include it."""
+    """For the numerical error, in each segment's log-probability. `loglik` and `probability` include it."""
     converged: bool
     accuracy: Accuracy
     warnings: tuple[str, ...]
@@ -64,12 +67,23 @@ class FitResult:
 
     @cached_property
     def plan(self) -> Plan:
-        return Plan(self.data, self.design.layout, self.space.pieces)
+        return Plan.of(self.data, self.design.layout, self.space.pieces)
+
+    @cached_property
+    def solver(self) -> Solver:
+        if self.resolution is not None:
+            return solver_at(self.space, self.resolution)
+        solver, rates = cheapest(self.plan, self.space), self.design.rates(self.theta)
+        tolerance = self.data.numerics.tolerance
+        return settle_resolution(self.plan, rates, solver, evaluate(self.plan, solver, rates), tolerance)[0]
 
     @cached_property
     def likelihood(self) -> Likelihood:
-        """By the full solver, on the fit's mesh."""
-        return Likelihood(self.design, self.plan, FullSolver(self.space, self.pairs), self.correction)
+        """By the fit's own solver and mesh. At the estimates it gives the stored values, of whatever release."""
+        logs = evaluate(self.plan, self.solver, self.design.rates(self.theta)).logs
+        resolved = self.probability * self.plan.segments.scale > RESOLVED
+        correction = np.where(resolved, np.log(np.where(resolved, self.probability, 1)) - logs, self.correction)
+        return Likelihood(self.design, self.plan, self.solver, correction)
 
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}

@@ -15,9 +15,11 @@ def first_start(design: Design, scales: Scales, objective: Objective, weights: n
     free = {name: part.stop > part.start for name, part in design.slices.items()}
     slowing = (1.0, 0.2) if free["D"] and not free["k"] else (1.0,)
     preference = (0.3, 0.03, 0.003) if free["k"] else (1.0,)
+    catching = (1.0, 0.1) if free["rate"] else (1.0,)
+    common = {"mu": np.log(scales.mu), "p": logit(scales.p)}
     candidates = [
-        design.constant(D=np.log(scales.D * factor), mu=np.log(scales.mu), k=np.log(k), p=logit(scales.p))
-        for factor, k in product(slowing, preference)
+        design.constant(D=np.log(scales.D * factor), k=np.log(k), rate=np.log(scales.rate * factor * share), **common)
+        for factor, k, share in product(slowing, preference, catching)
     ]
     if len(candidates) == 1:
         return candidates[0]
@@ -26,5 +28,5 @@ def first_start(design: Design, scales: Scales, objective: Objective, weights: n
 
 def scattered_start(design: Design, first: np.ndarray, seed: int, index: int) -> np.ndarray:
     """Start number `index`: the first for 0, and otherwise a random one around it."""
-    spread = design.constant(D=1.0, mu=0.7, k=1.5, p=0.7)
+    spread = design.constant(D=1.0, mu=0.7, k=1.5, p=0.7, rate=1.0, drift_x=0.3, drift_y=0.3)
     return first + (index > 0) * spread * np.random.default_rng([seed, index]).standard_normal(design.size)

@@ -13,10 +13,11 @@ from fem_diffusion.inference import quantities
 from fem_diffusion.inference.information import Information
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.likelihood.accuracy import Accuracy
+from fem_diffusion.likelihood.solver import Resolution
 from fem_diffusion.mesh.store import read_mesh, write_mesh
 from fem_diffusion.results.packing import later_fields, pack_model, pack_study, unpack, unpack_model, unpack_study
 
-_PLAIN = ("name", "pairs", "loglik", "converged", "versions")
+_PLAIN = ("name", "loglik", "converged", "versions")
 _FORMAT_1 = (*_PLAIN, "data", "model", "mesh", "theta", "information", "probability", "correction", "accuracy")
 _WORDING = {
     "The fit has not converged": "not_converged",
@@ -60,7 +61,8 @@ def write_fit(file: h5py.Group, result: FitResult) -> None:
         "estimates": [information.wald(quantity, result.theta) for quantity in quantities.parameters(result.design)],
         "warning_kinds": [kind_of(warning) for warning in result.warnings],
         "time_unit": result.data.records.unit,
-        "later": later_fields(result, (*_FORMAT_1, "warnings", "starts")),
+        "later": later_fields(result, (*_FORMAT_1, "warnings", "starts", "resolution")),
+        "resolution": result.resolution and asdict(result.resolution),
     }
     write_json(group, "summary", summary)
 
@@ -72,6 +74,7 @@ def read_fit(file: h5py.Group) -> FitResult:
         data=unpack_study(read_json(file, "study")),
         model=unpack_model(summary["model"]),
         mesh=read_mesh(file),
+        resolution=Resolution(**summary["resolution"]) if summary.get("resolution") else None,
         theta=group["theta"][()],
         information=Information(group["covariance"][()], group["flat"][()]),
         probability=group["probability"][()],

@@ -7,7 +7,6 @@ from math import comb
 import numpy as np
 from scipy.special import chdtri
 
-from fem_diffusion.inference.chart import Chart
 from fem_diffusion.inference.information import Information
 from fem_diffusion.inference.objective import Objective, Point
 
@@ -15,30 +14,6 @@ _DEGREES = (6, 5, 4, 3)
 _OVERSAMPLING = 1.6
 _WIDEST = 3.0
 """How far, on the link scale, a polynomial may be asked to reach."""
-
-
-@dataclass(frozen=True, eq=False)
-class Corrected:
-    """A reduced model, with each segment made to match the full solver in value and slope at one point."""
-
-    reduced: Objective
-    chart: Chart
-    centre: np.ndarray
-    """In the chart's coordinates."""
-    offset: np.ndarray
-    slope: np.ndarray
-    """(segments, coordinates)"""
-
-    def __call__(self, theta: np.ndarray, weights: np.ndarray, *, gradient: bool = False) -> Point:
-        point = self.reduced(theta, weights, gradient=gradient)
-        shift = np.tanh(self.chart.x(theta) - self.centre)  # a slope says nothing about what lies far away
-        logs = point.logs + self.offset + self.slope @ shift
-        if gradient:
-            inside = np.clip(theta, *self.chart.hard)
-            point = point._replace(
-                gradient=point.gradient + weights @ self.slope * (1 - shift**2) / np.diag(self.chart.jacobian(inside))
-            )
-        return Point(float(weights @ logs), logs, point.gradient)
 
 
 @dataclass(frozen=True, eq=False)

@@ -36,10 +36,11 @@ def _stamp() -> str:
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile as a serial kernel that releases the GIL, cached on disk wherever a folder is writable."""
     function.__qualname__ += f"_{_stamp()}"
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
-        return numba.njit(function, nogil=True, error_model="numpy", cache=True)
+        return numba.njit(function, cache=True, **options)
     except RuntimeError:
-        return numba.njit(function, nogil=True, error_model="numpy")
+        return numba.njit(function, **options)
 
 
 class _Announcer(event.Listener):

@@ -1,4 +1,4 @@
-"""Complex symmetric LDLᵀ without pivoting, for three poles and eight columns at once.
+"""Complex LDLᵀ, or with drift LDU, without pivoting, for three poles and eight columns at once.
 
 A factor is stored by columns, each led by its diagonal entry, which holds 1 / D. See `vectors` for the layouts.
 Two neighbouring columns with the same rows are *twins*, and are swept together to halve the traffic to the solution.
@@ -35,6 +35,7 @@ AHEAD = 96 * ENTRY
 @kernel
 def factor(
     rows: tuple[np.ndarray, ...],
+    drift: np.ndarray,
     pattern: tuple[np.ndarray, ...],
     weights: np.ndarray,
     shifts: np.ndarray,
@@ -42,70 +43,89 @@ def factor(
     work: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Factor the sum over pieces of (z a + b) M + c S, where `weights[piece]` is a, b, c and `shifts` holds each z.
+    """Factor the sum over pieces of (z a + b) M + c S + e Cx + f Cy, for each z of `shifts`.
 
+    `weights[piece]` is a, b, c, e and f, and `drift` is `fem.space.Space.drift`. `out` has one row for L, or with
+    drift two, for L and Uᵀ. Each has one double to spare, since a store spills its junk lane over the next entry.
     Left-looking: a column waits, in the lists `links` (3 by n, all -1), on the next row that it updates.
-    `work` is (n, WORK) zeros. `out` has one double to spare, since each store spills its junk lane over the next.
+    `work` is (len(out), n, WORK) zeros.
     """
     node_of, piece_of, first, column, mass, stiffness, _ = rows
     start, row, _ = pattern
-    head, following, position = links[0], links[1], links[2]
+    n, sides, length = len(start) - 1, out.shape[0], out.shape[1]
     zr, zi = quad(shifts, 0), quad(shifts, IMAG)
     zero = like(zr, 0.0)
     r = 0
-    for j in range(len(start) - 1):
+    for j in range(n):
         while r < len(node_of) and node_of[r] == j:
-            a, b, c = weights[piece_of[r], 0], weights[piece_of[r], 1], weights[piece_of[r], 2]
+            piece = at(piece_of, r)
+            a, b, c = weights[piece, 0], weights[piece, 1], weights[piece, 2]
             for e in range(at(first, r), at(first, r + 1)):
                 if at(column, e) >= j:
-                    w = at(column, e) * WORK
-                    store(work, w, quad(work, w) + zr * (a * mass[e]) + (b * mass[e] + c * stiffness[e]))
-                    store(work, w + QUAD, quad(work, w + QUAD) + zi * (a * mass[e]))
+                    for side in range(sides):
+                        w, rest = (side * n + at(column, e)) * WORK, b * mass[e] + c * stiffness[e]
+                        if sides > 1:
+                            rest += weights[piece, 3] * drift[1 - side, 0, e]
+                            rest += weights[piece, 4] * drift[1 - side, 1, e]
+                        store(work, w, quad(work, w) + zr * (a * mass[e]) + rest)
+                        store(work, w + QUAD, quad(work, w + QUAD) + zi * (a * mass[e]))
             r += 1
-        k = head[j]
+        k = at(links, j)
         while k >= 0:
-            waiting, begin, end = following[k], position[k], at(start, k + 1)
+            waiting, begin, end = at(links, n + k), at(links, 2 * n + k), at(start, k + 1)
             dr, di = quad(out, at(start, k) * ENTRY), quad(out, at(start, k) * ENTRY + IMAG)
-            lr, li = quad(out, begin * ENTRY), quad(out, begin * ENTRY + IMAG)
             scale = 1.0 / (dr * dr + di * di)
-            tr, ti = (lr * dr + li * di) * scale, (li * dr - lr * di) * scale
-            for e in range(begin, end):
-                w = at(row, e) * WORK
-                lr, li = quad(out, e * ENTRY), quad(out, e * ENTRY + IMAG)
-                store(work, w, quad(work, w) - lr * tr + li * ti)
-                store(work, w + QUAD, quad(work, w + QUAD) - lr * ti - li * tr)
+            for side in range(sides):
+                v = (sides - 1 - side) * length + begin * ENTRY
+                lr, li = quad(out, v), quad(out, v + IMAG)
+                tr, ti = (lr * dr + li * di) * scale, (li * dr - lr * di) * scale
+                for e in range(begin, end):
+                    w, v = (side * n + at(row, e)) * WORK, side * length + e * ENTRY
+                    lr, li = quad(out, v), quad(out, v + IMAG)
+                    store(work, w, quad(work, w) - lr * tr + li * ti)
+                    store(work, w + QUAD, quad(work, w + QUAD) - lr * ti - li * tr)
             if begin + 1 < end:
-                position[k], following[k] = begin + 1, head[at(row, begin + 1)]
-                head[at(row, begin + 1)] = k
+                links[2, k], links[1, k] = begin + 1, at(links, at(row, begin + 1))
+                links[0, at(row, begin + 1)] = k
             k = waiting
         begin, end = at(start, j), at(start, j + 1)
         dr, di = quad(work, j * WORK), quad(work, j * WORK + QUAD)
         scale = 1.0 / (dr * dr + di * di)
         dr, di = dr * scale, zero - di * scale
-        store(out, begin * ENTRY, dr)
-        store(out, begin * ENTRY + IMAG, di)
-        for e in range(begin + 1, end):
-            w = at(row, e) * WORK
-            lr, li = quad(work, w), quad(work, w + QUAD)
-            store(out, e * ENTRY, lr * dr - li * di)
-            store(out, e * ENTRY + IMAG, lr * di + li * dr)
-            store(work, w, zero)
-            store(work, w + QUAD, zero)
+        for side in range(sides):
+            store(out, side * length + begin * ENTRY, dr)
+            store(out, side * length + begin * ENTRY + IMAG, di)
+            for e in range(begin + 1, end):
+                w, v = (side * n + at(row, e)) * WORK, side * length + e * ENTRY
+                lr, li = quad(work, w), quad(work, w + QUAD)
+                store(out, v, lr * dr - li * di)
+                store(out, v + IMAG, lr * di + li * dr)
+                store(work, w, zero)
+                store(work, w + QUAD, zero)
         if begin + 1 < end:
-            position[j], following[j] = begin + 1, head[at(row, begin + 1)]
-            head[at(row, begin + 1)] = j
+            links[2, j], links[1, j] = begin + 1, at(links, at(row, begin + 1))
+            links[0, at(row, begin + 1)] = j
 
 
 @kernel
-def forward(pattern: tuple[np.ndarray, ...], values: np.ndarray, f: np.ndarray, x: np.ndarray) -> None:
-    """Solve L x = f for every pole. The lanes of `f` are real."""
+def load(f: np.ndarray, x: np.ndarray, w: np.ndarray) -> None:
+    """Give every pole in `x` the real right-hand sides `f`, and clear `w` for the sum of their solutions."""
+    n = len(f)
+    for i in range(len(x)):
+        for j in range(n):
+            real = like(poles(x, 0), lanes(f, j * LANES))
+            for o in range(0, HALF, AT_ONCE * LANES):
+                store(x, (i * n + j) * ROW + o, real)
+                store(x, (i * n + j) * ROW + HALF + o, like(real, 0.0))
+    for j in range(n):
+        store(w, j * LANES, like(lanes(f, 0), 0.0))
+
+
+@kernel
+def forward(pattern: tuple[np.ndarray, ...], values: np.ndarray, x: np.ndarray) -> None:
+    """Solve with L in place, for every pole."""
     start, row, twin = pattern
     n = len(start) - 1
-    for j in range(n):
-        real = like(poles(x, 0), lanes(f, j * LANES))
-        for o in range(0, HALF, AT_ONCE * LANES):
-            store(x, j * ROW + o, real)
-            store(x, j * ROW + HALF + o, like(real, 0.0))
     j = 0
     while j < n:
         for line in range(0, ROW, LANES):
@@ -197,13 +217,12 @@ def solve(
     pattern: tuple[np.ndarray, ...],
     factors: np.ndarray,
     residues: np.ndarray,
-    f: np.ndarray,
+    transposed: bool,
     x: np.ndarray,
     w: np.ndarray,
 ) -> None:
-    """Both sweeps for each three poles. In one call, threads wait for Python's lock only once."""
-    for j in range(len(w)):
-        store(w, j * LANES, like(lanes(f, 0), 0.0))
+    """Both sweeps, for each three poles, of what `load` has prepared."""
+    upper = factors.shape[1] - 1
     for i in range(len(factors)):
-        forward(pattern, factors[i], f, x[i])
-        backward(pattern, factors[i], residues[i], x[i], w)
+        forward(pattern, factors[i, upper if transposed else 0], x[i])
+        backward(pattern, factors[i, 0 if transposed else upper], residues[i], x[i], w)

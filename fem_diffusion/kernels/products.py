@@ -18,48 +18,36 @@ from fem_diffusion.kernels.vectors import (
     poles,
     spread,
     store,
+    total,
 )
 
 
 @kernel
-def moments(
-    rows: tuple[np.ndarray, ...], carry: np.ndarray, keep: np.ndarray, inject: np.ndarray, w: np.ndarray, f: np.ndarray
-) -> None:
-    """f = Σ over pieces of carry[piece] keep[lane] M w + inject[piece, lane] load."""
-    node_of, piece_of, first, column, mass, _, load = rows
+def moments(rows: tuple[np.ndarray, ...], carry: np.ndarray, keep: np.ndarray, w: np.ndarray, f: np.ndarray) -> None:
+    """f = Σ over pieces of carry[piece] keep[lane] M w."""
+    node_of, piece_of, first, column, mass, _, _ = rows
     kept = lanes(keep, 0)
-    total = like(kept, 0.0)
+    moment = like(kept, 0.0)
     for r in range(len(node_of)):
         product = like(kept, 0.0)
         for e in range(at(first, r), at(first, r + 1)):
             product = product + number(mass, e) * lanes(w, at(column, e) * LANES)
         if r > 0 and at(node_of, r) != at(node_of, r - 1):
-            total = like(kept, 0.0)
-        piece = at(piece_of, r)
-        total = total + product * kept * number(carry, piece) + lanes(inject, piece * LANES) * number(load, r)
-        store(f, at(node_of, r) * LANES, total)
+            moment = like(kept, 0.0)
+        moment = moment + product * kept * number(carry, at(piece_of, r))
+        store(f, at(node_of, r) * LANES, moment)
 
 
 @kernel
-def integrate(rows: tuple[np.ndarray, ...], w: np.ndarray, out: np.ndarray) -> None:
-    """Add the integral of each lane of w over each piece to `out[piece, lane]`."""
-    node_of, piece_of, _, _, _, _, load = rows
-    for r in range(len(node_of)):
-        o = at(piece_of, r) * LANES
-        store(out, o, lanes(out, o) + number(load, r) * lanes(w, at(node_of, r) * LANES))
-
-
-@kernel
-def mass_form(rows: tuple[np.ndarray, ...], u: np.ndarray, w: np.ndarray, out: np.ndarray) -> None:
-    """Add uᵀ M w to `out[piece, lane]`."""
+def mass_form(rows: tuple[np.ndarray, ...], keep: np.ndarray, u: np.ndarray, w: np.ndarray, out: np.ndarray) -> None:
+    """Add Σ keep[lane] uᵀ M w to `out[piece]`."""
     node_of, piece_of, first, column, mass, _, _ = rows
     for r in range(len(node_of)):
-        own = lanes(u, at(node_of, r) * LANES)
+        own = lanes(u, at(node_of, r) * LANES) * lanes(keep, 0)
         product = like(own, 0.0)
         for e in range(at(first, r), at(first, r + 1)):
             product = product + number(mass, e) * lanes(w, at(column, e) * LANES)
-        o = at(piece_of, r) * LANES
-        store(out, o, lanes(out, o) + own * product)
+        out[at(piece_of, r)] += total(own * product)
 
 
 @kernel
@@ -100,16 +88,18 @@ def diagonal_shares(
     y: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Add Re Σ residue · y K x, with only the diagonal of each pole's matrix K, to `out[unknown, lane]`."""
+    """Add |Re Σ residue · y K x| of each lane to `out[unknown]`, with only the diagonal of each pole's matrix K."""
     node_of, piece_of, first, _, mass, stiffness, _ = rows
     for r in range(len(node_of)):
         node, piece, e = at(node_of, r), at(piece_of, r), at(first, r)
         a, rest = weights[piece, 0] * mass[e], weights[piece, 1] * mass[e] + weights[piece, 2] * stiffness[e]
-        for p in range(0, POLES, AT_ONCE):
-            kr, ki = spread(shifts, p) * a + rest, spread(shifts, p + IMAG) * a
-            cr, ci = spread(residues, p), spread(residues, p + IMAG)
-            kr, ki = kr * cr - ki * ci, kr * ci + ki * cr
-            i = node * ROW + p * LANES
-            xr, xi, yr, yi = poles(x, i), poles(x, i + HALF), poles(y, i), poles(y, i + HALF)
-            share = kr * (xr * yr - xi * yi) - ki * (xr * yi + xi * yr)
-            store(out, node * LANES, lanes(out, node * LANES) + fold(share))
+        for lane in range(LANES):
+            share = 0.0
+            for i in range(len(x)):
+                for p in range(POLES):
+                    o = p * LANES + lane
+                    pole = complex(shifts[i, p], shifts[i, IMAG + p]) * a + rest
+                    pole *= complex(residues[i, p], residues[i, IMAG + p])
+                    pole *= complex(x[i, node, o], x[i, node, HALF + o])
+                    share += pole.real * y[i, node, o] - pole.imag * y[i, node, HALF + o]
+            out[node] += abs(share)

@@ -4,7 +4,9 @@ A *pack* is a few vectors of doubles. `+`, `-`, `*` and `/` work lane by lane, a
 Offsets count doubles from the start of a C-contiguous array, whatever its shape, and are not checked.
 """
 
+import math
 import operator
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -39,10 +41,22 @@ _DOUBLE, _INT = ir.DoubleType(), ir.IntType(32)
 
 def aligned(*shape: int) -> np.ndarray:
     """Zeros that start on a cache line."""
-    size = int(np.prod(shape))
+    size = math.prod(shape)
     raw = np.zeros(size + LANES)
     start = -raw.ctypes.data % 64 // 8
     return raw[start : start + size].reshape(shape)
+
+
+_scratch = threading.local()
+
+
+def scratch(name: str, *shape: int) -> np.ndarray:
+    """Aligned memory that this thread reuses under that name, since fresh pages cost as much as the work on them."""
+    size = math.prod(shape)
+    if len(getattr(_scratch, name, ())) <= size:
+        setattr(_scratch, name, ())
+        setattr(_scratch, name, aligned(size + 1))
+    return np.asarray(getattr(_scratch, name)[:size].reshape(shape))
 
 
 class Pack(types.Type):
@@ -120,6 +134,16 @@ def at(_: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def scalar(_: Any, array: Any, offset: Any) -> Any:
+    """One number, likewise."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature, args))
+
+    return types.float64(array, offset), generate
+
+
+@intrinsic
 def store(_: Any, array: Any, offset: Any, pack: Any) -> Any:
     """Write a pack."""
 
@@ -167,6 +191,21 @@ def fold(_: Any, pack: Any) -> Any:
         return cgutils.pack_array(builder, [result])
 
     return Pack(1, pack.width)(pack), generate
+
+
+@intrinsic
+def total(_: Any, pack: Any) -> Any:
+    """The sum of the lanes of one vector."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector, width = builder.extract_value(args[0], 0), pack.width
+        while width > 1:
+            width //= 2
+            masks = (ir.Constant(ir.VectorType(_INT, width), list(range(i, i + width))) for i in (0, width))
+            vector = builder.fadd(*(builder.shuffle_vector(vector, vector, mask) for mask in masks))
+        return builder.extract_element(vector, _INT(0))
+
+    return types.float64(pack), generate
 
 
 def _define(symbol: Callable[..., Any], instruction: str) -> None:

@@ -1,1 +1,1 @@
-"""The likelihood of capture histories: one animal at a time, batched, and reduced."""
+"""From rates to the log-likelihood: one animal as in the paper, two fast solvers, and the control of their error."""

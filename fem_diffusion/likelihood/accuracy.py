@@ -1,22 +1,25 @@
-"""Measuring the log-likelihood's numerical error, and refining the mesh where that error arises."""
+"""Measuring the log-likelihood's numerical error, correcting for most of it, and lessening the rest.
 
-import logging
-from dataclasses import dataclass, replace
+Each source of error is measured, segment by segment, as the difference from a solver that is finer in that alone.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from fem_diffusion.errors import Caution
+from fem_diffusion.fem.adapt import Measured, adapt, triangle_errors
 from fem_diffusion.fem.space import Space
-from fem_diffusion.fem.stepper import PRECISE, QUICK
-from fem_diffusion.likelihood.batched import Evaluation, evaluate
+from fem_diffusion.likelihood.choice import cheapest, solver_at
+from fem_diffusion.likelihood.evaluate import Evaluation, evaluate
 from fem_diffusion.likelihood.floor import RESOLVED
-from fem_diffusion.likelihood.full import FullSolver
 from fem_diffusion.likelihood.plan import Plan
-from fem_diffusion.mesh.refine import reduce_error
+from fem_diffusion.likelihood.solver import Solver
+from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.study.data import Numerics
 from fem_diffusion.study.rates import Rates
-
-log = logging.getLogger(__name__)
 
 SEGMENT_TOLERANCE = 0.3
 """The relative error allowed in a segment, for each unit of error allowed in the log-likelihood."""
@@ -24,19 +27,36 @@ SEGMENT_FLOOR = 1e-6
 """The least probability to which that applies."""
 BEYOND = 1.5
 """Elements of one more order remove at least two thirds of the error, even at a corner."""
-SCATTER = 0.2
-"""The part of the segments' errors that the richer elements keep, and that need not cancel as the rest did."""
-LIKELY, DOUBT = 1.4, 0.3
-"""The true error is 1.4 ± 0.3 times the difference from the richer elements: less where smooth, more at corners."""
-SEGMENT_DOUBT = 0.7
-"""The share of the worst segment's error that may outlast that correction. It was at most 0.54 where measured."""
-LARGE = 5000
-"""From this many releases, the segments' small errors of one sign are corrected rather than refined away."""
-AIM = 0.85
+AIM = 0.9
 """The share of the tolerance at which an estimated error passes."""
-IN_TIME = 0.35
-"""The share of the tolerance that the quick stepper may use. The precise one costs double, more than a finer mesh."""
-MAX_ROUNDS = 10
+BUDGET = 4e11
+"""Operations, about ten seconds' worth, that refinement may bring one evaluation to at the default max_triangles."""
+_ALIKE = 0.05, 1.0
+"""While the segments' logs have changed by less, on average and at most, the errors of time and modes
+are not measured again."""
+
+
+class Source(NamedTuple):
+    """How far a measured difference can be trusted. The `accuracy` benchmark would show these to be wrong."""
+
+    likely: float
+    """The true error is about this multiple of the difference, and is corrected by it."""
+    doubt: float
+    """What that may leave of the differences' sum."""
+    scatter: float
+    """Likewise of their root sum of squares, which need not cancel as they did. It also bounds, in standard errors, how
+    far they can move an estimate."""
+    segment_doubt: float
+    """Likewise of the worst one."""
+    allowed: float
+    """The share of the tolerance above which the solver is made finer in this respect."""
+
+
+SOURCES = {
+    "mesh": Source(likely=1.35, doubt=0.3, scatter=0.5, segment_doubt=0.7, allowed=1.0),
+    "modes": Source(likely=1.1, doubt=0.15, scatter=0.4, segment_doubt=0.4, allowed=0.35),
+    "time": Source(likely=0.0, doubt=1.0, scatter=0.5, segment_doubt=1.0, allowed=0.2),
+}
 
 
 @dataclass(frozen=True)
@@ -49,161 +69,185 @@ class Accuracy:
     triangles: int
     unknowns: int
 
-    def segment_excess(self, tolerance: float) -> float:
-        return self.segment / (SEGMENT_TOLERANCE * tolerance)
-
     def excess(self, tolerance: float) -> float:
         """The worse of the two errors, as a multiple of what is allowed."""
-        return max(self.loglik / tolerance, self.segment_excess(tolerance))
+        return max(self.loglik, self.segment / SEGMENT_TOLERANCE) / tolerance
 
 
-class _TimeError(NamedTuple):
-    loglik: float
-    segment: float
+@dataclass(frozen=True, eq=False)
+class Difference:
+    """One source's error, as it was measured."""
+
+    source: Source
+    solver: Solver
+    finer: Solver
     logs: np.ndarray
-    """The segments' log-probabilities when it was measured."""
+    """The segments' logs by `solver`."""
+    errors: np.ndarray
+    """Those less the logs by `finer`; 0 for a segment that neither resolves."""
+    bound: np.ndarray
+    """Whether each segment is probable enough for its own error to count."""
+    loglik: float
+    """What is left, after the correction, in the log-likelihood."""
+    segment: float
+    """And in the worst segment."""
+
+    @classmethod
+    def of(cls, name: str, plan: Plan, rates: Rates, solver: Solver, rough: Evaluation, finer: Solver) -> "Difference":
+        source, count, fine = SOURCES[name], plan.segments.count, evaluate(plan, finer, rates)
+        larger = np.maximum(rough.probability, fine.probability) * plan.segments.scale
+        errors, bound = np.where(larger > RESOLVED, rough.logs - fine.logs, 0), larger > SEGMENT_FLOOR
+        loglik = source.doubt * abs(count @ errors) + source.scatter * np.sqrt(count @ errors**2)
+        segment = source.segment_doubt * np.abs(errors[bound]).max(initial=0)
+        return cls(source, solver, finer, rough.logs, errors, bound, float(loglik), float(segment))
+
+    def too_large(self, tolerance: float) -> bool:
+        return max(self.loglik, self.segment / SEGMENT_TOLERANCE) > self.source.allowed * tolerance
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """An evaluation, with its solver and a check by richer elements on the same mesh."""
+    """The segments' probabilities, corrected for the measured errors, and what is left of those."""
 
-    solver: FullSolver
+    solver: Solver
     evaluation: Evaluation
-    richer: FullSolver
-    errors: np.ndarray
-    """Each segment's log-probability less that of the check; 0 for one that neither resolves."""
-    unresolved: np.ndarray
-    accuracy: Accuracy
-    in_time: _TimeError
-    scatter: float
-    """The part of the log-likelihood's error that no correction removes."""
+    """Before the correction."""
+    differences: dict[str, Difference]
     correction: np.ndarray
-    """What is added to each segment's log-probability: 0, unless the problem is `LARGE`."""
+    """What is added to each segment's log."""
+    accuracy: Accuracy
+    unresolved: np.ndarray
     loglik: float
-    """With that correction."""
+
+    @property
+    def logs(self) -> np.ndarray:
+        return np.asarray(self.evaluation.logs + self.correction)
 
     @property
     def probability(self) -> np.ndarray:
         return np.asarray(self.evaluation.probability * np.exp(self.correction))
 
 
-def _errors(plan: Plan, rough: Evaluation, fine: Evaluation) -> tuple[np.ndarray, float, float]:
-    """The segments' differences, and the errors that they imply in the log-likelihood and in the worst segment."""
-    count, larger = plan.segments.count, np.maximum(rough.probability, fine.probability)
-    difference = np.where(larger > RESOLVED, rough.logs - fine.logs, 0)
-    total = BEYOND * abs(count @ difference) + SCATTER * np.sqrt(count @ difference**2)
-    return difference, float(total), BEYOND * float(np.abs(difference[larger > SEGMENT_FLOOR]).max(initial=0))
+def balanced(plan: Plan, probability: np.ndarray, correction: np.ndarray) -> np.ndarray:
+    """The correction, shifted so that where every outcome of a release has a segment, they still sum to 1."""
+    release = plan.segments.release
+    whole = np.abs(np.bincount(release, probability) - 1) < 1e-9
+    corrected = np.where(whole, np.bincount(release, probability * np.exp(correction)), 1)
+    return np.asarray(correction - np.log(corrected)[release])
 
 
-def _in_time(
-    plan: Plan, rates: Rates, solver: FullSolver, evaluation: Evaluation, tolerance: float
-) -> tuple[FullSolver, Evaluation, _TimeError]:
-    """The time-stepper's error, with the precise stepper in place of the quick one if that error would matter."""
-    if solver.pairs == QUICK:
-        precise = FullSolver(solver.space, PRECISE)
-        exact = evaluate(plan, precise, rates)
-        _, total, worst = _errors(plan, evaluation, exact)
-        if max(total, worst / SEGMENT_TOLERANCE) <= IN_TIME * tolerance:
-            return solver, evaluation, _TimeError(total, worst, evaluation.logs)
-        solver, evaluation = precise, exact
-    return solver, evaluation, _TimeError(0.0, 0.0, evaluation.logs)
+def unresolved_in(plan: Plan, logs: np.ndarray) -> np.ndarray:
+    """The segments that are too improbable to compute."""
+    return np.flatnonzero(logs < np.log(RESOLVED / plan.segments.scale))
 
 
-def check(plan: Plan, rates: Rates, solver: FullSolver, tolerance: float, before: Solution | None = None) -> Solution:
-    """Evaluate and measure the error. An earlier check's error in time holds while no segment has changed much."""
-    space = solver.space
-    log.info("Checking the mesh of %s triangles", f"{len(space.mesh):,}")
-    evaluation = evaluate(plan, solver, rates)
-    if before is not None and np.abs(before.in_time.logs - evaluation.logs).max(initial=0) < 0.5:
-        in_time = before.in_time
-    else:
-        solver, evaluation, in_time = _in_time(plan, rates, solver, evaluation, tolerance)
-    richer = FullSolver(Space(space.landscape, space.mesh, space.order, enriched=True), solver.pairs)
-    finer = evaluate(plan, richer, rates)
-    errors, total, worst = _errors(plan, evaluation, finer)
-    accuracy = Accuracy(total + in_time.loglik, worst + in_time.segment, len(space.mesh), space.size)
-    unresolved = np.flatnonzero(np.minimum(evaluation.logs, finer.logs) < np.log(RESOLVED))
-    offset, correction = abs(float(plan.segments.count @ errors)), np.zeros_like(errors)
-    scatter = accuracy.loglik - BEYOND * offset
-    corrected = replace(accuracy, loglik=scatter + DOUBT * offset, segment=SEGMENT_DOUBT * worst + in_time.segment)
-    if plan.segments.count.sum() >= LARGE and accuracy.excess(tolerance) > AIM and corrected.excess(tolerance) <= 1:
-        accuracy, correction = corrected, -LIKELY * errors
-    loglik = evaluation.loglik + float(plan.segments.count @ correction)
-    return Solution(solver, evaluation, richer, errors, unresolved, accuracy, in_time, scatter, correction, loglik)
+def settle_resolution(
+    plan: Plan, rates: Rates, solver: Solver, evaluation: Evaluation, tolerance: float
+) -> tuple[Solver, Evaluation, dict[str, Difference]]:
+    """Add poles and modes while their errors matter. The solvers have only so many levels."""
+    differences = {}
+    for name, (measuring, following) in solver.finer(plan).items():
+        finer = cheapest(plan, solver.space, measuring, solver)
+        differences[name] = Difference.of(name, plan, rates, solver, evaluation, finer)
+        if differences[name].too_large(tolerance):
+            solver = finer if following == measuring else cheapest(plan, solver.space, following, solver)
+            return settle_resolution(plan, rates, solver, evaluate(plan, solver, rates), tolerance)
+    return solver, evaluation, differences
 
 
-def triangle_errors(richer: Space, shares: np.ndarray) -> np.ndarray:
-    """Each triangle's part of what rests on the surplus unknowns of an enriched space."""
-    surplus = richer.dofs[:, richer.element.plain :]
-    parts = shares / np.maximum(np.bincount(surplus[surplus >= 0], minlength=richer.size), 1)
-    return np.asarray(np.append(parts, 0)[surplus].sum(axis=1))
+def check(plan: Plan, rates: Rates, solver: Solver, tolerance: float, before: Solution | None = None) -> Solution:
+    """Evaluate, and measure every error. An earlier check's errors of time and modes hardly depend on the mesh."""
+    space, evaluation, count = solver.space, evaluate(plan, solver, rates), plan.segments.count
+    differences = {name: one for name, one in (before.differences if before else {}).items() if name != "mesh"}
+    changes = [np.abs(one.logs - evaluation.logs) for one in differences.values()]
+    if before is None or any(
+        count @ change > _ALIKE[0] * count.sum() or change.max() > _ALIKE[1] for change in changes
+    ):
+        solver, evaluation, differences = settle_resolution(plan, rates, solver, evaluation, tolerance)
+    richer = solver_at(Space(space.landscape, space.mesh, space.order, enriched=True), solver.resolution)
+    differences["mesh"] = Difference.of("mesh", plan, rates, solver, evaluation, richer)
+
+    correction = -np.sum([one.source.likely * one.errors for one in differences.values()], axis=0)
+    correction = balanced(plan, evaluation.probability, correction)
+    left = (sum(getattr(one, name) for one in differences.values()) for name in ("loglik", "segment"))
+    accuracy = Accuracy(*left, len(space.mesh), space.size)
+    unresolved = unresolved_in(plan, evaluation.logs - np.maximum(differences["mesh"].errors, 0))
+    loglik = evaluation.loglik + float(count @ correction)
+    return Solution(solver, evaluation, differences, correction, accuracy, unresolved, loglik)
 
 
-def _emphasis(plan: Plan, solution: Solution, tolerance: float) -> np.ndarray:
-    """How much each segment's error matters: to the log-likelihood, and as one of the worst segments."""
-    size, accuracy = np.clip(np.abs(solution.errors), 1e-12, 0.2), solution.accuracy
-    bound = size * np.where(solution.evaluation.probability > SEGMENT_FLOOR / 2, 1, 1e-3)
-    parts = (
-        (accuracy.loglik / tolerance, plan.segments.count * size),
-        (accuracy.segment_excess(tolerance), bound**3),
-    )
-    return np.asarray(sum(excess**2 * weights / (weights @ size) for excess, weights in parts))
-
-
-def improved(plan: Plan, rates: Rates, solution: Solution, numerics: Numerics, aim: float = AIM) -> FullSolver | None:
-    """A solver on a mesh refined where the error arises. None if the error is within `aim` times the tolerance, or
-    the mesh may not grow."""
-    excess, richer = solution.accuracy.excess(aim * numerics.tolerance), solution.richer.space
-    if not excess > 1 or not numerics.refine or solution.correction.any():
-        return None
-    solver = FullSolver(richer, solution.solver.pairs, shares=True)
-    shares = evaluate(plan, solver, rates, weights=_emphasis(plan, solution, numerics.tolerance), gradient=True).shares
-    if shares is None:
-        return None
-    # The sum of very many errors falls faster than they do, so a bold step overshoots. On a big mesh another round
-    # would cost more than that.
-    least = 0.45 if plan.segments.count.sum() >= LARGE and solution.accuracy.unknowns < 15_000 else 0.1
-    share = float(np.clip(0.6 / excess, least, 0.5))
-    errors = triangle_errors(richer, shares)
-    mesh = reduce_error(richer.mesh, errors, share, order=richer.order, max_triangles=numerics.max_triangles)
-    return (
-        FullSolver(Space(richer.landscape, mesh, richer.order), solver.pairs) if len(mesh) > len(richer.mesh) else None
-    )
+def _blame(plan: Plan, rates: Rates, solution: Solution, tolerance: float) -> np.ndarray:
+    """Each triangle's part in the error that is left. Every segment is weighed by the slope of that in its own."""
+    mesh, count = solution.differences["mesh"], plan.segments.count
+    source, errors = mesh.source, np.clip(mesh.errors, -0.2, 0.2)
+    by_sum = source.doubt * count * np.sign(count @ errors)
+    by_scatter = source.scatter * count * errors / (np.sqrt(count @ errors**2) + 1e-300)
+    worst = np.where(mesh.bound, errors, 0)
+    by_worst = source.segment_doubt * worst**3 / (np.sum(worst**4) ** 0.75 + 1e-300) / SEGMENT_TOLERANCE
+    in_loglik, in_segment = mesh.loglik / tolerance, mesh.segment / (SEGMENT_TOLERANCE * tolerance)
+    weights = in_loglik * (by_sum + by_scatter) + in_segment * by_worst
+    shares = evaluate(plan, mesh.finer, rates, weights=weights, shares=True).shares
+    assert shares is not None
+    return triangle_errors(mesh.finer.space, np.nan_to_num(shares))
 
 
 def solve_accurately(
-    plan: Plan, rates: Rates, solver: FullSolver, numerics: Numerics, first: Solution | None = None
+    plan: Plan,
+    rates: Rates | Callable[[Solver], Rates],
+    solver: Solver,
+    numerics: Numerics,
+    *,
+    aim: float = AIM,
+    before: Solution | None = None,
+    checked: Solution | None = None,
 ) -> Solution:
-    """Evaluate, starting with `solver`, and refine until the estimated errors are within the tolerance.
+    """Evaluate, starting with `solver`, and refine until the estimated errors are within `aim` times the tolerance.
 
-    `first` is the check of `solver`, if that is known.
+    `rates` may be a function that is given each new solver, so that a fit can climb again on it. `before` is an
+    earlier check of `solver`, and `checked` one at these very rates.
     """
-    solution = first or check(plan, rates, solver, numerics.tolerance)
-    for _ in range(MAX_ROUNDS):
-        if (finer := improved(plan, rates, solution, numerics)) is None:
-            break
-        solution = check(plan, rates, finer, numerics.tolerance, solution)
-    return solution
+    latest = checked or before
+
+    def measure(mesh: Mesh) -> Measured[Solution]:
+        nonlocal latest
+        current = latest.solver if latest else solver
+        if mesh is not solver.space.mesh:
+            current = solver_at(Space(solver.space.landscape, mesh, numerics.order), current.resolution)
+        here = rates(current) if callable(rates) else rates
+        known = checked is not None and current is checked.solver
+        solution = latest = checked if checked and known else check(plan, here, current, numerics.tolerance, latest)
+        room = BUDGET * numerics.max_triangles / Numerics.max_triangles / solution.solver.cost(plan)
+        excess = solution.accuracy.excess(aim * numerics.tolerance)
+        return Measured(solution, excess, lambda: _blame(plan, here, solution, numerics.tolerance), len(mesh) * room)
+
+    return adapt(measure, solver.space.mesh, numerics)
+
+
+def mend(numerics: Numerics) -> str:
+    """What to do about a mesh that falls short."""
+    return "Raise mesh.max_triangles, or simplify the map." if numerics.refine else "Set mesh.refine = true."
 
 
 def warnings_of(plan: Plan, solution: Solution, numerics: Numerics) -> list[str]:
     """In words, where a solution falls short of the accuracy asked for."""
-    found = [
-        f"A segment is too improbable to resolve (below {RESOLVED:g}): {plan.segments.describe(segment)}. The "
-        "log-likelihood holds only a rough stand-in for it. Check the record for a misread mark or site, and the "
-        "parameter values."
-        for segment in solution.unresolved[:10]
-    ]
-    if len(solution.unresolved) > 10:
-        found.append(f"{len(solution.unresolved) - 10} more segments are too improbable to resolve.")
+    found: list[str] = []
+    for segment in solution.unresolved[:10]:
+        text = (
+            f"A segment is too improbable to resolve (below {RESOLVED:g}): {plan.segments.describe(segment)}. The "
+            "log-likelihood holds only a rough stand-in for it. Check the record for a misread mark or site, and the "
+            "parameter values."
+        )
+        found.append(Caution("unresolved", text))
+    if (more := len(solution.unresolved) - 10) > 0:
+        found.append(Caution("unresolved", f"{more} more segments are too improbable to resolve."))
     accuracy = solution.accuracy
-    if accuracy.excess(numerics.tolerance) > 1:
-        mend = "Raise mesh.max_triangles, or simplify the map." if numerics.refine else "Set mesh.refine = true."
-        found.append(
+    if not accuracy.excess(numerics.tolerance) <= 1:
+        worst = int(np.sum([np.abs(one.errors) for one in solution.differences.values()], axis=0).argmax())
+        text = (
             f"The mesh of {accuracy.triangles:,} triangles does not reach the accuracy asked for. The log-likelihood's "
             f"error is about {accuracy.loglik:.2g} (tolerance {numerics.tolerance:g}), and the worst segment's "
             f"{accuracy.segment:.1%} (tolerance {SEGMENT_TOLERANCE * numerics.tolerance:.1%}). The largest error is "
-            f"that of {plan.segments.describe(int(np.abs(solution.errors).argmax()))}. {mend}"
+            f"that of {plan.segments.describe(worst)}. {mend(numerics)}"
         )
+        found.append(Caution("accuracy", text))
     return found

@@ -1,27 +1,35 @@
 """All that a likelihood can work out before it sees parameter values or a mesh's size."""
 
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
 from fem_diffusion.fem.space import Pieces
-from fem_diffusion.likelihood.schedule import Schedule
 from fem_diffusion.likelihood.segments import Segments
-from fem_diffusion.likelihood.sweeps import Packer, Sweep, still_terms
 from fem_diffusion.study.data import StudyData
-from fem_diffusion.study.rates import Layout
+from fem_diffusion.study.layout import Layout
+
+Prepared = TypeVar("Prepared")
+_KEPT = 12
+"""Preparations that a plan holds at once. Only a strong drift, whose steps change with its value, needs so many."""
 
 
 class Plan:
-    """A study's segments and schedule under one model's layout."""
+    """Some segments under one model's layout, and what the solvers have prepared for them."""
 
-    def __init__(self, data: StudyData, layout: Layout, pieces: Pieces) -> None:
-        self.timeline, self.pieces = layout.timeline, pieces
-        self.groups = int(layout.group.max()) + 1
-        self.segments = Segments.of(data, layout)
-        self.schedule = Schedule.of(layout)
-        self.still = still_terms(self.segments, self.schedule, pieces)
-        self._sweeps: dict[int | None, list[list[Sweep]]] = {}
+    def __init__(self, segments: Segments, layout: Layout) -> None:
+        self.segments, self.layout = segments, layout
+        self.timeline, self.places, self.pieces = layout.timeline, segments.places, segments.places.pieces
+        self.groups = int(segments.group.max(initial=0)) + 1
+        self._prepared: dict[Hashable, Any] = {}
 
-    def sweeps(self, width: int | None) -> list[list[Sweep]]:
-        """Each group's sweeps, in blocks of `width` lanes."""
-        if width not in self._sweeps:
-            packer = Packer(self.segments, self.timeline, self.schedule, self.pieces)
-            self._sweeps[width] = [packer.sweeps(group, width) for group in range(self.groups)]
-        return self._sweeps[width]
+    @classmethod
+    def of(cls, data: StudyData, layout: Layout, pieces: Pieces) -> "Plan":
+        """That of a study's own captures."""
+        return cls(Segments.of(data, layout, pieces), layout)
+
+    def prepared(self, prepare: Callable[..., Prepared], *arguments: Hashable) -> Prepared:
+        """`prepare(self, *arguments)`, worked out once."""
+        key, known = (prepare, *arguments), self._prepared
+        if key not in known:
+            known = self._prepared = dict(list(known.items())[-_KEPT:]) | {key: prepare(self, *arguments)}
+        return known[key]

@@ -1,6 +1,7 @@
 """Capture histories cut into segments, with like ones counted together."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -8,8 +9,13 @@ import shapely
 from scipy import sparse
 
 from fem_diffusion.errors import listing
+from fem_diffusion.fem.space import Pieces
+from fem_diffusion.model.places import Places
 from fem_diffusion.study.data import StudyData
-from fem_diffusion.study.rates import Layout
+from fem_diffusion.study.layout import Layout
+
+HECTARE = 1e4
+"""A density times this area, in m², is judged as a probability is: 1e-10 per m² counts as 1e-6."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,57 +24,94 @@ class Segments:
 
     data: StudyData
     instants: np.ndarray
+    places: Places
     group: np.ndarray
     release_instant: np.ndarray
-    release_site: np.ndarray
+    release_place: np.ndarray
     instant: np.ndarray
-    """-1 if the animal was never seen again."""
-    site: np.ndarray
+    """-1 if the animal was never seen again, as is the place."""
+    place: np.ndarray
     animals: sparse.csr_array
     """(segments, individuals): 1 where the animal has the segment. `animals @ resample` weighs a replicate."""
     count: np.ndarray
-    gap: np.ndarray
-    """The least distance in metres between the two sites; 0 without a recapture."""
 
     @classmethod
-    def of(cls, data: StudyData, layout: Layout) -> "Segments":
+    def of(cls, data: StudyData, layout: Layout, pieces: Pieces) -> "Segments":
         captures, instants = data.records.captures, layout.timeline.instants
         animal = data.records.individuals.index.get_indexer(captures["individual"])
         instant = np.searchsorted(instants, captures["time"].to_numpy(float))
-        site = pd.Index(list(data.landscape.sites)).get_indexer(captures["site"])
+        places, place = Places.of(data, pieces)
         again = np.append(animal[1:] == animal[:-1], False)
-        ends = (np.where(again, np.roll(values, -1), -1) for values in (instant, site))
+        ends = (np.where(again, np.roll(values, -1), -1) for values in (instant, place))
         released = captures["released"].to_numpy(bool)
-        keys = np.column_stack([layout.group[animal], instant, site, *ends])[released]
+        keys = np.column_stack([layout.group[animal], instant, place, *ends])[released]
         distinct, segment, count = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
         shape = (len(distinct), len(layout.group))
         animals = sparse.csr_array((np.ones(len(keys)), (segment.ravel(), animal[released])), shape=shape)
-        group, release_instant, release_site, instant, site = distinct.T
-        outlines = np.array(list(data.landscape.sites.values()))
-        gap = shapely.distance(outlines[release_site], outlines[np.where(site < 0, release_site, site)])
+        group, release_instant, release_place, instant, place = np.ascontiguousarray(distinct.T)
         return cls(
-            data, instants, group, release_instant, release_site, instant, site, animals, count.astype(float), gap
+            data, instants, places, group, release_instant, release_place, instant, place, animals, count.astype(float)
         )
+
+    def chosen(self, rows: np.ndarray, group: np.ndarray) -> "Segments":
+        """Some of these segments, perhaps each more than once, as those of other groups."""
+        names = ("release_instant", "release_place", "instant", "place", "animals", "count")
+        return replace(self, group=group, **{name: getattr(self, name)[rows] for name in names})
 
     def __len__(self) -> int:
         return len(self.count)
+
+    @property
+    def release_site(self) -> np.ndarray:
+        """-1 for a release outside the sites."""
+        return np.asarray(self.places.site[self.release_place])
+
+    @property
+    def site(self) -> np.ndarray:
+        """-1 if the animal was never seen again."""
+        return np.asarray(self.places.site[self.place])
+
+    @cached_property
+    def release(self) -> np.ndarray:
+        """A number that the segments of one group, time and place of release share."""
+        keys = (self.group * len(self.instants) + self.release_instant) * len(self.places.site) + self.release_place
+        return np.unique(keys, return_inverse=True)[1]
+
+    @cached_property
+    def gap(self) -> np.ndarray:
+        """The least distance in metres between the two places; 0 without a recapture."""
+        outlines, end = self.places.outlines, np.where(self.place < 0, self.release_place, self.place)
+        pairs, pair = np.unique(self.release_place * len(outlines) + end, return_inverse=True)
+        return np.asarray(shapely.distance(outlines[pairs // len(outlines)], outlines[pairs % len(outlines)])[pair])
+
+    @cached_property
+    def scale(self) -> np.ndarray:
+        """What makes each segment's likelihood comparable with a probability: 1, or for a density a hectare."""
+        return np.where(self.place >= self.places.sites, HECTARE, 1.0)
 
     def individuals(self, segment: int) -> list[str]:
         """The animals that have a segment."""
         return list(self.data.records.individuals.index[self.animals[[segment]].indices])
 
+    def _in_words(self, place: int, instant: int) -> str:
+        time, position = self.data.records.label(self.instants[instant]), place - self.places.sites
+        if position < 0:
+            return f"in site {list(self.data.landscape.sites)[place]} at {time}"
+        return "at ({:.0f}, {:.0f}) at {}".format(*self.places.points[position], time)
+
     def describe(self, segment: int) -> str:
         """A segment in words, with its animals."""
-        sites, label = list(self.data.landscape.sites), self.data.records.label
-        start = f"site {sites[self.release_site[segment]]} at {label(self.instants[self.release_instant[segment]])}"
-        end = f"site {sites[self.site[segment]]} at {label(self.instants[self.instant[segment]])}"
-        fate = "never seen again" if self.site[segment] < 0 else f"next caught in {end}"
-        return f"animal {listing(self.individuals(segment), 4)}, released in {start} and {fate}"
+        start = self._in_words(self.release_place[segment], self.release_instant[segment])
+        fate = "never seen again"
+        if self.place[segment] >= 0:
+            fate = f"next caught {self._in_words(self.place[segment], self.instant[segment])}"
+        return f"animal {listing(self.individuals(segment), 4)}, released {start} and {fate}"
 
     def table(self, probability: np.ndarray, groups: pd.DataFrame | None = None) -> pd.DataFrame:
         """One row a segment, with the user's own times and site names, and None after the last capture.
 
-        `groups` holds the covariates of each group of animals. If it has any, they make a column `where`.
+        `groups` holds the covariates of each group of animals. If it has any, they make a column `where`. With
+        positions there are coordinates too, and the probability of a capture at one is a density per m².
         """
         sites = np.array([*self.data.landscape.sites, None], dtype=object)
         times = np.array([*map(self.data.records.label, self.instants), None], dtype=object)
@@ -78,8 +121,13 @@ class Segments:
             "time": times[self.instant],
             "site": sites[self.site],
         }
+        if len(self.places.points):
+            x, y = (np.array([*[None] * self.places.sites, *axis, None]) for axis in self.places.points.T.tolist())
+            columns |= {"release_x": x[self.release_place], "release_y": y[self.release_place]}
+            columns |= {"x": x[self.place], "y": y[self.place]}
         if groups is not None and not groups.columns.empty:
             columns["where"] = np.array(groups.to_dict("records"))[self.group]
+        most = np.where(self.scale > 1, np.inf, 1)
         return pd.DataFrame(columns, dtype=object).assign(
-            count=self.count.astype(int), probability=np.clip(probability, 0, 1)
+            count=self.count.astype(int), probability=np.clip(probability, 0, most)
         )

@@ -12,17 +12,20 @@ from fem_diffusion.study.scales import Scales
 
 
 def starting_mesh(data: StudyData) -> Mesh:
-    """The study's saved mesh, or else a new one whose sides near the sites are about the move of one interval."""
+    """The study's saved mesh, or else a new one whose sides near the animals are about one interval's move."""
     numerics, records = data.numerics, data.records
     if numerics.file is not None:
         return load_mesh(numerics.file, data.landscape)
     mesh = triangulate(data.landscape, max_triangles=numerics.max_triangles)
     near = np.sqrt(mesh.areas.sum()) / 4
-    if records.searches["time"][records.searches["effort"] > 0].max() > records.captures["time"].min():
+    chances = ((records.searches, "time"), (records.traps, "end"))
+    if any(table[time][table["effort"] > 0].max() > records.captures["time"].min() for table, time in chances):
         scales = Scales.of(data)
         near = min(near, 1.5 * np.sqrt(scales.D * scales.interval))
     inside = mesh.site >= 0
     targets = np.vstack([mesh.points[np.unique(mesh.triangles[inside])], mesh.centres[inside]])
+    if "x" in records.captures:
+        targets = np.vstack([targets, records.captures[["x", "y"]].dropna().drop_duplicates().to_numpy(float)])
     longest = numerics.max_edge or np.inf
     mesh = grade(mesh, targets, near=near, longest=longest, max_triangles=numerics.max_triangles)
     if mesh.lengths.max() > longest:

@@ -4,26 +4,23 @@ Each is computed twice on one mesh: with the study's elements, and with elements
 reported. Their difference measures the error, and the mesh is refined where that arises.
 """
 
-import logging
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from fem_diffusion.errors import Caution
+from fem_diffusion.fem.adapt import Measured, adapt
 from fem_diffusion.fem.space import Space
-from fem_diffusion.likelihood.accuracy import BEYOND
+from fem_diffusion.likelihood.accuracy import BEYOND, mend
 from fem_diffusion.mesh.mesh import Mesh
-from fem_diffusion.mesh.refine import grade, reduce_error
+from fem_diffusion.mesh.refine import grade
 from fem_diffusion.predict.motion import Motion
 from fem_diffusion.predict.releases import Release
 from fem_diffusion.predict.setting import Setting
 from fem_diffusion.study.rates import Values
 
-log = logging.getLogger(__name__)
-
-MAX_ROUNDS = 12
 DRAW_SLACK = 3
 """How many times the tolerance a draw at the end of an interval may err by."""
 LIMITS = (0.025, 0.975)
@@ -88,25 +85,18 @@ def solve_ends(setting: Setting, compare: Compare, solved: Solved) -> Ends:
 
 def _refine(setting: Setting, values: Values, mesh: Mesh, compare: Compare, tolerance: float, whose: str) -> Solved:
     landscape, numerics = setting.data.landscape, setting.data.numerics
-    for round_ in range(MAX_ROUNDS + 1):
-        log.info("Predicting on a mesh of %s triangles", f"{len(mesh):,}")
+
+    def measure(mesh: Mesh) -> Measured[Solved]:
         space, richer = (Space(landscape, mesh, numerics.order, enriched=enriched) for enriched in (False, True))
         rough, fine, difference, blame = compare(Motion(space, values), Motion(richer, values))
         error = BEYOND * difference
-        if not error > tolerance or not numerics.refine or round_ == MAX_ROUNDS:
-            break
-        share = float(np.clip(0.5 * tolerance / error, 0.05, 0.5))
-        finer = reduce_error(richer.mesh, blame(), share, order=numerics.order, max_triangles=numerics.max_triangles)
-        del blame  # it holds the factors
-        if len(finer) == len(mesh):
-            break
-        mesh = finer
-    if error <= tolerance:
-        return Solved(space, richer, rough, fine, error, ())
-    mend = "Raise mesh.max_triangles, or simplify the map." if numerics.refine else "Set mesh.refine = true."
-    warning = Caution(
-        "accuracy",
-        f"{whose} numerical error may be up to {100 * error:.2g}% on the mesh of {len(mesh):,} triangles, which is "
-        f"over the tolerance of {100 * tolerance:.2g}%. {mend}",
+        return Measured(Solved(space, richer, rough, fine, error, ()), error / tolerance, blame)
+
+    solved = adapt(measure, mesh, numerics)
+    if solved.error <= tolerance:
+        return solved
+    warning = (
+        f"{whose} numerical error may be up to {100 * solved.error:.2g}% on the mesh of {len(solved.space.mesh):,} "
+        f"triangles, which is over the tolerance of {100 * tolerance:.2g}%. {mend(numerics)}"
     )
-    return Solved(space, richer, rough, fine, error, (warning,))
+    return replace(solved, warnings=(Caution("accuracy", warning),))

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from fem_diffusion.errors import Caution, InputError
+from fem_diffusion.fem.adapt import triangle_errors
 from fem_diffusion.fem.space import Space
-from fem_diffusion.likelihood.accuracy import triangle_errors
 from fem_diffusion.predict import control
 from fem_diffusion.predict.field import Field, Map, sampler
 from fem_diffusion.predict.motion import STEP_ERROR, Motion

@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_diffusion.errors import InputError
 from fem_diffusion.inference.information import FLAT, Information
-from fem_diffusion.likelihood.full import FullSolver
+from fem_diffusion.likelihood.solver import Solver
 from fem_diffusion.predict.simulate import first_captures, release_share
 from fem_diffusion.predict.simulate_outcomes import Outcomes, release_numbers
 from fem_diffusion.study.design import Design
@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 _STEP = 1e-4
 _RESOLVED = 1e-9
 _LIMITS = {"D": (-30.0, 40.0), "mu": (-25.0, 25.0), "k": (-30.0, 30.0), "p": (-20.0, 20.0)}
+_LIMITS |= {"rate": (-25.0, 25.0), "drift_x": (-np.inf, np.inf), "drift_y": (-np.inf, np.inf)}
 """On the link scales, what stands for the ends of a parameter's range."""
 _NUMBERS_AT_ONCE = 30_000_000
 
@@ -38,7 +39,7 @@ def coefficients(design: Design, rates: Rates) -> np.ndarray:
         cell, offset = predictor.index.ravel(), np.clip(predictor.offset, *_LIMITS[name])
         used, first = np.unique(cell, return_index=True)
         parts.append(np.linalg.lstsq(predictor.matrix[used], link[first] - offset[used])[0])
-        if np.abs((predictor.matrix @ parts[-1] + offset)[cell] - link).max() > 1e-3:
+        if np.abs((predictor.matrix @ parts[-1] + offset)[cell] - link).max(initial=0) > 1e-3:
             rule = getattr(design.model, name)
             raise InputError(
                 f"{design.data.source}: the model '{design.name}' has {name} = {rule!r:.60}, which cannot take the "
@@ -74,7 +75,7 @@ def _information(
     return total
 
 
-def expect(design: Design, theta: np.ndarray, solver: FullSolver) -> Expectation:
+def expect(design: Design, theta: np.ndarray, solver: Solver) -> Expectation:
     """What the first captures and searches of `design.data` should yield, if the truth is `theta`."""
     data, timeline, rates = design.data, design.timeline, design.rates(theta)
     outcomes, first = Outcomes(data, design.layout, solver), first_captures(data.records)
@@ -90,7 +91,7 @@ def expect(design: Design, theta: np.ndarray, solver: FullSolver) -> Expectation
         table = outcomes(rates, group, releases)
         count = _traffic(outcomes, releases, marked, table)
         total += _information(outcomes, nudged, group, releases, table, count)
-        elsewhere = (releases % len(data.landscape.sites))[:, None] != timeline.search_site
+        elsewhere = (releases % len(data.landscape.sites))[:, None] != timeline.occasions[1]
         recaptures += count @ table[:, :-1].sum(axis=1)
         moves += count @ (table[:, :-1] * elsewhere).sum(axis=1)
     values, vectors = np.linalg.eigh(total)

@@ -14,7 +14,6 @@ from fem_diffusion.inference.evaluation import Evaluator
 from fem_diffusion.inference.given import Given, lay_out
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.likelihood.accuracy import warnings_of
-from fem_diffusion.likelihood.full import FullSolver
 from fem_diffusion.mesh.start import starting_mesh
 from fem_diffusion.predict.design import coefficients, expect
 from fem_diffusion.predict.design_candidates import candidate, widened_model, widened_values
@@ -32,7 +31,8 @@ from fem_diffusion.readers.keys import is_number
 from fem_diffusion.results.packing import fingerprint
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.study.design import Design
-from fem_diffusion.study.rates import Layout, Rates, Values
+from fem_diffusion.study.layout import Layout
+from fem_diffusion.study.rates import Rates, Values
 
 MAX_SIMULATIONS = 100_000
 
@@ -68,15 +68,15 @@ def _rates(data: StudyData, given: Given) -> tuple[Layout, Rates]:
     return design.layout, given.design.rates_for(design, given.theta)
 
 
-def _solver(study: Evaluator, data: StudyData, given: Given) -> FullSolver:
+def _space(study: Evaluator, data: StudyData, given: Given) -> Space:
     """Where refining starts, for the study or a candidate design made from it."""
     if data.landscape is not study.data.landscape:
         mesh = starting_mesh(replace(data, records=study.data.records))
     elif isinstance(given, FitResult) and fitted_to(given, study.data):
-        return FullSolver(given.space, given.pairs)
+        return given.space
     else:
         mesh = study.mesh
-    return FullSolver(Space(data.landscape, mesh, data.numerics.order))
+    return Space(data.landscape, mesh, data.numerics.order)
 
 
 def simulate(
@@ -101,7 +101,7 @@ def simulate(
         lattice = Lattice.of(data.landscape, cell)
         data, warnings = walk_study(data, layout, rates, lattice, rng, home_range), lattice.warnings
     else:
-        simulator, warnings = accurate_simulator(data, layout, rates, _solver(study, data, given))
+        simulator, warnings = accurate_simulator(data, layout, rates, _space(study, data, given))
         data = simulator(rng)
     note = f"The recaptures are simulated (method {method}, seed {seed})."
     return replace(data, notes=(*data.notes, note)), warnings + inherited(given)
@@ -138,7 +138,7 @@ def precision(
             raise InputError("The fit's p depends on covariates of the search. Use its own model, or give values.")
         rates = widened_values(values, data.landscape).rates(design.timeline)
     theta = coefficients(design, rates)
-    simulator, warnings = accurate_simulator(data, design.layout, design.rates(theta), _solver(study, data, given))
+    simulator, warnings = accurate_simulator(data, design.layout, design.rates(theta), _space(study, data, given))
     return design.name, summary(name, design, theta, expect(design, theta, simulator.outcomes.solver)), warnings
 
 

@@ -9,7 +9,6 @@ import numpy as np
 from fem_diffusion.inference.objective import Likelihood
 from fem_diffusion.inference.optimise import Surface, climb
 from fem_diffusion.inference.result import FitResult
-from fem_diffusion.likelihood.full import FullSolver
 from fem_diffusion.likelihood.plan import Plan
 from fem_diffusion.predict.goodness import Assessment, assess, nudged
 from fem_diffusion.predict.simulate import Simulator
@@ -21,7 +20,7 @@ def assess_fit(
     fit: FitResult, data: StudyData, theta: np.ndarray, simulations: int, rng: np.random.Generator
 ) -> Assessment:
     """The goodness of fit of `theta`, estimated from `data`: the fit's own study, or one simulated from it."""
-    design, outcomes = fit.design, Outcomes(data, fit.design.layout, FullSolver(fit.space, fit.pairs))
+    design, outcomes = fit.design, Outcomes(data, fit.design.layout, fit.solver)
     return assess(outcomes, design.rates(theta), nudged(design, fit.chart, theta), simulations, rng)
 
 
@@ -35,11 +34,11 @@ class Replicate:
     @cached_property
     def _simulator(self) -> Simulator:
         fit = self.fit
-        return Simulator(fit.data, fit.design.layout, fit.design.rates(fit.theta), FullSolver(fit.space, fit.pairs))
+        return Simulator(fit.data, fit.design.layout, fit.design.rates(fit.theta), fit.solver)
 
     def __call__(self, index: int, rng: np.random.Generator) -> dict[str, Any]:
         fit, data = self.fit, self._simulator(rng)
-        plan = Plan(data, fit.design.layout, fit.space.pieces)
+        plan = Plan.of(data, fit.design.layout, fit.space.pieces)
         likelihood = Likelihood(fit.design, plan, self._simulator.outcomes.solver)
         summit = climb(Surface(likelihood, plan.segments.count, fit.chart), fit.theta, tolerance=1e-3)
         if not summit.converged:

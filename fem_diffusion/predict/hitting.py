@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from fem_diffusion.errors import InputError
+from fem_diffusion.fem.adapt import triangle_errors
 from fem_diffusion.fem.space import Space
-from fem_diffusion.likelihood.accuracy import triangle_errors
 from fem_diffusion.predict.control import Comparison
 from fem_diffusion.predict.motion import Motion, factorise
 from fem_diffusion.predict.occupancy import PAIR_FLOOR, keys_of

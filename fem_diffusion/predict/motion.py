@@ -13,30 +13,14 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from fem_diffusion.errors import InputError
-from fem_diffusion.fem.rational import exponential
 from fem_diffusion.fem.space import Space
-from fem_diffusion.fem.stepper import PRECISE, Step, step_weights
-from fem_diffusion.kernels.ldl import IMAG
-from fem_diffusion.kernels.vectors import POLES
+from fem_diffusion.fem.stepper import PRECISE, Step
+from fem_diffusion.model.movement import Movement
 from fem_diffusion.study.rates import Values
 
 Operator = Callable[[np.ndarray], np.ndarray]
 STEP_ERROR = 1e-11
 """What a precise step in time may err by, as a share of the animal that starts it. No finer mesh removes it."""
-
-
-class _Mean(Step):
-    """The mean of w over a step, in place of its last value.
-
-    If exp(-x) ≈ Re Σ c / (z + x), exactly so at 0, then (1 - exp(-x)) / x ≈ Re Σ (c / z) / (z + x). Nothing is divided
-    by A, so this holds without mortality too.
-    """
-
-    def __init__(self, space: Space, weights: np.ndarray, pairs: int) -> None:
-        super().__init__(space, weights, pairs)
-        shifts, residues = exponential(pairs)
-        averaged, self.residues = (residues / shifts).reshape(-1, POLES), self.residues.copy()
-        self.residues[:, :POLES], self.residues[:, IMAG : IMAG + POLES] = averaged.real, averaged.imag
 
 
 def factorise(matrix: sparse.csr_array, *, ordered: bool = True) -> Operator:
@@ -71,10 +55,11 @@ class Motion:
 
     def after(self, time: float) -> Operator:
         """To w after a time. The mortality common to all habitats is applied exactly."""
-        common = self.values.mu.min()
-        weights = step_weights(self.space, self.values.k, (self.values.mu - common) * time, self.values.D * time)
+        movement = Movement.during(self.values, time)
+        common = movement.dying.min()
+        weights = movement._replace(dying=movement.dying - common).weights(self.space.pieces.habitat)
         step = Step(self.space, weights, self.pairs)
-        return lambda f: step(f) * np.exp(-common * time)
+        return lambda f: step(f) * np.exp(-common)
 
     def series(self, f: np.ndarray, times: np.ndarray) -> Iterator[np.ndarray]:
         """w at each of some ascending, positive times. Equal gaps share their factors."""
@@ -92,9 +77,8 @@ class Motion:
         if np.isinf(time):
             return self._lifetime
         if time not in self._during:
-            weights = step_weights(self.space, self.values.k, self.values.mu * time, self.values.D * time)
-            mean = _Mean(self.space, weights, self.pairs)
-            self._during = {time: lambda f: mean(f) * time}
+            step = Step(self.space, Movement.during(self.values, time).weights(self.space.pieces.habitat), self.pairs)
+            self._during = {time: lambda f: step(f, mean=True) * time}
         return self._during[time]
 
     def _lifetime(self, f: np.ndarray) -> np.ndarray:

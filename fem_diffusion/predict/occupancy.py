@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fem_diffusion.fem.adapt import triangle_errors
 from fem_diffusion.fem.space import Pieces, cut
-from fem_diffusion.likelihood.accuracy import triangle_errors
 from fem_diffusion.predict.control import Comparison
 from fem_diffusion.predict.motion import Motion
 from fem_diffusion.predict.releases import Release, batches, loads, releases_of

@@ -6,12 +6,15 @@ import numpy as np
 import pandas as pd
 
 from fem_diffusion.errors import Caution
+from fem_diffusion.fem.space import Space
 from fem_diffusion.likelihood.accuracy import solve_accurately
-from fem_diffusion.likelihood.full import FullSolver
+from fem_diffusion.likelihood.choice import cheapest
 from fem_diffusion.likelihood.plan import Plan
+from fem_diffusion.likelihood.solver import Solver
 from fem_diffusion.predict.simulate_outcomes import Outcomes, draw, release_numbers
 from fem_diffusion.study.data import StudyData
-from fem_diffusion.study.rates import Layout, Rates
+from fem_diffusion.study.layout import Layout
+from fem_diffusion.study.rates import Rates
 from fem_diffusion.study.records import Records
 from fem_diffusion.study.timeline import Timeline
 
@@ -30,9 +33,10 @@ def release_share(records: Records) -> float:
 def with_recaptures(data: StudyData, timeline: Timeline, caught: list[np.ndarray]) -> StudyData:
     """The study with other recaptures: blocks of three rows, the animal, its search, and 1 if it was released."""
     animal, search, released = np.hstack([np.empty((3, 0), int), *caught])
-    first, searches = first_captures(data.records), timeline.searches
+    first, (instant, site) = first_captures(data.records), timeline.occasions
+    names = pd.array(list(data.landscape.sites), dtype=first["site"].dtype)
     again = first.iloc[animal].assign(
-        time=searches["time"].to_numpy(float)[search], site=searches["site"].array[search], released=released > 0
+        time=timeline.instants[instant[search]], site=names[site[search]], released=released > 0
     )
     captures = pd.concat([first, again]) if len(again) else first
     captures = captures.iloc[np.lexsort((captures["time"], captures.index))].reset_index(drop=True)
@@ -42,7 +46,7 @@ def with_recaptures(data: StudyData, timeline: Timeline, caught: list[np.ndarray
 class Simulator:
     """Draws studies with the first captures and the searches of one. Each release is solved once, when first needed."""
 
-    def __init__(self, data: StudyData, layout: Layout, rates: Rates, solver: FullSolver) -> None:
+    def __init__(self, data: StudyData, layout: Layout, rates: Rates, solver: Solver) -> None:
         self.data, self.layout, self.rates = data, layout, rates
         self.outcomes = Outcomes(data, layout, solver)
         self._known: dict[tuple[int, int], np.ndarray] = {}
@@ -69,15 +73,14 @@ class Simulator:
         return with_recaptures(self.data, self.layout.timeline, caught)
 
 
-def accurate_simulator(
-    data: StudyData, layout: Layout, rates: Rates, solver: FullSolver
-) -> tuple[Simulator, list[str]]:
+def accurate_simulator(data: StudyData, layout: Layout, rates: Rates, space: Space) -> tuple[Simulator, list[str]]:
     """A simulator whose mesh is within the study's tolerance for a trial simulation, and any warnings.
 
     The study's own recaptures would be no guide: they may be absent, or most unlike those that the rates lead to.
     """
+    solver = cheapest(Plan.of(data, layout, space.pieces), space)
     simulator = Simulator(data, layout, rates, solver)
-    plan = Plan(simulator(np.random.default_rng(0)), layout, solver.space.pieces)
+    plan = Plan.of(simulator(np.random.default_rng(0)), layout, solver.space.pieces)
     solution = solve_accurately(plan, rates, solver, data.numerics)
     if solution.solver is not solver:
         simulator = Simulator(data, layout, rates, solution.solver)

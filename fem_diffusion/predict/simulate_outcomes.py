@@ -1,20 +1,17 @@
 """Where and when a released animal is next caught: the probability of every segment that could have happened."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from fem_diffusion.fem.space import Pieces
-from fem_diffusion.likelihood.batched import evaluate
-from fem_diffusion.likelihood.full import FullSolver
+from fem_diffusion.likelihood.evaluate import evaluate
 from fem_diffusion.likelihood.plan import Plan
-from fem_diffusion.likelihood.schedule import Schedule
 from fem_diffusion.likelihood.segments import Segments
-from fem_diffusion.likelihood.sweeps import still_terms
+from fem_diffusion.likelihood.solver import Solver
+from fem_diffusion.model.places import Places
 from fem_diffusion.study.data import StudyData
-from fem_diffusion.study.rates import Layout, Rates
+from fem_diffusion.study.layout import Layout
+from fem_diffusion.study.rates import Rates
 from fem_diffusion.study.timeline import Timeline
 
 _SEGMENTS_AT_ONCE = 400_000
@@ -37,51 +34,42 @@ def draw(probability: np.ndarray, row: np.ndarray, chance: np.ndarray) -> np.nda
 
 
 class Outcomes:
-    """The fates of releases. Outcome j is search j of the timeline, and the last is never being seen again."""
+    """The fates of releases. Outcome j is occasion j of the timeline, and the last is never being seen again."""
 
-    def __init__(self, data: StudyData, layout: Layout, solver: FullSolver) -> None:
+    def __init__(self, data: StudyData, layout: Layout, solver: Solver) -> None:
         self.data, self.layout, self.solver = data, layout, solver
-        self.searches = release_numbers(data, layout.timeline, layout.timeline.searches)
-        """The release that follows a capture in each search."""
+        self._places = Places.of(data, solver.space.pieces)[0]
+        self._instant, self._site = layout.timeline.occasions
+        self.searches = self._instant * self._places.sites + self._site
+        """The release that follows a capture on each occasion."""
         self.never = len(self.searches)
-        self._sites = len(data.landscape.sites)
 
     def __call__(self, rates: Rates, group: int, releases: np.ndarray) -> np.ndarray:
         """(releases, outcomes): the probabilities for an animal of `group`. Each row sums to 1."""
-        own = Rates(*(array[group : group + 1] for array in rates))
+        own = rates.of_groups(slice(group, group + 1))
         table, size = np.zeros((len(releases), self.never + 1)), max(8, _SEGMENTS_AT_ONCE // self.never)
         for start in range(0, len(releases), size):
-            instant, site = np.divmod(releases[start : start + size], self._sites)
-            row, search = np.nonzero(self.layout.timeline.search_instant > instant[:, None])
+            instant, site = np.divmod(releases[start : start + size], self._places.sites)
+            row, occasion = np.nonzero(self._instant > instant[:, None])
             if len(row):
-                plan = self._plan(instant[row], site[row], search, self.solver.space.pieces)
-                table[start + row, search] = np.maximum(evaluate(plan, self.solver, own).probability, 0)
+                plan = self._plan(instant[row], site[row], occasion)
+                table[start + row, occasion] = np.maximum(evaluate(plan, self.solver, own).probability, 0)
         table /= np.maximum(table.sum(axis=1, keepdims=True), 1)
         table[:, -1] = np.maximum(1 - table.sum(axis=1), 0)
         return table
 
-    def _plan(self, instant: np.ndarray, site: np.ndarray, search: np.ndarray, pieces: Pieces) -> Plan:
-        timeline, zeros = self.layout.timeline, np.zeros(len(search))
+    def _plan(self, instant: np.ndarray, site: np.ndarray, occasion: np.ndarray) -> Plan:
+        """That of segments that no animal need have."""
         segments = Segments(
             data=self.data,
-            instants=timeline.instants,
-            group=zeros.astype(int),
+            instants=self.layout.timeline.instants,
+            places=self._places,
+            group=np.zeros(len(occasion), int),
             release_instant=instant,
-            release_site=site,
-            instant=timeline.search_instant[search],
-            site=timeline.search_site[search],
-            animals=sparse.csr_array((len(search), 0)),
-            count=zeros,
-            gap=zeros,
+            release_place=site,
+            instant=self._instant[occasion],
+            place=self._site[occasion],
+            animals=sparse.csr_array((len(occasion), 0)),
+            count=np.zeros(len(occasion)),
         )
-        return _Possible(segments, replace(self.layout, group=np.zeros(1, int)), pieces)
-
-
-class _Possible(Plan):
-    """The plan of segments that no animal need have."""
-
-    def __init__(self, segments: Segments, layout: Layout, pieces: Pieces) -> None:
-        self.timeline, self.pieces, self.groups, self.segments = layout.timeline, pieces, 1, segments
-        self.schedule = Schedule.of(layout)
-        self.still = still_terms(segments, self.schedule, pieces)
-        self._sweeps = {}
+        return Plan(segments, self.layout)

@@ -9,7 +9,8 @@ from fem_diffusion.kernels.walk import ALIVE, walk
 from fem_diffusion.predict.simulate import first_captures, release_share, with_recaptures
 from fem_diffusion.predict.walk_lattice import Lattice
 from fem_diffusion.study.data import StudyData
-from fem_diffusion.study.rates import Layout, Rates
+from fem_diffusion.study.layout import Layout
+from fem_diffusion.study.rates import Rates
 
 MAX_JUMPS = 2e11
 """About an hour's work."""
@@ -73,7 +74,7 @@ def walk_study(
     instants = np.searchsorted(timeline.instants, spans.start, side="right")
     for span, (start, instant) in enumerate(zip(spans.start, instants, strict=True)):
         out = free & (marked <= start)
-        walkers.advance(out, D[:, span] * spans.activity[span], mu[:, span], k, spans.length[span])
+        walkers.advance(out, D[:, span] * spans.activity[span], mu[:, span], k[:, span], spans.length[span])
         if span + 1 < len(instants) and instants[span + 1] == instant:
             continue
         search_of = np.full(len(sites) + 1, -1)

@@ -7,46 +7,36 @@ import pandas as pd
 
 from fem_diffusion.errors import InputError, listing, suggest
 from fem_diffusion.study.data import StudyData
+from fem_diffusion.study.parameters import TABLE
 from fem_diffusion.study.timeline import Timeline, activity_rows
 
-_KINDS = {
-    "D": ("habitat", "individual", "day"),
-    "mu": ("habitat", "individual", "day"),
-    "k": ("habitat", "individual"),
-    "p": ("site", "search", "individual", "day"),
-}
-_REASONS = {
-    "D": "D belongs to the ground that an animal is on, which need not be a site",
-    "mu": "mu belongs to the ground that an animal is on, which need not be a site",
-    "k": "k is a lasting preference for a habitat",
-    "p": "p belongs to the search of a site, which may span habitats",
-}
 
-
-def sources(data: StudyData) -> dict[str, list[str]]:
-    """The names of the columns, by the kind of thing that they describe."""
+def sources(data: StudyData, parameter: str = "p") -> dict[str, list[str]]:
+    """The names of the columns, by the kind of thing that they describe. For `rate`, the searches are the openings."""
     records, landscape = data.records, data.landscape
+    searches = records.traps if parameter == "rate" else records.searches
+    own = ("site", "start", "end") if parameter == "rate" else ("site", "time")
     return {
         "habitat": ["habitat", *landscape.habitat_covariates.columns],
         "individual": list(records.individuals.columns),
         "day": list(records.activity.columns),
         "site": ["site", *landscape.site_covariates.columns],
-        "search": [name for name in records.searches.columns if name not in ("time", "site")],
+        "search": [name for name in searches.columns if name not in own],
     }
 
 
 def kind_of(data: StudyData, parameter: str, column: str, where: str) -> str:
     """What `column` describes, provided that `parameter` can depend on it."""
-    known = sources(data)
+    known, possible = sources(data, parameter), TABLE[parameter].covariates
     kinds = [kind for kind, names in known.items() if column in names]
-    allowed = [kind for kind in kinds if kind in _KINDS[parameter]]
-    choices = [name for kind in _KINDS[parameter] for name in known[kind]]
+    allowed = [kind for kind in kinds if kind in possible]
+    choices = [name for kind in possible for name in known[kind]]
     if not kinds:
         raise InputError(f"{where}: there is no column '{column}'. {suggest(column, choices)}")
     if not allowed:
         raise InputError(
-            f"{where}: '{column}' describes the {kinds[0]}, but {_REASONS[parameter]}. It can depend on covariates of "
-            f"the {listing(_KINDS[parameter])}. Here those are: {listing(choices, 20)}."
+            f"{where}: '{column}' describes the {kinds[0]}, but {parameter} {TABLE[parameter].reason}. It can "
+            f"depend on covariates of the {listing(possible)}. Here those are: {listing(choices, 20)}."
         )
     if len(allowed) > 1:
         raise InputError(
@@ -63,14 +53,18 @@ def _days(data: StudyData, times: np.ndarray) -> pd.DataFrame:
 
 
 def frame(data: StudyData, timeline: Timeline, axis: str, kinds: dict[str, str], where: str) -> pd.DataFrame:
-    """The columns `kinds`, complete, for each thing on an axis: individual, habitat, span or search."""
-    landscape, searches = data.landscape, timeline.searches
-    times = searches["time"].to_numpy(float) if axis == "search" else timeline.spans.start
+    """The columns `kinds`, complete, for each thing on an axis: individual, habitat, span, search or trapping."""
+    landscape, searches, site, times = data.landscape, timeline.searches, timeline.search_site, timeline.spans.start
+    if axis == "search":
+        times = searches["time"].to_numpy(float)
+    elif axis == "trapping":
+        trapping = timeline.trapping
+        searches, site, times = timeline.openings.iloc[trapping.opening], trapping.site, times[trapping.span]
     tables = {
         "individual": data.records.individuals,
         "habitat": landscape.habitat_covariates.assign(habitat=list(landscape.habitats)),
         "day": _days(data, times),
-        "site": landscape.site_covariates.assign(site=list(landscape.sites)).iloc[timeline.search_site],
+        "site": landscape.site_covariates.assign(site=list(landscape.sites)).iloc[site],
         "search": searches,
     }
     for name, kind in kinds.items():
@@ -82,7 +76,7 @@ def frame(data: StudyData, timeline: Timeline, axis: str, kinds: dict[str, str],
             if kind == "search":
                 things = [f"of {site} at {time}" for site, time in zip(searches["site"][missing], things, strict=True)]
             _refuse_missing(where, name, kind, things)
-    size = len(tables["day" if axis == "span" else axis])
+    size = len(tables[axis if axis in tables else "day"])
     return pd.DataFrame({name: tables[kind][name].to_numpy() for name, kind in kinds.items()}, index=range(size))
 
 

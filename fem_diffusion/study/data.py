@@ -3,22 +3,26 @@
 from dataclasses import dataclass, field
 
 from fem_diffusion.study.landscape import Landscape
+from fem_diffusion.study.parameters import TABLE
 from fem_diffusion.study.records import Records
 
 Rule = str | float | dict[str, float]
-"""How a parameter is set: a formula, a fixed number, or fixed numbers by habitat (by site for p)."""
+"""How a parameter is set: a formula, a fixed number, or fixed numbers by habitat (by site for p and rate)."""
 
-PARAMETERS = ("D", "mu", "k", "p")
+PARAMETERS = tuple(TABLE)
 
 
 @dataclass(frozen=True)
 class Model:
-    """A rule for each of the paper's parameters."""
+    """A rule for each parameter."""
 
     D: Rule = "~ 1"
     mu: Rule = "~ 1"
     k: Rule = "~ 1"
     p: Rule = "~ 1"
+    rate: Rule = "~ 1"
+    drift_x: Rule = 0.0
+    drift_y: Rule = 0.0
 
 
 @dataclass(frozen=True)

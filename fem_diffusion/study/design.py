@@ -1,6 +1,8 @@
 """A model applied to a study: from free coefficients to rates, and back for the gradient."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,17 +12,25 @@ from fem_diffusion.errors import InputError, listing, suggest
 from fem_diffusion.study import covariates
 from fem_diffusion.study.data import PARAMETERS, Model, StudyData
 from fem_diffusion.study.formula import Formula, parse
+from fem_diffusion.study.layout import Layout
+from fem_diffusion.study.parameters import DRIFT, TABLE, to_link, to_natural
 from fem_diffusion.study.predictor import Predictor, linear_predictor
-from fem_diffusion.study.rates import Layout, Rates, Values, resolve, to_link, to_natural
+from fem_diffusion.study.rates import Rates, Values, resolve
+from fem_diffusion.study.scales import Scales
 from fem_diffusion.study.timeline import Timeline
 
 MAX_CELLS = 1_000_000
-
-_AXES = {
-    "D": ("individual", "span", "habitat"),
-    "mu": ("individual", "span", "habitat"),
-    "k": ("individual", "habitat"),
-    "p": ("individual", "search"),
+_DESCRIBED_BY = {
+    "individual": ("individual",),
+    "habitat": ("habitat",),
+    "span": ("day",),
+    "search": ("search", "site", "day"),
+    "trapping": ("search", "site", "day"),
+}
+"""The kinds of covariate that vary along each axis of `Rates`."""
+_NOT_IN_USE = {
+    "p": "p is the chance of capture in a search, and this study has only traps. Give the formula to rate.",
+    "rate": "rate belongs to traps that stay open, and this study has no data.traps. Give the formula to p.",
 }
 
 
@@ -30,6 +40,14 @@ def _distinct(table: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
         return pd.DataFrame(index=range(1)), np.zeros(len(table), int)
     code = table.groupby(list(table.columns)).ngroup().to_numpy()
     return table.iloc[np.unique(code, return_index=True)[1]].reset_index(drop=True), code
+
+
+def _idle(data: StudyData, parameter: str) -> bool:
+    """Whether the study lacks the way of catching animals that this parameter describes."""
+    records = data.records
+    if parameter == "rate":
+        return bool(records.traps.empty)
+    return parameter == "p" and not records.traps.empty and not (records.searches["effort"] > 0).any()
 
 
 def check_model(data: StudyData, model: Model, name: str) -> dict[str, tuple[Formula, dict[str, str]]]:
@@ -43,6 +61,10 @@ def check_model(data: StudyData, model: Model, name: str) -> dict[str, tuple[For
                 resolve(parameter, rule, data.landscape, where)
                 continue
             formula = parse(rule, where)
+            if _idle(data, parameter):
+                if formula.columns:
+                    raise InputError(f"{where}: {_NOT_IN_USE[parameter]}")
+                continue
             kinds = {column: covariates.kind_of(data, parameter, column, where) for column in formula.columns}
             if parameter == "k":
                 terms = tuple(term for term in formula.terms if any(kinds[column] == "habitat" for column in term))
@@ -75,33 +97,45 @@ class Design:
         self.slices = {parameter: slice(*ends[i : i + 2]) for i, parameter in enumerate(PARAMETERS)}
         """Each parameter's part of `theta`."""
         self.size = int(ends[-1])
-        D, mu = self.predictors["D"], self.predictors["mu"]
-        by_habitat = np.column_stack([mu.matrix, mu.offset])[
-            mu.index[:, np.unique(mu.index[0, :, 0], return_index=True)[1]]
-        ]
-        uniform = bool((by_habitat == by_habitat[:, :, :1]).all())
-        self.layout = Layout(self.timeline, group, D.index[0, :, 0], mu.index[0, :, 0], uniform)
+        self._group = group
+
+    @cached_property
+    def layout(self) -> Layout:
+        """What holds at two unrelated values of `theta` holds at all."""
+        one, other = (self.rates(theta) for theta in np.random.default_rng(0).uniform(0.3, 1.3, (2, self.size)))
+        return Layout.of(self.timeline, self._group, one, other)
 
     def _predictor(self, parameter: str) -> Predictor:
         where, landscape = f"{self.data.source}: models.{self.name}.{parameter}", self.data.landscape
-        if parameter in self._formulas:
-            formula, kinds = self._formulas[parameter]
-            cells, index = self._cells(parameter, kinds, where)
-            baseline = None
-            if parameter == "k":
-                reference = cells.iloc[index[0, list(landscape.habitats).index(landscape.reference)]]
-                baseline = {name: reference[name] for name, kind in kinds.items() if kind == "habitat"}
-            return linear_predictor(formula, cells, index, baseline, where)
-        kind, names = ("site", landscape.sites) if parameter == "p" else ("habitat", landscape.habitats)
-        fixed = to_link(parameter, resolve(parameter, getattr(self.model, parameter), landscape, where))
-        cells, index = self._cells(parameter, {} if (fixed == fixed[0]).all() else {kind: kind}, where)
-        offset = fixed[pd.Index(list(names)).get_indexer(cells[kind])] if kind in cells else fixed[:1]
-        return Predictor(cells, index, np.empty((len(cells), 0)), offset, np.empty(0, int))
+        rule, about = getattr(self.model, parameter), TABLE[parameter]
+        useless = {"p": self.timeline.searches.empty, "rate": self.timeline.openings.empty}.get(parameter, False)
+        if useless:
+            self._formulas.pop(parameter, None)
+            index = np.empty((len(self.groups), 0), int)
+            return Predictor(pd.DataFrame(), index, np.empty((0, 0)), np.empty(0), np.empty(0, int))
+        if parameter not in self._formulas:
+            kind, names = ("site", landscape.sites) if about.by_site else ("habitat", landscape.habitats)
+            fixed = to_link(parameter, resolve(parameter, rule, landscape, where))
+            cells, index = self._cells(parameter, {} if (fixed == fixed[0]).all() else {kind: kind}, where)
+            offset = fixed[pd.Index(list(names)).get_indexer(cells[kind])] if kind in cells else fixed[:1]
+            return Predictor(cells, index, np.empty((len(cells), 0)), offset, np.empty(0, int))
+        formula, kinds = self._formulas[parameter]
+        cells, index = self._cells(parameter, kinds, where)
+        baseline = None
+        if parameter == "k":
+            reference = cells.iloc[index[0, 0, list(landscape.habitats).index(landscape.reference)]]
+            baseline = {name: reference[name] for name, kind in kinds.items() if kind == "habitat"}
+        predictor = linear_predictor(formula, cells, index, baseline, where)
+        if parameter in DRIFT:  # in units of the usual speed, so that a step of 1 means as much as in a logarithm
+            assert predictor.contrasts is not None
+            speed = Scales.of(self.data).speed
+            return replace(predictor, matrix=predictor.matrix * speed, contrasts=predictor.contrasts * speed)
+        return predictor
 
     def _cells(self, parameter: str, kinds: dict[str, str], where: str) -> tuple[pd.DataFrame, np.ndarray]:
         tables, codes = [], []
-        for axis in _AXES[parameter]:
-            own = {"span": ("day",), "search": ("search", "site", "day")}.get(axis, (axis,))
+        for axis in TABLE[parameter].axes:
+            own = _DESCRIBED_BY[axis]
             chosen = {name: kind for name, kind in kinds.items() if kind in own}
             source = (
                 self.groups[list(chosen)]
@@ -135,8 +169,13 @@ class Design:
         arrays = []
         for name, theirs in other.predictors.items():
             own, link = self.predictors[name], theirs.offset
-            if name in self._formulas:
+            if name in self._formulas and theirs.index.size:
                 link = own.rows(theirs.cells) @ theta[self.slices[name]]
+            elif name in other._formulas:
+                raise InputError(
+                    f"{other.data.source}: the fit has no {name}, since its own study caught animals in another way. "
+                    "Fit this study, or give the values as numbers."
+                )
             if np.isnan(link).any():
                 raise InputError(
                     f"{other.data.source}: the fit has no {name} for "
@@ -152,8 +191,11 @@ class Design:
         return np.concatenate([np.bincount(p.index.ravel(), g.ravel(), len(p.cells)) @ p.matrix for p, g in pairs])
 
     def constant(self, **link: float) -> np.ndarray:
-        """The `theta` that gives each parameter one value on its link scale, as far as the model allows."""
-        return np.concatenate([np.full(len(p.anchors), link[name]) for name, p in self.predictors.items()])
+        """The `theta` that gives each parameter one value on its link scale, as far as the model allows.
+
+        One that is not named gets 0. The drift is in units of `Scales.speed`.
+        """
+        return np.concatenate([np.full(len(p.anchors), link.get(name, 0.0)) for name, p in self.predictors.items()])
 
     def where(self, parameter: str, cell: int) -> dict[str, Any]:
         """The covariates of a cell, as plain values."""
@@ -172,7 +214,7 @@ class Design:
     ) -> Values:
         """One animal's parameters, on the map of `data` if that is another.
 
-        `where` gives the covariates of the individual and the day. Without those of the search, p is NaN.
+        `where` gives the covariates of the individual and the day. Without those of the search, p and rate are NaN.
         """
         landscape, given = (data or self.data).landscape, dict(where or {})
         if "time" in given:
@@ -187,9 +229,14 @@ class Design:
         arrays = {}
         for parameter in PARAMETERS:
             if parameter not in self._formulas:
-                arrays[parameter] = resolve(parameter, getattr(self.model, parameter), landscape, f"models.{self.name}")
+                rule = getattr(self.model, parameter)
+                arrays[parameter] = (
+                    np.full(len(landscape.sites), np.nan)
+                    if isinstance(rule, str)
+                    else resolve(parameter, rule, landscape, f"models.{self.name}")
+                )
                 continue
-            by_site = parameter == "p"
+            by_site = TABLE[parameter].by_site
             cells = (
                 landscape.site_covariates.assign(site=list(landscape.sites))
                 if by_site

@@ -5,68 +5,46 @@ import math
 import numbers
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, logit
 
 from fem_diffusion.errors import InputError, listing, suggest
-from fem_diffusion.study.data import PARAMETERS, StudyData
+from fem_diffusion.study.data import PARAMETERS
 from fem_diffusion.study.landscape import Landscape
+from fem_diffusion.study.parameters import TABLE, to_link
 from fem_diffusion.study.timeline import Timeline
-
-_RANGES = {
-    "D": (1e-12, 1e15, "above 0 (and below 1e15)"),
-    "mu": (0.0, 1e9, "0 or more (and below 1e9)"),
-    "k": (1e-12, 1e12, "above 0 (from 1e-12 to 1e12)"),
-    "p": (0.0, 1.0, "from 0 to 1"),
-}
-
-
-def to_link(parameter: str, value: Any) -> Any:
-    """From the natural scale to the log scale, or the logit scale for p."""
-    with np.errstate(divide="ignore"):
-        return logit(value) if parameter == "p" else np.log(value)
-
-
-def to_natural(parameter: str, value: Any) -> Any:
-    """The inverse of `to_link`."""
-    with np.errstate(over="ignore"):
-        return expit(value) if parameter == "p" else np.exp(value)
 
 
 class Rates(NamedTuple):
     """The parameters on their link scales, for each group of like animals. Also the shape of a gradient."""
 
     D: np.ndarray
-    """(groups, spans, habitats)"""
+    """(groups, spans, habitats), as are mu, k and the drift."""
     mu: np.ndarray
-    """(groups, spans, habitats)"""
     k: np.ndarray
-    """(groups, habitats)"""
     p: np.ndarray
     """(groups, the timeline's searches)"""
+    rate: np.ndarray
+    """(groups, the timeline's trapping)"""
+    drift_x: np.ndarray
+    drift_y: np.ndarray
 
+    def of_groups(self, groups: np.ndarray | slice) -> "Rates":
+        """The rates of some of the groups."""
+        return Rates(*(array[groups] for array in self))
 
-@dataclass(frozen=True, eq=False)
-class Layout:
-    """What holds for all the `Rates` of one model, and lets the likelihood share work."""
-
-    timeline: Timeline
-    group: np.ndarray
-    """Each individual's group."""
-    D_regime: np.ndarray
-    """Spans with the same number have the same D."""
-    mu_regime: np.ndarray
-    uniform_mu: bool
-    """Whether mortality is the same in all habitats."""
+    def zeros(self) -> "Rates":
+        """An empty gradient."""
+        return Rates(*(np.zeros(array.shape) for array in self))
 
 
 def resolve(parameter: str, given: object, landscape: Landscape, where: str) -> np.ndarray:
-    """A number or a map, as a checked array by habitat (by site for p). k comes back relative to the reference."""
-    kind, names = ("site", list(landscape.sites)) if parameter == "p" else ("habitat", list(landscape.habitats))
+    """A number or a map, as a checked array by habitat or by site. k comes back relative to the reference."""
+    about = TABLE[parameter]
+    kind, names = ("site", list(landscape.sites)) if about.by_site else ("habitat", list(landscape.habitats))
     if isinstance(given, Mapping):
         table = {str(name): value for name, value in given.items()}
         for name in table:
@@ -76,7 +54,7 @@ def resolve(parameter: str, given: object, landscape: Landscape, where: str) -> 
                 )
     else:
         table = dict.fromkeys(names, given)
-    low, high, words = _RANGES[parameter]
+    low, high, words = about.low, about.high, about.range_in_words
     for name, value in table.items():
         if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low <= float(value) <= high:
             place = f" in the {kind} '{name}'" if isinstance(given, Mapping) else ""
@@ -95,35 +73,52 @@ def resolve(parameter: str, given: object, landscape: Landscape, where: str) -> 
 
 @dataclass(frozen=True, eq=False)
 class Values:
-    """One animal's parameters on the natural scale: D (m² a day), mu (a day) and k by habitat, and p by site."""
+    """One animal's parameters on the natural scale: p and rate by site, and the others by habitat."""
 
     D: np.ndarray
     mu: np.ndarray
     k: np.ndarray
     p: np.ndarray
-    """NaN where it was not given or cannot be known."""
+    """NaN where it was not given or cannot be known, as is the rate."""
+    rate: np.ndarray = field(default_factory=lambda: np.full(1, math.nan))
+    drift_x: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    drift_y: np.ndarray = field(default_factory=lambda: np.zeros(1))
+
+    def __post_init__(self) -> None:
+        for name, like in (("rate", self.p), ("drift_x", self.D), ("drift_y", self.D)):
+            if len(getattr(self, name)) != len(like):  # one value serves all
+                object.__setattr__(self, name, np.broadcast_to(getattr(self, name), like.shape))
 
     @classmethod
     def of(cls, given: Mapping[str, object], landscape: Landscape, where: str, *, need_p: bool = True) -> "Values":
-        """From numbers, or maps from habitat (from site for p). Without k there is no edge response."""
+        """From numbers, or maps from habitat or site. Without k there is no edge response, and without drift none.
+
+        With `need_p`, there must be a way to be caught: p, or the traps' rate.
+        """
         for name in given:
             if name not in PARAMETERS:
                 raise InputError(f"{where}: '{name}' is not a parameter. {suggest(name, PARAMETERS)}")
         known = {"k": 1.0} | {name: value for name, value in given.items() if value is not None}
-        if missing := [name for name in PARAMETERS if name not in known and (need_p or name != "p")]:
-            raise InputError(f"{where}: there is no value for {listing(missing)}. Give a number, or a map of numbers.")
+        needed = ("D", "mu", "p") if need_p and "rate" not in known else ("D", "mu")
+        if missing := [name for name in needed if name not in known]:
+            traps = " For traps that stay open, give rate in place of p." if "p" in missing else ""
+            raise InputError(
+                f"{where}: there is no value for {listing(missing)}. Give a number, or a map of numbers.{traps}"
+            )
         arrays = {name: resolve(name, value, landscape, where) for name, value in known.items()}
         return cls(**({"p": np.full(len(landscape.sites), math.nan)} | arrays))
 
-    def layout(self, data: StudyData, timeline: Timeline) -> Layout:
-        """All animals alike, at all times."""
-        regime, group = np.zeros(len(timeline.spans.start), int), np.zeros(len(data.records.individuals), int)
-        return Layout(timeline, group, regime, regime, bool(np.ptp(self.mu) == 0))
-
     def rates(self, timeline: Timeline) -> Rates:
-        shape = (1, len(timeline.spans.start), len(self.D))
-        D, mu, k, p = (to_link(name, getattr(self, name)) for name in PARAMETERS)
-        return Rates(np.broadcast_to(D, shape), np.broadcast_to(mu, shape), k[None], p[None, timeline.search_site])
+        """The same values for every animal at all times."""
+        spans, arrays = len(timeline.spans.start), {}
+        for name, site, what in (("p", timeline.search_site, "searches"), ("rate", timeline.trapping.site, "traps")):
+            arrays[name] = to_link(name, getattr(self, name)[None, site])
+            if np.isnan(arrays[name]).any():
+                raise InputError(f"The study has {what}, but there is no value for {name}. Give one.")
+        for name in PARAMETERS:
+            if name not in arrays:
+                arrays[name] = to_link(name, getattr(self, name))[None, None].repeat(spans, axis=1)
+        return Rates(**arrays)
 
 
 def read_values(path: str | os.PathLike[str]) -> dict[str, object]:

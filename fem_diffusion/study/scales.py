@@ -24,6 +24,19 @@ class Scales:
     mu: float
     p: float
 
+    @property
+    def rate(self) -> float:
+        """Of a trap that takes a fair share of the animals that come near it."""
+        return self.D / self.site_area
+
+    @property
+    def speed(self) -> float:
+        """The power of 2 at which drift moves an animal about as far in an interval as diffusion does.
+
+        It is the unit of the drift's coefficients, so saved fits rely on this rule, and on those for D and `interval`.
+        """
+        return float(2 ** np.round(np.log2(self.D / self.interval) / 2))
+
     @classmethod
     def of(cls, data: StudyData) -> "Scales":
         """The scales of a study with at least two instants."""
@@ -33,35 +46,33 @@ class Scales:
         interval = float(np.quantile(gaps, 0.5, weights=gaps, method="inverted_cdf"))
         outlines = np.array(list(data.landscape.sites.values()))
         site_area = float(np.median(shapely.area(outlines)))
-        time, site = (
-            captures["time"].to_numpy(float),
-            pd.Index(list(data.landscape.sites)).get_indexer(captures["site"]),
-        )
+        time = captures["time"].to_numpy(float)
+        site = pd.Index(list(data.landscape.sites)).get_indexer(captures["site"])
         animal = captures["individual"].to_numpy()
         again = np.flatnonzero(animal[1:] == animal[:-1])
 
-        active = np.interp(
-            time, np.append(spans.start, instants[-1]), np.append(0, np.cumsum(spans.activity * spans.length))
-        )
-        moves = again[(site[again] != site[again + 1]) & (active[again + 1] > active[again])]
-        centres = shapely.centroid(outlines)
-        pace = shapely.distance(centres[site[moves]], centres[site[moves + 1]]) ** 2 / (4 * np.diff(active)[moves])
-        D = max(pace.mean(), pace.max() / 10) if len(moves) else 0.0
+        # A move of length d in the active time t speaks for D = d² / 4t.
+        place = shapely.get_coordinates(shapely.centroid(outlines))[site]
+        if "x" in captures:
+            position = captures[["x", "y"]].to_numpy(float)
+            place = np.where(np.isnan(position), place, position)
+        edges = np.append(spans.start, instants[-1])
+        active = np.diff(np.interp(time, edges, np.append(0, np.cumsum(spans.activity * spans.length))))[again]
+        squares = (np.diff(place, axis=0)[again] ** 2).sum(axis=1)
+        moved = (squares > 0) & (active > 0)
+        pace = squares[moved] / (4 * active[moved])
+        D = max(pace.mean(), pace.max() / 10) if moved.any() else 0.0
+        if data.records.position_error is None or not moved.any():
+            D = max(D, site_area / (10 * interval))
 
         # Recaptures among the searches of its last site while an animal is known to be alive.
         effort = np.zeros((len(instants), len(outlines)))
+        effort[timeline.trapping.emptied, timeline.trapping.site] = 1
         effort[timeline.search_instant, timeline.search_site] = timeline.effort
         searched, instant = np.cumsum(effort, axis=0), np.searchsorted(instants, time)
         chances = (searched[instant[again + 1], site[again]] - searched[instant[again], site[again]]).sum()
         p = np.clip((len(again) + 1) / (chances + 2) * 0.8, 0.02, 0.8)
         animals = len(time) - len(again)
         lifetime = np.diff(time)[again].sum() / animals + interval / p
-        return cls(
-            interval,
-            duration,
-            sum(shape.area for shape in data.landscape.habitats.values()),
-            site_area,
-            float(max(D, site_area / (10 * interval))),
-            float(1 / lifetime),
-            float(p),
-        )
+        area = sum(shape.area for shape in data.landscape.habitats.values())
+        return cls(interval, duration, area, site_area, float(D), float(1 / lifetime), float(p))

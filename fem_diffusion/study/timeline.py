@@ -1,6 +1,7 @@
-"""A study's time, cut into instants of searching and the spans between them."""
+"""A study's time, cut into instants at which something is done and the spans between them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -41,36 +42,94 @@ def spans_between(records: Records, times: np.ndarray, *, daily: bool = False) -
 
 
 @dataclass(frozen=True, eq=False)
+class Trapping:
+    """Each opening of a trap in each span of it."""
+
+    opening: np.ndarray
+    """The row of `Timeline.openings`."""
+    span: np.ndarray
+    site: np.ndarray
+    effort: np.ndarray
+    emptied: np.ndarray
+    """The instant at which the opening ends."""
+
+
+def ranges(first: np.ndarray, last: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For all the ranges `first[i]:last[i]` end to end: i, and the value."""
+    counts = np.maximum(last - first, 0)
+    owner = np.repeat(np.arange(len(first)), counts)
+    return owner, first[owner] + np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+
+
+@dataclass(frozen=True, eq=False)
 class Timeline:
-    """From the first release to the last search."""
+    """From the first release to the last chance of a recapture."""
 
     instants: np.ndarray
-    """The times of searches and releases."""
+    """The times of releases and searches, and those at which traps are opened or emptied."""
     spans: Spans
     searches: pd.DataFrame
     """The rows of the search table that could find a marked animal: after the first release, and with some effort."""
     search_instant: np.ndarray
     search_site: np.ndarray
     effort: np.ndarray
+    openings: pd.DataFrame
+    """Likewise the rows of the trap table."""
+    trapping: Trapping
 
     @classmethod
     def of(cls, data: StudyData, *, daily: bool = False) -> "Timeline":
-        """The timeline of a study. It needs captures, and a search after the first of them."""
-        if data.records.captures.empty:
+        """The timeline of a study. It needs captures, and a search or an open trap after the first of them."""
+        records, sites = data.records, pd.Index(list(data.landscape.sites))
+        if records.captures.empty:
             raise InputError(f"{data.source}: there are no captures. Name a table of them under data.captures.")
-        searches, first = data.records.searches, data.records.captures["time"].min()
-        instants = np.unique(searches["time"][searches["time"] >= first].to_numpy(float))
-        useful = searches[(searches["time"] > first) & (searches["effort"] > 0)].reset_index(drop=True)
-        if useful.empty:
+        first = records.captures["time"].min()
+        searches = _useful(records.searches, "time", first)
+        openings = _useful(records.traps, "end", first)
+        if searches.empty and openings.empty:
+            key = "data.searches" if records.traps.empty else "data.traps"
             raise InputError(
                 f"{data.source}: no site is searched after the first release, so no animal could be found again. "
-                "Check the times in data.searches."
+                f"Check the times in {key}."
             )
+        columns = (records.captures["time"], records.searches["time"], openings["start"], openings["end"])
+        times = np.concatenate([column.to_numpy(float) for column in columns])
+        instants = np.unique(times[times >= first])
+        spans = spans_between(records, instants, daily=daily)
+
+        start, end = openings["start"].to_numpy(float), openings["end"].to_numpy(float)
+        opening, span = ranges(np.searchsorted(spans.start, start), np.searchsorted(spans.start, end))
+        trapping = Trapping(
+            opening,
+            span,
+            sites.get_indexer(openings["site"])[opening],
+            openings["effort"].to_numpy(float)[opening],
+            np.searchsorted(instants, end)[opening],
+        )
         return cls(
             instants,
-            spans_between(data.records, instants, daily=daily),
-            useful,
-            np.searchsorted(instants, useful["time"].to_numpy(float)),
-            pd.Index(list(data.landscape.sites)).get_indexer(useful["site"]),
-            useful["effort"].to_numpy(float),
+            spans,
+            searches,
+            np.searchsorted(instants, searches["time"].to_numpy(float)),
+            sites.get_indexer(searches["site"]),
+            searches["effort"].to_numpy(float),
+            openings,
+            trapping,
         )
+
+    @cached_property
+    def spans_before(self) -> np.ndarray:
+        """How many spans lie before each instant."""
+        return np.searchsorted(self.spans.start, self.instants)
+
+    @cached_property
+    def occasions(self) -> tuple[np.ndarray, np.ndarray]:
+        """The instant and the site of every chance of a recapture: the searches, then the traps' other emptyings."""
+        instant = np.concatenate([self.search_instant, self.trapping.emptied])
+        site = np.concatenate([self.search_site, self.trapping.site])
+        first = np.sort(np.unique(np.column_stack([instant, site]), axis=0, return_index=True)[1])
+        return instant[first], site[first]
+
+
+def _useful(table: pd.DataFrame, column: str, first_release: float) -> pd.DataFrame:
+    return table[(table[column] > first_release) & (table["effort"] > 0)].reset_index(drop=True)

@@ -7,7 +7,8 @@ from scipy.optimize import brentq
 from scipy.sparse.linalg import spsolve
 
 from fem_diffusion.fem.rational import exponential
-from fem_diffusion.fem.stepper import PRECISE, QUICK, Step, step_weights
+from fem_diffusion.fem.stepper import PRECISE, QUICK, Step
+from fem_diffusion.model.movement import Movement
 
 ONES = np.ones(2)
 
@@ -18,7 +19,7 @@ def quadrature(cells=160):
 
 
 def step(space, k=ONES, mu=0 * ONES, D=ONES, time=1.0, pairs=PRECISE):
-    return Step(space, step_weights(space, np.array(k), np.array(mu) * time, np.array(D) * time), pairs)
+    return Step(space, Movement(*np.array([k, mu, D, (0, 0), (0, 0)])).part(time).weights(space.pieces.habitat), pairs)
 
 
 def mode_error(cells, order, boundary, k, D, mode, rate):

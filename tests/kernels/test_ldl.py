@@ -14,6 +14,8 @@ def test_the_kernels_equal_dense_algebra_on_this_cpu():
     found = kernel_errors.errors()
     assert found["step"] < 1e-10
     assert found["slopes"] < 1e-12
+    assert found["response"] < 1e-12
+    assert found["reverse"] < 1e-10
 
 
 @pytest.mark.parametrize("target", TARGETS)
@@ -27,3 +29,5 @@ def test_the_kernels_equal_dense_algebra_on_a_lesser_cpu(target):
     assert found["features"] == features
     assert found["step"] < 1e-10
     assert found["slopes"] < 1e-12
+    assert found["response"] < 1e-12
+    assert found["reverse"] < 1e-10

@@ -9,11 +9,12 @@ from shapely import box
 from studies import BY_HABITAT, VALUES, small_study
 
 import fem_diffusion as fd
+from fem_diffusion import examples
 
 
 @pytest.mark.parametrize("case", ["meadows", "beetles", "sorila"])
-def test_the_reference_likelihoods(shared, case):
-    folder = shared / "cases" / case
+def test_the_reference_likelihoods(request, case):
+    folder = request.getfixturevalue("shared") / "cases" / case if case == "sorila" else examples.folder(case)
     expected = json.loads((folder / "expected.json").read_text())
     found = fd.Study.load(folder / "study.toml").evaluate(folder / "values.json")
     assert found["warnings"] == []
@@ -27,6 +28,35 @@ def test_the_reference_likelihoods(shared, case):
     ours, theirs = by_key(found["segments"]), by_key(expected["segments"])
     assert ours.keys() == theirs.keys()
     assert max(abs(ours[key] / chance - 1) for key, chance in theirs.items() if chance > 1e-6) < 0.03
+
+
+@pytest.mark.parametrize("case", ["pitfalls", "positions", "windy"])
+def test_the_reference_likelihoods_of_the_field_designs(case):
+    folder = examples.folder(case)
+    expected = json.loads((folder / "expected.json").read_text())
+    found = fd.Study.example(case).evaluate(folder / "values.json")
+    assert found["warnings"] == []
+    assert found["loglik"] == pytest.approx(expected["loglik"], abs=0.1)
+    ours, theirs = ({row["individual"]: row["loglik"] for row in one["individuals"]} for one in (found, expected))
+    assert ours == pytest.approx(theirs, abs=0.05)
+    assert sum(ours.values()) == pytest.approx(found["loglik"], abs=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_any_order_of_calls_gives_the_same_values(seed):
+    rng = np.random.default_rng(seed)
+    calls = [
+        {
+            name: value * np.exp(rng.uniform(-spread, spread) * (0.3 if name == "p" else 1))
+            for name, value in VALUES.items()
+        }
+        for spread in (0, 0.02, 0.1, 0.3, 0.6)
+    ]
+    calls += [calls[1] | {"D": calls[1]["D"] * 1.01}, BY_HABITAT]
+    first, second = small_study(60, mesh={}), small_study(60, mesh={})
+    expected = [first.loglik(values) for values in calls]
+    for i in rng.permutation(2 * len(calls)) % len(calls):
+        assert (second.loglik(calls[i]) if i % 2 else second.evaluate(calls[i])["loglik"]) == expected[i]
 
 
 @pytest.fixture(scope="module")

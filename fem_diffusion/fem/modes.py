@@ -1,0 +1,45 @@
+"""A few polynomials on each piece of each site, which stand for the density there."""
+
+import numpy as np
+from scipy import sparse
+
+from fem_diffusion.fem.elements import quadrature
+from fem_diffusion.fem.space import Space
+
+COUNTS = (1, 4, 10, 21)
+"""Modes a piece. The fourth is r²: alone, the two linear ones remove little of the error."""
+
+
+def _polynomials(x: np.ndarray, y: np.ndarray, count: int) -> np.ndarray:
+    first = [np.ones_like(x), x, y, x**2 + y**2, x**2 - y**2, x * y]
+    higher = [x**i * y ** (degree - i) for degree in (3, 4, 5) if count > 6 for i in range(degree + 1)]
+    return np.stack([*first, *higher][:count], axis=-1)
+
+
+def mode_moments(space: Space, count: int) -> sparse.csr_array:
+    """B, as (unknowns, modes): the moments of `count` orthonormal polynomials on each piece that lies in a site.
+
+    The first on each piece is the constant 1 / √area.
+    """
+    mesh, in_sites = space.mesh, np.flatnonzero(space.pieces.site >= 0)
+    if count == 1:
+        return sparse.csr_array(space.loads[in_sites].T / np.sqrt(space.pieces.area[in_sites]))
+    barycentric, weights = quadrature(4 if count <= 10 else 6)
+    shapes = space.element.values(barycentric)
+    triangles = np.flatnonzero(mesh.site >= 0)
+    triangles = triangles[np.argsort(space.piece[triangles], kind="stable")]
+    local = []
+    for own in np.split(triangles, np.flatnonzero(np.diff(space.piece[triangles])) + 1):
+        points = (barycentric @ mesh.points[mesh.triangles[own]]).reshape(-1, 2)
+        mass = np.outer(mesh.areas[own], weights).reshape(-1, 1)
+        points -= (mass * points).sum(axis=0) / mass.sum()
+        # In coordinates in which the piece is round, a long site gets modes along its length.
+        x, y = np.linalg.qr(np.sqrt(mass) * points)[0].T / np.sqrt(mass[:, 0] / mass.sum())
+        modes, triangle = np.linalg.qr(np.sqrt(mass) * _polynomials(x, y, count))
+        modes *= np.sign(np.diag(triangle)) * np.sqrt(mass)
+        local.append(shapes.T @ modes.reshape(len(own), len(weights), count))
+    values = np.concatenate(local)
+    first_mode = (space.piece[triangles] - in_sites[0]) * count
+    dofs, mode = np.broadcast_arrays(space.dofs[triangles][:, :, None], first_mode[:, None, None] + np.arange(count))
+    free = dofs >= 0
+    return sparse.csr_array((values[free], (dofs[free], mode[free])), shape=(space.size, len(in_sites) * count))

@@ -1,0 +1,32 @@
+"""Which solver serves: the cheapest of those that can."""
+
+from fem_diffusion.fem.space import Space
+from fem_diffusion.likelihood.columns.solver import Columns
+from fem_diffusion.likelihood.plan import Plan
+from fem_diffusion.likelihood.sites.solver import BetweenSites
+from fem_diffusion.likelihood.solver import Resolution, Solver
+
+FIRST = Resolution(modes=1, time=0)
+_CHEAP = 3e9
+"""Operations, about a tenth of a second's. Below them it is not worth preparing the columns to compare their cost."""
+_MOST_MODES = 1500
+"""H takes 200 bytes for each pair of modes, and its slopes several times that."""
+
+
+def solver_at(space: Space, resolution: Resolution, like: Solver | None = None) -> Solver:
+    """The solver with a resolution. It shares what it can with one that is `like` it."""
+    if resolution.modes is None:
+        return Columns(space, resolution)
+    return BetweenSites(space, resolution, like.fronts if isinstance(like, BetweenSites) else None)
+
+
+def cheapest(plan: Plan, space: Space, resolution: Resolution = FIRST, like: Solver | None = None) -> Solver:
+    """A solver that is at least as fine as `resolution`: between the sites if that can serve and costs less."""
+    if resolution.modes is None:
+        return Columns(space, resolution)
+    columns = Columns(space, Resolution(None, int(like is not None)))
+    if not BetweenSites.covers(plan) or resolution.modes * (plan.pieces.site >= 0).sum() > _MOST_MODES:
+        return columns
+    between = solver_at(space, resolution, like)
+    cost = between.cost(plan)
+    return between if cost < _CHEAP or cost < columns.cost(plan) else columns

@@ -1,0 +1,193 @@
+"""Packing the segments of one group of animals into as few solves as possible.
+
+All animals released at one time and place share a column, which lives until its last recapture and then hands its lane
+to a later release. One column, swept backwards in time, gives every release's chance of being seen again.
+"""
+
+import heapq
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_diffusion.kernels.vectors import LANES
+from fem_diffusion.likelihood.columns.schedule import Schedule
+from fem_diffusion.likelihood.columns.terms import Terms
+from fem_diffusion.likelihood.plan import Plan
+from fem_diffusion.study.timeline import ranges
+
+
+class Taps(NamedTuple):
+    """Where the lanes of a sweep meet the parts of places, sorted by step."""
+
+    arrays: tuple[np.ndarray, ...]
+    """As `kernels.sweep` takes them."""
+    terms: Terms
+    """What goes in at each, or what its reading is multiplied by."""
+    owner: np.ndarray
+    """For a reading, the index into the sweep's `segments`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """A block of lanes taken through some moves."""
+
+    moves: np.ndarray
+    keep: np.ndarray
+    """(steps, lanes): 1 where the lane carries on from the step before."""
+    inlets: Taps
+    outlets: Taps
+    segments: np.ndarray
+    backward: bool
+    """If so, its readings are the chances of being seen again."""
+
+
+class Work(NamedTuple):
+    """All that gives one group's probabilities."""
+
+    sweeps: list[Sweep]
+    """The longest first."""
+    at_rest: Terms
+    """The chances of being caught before the first move; negative for a segment of never being seen again."""
+    at_rest_segment: np.ndarray
+
+
+class _Meetings(NamedTuple):
+    """Taps before they have steps and lanes."""
+
+    owner: np.ndarray
+    move: np.ndarray
+    part: np.ndarray
+    mean: np.ndarray
+    terms: Terms
+
+
+def _assign_lanes(first: np.ndarray, last: np.ndarray) -> np.ndarray:
+    """Give each column, alive for the moves `first:last`, the lowest lane that is free."""
+    lane = np.empty(len(first), int)
+    free: list[int] = []
+    busy: list[tuple[int, int]] = []
+    for column in np.lexsort((-last, first)):
+        while busy and busy[0][0] <= first[column]:
+            heapq.heappush(free, heapq.heappop(busy)[1])
+        lane[column] = heapq.heappop(free) if free else len(busy)
+        heapq.heappush(busy, (last[column], lane[column]))
+    return lane
+
+
+def _taps(
+    meetings: _Meetings, chosen: np.ndarray, step: np.ndarray, lane: np.ndarray, owner: np.ndarray, steps: int
+) -> Taps:
+    """The `chosen` meetings as taps. `step` is that of each move, and `lane` and `owner` those of each old owner."""
+    chosen = chosen[np.argsort(step[meetings.move[chosen]], kind="stable")]
+    first = np.searchsorted(step[meetings.move[chosen]], np.arange(steps + 1))
+    arrays = (first, lane[meetings.owner[chosen]], meetings.part[chosen], meetings.mean[chosen])
+    return Taps(arrays, Terms(*(array[chosen] for array in meetings.terms)), owner[meetings.owner[chosen]])
+
+
+class Packing:
+    """A plan's schedule, and each group's work."""
+
+    def __init__(self, plan: Plan, cuts: tuple[int, ...]) -> None:
+        self.segments, self.places, self.schedule = plan.segments, plan.places, Schedule.of(plan, cuts)
+        schedule, pieces = self.schedule, len(plan.pieces.area)
+        self._released = schedule.instant_event[self.segments.release_instant]
+        self._first_move = np.searchsorted(schedule.move_event, self._released)
+        self._after_move = schedule.move_event + 1
+
+        move, piece = np.divmod(np.arange(pieces, len(schedule.move_event) * pieces), pieces)
+        after = self._after_move
+        self.carry = Terms(np.ones(len(move)), move - 1, piece, after[move - 1], after[move], np.full(len(move), -1))
+        """For each move but the first, and each piece: what turns w after the move before into v before this one."""
+        self.work = [self._work(np.flatnonzero(self.segments.group == group)) for group in range(plan.groups)]
+
+    def _work(self, own: np.ndarray) -> Work:
+        segments, schedule = self.segments, self.schedule
+        lost, recaptures = own[segments.place[own] < 0], own[segments.place[own] >= 0]
+        segment, event = self._ways_to_be_caught(recaptures)
+        moved = np.searchsorted(schedule.move_event, event, side="right") > self._first_move[segment]
+        sweeps = self._forward(segment[moved], event[moved]) if moved.any() else []
+        if len(moving := lost[self._first_move[lost] < len(schedule.move_event)]):
+            sweeps.append(self._backward(moving))
+
+        # An animal that is never seen again has escaped every event before its first move too.
+        first_move = np.append(schedule.move_event, schedule.events)[self._first_move[lost]]
+        owner, escaped = ranges(self._released[lost] + 1, first_move)
+        at_rest = self._at_rest(np.append(segment[~moved], lost[owner]), np.append(event[~moved], escaped))
+        return Work(sorted(sweeps, key=lambda sweep: -len(sweep.moves)), *at_rest)
+
+    def _ways_to_be_caught(self, recaptures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each recapture with each event in which it may have happened: its search, or any step of its trap."""
+        segments, (event, site, instant) = self.segments, self.schedule.catches
+        keys = instant * self.places.sites + site
+        wanted = segments.instant[recaptures] * self.places.sites + segments.site[recaptures]
+        owner, catch = ranges(np.searchsorted(keys, wanted), np.searchsorted(keys, wanted, side="right"))
+        segment, event = recaptures[owner], event[catch]
+        searched = event == self.schedule.instant_event[segments.instant[segment]]
+        possible = (event > self._released[segment]) & (searched | (segments.place[segment] < self.places.sites))
+        return segment[possible], event[possible]
+
+    def _at_rest(self, segment: np.ndarray, event: np.ndarray) -> tuple[Terms, np.ndarray]:
+        segments, places = self.segments, self.places
+        owner, part = places.parts(segments.release_place[segment])
+        segment, event, piece = segment[owner], event[owner], places.piece[part]
+        place = segments.place[segment]
+        read = np.where(place < places.sites, piece, place - places.sites + len(places.pieces.area))
+        there = (places.piece[read] == piece) & ((place < 0) | (places.site[place] == places.pieces.site[piece]))
+        segment, event, piece, part, read = (array[there] for array in (segment, event, piece, part, read))
+        constant = np.where(segments.place[segment] < 0, -1, 1) * places.share[part] * places.overlap(part, read)
+        return Terms(constant, np.full(len(piece), -1), piece, self._released[segment] + 1, event, event), segment
+
+    def _releases(self, segment: np.ndarray) -> _Meetings:
+        """How the animals of some segments enter their first move."""
+        owner, part = self.places.parts(self.segments.release_place[segment])
+        start, move, none = self._released[segment][owner] + 1, self._first_move[segment][owner], np.full(len(part), -1)
+        terms = Terms(self.places.share[part], none, self.places.piece[part], start, self._after_move[move], none)
+        return _Meetings(owner, move, part, np.zeros(len(part), bool), terms)
+
+    def _captures(self, place: np.ndarray, event: np.ndarray) -> _Meetings:
+        """How captures are read from the last move before them, or for a trap from the move that they are in."""
+        owner, part = self.places.parts(place)
+        event = event[owner]
+        move = np.searchsorted(self.schedule.move_event, event, side="right") - 1
+        mean = self.schedule.move_event[move] == event
+        after = self._after_move[move]
+        terms = Terms(self.places.size[part], move, self.places.piece[part], after, np.maximum(after, event), event)
+        return _Meetings(owner, move, part, mean, terms)
+
+    def _forward(self, segment: np.ndarray, event: np.ndarray) -> list[Sweep]:
+        segments = self.segments
+        keys = segments.release_instant[segment] * len(self.places.site) + segments.release_place[segment]
+        _, leader, column = np.unique(keys, return_index=True, return_inverse=True)
+        releases, captures = self._releases(segment[leader]), self._captures(segments.place[segment], event)
+        first, last = self._first_move[segment[leader]], np.zeros(len(leader), int)
+        np.maximum.at(last, column[captures.owner], captures.move + 1)
+        block, lane = np.divmod(_assign_lanes(first, last), LANES)
+        sweeps = []
+        for b in range(block.max() + 1):
+            columns, own = np.flatnonzero(block == b), np.unique(segment[block[column] == b])
+            moves = np.unique(ranges(first[columns], last[columns])[1])
+            step = np.searchsorted(moves, np.arange(len(self._after_move)))
+            owner, move = ranges(first[columns] + 1, last[columns])
+            keep = np.zeros((len(moves), LANES))
+            keep[step[move], lane[columns][owner]] = 1
+            inlets = _taps(releases, np.flatnonzero(block[releases.owner] == b), step, lane, lane, len(moves))
+            read = np.flatnonzero(block[column[captures.owner]] == b)
+            outlets = _taps(captures, read, step, lane[column], np.searchsorted(own, segment), len(moves))
+            sweeps.append(Sweep(moves, keep, inlets, outlets, own, backward=False))
+        return sweeps
+
+    def _backward(self, lost: np.ndarray) -> Sweep:
+        count, earliest = len(self._after_move), self._first_move[lost].min()
+        moves, step = np.arange(count - 1, earliest - 1, -1), np.arange(count)[::-1]
+        keep = np.zeros((len(moves), LANES))
+        keep[1:, 0] = 1
+        event, site, _ = self.schedule.catches
+        later = event >= self.schedule.move_event[earliest]
+
+        def taps(meetings: _Meetings, owners: int) -> Taps:
+            every = np.arange(len(meetings.owner))
+            return _taps(meetings, every, step, np.zeros(owners, int), np.arange(owners), len(moves))
+
+        inlets = taps(self._captures(site[later], event[later]), later.sum())
+        return Sweep(moves, keep, inlets, taps(self._releases(lost), len(lost)), lost, backward=True)

@@ -1,0 +1,57 @@
+"""The log-likelihood of all animals at once, with its exact gradient, by any solver."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_diffusion.likelihood.floor import Floor
+from fem_diffusion.likelihood.plan import Plan
+from fem_diffusion.likelihood.solver import Gradient, Solver
+from fem_diffusion.model.movement import Movement
+from fem_diffusion.model.observation import Hazards
+from fem_diffusion.study.rates import Rates
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    loglik: float
+    probability: np.ndarray
+    """By segment. For a capture at a position it is a density."""
+    logs: np.ndarray
+    """The floored log of each probability."""
+    gradient: Rates | None
+    """It holds for the changes of the rates that keep to the plan's layout."""
+    shares: np.ndarray | None
+    """How much of the log-likelihood rests on each unknown."""
+
+
+def evaluate(
+    plan: Plan,
+    solver: Solver,
+    rates: Rates,
+    *,
+    weights: np.ndarray | None = None,
+    gradient: bool = False,
+    shares: bool = False,
+) -> Evaluation:
+    """The log-likelihood: the sum of the segments' logs. `weights` replaces the number of animals with each."""
+    timeline, counts = plan.timeline, plan.segments.count if weights is None else weights
+    movement, hazards = Movement.of(rates, timeline.spans), Hazards.of(rates, timeline, plan.places.sites)
+    floor = Floor(plan, movement)
+
+    def slope(segments: np.ndarray, probability: np.ndarray) -> np.ndarray:
+        return np.asarray(counts[segments] * floor.log(probability, segments)[1])
+
+    slopes = None
+    if gradient or shares:
+        slopes = Gradient(slope, movement.zeros(), hazards.zeros(), np.zeros(solver.space.size) if shares else None)
+    probability = solver.probabilities(plan, movement, hazards, slopes)
+    logs, _, by_exponent = floor.log(probability, slice(None))
+    loglik = float(np.sum(counts * logs))
+    if slopes is None:
+        return Evaluation(loglik, probability, logs, None, None)
+    in_rates = rates.zeros()
+    floor.pull(counts * by_exponent, slopes.movement)
+    movement.pull(slopes.movement, timeline.spans, in_rates)
+    hazards.pull(slopes.hazards, rates, timeline, in_rates)
+    return Evaluation(loglik, probability, logs, in_rates, slopes.shares)

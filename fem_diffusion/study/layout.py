@@ -1,0 +1,79 @@
+"""What holds for all the values that a model can take, and lets the solvers share work."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_diffusion.study.rates import Rates, Values
+from fem_diffusion.study.timeline import Timeline
+
+_DIGITS = 9
+"""Link values that agree to so many decimals differ only by rounding."""
+
+
+def _rounded(array: np.ndarray) -> np.ndarray:
+    return np.round(np.clip(array, -1e12, 1e12), _DIGITS) + 0.0  # adding 0 turns -0 into 0
+
+
+def _kinds(axis: int, *arrays: np.ndarray) -> np.ndarray:
+    """For each place along an axis, a number that it shares with the places where all the arrays are the same."""
+    rows = np.hstack([_rounded(np.moveaxis(array, axis, 0)).reshape(array.shape[axis], -1) for array in arrays])
+    seen: dict[bytes, int] = {}
+    return np.array([seen.setdefault(row.tobytes(), len(seen)) for row in rows], dtype=int)
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    timeline: Timeline
+    group: np.ndarray
+    """Each individual's group."""
+    movement_kind: np.ndarray
+    """Spans with the same number have the same D, k and drift."""
+    loss_kind: np.ndarray
+    """Spans with the same number have the same mu, and the same rate in each trap."""
+    uniform_mu: bool
+    """Whether mortality is the same in all habitats."""
+    drifts: bool
+    terrain: np.ndarray | None
+    """Groups with the same number differ in movement only by a common factor on D, and in mu only by what all
+    habitats share. None if a group's own movement changes with time in any other way."""
+    fixed_terrain: bool
+    """Whether no coefficient can change anything else."""
+
+    @classmethod
+    def of(cls, timeline: Timeline, group: np.ndarray, rates: Rates, other: Rates) -> "Layout":
+        """From a model's rates at two unrelated values of its coefficients."""
+        uniform_mu = bool((_rounded(rates.mu) == _rounded(rates.mu[:, :, :1])).all())
+        drifts = bool(rates.drift_x.any() or rates.drift_y.any())
+
+        def terrain_of(one: Rates) -> np.ndarray:
+            """All that a common factor on D, and a common mortality, leave as it is."""
+            parts = [one.k, one.D - one.D[:, :, :1]]
+            if not uniform_mu:
+                parts += [one.mu, one.D, np.broadcast_to(timeline.spans.activity[:, None], one.D.shape)]
+            return np.concatenate(parts, axis=2)
+
+        trapping = timeline.trapping
+        catching = np.zeros((*rates.mu.shape[:2], trapping.site.max(initial=0) + 1))
+        catching[:, trapping.span, trapping.site] = rates.rate
+        terrain = terrain_of(rates)
+        steady = not drifts and not _kinds(1, terrain).any() and (uniform_mu or timeline.spans.activity[0] > 0)
+        return cls(
+            timeline,
+            group,
+            _kinds(1, rates.D, rates.k, rates.drift_x, rates.drift_y),
+            _kinds(1, rates.mu, catching),
+            uniform_mu,
+            drifts,
+            _kinds(0, terrain[:, :1]) if steady else None,
+            bool((_rounded(terrain) == _rounded(terrain_of(other))).all()),
+        )
+
+    @classmethod
+    def alike(cls, timeline: Timeline, animals: int, values: Values) -> "Layout":
+        """For animals that all have the same values: these, or any others with as uniform a mu, and drift or none."""
+        uniform_mu, drifts = bool(np.ptp(values.mu) == 0), bool(values.drift_x.any() or values.drift_y.any())
+        spans, activity = np.zeros(len(timeline.spans.start), int), timeline.spans.activity
+        steady = not drifts and (uniform_mu or activity.min() == activity.max() > 0)
+        terrain = np.zeros(1, int) if steady else None
+        return cls(timeline, np.zeros(animals, int), spans, spans, uniform_mu, drifts, terrain, fixed_terrain=False)
