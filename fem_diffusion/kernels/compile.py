@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import re
 import threading
 from collections.abc import Callable
 from functools import cache
@@ -23,19 +24,26 @@ def target_features() -> str:
 
 
 @cache
-def _stamp() -> str:
-    """A digest of all the kernels and the target CPU.
+def _source(module: str) -> bytes:
+    """That of a file of kernels, and of all those that it imports."""
+    own = Path(__file__).with_name(f"{module}.py").read_bytes()
+    imported = re.findall(rb"^from fem_diffusion\.kernels\.(\w+) import", own, re.MULTILINE)
+    return own + b"".join(_source(name.decode()) for name in imported)
+
+
+@cache
+def _stamp(module: str) -> str:
+    """A digest of all that a file's kernels are made from, and of the target CPU.
 
     Numba watches only a kernel's own file, and cluster nodes with different CPUs would race on one cache index.
     """
-    source = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
     target = (numba.config.CPU_NAME, target_features())  # type: ignore[attr-defined]
-    return hashlib.sha256(source + repr(target).encode()).hexdigest()[:10]
+    return hashlib.sha256(_source(module) + repr(target).encode()).hexdigest()[:10]
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile as a serial kernel that releases the GIL, cached on disk wherever a folder is writable."""
-    function.__qualname__ += f"_{_stamp()}"
+    function.__qualname__ += f"_{_stamp(function.__module__.rpartition('.')[2])}"
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return numba.njit(function, cache=True, **options)

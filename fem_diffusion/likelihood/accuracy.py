@@ -169,8 +169,8 @@ def check(plan: Plan, rates: Rates, solver: Solver, tolerance: float, before: So
 
     correction = -np.sum([one.source.likely * one.errors for one in differences.values()], axis=0)
     correction = balanced(plan, evaluation.probability, correction)
-    left = (sum(getattr(one, name) for one in differences.values()) for name in ("loglik", "segment"))
-    accuracy = Accuracy(*left, len(space.mesh), space.size)
+    in_loglik, in_segment = (sum(getattr(one, name) for one in differences.values()) for name in ("loglik", "segment"))
+    accuracy = Accuracy(in_loglik, in_segment, len(space.mesh), space.size)
     unresolved = unresolved_in(plan, evaluation.logs - np.maximum(differences["mesh"].errors, 0))
     loglik = evaluation.loglik + float(count @ correction)
     return Solution(solver, evaluation, differences, correction, accuracy, unresolved, loglik)

@@ -97,7 +97,8 @@ class Segments:
         time, position = self.data.records.label(self.instants[instant]), place - self.places.sites
         if position < 0:
             return f"in site {list(self.data.landscape.sites)[place]} at {time}"
-        return "at ({:.0f}, {:.0f}) at {}".format(*self.places.points[position], time)
+        x, y = self.places.points[position]
+        return f"at ({x:.0f}, {y:.0f}) at {time}"
 
     def describe(self, segment: int) -> str:
         """A segment in words, with its animals."""

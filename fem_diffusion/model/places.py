@@ -97,7 +97,7 @@ class Places:
         piece, outline = np.zeros(len(self.points), int), np.empty(len(self.points), object)
         nearest = np.full(len(self.points), np.inf)
         for one in np.flatnonzero(np.isin(self.pieces.site, self.point_site)):
-            shape, own = self._outline_of(one), np.flatnonzero(self.point_site == self.pieces.site[one])
+            shape, own = self._outline_of(int(one)), np.flatnonzero(self.point_site == self.pieces.site[one])
             distance = shapely.distance(shape, shapely.points(self.points[own]))
             closer = distance < nearest[own]
             piece[own[closer]], outline[own[closer]], nearest[own[closer]] = one, shape, distance[closer]

@@ -186,6 +186,6 @@ def goodness_of_fit(study: Evaluator, given: Given, simulations: int, seed: int)
     if isinstance(given, FitResult) and fitted_to(given, data):
         found = assess_fit(given, given.data, given.theta, simulations, rng)
         return GoodnessOfFit(given.data, found, bool(len(given.theta)), inherited(given))
-    layout, rates, plan, solution = study.solve(given)
+    (layout, rates), (plan, solution) = lay_out(data, given), study.solve(given)
     found = assess(Outcomes(data, layout, solution.solver), rates, (), simulations, rng)
     return GoodnessOfFit(data, found, False, warnings_of(plan, solution, data.numerics) + inherited(given))

@@ -6,8 +6,9 @@ summed q D dt. So mu, p and a common factor on D need no sparse work, and neithe
 """
 
 import math
+import operator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -139,7 +140,7 @@ class BetweenSites:
             return
 
         by_response, by_clock, by_dead, by_thinning = (
-            sum(result[i] for result in results if result) for i in (0, 2, 3, 4)
+            reduce(operator.iadd, (result[i] for result in results if result)) for i in (0, 2, 3, 4)
         )
         slopes, instant = gradient.movement, np.searchsorted(before, np.arange(before[-1]), side="right")
         slopes.spreading[groups, :, 0] += np.cumsum(by_clock[:, ::-1], axis=1)[:, ::-1][:, instant] / unit
