@@ -1,6 +1,7 @@
 """Imports run one way, and `--help` needs none of the heavy libraries."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -82,6 +83,13 @@ def import_graph():
 def test_no_import_is_relative():
     nodes = (node for path in PACKAGE.rglob("*.py") for node in ast.walk(ast.parse(path.read_text("utf-8"))))
     assert not any(isinstance(node, ast.ImportFrom) and node.level for node in nodes)
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = import_graph()
+    graph["fem_diffusion.api.fit"].remove("fem_diffusion.api.study")  # `Study` and `Fit` may name each other
+    graph = {module: names - {module} for module, names in graph.items()}
+    graphlib.TopologicalSorter(graph).prepare()  # raises CycleError, which names the circle
 
 
 def test_the_way_to_a_fit_imports_only_what_it_needs():

@@ -17,7 +17,18 @@ _MOST_SERIES, _MOST_LABELS = 12, 30
 
 
 def plot_dispersal(result: Any) -> "Figure":
-    """Draw what any of the dispersal methods returns, or a `Link`."""
+    """Draw what any of the dispersal methods returns, or a `Link`.
+
+    Args:
+        result: The result, such as that of `census.fit_dispersal`.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> counts = fd.census.simulate_dispersal(fd.census.Connectivity.ring(8), a=0.7, m=0.2, censuses=40)
+        >>> figure = fd.plots.census_dispersal(fd.census.fit_dispersal(counts, "ring"))
+    """
     layouts: dict[str, Any] = {
         "DispersalFit": ((10.5, 3.4), (_series, _modes, _replicates)),
         "StructuredDispersalFit": ((9, 3.4), (_growth, _rates)),

@@ -19,7 +19,20 @@ _SHOWN = 40
 
 
 def plot_bifurcation(diagram: Bifurcation, *, patch: int = 1, ax: "Axes | None" = None) -> "Figure":
-    """The long-run sizes of one patch, counted from 1, against the parameter (Figs. 2 and 3)."""
+    """The long-run sizes of one patch, counted from 1, against the parameter (Figs. 2 and 3).
+
+    Args:
+        diagram: What `RickerModel.bifurcation` returned.
+        patch: The patch whose sizes are drawn, counted from 1.
+        ax: Matplotlib axes to draw in; by default a new figure.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> diagram = fd.census.RickerModel(rule="DD2", r=1.6).bifurcation([0.2, 0.3])
+        >>> figure = fd.plots.bifurcation(diagram)
+    """
     count = diagram.sizes.shape[2]
     if patch not in range(1, count + 1):
         raise InputError(f"There is no patch {patch}. Give a number from 1 to {count}.")
@@ -31,7 +44,19 @@ def plot_bifurcation(diagram: Bifurcation, *, patch: int = 1, ax: "Axes | None" 
 
 
 def plot_bifurcation_synchrony(diagram: Bifurcation, *, ax: "Axes | None" = None) -> "Figure":
-    """The mean and SD of the pairwise correlations against the parameter (Fig. 4)."""
+    """The mean and SD of the pairwise correlations against the parameter (Fig. 4).
+
+    Args:
+        diagram: What `RickerModel.bifurcation` returned.
+        ax: Matplotlib axes to draw in; by default a new figure.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> diagram = fd.census.RickerModel(rule="DD2", r=1.6).bifurcation([0.2, 0.3])
+        >>> figure = fd.plots.bifurcation_synchrony(diagram)
+    """
     ax, table = style.axes(ax), diagram.table
     ax.axhline(0, color=style.PALE, linewidth=1)
     ax.plot(diagram.values, table["synchrony"], label="Mean", **style.points(0, 2.5))
@@ -43,7 +68,18 @@ def plot_bifurcation_synchrony(diagram: Bifurcation, *, ax: "Axes | None" = None
 
 
 def plot_ricker(result: RickerRun | Bifurcation, *, patch: int = 1) -> "Figure":
-    """A run's censuses and histogram of correlations; or a diagram's sizes, Lyapunov exponents and synchrony."""
+    """A run's censuses and histogram of correlations; or a diagram's sizes, Lyapunov exponents and synchrony.
+
+    Args:
+        result: What `RickerModel.simulate` or `RickerModel.bifurcation` returned.
+        patch: The patch whose sizes are drawn, counted from 1.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> figure = fd.plots.ricker(fd.census.RickerModel(rule="DD2", r=1.6).simulate())
+    """
     if isinstance(result, RickerRun):
         drawn = style.figure(9, 3.6)
         left, right = drawn.subplots(1, 2, width_ratios=(2, 1))

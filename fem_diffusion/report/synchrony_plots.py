@@ -21,6 +21,16 @@ def plot_correlation(fit: SynchronyFit, *, ax: "Axes | None" = None) -> "Figure"
     """The correlation against distance, with the bootstrap's 10%, 50% and 90% quantiles (Fig. 2).
 
     Ticks along the foot mark the distances between the sites.
+
+    Args:
+        fit: What `census.fit_synchrony` returned.
+        ax: Matplotlib axes to draw in; by default a new figure.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> figure = fd.plots.synchrony_correlation(synchrony)
     """
     ax, (distance, unit, label) = style.axes(ax), _distance_axis(fit)
     models = {"With covariates": fit, "Without covariates": fit.without_covariates}
@@ -42,7 +52,18 @@ def plot_correlation(fit: SynchronyFit, *, ax: "Axes | None" = None) -> "Figure"
 
 
 def plot_scale(fit: SynchronyFit, *, ax: "Axes | None" = None) -> "Figure":
-    """The bootstrap distribution of the scale, and its estimate (Fig. 3)."""
+    """The bootstrap distribution of the scale, and its estimate (Fig. 3).
+
+    Args:
+        fit: What `census.fit_synchrony` returned.
+        ax: Matplotlib axes to draw in; by default a new figure.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> figure = fd.plots.synchrony_scale(synchrony)
+    """
     unit, label = _distance_axis(fit)[1:]
     scales = fit.replicates["scale"].dropna().to_numpy() / unit
     if not len(scales):
@@ -68,6 +89,19 @@ def plot_residual_correlation(
     """The correlation of residuals, Eq. 10, for populations of several sizes (Fig. 4).
 
     The variances are by default the medians over the sites. The first demographic variance has thick lines.
+
+    Args:
+        fit: What `census.fit_synchrony` returned.
+        sizes: The population sizes to draw a curve for, in animals.
+        sigma2: The environmental variance a step; by default the sites' median.
+        demographic_variances: The demographic variances to draw for; by default the sites' median.
+        ax: Matplotlib axes to draw in; by default a new figure.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> figure = fd.plots.synchrony_residual_correlation(synchrony)
     """
     ax, (distance, unit, label) = style.axes(ax), _distance_axis(fit)
     sigma2 = float(fit.local["sigma2"][fit.local["sigma2"] > 0].median()) if sigma2 is None else sigma2
@@ -87,7 +121,18 @@ def plot_residual_correlation(
 
 
 def plot_residuals(fit: SynchronyFit, *, ax: "Axes | None" = None) -> "Figure":
-    """Each site's standardised residuals through time, and their mean, which strays from 0 under synchrony."""
+    """Each site's standardised residuals through time, and their mean, which strays from 0 under synchrony.
+
+    Args:
+        fit: What `census.fit_synchrony` returned.
+        ax: Matplotlib axes to draw in; by default a new figure.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> figure = fd.plots.synchrony_residuals(synchrony)
+    """
     ax, table = style.axes(ax), fit.residuals
     scores = table.assign(z=table["residual"] / np.sqrt(table["variance"])).pivot(index="time", columns="site")["z"]
     ax.axhline(0, color=style.PALE, linewidth=1)
@@ -101,7 +146,17 @@ def plot_residuals(fit: SynchronyFit, *, ax: "Axes | None" = None) -> "Figure":
 
 
 def plot_synchrony(fit: SynchronyFit) -> "Figure":
-    """All the figures that the fit has the data for."""
+    """All the figures that the fit has the data for.
+
+    Args:
+        fit: What `census.fit_synchrony` returned.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> figure = fd.plots.synchrony(synchrony)
+    """
     curve = fit.rho0 is not None
     wanted = (True, curve, curve, curve and fit.replicates["scale"].notna().any())
     plots = (plot_residuals, plot_correlation, plot_residual_correlation, plot_scale)
