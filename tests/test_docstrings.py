@@ -107,5 +107,6 @@ def test_its_example_runs(thing, given, tmp_path, monkeypatch):
     used = set(re.findall(r"(?<![\w.\"])(\w+)\b(?! ?=[^=])", code)) - set(re.findall(r"^(\w+) =", code, re.M))
     example.globs |= {name: getattr(given, name) for name in used if name[0] != "_" and hasattr(Given, name)}
     report = []
-    doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE).run(example, out=report.append)
+    runner = doctest.DocTestRunner(verbose=False, optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
+    runner.run(example, out=report.append)
     assert not report, "".join(report)

@@ -90,6 +90,9 @@ def test_an_output_is_refused_before_any_work(line, words, folder, capsys, monke
     "line",
     [
         "fit study.toml --out fit.h5",
+        f"fit study.toml --out {'0' * 245}.h5",
+        "census ricker --rule DD2 --r 1.6 --intensity 0.3 --table run.csv --out run.h5",
+        "census ricker --rule DD2 --r 1.6 --intensity 0.1 0.3 --bifurcation intensity --points 2 --table diagram.csv",
         "check study.toml --save-mesh mesh.h5 --plot map.svg",
         f"{PREDICT} --days 2 --out table.csv",
         f"{PREDICT} --what transitions --days 2 --matrix --out table.csv",
