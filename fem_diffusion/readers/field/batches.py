@@ -97,7 +97,7 @@ def match_batches(catches: Rows, releases: Rows, found: Findings) -> None:
             f"{suggest(unknown.batch.iloc[0][:100], released.index)} Unmarked animals belong in 'data.encounters'."
         )
     core = core.assign(batch=batch)[batch.notna()]
-    early = core.time <= core.batch.map(released.time)
+    early = core.time <= core.batch.map(released.time).astype(float)
     if early.any():
         found.problems.append(
             f"{catches.where(core[early])}: the catch ({quoted(catches.written(core[early]))}) is not after the "

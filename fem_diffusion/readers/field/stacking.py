@@ -52,7 +52,7 @@ def _covariates(parts: list[Rows]) -> pd.DataFrame:
             usual: dict[str, str] = {}
             text = text.map({level: usual.setdefault(level.casefold(), level) for level in text.dropna().unique()})
         stacked[title] = text.astype(object).where(text.notna(), np.nan)
-    return stacked
+    return pd.DataFrame({title: column.to_numpy() for title, column in stacked.items()}, index=stacked.index)
 
 
 def match_ids(parts: list[Rows], rule: str | None, found: Findings) -> None:
