@@ -160,6 +160,7 @@ class RecordReader:
                 rows.core = rows.core[rows.core["count"] > 0]
             if origin is not None:
                 histories.join_nearest_search(rows, searches, traps, found)
+            openings.note_dated_by_start(rows, traps, found)
             traps = openings.settle_while_open(rows, traps, searches, rules.while_open, found)
             if readable:
                 free = self.spec.free_releases
@@ -212,6 +213,8 @@ class RecordReader:
 
     def _ordered(self, kind: str, frame: pd.DataFrame, time: str) -> pd.DataFrame:
         """A table in order of time, and then in the map's order of sites."""
+        if frame.empty:
+            return frame
         order = {site: position for position, site in enumerate(self.sites.known)}
         return _typed(kind, frame.iloc[np.lexsort((frame.site.map(order).to_numpy(), frame[time].to_numpy()))])
 
@@ -239,8 +242,11 @@ class RecordReader:
 
 def _typed(kind: str, frame: pd.DataFrame | None) -> pd.DataFrame:
     """A table with the types that `Records` promises; empty for None."""
-    frame = (pd.DataFrame(columns=list(_COLUMNS[kind])) if frame is None else frame).reset_index(drop=True)
-    typed = frame.astype(_COLUMNS[kind])
-    if "site" in frame and frame.site.isna().any():
-        typed["site"] = frame.site.astype(object).where(frame.site.notna(), None)
+    if frame is None:
+        return pd.DataFrame({title: pd.Series(dtype=wanted) for title, wanted in _COLUMNS[kind].items()})
+    typed = frame.reset_index(drop=True)
+    for title, wanted in _COLUMNS[kind].items():
+        column = typed[title]
+        outside = title == "site" and column.isna().any()
+        typed[title] = column.astype(object).where(column.notna(), None) if outside else column.astype(wanted)
     return typed

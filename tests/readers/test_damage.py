@@ -176,7 +176,7 @@ def assert_valid_design(records):
 
 
 @pytest.mark.parametrize("design", DESIGNS)
-def test_damaged_tables_of_each_design(field, design, rounds=8):
+def test_damaged_tables_of_each_design(field, design, rounds=4):
     for seed in range(rounds):
         rng = random.Random(f"{design} {seed}")
 

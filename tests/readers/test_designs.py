@@ -227,3 +227,17 @@ def test_a_study_in_memory_counts_its_openings_and_batches(field):
     ).check()
     counts = {key: found[key] for key in ("released", "caught", "openings", "trap_days", "searches", "period")}
     assert counts == {"released": 500, "caught": 24, "openings": 1, "trap_days": 2, "searches": 2, "period": [0, 2]}
+
+
+@pytest.mark.parametrize("count", ["2.000", '"2,000"', "2 000"])
+def test_a_count_with_a_mark_for_thousands(field, count):
+    releases = f"batch,time,site,count\npink,0,1,{count}\n"
+    assert len(field.load(None, SEARCHED, releases=releases + "blue,0,1,30\n").records.individuals) == 2030
+    if " " not in count:
+        assert "could be units or thousands" in field.problems(None, SEARCHED, releases=releases)
+
+
+def test_catches_dated_by_the_evening_get_a_note(field):
+    traps = {"start": [1, 2, 3], "end": [2, 3, 4]}
+    assert "dated by the evening" in field.notes("id,time,site\na,1,1\na,3,2\n", None, traps=traps)
+    assert "dated by the evening" not in field.notes("id,time,site\na,2,1\na,3,2\n", None, traps=traps)

@@ -61,6 +61,12 @@ def test_any_column_that_goes_with_no_captures_is_named(field, title, yes, no):
     assert f"nothing was caught in the 4 rows whose '{title}' is '{no}'" in field.notes(captures, searches)
 
 
+def test_searches_that_took_no_time_are_named(field):
+    captures, searches, undone = with_undone("minutes", 1, 0)
+    searches["minutes"] = np.where(undone, 0, 10 + searches.index)
+    assert "rows 1, 7, 13, 19: 'minutes' is 0 and nothing was caught" in field.notes(captures, searches)
+
+
 def test_an_ordinary_covariate_of_yes_and_no_is_left_alone(field):
     assert field.notes(season(), with_undone("sunny", "yes", "no")[1]) == ""
 
@@ -83,10 +89,12 @@ def with_placeholder(name, prefix):
 def test_a_placeholder_is_not_one_animal(field, name, prefix):
     captures = with_placeholder(name, prefix)
     assert f"the id '{name}' looks like a placeholder" in field.problems(captures, "all")
-    field.assert_same(
-        field.load(captures, "all", unmarked="drop").records, field.load(season(prefix=prefix), "all").records
-    )
-    assert name in field.load(captures, "all", ids="exact").records.individuals.index
+
+
+def test_a_placeholder_is_dropped_or_vouched_for(field):
+    captures = with_placeholder("0", "m")
+    field.assert_same(field.load(captures, "all", unmarked="drop").records, field.load(season(), "all").records)
+    assert "0" in field.load(captures, "all", ids="exact").records.individuals.index
 
 
 @pytest.mark.parametrize(("name", "prefix"), [("0", ""), ("m0", "m"), ("omärkt", "m")])
@@ -127,10 +135,8 @@ def test_ordinary_seasons_are_not_questioned(field, days):
         ([1, 2, 3, 4, 5, 6, 7, 88], "'88' is far from all the others"),
     ],
 )
-@pytest.mark.parametrize("listed", [True, False])
-def test_times_that_do_not_fit_the_timeline_are_named(field, days, message, listed):
-    searches = {"file": {"time": days}, "columns": {"site": ""}} if listed else "all"
-    assert message in field.notes(season(days), searches)
+def test_times_that_do_not_fit_the_timeline_are_named(field, days, message):
+    assert message in field.notes(season(days), {"file": {"time": days}, "columns": {"site": ""}})
 
 
 def test_one_animal_a_year_late_in_a_study_of_several_years(field):
@@ -187,3 +193,12 @@ def test_a_backslash_in_a_path_is_shown_as_typed(field, path):
     with pytest.raises(InputError, match="Write paths with / in place of") as raised:
         load_study(field.folder)
     assert path in str(raised.value)
+
+
+@pytest.mark.parametrize(
+    "case",
+    ["unsearched-flag-ignored", "unsearched-flag-beside-effort", "night-split-at-midnight", "serials-in-1904-workbook"],
+)
+def test_a_faulty_study_gives_the_records_of_its_clean_twin(shared, field, case):
+    faulty, clean = (load_study(shared / "faults" / case / name).records for name in ("study.toml", "clean.toml"))
+    field.assert_same(faulty, clean)

@@ -174,3 +174,9 @@ def test_a_capthist_of_opencr_without_traps_has_one_closed_site(field):
     item = vector([1.0, 1, 0, 1, 1, 0], "capthist", dim=vector([2, 3, 1]), intervals=vector([1.0, 2.5]))
     records = build_study(None, {"captures": field.write("d.rds", rds(item))}, folder=field.folder).records
     assert list(records.captures.time) == [1, 4.5, 1, 2] and len(records.searches) == 3
+
+
+def test_a_history_of_opencr_may_stand_for_several_animals(field):
+    item = vector([1.0, 1, 0, 1], "capthist", dim=vector([2, 2, 1]), covariates=frame(2, {"freq": vector([3, -2])}))
+    captures = build_study(None, {"captures": field.write("d.rds", rds(item))}, folder=field.folder).records.captures
+    assert captures.groupby("individual").size().tolist() == [1, 1, 1, 2, 2] and (~captures.released).sum() == 2

@@ -1,5 +1,8 @@
 """Tables of counts: the releases and catches of batches that share a mark, and animals that were not marked."""
 
+import re
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -12,6 +15,9 @@ from fem_diffusion.readers.field.rows import Roles, Rows
 from fem_diffusion.readers.field.spec import Source
 from fem_diffusion.readers.findings import Findings, counted, quoted
 from fem_diffusion.readers.tables import Table
+from fem_diffusion.readers.tables.cells import Stored
+
+_GROUPED = re.compile(r"[1-9]\d{0,2}([.,]\d{3})+")
 
 
 def read_counts(table: Table, source: Source, sites: SiteIds, found: Findings, *, exact: bool) -> Rows:
@@ -49,13 +55,28 @@ def _counts(roles: Roles) -> np.ndarray:
             )
         table.notes.append(f"{table.name}: has no counts, so each row is one animal.")
         return np.ones(len(table.frame))
-    counts = table.numbers(titles[0])
+    counts = _without_grouping(table, titles[0]).numbers(titles[0])
     if (wrong := (counts < 0) | (counts % 1 != 0)).any():
         raise InputError(
             f"{table.where(counts.index[wrong])}: '{titles[0]}' must be a whole number of animals, 0 or more, not "
             f"{quoted(table.frame[titles[0]][wrong])}. Correct the cell."
         )
     return counts.to_numpy()
+
+
+def _without_grouping(table: Table, title: str) -> Table:
+    """The table, with counts such as 1.200 or 1,200 written as 1200: a count has no decimals."""
+    cells = table.frame[title]
+    grouped = cells.map(lambda cell: not isinstance(cell, Stored) and bool(_GROUPED.fullmatch(cell))).astype(bool)
+    if table.decimal is not None or not grouped.any():
+        return table
+    if cells.str.fullmatch(r"\d+[.,]000").all():
+        raise InputError(
+            f"{table.where(cells.index[grouped])}: in '{title}', {quoted(cells[grouped], 3)} could be units or "
+            'thousands. Beside the file\'s name, set decimal = "," or decimal = ".".'
+        )
+    plain = cells.mask(grouped, cells.str.replace("[.,]", "", regex=True))
+    return replace(table, frame=table.frame.assign(**{title: plain}))
 
 
 def one_release_each(rows: Rows, found: Findings) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fem_diffusion.readers import toml_text as toml
+from fem_diffusion.readers.field.histories import is_among
 from fem_diffusion.readers.field.rows import Roles, Rows
 from fem_diffusion.readers.findings import Findings, counted, quoted
 from fem_diffusion.readers.tables.cells import NO, YES, as_text, fold
@@ -22,6 +23,7 @@ _FAILURE = re.compile(
     r"|destroy|flooded|malfunction|rained off|\boff\b",
     re.IGNORECASE,
 )
+_SPENT = re.compile(r"min|hour|duration|length|dist|observer|person|visit|spent|effort|night|traps", re.IGNORECASE)
 _CHANCE = 0.02
 """Rows without a capture are questioned if chance would leave so many empty less often. More gives false alarms."""
 _MOST_LEVELS = 6
@@ -65,15 +67,24 @@ def drop_undone(roles: Roles) -> None:
 
 def note_fruitless_levels(rows: Rows, captures: pd.DataFrame, found: Findings) -> None:
     """Note a covariate of the searches or openings that, at one of its values, goes with no capture at all."""
+    if rows.covariates.empty:
+        return
     core = rows.core[rows.core.effort > 0]
-    day = np.floor if rows.times.dated else np.asarray
-    fruitful = pd.MultiIndex.from_arrays([day(core.time), core.site]).isin(
-        pd.MultiIndex.from_arrays([day(captures.time), captures.site])
-    )
+    fruitful = is_among(core, captures)
     if not fruitful.any():
         return
     for title, column in rows.covariates.loc[core.index].items():
-        if column.dtype.kind == "f" and column.nunique() > _MOST_LEVELS:
+        measured = column.dtype.kind == "f" and column.nunique() > _MOST_LEVELS
+        if (
+            measured
+            and _SPENT.search(str(title))
+            and len(idle := core[(column == 0) & ~fruitful]) == (column == 0).sum() > 0
+        ):
+            found.notes.append(
+                f"{rows.where(idle)}: '{title}' is 0 and nothing was caught, yet the rows count in full. If it "
+                f'measures the effort, set columns = {{ effort = "{title}" }} beside the file\'s name.'
+            )
+        if measured:
             continue
         codes, values = pd.factorize(column, use_na_sentinel=False)
         levels = [as_text(value) for value in values]

@@ -20,21 +20,28 @@ def is_first(core: pd.DataFrame) -> pd.Series:
     return core.time == core.groupby("individual").time.transform("min")
 
 
+def is_among(core: pd.DataFrame, table: pd.DataFrame, time: str = "time") -> np.ndarray:
+    """Which rows have the site and the `time` of some row of a table of searches or openings."""
+    listed = set(zip(table[time].tolist(), table["site"].tolist(), strict=True))
+    return np.array([pair in listed for pair in zip(core.time.tolist(), core.site.tolist(), strict=True)], dtype=bool)
+
+
 def join_nearest_search(rows: Rows, searches: pd.DataFrame, traps: pd.DataFrame, found: Findings) -> None:
     """Move each capture to the search or emptying of its site, on its day, that is nearest in time."""
+    timed = any((times.to_numpy() % 1 > 0).any() for times in (searches.time, traps.start, traps.end))
+    if rows.core.empty or not timed:
+        return
     emptyings = traps[["end", "site"]].rename(columns={"end": "time"})
     searches = pd.concat([searches[["time", "site"]], emptyings]).drop_duplicates()
-    timed = (searches.time % 1 > 0).any() or (traps.start % 1 > 0).any()
-    if rows.core.empty or searches.empty or not timed:
-        return
     core = rows.core[rows.core.site.notna()].sort_values("time", kind="stable")
-    core = core[~(is_first(rows.core)[core.index] & (core.time % 1 > 0) & _is_open(core, traps))]
+    let_go_at_setting = is_first(rows.core)[core.index] & (core.time % 1 > 0) & is_among(core, traps, "start")
+    core = core[~let_go_at_setting]
     left, right = (
         pd.DataFrame({"time": frame.time, "site": frame.site.astype(str), "day": np.floor(frame.time).astype(int)})
         for frame in (core, searches.sort_values("time"))
     )
     visits = right.groupby(["site", "day"]).size().reindex(pd.MultiIndex.from_frame(left[["site", "day"]])).to_numpy()
-    exact = pd.MultiIndex.from_frame(left[["site", "time"]]).isin(pd.MultiIndex.from_frame(right[["site", "time"]]))
+    exact = is_among(left, right)
     if len(vague := core[(visits > 1) & (left.time == left.day) & ~exact]):
         found.problems.append(
             f"{rows.where(vague)}: the capture has no time of day, but its site was searched more than once that day. "
@@ -61,11 +68,6 @@ def _past_midnight(captures: pd.DataFrame, searches: pd.DataFrame, traps: pd.Dat
     )
     holder = pd.merge_asof(captures, nights, left_on="time", right_on="start", by="site")
     yield holder.end.where(holder.end >= holder.time)
-
-
-def _is_open(core: pd.DataFrame, traps: pd.DataFrame) -> np.ndarray:
-    """Which rows are at a trap that is opened at that very time: animals let go as it is set."""
-    return pd.MultiIndex.from_frame(core[["time", "site"]]).isin(pd.MultiIndex.from_frame(traps[["start", "site"]]))
 
 
 def drop_repeats(rows: Rows, rule: str | None, found: Findings) -> None:
@@ -105,7 +107,7 @@ def match_searches(
     core, key = rows.core, ["time", "site"]
     effort = searches.set_index(key).effort.reindex(pd.MultiIndex.from_frame(core[key])).to_numpy()
     first = is_first(core).to_numpy()
-    emptied = pd.MultiIndex.from_frame(core[key]).isin(pd.MultiIndex.from_frame(traps[["end", "site"]]))
+    emptied = is_among(core, traps, "end")
     unsearched = (np.isnan(effort) | ((effort == 0) & ~first)) & ~emptied
     if (rule == "release" or (free_releases and rule is None)) and (released := unsearched & first).any():
         searches = searches if free_releases else _add(searches, core[released], 0.0)

@@ -9,7 +9,7 @@ from fem_diffusion.errors import InputError
 from fem_diffusion.readers.field.calendar import rounded
 from fem_diffusion.readers.field.effort import read_effort
 from fem_diffusion.readers.field.flags import drop_undone
-from fem_diffusion.readers.field.histories import is_first
+from fem_diffusion.readers.field.histories import is_among, is_first
 from fem_diffusion.readers.field.ids import SiteIds
 from fem_diffusion.readers.field.rows import Roles, Rows
 from fem_diffusion.readers.field.searches import at_every_site, check_count, everywhere
@@ -123,8 +123,7 @@ def settle_while_open(
     core = rows.core
     if core.empty or traps.empty:
         return traps
-    searched = pd.MultiIndex.from_frame(searches.loc[searches.effort > 0, ["time", "site"]])
-    asked = core[core.site.notna() & ~pd.MultiIndex.from_frame(core[["time", "site"]]).isin(searched)]
+    asked = core[core.site.notna() & ~is_among(core, searches[searches.effort > 0])]
     asked = asked[["time", "site"]].astype({"site": str}).sort_values("time")
     openings = traps[["site", "start", "end"]].astype({"site": str}).sort_values("start")
     holder = pd.merge_asof(asked, openings, left_on="time", right_on="start", by="site", allow_exact_matches=False)
@@ -156,3 +155,15 @@ def _split(traps: pd.DataFrame, checks: pd.DataFrame) -> pd.DataFrame:
     starts = starts.astype({"site": str}).drop_duplicates().sort_values("start")
     pieces = pd.merge_asof(starts, traps.astype({"site": str}).sort_values("start"), on="start", by="site")
     return pieces.assign(end=np.fmin(pieces.end, pieces.groupby("site").start.shift(-1)))
+
+
+def note_dated_by_start(rows: Rows, traps: pd.DataFrame, found: Findings) -> None:
+    """Note captures that carry the date on which their trap was set, as a night's catch often does."""
+    if traps.empty or rows.kind != "captures" or is_first(rows.core).all():
+        return
+    if is_among(rows.core, traps, "start").all() and not is_among(rows.core, traps, "end").all():
+        found.notes.append(
+            f"{rows.table.name}: every capture has the time at which its trap was opened, and none that of a last "
+            "emptying. A catch counts at the end of an opening. If the captures are dated by the evening on which the "
+            "traps were set, make the openings a night earlier, or the captures a night later."
+        )

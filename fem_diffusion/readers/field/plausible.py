@@ -39,7 +39,7 @@ def check_timeline(tables: list[Rows], origin: datetime | None, found: Findings)
 
 
 def _note(tables: list[Rows], times: np.ndarray, origin: datetime | None, what: str, found: Findings) -> None:
-    for rows in tables:
+    for rows in tables if len(times) else ():
         own = rows.core.filter(["time", "start"])
         part = rows.core[(own if origin is None else np.floor(own)).isin(times).any(axis=1)]
         if len(part):
@@ -108,6 +108,8 @@ def _swapped(days: np.ndarray, origin: datetime) -> dict[float, float]:
 
 def _note_long_absences(rows: Rows, found: Findings) -> None:
     """Note the odd animal that is away for a year, where hundreds of days separate no others' captures."""
+    if not rows.core.time.max() - rows.core.time.min() > 0.8 * _YEAR:
+        return
     core = rows.core.sort_values(["individual", "time"])
     away = core.groupby("individual").time.diff()
     long = away > 0.8 * _YEAR

@@ -6,7 +6,7 @@ import shapely
 
 from fem_diffusion.errors import InputError
 from fem_diffusion.readers.aliases import is_degrees
-from fem_diffusion.readers.field.histories import is_first
+from fem_diffusion.readers.field.histories import is_among, is_first
 from fem_diffusion.readers.field.ids import SiteIds
 from fem_diffusion.readers.field.rows import Roles, Rows
 from fem_diffusion.readers.field.spec import Rules
@@ -169,8 +169,5 @@ def settle_positions(rows: Rows, landscape: Landscape, rules: Rules, found: Find
 
 def forget_in_traps(rows: Rows, traps: pd.DataFrame, searches: pd.DataFrame) -> None:
     """Take the position from each catch in a trap, which stands for the whole trap."""
-    where = pd.MultiIndex.from_frame(rows.core[["time", "site"]])
-    searched = pd.MultiIndex.from_frame(searches.loc[searches.effort > 0, ["time", "site"]])
-    rows.core.loc[where.isin(pd.MultiIndex.from_frame(traps[["end", "site"]])) & ~where.isin(searched), ["x", "y"]] = (
-        np.nan
-    )
+    trapped = is_among(rows.core, traps, "end") & ~is_among(rows.core, searches[searches.effort > 0])
+    rows.core.loc[trapped, ["x", "y"]] = np.nan

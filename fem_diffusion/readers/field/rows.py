@@ -29,6 +29,7 @@ _TOPICS = {
     "covariates": ("covar", "trait"),
 }
 """Parts of the titles that each table's sheet is likely to have."""
+_JOINED_BY = ("individual", "site", "time")
 _OTHER_TIMES = (
     "recapture_date",
     "release_date",
@@ -90,7 +91,7 @@ class Rows:
 def expected_names(source: Source) -> list[str]:
     """The names that a table's header is likely to hold."""
     named = [title for titles in source.columns.values() for title in titles]
-    return [*named, *(name for role in source.roles for name in ALIASES[role]), "year", "month"]
+    return [*named, *(name for role in source.roles or _JOINED_BY for name in ALIASES[role]), "year", "month"]
 
 
 def open_table(source: Source, folder: Path, words: Iterable[str]) -> Table:

@@ -142,12 +142,33 @@ def _detections(title: str, session: RObject, ids: list[str], name: str, notes: 
     covariates = _covariates(session, len(counts), name, notes).iloc[animal].reset_index(drop=True)
     covariates = covariates.rename(columns={title: f"{title}_column" for title in (*RESERVED, "session", "occasion")})
     if "detectedXY" not in session.attributes:
-        return frame.assign(site=np.array(ids, dtype=object)[detector]).join(covariates)
+        if again := int((np.abs(number) - 1).sum()):
+            notes.append(
+                f"{name}: merged {counted(again, 'repeat')} of an animal at one detector and time in session '{title}'."
+            )
+        return _unsqueezed(frame.assign(site=np.array(ids, dtype=object)[detector]).join(covariates), name, notes)
     points = as_frame(session.attributes["detectedXY"], name, notes)[["x", "y"]]
     if len(points) != np.abs(number).sum():
         raise InputError(f"{name}: its capthist has not one position for each detection. Run verify() in secr.")
     frame = frame.join(covariates)
     return frame.loc[frame.index.repeat(np.abs(number).astype(int))].reset_index(drop=True).join(points)
+
+
+def _unsqueezed(frame: pd.DataFrame, name: str, notes: list[str]) -> pd.DataFrame:
+    """One animal for each that a history stands for, where openCR keeps their number in the covariate `freq`."""
+    if "freq" not in frame or frame.freq.dtype.kind != "f" or not (frame.freq % 1 == 0).all():
+        return frame
+    copies = frame.freq.abs().astype(int)
+    limits.check(copies.sum(), limits.TABLE_ROWS, where=name, what="captures", mend="Check the covariate 'freq'.")
+    lost = (frame.freq < 0) & (frame.occasion.abs() == frame.occasion.abs().groupby(frame.individual).transform("max"))
+    frame = frame.assign(occasion=frame.occasion.mask(lost, -frame.occasion.abs())).drop(columns="freq")
+    if (copies == 1).all():
+        return frame
+    notes.append(f"{name}: each history stands for as many animals as its 'freq' says, as in openCR.")
+    frame = frame.loc[frame.index.repeat(copies)]
+    number = frame.groupby(level=0).cumcount().to_numpy() + 1
+    ids = [f"{animal}/{copy}" for animal, copy in zip(frame.individual, number, strict=True)]
+    return frame.assign(individual=ids).reset_index(drop=True)
 
 
 def read_capthist(path: Path, name: str, keys: Keys, sites: SiteIds) -> Converted:
