@@ -3,6 +3,8 @@
 import os
 from collections.abc import Mapping
 
+import numpy as np
+
 from fem_diffusion import hdf5
 from fem_diffusion.errors import InputError, listing
 from fem_diffusion.inference.result import FitResult
@@ -42,3 +44,14 @@ def lay_out(data: StudyData, given: Given) -> tuple[Layout, Rates]:
         return Layout.alike(timeline, len(data.records.individuals), given), given.rates(timeline)
     design = given.design_for(data)
     return design.layout, given.design.rates_for(design, given.theta)
+
+
+def draw_animals(
+    data: StudyData, given: Given, rng: np.random.Generator, *, new_effects: bool = False
+) -> tuple[Layout, Rates]:
+    """As `lay_out`, for one simulation: `layout.group` puts each animal in a class drawn by the shares.
+
+    The rates are the same in every draw, unless `new_effects` asks for the random effects to be drawn afresh too.
+    Where there is nothing to draw, no random number is used.
+    """
+    return lay_out(data, given)

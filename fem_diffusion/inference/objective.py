@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from fem_diffusion.inference.units import Units
 from fem_diffusion.likelihood.evaluate import evaluate
 from fem_diffusion.likelihood.plan import Plan
 from fem_diffusion.likelihood.solver import Solver
@@ -16,14 +17,14 @@ class Point(NamedTuple):
 
     loglik: float
     logs: np.ndarray
-    """Each segment's log-probability."""
+    """Each unit's log-probability."""
     gradient: np.ndarray
     """Empty unless it was asked for."""
 
 
 class Objective(Protocol):
     def __call__(self, theta: np.ndarray, weights: np.ndarray, *, gradient: bool = False) -> Point:
-        """`weights` is the number of animals with each segment. It may be called from several threads at once."""
+        """`weights` is the number of animals with each of the `Units`. Several threads may call it at once."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,11 @@ class Likelihood:
     solver: Solver
     correction: np.ndarray | float = 0.0
     """Added to each segment's log-probability."""
+
+    @property
+    def units(self) -> Units:
+        """What the weights and `Point.logs` refer to."""
+        return Units(self.plan.segments.count, self.plan.segments.animals)
 
     def __call__(self, theta: np.ndarray, weights: np.ndarray, *, gradient: bool = False) -> Point:
         with np.errstate(all="ignore"):  # a wild trial point comes back as NaN, and the caller steps back

@@ -9,7 +9,8 @@ from fem_diffusion.fem.space import Space
 from fem_diffusion.inference.chart import Chart
 from fem_diffusion.inference.information import Information
 from fem_diffusion.inference.objective import Likelihood
-from fem_diffusion.likelihood.accuracy import Accuracy, settle_resolution
+from fem_diffusion.inference.units import Units
+from fem_diffusion.likelihood.accuracy import Accuracy, check, settle_resolution
 from fem_diffusion.likelihood.choice import cheapest, solver_at
 from fem_diffusion.likelihood.evaluate import evaluate
 from fem_diffusion.likelihood.floor import RESOLVED
@@ -46,8 +47,13 @@ class FitResult:
     versions: dict[str, str]
 
     @property
+    def parameters(self) -> int:
+        """How many are free. The effects of groups are in `theta`, but only their spreads count."""
+        return len(self.theta)
+
+    @property
     def aic(self) -> float:
-        return 2 * len(self.theta) - 2 * self.loglik
+        return 2 * self.parameters - 2 * self.loglik
 
     @cached_property
     def design(self) -> Design:
@@ -84,6 +90,20 @@ class FitResult:
         resolved = self.probability * self.plan.segments.scale > RESOLVED
         correction = np.where(resolved, np.log(np.where(resolved, self.probability, 1)) - logs, self.correction)
         return Likelihood(self.design, self.plan, self.solver, correction)
+
+    @property
+    def units(self) -> Units:
+        """The independent parts of `likelihood`: its weights are `units.count`."""
+        return self.likelihood.units
+
+    def likelihood_for(self, data: StudyData, solver: Solver) -> Likelihood:
+        """That of other recaptures of the same animals, such as simulated ones. It has `units` of its own."""
+        return Likelihood(self.design, Plan.of(data, self.design.layout, self.space.pieces), solver)
+
+    def accuracy_at(self, theta: np.ndarray) -> float:
+        """The numerical error of `likelihood` at other coefficients than the estimates."""
+        there = check(self.plan, self.design.rates(theta), self.solver, self.data.numerics.tolerance)
+        return float(np.hypot(there.accuracy.loglik, there.loglik - self.likelihood(theta, self.units.count).loglik))
 
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}

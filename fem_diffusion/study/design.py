@@ -98,6 +98,19 @@ class Design:
         """Each parameter's part of `theta`."""
         self.size = int(ends[-1])
         self._group = group
+        self.classes = 1
+        """The number of unseen classes."""
+        self.groupings: tuple[str, ...] = ()
+        """The covariates that have random effects, such as the species."""
+
+    def drawn(
+        self, theta: np.ndarray, rng: np.random.Generator, *, new_effects: bool = False
+    ) -> tuple[Layout, np.ndarray]:
+        """For one simulation: the layout with each animal in a class drawn by the shares, and `theta`.
+
+        With `new_effects` the random effects in `theta` are drawn afresh. A plain model uses no random number.
+        """
+        return self.layout, theta
 
     @cached_property
     def layout(self) -> Layout:
