@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from fem_diffusion.kernels.compile import kernel
+from fem_diffusion.kernels.compile import lean_kernel
 
 
-@kernel
+@lean_kernel
 def incidence(dofs: np.ndarray, start: np.ndarray, slots: np.ndarray) -> None:
     """Sort the slots of `dofs` (triangle by shape function, -1 for none) by unknown.
 
@@ -25,7 +25,7 @@ def incidence(dofs: np.ndarray, start: np.ndarray, slots: np.ndarray) -> None:
                 start[dofs[t, a] + 1] += 1
 
 
-@kernel
+@lean_kernel
 def metrics(points: np.ndarray, triangles: np.ndarray, out: np.ndarray) -> None:
     """Each triangle's area, then its area times the dot products of the gradients of its two reference coordinates."""
     for t in range(len(triangles)):
@@ -39,7 +39,7 @@ def metrics(points: np.ndarray, triangles: np.ndarray, out: np.ndarray) -> None:
         out[t, 3] = (ux * ux + uy * uy) / (4 * area)
 
 
-@kernel
+@lean_kernel
 def assemble(
     dofs: np.ndarray,
     piece: np.ndarray,

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_diffusion.kernels.compile import kernel
+from fem_diffusion.kernels.compile import inner_kernel, lean_kernel
 from fem_diffusion.kernels.vectors import LANES, at, lanes, like, number, scalar, store, total
 
 BLOCK = 16
@@ -21,7 +21,7 @@ NODES = 96
 """Tabulated values of c(τ) in each doubling of τ. Between them it is a cubic, which errs by about 1e-11."""
 
 
-@kernel
+@inner_kernel
 def _respond(response: np.ndarray, sources: np.ndarray, block: Any, count: int, modes: Any, out: np.ndarray) -> None:
     """out[i] = sources[block[i]] @ H, using only some modes: `modes[0][modes[1]:modes[2]]`."""
     chosen, begin, end = modes
@@ -51,7 +51,7 @@ def _respond(response: np.ndarray, sources: np.ndarray, block: Any, count: int, 
             i += 1
 
 
-@kernel
+@inner_kernel
 def _respond_slopes(out: np.ndarray, sources: np.ndarray, block: Any, count: int, modes: Any, seen: np.ndarray) -> None:
     """Add the slope of `_respond` in H to `out`, given its slopes `seen` in the result."""
     chosen, begin, end = modes
@@ -75,7 +75,7 @@ def _respond_slopes(out: np.ndarray, sources: np.ndarray, block: Any, count: int
             i += 1
 
 
-@kernel
+@inner_kernel
 def _coefficients(table: np.ndarray, lag: float, survival: float, out: np.ndarray, o: int) -> None:
     """Write survival × c(lag) from `o`, and then its slope in the lag. `table` is (nodes, 2, terms, padded).
 
@@ -94,7 +94,7 @@ def _coefficients(table: np.ndarray, lag: float, survival: float, out: np.ndarra
         store(out, o + width + r, (slope + (square * 2.0 + cube * (3 * u)) * u) * (survival * pace))
 
 
-@kernel
+@lean_kernel
 def march(
     response: np.ndarray,
     table: np.ndarray,

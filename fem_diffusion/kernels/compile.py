@@ -5,7 +5,7 @@ import logging
 import re
 import threading
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -41,14 +41,28 @@ def _stamp(module: str) -> str:
     return hashlib.sha256(_source(module) + repr(target).encode()).hexdigest()[:10]
 
 
+def _compile(function: Callable[..., Any], **options: bool) -> Callable[..., Any]:
+    function.__qualname__ += f"_{_stamp(function.__module__.rpartition('.')[2])}"
+    jit = partial(numba.njit, function, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
+    try:
+        return jit(cache=True)
+    except RuntimeError:
+        return jit()
+
+
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile as a serial kernel that releases the GIL, cached on disk wherever a folder is writable."""
-    function.__qualname__ += f"_{_stamp(function.__module__.rpartition('.')[2])}"
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    try:
-        return numba.njit(function, cache=True, **options)
-    except RuntimeError:
-        return numba.njit(function, **options)
+    return _compile(function)
+
+
+def lean_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel that makes no array. It needs no counts of references, which take much of the time to compile."""
+    return _compile(function, _nrt=False)
+
+
+def inner_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A lean kernel that only other kernels call. Python cannot: it would crash."""
+    return _compile(function, _nrt=False, no_cpython_wrapper=True)
 
 
 class _Announcer(event.Listener):

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_diffusion.kernels.compile import kernel
+from fem_diffusion.kernels.compile import inner_kernel, lean_kernel
 from fem_diffusion.kernels.vectors import QUAD, at, lanes, like, quad, scalar, store
 
 CELL = 2 * QUAD
@@ -20,7 +20,7 @@ _PASSES = 2.5
 """What clearing a front and adding it to its parent cost, in eliminations of one pivot. Above it, merging pays."""
 
 
-@kernel
+@lean_kernel
 def merge_columns(parent: np.ndarray, counts: np.ndarray, last: np.ndarray) -> None:
     """Mark the last pivot of each front. A column's front takes in its parent where the extra zeros cost less."""
     pivots = 0
@@ -34,7 +34,7 @@ def merge_columns(parent: np.ndarray, counts: np.ndarray, last: np.ndarray) -> N
             pivots = 0
 
 
-@kernel
+@lean_kernel
 def place_fronts(parent: np.ndarray, sizes: np.ndarray, pivots: np.ndarray, stack: np.ndarray, home: np.ndarray) -> int:
     """Give each front a `home` on one of two stacks, so that none overlaps its children. Returns a stack's length."""
     stack[len(parent) - 1] = 0
@@ -53,7 +53,7 @@ def place_fronts(parent: np.ndarray, sizes: np.ndarray, pivots: np.ndarray, stac
     return most
 
 
-@kernel
+@inner_kernel
 def _eliminate_one(work: np.ndarray, base: int, p: int, lowest: int, out: np.ndarray, o: int) -> None:
     """Put pivot row p, over its diagonal, in `out` from `o`. Subtract its multiples from the rows `lowest:p`."""
     pivot = base + p * (p + 1) // 2 * CELL
@@ -72,7 +72,7 @@ def _eliminate_one(work: np.ndarray, base: int, p: int, lowest: int, out: np.nda
             store(work, row + j + QUAD, quad(work, row + j + QUAD) - lr * ai - li * ar)
 
 
-@kernel
+@lean_kernel
 def eliminate(
     tree: Any,
     entries: Any,
@@ -91,7 +91,7 @@ def eliminate(
     first_row, rows, pivots, home, first_child, children = tree
     first, column, kind, mass, stiffness = entries
     zr, zi = quad(shifts, 0), quad(shifts, QUAD)
-    zero, relative, o = like(lanes(work, 0), 0.0), len(place) // 2, 0
+    zero, relative, o = like(lanes(work, 0), 0.0), len(place) // 2, np.int64(0)
     for k in range(len(pivots)):
         begin, size, base = at(first_row, k), at(first_row, k + 1) - at(first_row, k), at(home, k)
         rest = size - at(pivots, k)
@@ -121,7 +121,7 @@ def eliminate(
         # Two pivots at a time halve the traffic to the front.
         p = size - 1
         while p >= rest:
-            o = o if keep else 0
+            o *= keep
             paired, second = p > rest, o + p * CELL
             _eliminate_one(work, base, p, p - 1 if paired else 0, factor, o)
             if not paired:
@@ -142,7 +142,7 @@ def eliminate(
             o, p = second + (p - 1) * CELL, p - 2
 
 
-@kernel
+@lean_kernel
 def restore(
     tree: Any,
     entries: Any,

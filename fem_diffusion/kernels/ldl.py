@@ -6,7 +6,7 @@ Two neighbouring columns with the same rows are *twins*, and are swept together 
 
 import numpy as np
 
-from fem_diffusion.kernels.compile import kernel
+from fem_diffusion.kernels.compile import inner_kernel, lean_kernel
 from fem_diffusion.kernels.vectors import (
     AT_ONCE,
     ENTRY,
@@ -32,7 +32,7 @@ AHEAD = 96 * ENTRY
 """How many doubles of a factor are fetched before they are needed."""
 
 
-@kernel
+@lean_kernel
 def factor(
     rows: tuple[np.ndarray, ...],
     drift: np.ndarray,
@@ -107,7 +107,7 @@ def factor(
             links[0, at(row, begin + 1)] = j
 
 
-@kernel
+@lean_kernel
 def load(f: np.ndarray, x: np.ndarray, w: np.ndarray) -> None:
     """Give every pole in `x` the real right-hand sides `f`, and clear `w` for the sum of their solutions."""
     n = len(f)
@@ -121,7 +121,7 @@ def load(f: np.ndarray, x: np.ndarray, w: np.ndarray) -> None:
         store(w, j * LANES, like(lanes(f, 0), 0.0))
 
 
-@kernel
+@inner_kernel
 def forward(pattern: tuple[np.ndarray, ...], values: np.ndarray, x: np.ndarray) -> None:
     """Solve with L in place, for every pole."""
     start, row, twin = pattern
@@ -161,7 +161,7 @@ def forward(pattern: tuple[np.ndarray, ...], values: np.ndarray, x: np.ndarray) 
         j += 1 + paired
 
 
-@kernel
+@inner_kernel
 def backward(
     pattern: tuple[np.ndarray, ...], values: np.ndarray, residues: np.ndarray, x: np.ndarray, w: np.ndarray
 ) -> None:
@@ -212,7 +212,7 @@ def backward(
         j = lead - 1
 
 
-@kernel
+@lean_kernel
 def solve(
     pattern: tuple[np.ndarray, ...],
     factors: np.ndarray,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fem_diffusion.kernels.compile import kernel
+from fem_diffusion.kernels.compile import inner_kernel, lean_kernel
 from fem_diffusion.kernels.vectors import (
     AT_ONCE,
     HALF,
@@ -22,7 +22,7 @@ from fem_diffusion.kernels.vectors import (
 )
 
 
-@kernel
+@inner_kernel
 def moments(rows: tuple[np.ndarray, ...], carry: np.ndarray, keep: np.ndarray, w: np.ndarray, f: np.ndarray) -> None:
     """f = Σ over pieces of carry[piece] keep[lane] M w."""
     node_of, piece_of, first, column, mass, _, _ = rows
@@ -38,7 +38,7 @@ def moments(rows: tuple[np.ndarray, ...], carry: np.ndarray, keep: np.ndarray, w
         store(f, at(node_of, r) * LANES, moment)
 
 
-@kernel
+@inner_kernel
 def mass_form(rows: tuple[np.ndarray, ...], keep: np.ndarray, u: np.ndarray, w: np.ndarray, out: np.ndarray) -> None:
     """Add Σ keep[lane] uᵀ M w to `out[piece]`."""
     node_of, piece_of, first, column, mass, _, _ = rows
@@ -50,7 +50,7 @@ def mass_form(rows: tuple[np.ndarray, ...], keep: np.ndarray, u: np.ndarray, w: 
         out[at(piece_of, r)] += total(own * product)
 
 
-@kernel
+@lean_kernel
 def weight_slopes(
     rows: tuple[np.ndarray, ...],
     shifts: np.ndarray,
@@ -78,7 +78,7 @@ def weight_slopes(
             store(out, slot + 2 * LANES, lanes(out, slot + 2 * LANES) - fold(re * sr - im * si))
 
 
-@kernel
+@inner_kernel
 def diagonal_shares(
     rows: tuple[np.ndarray, ...],
     weights: np.ndarray,

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_diffusion.kernels.compile import kernel
+from fem_diffusion.kernels.compile import inner_kernel, lean_kernel
 from fem_diffusion.kernels.ldl import load, solve
 from fem_diffusion.kernels.products import diagonal_shares, mass_form, moments, weight_slopes
 from fem_diffusion.kernels.vectors import HALF, IMAG, LANES, POLES, at
@@ -19,7 +19,7 @@ SHIFTS, RESIDUES, INVERSE_SHIFTS, MEAN_RESIDUES = range(4)
 """The rows of the poles' constants."""
 
 
-@kernel
+@inner_kernel
 def _inject(grid: Any, poles: np.ndarray, taps: Any, amounts: np.ndarray, s: int, x: np.ndarray) -> None:
     first, lane, part, mean = taps
     start, node, value = grid[3]
@@ -33,7 +33,7 @@ def _inject(grid: Any, poles: np.ndarray, taps: Any, amounts: np.ndarray, s: int
                     x[i, at(node, e), HALF + p * LANES + lane[t]] += imaginary * value[e]
 
 
-@kernel
+@inner_kernel
 def _read(grid: Any, poles: np.ndarray, taps: Any, s: int, x: np.ndarray, w: np.ndarray, out: np.ndarray) -> None:
     first, lane, part, mean = taps
     start, node, value = grid[3]
@@ -51,7 +51,7 @@ def _read(grid: Any, poles: np.ndarray, taps: Any, s: int, x: np.ndarray, w: np.
         out[t] = reading
 
 
-@kernel
+@lean_kernel
 def advance(
     grid: Any,
     course: Any,
@@ -81,7 +81,7 @@ def advance(
         _read(grid, poles, outlets, s, solutions, after, readings)
 
 
-@kernel
+@lean_kernel
 def retrace(
     grid: Any,
     course: Any,

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from fem_diffusion.kernels.compile import kernel
+from fem_diffusion.kernels.compile import lean_kernel
 
 
-@kernel
+@lean_kernel
 def elimination_tree(
     first: np.ndarray, column: np.ndarray, parent: np.ndarray, counts: np.ndarray, seen: np.ndarray
 ) -> None:
@@ -22,7 +22,7 @@ def elimination_tree(
                 j = parent[j]
 
 
-@kernel
+@lean_kernel
 def postorder(parent: np.ndarray, rank: np.ndarray, size: np.ndarray) -> None:
     """New numbers that keep each subtree together, so that neighbouring columns share rows. `size` starts as ones."""
     n = len(parent)
@@ -40,7 +40,7 @@ def postorder(parent: np.ndarray, rank: np.ndarray, size: np.ndarray) -> None:
         size[j] = rank[j] - 1  # from here on, the highest free number below j
 
 
-@kernel
+@lean_kernel
 def fill_pattern(
     first: np.ndarray, column: np.ndarray, parent: np.ndarray, free: np.ndarray, seen: np.ndarray, row: np.ndarray
 ) -> None:

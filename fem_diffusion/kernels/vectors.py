@@ -14,7 +14,7 @@ import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
-from numba.extending import models, overload, register_model
+from numba.extending import models, register_model
 
 from fem_diffusion.kernels.compile import target_features
 
@@ -209,22 +209,23 @@ def total(_: Any, pack: Any) -> Any:
 
 
 def _define(symbol: Callable[..., Any], instruction: str) -> None:
-    @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        pack = max((kind for kind in (left, right) if isinstance(kind, Pack)), key=lambda kind: kind.count)
+    """Teach Numba an operator directly. An overload would be compiled anew for each pair of types."""
 
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            a, b = _vectors(context, builder, args[0], left, pack), _vectors(context, builder, args[1], right, pack)
-            emit = getattr(builder, instruction)
-            return cgutils.pack_array(builder, [emit(x, y, flags=("contract",)) for x, y in zip(a, b, strict=True)])
+    @extending.type_callable(symbol)
+    def result_type(_: Any) -> Any:
+        def wider(left: Any, right: Any) -> Pack | None:
+            packs = [kind for kind in (left, right) if isinstance(kind, Pack)]
+            return max(packs, key=lambda kind: kind.count, default=None)
 
-        return pack(left, right), generate
+        return wider
 
-    @overload(symbol)
-    def implement(left, right):  # type: ignore[no-untyped-def]  # Numba compares this signature with the lambda's
-        if isinstance(left, Pack) or isinstance(right, Pack):
-            return lambda left, right: apply(left, right)
-        return None
+    @extending.lower_builtin(symbol, Pack, Pack)
+    @extending.lower_builtin(symbol, Pack, types.Number)
+    @extending.lower_builtin(symbol, types.Number, Pack)
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pack, emit = signature.return_type, getattr(builder, instruction)
+        a, b = (_vectors(context, builder, value, kind, pack) for value, kind in zip(args, signature.args, strict=True))
+        return cgutils.pack_array(builder, [emit(x, y, flags=("contract",)) for x, y in zip(a, b, strict=True)])
 
 
 _define(operator.add, "fadd")
