@@ -161,4 +161,5 @@ def widened_model(model: Model, landscape: Landscape) -> Model:
 
 def widened_values(values: Values, landscape: Landscape) -> Values:
     """Likewise for values."""
-    return replace(values, p=np.pad(values.p, (0, len(landscape.sites) - len(values.p)), mode="edge"))
+    added = (0, len(landscape.sites) - len(values.p))
+    return replace(values, p=np.pad(values.p, added, mode="edge"), rate=np.pad(values.rate, added, mode="edge"))

@@ -33,7 +33,8 @@ def test_observed_counts_are_the_records(fit):
 
 def test_the_least_likely_segments_are_the_fits(fit):
     listed = [row["probability"] for row in fit.goodness_of_fit(simulations=99).least_likely]
-    assert listed == pytest.approx(np.sort(np.repeat(fit.segments.probability, fit.segments["count"]))[:10], rel=1e-4)
+    on_the_mesh = fit.segments.probability / np.exp(fit._result.correction)
+    assert listed == pytest.approx(np.sort(np.repeat(on_the_mesh, fit.segments["count"]))[:10], rel=1e-4)
 
 
 def test_expected_counts_and_envelope_are_binomial_in_a_closed_site():

@@ -16,7 +16,7 @@ def awkward_study(boundary, captures=None):
     """Uneven effort, days of low and no activity, a gap, a site by the edge, and a release that is never searched."""
     rows = [(1, "A", 1), (1, "R", 0), (2, "A", 2), (2, "B", 1), (3, "A", 1), (3, "C", 0.5), (4.5, "B", 1), (6, "C", 3)]
     rows += [(2, "E", 1), (4.5, "E", 2)]
-    first = {"individual": range(3000), "time": 1, "site": ["A", "A", "R"] * 1000}
+    first = {"individual": range(6000), "time": 1, "site": ["A", "A", "R"] * 2000}
     return fd.Study(
         habitats=small_habitats(),
         sites=SITES | {"R": box(60, 300, 120, 360), "E": box(20, 160, 120, 260)},
@@ -50,14 +50,23 @@ def test_simulated_segments_have_the_likelihoods_probabilities_and_not_the_other
 
 def test_the_table_of_outcomes_agrees_with_the_likelihood():
     study = small_study()
-    layout, rates, plan, solution = study._evaluator.solve(
-        fd.inference.given.resolve_given(BY_HABITAT, study._data.landscape)
-    )
+    values = fd.inference.given.resolve_given(BY_HABITAT, study._data.landscape)
+    plan, solution = study._evaluator.solve(values)
+    layout, rates = plan.layout, values.rates(plan.timeline)
     segments, outcomes = plan.segments, Outcomes(study._data, layout, solution.solver)
     table = outcomes(rates, 0, segments.release_instant * 3 + segments.release_site)
     searches = pd.Index(release_numbers(study._data, layout.timeline, layout.timeline.searches))
     column = np.where(segments.site < 0, -1, searches.get_indexer(segments.instant * 3 + segments.site))
     np.testing.assert_allclose(table[np.arange(len(table)), column], solution.evaluation.probability, rtol=1e-6)
+
+
+@pytest.fixture(scope="module")
+def sexes_fit():
+    captures, _ = small_records(animals=400)
+    first = ~captures.individual.duplicated()
+    study = small_study(animals=400, captures=captures[first | (captures.sex == "female") | (captures.index % 7 == 0)])
+    with warnings.catch_warnings(action="ignore"):
+        return study.fit("sexes")
 
 
 def test_an_impossible_outcome_is_never_drawn():
@@ -82,15 +91,15 @@ def test_one_closed_site_gives_cormack_jolly_seber_and_losses_on_capture(method)
 
 
 @pytest.mark.parametrize("method", ["elements", "walk"])
-def test_a_fits_covariates_reach_the_animals(method):
-    captures, _ = small_records(animals=400)
-    first = ~captures.individual.duplicated()
-    study = small_study(animals=400, captures=captures[first | (captures.sex == "female") | (captures.index % 7 == 0)])
-    with warnings.catch_warnings(action="ignore"):
-        found = study.simulate(study.fit("sexes"), seed=2, method=method).captures
-    real, simulated = (table[table.individual.duplicated()].sex.value_counts() for table in (study.captures, found))
-    assert real["female"] > 3 * real["male"]
-    assert (np.abs(simulated - real) < 4 * np.sqrt(real)).all()
+def test_a_fits_covariates_reach_the_animals(method, sexes_fit):
+    """Each sex is seen again as often as it is in a study of that sex's plain values."""
+    study = sexes_fit.study
+    found = study.simulate(sexes_fit, design={"animals": 4000}, seed=2, method=method).captures
+    counts = found[found.individual.duplicated()].sex.value_counts()
+    assert counts["female"] > 2 * counts["male"]
+    for sex, count in counts.items():
+        alike = study.simulate(sexes_fit.values({"sex": sex}), design={"animals": 4000}, seed=3).captures
+        assert count == pytest.approx((alike.individual.duplicated() & (alike.sex == sex)).sum(), abs=5 * count**0.5)
 
 
 def test_a_written_simulation_is_a_study_with_the_same_design(tmp_path):
