@@ -17,6 +17,7 @@ STAGES = [
     "mesh",
     "kernels",
     "fem",
+    "model",
     "likelihood",
     "batch",
     "inference",
