@@ -115,7 +115,7 @@ def with_dispersal():
         recipe, case = Recipe(m=m, weather=0.9), f"m = {m}, exact counts and shared weather: found, unwarned"
         found, paper = fits(recipe, 100, 8), fits(recipe, 40, 8, method="yule-walker")
         yield share(case, found["claims"] & ~found["warned"], target, low=0.5)
-        yield share("  by the paper's estimator", paper["claims"] & ~paper["warned"], "")
+        yield share("  found by the paper's estimator", paper["claims"], "")
 
 
 def extensions():

@@ -11,6 +11,7 @@ from fem_diffusion.census.dispersal.modes import Estimator, Line
 from fem_diffusion.census.dispersal.resampling import Resampler
 from fem_diffusion.census.dispersal.series import Series
 from fem_diffusion.census.dispersal.statespace import ERROR
+from fem_diffusion.census.profile import allowed_drop
 from fem_diffusion.census.replicates import too_few
 from fem_diffusion.errors import Caution
 
@@ -34,8 +35,8 @@ def of_length(series: Series) -> Iterator[Caution]:
         )
 
 
-def of_counting_error(series: Series) -> Iterator[Caution]:
-    """The state-space model's test of the likelihood ratio, against exact counts."""
+def of_counting_error(series: Series, *, shows_dispersal: bool = False) -> Iterator[Caution]:
+    """Whether the state-space model finds counting error, or can explain by it the dispersal that was shown."""
     found = maximise(series)
     exact = found.at(ERROR, 0).loglik
     if 2 * (found.best.loglik - exact) > ndtri(_ERROR_ALARM) ** 2:
@@ -44,6 +45,12 @@ def of_counting_error(series: Series) -> Iterator[Caution]:
             "counting_error",
             f"The counts seem to have a counting error, with an SD of about {size:.2g}. It lowers a, and can give "
             "dispersal where there is none. The state-space method, which is the default, allows for it.",
+        )
+    elif shows_dispersal and found.best.loglik - found.without_dispersal.loglik < allowed_drop(0.95):
+        yield Caution(
+            "counting_error",
+            "The counts show dispersal only if they are exact: counting error and shared weather explain them about as "
+            "well. Unless you know that they are, use the state-space method, which is the default.",
         )
 
 

@@ -212,7 +212,7 @@ def _of_exact_counts(series: Series, noise: str, level: float) -> _Candidate:
     peak, parameters = profile(m), profile.noise_parameters + 2
     remarks = [checks.EXACT_COUNTS, *checks.of_length(series), *exact.doubts(series, noise, peak)]
     if series.has_orthogonal_modes:
-        remarks += checks.of_counting_error(series)
+        remarks += checks.of_counting_error(series, shows_dispersal=lower > 0)
     row = (peak.a, m, lower, upper, peak.loglik, parameters)
     return _Candidate(series, row, (null.a, 0, np.nan, np.nan, null.loglik, parameters - 1), remarks)
 

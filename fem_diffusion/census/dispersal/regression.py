@@ -36,7 +36,7 @@ def fit_regression(series: Series, settings: dict[str, Any], running: BatchOptio
         *checks.of_estimates(m, (a_lower, a_upper), series.connectivity.largest_m),
         *checks.of_bias(a, (a_lower, a_upper)),
         *checks.of_model(resampler, psi, line, draws, level),
-        *checks.of_counting_error(series),
+        *checks.of_counting_error(series, shows_dispersal=m_lower > 0),
     )
     used = estimator.weights > 0
     modes = {"eigenvalue": estimator.modes.eigenvalues, "modes": estimator.weights.astype(int), "l": line.L.ravel()}
