@@ -142,6 +142,11 @@ def test_counting_error_under_shared_weather_is_not_dispersal(run):
     assert paper["m"] == pytest.approx(0.31, abs=0.005) and paper["warning_kinds"] == ["counting_error"]
 
 
+def test_the_papers_estimator_says_when_its_dispersal_rests_on_exact_counts(run):
+    found = run("r-row-names", "dispersal counts.csv --connectivity chain --method yule-walker --workers 1")
+    assert found["m_lower"] > 0 and "only if they are exact" in found["warnings"][0]
+
+
 def test_many_sites_with_short_series(run):
     found = run("many-sites-short-series", "dispersal counts.csv --connectivity ring")
     assert found["a_lower"] < 0.8 < found["a"] < found["a_upper"] and found["m_lower"] < 0.2 < found["m_upper"]

@@ -149,6 +149,7 @@ def ricker(r, noise):
     [
         (lambda: simulated().values + 0.6 * np.arange(80)[:, None], "assumption", "trend"),
         (lambda: simulated(start=-100).values, "misfit", "first census"),
+        (lambda: simulated(mean=200).values * (np.arange(640).reshape(80, 8) != 59), "misfit", "0 at 's3', time 7"),
         (lambda: delayed(1.2, -0.85), "cycles", "every 7 censuses"),
         (lambda: delayed(0.1, -0.7), "cycles", "every 4 censuses"),
         (lambda: ricker(2.2, 0.15), "cycles", "high to low"),

@@ -196,9 +196,6 @@ def _of_state_space(counts: Counts, connectivity: Any, **options: Any) -> _Candi
     a, m = fitted.estimates(A, M)
     null = fitted.without_dispersal
     remarks = [*fitted.notes(), *fitted.doubts(a, m)]
-    if not fitted.series.has_orthogonal_modes:
-        text = f"{fitted.series.connectivity.name}: its modes are not orthogonal, so its AIC is only approximate."
-        remarks.append(Caution("approximate", text))
     row = (a.value, *m, fitted.loglik, fitted.parameters)
     return _Candidate(
         fitted.series, row, (null.parameters[A], 0, np.nan, np.nan, null.loglik, fitted.parameters - 1), remarks

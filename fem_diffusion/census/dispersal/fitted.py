@@ -121,6 +121,12 @@ class Fitted:
             yield Caution(
                 "assumption", "Some modes never vary, as when two sites have the same counts. They are left out."
             )
+        if not self.series.has_orthogonal_modes:
+            yield Caution(
+                "approximate",
+                f"{self.series.connectivity.name}: its one-way links make the modes overlap. The likelihood takes them "
+                "to be separate, so the intervals and the AIC are approximate.",
+            )
         if modes.counted.sum() < _FEW_CENSUSES or modes.size < _FEW_COUNTS:
             yield Caution(
                 "few_data",

@@ -9,6 +9,8 @@ from fem_diffusion.errors import Caution, listing
 
 _MANY_ZEROS, _MOSTLY_ZERO = 0.15, 0.5
 """The shares of zeros, in all the counts and at one site, that earn a warning."""
+_STRAY, _HEAVY = 7.0, 0.05
+"""A count this many standard deviations out, with this share of all the variance, can move the estimates alone."""
 _SURE = 4.0
 """Standard errors. Linear counts pass it less than once in 10,000 times."""
 _ALTERNATING = -0.93
@@ -22,11 +24,12 @@ _CURVED = 0.1
 
 
 def of_counts(series: Series) -> Iterator[Caution]:
-    """Warnings of unequal means, of many zeros, and of cycles."""
+    """Warnings of unequal means, of many zeros, of a stray count, and of cycles."""
     yield from _unequal_means(series)
     zeros = [caution for each in series.densities.transpose(2, 0, 1) for caution in _zeros(series, each)]
     yield from zeros[:1]
     if not zeros:
+        yield from _stray(series)
         yield from _cycles(series)
 
 
@@ -60,6 +63,22 @@ def _zeros(series: Series, densities: np.ndarray) -> Iterator[Caution]:
             f"{share:.0%} of the counts are zero{where}. Such counts are not small deviations from an equilibrium, as "
             "the linear model needs, so a and m cannot be trusted. Join neighbouring sites, or keep to those that stay "
             "occupied. If a zero means that no count was made, empty the cell.",
+        )
+
+
+def _stray(series: Series) -> Iterator[Caution]:
+    squares = series.deviations[..., 0] ** 2
+    time, site = np.unravel_index(np.nanargmax(squares), squares.shape)
+    own = np.delete(series.densities[:, site, 0], time)
+    usual = max(np.nanvar(own), np.nanmedian(np.nanmean(squares, axis=0)))
+    far = (series.densities[time, site, 0] - np.nanmean(own)) ** 2 > _STRAY**2 * usual
+    if far and squares[time, site] > _HEAVY * np.nansum(squares):
+        counts = series.counts
+        yield Caution(
+            "misfit",
+            f"{counts.name}: the count of {counts.values[time, site]:g} at '{counts.sites[site]}', time "
+            f"{counts.times[time]:g}, is far from that site's others, and weighs heavily on a and m. If it is a slip, "
+            "or stands for no count, correct or empty the cell.",
         )
 
 
