@@ -142,9 +142,10 @@ def test_counting_error_under_shared_weather_is_not_dispersal(run):
     assert paper["m"] == pytest.approx(0.31, abs=0.005) and paper["warning_kinds"] == ["counting_error"]
 
 
-def test_the_papers_estimator_says_when_its_dispersal_rests_on_exact_counts(run):
-    found = run("r-row-names", "dispersal counts.csv --connectivity chain --method yule-walker --workers 1")
-    assert found["m_lower"] > 0 and "only if they are exact" in found["warnings"][0]
+def test_dispersal_that_rests_on_exact_counts_is_said_to(run):
+    line = "compare counts.csv --connectivity sites.csv --scale 1000 --method exact-counts"
+    found = run("compare-positions-with-island", line)
+    assert found["rows"][0]["m_lower"] > 0 and "only if they are exact" in found["warnings"][0]
 
 
 def test_many_sites_with_short_series(run):
