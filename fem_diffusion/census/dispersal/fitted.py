@@ -17,8 +17,6 @@ from fem_diffusion.errors import Caution
 from fem_diffusion.progress import stage
 from fem_diffusion.text import figure
 
-_MOST_VARIANCES = 60
-"""The most groups of modes that may each get a variance of their own. More would be slow, and little better."""
 _FEW_CENSUSES, _FEW_COUNTS = 10, 100
 """About the least on which the benchmark checks the intervals."""
 _SCALES = 9
@@ -37,8 +35,7 @@ def maximise(series: Series, noise: str = "spatial", continuous: bool = False, *
     """The maximum. If `free`, "spatial" noise that does not fit gives way to a variance for each eigenvalue."""
     modes, largest_m = CountedModes(series), series.connectivity.largest_m
     found = Maximum(StateSpace(modes, noise, largest_m=largest_m, continuous=continuous))
-    may_change = free and noise == "spatial" and len(modes.members) <= _MOST_VARIANCES
-    if may_change and not Residuals(found.model, found.best.parameters).variances_fit():
+    if free and noise == "spatial" and not Residuals(found.model, found.best.parameters).variances_fit():
         return Maximum(StateSpace(modes, "free", largest_m=largest_m, continuous=continuous))
     return found
 
@@ -104,7 +101,7 @@ class Fitted:
 
     def notes(self) -> Iterator[str]:
         if self.model.noise == "free":
-            yield "The variance of the noise does not change smoothly from mode to mode, so each was given its own."
+            yield "The variance of the noise does not change smoothly from mode to mode, so it was left free."
         if max(inflation := self.residuals.inflation) > 1:
             of_a, of_m = (f"{np.sqrt(each) - 1:.0%}" for each in inflation)
             yield (

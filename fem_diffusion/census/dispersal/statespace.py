@@ -24,6 +24,9 @@ _NEAR_ONE = 0.999
 """The largest |a|. At 1 there is no equilibrium."""
 _FASTEST = 5.0
 """In continuous time, the most moves that an animal may make in a step. Beyond it all patches are as one."""
+_PLAIN_NOISES = ("independent", "shared")
+_MOST_VARIANCES, _KNOTS = 60, 20
+"""With more eigenvalues than the first, "free" noise is a broken line with so many knots. More would be slow."""
 _STEP = 1e-7
 """Of the differences that give the gradient."""
 _LEAST_NOISE = 1e-8
@@ -92,7 +95,10 @@ def noise_terms(modes: CountedModes, noise: str) -> np.ndarray:
     """
     fineness = np.sqrt(np.abs(modes.eigenvalues.real))
     if noise == "free":
-        columns = [np.isclose(fineness, each) for each in np.unique(fineness.round(7))]
+        knots = np.unique(fineness.round(7))
+        if len(knots) > _MOST_VARIANCES:
+            knots = np.append(0, np.quantile(knots[1:], np.linspace(0, 1, _KNOTS)))
+        columns = [np.interp(fineness.round(7), knots, one) for one in np.eye(len(knots))]
     else:
         columns = [np.ones_like(fineness), fineness == 0, fineness, fineness**2]
         columns = columns[: {"independent": 1, "shared": 2, "spatial": 4}[noise]]
@@ -118,16 +124,20 @@ class StateSpace:
         return self._dynamics(a, m, error, self._weather(parameters))
 
     def _weather(self, parameters: np.ndarray) -> np.ndarray:
-        """The variance of each group's noise before dispersal."""
+        """The variance of each group's noise, as the terms give it."""
         return np.asarray(np.exp((self.terms @ parameters[3:]).clip(-40, 40)))
 
     def _dynamics(self, a: float, m: float, error: float, weather: np.ndarray) -> Dynamics:
         eigenvalues = self.modes.eigenvalues
         if self.continuous:
             rate = np.log(a) + m * eigenvalues  # dψ = rate ψ dt + noise, over one step
-            return Dynamics(np.exp(rate), weather * np.expm1(2 * rate.real) / (2 * rate.real), error)
-        kept = 1 + m * eigenvalues  # Eq. 7: dispersal acts on the noise too
-        return Dynamics(a * kept, weather * (np.abs(kept) ** 2 + _LEAST_NOISE), error)
+            multipliers, left = np.exp(rate), np.expm1(2 * rate.real) / (2 * rate.real)
+        else:
+            kept = 1 + m * eigenvalues  # Eq. 7: dispersal acts on the noise too
+            multipliers, left = a * kept, np.abs(kept) ** 2 + _LEAST_NOISE
+        # Weather and dispersal both smooth the noise. Where the weather may, the terms describe their joint effect, so
+        # that m rests on the modes' memory alone. Letting m shape the noise too made its intervals too narrow.
+        return Dynamics(multipliers, weather * left if self.noise in _PLAIN_NOISES else weather, error)
 
     def start(self, a: float, m: float, error: float) -> np.ndarray:
         """Parameters with the noise that gives each mode about the variance that it has."""
