@@ -106,7 +106,17 @@ def test_the_scale_of_a_kernel_is_recovered():
     assert 750 < fit.scale_lower < 1500 < fit.scale_upper < 3000 and fit.m_lower < 0.5 < fit.m_upper
     fixed = census.fit_dispersal(counts, distances, scale=fit.scale)
     assert fixed.m == pytest.approx(fit.m, abs=1e-3)
-    assert fit.m_upper - fit.m_lower > fixed.m_upper - fixed.m_lower
+    for scale in (0.9 * fit.scale, fit.scale, 1.1 * fit.scale):
+        held = census.fit_dispersal(counts, distances, scale=scale)
+        assert held.loglik < fit.loglik + 0.01 and fit.m_lower < held.m < fit.m_upper
+
+
+def test_the_interval_of_m_allows_for_a_scale_that_it_depends_on():
+    distances = 1000.0 * np.abs(np.arange(12) - np.arange(12)[:, None])
+    counts = simulated(Connectivity.from_distances(distances, scale=1000), a=0.8, m=0.4, censuses=60)
+    fit = census.fit_dispersal(counts, distances, scale="estimate")
+    fixed = census.fit_dispersal(counts, distances, scale=fit.scale)
+    assert fit.m_upper - fit.m_lower > 1.02 * (fixed.m_upper - fixed.m_lower)
 
 
 def test_compare_has_the_fits_numbers_and_does_not_take_weather_for_dispersal():
