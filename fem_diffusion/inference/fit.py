@@ -19,7 +19,7 @@ from fem_diffusion.inference.optimise import Summit, Surface, climb, positive
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.inference.starts import first_start, scattered_start
 from fem_diffusion.likelihood.accuracy import AIM, Solution, solve_accurately, warnings_of
-from fem_diffusion.likelihood.choice import cheapest
+from fem_diffusion.likelihood.choice import cheapest, solver_at
 from fem_diffusion.likelihood.floor import RESOLVED
 from fem_diffusion.likelihood.plan import Plan
 from fem_diffusion.likelihood.solver import Solver
@@ -37,9 +37,12 @@ _LAST_STEP = 0.01
 """The longest Newton step after which the curvature need not be measured again."""
 _NO_MOVE = 0.02
 """A mesh's check holds while no coefficient and no segment's log-probability has changed by more."""
-_LARGE_MESH = 50_000
-"""In unknowns."""
-_SHARP, _ALIKE = 10.0, 0.01
+_DEAR = 5e8
+"""Operations in an evaluation, about 20 ms' worth. Above them, cheaper solvers do what they can of the work."""
+_SKETCH_STEPS = 60
+_ASTRAY = 0.1
+"""A difference in the mean log-probability above which the linear elements' optimum is not taken on trust."""
+_SHARP, _ALIKE = 10.0, 0.02
 """A curvature that leaves no standard error above 0.3; and a root-mean-square difference of log-probabilities."""
 
 
@@ -73,6 +76,17 @@ class Problem:
         return cheapest(self.plan, self.space)
 
     @cached_property
+    def sketcher(self) -> Solver:
+        """Where columns are dear, linear elements find the way for a sixth of the cost."""
+        solver = self.solver
+        if solver.resolution.modes is not None or self.space.order == 1 or solver.cost(self.plan) < _DEAR:
+            return solver
+        try:
+            return solver_at(Space(self.data.landscape, self.mesh, 1), solver.resolution)
+        except InputError:  # an absorbing boundary leaves them no unknown
+            return solver
+
+    @cached_property
     def scales(self) -> Scales:
         return Scales.of(self.data)
 
@@ -83,33 +97,44 @@ class Problem:
 
     @cached_property
     def first_start(self) -> np.ndarray:
-        surface = self.surface(self.solver)
+        surface = self.surface(self.sketcher)
         return first_start(self.design, self.scales, surface.objective, surface.weights)
 
     def climb_from(self, seed: int, index: int) -> Summit:
         """A rough climb from start number `index`."""
         with stage(f"Fitting from start {index + 1}" if index else "Fitting") as step:
             start = scattered_start(self.design, self.first_start, seed, index)
-            return climb(self.surface(self.solver), start, tolerance=ROUGH, watch=_watching(step))
+            surface, watch = self.surface(self.solver), _watching(step)
+            if self.sketcher is self.solver:
+                return climb(surface, start, tolerance=ROUGH, watch=watch)
+            sketch = self.surface(self.sketcher)
+            found = climb(sketch, start, tolerance=ROUGH / 10, max_steps=_SKETCH_STEPS, watch=watch)
+            x = surface.chart.x(found.theta)
+            here, curvature = surface(x), sketch.curvature(x, found.here)
+            astray = not abs(here.loglik - found.loglik) < _ASTRAY * surface.weights.sum()
+            if astray and not here.loglik > surface.objective(start, surface.weights).loglik:
+                return climb(surface, start, tolerance=ROUGH, watch=watch)
+            known = None if astray or not np.isfinite(curvature).all() else positive(curvature)
+            return climb(surface, found.theta, tolerance=ROUGH, curvature=known, here=here, watch=watch)
 
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
 
-def _climb_on(surface: Surface, summit: Summit, *, known: bool = True) -> Summit:
+def _climb_on(surface: Surface, summit: Summit, tolerance: float, *, known: bool = True) -> Summit:
     """Go on from a summit. Unless it is `known` to be on this surface, that is evaluated afresh."""
     here, curvature = summit.here if known else None, positive(summit.curvature)
     with stage("Fitting more finely") as step:
-        return climb(surface, summit.theta, tolerance=FINE, curvature=curvature, here=here, watch=_watching(step))
+        return climb(surface, summit.theta, tolerance=tolerance, curvature=curvature, here=here, watch=_watching(step))
 
 
 def _curvature(problem: Problem, solver: Solver, summit: Summit) -> np.ndarray:
-    """The true curvature. On a large mesh, that of the starting one serves if the two agree and the peak is sharp."""
+    """The true curvature. Where that is dear, that on the starting mesh serves if the two agree and the peak is sharp."""
     surface = problem.surface(solver)
     x, weights = surface.chart.x(summit.theta), surface.weights
     sharp = np.linalg.eigvalsh(summit.curvature).min(initial=np.inf) > _SHARP
-    if sharp and solver.space.size > max(_LARGE_MESH, 2 * problem.solver.space.size):
-        coarse = problem.surface(problem.solver)
+    if sharp and solver.cost(problem.plan) > _DEAR and solver.space.size > 1.3 * problem.space.size:
+        coarse = problem.surface(solver_at(problem.space, solver.resolution, problem.solver))
         there = coarse(x)
         if np.average((there.logs - summit.here.logs) ** 2, weights=weights) < _ALIKE**2:
             curvature = coarse.curvature(x, there)
@@ -122,7 +147,7 @@ def _polish(problem: Problem, solver: Solver, summit: Summit) -> Summit:
     """Climb until the true Hessian, not only the climb's own picture of it, shows that nothing is left to gain."""
     surface = problem.surface(solver)
     for _ in range(MAX_PASSES):
-        summit = _climb_on(surface, summit)
+        summit = _climb_on(surface, summit, FINE)
         x = surface.chart.x(summit.theta)
         here = summit.here
         with stage("Measuring the curvature"):
@@ -132,8 +157,9 @@ def _polish(problem: Problem, solver: Solver, summit: Summit) -> Summit:
             surface.best_step(x, here.gradient, curvature)[1],
         )
         if gain < 10 * FINE:
-            if (there := surface(x + step)).loglik > here.loglik:
-                summit = replace(summit, theta=surface.chart.theta(x + step), here=there)
+            theta = surface.chart.theta(x + step)
+            if (there := surface.objective(theta, surface.weights)).loglik > here.loglik:
+                summit = replace(summit, theta=theta, here=there._replace(gradient=here.gradient - curvature @ step))
             return replace(summit, curvature=curvature, gain=gain, converged=True)
         summit = replace(summit, curvature=curvature, gain=gain, converged=False)
     return summit
@@ -146,7 +172,7 @@ def _settle(problem: Problem, summit: Summit) -> tuple[Summit, Solution, bool]:
     def rates_at_optimum(solver: Solver) -> Rates:
         nonlocal summit, climbed_on
         if solver is not climbed_on:
-            summit, climbed_on = _climb_on(problem.surface(solver), summit, known=False), solver
+            summit, climbed_on = _climb_on(problem.surface(solver), summit, ROUGH / 3, known=False), solver
         return problem.design.rates(summit.theta)
 
     for count in range(MAX_SETTLINGS):

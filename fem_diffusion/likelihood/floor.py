@@ -7,8 +7,8 @@ from fem_diffusion.likelihood.plan import Plan
 from fem_diffusion.model.movement import Movement
 
 FLOOR = 1e-14
-RESOLVED = 100 * FLOOR
-"""Above this, the continuation changes a log by less than 1e-4."""
+RESOLVED = 10 * FLOOR
+"""Above this, the continuation and the poles' own error each change a log by about 0.01 or less."""
 IMPOSSIBLE = 45.0
 """No probability is much above exp(-exponent), by the Davies–Gaffney bound. Past this exponent, one that the mesh
 puts above the floor is all error, so it is faded out."""
