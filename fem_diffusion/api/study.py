@@ -675,6 +675,8 @@ class Study:
         D: Value = None,
         mu: Value = None,
         k: Value = None,
+        drift_x: Value = None,
+        drift_y: Value = None,
     ) -> pd.DataFrame:
         """Simulate the paths of single animals, as random walks at full activity.
 
@@ -692,6 +694,8 @@ class Study:
                 `at`.
             mu: Mortality, a unit of time, likewise.
             k: The preference for each habitat, relative to the reference habitat, likewise.
+            drift_x: Velocity towards the east, in metres a unit of time, likewise.
+            drift_y: The same towards the north.
 
         Returns:
             A table of `individual, time, x, y, habitat, site, fate`, in the sites' coordinate system.
@@ -699,7 +703,7 @@ class Study:
         Example:
             >>> paths = study.tracks(fit, release="A", days=1, animals=2, cell=20)
         """
-        given = resolve_given(at, self._data.landscape, need_p=False, D=D, mu=mu, k=k)
+        given = resolve_given(at, self._data.landscape, need_p=False, D=D, mu=mu, k=k, drift_x=drift_x, drift_y=drift_y)
         table, found = experiments.tracks(
             self._data,
             given,

@@ -6,15 +6,18 @@ from fem_diffusion.kernels.compile import kernel
 
 WALL, SINK = -1, -2
 """Cells off the map: one that turns an animal back, and one that takes it."""
-ALIVE, DEAD, LOST = 0, 1, 2
+ALIVE, DEAD, LOST, TRAPPED = 0, 1, 2, 3
 
 
 @kernel
 def walk(
     ground: np.ndarray,
+    site: np.ndarray,
     hop: np.ndarray,
+    push: np.ndarray,
     k: np.ndarray,
     mu: np.ndarray,
+    trap: np.ndarray,
     pull: float,
     length: float,
     animals: np.ndarray,
@@ -27,9 +30,13 @@ def walk(
 ) -> None:
     """Move `animals` for a time `length`, changing their `place` (row, column), `fate` and time `lived`.
 
-    `ground` is each cell's habitat, with a rim off the map. `hop`, `k` and `mu` are (groups, habitats), and `hop` is
-    the rate of jumps to each neighbour, q D / cell². Across an edge the flux per unit difference of density / k is the
-    harmonic mean of k · hop on the two sides. `pull` times the cells from `home` is the bias towards it.
+    `ground` is each cell's habitat, with a rim off the map, and `site` its site or -1. `hop`, `k` and `mu` are (groups,
+    habitats), and `hop` is the rate of jumps to each neighbour, q D / cell². `push` is (groups, habitats, 4): what the
+    drift adds to that northwards, southwards, eastwards and westwards, q a / 2 cell. `trap` is (groups, sites + 1): the
+    rate of being caught. `pull` times the cells from `home` is the bias towards it.
+
+    An edge lies half way between two cells. The rates across it follow from equal fluxes in the two half cells, with
+    one density / k on the edge.
     """
     rate = np.empty(4)
     for animal in animals:
@@ -44,14 +51,15 @@ def walk(
                 ground[row, column - 1],
             )
             for side in range(4):
-                there = around[side]
+                there, ahead = around[side], push[g, here, side]
                 if there == here or own == 0:
-                    rate[side] = own
+                    rate[side] = own + ahead
                 elif there < 0:
-                    rate[side] = 2 * own if there == SINK else 0.0
+                    rate[side] = 2 * own + ahead if there == SINK else 0.0
                 else:
-                    theirs = k[g, there] * hop[g, there]
-                    rate[side] = 2 * own * theirs / (k[g, here] * own + theirs)
+                    onward = k[g, there] * (2 * hop[g, there] + push[g, there, side])
+                    back = k[g, here] * (2 * own - ahead)
+                    rate[side] = (2 * own + ahead) * onward / (onward + back)
             if pull > 0:
                 for axis, offset in enumerate((row - home[animal, 0], column - home[animal, 1])):
                     bias = min(max(pull * offset, -1.0), 1.0)
@@ -61,13 +69,14 @@ def walk(
             b = a + rate[1]
             c = b + rate[2]
             moving = c + rate[3]
-            total = moving + mu[g, here]
+            uncaught = moving + mu[g, here]
+            total = uncaught + trap[g, site[row, column]]
             time += rng.standard_exponential() / total
             if not time < length:
                 break
             chance = rng.random() * total
             if chance >= moving:
-                fate[animal] = DEAD
+                fate[animal] = TRAPPED if chance > uncaught else DEAD
                 break
             side = int(chance >= a) + int(chance >= b) + int(chance >= c)
             if around[side] == SINK:

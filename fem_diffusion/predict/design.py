@@ -7,9 +7,11 @@ import numpy as np
 
 from fem_diffusion.errors import InputError
 from fem_diffusion.inference.information import FLAT, Information
-from fem_diffusion.likelihood.solver import Solver
-from fem_diffusion.predict.simulate import first_captures, release_share
-from fem_diffusion.predict.simulate_outcomes import Outcomes, release_numbers
+from fem_diffusion.inference.objective import Likelihood
+from fem_diffusion.likelihood.plan import Plan
+from fem_diffusion.predict.simulate import Simulator
+from fem_diffusion.predict.simulate_outcomes import Outcomes, Starts, places_of
+from fem_diffusion.predict.simulate_records import first_captures, gives_position, release_share
 from fem_diffusion.study.design import Design
 from fem_diffusion.study.rates import Rates
 
@@ -21,6 +23,10 @@ _LIMITS = {"D": (-30.0, 40.0), "mu": (-25.0, 25.0), "k": (-30.0, 30.0), "p": (-2
 _LIMITS |= {"rate": (-25.0, 25.0), "drift_x": (-np.inf, np.inf), "drift_y": (-np.inf, np.inf)}
 """On the link scales, what stands for the ends of a parameter's range."""
 _NUMBERS_AT_ONCE = 30_000_000
+_MOST_LISTED = 2e6
+"""Segments of many groups of animals, above which simulating is quicker than listing them all."""
+_ENOUGH_RECAPTURES, _MOST_STUDIES = 2000, 40
+"""To simulate. So many recaptures give a standard error to within about 4%, and more would take longer."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,52 +54,87 @@ def coefficients(design: Design, rates: Rates) -> np.ndarray:
     return np.concatenate(parts)
 
 
-def _traffic(outcomes: Outcomes, releases: np.ndarray, marked: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """The expected number of each release: first captures, and then recaptures, which flow forward in time."""
-    share, count = release_share(outcomes.data.records), np.zeros(len(releases))
-    np.add.at(count, np.searchsorted(releases, marked), 1)
-    later = np.isin(outcomes.searches, releases)
-    target = np.searchsorted(releases, outcomes.searches[later])
-    for i, row in enumerate(table):
-        count[target] += share * count[i] * row[:-1][later]
+def _traffic(count: np.ndarray, table: np.ndarray, following: np.ndarray, share: float) -> np.ndarray:
+    """The expected number of each release: the `count` of first captures, and recaptures, which flow forward in time.
+
+    `following` is the release after a capture on each occasion, and `share` the chance that there is one.
+    """
+    count = count.astype(float)
+    for i, row in enumerate(table if share else ()):
+        count[following] += share * count[i] * row[:-1]
     return count
 
 
 def _information(
-    outcomes: Outcomes, nudged: list[Rates], group: int, releases: np.ndarray, table: np.ndarray, count: np.ndarray
+    outcomes: Outcomes, nudged: list[Rates], starts: Starts, table: np.ndarray, count: np.ndarray
 ) -> np.ndarray:
     """Σ count · (∂π)(∂π)ᵀ / π over the releases and their outcomes."""
     total = np.zeros((len(nudged), len(nudged)))
     size = max(8, _NUMBERS_AT_ONCE // (table.shape[1] * max(len(nudged), 1)))
-    for start in range(0, len(releases), size):
-        part = slice(start, start + size)
+    for first in range(0, len(starts), size):
+        part = slice(first, first + size)
         scale = np.sqrt(count[part, None] / np.maximum(table[part], _RESOLVED)) * (table[part] > _RESOLVED) / _STEP
         slopes = np.empty((len(nudged), scale.size))
         for i, rates in enumerate(nudged):
-            slopes[i] = ((outcomes(rates, group, releases[part]) - table[part]) * scale).ravel()
+            slopes[i] = ((outcomes.table(rates, starts.chosen(part)) - table[part]) * scale).ravel()
         total += slopes @ slopes.T
     return total
 
 
-def expect(design: Design, theta: np.ndarray, solver: Solver) -> Expectation:
-    """What the first captures and searches of `design.data` should yield, if the truth is `theta`."""
-    data, timeline, rates = design.data, design.timeline, design.rates(theta)
-    outcomes, first = Outcomes(data, design.layout, solver), first_captures(data.records)
-    starts, nudged = (
-        release_numbers(data, timeline, first),
-        [design.rates(theta + d) for d in np.eye(len(theta)) * _STEP],
-    )
+def _summed(design: Design, theta: np.ndarray, outcomes: Outcomes) -> tuple[np.ndarray, float, float]:
+    """The information, recaptures and moves, as sums over every release that could happen and its every outcome."""
+    data, rates, share = design.data, design.rates(theta), release_share(design.data.records)
+    first = first_captures(data.records)
+    first, nudged = first[first["released"]], [design.rates(theta + step) for step in np.eye(len(theta)) * _STEP]
+    places, place = places_of(data, outcomes.solver.space.pieces, first)
+    marked = np.array([np.searchsorted(design.timeline.instants, first["time"].to_numpy(float)), place])
+    again = np.array([outcomes.instant, outcomes.site])[:, : outcomes.never if share else 0]
     total, recaptures, moves = np.zeros((len(theta), len(theta))), 0.0, 0.0
-    for group in np.unique(design.layout.group[first["released"].to_numpy(bool)]):
-        log.info("Measuring the information of %s", data.source)
-        marked = starts[(design.layout.group == group) & first["released"].to_numpy(bool)]
-        releases = np.union1d(marked, outcomes.searches[outcomes.searches > marked.min()])
-        table = outcomes(rates, group, releases)
-        count = _traffic(outcomes, releases, marked, table)
-        total += _information(outcomes, nudged, group, releases, table, count)
-        elsewhere = (releases % len(data.landscape.sites))[:, None] != timeline.occasions[1]
+    for group in np.unique(design.layout.group[first.index]):
+        own = marked[:, design.layout.group[first.index] == group]
+        starts, start = Starts.of(places, group, *np.hstack([own, again]))
+        table, (firsts, following) = outcomes.table(rates, starts), np.split(start, [own.shape[1]])
+        count = _traffic(np.bincount(firsts, minlength=len(starts)), table, following, share)
+        total += _information(outcomes, nudged, starts.chosen(count > 0), table[count > 0], count[count > 0])
         recaptures += count @ table[:, :-1].sum(axis=1)
-        moves += count @ (table[:, :-1] * elsewhere).sum(axis=1)
+        moves += count @ (table[:, :-1] * (places.site[starts.place, None] != outcomes.site)).sum(axis=1)
+    return total, recaptures, moves
+
+
+def _simulated(design: Design, theta: np.ndarray, simulator: Simulator) -> tuple[np.ndarray, float, float]:
+    """The same as means over simulated studies, where the outcomes are too many to list.
+
+    The information is the sum over the animals of the squared score of each one's whole history.
+    """
+    rng, solver = np.random.default_rng(0), simulator.outcomes.solver
+    total, recaptures, moves, studies = np.zeros((len(theta), len(theta))), 0, 0, 0
+    while recaptures < _ENOUGH_RECAPTURES and studies < _MOST_STUDIES:
+        studies += 1
+        log.info("Simulating study %d", studies)
+        data = simulator(rng, design.drawn(theta, rng)[0].group)
+        likelihood = Likelihood(design, Plan.of(data, design.layout, solver.space.pieces), solver)
+        units = likelihood.units
+        own, *others = (
+            likelihood(theta + step, units.count).logs for step in np.eye(len(theta) + 1, len(theta), -1) * _STEP
+        )
+        scores = (np.reshape(others, (len(theta), len(own))) - own) / _STEP @ units.animals
+        total += scores @ scores.T
+        captures = data.records.captures
+        again = captures["individual"].duplicated()
+        recaptures += again.sum()
+        moves += (again & (captures["site"] != captures["site"].shift())).sum()
+    return total / studies, recaptures / studies, moves / studies
+
+
+def expect(design: Design, theta: np.ndarray, simulator: Simulator) -> Expectation:
+    """What the first captures, searches and traps of `design.data` should yield, if the truth is `theta`."""
+    log.info("Measuring the information of %s", design.data.source)
+    outcomes, groups = simulator.outcomes, len(np.unique(design.layout.group))
+    too_many = groups > 4 and groups * outcomes.never**2 > _MOST_LISTED
+    if design.classes > 1 or too_many or gives_position(design.data, design.timeline).any():
+        total, recaptures, moves = _simulated(design, theta, simulator)
+    else:
+        total, recaptures, moves = _summed(design, theta, outcomes)
     values, vectors = np.linalg.eigh(total)
     firm = values > FLAT
     information = Information(vectors[:, firm] / values[firm] @ vectors[:, firm].T, vectors[:, ~firm])

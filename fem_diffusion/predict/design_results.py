@@ -18,6 +18,7 @@ from fem_diffusion.results.layout import Part, Rows
 from fem_diffusion.results.result import Result
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.study.design import Design
+from fem_diffusion.study.parameters import DRIFT
 from fem_diffusion.text import figure, levels
 
 ROUGH = 0.5
@@ -64,6 +65,7 @@ def summary(name: str, design: Design, theta: np.ndarray, expected: Expectation)
         "name": name,
         "animals": len(design.data.records.individuals),
         "searches": int((design.data.records.searches["effort"] > 0).sum()),
+        "openings": int((design.data.records.traps["effort"] > 0).sum()),
         "recaptures": expected.recaptures,
         "moves": expected.moves,
         "correlation": float(max(correlations, key=abs)) if correlations else None,
@@ -90,15 +92,17 @@ class Designs(Result):
         self.model = model
         """The name of the model that would be fitted."""
         self.designs = designs
-        """Each has `name, animals, searches`, the expected `recaptures` and `moves`, the strongest `correlation`
-        of log D with log k, and `estimates`: the assumed values, each with its `se` (log or logit) and interval."""
+        """Each has `name, animals, searches, openings`, the expected `recaptures` and `moves`, the strongest
+        `correlation` of log D with log k, and `estimates`: the assumed values, each with its interval and its `se` on
+        the log scale, the logit scale for p, or the drift's own."""
         self.warnings = list(dict.fromkeys(warnings))
         for design in designs:
             if lost := [_label(row) for row in design["estimates"] if row["se"] is None]:
                 self.warnings.append(
                     Caution("not_determined", f"The design '{design['name']}' would not determine {listing(lost)}.")
                 )
-            if rough := [_label(row) for row in design["estimates"] if (row["se"] or 0) > ROUGH]:
+            relative = [row for row in design["estimates"] if row["parameter"] not in DRIFT]
+            if rough := [_label(row) for row in relative if (row["se"] or 0) > ROUGH]:
                 self.warnings.append(
                     Caution(
                         "approximate",
@@ -129,14 +133,18 @@ class Designs(Result):
 
     def _parts(self) -> list[Part]:
         errors = [{_label(row): row["se"] for row in design["estimates"]} for design in self.designs]
-        titles = {"animals": "animals marked", "searches": "searches", "recaptures": "recaptures", "moves": "moves"}
+        ways = {"searches": "searches", "openings": "openings of traps"}
+        ways = {key: title for key, title in ways.items() if any(design[key] for design in self.designs)}
+        titles = {"animals": "animals marked", **ways, "recaptures": "recaptures", "moves": "moves"}
         rows = [[title, *(f"{design[key]:,.0f}" for design in self.designs)] for key, title in titles.items()]
         for label in dict.fromkeys(label for each in errors for label in each):
             rows.append([f"SE {label}", *("-" if each.get(label) is None else f"{each[label]:.3f}" for each in errors)])
         rows.append(["correlation of D and k", *(figure(design["correlation"], 2) for design in self.designs)])
+        drifts = any(row["parameter"] in DRIFT for row in self.designs[0]["estimates"])
         return [
             f"The precision to expect under model {self.model}:",
             Rows(["", *(design["name"] for design in self.designs)], rows, "<" + ">" * len(self.designs)),
             "Standard errors (SE) are on the log scale, or the logit scale for p. An SE of 0.1 makes a 95% interval\n"
-            f"from the estimate divided by {np.exp(Z95 * 0.1):.2f} to the estimate multiplied by it.",
+            f"from the estimate divided by {np.exp(Z95 * 0.1):.2f} to the estimate multiplied by it."
+            + ("\nThose of the drift are in its own unit." if drifts else ""),
         ]

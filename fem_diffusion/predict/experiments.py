@@ -19,13 +19,14 @@ from fem_diffusion.predict.design import coefficients, expect
 from fem_diffusion.predict.design_candidates import candidate, widened_model, widened_values
 from fem_diffusion.predict.design_results import Designs, read_candidates, summary
 from fem_diffusion.predict.goodness import assess
+from fem_diffusion.predict.goodness_animals import Animals
 from fem_diffusion.predict.goodness_bootstrap import assess_fit
 from fem_diffusion.predict.goodness_results import GoodnessOfFit
 from fem_diffusion.predict.releases import releases_of
 from fem_diffusion.predict.simulate import accurate_simulator
 from fem_diffusion.predict.simulate_outcomes import Outcomes
 from fem_diffusion.predict.tracks import check_size, follow_walkers
-from fem_diffusion.predict.walk import Walkers, walk_study
+from fem_diffusion.predict.walk import Habits, Walkers, study_lattice, walk_study
 from fem_diffusion.predict.walk_lattice import Lattice
 from fem_diffusion.readers.keys import is_number
 from fem_diffusion.results.packing import fingerprint
@@ -98,7 +99,7 @@ def simulate(
         raise InputError("A cell and a home range belong to the random walk. Choose the method 'walk'.")
     layout, rates = _rates(data, given)
     if method == "walk":
-        lattice = Lattice.of(data.landscape, cell)
+        lattice = study_lattice(data, layout.timeline, rates, cell)
         data, warnings = walk_study(data, layout, rates, lattice, rng, home_range), lattice.warnings
     else:
         simulator, warnings = accurate_simulator(data, layout, rates, _space(study, data, given))
@@ -116,11 +117,7 @@ def starting_cells(
         raise InputError(f"Tracks start from one release, not {len(starts)}. Name one site, or one point (x, y).")
     if starts[0].point is None:
         return lattice.in_sites(np.full(animals, starts[0].site), rng)
-    if (place := lattice.at(*starts[0].point)) is None:
-        raise InputError(
-            f"No cell of {lattice.cell:g} m lies by the release at {starts[0].name}. Give a smaller `cell`."
-        )
-    return np.tile(place, (animals, 1))
+    return np.tile(lattice.nearest(np.reshape(starts[0].point, (1, 2))), (animals, 1))
 
 
 def precision(
@@ -134,12 +131,15 @@ def precision(
         model, rules = study.model(model)
         design = Design(data, widened_model(rules, data.landscape), model)
         values = given if isinstance(given, Values) else given.design.values(given.theta, data=study.data)
-        if pd.isna(values.p).any():
-            raise InputError("The fit's p depends on covariates of the search. Use its own model, or give values.")
+        for parameter, used in (("p", design.timeline.searches), ("rate", design.timeline.openings)):
+            if values is not given and len(used) and pd.isna(getattr(values, parameter)).any():
+                raise InputError(
+                    f"The fit has no one {parameter} for each site. Use the fit's own model, or give values."
+                )
         rates = widened_values(values, data.landscape).rates(design.timeline)
     theta = coefficients(design, rates)
     simulator, warnings = accurate_simulator(data, design.layout, design.rates(theta), _space(study, data, given))
-    return design.name, summary(name, design, theta, expect(design, theta, simulator.outcomes.solver)), warnings
+    return design.name, summary(name, design, theta, expect(design, theta, simulator)), warnings
 
 
 def designs(study: Evaluator, given: Given, candidates: object, model: str | None) -> Designs:
@@ -172,7 +172,7 @@ def tracks(
         raise InputError("`where` chooses among a fit's covariates, but plain values have none. Leave it out.")
     values = given if isinstance(given, Values) else given.design.values(given.theta, where, data)
     check_size(whole("animals", animals, 1), days, step)
-    lattice = Lattice.of(data.landscape, cell)
+    lattice = Lattice.of(data.landscape, cell, Habits.alike(values).drift_length / 2)
     place = starting_cells(data, lattice, release, animals, rng)
     walkers = Walkers(lattice, place, np.zeros(animals), home_range, rng)
     return follow_walkers(data.landscape, values, walkers, days, step), lattice.warnings + inherited(given)
@@ -187,5 +187,6 @@ def goodness_of_fit(study: Evaluator, given: Given, simulations: int, seed: int)
         found = assess_fit(given, given.data, given.theta, simulations, rng)
         return GoodnessOfFit(given.data, found, bool(len(given.theta)), inherited(given))
     (layout, rates), (plan, solution) = lay_out(data, given), study.solve(given)
-    found = assess(Outcomes(data, layout, solution.solver), rates, (), simulations, rng)
+    model = (given.name, given.model) if isinstance(given, FitResult) else study.model(None)
+    found = assess(Outcomes(data, layout, solution.solver), Animals.of(layout, rates), (), model, simulations, rng)
     return GoodnessOfFit(data, found, False, warnings_of(plan, solution, data.numerics) + inherited(given))

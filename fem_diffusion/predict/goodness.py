@@ -1,10 +1,4 @@
-"""Goodness of fit: the recaptures observed against those that the model expects of the same releases.
-
-Given its release, each segment is one draw from that release's outcomes, so data sets are simulated by the thousand
-from one table of probabilities. A fit lies closer to its own data than the truth does. So before data sets are
-compared, the part of each one's residuals that a refit would remove, their regression on its score, is taken out
-(Neyman's C(alpha) construction).
-"""
+"""Goodness of fit: the recaptures observed against those that the model expects of the same releases."""
 
 import logging
 from collections.abc import Sequence
@@ -13,21 +7,27 @@ from typing import Any
 
 import numpy as np
 
-from fem_diffusion.errors import Caution, InputError
-from fem_diffusion.inference.chart import Chart
-from fem_diffusion.predict.goodness_panels import TITLES, Panel, Releases, panels, site_distances
-from fem_diffusion.predict.simulate_outcomes import Outcomes, draw
-from fem_diffusion.study.design import Design
-from fem_diffusion.study.rates import Rates
+from fem_diffusion.errors import Caution
+from fem_diffusion.predict import goodness_faults as faults
+from fem_diffusion.predict.goodness_animals import NUDGE, Animals, Neighbour
+from fem_diffusion.predict.goodness_draws import Draws
+from fem_diffusion.predict.goodness_findings import FAULTS, Findings
+from fem_diffusion.predict.goodness_panels import TITLES, Panel, Sorting
+from fem_diffusion.predict.goodness_releases import Recaptures
+from fem_diffusion.predict.goodness_tests import after_refit, basis_of, discrepancy, share_as_large
+from fem_diffusion.predict.simulate_outcomes import Outcomes
+from fem_diffusion.study.data import Model
 
 log = logging.getLogger(__name__)
 
 SIMULATIONS_A_PARAMETER = 10
-_NUDGE = 1e-3
-_RESOLVED = 1e-9
-_SPARSE = 0.5
-"""Added to a cell's variance, so that one animal in a nearly empty cell does not decide the test."""
+_MOST_SCORE = 100.0
+"""Of one fate. A move of 20 standard deviations has such a score in log D."""
+_AIMED = {"classes": 4, "home_range": 4, "direction": 4, "marking": 4, "site": 1, "day": 1}
+"""The weight of each fault's own test in the overall one, where a panel has 1. More finds these faults sooner, and
+others later. The `diagnosis` benchmark measures the first."""
 _CELLS_AT_ONCE = 1_000_000
+_NEGLIGIBLE = 1e-10
 _LISTED = 10
 
 
@@ -37,74 +37,34 @@ class Assessment:
     simulations: int
     panels: list[dict[str, Any]]
     """Each has `name, title, p_value, outside` and `cells`: rows of `label, observed, expected, lower, upper`."""
+    findings: list[dict[str, Any]]
     least_likely: list[dict[str, Any]]
     warnings: list[str]
 
 
-def nudged(design: Design, chart: Chart, theta: np.ndarray) -> list[Rates]:
-    """The rates after a small step in each coefficient, which leaves a boundary if the coefficient is on one."""
-    x = chart.x(theta)
-    steps = np.where(x > np.mean(chart.bounds, axis=0), -_NUDGE, _NUDGE)
-    return [design.rates(chart.theta(x + step)) for step in np.diag(steps)]
+def _scores(draws: Draws, estimated: Sequence[Neighbour]) -> np.ndarray:
+    """(data sets, coefficients): the slopes of the log-likelihood, up to a constant."""
+    columns, animal = [np.empty((draws.simulations + 1, 0))], draws.releases.animal[draws.recaptures.release]
+    for i, (animals, level) in enumerate(estimated):
+        log.info("Allowing for estimated parameter %d of %d", i + 1, len(estimated))
+        slopes = draws.gain(draws.chances(animals), _MOST_SCORE * NUDGE) / NUDGE
+        level = np.zeros(len(animals.group), int) if level is None else level
+        columns.append(draws.tally(level[animal], level.max() + 1, slopes))
+    return np.hstack(columns)
 
 
-class _Draws:
-    """The observed outcome of each release, in column 0, and simulated ones."""
-
-    def __init__(self, outcomes: Outcomes, rates: Rates, simulations: int, rng: np.random.Generator) -> None:
-        self.outcomes, self.releases = outcomes, Releases.of(outcomes.data, outcomes.layout.timeline)
-        if not len(self.releases.animal):
-            raise InputError(f"{outcomes.data.source}: no animal was released, so there is no fit to check.")
-        keys = np.column_stack([outcomes.layout.group[self.releases.animal], self.releases.number])
-        self._keys, row = np.unique(keys, axis=0, return_inverse=True)
-        self.row, self.table = row.ravel(), self._solve(rates)
-        self.outcome = np.empty((len(keys), simulations + 1), np.int32)
-        self.outcome[:, 0] = self.releases.outcome
-        size = max(1, _CELLS_AT_ONCE // max(simulations, outcomes.never))
-        self.chunks = np.array_split(np.arange(len(keys)), -(-len(keys) // size))
-        for chunk in self.chunks:
-            chance = rng.random((len(chunk), simulations))
-            self.outcome[chunk, 1:] = draw(self.table[self.row[chunk]], np.arange(len(chunk))[:, None], chance)
-
-    def _solve(self, rates: Rates) -> np.ndarray:
-        group, number = self._keys.T
-        return np.vstack([self.outcomes(rates, g, number[group == g]) for g in np.unique(group)])
-
-    def score(self, other: Rates) -> np.ndarray:
-        """Each data set's gain in log-likelihood at other rates."""
-        gain = np.log(self._solve(other) + _RESOLVED) - np.log(self.table + _RESOLVED)
-        return np.sum([gain[self.row[chunk, None], self.outcome[chunk]].sum(axis=0) for chunk in self.chunks], axis=0)
-
-    def tally(self, panel: Panel) -> tuple[np.ndarray, np.ndarray]:
-        """The (data sets, cells) counts, and the expected count in each cell."""
-        never, sets, size = self.outcomes.never, self.outcome.shape[1], len(panel.cells) + 1
-        counts, expected = np.zeros(sets * size), np.zeros(size)
-        for chunk in self.chunks:
-            cell = np.zeros((len(chunk), never + 1), int)
-            cell[:, :-1] = panel.sort(chunk[:, None], np.arange(never)[None]) + 1
-            expected += np.bincount(cell.ravel(), self.table[self.row[chunk]].ravel(), size)
-            drawn = np.take_along_axis(cell, self.outcome[chunk], axis=1) + size * np.arange(sets)
-            counts += np.bincount(drawn.ravel(), minlength=len(counts))
-        return counts.reshape(sets, size)[:, 1:], expected[1:]
-
-
-def _basis(scores: np.ndarray) -> np.ndarray:
-    """Orthonormal columns that span the (data sets, coefficients) scores, without the directions that are noise."""
-    vectors, values, _ = np.linalg.svd(scores, full_matrices=False)
-    return np.asarray(vectors[:, values > 1e-3 * _NUDGE * np.sqrt(len(scores))])
-
-
-def _share_as_large(statistic: np.ndarray) -> np.ndarray:
-    """Each data set's Monte Carlo p-value among all of them."""
-    order = -np.round(statistic, 9)
-    return np.asarray(np.searchsorted(np.sort(order), order, side="right") / len(order))
-
-
-def _discrepancy(residuals: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """Each data set's sum of squared, standardised residuals after its refit."""
-    leverage = (basis**2).sum(axis=1, keepdims=True)
-    left = (residuals - basis @ (basis.T @ residuals)) / np.sqrt(np.maximum(1 - leverage, 1e-6))
-    return np.asarray((left**2 / (np.mean(left**2, axis=0) + _SPARSE)).sum(axis=1))
+def _expected(draws: Draws, panels: dict[str, Panel]) -> dict[str, np.ndarray]:
+    """The counts that the model expects, where there are no positions."""
+    table, releases = draws.table[:, :-1], draws.releases
+    expected = {name: np.zeros(len(panel.cells)) for name, panel in panels.items()}
+    size = max(1, _CELLS_AT_ONCE // table.shape[1])
+    for first in range(0, len(table), size):
+        release, occasion = np.nonzero(table[first : first + size] > _NEGLIGIBLE)
+        possible = Recaptures(releases, first + release, occasion)
+        mean = releases.count[possible.release] * table[possible.release, occasion]
+        for name, panel in panels.items():
+            expected[name] += np.bincount(panel.sort(possible) + 1, mean, len(panel.cells) + 1)[1:]
+    return expected
 
 
 def _cells(panel: Panel, counts: np.ndarray, expected: np.ndarray) -> list[dict[str, Any]]:
@@ -112,64 +72,104 @@ def _cells(panel: Panel, counts: np.ndarray, expected: np.ndarray) -> list[dict[
     return [
         cell | {"observed": int(seen), "expected": float(mean), "lower": int(low), "upper": int(high)}
         for cell, seen, mean, low, high in zip(panel.cells, counts[0], expected, lower, upper, strict=True)
-        if seen or mean > 0
     ]
 
 
-def _least_likely(draws: _Draws) -> list[dict[str, Any]]:
-    data, timeline, releases = draws.outcomes.data, draws.outcomes.layout.timeline, draws.releases
-    names, label, between = list(data.landscape.sites), data.records.label, site_distances(data)
-    probability, count, rows = draws.table[draws.row, releases.outcome], np.bincount(draws.row), []
-    for i in np.argsort(probability, kind="stable")[:_LISTED]:
-        search, seen = releases.outcome[i], releases.outcome[i] < draws.outcomes.never
-        site = timeline.search_site[search] if seen else None
-        rows.append(
-            {
-                "individual": data.records.individuals.index[releases.animal[i]],
-                "release_time": label(releases.time[i]),
-                "release_site": names[releases.site[i]],
-                "time": label(timeline.searches["time"].iloc[search]) if seen else None,
-                "site": None if site is None else names[site],
-                "distance": None if site is None else float(between(releases.site[i], site)),
-                "probability": float(probability[i]),
-                "expected": float(count @ np.where(draws.table <= probability[i], draws.table, 0).sum(axis=1)),
-            }
+def _least_likely(draws: Draws) -> list[dict[str, Any]]:
+    releases, never = draws.releases, draws.outcomes.never
+    data, instants, observed = releases.data, releases.timeline.instants, releases.observed
+    observed = observed.assign(probability=draws.table[observed["release"], observed["outcome"]])
+    if data.records.batches:
+        observed = observed.drop_duplicates(["release", "outcome"])
+    least = observed.sort_values("probability", kind="stable").head(_LISTED)
+    release, seen = least["release"].to_numpy(), (least["outcome"] < never).to_numpy()
+    found = Recaptures(releases, release, least["outcome"].to_numpy() % never, least[["x", "y"]].to_numpy())
+    names, label = list(data.landscape.sites), data.records.label
+    as_rare = draws.table <= least["probability"].max()
+    rare, expected = draws.table[as_rare], (draws.table * releases.count[:, None])[as_rare]
+    return [
+        {
+            "individual": data.records.individuals.index[animal],
+            "release_time": label(instants[releases.instant[own]]),
+            "release_site": names[site] if site >= 0 else "({:.0f}, {:.0f})".format(*releases.point[own]),
+            "time": label(instants[found.instant[i]]) if seen[i] else None,
+            "site": names[found.site[i]] if seen[i] else None,
+            "distance": float(found.distance[i]) if seen[i] else None,
+            "probability": float(probability),
+            "expected": float(expected[rare <= probability].sum()),
+        }
+        for i, (animal, own, site, probability) in enumerate(
+            zip(least["animal"], release, releases.site[release], least["probability"], strict=True)
         )
-    return rows
+    ]
+
+
+def _differing(draws: Draws, model: Model, gain: np.ndarray, basis: np.ndarray) -> str:
+    """Whether classes of animals seem to differ more in D or in k. `gain` is that from classes of D."""
+    if not isinstance(model.k, str) or not draws.animals.rates.k.any():
+        return "D"
+    if not isinstance(model.D, str):
+        return "k"
+    left = after_refit(np.column_stack([gain, faults.classes_gain(draws, "k")]), basis)
+    return "Dk"[int(np.argmax(left[0] / (left[1:].std(axis=0) + 1e-12)))]
 
 
 def assess(
-    outcomes: Outcomes, rates: Rates, estimated: Sequence[Rates], simulations: int, rng: np.random.Generator
+    outcomes: Outcomes,
+    animals: Animals,
+    estimated: Sequence[Neighbour],
+    model: tuple[str, Model],
+    simulations: int,
+    rng: np.random.Generator,
 ) -> Assessment:
-    """Check a study against `rates`. If they were fitted to it, `estimated` holds their `nudged` neighbours."""
-    simulations = max(simulations, SIMULATIONS_A_PARAMETER * len(estimated))
-    log.info("Simulating %s data sets", f"{simulations:,}")
-    draws, scores = _Draws(outcomes, rates, simulations, rng), np.zeros((simulations + 1, len(estimated)))
-    for i, other in enumerate(estimated):
-        log.info("Allowing for estimated parameter %d of %d", i + 1, len(estimated))
-        scores[:, i] = draws.score(other)
-    basis, found, evidence = _basis(scores), [], np.zeros(simulations + 1)
-    for name, panel in panels(outcomes.data, outcomes.layout.timeline, draws.releases, draws.outcome[:, 1:50]).items():
-        counts, expected = draws.tally(panel)
-        if cells := _cells(panel, counts, expected):
-            p = _share_as_large(_discrepancy(counts - expected, basis))
+    """Check a study against its animals' parameters.
+
+    `estimated` is empty unless they were fitted to it. The named `model` is the one that findings suggest changes to.
+    """
+    coefficients = sum(1 if level is None else level.max() + 1 for _, level in estimated)
+    draws = Draws(outcomes, animals, max(simulations, SIMULATIONS_A_PARAMETER * coefficients), rng)
+    scores, releases, recaptures = _scores(draws, estimated), draws.releases, draws.recaptures
+    basis = basis_of(scores)
+
+    panels = Sorting(releases, recaptures, draws.counts[1:].sum(axis=0)).panels()
+    counts = {name: draws.tally(panel.sort(recaptures), len(panel.cells)) for name, panel in panels.items()}
+    means = {name: own[1:].mean(axis=0) for name, own in counts.items()}
+    expected = means if releases.exact.any() else _expected(draws, panels)
+    shown, cells, evidence = [], {}, np.zeros(draws.simulations + 1)
+    for name, panel in panels.items():
+        cells[f"all {name}"] = _cells(panel, counts[name], expected[name])
+        if used := [cell for cell in cells[f"all {name}"] if cell["observed"] or cell["expected"] > 0]:
+            p, cells[name] = share_as_large(discrepancy(counts[name], basis)), used
             evidence += 1 / p
-            outside = sum(not cell["lower"] <= cell["observed"] <= cell["upper"] for cell in cells)
-            panel_test = {"name": name, "title": TITLES[name], "p_value": float(p[0]), "outside": outside}
-            found.append(panel_test | {"cells": cells})
-    overall = float(_share_as_large(evidence)[0])
-    return Assessment(overall, simulations, found, _least_likely(draws), _warnings(draws, overall, found))
+            outside = sum(not cell["lower"] <= cell["observed"] <= cell["upper"] for cell in used)
+            shown.append(
+                {"name": name, "title": TITLES[name], "p_value": float(p[0]), "outside": outside, "cells": used}
+            )
+
+    log.info("Looking for the kind of any misfit")
+    statistics = faults.statistics(draws) | {name: counts[name] for name in ("site", "day")}
+    evidence += sum(_AIMED[name] / test.p for name, test in faults.tests_of(statistics, basis).items())
+    overall = float(share_as_large(evidence)[0])
+    named = faults.named(statistics, scores) if overall <= 0.05 else {}
+    differing = _differing(draws, model[1], statistics["classes"], basis) if "classes" in named else "D"
+    in_words = Findings(outcomes.data, releases.timeline, model, cells, differing)
+    findings = [in_words(kind, test) for kind, test in named.items()]
+    warnings = _warnings(int(counts["site"][0].sum()), overall, shown, findings)
+    return Assessment(overall, draws.simulations, shown, findings, _least_likely(draws), warnings)
 
 
-def _warnings(draws: _Draws, overall: float, found: list[dict[str, Any]]) -> list[str]:
-    recaptures = int((draws.releases.outcome < draws.outcomes.never).sum())
+def _warnings(
+    recaptures: int, overall: float, panels: list[dict[str, Any]], findings: list[dict[str, Any]]
+) -> list[str]:
     warnings: list[str] = []
     if overall <= 0.05:
-        worst = "; ".join(panel["title"].lower() for panel in found if panel["p_value"] <= 0.05)
+        worst = "; ".join(panel["title"].lower() for panel in panels if panel["p_value"] <= 0.05)
+        faulty = "; ".join(FAULTS[finding["kind"]] for finding in findings)
+        pointer = f"The findings point to: {faulty}. " if faulty else f"See: {worst}. " if worst else ""
         warnings.append(
             Caution(
                 "misfit",
-                f"The data depart from the model (goodness of fit, p = {overall:.2g}). See: {worst}. Estimates may be "
+                f"The data depart from the model (goodness of fit, p = {overall:.2g}). {pointer}Estimates may be "
                 "biased, and intervals too narrow.",
             )
         )

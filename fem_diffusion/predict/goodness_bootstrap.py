@@ -10,7 +10,8 @@ from fem_diffusion.inference.objective import Likelihood
 from fem_diffusion.inference.optimise import Surface, climb
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.likelihood.plan import Plan
-from fem_diffusion.predict.goodness import Assessment, assess, nudged
+from fem_diffusion.predict.goodness import Assessment, assess
+from fem_diffusion.predict.goodness_animals import Animals, neighbours
 from fem_diffusion.predict.simulate import Simulator
 from fem_diffusion.predict.simulate_outcomes import Outcomes
 from fem_diffusion.study.data import StudyData
@@ -21,7 +22,8 @@ def assess_fit(
 ) -> Assessment:
     """The goodness of fit of `theta`, estimated from `data`: the fit's own study, or one simulated from it."""
     design, outcomes = fit.design, Outcomes(data, fit.design.layout, fit.solver)
-    return assess(outcomes, design.rates(theta), nudged(design, fit.chart, theta), simulations, rng)
+    estimated = neighbours(design, fit.chart, theta)
+    return assess(outcomes, Animals.at(design, theta), estimated, (fit.name, fit.model), simulations, rng)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,17 +1,13 @@
 """The ways of sorting recaptures into cells, whose counts are compared with the model's."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import shapely
 
-from fem_diffusion.predict.simulate_outcomes import release_numbers
-from fem_diffusion.study.data import StudyData
-from fem_diffusion.study.timeline import Timeline
+from fem_diffusion.predict.goodness_releases import Recaptures, Releases
 from fem_diffusion.text import figure
 
 TITLES = {
@@ -23,49 +19,28 @@ TITLES = {
     "spread": "Moves by time to recapture",
     "history": "Recaptures by past history",
     "return": "Moves of animals away from their first site",
+    "persistence": "Moves by the move before",
+    "direction": "Direction of moves",
 }
-_HISTORIES = ("just marked, stays", "just marked, moves", "seen before, stays", "seen before, moves")
-_RETURNS = ("back to it", "nearer to it", "no nearer")
-
-
-@dataclass(frozen=True, eq=False)
-class Releases:
-    """Every release of a study, and what is known at that moment."""
-
-    animal: np.ndarray
-    number: np.ndarray
-    """As `release_numbers` gives it."""
-    time: np.ndarray
-    site: np.ndarray
-    first_site: np.ndarray
-    is_first: np.ndarray
-    outcome: np.ndarray
-    """The search of the next capture, or the number of searches if there was none."""
-
-    @classmethod
-    def of(cls, data: StudyData, timeline: Timeline) -> "Releases":
-        captures = data.records.captures
-        animal = data.records.individuals.index.get_indexer(captures["individual"])
-        number, is_first = release_numbers(data, timeline, captures), np.diff(animal, prepend=-1) != 0
-        site = number % len(data.landscape.sites)
-        search = pd.Index(release_numbers(data, timeline, timeline.searches)).get_indexer(number)
-        outcome = np.where(np.roll(is_first, -1), len(timeline.searches), np.roll(search, -1))
-        columns = (animal, number, captures["time"].to_numpy(float), site, site[is_first][animal], is_first, outcome)
-        return cls(*(column[captures["released"].to_numpy(bool)] for column in columns))
+COMPASS = ("north", "north-east", "east", "south-east", "south", "south-west", "west", "north-west")
+HISTORIES = ("just marked, stays", "just marked, moves", "seen before, stays", "seen before, moves")
+RETURNS = ("back to it", "nearer to it", "no nearer")
+PERSISTENCE = ("stayed, then stays", "stayed, then moves", "moved, then stays", "moved, then moves")
+_STAYING = 0.4
+"""With exact positions, the share of the model's recaptures that are near enough to their release to count as stays."""
 
 
 @dataclass(frozen=True, eq=False)
 class Panel:
     cells: list[dict[str, Any]]
     """What describes each cell: at least a `label`."""
-    sort: Callable[[np.ndarray, np.ndarray], np.ndarray]
-    """The cell of a recapture, from arrays of releases and of searches that broadcast; -1 for none."""
+    sort: Callable[[Recaptures], np.ndarray]
+    """The cell of each recapture; -1 for none."""
 
 
-def site_distances(data: StudyData) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-    """The distance in metres between the centres of sites."""
-    x, y = shapely.get_coordinates(shapely.centroid(list(data.landscape.sites.values()))).T
-    return lambda a, b: np.asarray(np.hypot(x[a] - x[b], y[a] - y[b]))
+def compass_point(step: np.ndarray) -> np.ndarray:
+    """The index into `COMPASS` of steps east and north."""
+    return np.asarray(np.round(np.arctan2(step[..., 0], step[..., 1]) / (np.pi / 4)).astype(int) % len(COMPASS))
 
 
 def _cuts(values: np.ndarray, weights: np.ndarray, shares: tuple[float, ...]) -> np.ndarray:
@@ -85,59 +60,79 @@ def _classes(cuts: np.ndarray, unit: str = "") -> list[str]:
     return [f"{text}{unit}" for text in (f"≤ {names[0]}", *(f"{a}–{b}" for a, b in pairwise(names)), f"> {names[-1]}")]
 
 
-def panels(data: StudyData, timeline: Timeline, releases: Releases, sample: np.ndarray) -> dict[str, Panel]:
-    """The panels of `TITLES`. The classes come from `sample`, (releases, draws) outcomes simulated from the model."""
-    names, label, between = list(data.landscape.sites), data.records.label, site_distances(data)
-    site, time = timeline.search_site, timeline.searches["time"].to_numpy(float)
-    days, day = np.unique(np.floor(time + 1e-9), return_inverse=True)
+def _plain(labels: Iterable[object]) -> list[dict[str, Any]]:
+    return [{"label": str(text)} for text in labels]
 
-    def moved(release: np.ndarray, search: np.ndarray) -> np.ndarray:
-        return np.asarray(releases.site[release] != site[search])
 
-    def distance(release: np.ndarray, search: np.ndarray) -> np.ndarray:
-        return between(releases.site[release], site[search])
+class Sorting:
+    """The panels of `TITLES`. Their classes of distance and time suit a `sample` of simulated recaptures."""
 
-    def wait(release: np.ndarray, search: np.ndarray) -> np.ndarray:
-        return np.asarray(time[search] - releases.time[release] - 1e-9)
+    def __init__(self, releases: Releases, sample: Recaptures, weights: np.ndarray) -> None:
+        self.releases, self.near = releases, None
+        if releases.exact.any() and len(near := _cuts(sample.distance, weights, (_STAYING,))):
+            self.near = float(near[0])
+        moves = weights * self.moved(sample)
+        self._lengths = _cuts(sample.distance, moves, (0.25, 0.5, 0.75, 0.9, 0.98))
+        self._waits = _cuts(sample.wait, weights, (0.2, 0.4, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99))
+        self._far, self._late = _cuts(sample.distance, moves, (0.6,)), _cuts(sample.wait, moves, (0.33, 0.67))
 
-    def history(release: np.ndarray, search: np.ndarray) -> np.ndarray:
-        return np.asarray(2 * ~releases.is_first[release] + moved(release, search))
+    def _apart(self, site: np.ndarray, point: np.ndarray, release: np.ndarray) -> np.ndarray:
+        """Whether places differ from those of some releases: as sites, or with exact positions by more than a stay."""
+        if self.near is None:
+            return np.asarray(site != self.releases.site[release])
+        return np.asarray(np.hypot(*(point - self.releases.point[release]).T) > self.near)
 
-    def returning(release: np.ndarray, search: np.ndarray) -> np.ndarray:
-        home, start = releases.first_site[release], releases.site[release]
-        cell = (site[search] != home) * (1 + (between(home, site[search]) >= between(home, start)))
-        return np.where((start != home) & moved(release, search), cell, -1)
+    def moved(self, found: Recaptures) -> np.ndarray:
+        return self._apart(found.site, found.point, found.release)
 
-    seen = (np.nonzero(sample < len(site))[0], sample[sample < len(site)])
-    moves = moved(*seen).astype(float)
-    lengths = _cuts(distance(*seen), moves, (0.25, 0.5, 0.75, 0.9, 0.98))
-    waits = _cuts(wait(*seen), np.ones(len(moves)), (0.2, 0.4, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99))
-    far, late = _cuts(distance(*seen), moves, (0.6,)), _cuts(wait(*seen), moves, (0.33, 0.67))
-    spread = [f"{a}, {b}" for a in _classes(late) for b in _classes(far, " m")]
+    def _distance(self, found: Recaptures) -> np.ndarray:
+        return np.asarray(self.moved(found) * (1 + np.searchsorted(self._lengths, found.distance)))
 
-    def spreading(release: np.ndarray, search: np.ndarray) -> np.ndarray:
-        cell = np.searchsorted(late, wait(release, search)) * (len(far) + 1)
-        return np.where(moved(release, search), cell + np.searchsorted(far, distance(release, search)), -1)
+    def _spread(self, found: Recaptures) -> np.ndarray:
+        cell = np.searchsorted(self._late, found.wait) * (len(self._far) + 1)
+        return np.where(self.moved(found), cell + np.searchsorted(self._far, found.distance), -1)
 
-    def plain(labels: Any) -> list[dict[str, Any]]:
-        return [{"label": str(text)} for text in labels]
+    def _history(self, found: Recaptures) -> np.ndarray:
+        return np.asarray(2 * (self.releases.depth[found.release] > 0) + self.moved(found))
 
-    searches = [
-        {"label": f"{names[s]}, {label(t)}", "site": names[s], "time": label(t)}
-        for s, t in zip(site, time, strict=True)
-    ]
-    return {
-        "site": Panel(plain(names), lambda release, search: site[search]),
-        "day": Panel(plain(map(label, days)), lambda release, search: day[search]),
-        "search": Panel(searches, lambda release, search: search),
-        "distance": Panel(
-            plain(["same site", *_classes(lengths, " m")]),
-            lambda release, search: moved(release, search) * (1 + np.searchsorted(lengths, distance(release, search))),
-        ),
-        "interval": Panel(
-            plain(_classes(waits)), lambda release, search: np.searchsorted(waits, wait(release, search))
-        ),
-        "spread": Panel(plain(spread), spreading),
-        "history": Panel(plain(_HISTORIES), history),
-        "return": Panel(plain(_RETURNS), returning),
-    }
+    def _return(self, found: Recaptures) -> np.ndarray:
+        releases = self.releases
+        away = self._apart(releases.site, releases.point, releases.first)[found.release]
+        no_nearer = np.hypot(*(found.homeward - found.step).T) >= np.hypot(*found.homeward.T)
+        cell = self._apart(found.site, found.point, releases.first[found.release]) * (1 + no_nearer)
+        return np.where(away & self.moved(found), cell, -1)
+
+    def _persistence(self, found: Recaptures) -> np.ndarray:
+        releases = self.releases
+        had_moved = self._apart(releases.site, releases.point, releases.before)[found.release]
+        return np.where(releases.depth[found.release] > 0, 2 * had_moved + self.moved(found), -1)
+
+    def _direction(self, found: Recaptures) -> np.ndarray:
+        return np.where(self.moved(found), compass_point(found.step), -1)
+
+    def panels(self) -> dict[str, Panel]:
+        data, timeline = self.releases.data, self.releases.timeline
+        names, label = list(data.landscape.sites), data.records.label
+        time, site = timeline.instants[timeline.occasions[0]], timeline.occasions[1]
+        days, day = np.unique(np.floor(time + 1e-9), return_inverse=True)
+        order = np.argsort(time, kind="stable")
+        occasions = [
+            {"label": f"{names[s]}, {label(t)}", "site": names[s], "time": label(t)}
+            for s, t in zip(site[order], time[order], strict=True)
+        ]
+        rank, lengths, stays = np.argsort(order), _classes(self._lengths, " m"), "same site"
+        if self.near is not None:
+            stays, *lengths = _classes(np.append(self.near, self._lengths), " m")
+        spread = [f"{a}, {b}" for a in _classes(self._late) for b in _classes(self._far, " m")]
+        return {
+            "site": Panel(_plain(names), lambda found: found.site),
+            "day": Panel(_plain(map(label, days)), lambda found: day[found.occasion]),
+            "search": Panel(occasions, lambda found: rank[found.occasion]),
+            "distance": Panel(_plain([stays, *lengths]), self._distance),
+            "interval": Panel(_plain(_classes(self._waits)), lambda found: np.searchsorted(self._waits, found.wait)),
+            "spread": Panel(_plain(spread), self._spread),
+            "history": Panel(_plain(HISTORIES), self._history),
+            "return": Panel(_plain(RETURNS), self._return),
+            "persistence": Panel(_plain(PERSISTENCE), self._persistence),
+            "direction": Panel(_plain(COMPASS), self._direction),
+        }

@@ -19,12 +19,20 @@ from fem_diffusion.inference.source import job_identity
 from fem_diffusion.inference.storage import write_fit
 from fem_diffusion.predict.goodness import Assessment
 from fem_diffusion.predict.goodness_bootstrap import Replicate, assess_fit
-from fem_diffusion.results.layout import Part, Rows
+from fem_diffusion.results.layout import Part, Points, Rows
 from fem_diffusion.results.result import Result
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.text import figure
 
 SIMULATIONS = 999
+
+
+def _finding(finding: dict[str, Any]) -> list[Part]:
+    paste = "The model to try next, as lines to add to the study file:\n"
+    return [
+        Points("Finding:", [finding["text"], finding["advice"]]),
+        paste + finding["lines"] if finding["lines"] else "",
+    ]
 
 
 class GoodnessOfFit(Result):
@@ -35,7 +43,7 @@ class GoodnessOfFit(Result):
         99
     """
 
-    _KEYS = ("p_value", "simulations", "panels", "least_likely")
+    _KEYS = ("p_value", "simulations", "panels", "findings", "least_likely")
 
     def __init__(self, data: StudyData, found: Assessment, estimated: bool, warnings: Sequence[str]) -> None:
         self._data, self._estimated = data, estimated
@@ -46,6 +54,10 @@ class GoodnessOfFit(Result):
         """How many studies were simulated for the envelopes."""
         self.panels = found.panels
         """Each has `name, title, p_value, outside` and `cells`: rows of `label, observed, expected, lower, upper`."""
+        self.findings = found.findings
+        """What departs from the model, the strongest first. Each has a `kind` (classes, home_range, direction,
+        marking, site or day), its `panel`, `p_value` and `where`, the `text` and `advice` in words, and the `lines`
+        that add the next `model` to the study file; both are None where no formula would help."""
         self.least_likely = found.least_likely
         """Segments, each with its `probability` and the number as improbable that is `expected` in the study."""
         self.warnings = [*found.warnings, *warnings]
@@ -54,7 +66,8 @@ class GoodnessOfFit(Result):
         """One panel, for pandas.
 
         Args:
-            panel: "site", "day", "search", "distance", "interval", "spread", "history" or "return".
+            panel: "site", "day", "search", "distance", "interval", "spread", "history", "return", "persistence" or
+                "direction".
 
         Returns:
             A table of `label, observed, expected, lower, upper`, in numbers of recaptures.
@@ -86,6 +99,7 @@ class GoodnessOfFit(Result):
         return [
             f"Goodness of fit: p = {self.p_value:.2g}, from {self.simulations:,} simulations, "
             + ("allowing for the estimated parameters." if self._estimated else "at values taken as known."),
+            *(part for finding in self.findings for part in _finding(finding)),
             Rows(["", "cells outside the 95% envelope", "p"], panels, "<>>"),
             Rows(
                 ["animal", "released", "in", "next seen", "in", "probability", "expected"],

@@ -1,76 +1,74 @@
 """Capture histories drawn from the finite-element model, one next capture at a time."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
 from fem_diffusion.errors import Caution
 from fem_diffusion.fem.space import Space
-from fem_diffusion.likelihood.accuracy import solve_accurately
+from fem_diffusion.likelihood.accuracy import mend, solve_accurately
 from fem_diffusion.likelihood.choice import cheapest
 from fem_diffusion.likelihood.plan import Plan
 from fem_diffusion.likelihood.solver import Solver
-from fem_diffusion.predict.simulate_outcomes import Outcomes, draw, release_numbers
+from fem_diffusion.predict.simulate_density import Densities
+from fem_diffusion.predict.simulate_outcomes import Outcomes, Starts, draw, places_of
+from fem_diffusion.predict.simulate_positions import PositionError
+from fem_diffusion.predict.simulate_records import (
+    first_captures,
+    gives_position,
+    recapture_rows,
+    release_share,
+    with_recaptures,
+)
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.study.layout import Layout
 from fem_diffusion.study.rates import Rates
-from fem_diffusion.study.records import Records
-from fem_diffusion.study.timeline import Timeline
-
-
-def first_captures(records: Records) -> pd.DataFrame:
-    """Each animal's first capture, in the order of the individuals."""
-    return records.captures.drop_duplicates("individual").reset_index(drop=True)
-
-
-def release_share(records: Records) -> float:
-    """The share of the recaptures after which the animal was released again."""
-    again = records.captures["released"][records.captures["individual"].duplicated()]
-    return float(again.mean()) if len(again) else 1.0
-
-
-def with_recaptures(data: StudyData, timeline: Timeline, caught: list[np.ndarray]) -> StudyData:
-    """The study with other recaptures: blocks of three rows, the animal, its search, and 1 if it was released."""
-    animal, search, released = np.hstack([np.empty((3, 0), int), *caught])
-    first, (instant, site) = first_captures(data.records), timeline.occasions
-    names = pd.array(list(data.landscape.sites), dtype=first["site"].dtype)
-    again = first.iloc[animal].assign(
-        time=timeline.instants[instant[search]], site=names[site[search]], released=released > 0
-    )
-    captures = pd.concat([first, again]) if len(again) else first
-    captures = captures.iloc[np.lexsort((captures["time"], captures.index))].reset_index(drop=True)
-    return replace(data, records=replace(data.records, captures=captures))
 
 
 class Simulator:
-    """Draws studies with the first captures and the searches of one. Each release is solved once, when first needed."""
+    """Draws studies with the first captures, searches and traps of one.
+
+    A release in a site is solved once, when first needed, and serves every later study.
+    """
 
     def __init__(self, data: StudyData, layout: Layout, rates: Rates, solver: Solver) -> None:
         self.data, self.layout, self.rates = data, layout, rates
         self.outcomes = Outcomes(data, layout, solver)
-        self._known: dict[tuple[int, int], np.ndarray] = {}
+        self._exact = gives_position(data, layout.timeline)
+        self._error = PositionError(data.landscape, data.records.position_error)
+        self._known: dict[tuple[int, ...], np.ndarray] = {}
 
-    def _table(self, group: int, releases: np.ndarray) -> np.ndarray:
-        new = np.array([release for release in releases if (group, release) not in self._known], dtype=int)
-        for release, row in zip(new, self.outcomes(self.rates, group, new), strict=True):
-            self._known[group, release] = row
-        return np.array([self._known[group, release] for release in releases])
+    def _table(self, starts: Starts) -> np.ndarray:
+        keys = list(zip(starts.group.tolist(), starts.instant.tolist(), starts.place.tolist(), strict=True))
+        new = [i for i, key in enumerate(keys) if key not in self._known]
+        solved = self.outcomes.table(self.rates, starts.chosen(np.array(new, dtype=int)))
+        rows = {keys[i]: row for i, row in zip(new, solved, strict=True)}
+        self._known |= {key: row for key, row in rows.items() if key[2] < starts.places.sites}
+        return np.array([rows[key] if key in rows else self._known[key] for key in keys])
 
-    def __call__(self, rng: np.random.Generator) -> StudyData:
-        first, share, caught = first_captures(self.data.records), release_share(self.data.records), []
-        starts = release_numbers(self.data, self.layout.timeline, first)
-        for group in np.unique(self.layout.group):
-            animal = np.flatnonzero((self.layout.group == group) & first["released"].to_numpy(bool))
-            release = starts[animal]
-            while len(animal):
-                distinct, row = np.unique(release, return_inverse=True)
-                search = draw(self._table(group, distinct), row, rng.random(len(animal)))
-                seen = search < self.outcomes.never
-                animal, search, released = animal[seen], search[seen], rng.random(seen.sum()) < share
-                caught.append(np.array([animal, search, released]))
-                animal, release = animal[released], self.outcomes.searches[search[released]]
-        return with_recaptures(self.data, self.layout.timeline, caught)
+    def _next_captures(self, releases: pd.DataFrame, group: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
+        """Of those among the released animals that are seen again."""
+        timeline, space, animal = self.layout.timeline, self.outcomes.solver.space, releases.index.to_numpy()
+        places, place = places_of(self.data, space.pieces, releases)
+        instant = np.searchsorted(timeline.instants, releases["time"].to_numpy(float))
+        starts, start = Starts.of(places, group[animal], instant, place)
+        occasion = draw(self._table(starts), start, rng.random(len(start)))
+        seen = occasion < self.outcomes.never
+        animal, start, occasion = animal[seen], start[seen], occasion[seen]
+        released = rng.random(len(animal)) < release_share(self.data.records)
+        position, exact = np.full((len(animal), 2), np.nan), self._exact[occasion]
+        if exact.any():
+            densities = Densities(space, timeline, starts, start[exact], occasion[exact])
+            position[exact] = densities.draw(self.rates, self._error, rng)
+        return recapture_rows(self.data, timeline, animal, occasion, released, position)
+
+    def __call__(self, rng: np.random.Generator, group: np.ndarray | None = None) -> StudyData:
+        """One study. `group` replaces the layout's group of each animal, as when its class is drawn afresh."""
+        group = self.layout.group if group is None else group
+        latest, recaptures = first_captures(self.data.records), []
+        while latest["released"].any():
+            latest = self._next_captures(latest[latest["released"]], group, rng)
+            recaptures.append(latest)
+        return with_recaptures(self.data, recaptures)
 
 
 def accurate_simulator(data: StudyData, layout: Layout, rates: Rates, space: Space) -> tuple[Simulator, list[str]]:
@@ -91,7 +89,6 @@ def accurate_simulator(data: StudyData, layout: Layout, rates: Rates, space: Spa
         Caution(
             "accuracy",
             f"The mesh of {accuracy.triangles:,} triangles does not reach the accuracy asked for at these values: the "
-            f"probabilities of recapture are off by up to {accuracy.segment:.1%}. "
-            + ("Raise mesh.max_triangles, or simplify the map." if data.numerics.refine else "Set mesh.refine = true."),
+            f"probabilities of recapture are off by up to {accuracy.segment:.1%}. {mend(data.numerics)}",
         )
     ]

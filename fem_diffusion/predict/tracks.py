@@ -5,7 +5,7 @@ import pandas as pd
 
 from fem_diffusion.errors import InputError
 from fem_diffusion.kernels.walk import ALIVE
-from fem_diffusion.predict.walk import Walkers
+from fem_diffusion.predict.walk import Habits, Walkers
 from fem_diffusion.readers.maps import systems
 from fem_diffusion.study.landscape import Landscape
 from fem_diffusion.study.rates import Values
@@ -22,15 +22,15 @@ def check_size(count: int, days: float, step: float) -> None:
 
 def follow_walkers(landscape: Landscape, values: Values, walkers: Walkers, days: float, step: float) -> pd.DataFrame:
     """Rows of `individual, time, x, y, habitat, site, fate`, every `step` at full activity and at the track's end."""
-    count, lattice = len(walkers.place), walkers.lattice
-    walkers.check_work(values.D.max(), values.mu.min(), days)
+    count, lattice, habits = len(walkers.place), walkers.lattice, Habits.alike(values)
+    walkers.check(habits, days)
     times = np.append(step * np.arange(max(1, np.ceil(days / step - 1e-9))), days)
     rows = [(np.arange(count), np.zeros(count), walkers.place.copy(), walkers.fate.copy())]
     for time, length in zip(times[1:], np.diff(times), strict=True):
         alive = walkers.fate == ALIVE
         if not alive.any():
             break
-        walkers.advance(alive, values.D[None], values.mu[None], values.k[None], length)
+        walkers.advance(alive, habits, length)
         when = np.where(walkers.fate == ALIVE, time, walkers.lived)
         rows.append((np.flatnonzero(alive), when[alive], walkers.place[alive], walkers.fate[alive]))
     animal, when, place, fate = map(np.concatenate, zip(*rows, strict=True))

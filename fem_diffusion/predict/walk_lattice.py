@@ -29,16 +29,21 @@ class Lattice:
     """(rows, columns): the site, or -1."""
     site_cells: list[np.ndarray]
     """Each site's (cells, 2) rows and columns."""
+    site_cover: np.ndarray
+    """The area of each site's cells over its own."""
     warnings: list[str]
 
     @classmethod
-    def of(cls, landscape: Landscape, cell: float | None = None) -> "Lattice":
-        """By default a middling site is 16 cells across, and the smallest at least 3, if memory allows."""
+    def of(cls, landscape: Landscape, cell: float | None = None, finest: float = np.inf) -> "Lattice":
+        """By default a middling site is 16 cells across and the smallest 3, or the cell is `finest` if that is less.
+
+        Memory may allow neither.
+        """
         bounds = shapely.total_bounds(list(landscape.habitats.values()))
         extent = bounds[2:] - bounds[:2]
         if cell is None:
             widths = np.sqrt(shapely.area(list(landscape.sites.values()) or list(landscape.habitats.values())))
-            wanted = min(np.median(widths) / CELLS_ACROSS_SITE, widths.min() / 3)
+            wanted = min(np.median(widths) / CELLS_ACROSS_SITE, widths.min() / 3, finest)
             cell = float(f"{max(wanted, np.sqrt(extent.prod() / USUAL_CELLS)):.2g}")
         if (extent / cell + 3).prod() > MAX_CELLS:
             raise InputError(f"Cells of {cell:g} m make a lattice of over {MAX_CELLS:,}. Give a larger `cell`.")
@@ -61,7 +66,8 @@ class Lattice:
             cells = under(outline)
             site_cells.append(cells[(ground[*cells.T] >= 0) & (site[*cells.T] < 0)])
             site[*site_cells[-1].T] = index
-        return cls(cell, corner, ground, site, site_cells, _misfits(landscape, cell, ground, site_cells))
+        cover = np.array([len(cells) for cells in site_cells]) * cell**2 / shapely.area(list(landscape.sites.values()))
+        return cls(cell, corner, ground, site, site_cells, cover, _misfits(landscape, cell, ground, site_cells))
 
     def centres(self, places: np.ndarray) -> np.ndarray:
         """x and y of (..., 2) rows and columns."""
@@ -72,13 +78,20 @@ class Lattice:
         sizes = np.array([len(cells) for cells in self.site_cells])
         return np.asarray(np.vstack(self.site_cells)[(np.cumsum(sizes) - sizes)[sites] + rng.integers(sizes[sites])])
 
-    def at(self, x: float, y: float) -> np.ndarray | None:
-        """The nearest cell on the map among the nine round a point, if there is one."""
-        middle = np.clip(np.floor((np.array([x, y]) - self.corner)[::-1] / self.cell), -2, self.ground.shape)
-        near = middle.astype(int) + np.indices((3, 3)).reshape(2, -1).T - 1
-        near = near[((near >= 0) & (near < self.ground.shape)).all(axis=1)]
-        near = near[self.ground[*near.T] >= 0]
-        return near[np.hypot(*(self.centres(near) - (x, y)).T).argmin()] if len(near) else None
+    def nearest(self, points: np.ndarray, outlines: np.ndarray | None = None) -> np.ndarray:
+        """The nearest cell on the map among the nine round each point; if it can be, one within the point's outline."""
+        middle = np.floor((points - self.corner)[:, ::-1] / self.cell).astype(int)
+        near = np.clip(middle[:, None] + np.indices((3, 3)).reshape(2, -1).T - 1, 0, np.array(self.ground.shape) - 1)
+        centres = self.centres(near)
+        distance = np.linalg.norm(centres - points[:, None], axis=2)
+        distance[self.ground[near[..., 0], near[..., 1]] < 0] = np.inf
+        for x, y in points[np.isinf(distance.min(axis=1))]:
+            raise InputError(
+                f"No cell of {self.cell:g} m lies by the release at ({x:.1f}, {y:.1f}). Give a smaller `cell`."
+            )
+        if outlines is not None:
+            distance += 3 * self.cell * ~shapely.contains_xy(outlines[:, None], centres[..., 0], centres[..., 1])
+        return np.asarray(near[np.arange(len(points)), distance.argmin(axis=1)])
 
 
 def _cells_under(outline: BaseGeometry, corner: np.ndarray, cell: float, shape: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from shapely import box
 from studies import VALUES, small_study
 
 import fem_diffusion as fd
-from fem_diffusion.predict import goodness
+from fem_diffusion.predict.goodness_tests import basis_of, discrepancy, share_as_large
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_diffusion.ResultWarning")
 
@@ -52,9 +52,9 @@ def test_taking_out_the_score_keeps_p_values_uniform_when_a_mean_is_estimated():
     for _ in range(400):
         residuals = rng.normal(0, 5, (200, 2))
         residuals[0] -= residuals[0].mean()
-        basis = goodness._basis(residuals.sum(axis=1, keepdims=True))
-        for found, used in ((naive, basis[:, :0]), (adjusted, basis)):
-            found.append(goodness._share_as_large(goodness._discrepancy(residuals, used))[0])
+        basis = basis_of(residuals.sum(axis=1, keepdims=True))
+        for found, used in ((naive, basis[:, :1]), (adjusted, basis)):
+            found.append(share_as_large(discrepancy(residuals, used))[0])
     assert np.mean(adjusted) == pytest.approx(0.5, abs=0.04)
     assert np.mean(naive) > 0.6
 

@@ -9,7 +9,8 @@ from shapely import box
 from studies import BY_HABITAT, SITES, VALUES, small_habitats, small_records, small_study
 
 import fem_diffusion as fd
-from fem_diffusion.predict.simulate_outcomes import Outcomes, draw, release_numbers
+from fem_diffusion.predict.simulate_outcomes import Outcomes, Starts, draw
+from fem_diffusion.predict.simulate_records import occasion_numbers
 
 
 def awkward_study(boundary, captures=None):
@@ -54,10 +55,11 @@ def test_the_table_of_outcomes_agrees_with_the_likelihood():
     plan, solution = study._evaluator.solve(values)
     layout, rates = plan.layout, values.rates(plan.timeline)
     segments, outcomes = plan.segments, Outcomes(study._data, layout, solution.solver)
-    table = outcomes(rates, 0, segments.release_instant * 3 + segments.release_site)
-    searches = pd.Index(release_numbers(study._data, layout.timeline, layout.timeline.searches))
-    column = np.where(segments.site < 0, -1, searches.get_indexer(segments.instant * 3 + segments.site))
-    np.testing.assert_allclose(table[np.arange(len(table)), column], solution.evaluation.probability, rtol=1e-6)
+    starts, start = Starts.of(plan.places, 0, segments.release_instant, segments.release_place)
+    outcome = occasion_numbers(layout.timeline, 3)[segments.instant, segments.site]
+    np.testing.assert_allclose(
+        outcomes.table(rates, starts)[start, outcome], solution.evaluation.probability, rtol=1e-6
+    )
 
 
 @pytest.fixture(scope="module")

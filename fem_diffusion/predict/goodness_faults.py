@@ -1,0 +1,115 @@
+"""Tests aimed at the ways in which real animals depart from the model, and the choice of those to name.
+
+Each statistic is near to the score of its fault: what a data set would gain in likelihood from a little of it. One
+fault shows in the statistics of others too, but most in its own. So the strongest is named first, and the rest are
+judged by what they add to it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from fem_diffusion.predict.goodness_draws import Chances, Draws
+from fem_diffusion.predict.goodness_tests import after_refit, basis_of, cell_deviates, share_as_large
+
+MOBILITY = 3.0
+"""The test for classes tries animals that are this many times more and less mobile than the model's."""
+_MOST_GAIN = 4.0
+"""Of one fate, in log-likelihood. More would let a single misread mark pass for a class of movers."""
+_TESTABLE = 0.05
+"""The least share of a statistic's variance that a refit must leave. With less, the model has that fault in it."""
+_FIRST, _FURTHER = 0.02, 1e-4
+"""The p-values at which a fault is named: the first, and each other one, which may be only an echo of the first."""
+_COUNTED = ("site", "day")
+
+
+class Test(NamedTuple):
+    """Of one fault."""
+
+    p: np.ndarray
+    """By data set."""
+    log_p: float
+    """Of the real one, by the normal approximation. It ranks faults that are beyond all the simulations."""
+    deviates: np.ndarray
+    """The real data set's residuals, by column of the statistic."""
+
+
+def classes_gain(draws: Draws, parameter: str) -> np.ndarray:
+    """Each data set's gain from two classes of animals that differ in D, or in the contrasts of k."""
+    animals, parts = draws.animals, []
+    for sign in (-1, 1):
+        link = getattr(animals.rates, parameter)
+        change = sign * np.log(MOBILITY) * (np.sign(link) if parameter == "k" else 1)
+        parts.append(draws.chances(animals._replace(rates=animals.rates._replace(**{parameter: link + change}))))
+    return np.asarray(draws.counts @ draws.gain(Chances.mixed(parts), _MOST_GAIN))
+
+
+def _given_release(draws: Draws, values: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """Each data set's sum of values over some recaptures, less their mean for the release. So it tells where the
+    animals went, and not how many were found."""
+    release, weight = draws.recaptures.release, draws.counts.sum(axis=0) * among
+    mean = np.bincount(release, weight * values) / np.maximum(np.bincount(release, weight), 1)
+    return np.asarray(draws.counts @ (among * (values - mean[release])))
+
+
+def statistics(draws: Draws) -> dict[str, np.ndarray]:
+    """(data sets, columns) for each fault but those of single sites and days. More of one column is more of it."""
+    found, releases = draws.recaptures, draws.releases
+    moved, weight = found.distance > 0, draws.counts.sum(axis=0)
+    # A loss after marking thins the fates of first releases by a common factor.
+    loss = -1.0 * (releases.depth == 0) / np.maximum(draws.table[:, -1], 0.05)
+    tests = {"marking": draws.counts @ loss[found.release]}
+    if moved.any():
+        reach = np.quantile(found.distance, 0.8, weights=weight * moved, method="inverted_cdf")
+        step = found.step / np.maximum(found.distance, reach)[:, None]
+        homeward = found.homeward / np.maximum(np.hypot(*found.homeward.T), reach)[:, None]
+        tests["direction"] = np.column_stack([_given_release(draws, axis, moved) for axis in step.T])
+        tests["home_range"] = _given_release(draws, (step * homeward).sum(axis=1), moved)
+        tests["classes"] = classes_gain(draws, "D")
+    return {name: values.reshape(len(values), -1) for name, values in tests.items()}
+
+
+def test(name: str, values: np.ndarray, basis: np.ndarray) -> Test | None:
+    """None if the study cannot show this fault, or the refit would absorb it."""
+    if name in _COUNTED:
+        deviates, cells = cell_deviates(values, basis), int(values.any(axis=0).sum())
+        worst = np.abs(deviates).max(axis=1)
+        log_p = float(np.log(2 * max(cells, 1)) + log_ndtr(-worst[0]))
+        return Test(share_as_large(worst), log_p, deviates[0]) if cells > 1 else None
+    left = after_refit(values, basis)
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(left[1:].T)))
+    free = variances > _TESTABLE * np.var(values[1:] @ axes, axis=0) + 1e-12
+    if not free.any():
+        return None
+    normal = left @ axes[:, free] / np.sqrt(variances[free])
+    if name == "direction":
+        squares = (normal**2).sum(axis=1)
+        return Test(share_as_large(squares), float(-squares[0] / 2), left[0])
+    normal = normal[:, 0] * axes[0, 0]
+    return Test(share_as_large(normal), float(log_ndtr(-normal[0])), normal[:1])
+
+
+def tests_of(faults: dict[str, np.ndarray], basis: np.ndarray) -> dict[str, Test]:
+    """Of all the faults that can be tested."""
+    found = {name: test(name, values, basis) for name, values in faults.items()}
+    return {name: one for name, one in found.items() if one is not None}
+
+
+def named(faults: dict[str, np.ndarray], scores: np.ndarray) -> dict[str, Test]:
+    """The faults that the real data set shows, the strongest first."""
+    left, found = dict(faults), dict[str, Test]()
+    while True:
+        tests = tests_of(left, basis_of(scores))
+        clear = [name for name, one in tests.items() if one.p[0] <= _FIRST]
+        clear = [name for name in clear if not found or tests[name].log_p <= np.log(_FURTHER)]
+        if not clear:
+            return found
+        name = min(clear, key=lambda name: tests[name].log_p)
+        found[name], values = tests[name], left.pop(name)
+        if name in _COUNTED:
+            values = values[:, [np.abs(found[name].deviates).argmax()]]
+        # The real data set is an outlier in this fault, so the regression on it is learnt from the simulated ones.
+        explained = after_refit(values, basis_of(scores))
+        for other, theirs in left.items():
+            left[other] = theirs - explained @ np.linalg.lstsq(explained[1:], (theirs - theirs[1:].mean(axis=0))[1:])[0]
