@@ -77,7 +77,7 @@ class Findings:
             return None, None
         stem = f"{self._name}_{'drift' if kind == 'direction' else kind}"
         name = next(name for i in count(1) if (name := stem + f"_{i}" * (i > 1)) not in self._data.models)
-        keys = [toml.line(key, rule) for key, rule in (own | changes).items() if rule != usual[key]]
+        keys = [toml.line(key, rule) for key, rule in (own | changes).items() if rule != usual.get(key)]
         return name, "\n".join([f"[models.{toml.key(name)}]", *keys])
 
     def _more_classes(self) -> int:

@@ -13,7 +13,7 @@ class PositionError:
     """Goes between where an animal is and where it is recorded. Sites are numbers, with -1 for none."""
 
     def __init__(self, landscape: Landscape, spread: float | None) -> None:
-        self._spread = spread or 0.0
+        self.spread = spread or 0.0
         self._habitats, self._sites = (
             np.array(list(outlines.values())) for outlines in (landscape.habitats, landscape.sites)
         )
@@ -45,7 +45,7 @@ class PositionError:
         outline, points = self.outlines(positions, site), positions.copy()
         waiting = np.arange(len(points))
         for _ in range(_TRIES):
-            trial = positions[waiting] + self._spread * rng.standard_normal((len(waiting), 2))
+            trial = positions[waiting] + self.spread * rng.standard_normal((len(waiting), 2))
             inside = shapely.contains_xy(outline[waiting], *trial.T)
             points[waiting[inside]], waiting = trial[inside], waiting[~inside]
             if not len(waiting):
@@ -59,7 +59,7 @@ class PositionError:
         an even density gives even positions, and a position on the edge stands for half a Gaussian.
         """
         outline = self.outlines(points, site)
-        positions = points + cell * rng.uniform(-0.5, 0.5, points.shape) + rng.normal(0, self._spread, points.shape)
+        positions = points + cell * rng.uniform(-0.5, 0.5, points.shape) + rng.normal(0, self.spread, points.shape)
         out = np.flatnonzero(~shapely.contains_xy(outline, *positions.T))
         edge = shapely.get_coordinates(shapely.shortest_line(outline[out], shapely.points(positions[out])))[::2]
         positions[out] = 2 * edge - positions[out]

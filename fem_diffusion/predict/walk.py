@@ -127,7 +127,10 @@ def _release(
     place[~exact] = lattice.in_sites(site[~exact], rng)
     if exact.any():
         points = error.released(position[exact], site[exact], rng)
-        place[exact] = lattice.nearest(points, error.outlines(points, site[exact]))
+        outlines = error.outlines(points, site[exact])
+        if not error.spread:  # a batch is shared among the cells round its point, so that its mean is that point
+            points += lattice.cell * rng.uniform(-0.5, 0.5, points.shape)
+        place[exact] = lattice.nearest(points, outlines)
     return place
 
 

@@ -75,3 +75,16 @@ def test_tracks_are_seeded_and_end_on_the_last_day(field):
 def test_bad_options_are_refused(field, options, message):
     with pytest.raises(fd.InputError, match=message):
         field.tracks(**{"D": 500, "mu": 0.1, "release": "middle", "cell": 10} | options)
+
+
+def test_drift_carries_the_mean_and_heaps_animals_against_a_wall_by_k_times_an_exponential(field):
+    options = {"days": 2, "step": 2, "animals": 3000}
+    last = ends(field.tracks(D=500, mu=0, drift_x=30, drift_y=-10, release=(1005, 1005), cell=10, **options))
+    assert [last.x.mean(), last.y.mean()] == pytest.approx([1065, 985], abs=2.5)
+    assert last.x.var() == pytest.approx(2 * 500 * 2, rel=0.08)
+
+    halves = {"west": box(0, 0, 20, 10), "east": box(20, 0, 40, 10)}
+    values = {"D": {"west": 1000, "east": 2000}, "mu": 0, "k": {"east": 0.25}, "drift_x": 50}
+    last = ends(fd.Study(habitats=halves, sites={"a": halves["west"]}).tracks(values, release="a", cell=5, **options))
+    west, east = 20 * np.expm1(1), 0.25 * np.e * 40 * np.expm1(0.5)  # no flux: w grows as exp(a x / D)
+    assert (last.habitat == "east").mean() == pytest.approx(east / (west + east), abs=0.025)
