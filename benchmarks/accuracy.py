@@ -1,9 +1,10 @@
-"""Default settings against the reference values in `../shared/cases`, which come from another solver on fine meshes."""
+"""Default settings against the reference values of the cases, which come from another solver on fine meshes."""
 
 import json
 
 import fem_diffusion as fd
 from benchmarks.harness import SHARED, Row
+from fem_diffusion import examples
 
 
 def chances(found):
@@ -14,11 +15,17 @@ def chances(found):
 def case(folder):
     study, expected = fd.Study.load(folder / "study.toml"), json.loads((folder / "expected.json").read_text())
     found = study.evaluate(folder / "values.json")
-    error, ours = abs(found["loglik"] - expected["loglik"]), chances(found)
-    worst = max(abs(ours[key] / chance - 1) for key, chance in chances(expected).items() if chance > 1e-6)
+    error = abs(found["loglik"] - expected["loglik"])
     measured = f"off by {error:.3f}; its own estimate is {found['accuracy']['loglik']:.3f}"
     yield Row(f"Log-likelihood, `{folder.name}`", measured, "≤ 0.1", error <= 0.1)
-    yield Row("its worst segment", f"{worst:.1%}", "≤ 3%", worst <= 0.03)
+    if "segments" in expected:
+        ours = chances(found)
+        worst = max(abs(ours[key] / chance - 1) for key, chance in chances(expected).items() if chance > 1e-6)
+        yield Row("its worst segment", f"{worst:.1%}", "≤ 3%", worst <= 0.03)
+    if "individuals" in expected:
+        ours = {row["individual"]: row["loglik"] for row in found["individuals"]}
+        worst = max(abs(ours[row["individual"]] - row["loglik"]) for row in expected["individuals"])
+        yield Row("its worst animal", f"{worst:.3f}", "≤ 0.05", worst <= 0.05)
     if expected.get("occupancy"):
         table = study.predict(folder / "values.json").occupancy(30).table.set_index("site")
         places = ("natal", "other", "dispersing")
@@ -27,6 +34,7 @@ def case(folder):
 
 
 def run():
-    if not SHARED.is_dir():
-        return [Row("Reference values", "skipped: ../shared is absent", "", None)]
-    return [row for name in ("meadows", "beetles", "sorila") for row in case(SHARED / "cases" / name)]
+    folders = [examples.folder(name) for name in ("meadows", "beetles", "pitfalls", "positions", "windy", "mixed")]
+    if SHARED.is_dir():
+        folders.append(SHARED / "cases" / "sorila")
+    return [row for folder in folders for row in case(folder)]

@@ -1,23 +1,40 @@
-"""The whole `fit` command on `meadows`, the first run's compiling, and `--help`."""
+"""Whole commands against the earlier release: the first `fit` ever, fits, and a report."""
 
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
-from benchmarks.commands import MEADOWS, command, timed
-from benchmarks.harness import Row, seconds
+from benchmarks.commands import MEADOWS, command, faster, timed
+from benchmarks.harness import SHARED, Row, seconds
+from benchmarks.release import release_python
+from fem_diffusion import examples
+
+BEETLES, SORILA = examples.folder("beetles") / "study.toml", SHARED / "cases" / "sorila" / "study.toml"
 
 
 def run():
-    with tempfile.TemporaryDirectory() as cache:
-        cold = command("fit", MEADOWS, NUMBA_CACHE_DIR=cache)[1]
-        (_, a, peak_a), (_, b, peak_b) = (command("fit", MEADOWS, "--model", m, NUMBA_CACHE_DIR=cache) for m in "AB")
+    with tempfile.TemporaryDirectory() as folder:
+        caches = {sys.executable: f"{folder}/ours", release_python(): f"{folder}/theirs"}
+
+        def ours(*arguments):
+            return command(*arguments, NUMBA_CACHE_DIR=caches[sys.executable])
+
+        def both(*arguments):
+            return [command(*arguments, python=python, NUMBA_CACHE_DIR=cache)[1] for python, cache in caches.items()]
+
+        yield faster("The first `fit` ever, compiling included", *both("fit", MEADOWS), 1)
+        yield faster("`fit`, `meadows` A", *both("fit", MEADOWS), 3)
+        ours("fit", BEETLES)
+        ours("loglik", BEETLES, "--at", BEETLES.with_name("values.json"))  # compiles the solver on columns
+        yield faster("`fit`, `beetles` B", *both("fit", BEETLES, "--model", "B"), 1.5)
+        _, spent, peak = ours("fit", MEADOWS, "--model", "B")
+        yield timed("`fit`, `meadows` B", spent, 1)
+        yield Row("its peak memory", f"{peak:.2f} GB", "< 1 GB", peak < 1)
+        if SORILA.exists():
+            yield faster("`fit`, `sorila` `sexes`", *both("fit", SORILA, "--model", "sexes"), 5)
+            yield faster("`report`, `sorila`", *both("report", SORILA, "--out", Path(folder) / "report.html"), 5)
     line = [sys.executable, "-m", "fem_diffusion", "--help"]
-    answered = seconds(lambda _: subprocess.run(line, capture_output=True, check=True), 5)
-    return [
-        timed("`fit`, `meadows` A", a, 0.3),
-        timed("`fit`, `meadows` B", b, 1),
-        Row("their peak memory", f"{peak_a:.2f} GB, {peak_b:.2f} GB", "< 1 GB", max(peak_a, peak_b) < 1),
-        Row("Compiling, on the first run", f"{cold - a:.0f} s", "≤ 60 s", cold - a <= 60),
-        Row("`--help`", f"{answered:.2f} s", "", None),
-    ]
+    yield Row(
+        "`--help`", f"{seconds(lambda _: subprocess.run(line, capture_output=True, check=True), 5):.2f} s", "", None
+    )

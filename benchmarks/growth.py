@@ -3,13 +3,11 @@
 from pathlib import Path
 
 import numpy as np
-from fem_diffusion.likelihood.batched import evaluate
 
 import fem_diffusion as fd
 from benchmarks.baselines import jittered
-from benchmarks.harness import Row, seconds
-from benchmarks.likelihood import call_seconds, with_animals
-from fem_diffusion.inference.given import resolve_given
+from benchmarks.harness import Row
+from benchmarks.likelihood import call_seconds, solver_seconds, with_animals
 from fem_diffusion.report import style
 
 FIGURE = Path(__file__).parents[1] / "docs" / "images" / "growth.png"
@@ -17,8 +15,7 @@ FIGURE = Path(__file__).parents[1] / "docs" / "images" / "growth.png"
 
 def on_mesh(study, max_edge):
     study = study.with_mesh(max_edge=max_edge, refine=False)
-    _, rates, plan, solution = study._evaluator.solve(resolve_given(jittered(0), study._data.landscape))
-    return solution.solver.space.size, seconds(lambda _: evaluate(plan, solution.solver, rates), 5)
+    return study._evaluator.space.size, solver_seconds(study, jittered(0), 5)
 
 
 def measure():

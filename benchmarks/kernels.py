@@ -14,8 +14,12 @@ import fem_diffusion as fd
 from benchmarks.harness import Row, seconds
 from fem_diffusion.fem.assembly import assemble, number, ordered
 from fem_diffusion.fem.elements import element
-from fem_diffusion.fem.stepper import QUICK, Step, step_weights
-from fem_diffusion.kernels.vectors import AT_ONCE, LANES, POLES, ROW, aligned, poles, store
+from fem_diffusion.fem.fronts import Fronts
+from fem_diffusion.fem.space import Space
+from fem_diffusion.fem.stepper import QUICK, Step
+from fem_diffusion.kernels import ldl
+from fem_diffusion.kernels.sweep import RESIDUES
+from fem_diffusion.kernels.vectors import AT_ONCE, LANES, POLES, QUAD, ROW, aligned, poles, store
 from fem_diffusion.mesh.mesh import Mesh
 
 TARGETS = {
@@ -61,23 +65,35 @@ def _multiply_add(memory, rounds):
 
 
 def gigaflops():
-    """Of the multiply-adds and of the solve, on one core. Each is the best of several timings."""
-    space, one = fd.Study.example("meadows")._evaluator.solver.space, np.ones(3)
-    step = Step(space, step_weights(space, one, 0.1 * one, 9e4 * one), QUICK)
+    """Of the multiply-adds, the solve and the elimination, on one core. Each is the best of several timings."""
+    study, weights = fd.Study.example("meadows"), np.array([1, 0.1, 9e4, 0, 0])
+    space = study._evaluator.space
+    step = Step(space, np.tile(weights, (len(space.pieces.area), 1)), QUICK)
     (f, w), x, memory = aligned(2, space.size, LANES), aligned(1, space.size, ROW), aligned(6 * PACK)
     f[:], memory[:] = 1.0, 0.5
     peak = 10 * PACK * 2e6 / min(seconds(lambda _: _multiply_add(memory, 2_000_000)) for _ in range(30))
     work = 2 * 8 * LANES * POLES * len(space.pattern.row)  # two sweeps, of one complex multiply-add an entry
-    return peak / 1e9, work / min(seconds(lambda _: step.solve(f, x, w), 20) for _ in range(30)) / 1e9
+
+    def solve(_):
+        ldl.load(f, x, w)
+        ldl.solve(tuple(space.pattern), step.factors, step.poles[RESIDUES], False, x, w)
+
+    fronts, shifts = Fronts(Space(space.landscape, space.mesh, enriched=True), 1), np.arange(1.0, 9)
+    by_habitat = np.tile(weights[:3], (3, 1))
+    eliminating = min(seconds(lambda _: fronts.response(by_habitat, shifts), 5) for _ in range(10))
+    sizes, pivots = np.diff(fronts.tree[0]), fronts.tree[2]
+    elimination = 8 * QUAD * (sizes**3.0 - (sizes - pivots) ** 3.0).sum() / 6
+    return peak / 1e9, work / min(seconds(solve, 20) for _ in range(30)) / 1e9, elimination / eliminating / 1e9
 
 
 def run():
     rows = [assembly()]
     for name, variables in TARGETS.items():
         line = [sys.executable, "-m", "benchmarks.kernels"]
-        peak, solve = json.loads(subprocess.check_output(line, env=os.environ | variables))
-        measured = f"{solve:.1f} Gflop/s, {solve / peak:.0%} of the core's {peak:.0f}"
-        rows.append(Row(f"The solve kernel, compiled for {name}", measured, "", None))
+        peak, solve, elimination = json.loads(subprocess.check_output(line, env=os.environ | variables))
+        for kernel, rate in (("solve", solve), ("elimination", elimination)):
+            measured = f"{rate:.1f} Gflop/s, {rate / peak:.0%} of the core's {peak:.0f}"
+            rows.append(Row(f"The {kernel} kernel, compiled for {name}", measured, "", None))
     return rows
 
 

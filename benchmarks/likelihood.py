@@ -1,15 +1,20 @@
-"""One full likelihood of `meadows` at default settings, with new values at each call, against the baselines."""
+"""One likelihood at default settings, with new values at each call, against the earlier release and the baselines."""
 
+import json
 import statistics
+import sys
 import time
+from pathlib import Path
 
-from fem_diffusion.likelihood.batched import evaluate
+import numpy as np
 
 import fem_diffusion as fd
-from benchmarks.baselines import baseline_seconds, jittered
-from benchmarks.harness import Row, seconds
-from fem_diffusion.inference.given import lay_out, resolve_given
-from fem_diffusion.likelihood.plan import Plan
+from benchmarks.baselines import MEADOWS, baseline_seconds, jittered
+from benchmarks.commands import faster, output_of
+from benchmarks.harness import SHARED, Row, seconds
+from benchmarks.release import release_python
+from fem_diffusion.inference.given import resolve_given
+from fem_diffusion.likelihood.evaluate import evaluate
 
 CALLS = 41
 
@@ -27,39 +32,53 @@ def with_animals(study, animals, seed=1):
     return study.simulate(jittered(0, spread=0), design={"animals": animals}, seed=seed)
 
 
+def solver_seconds(study, values, calls, *, gradient=False):
+    """The median time of the solver alone, on the mesh that the values get, with a new k at each call."""
+    given = resolve_given(values, study._data.landscape)
+    (plan, solution), nudges = study._evaluator.solve(given), np.random.default_rng().uniform(0.99, 1.01, calls)
+    rates = given.rates(plan.timeline)
+    return seconds(
+        lambda i: evaluate(plan, solution.solver, rates._replace(k=rates.k * nudges[i]), gradient=gradient), calls
+    )
+
+
+def against_release(folder, calls):
+    script = Path(__file__).with_name("calls.py")
+    ours, theirs = (
+        json.loads(output_of(python, script, folder, calls)) for python in (sys.executable, release_python())
+    )
+    for key, job, least in (("all", "D, mu, k and p new", 8), ("but k", "only D, mu and p new", 25)):
+        yield faster(f"One likelihood, `{folder.name}`, {job}", ours[key]["median"], theirs[key]["median"], least)
+        yield faster("the mean, with the calls that check a mesh", ours[key]["mean"], theirs[key]["mean"], None)
+    yield faster("its first call", ours["first"], theirs["first"], 4 if folder.name == "sorila" else None)
+
+
+def two_threads(study, values, calls):
+    def cost(threads):
+        fd.set_threads(threads)
+        return solver_seconds(study, values, calls)
+
+    gain = statistics.median(cost(1) / cost(2) for _ in range(3))
+    fd.set_threads(None)
+    return gain
+
+
 def run():
-    study = fd.Study.example("meadows")
-    median, mean = call_seconds(study)
-    rows = [Row("One likelihood, `meadows`: median, mean", f"{1000 * median:.0f} ms, {1000 * mean:.0f} ms", "", None)]
+    yield from against_release(MEADOWS, 21)
+    if (SHARED / "cases" / "sorila").is_dir():
+        yield from against_release(SHARED / "cases" / "sorila", 9)
+    study, values = fd.Study.example("meadows"), jittered(0, spread=0)
+    median = call_seconds(study)[0]
     for number, least in ((1, 200), (2, 15)):
         gain = baseline_seconds(number) / median
-        job = f"against baseline {number}, which takes {baseline_seconds(number):.1f} s"
-        rows.append(Row(job, f"{gain:.0f} × faster", f"≥ {least} ×", gain >= least))
-
-    given = resolve_given(jittered(0, spread=0), study._data.landscape)
-    _, rates, plan, solution = study._evaluator.solve(given)
-
-    def cost(threads, gradient=False):
-        fd.set_threads(threads)
-        return seconds(lambda _: evaluate(plan, solution.solver, rates, gradient=gradient), 21)
-
-    speedup = statistics.median(cost(1) / cost(2) for _ in range(5))
-    ratio = cost(None, True) / cost(None)
-    crowds = [with_animals(study, 5570, seed) for seed in (1, 2, 3)]
-    growths = [call_seconds(crowd, 21)[0] / call_seconds(study, 21)[0] for crowd in crowds]
-    growth, each = statistics.median(growths), ", ".join(f"{ratio:.1f}" for ratio in growths)
-    layout, crowd_rates = lay_out(crowds[0]._data, given)
-    crowd_plan = Plan(crowds[0]._data, layout, solution.solver.space.pieces)
-    on_one_mesh = seconds(lambda _: evaluate(crowd_plan, solution.solver, crowd_rates), 21) / cost(None)
-    return [
-        *rows,
-        Row("Value and gradient", f"{ratio:.1f} values", "≤ 4", ratio <= 4),
-        Row("Two threads against one", f"{speedup:.2f} ×", "≥ 1.6 ×", speedup >= 1.6),
-        Row(
-            "Ten times the animals on the same map",
-            f"{growth:.1f} × the time (three simulated studies: {each})",
-            "≤ 3 ×",
-            growth <= 3,
-        ),
-        Row("the first of them, on the mesh of `meadows`", f"{on_one_mesh:.1f} × the time", "", None),
-    ]
+        job = f"One likelihood, `meadows`, against baseline {number}, which takes {baseline_seconds(number):.1f} s"
+        yield Row(job, f"{gain:,.0f} × faster", f"≥ {least} ×", gain >= least)
+    ratio = solver_seconds(study, values, 21, gradient=True) / solver_seconds(study, values, 21)
+    yield Row("Value and gradient", f"{ratio:.1f} values", "≤ 4", ratio <= 4)
+    beetles = fd.Study.example("beetles"), MEADOWS.with_name("beetles") / "values.json", 9
+    for name, arguments in (("between sites, `meadows`", (study, values, 41)), ("on columns, `beetles`", beetles)):
+        gain = two_threads(*arguments)
+        yield Row(f"Two threads against one, {name}", f"{gain:.2f} ×", "≥ 1.6 ×", gain >= 1.6)
+    crowd = call_seconds(with_animals(study, 5570), 21)[0]
+    measured = f"{1000 * crowd:.0f} ms, {crowd / median:.1f} × the time"
+    yield Row("Ten times the animals on the same map", measured, "≤ 3 ×", crowd <= 3 * median)

@@ -129,7 +129,7 @@ def _climb_on(surface: Surface, summit: Summit, tolerance: float, *, known: bool
 
 
 def _curvature(problem: Problem, solver: Solver, summit: Summit) -> np.ndarray:
-    """The true curvature. Where that is dear, that on the starting mesh serves if the two agree and the peak is sharp."""
+    """The true curvature. Where that is dear, the starting mesh's serves if they agree and the peak is sharp."""
     surface = problem.surface(solver)
     x, weights = surface.chart.x(summit.theta), surface.weights
     sharp = np.linalg.eigvalsh(summit.curvature).min(initial=np.inf) > _SHARP

@@ -31,6 +31,8 @@ AIM = 0.9
 """The share of the tolerance at which an estimated error passes."""
 BUDGET = 4e11
 """Operations, about ten seconds' worth, that refinement may bring one evaluation to at the default max_triangles."""
+_THIN = 0.1
+"""The share of a habitat's smaller triangles' size below which a layer is too thin to refine for."""
 _ALIKE = 0.05, 1.0
 """While the segments' logs have changed by less, on average and at most, the errors of time and modes
 are not measured again."""
@@ -118,6 +120,7 @@ class Solution:
     accuracy: Accuracy
     unresolved: np.ndarray
     loglik: float
+    rates: Rates
 
     @property
     def logs(self) -> np.ndarray:
@@ -173,7 +176,7 @@ def check(plan: Plan, rates: Rates, solver: Solver, tolerance: float, before: So
     accuracy = Accuracy(in_loglik, in_segment, len(space.mesh), space.size)
     unresolved = unresolved_in(plan, evaluation.logs - np.maximum(differences["mesh"].errors, 0))
     loglik = evaluation.loglik + float(count @ correction)
-    return Solution(solver, evaluation, differences, correction, accuracy, unresolved, loglik)
+    return Solution(solver, evaluation, differences, correction, accuracy, unresolved, loglik, rates)
 
 
 def _blame(plan: Plan, rates: Rates, solution: Solution, tolerance: float) -> np.ndarray:
@@ -228,6 +231,22 @@ def mend(numerics: Numerics) -> str:
     return "Raise mesh.max_triangles, or simplify the map." if numerics.refine else "Set mesh.refine = true."
 
 
+def _thin_layer(plan: Plan, solution: Solution) -> str:
+    """Words on a habitat that animals enter far less deeply than the mesh can follow; empty if there is none."""
+    space, rates = solution.solver.space, solution.rates
+    losing = np.maximum(np.exp(rates.mu), 1 / np.ptp(plan.timeline.instants))
+    depth = np.sqrt(np.exp(rates.D) / losing).min(axis=(0, 1))[space.pieces.habitat[space.piece]]
+    own = np.flatnonzero(depth == depth.min())
+    if depth.min() > _THIN * np.quantile(np.sqrt(2 * space.mesh.areas[own]), 0.1):
+        return ""
+    habitat = list(space.landscape.habitats)[space.mesh.habitat[own[0]]]
+    return (
+        f"In the habitat '{habitat}' an animal moves only about {depth.min():.2g} m in its life, far less than any "
+        "mesh can follow. The error may then be several times that estimate, and a fit can gain from it. Give that "
+        "habitat the D of another, or fix its D or mu."
+    )
+
+
 def warnings_of(plan: Plan, solution: Solution, numerics: Numerics) -> list[str]:
     """In words, where a solution falls short of the accuracy asked for."""
     found: list[str] = []
@@ -247,7 +266,8 @@ def warnings_of(plan: Plan, solution: Solution, numerics: Numerics) -> list[str]
             f"The mesh of {accuracy.triangles:,} triangles does not reach the accuracy asked for. The log-likelihood's "
             f"error is about {accuracy.loglik:.2g} (tolerance {numerics.tolerance:g}), and the worst segment's "
             f"{accuracy.segment:.1%} (tolerance {SEGMENT_TOLERANCE * numerics.tolerance:.1%}). The largest error is "
-            f"that of {plan.segments.describe(worst)}. {mend(numerics)}"
+            f"that of {plan.segments.describe(worst)}. "
+            f"{_thin_layer(plan, solution) or mend(numerics)}"
         )
         found.append(Caution("accuracy", text))
     return found
