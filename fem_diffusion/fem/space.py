@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from fem_diffusion.errors import InputError
 from fem_diffusion.fem.assembly import assemble, assemble_drift, number, ordered
@@ -85,21 +86,38 @@ class Space:
     def _tree(self) -> shapely.STRtree:
         return shapely.STRtree(shapely.polygons(self.mesh.points[self.mesh.triangles]))
 
+    @cached_property
+    def _centres(self) -> KDTree:
+        return KDTree(self.mesh.centres)
+
+    def _barycentric(self, points: np.ndarray, triangle: np.ndarray) -> np.ndarray:
+        (ax, ay), (bx, by), (cx, cy) = (
+            (self.mesh.points[corner] - points).T for corner in self.mesh.triangles[triangle].T
+        )
+        areas = np.column_stack([bx * cy - by * cx, cx * ay - cy * ax, ax * by - ay * bx])
+        return np.asarray(areas / areas.sum(axis=1, keepdims=True))
+
+    def _holders(self, points: np.ndarray, reach: float) -> np.ndarray:
+        """The triangle of each point, or -1. Most lie well inside one of those with the nearest centres."""
+        holder, rest = np.full(len(points), -1), np.flatnonzero(np.isfinite(points).all(axis=1))
+        for rank in range(1, min(len(self.mesh), 3) + 1):
+            guess = self._centres.query(points[rest], [rank])[1][:, 0]
+            inside = self._barycentric(points[rest], guess).min(axis=1) > 1e-9
+            holder[rest[inside]], rest = guess[inside], rest[~inside]
+        for test in ({"predicate": "intersects"}, {"predicate": "dwithin", "distance": reach}):
+            hits, triangles = self._tree.query(shapely.points(points[rest]), **test)
+            found, first = np.unique(hits, return_index=True)
+            holder[rest[found]], rest = triangles[first], np.delete(rest, found)
+        return holder
+
     def probe(self, points: np.ndarray, reach: float = 1e-6) -> tuple[sparse.csr_array, np.ndarray]:
         """The matrix that evaluates w at (n, 2) points, and each point's piece, -1 off the map.
 
         A row is also the moments of one animal released at that point. Within `reach` metres counts as on the map.
         """
-        hits, triangles = self._tree.query(shapely.points(points), predicate="intersects")
-        outside = np.setdiff1d(np.arange(len(points)), hits)
-        near, beside = self._tree.query(shapely.points(points[outside]), predicate="dwithin", distance=reach)
-        hits, triangles = np.concatenate([hits, outside[near]]), np.concatenate([triangles, beside])
-        found, first = np.unique(hits, return_index=True)
-        triangle = triangles[first]
-        corners = self.mesh.points[self.mesh.triangles[triangle]]
-        frame = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
-        local = np.linalg.solve(frame, (points[found] - corners[:, 0])[:, :, None])[:, :, 0]
-        values, dofs = self.element.values(np.column_stack([1 - local.sum(axis=1), local])), self.dofs[triangle]
+        triangle = self._holders(points, reach)
+        found, triangle = np.flatnonzero(triangle >= 0), triangle[triangle >= 0]
+        values, dofs = self.element.values(self._barycentric(points[found], triangle)), self.dofs[triangle]
         free = dofs >= 0
         entries = (values[free], (np.broadcast_to(found[:, None], dofs.shape)[free], dofs[free]))
         piece = np.full(len(points), -1)

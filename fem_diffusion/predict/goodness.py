@@ -9,7 +9,7 @@ import numpy as np
 
 from fem_diffusion.errors import Caution
 from fem_diffusion.predict import goodness_faults as faults
-from fem_diffusion.predict.goodness_animals import NUDGE, Animals, Neighbour
+from fem_diffusion.predict.goodness_animals import NUDGE, Animals, Neighbour, shifted
 from fem_diffusion.predict.goodness_draws import Draws
 from fem_diffusion.predict.goodness_findings import FAULTS, Findings
 from fem_diffusion.predict.goodness_panels import TITLES, Panel, Sorting
@@ -51,6 +51,12 @@ def _scores(draws: Draws, estimated: Sequence[Neighbour]) -> np.ndarray:
         level = np.zeros(len(animals.group), int) if level is None else level
         columns.append(draws.tally(level[animal], level.max() + 1, slopes))
     return np.hstack(columns)
+
+
+def _unfitted(animals: Animals, fitted: Model | None) -> list[Neighbour]:
+    """A step in each parameter that was given and not fitted. A mere wrong value must not pass for another fault."""
+    given = [name for name in ("D", "mu", "k", "p", "rate") if not isinstance(getattr(fitted, name, None), str)]
+    return [Neighbour(shifted(animals, name, NUDGE)) for name in given if getattr(animals.rates, name).size]
 
 
 def _expected(draws: Draws, panels: dict[str, Panel]) -> dict[str, np.ndarray]:
@@ -150,7 +156,10 @@ def assess(
     statistics = faults.statistics(draws) | {name: counts[name] for name in ("site", "day")}
     evidence += sum(_AIMED[name] / test.p for name, test in faults.tests_of(statistics, basis).items())
     overall = float(share_as_large(evidence)[0])
-    named = faults.named(statistics, scores) if overall <= 0.05 else {}
+    named = {}
+    if overall <= 0.05:
+        scores = np.hstack([scores, _scores(draws, _unfitted(animals, model[1] if estimated else None))])
+        named, basis = faults.named(statistics, scores), basis_of(scores)
     differing = _differing(draws, model[1], statistics["classes"], basis) if "classes" in named else "D"
     in_words = Findings(outcomes.data, releases.timeline, model, cells, differing)
     findings = [in_words(kind, test) for kind, test in named.items()]

@@ -43,3 +43,10 @@ def neighbours(design: Design, chart: Chart, theta: np.ndarray) -> list[Neighbou
     x = chart.x(theta)
     steps = np.where(x > np.mean(chart.bounds, axis=0), -NUDGE, NUDGE)
     return [Neighbour(Animals.at(design, chart.theta(x + step))) for step in np.diag(steps)]
+
+
+def shifted(animals: Animals, parameter: str, step: float) -> Animals:
+    """With one parameter moved on its link scale for all animals. For k, that widens its contrasts."""
+    link = getattr(animals.rates, parameter)
+    moved = link + step * (np.sign(link) if parameter == "k" else 1)
+    return animals._replace(rates=animals.rates._replace(**{parameter: moved}))

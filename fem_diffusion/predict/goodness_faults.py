@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr
 
+from fem_diffusion.predict.goodness_animals import shifted
 from fem_diffusion.predict.goodness_draws import Chances, Draws
 from fem_diffusion.predict.goodness_tests import after_refit, basis_of, cell_deviates, share_as_large
 
@@ -37,11 +38,7 @@ class Test(NamedTuple):
 
 def classes_gain(draws: Draws, parameter: str) -> np.ndarray:
     """Each data set's gain from two classes of animals that differ in D, or in the contrasts of k."""
-    animals, parts = draws.animals, []
-    for sign in (-1, 1):
-        link = getattr(animals.rates, parameter)
-        change = sign * np.log(MOBILITY) * (np.sign(link) if parameter == "k" else 1)
-        parts.append(draws.chances(animals._replace(rates=animals.rates._replace(**{parameter: link + change}))))
+    parts = [draws.chances(shifted(draws.animals, parameter, sign * np.log(MOBILITY))) for sign in (-1, 1)]
     return np.asarray(draws.counts @ draws.gain(Chances.mixed(parts), _MOST_GAIN))
 
 
@@ -62,10 +59,12 @@ def statistics(draws: Draws) -> dict[str, np.ndarray]:
     tests = {"marking": draws.counts @ loss[found.release]}
     if moved.any():
         reach = np.quantile(found.distance, 0.8, weights=weight * moved, method="inverted_cdf")
+        # A drift weighs a path by its step. The longest steps count no more than long ones.
         step = found.step / np.maximum(found.distance, reach)[:, None]
-        homeward = found.homeward / np.maximum(np.hypot(*found.homeward.T), reach)[:, None]
         tests["direction"] = np.column_stack([_given_release(draws, axis, moved) for axis in step.T])
-        tests["home_range"] = _given_release(draws, (step * homeward).sum(axis=1), moved)
+        # By Girsanov's formula, a weak pull towards home weighs a path by minus its last squared distance from there.
+        from_home = np.minimum(np.hypot(*(found.step - found.homeward).T) / reach, 2)
+        tests["home_range"] = _given_release(draws, -(from_home**2), np.ones(len(found), bool))
         tests["classes"] = classes_gain(draws, "D")
     return {name: values.reshape(len(values), -1) for name, values in tests.items()}
 

@@ -105,12 +105,14 @@ class Findings:
         }
 
     def _home_range(self, test: Test) -> dict[str, Any]:
-        returns = self._panels.get("return", [])
+        returns, spread = (self._panels.get(name, []) for name in ("return", "spread"))
         facts = _fact("moves back to it", returns, RETURNS[:1], 1) + _fact("moves nearer", returns, RETURNS[1:2], 1)
         facts += _fact("moves no nearer", returns, RETURNS[2:], -1)
+        late = _fact("long, late moves", spread, [cell["label"] for cell in spread[-1:]], -1)
+        claim = "Animals keep near their first site and return to it, as they would within a home range"
         return {
-            "panel": "return" if returns else "spread",
-            "text": _sentence("Animals return to their first site, as they would within a home range", facts),
+            "panel": "return" if facts else "spread",
+            "text": _sentence(claim, facts + late),
             "advice": "Diffusion has no home to return to, so no formula mends this, and D and all that is predicted "
             "from it mean little beyond the study's own intervals. Spatial capture-recapture is the tool: the R "
             "package secr, or openCR if animals die or arrive during the study.",

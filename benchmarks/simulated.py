@@ -1,0 +1,166 @@
+"""Small simulated studies for the statistical benchmarks: made by the random walk, fitted, and checked."""
+
+import json
+import sys
+import time
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from shapely import box, union_all
+
+import fem_diffusion as fd
+from fem_diffusion.inference.fit import Problem
+from fem_diffusion.inference.given import lay_out, resolve_given
+from fem_diffusion.inference.optimise import climb
+from fem_diffusion.predict.goodness import assess
+from fem_diffusion.predict.goodness_animals import Animals, neighbours
+from fem_diffusion.predict.simulate import accurate_simulator
+from fem_diffusion.predict.simulate_outcomes import Outcomes
+from fem_diffusion.predict.walk import walk_study
+from fem_diffusion.predict.walk_lattice import Lattice
+
+
+class Bench:
+    """A planned study with true values. Each simulation is fitted from its own starting values, on one mesh that is
+    refined once at the truth."""
+
+    def __init__(self, study, truth, cell):
+        self.study, self.truth, self.data = study, truth, study._data
+        self.layout, self.rates = lay_out(self.data, resolve_given(truth, self.data.landscape))
+        self.lattice = Lattice.of(self.data.landscape, cell)
+        self.model = next(iter(self.data.models.items()))
+
+    @cached_property
+    def solver(self):
+        return accurate_simulator(self.data, self.layout, self.rates, self.study._evaluator.space)[0].outcomes.solver
+
+    def walk(self, rng, *, rates=None, group=None, home_range=None):
+        layout = self.layout if group is None else replace(self.layout, group=group)
+        return walk_study(self.data, layout, rates or self.rates, self.lattice, rng, home_range)
+
+    def fit(self, data):
+        """The likelihood's surface, and its summit."""
+        problem = Problem(data, *self.model, self.solver.space.mesh)
+        problem.__dict__["space"] = self.solver.space
+        surface = problem.surface(self.solver)
+        return surface, climb(surface, problem.first_start, tolerance=1e-3)
+
+    def check(self, surface, summit, simulations, rng):
+        design, theta = surface.objective.design, summit.theta
+        outcomes, estimated = (
+            Outcomes(design.data, design.layout, self.solver),
+            neighbours(design, surface.chart, theta),
+        )
+        return assess(outcomes, Animals.at(design, theta), estimated, self.model, simulations, rng)
+
+
+def _marked(animals, sites, days):
+    """Evenly over the sites and the first days."""
+    index = np.arange(animals)
+    first = {"time": 1 + index // len(sites) % days, "site": np.resize(list(sites), animals)}
+    return pd.DataFrame({"individual": [f"a{i:04}" for i in index]} | first)
+
+
+def _daily(sites, days):
+    return pd.DataFrame([(day, site) for day in range(1, days + 1) for site in sites], columns=["time", "site"])
+
+
+def meadows():
+    """Five meadows at the paper's Model A values: 557 animals and twelve days."""
+    corners = [(400, 400, 200), (720, 400, 120), (400, 760, 120), (1600, 1600, 160), (1600, 1300, 120)]
+    sites = {str(i): box(x, y, x + side, y + side) for i, (x, y, side) in enumerate(corners, 1)}
+    meadow, intensive = union_all(list(sites.values())), ["yes", "no", "no", "no", "no"]
+    study = fd.Study(
+        habitats={"meadow": meadow, "matrix": box(0, 0, 2200, 2200) - meadow},
+        sites=pd.DataFrame({"site": list(sites), "geometry": list(sites.values()), "intensive": intensive}),
+        captures=_marked(557, sites, 7),
+        searches=_daily(sites, 12),
+        activity=pd.DataFrame({"time": range(1, 12), "activity": np.resize([1.0, 1.0, 0.5], 11)}),
+        models={"A": {"k": "~ habitat", "p": "~ intensive"}},
+    )
+    p = {site: 0.57 if site == "1" else 0.34 for site in sites}
+    return Bench(study, {"D": 94_000.0, "mu": 0.1, "k": {"meadow": 1.0, "matrix": 0.0087}, "p": p}, 10.0)
+
+
+def patches():
+    """Twelve patches of a hectare, about 250 m apart: 600 animals and twelve days."""
+    shifts = np.random.default_rng(1).integers(-2, 3, (4, 3, 2)) * 20
+    corners = [(400 + 260 * i + shifts[i, j, 0], 400 + 260 * j + shifts[i, j, 1]) for i in range(4) for j in range(3)]
+    sites = {str(i): box(x, y, x + 100, y + 100) for i, (x, y) in enumerate(corners, 1)}
+    meadow = union_all(list(sites.values()))
+    study = fd.Study(
+        habitats={"meadow": meadow, "matrix": box(0, 0, 1700, 1440) - meadow},
+        sites=sites,
+        captures=_marked(600, sites, 7),
+        searches=_daily(sites, 12),
+        models={"A": {"k": "~ habitat"}},
+        mesh={"tolerance": 1.0},
+    )
+    return Bench(study, {"D": 15_000.0, "mu": 0.1, "k": {"meadow": 1.0, "matrix": 0.1}, "p": 0.5}, 10.0)
+
+
+def _field():
+    meadow = box(0, 0, 60, 120)
+    return {"meadow": meadow, "field": box(0, 0, 120, 120) - meadow}
+
+
+def traps():
+    """Six traps of 8 m across in two habitats, emptied every day or every other: 600 animals and seven days."""
+    corners = [(x, y) for x in (44, 68) for y in (28, 56, 84)]
+    sites = {str(i): box(x, y, x + 8, y + 8) for i, (x, y) in enumerate(corners, 1)}
+    lengths = dict(zip(sites, [1, 2, 2, 1, 1, 2], strict=True))
+    openings = [(site, day, day + length) for site, length in lengths.items() for day in range(1, 7, length)]
+    first = _marked(600, sites, 2)
+    study = fd.Study(
+        habitats=_field(),
+        sites=sites,
+        captures=first.assign(time=2 * first.time - 1),
+        traps=pd.DataFrame(openings, columns=["site", "start", "end"]),
+        landscape={"reference": "meadow"},
+        models={"A": {"k": "~ habitat"}},
+        mesh={"tolerance": 1.0},
+    )
+    return Bench(study, {"D": 150.0, "mu": 0.15, "k": {"field": 0.4}, "rate": 6.0}, 1.0)
+
+
+def positions():
+    """One searched plot that spans two habitats, with positions good to 1 m: 240 animals and five days."""
+    sites, rng = {"plot": box(20, 20, 100, 100)}, np.random.default_rng(1)
+    x, y = rng.uniform(20, 100, (2, 240))
+    study = fd.Study(
+        habitats=_field(),
+        sites=sites,
+        captures=_marked(240, sites, 2).assign(x=x, y=y),
+        searches=_daily(sites, 5),
+        position_error=1.0,
+        landscape={"reference": "meadow"},
+        models={"A": {"k": "~ habitat"}},
+        mesh={"tolerance": 0.5},
+    )
+    return Bench(study, {"D": 150.0, "mu": 0.15, "k": {"field": 0.4}, "p": 0.5}, 1.0)
+
+
+def run_jobs(jobs, path=None, seconds=np.inf):
+    """The result of each named job, or None if the time ran out. `path` keeps them as lines of JSON, to go on from."""
+    deadline = time.monotonic() + seconds
+    results = dict(map(json.loads, path.read_text().splitlines())) if path and path.exists() else {}
+    for name, job in jobs.items():
+        if name in results:
+            continue
+        if time.monotonic() > deadline:
+            print(f"{len(results)} of {len(jobs)} studies are done. Run again to go on.")
+            return None
+        results[name] = job()
+        if path:
+            with path.open("a") as file:
+                print(json.dumps([name, results[name]]), file=file)
+    return results
+
+
+def main(run):
+    """For `python -m benchmarks.NAME FILE [SECONDS]`, which adds studies to FILE until it has all or the time is up."""
+    for line in run(Path(sys.argv[1]), float(sys.argv[2]) if sys.argv[2:] else np.inf):
+        print(*line, sep=" | ")
