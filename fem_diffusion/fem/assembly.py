@@ -1,11 +1,14 @@
 """Numbering the unknowns and assembling the matrices."""
 
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from fem_diffusion.fem.elements import Element
+from fem_diffusion.fem.sharing import Shares
 from fem_diffusion.kernels import assembly as kernels
 from fem_diffusion.mesh.mesh import Mesh
 
@@ -34,8 +37,8 @@ class Rows(NamedTuple):
 
 def ordered(mesh: Mesh) -> Mesh:
     """The same mesh with each triangle's corners ascending, so that neighbours agree on the direction of a side."""
-    return Mesh(
-        np.ascontiguousarray(mesh.points), np.sort(mesh.triangles, axis=1).astype(np.int64), mesh.habitat, mesh.site
+    return replace(
+        mesh, points=np.ascontiguousarray(mesh.points), triangles=np.sort(mesh.triangles, axis=1).astype(np.int64)
     )
 
 
@@ -54,24 +57,47 @@ def number(mesh: Mesh, element: Element, fixed_edges: np.ndarray) -> np.ndarray:
     return np.where(free, np.cumsum(free) - 1, -1).astype(np.int32)[np.hstack(columns)]
 
 
-def assemble(mesh: Mesh, element: Element, dofs: np.ndarray, piece: np.ndarray) -> Rows:
-    """The matrices of an `ordered` mesh, whose triangles belong to the pieces `piece`."""
+def assemble(mesh: Mesh, element: Element, dofs: np.ndarray, shares: Shares) -> Rows:
+    """The matrices of an `ordered` mesh."""
     metric = np.empty((len(mesh), 4))
     kernels.metrics(mesh.points, mesh.triangles, metric)
-    return _assemble(metric, element.reference, element.integrals, dofs, piece)
+    metric, dofs = metric[shares.triangle], dofs[shares.triangle]
+    return _summed(
+        _assemble(
+            metric * np.column_stack([holds, *[conducts] * 3]), part.reference, part.integrals, dofs, shares.piece
+        )
+        for part, holds, conducts in zip(
+            element.on_parts(shares.degree), shares.holds.T, shares.conducts.T, strict=True
+        )
+    )
 
 
-def assemble_drift(mesh: Mesh, element: Element, dofs: np.ndarray, piece: np.ndarray) -> np.ndarray:
+def assemble_drift(mesh: Mesh, element: Element, dofs: np.ndarray, shares: Shares) -> np.ndarray:
     """(2, 2, entries of `Rows`): C = -∫ φ_j a·∇φ_i for a unit drift a to the east and north; then their transposes."""
     corners = mesh.points[mesh.triangles]
     slopes = np.linalg.inv((corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1))  # of the two reference coordinates
-    entries = []
-    for reference in (element.carrying, np.ascontiguousarray(element.carrying.transpose(1, 0, 2))):
+    dofs, entries = dofs[shares.triangle], []
+    for axes in ((0, 1, 2), (1, 0, 2)):
         for direction in (0, 1):
-            metric = np.zeros((len(mesh), 4))
-            metric[:, 1:3] = -mesh.areas[:, None] * slopes[:, :, direction]
-            entries.append(_assemble(metric, reference, element.integrals, dofs, piece).stiffness)
+            metric = np.zeros((len(dofs), 4))
+            metric[:, 1:3] = -(mesh.areas[:, None] * slopes[:, :, direction])[shares.triangle]
+            rows = _summed(
+                _assemble(
+                    metric * conducts[:, None], part.carrying.transpose(axes).copy(), part.integrals, dofs, shares.piece
+                )
+                for part, conducts in zip(element.on_parts(shares.degree), shares.conducts.T, strict=True)
+            )
+            entries.append(rows.stiffness)
     return np.reshape(entries, (2, 2, -1))
+
+
+def _summed(by_part: Iterable[Rows]) -> Rows:
+    total = next(by_part := iter(by_part))
+    for rows in by_part:
+        total.mass[:] += rows.mass
+        total.stiffness[:] += rows.stiffness
+        total.load[:] += rows.load
+    return total
 
 
 def _assemble(

@@ -1,10 +1,11 @@
 """Shape functions on a triangle, and their reference matrices."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 
 import numpy as np
 
+from fem_diffusion.fem.sharing import parts
 from fem_diffusion.mesh.mesh import SIDES
 
 _SLOPES = np.array([[-1.0, -1.0], [1.0, 0.0], [0.0, 1.0]])
@@ -20,6 +21,17 @@ class Element:
     per_side: int
     plain: int
     """How many belong to the Lagrange element. The rest are a surplus of one degree more, for estimating its error."""
+    part: np.ndarray = field(default_factory=lambda: np.eye(3))
+    """The barycentric corners of the part of the triangle that the integrals cover."""
+
+    def rule(self, size: int = 4) -> tuple[np.ndarray, np.ndarray]:
+        """`quadrature` on the part. The weights sum to its share of the triangle."""
+        barycentric, weights = quadrature(size)
+        return barycentric @ self.part, weights * abs(np.linalg.det(self.part))
+
+    def on_parts(self, degree: int) -> list["Element"]:
+        """The element on each of a triangle's `fem.sharing.parts`."""
+        return _on_parts(self, degree) if degree else [self]
 
     def values(self, barycentric: np.ndarray) -> np.ndarray:
         """(points, functions) values."""
@@ -36,13 +48,13 @@ class Element:
     @cached_property
     def integrals(self) -> np.ndarray:
         """Each function's mean over the triangle."""
-        barycentric, weights = quadrature()
+        barycentric, weights = self.rule()
         return weights @ self.values(barycentric)
 
     @cached_property
     def reference(self) -> np.ndarray:
         """For each pair of functions, the means of u v, of uₓvₓ, of uₓvᵧ + uᵧvₓ and of uᵧvᵧ."""
-        barycentric, weights = quadrature()
+        barycentric, weights = self.rule()
         values, gradients = self.values(barycentric), self._gradients(barycentric)
         mass = np.einsum("q,qa,qb->ab", weights, values, values)
         terms = np.einsum("q,qai,qbj->ijab", weights, gradients, gradients)
@@ -51,9 +63,14 @@ class Element:
     @cached_property
     def carrying(self) -> np.ndarray:
         """For each pair of functions u and v, the means of u v, of uₓv and of uᵧv, and 0: what drift needs."""
-        barycentric, weights = quadrature()
+        barycentric, weights = self.rule()
         terms = np.einsum("q,qai,qb->abi", weights, self._gradients(barycentric), self.values(barycentric))
         return np.concatenate([self.reference[:, :, :1], terms, np.zeros_like(terms[:, :, :1])], axis=-1)
+
+
+@cache
+def _on_parts(whole: Element, degree: int) -> list[Element]:
+    return [replace(whole, part=part) for part in parts(degree)]
 
 
 def quadrature(size: int = 4) -> tuple[np.ndarray, np.ndarray]:

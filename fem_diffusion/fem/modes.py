@@ -3,7 +3,6 @@
 import numpy as np
 from scipy import sparse
 
-from fem_diffusion.fem.elements import quadrature
 from fem_diffusion.fem.space import Space
 
 COUNTS = (1, 4, 10, 21)
@@ -24,22 +23,27 @@ def mode_moments(space: Space, count: int) -> sparse.csr_array:
     mesh, in_sites = space.mesh, np.flatnonzero(space.pieces.site >= 0)
     if count == 1:
         return sparse.csr_array(space.loads[in_sites].T / np.sqrt(space.pieces.area[in_sites]))
-    barycentric, weights = quadrature(4 if count <= 10 else 6)
+    shares = space.shares
+    rules = [part.rule(4 if count <= 10 else 6) for part in space.element.on_parts(shares.degree)]
+    barycentric, weights = map(np.concatenate, zip(*rules, strict=True))
     shapes = space.element.values(barycentric)
-    triangles = np.flatnonzero(mesh.site >= 0)
-    triangles = triangles[np.argsort(space.piece[triangles], kind="stable")]
+    rows = np.flatnonzero(space.pieces.site[shares.piece] >= 0)
+    rows = rows[np.argsort(shares.piece[rows], kind="stable")]
     local = []
-    for own in np.split(triangles, np.flatnonzero(np.diff(space.piece[triangles])) + 1):
-        points = (barycentric @ mesh.points[mesh.triangles[own]]).reshape(-1, 2)
-        mass = np.outer(mesh.areas[own], weights).reshape(-1, 1)
+    for own in np.split(rows, np.flatnonzero(np.diff(shares.piece[rows])) + 1):
+        triangles, held = shares.triangle[own], shares.holds[own].repeat(len(rules[0][1]), axis=1)
+        points = (barycentric @ mesh.points[mesh.triangles[triangles]]).reshape(-1, 2)
+        mass = (mesh.areas[triangles, None] * weights * held).reshape(-1, 1)
         points -= (mass * points).sum(axis=0) / mass.sum()
         # In coordinates in which the piece is round, a long site gets modes along its length.
-        x, y = np.linalg.qr(np.sqrt(mass) * points)[0].T / np.sqrt(mass[:, 0] / mass.sum())
+        x, y = np.linalg.solve(np.linalg.qr(np.sqrt(mass / mass.sum()) * points, mode="r").T, points.T)
         modes, triangle = np.linalg.qr(np.sqrt(mass) * _polynomials(x, y, count))
         modes *= np.sign(np.diag(triangle)) * np.sqrt(mass)
         local.append(shapes.T @ modes.reshape(len(own), len(weights), count))
     values = np.concatenate(local)
-    first_mode = (space.piece[triangles] - in_sites[0]) * count
-    dofs, mode = np.broadcast_arrays(space.dofs[triangles][:, :, None], first_mode[:, None, None] + np.arange(count))
+    first_mode = (shares.piece[rows] - in_sites[0]) * count
+    dofs, mode = np.broadcast_arrays(
+        space.dofs[shares.triangle[rows], :, None], first_mode[:, None, None] + np.arange(count)
+    )
     free = dofs >= 0
     return sparse.csr_array((values[free], (dofs[free], mode[free])), shape=(space.size, len(in_sites) * count))

@@ -15,26 +15,58 @@ from scipy.spatial import KDTree
 from fem_diffusion.errors import InputError
 from fem_diffusion.fem.assembly import assemble, assemble_drift, number, ordered
 from fem_diffusion.fem.elements import element
+from fem_diffusion.fem.sharing import Shares, share
 from fem_diffusion.fem.sparsity import Pattern, elimination_order, factor_pattern
 from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.mesh.outline import absorbing_edges
+from fem_diffusion.study.ground import Ground
 from fem_diffusion.study.landscape import Landscape
+
+_NO_AREA = 1e-9
+"""In m². It is given to a piece that has none, so that nothing is divided by 0."""
 
 
 class Pieces(NamedTuple):
-    """The map cut by both habitat and site, sorted by site. Refining a mesh leaves them as they are."""
+    """The map cut by both class of ground and site, sorted by site. Refining a mesh leaves them as they are."""
 
     habitat: np.ndarray
+    """The class of ground, which is the habitat unless the model has rasters."""
     site: np.ndarray
-    """-1 for the part of a habitat outside every site."""
+    """-1 for the ground outside every site."""
     area: np.ndarray
+    ground: Ground
+
+    def find(self, site: np.ndarray, ground: np.ndarray) -> np.ndarray:
+        """The piece of each site and class. If the site lacks that class, it is the piece of the nearest."""
+        span = 4 * (int(max(self.habitat.max(), ground.max(initial=0))) + 1)
+        keys = self.site * span + self.habitat
+        return np.searchsorted((keys[1:] + keys[:-1]) / 2, site.astype(np.int64) * span + ground)
 
 
-def cut(mesh: Mesh) -> tuple[Pieces, np.ndarray]:
-    """A mesh's pieces, and the piece of each triangle."""
-    habitats = int(mesh.habitat.max()) + 1
-    keys, piece = np.unique((mesh.site.astype(np.int64) + 1) * habitats + mesh.habitat, return_inverse=True)
-    return Pieces(keys % habitats, keys // habitats - 1, np.bincount(piece, mesh.areas)), piece
+def cut(mesh: Mesh, ground: Ground | None = None, degree: int = 1) -> tuple[Pieces, Shares]:
+    """A mesh's pieces, and their shares in its triangles. `degree` is that of a smooth raster's trend in each."""
+    ground = ground or Ground()
+    first, classes = ground.first_class(mesh.habitat, mesh.marks), (int(mesh.habitat.max()) + 1) * ground.kinds
+    first_key = (mesh.site.astype(np.int64) + 1) * classes + first
+    if not ground.smooth:
+        keys, piece = np.unique(first_key, return_inverse=True)
+        return Pieces(keys % classes, keys // classes - 1, np.bincount(piece, mesh.areas), ground), Shares.whole(piece)
+
+    # A site has the classes that hold some of it, rounding apart. Conduction takes no notice of sites, and its classes
+    # change with the mesh, so it is booked to the ground outside, which has them all.
+    holding, conducting = share(mesh, ground, degree)
+    triangle, areas = holding.triangle, holding.holds.mean(axis=1) * mesh.areas[holding.triangle]
+    held, row = np.unique(first_key[triangle] + holding.piece, return_inverse=True)
+    area, zone = np.bincount(row, areas), np.unique(held // ground.blends, return_inverse=True)[1]
+    real = held[area > 1e-6 * np.bincount(zone, area)[zone]]
+    keys = np.union1d(real, np.unique(first)[:, None] + np.arange(ground.blends))
+    pieces = Pieces(keys % classes, keys // classes - 1, np.empty(0), ground)
+    holder = pieces.find(mesh.site[triangle], first[triangle] + holding.piece)
+    conductor = np.searchsorted(keys, first[conducting.triangle] + conducting.piece)
+    both = zip(holding._replace(piece=holder)[:4], conducting._replace(piece=conductor)[:4], strict=True)
+    triangles, piece, holds, conducts = map(np.concatenate, both)
+    area = np.maximum(np.bincount(holder, areas, len(keys)), _NO_AREA)
+    return pieces._replace(area=area), Shares(triangles, piece, holds, conducts, degree).merged()
 
 
 class Space:
@@ -45,16 +77,16 @@ class Space:
         self.mesh = ordered(mesh)
         self.order = order
         self.element = element(order, enriched=enriched)
-        self.pieces, self.piece = cut(self.mesh)
+        self.pieces, self.shares = cut(self.mesh, landscape.ground, 1 + enriched)
         dofs = number(self.mesh, self.element, absorbing_edges(self.mesh, landscape))
         if dofs.max() < 0:
             raise InputError("The mesh has no point inside the absorbing boundary. Set a smaller mesh.max_edge.")
-        rows = assemble(self.mesh, self.element, dofs, np.zeros_like(self.piece))
+        rows = assemble(self.mesh, self.element, dofs, Shares.whole(np.zeros(len(mesh), int)))
         rank = elimination_order(rows.matrix(rows.mass))
         self.size = len(rank)
         self.dofs = np.where(dofs < 0, dofs, rank[dofs])
         """The unknown of each triangle's shape functions, or -1 on an absorbing boundary."""
-        self.rows = assemble(self.mesh, self.element, self.dofs, self.piece)
+        self.rows = assemble(self.mesh, self.element, self.dofs, self.shares)
 
     @cached_property
     def pattern(self) -> Pattern:
@@ -63,7 +95,7 @@ class Space:
     @cached_property
     def drift(self) -> np.ndarray:
         """The matrices of a unit drift, as `assemble_drift` gives them."""
-        return assemble_drift(self.mesh, self.element, self.dofs, self.piece)
+        return assemble_drift(self.mesh, self.element, self.dofs, self.shares)
 
     @cached_property
     def loads(self) -> sparse.csr_array:
@@ -76,6 +108,21 @@ class Space:
         piece = np.repeat(self.rows.piece, np.diff(self.rows.first))
         values = mass[piece] * self.rows.mass
         return self.rows.matrix(values if stiffness is None else values + stiffness[piece] * self.rows.stiffness)
+
+    def means(self, by_piece: np.ndarray, *, conducting: bool = False) -> np.ndarray:
+        """Each triangle's mean of a value of the pieces: by area, or as it conducts."""
+        shares = (self.shares.conducts if conducting else self.shares.holds).mean(axis=1)
+        return np.bincount(self.shares.triangle, shares * by_piece[self.shares.piece])
+
+    def pieces_at(self, triangle: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The pieces that share each of (n, 2) points in these triangles, and their shares, with a row a point."""
+        ground, mesh = self.landscape.ground, self.mesh
+        blend, shares = ground.blend(len(points), ground.in_levels([one.at(*points.T) for one in ground.smooth]))
+        return self.pieces.find(mesh.site[triangle, None], self._first_class[triangle, None] + blend), shares
+
+    @cached_property
+    def _first_class(self) -> np.ndarray:
+        return self.landscape.ground.first_class(self.mesh.habitat, self.mesh.marks)
 
     def site_release(self, site: int) -> np.ndarray:
         """The moments of one animal spread evenly over a site."""
@@ -121,5 +168,6 @@ class Space:
         free = dofs >= 0
         entries = (values[free], (np.broadcast_to(found[:, None], dofs.shape)[free], dofs[free]))
         piece = np.full(len(points), -1)
-        piece[found] = self.piece[triangle]
+        pieces, shares = self.pieces_at(triangle, points[found])
+        piece[found] = pieces[np.arange(len(found)), shares.argmax(axis=1)]
         return sparse.csr_array(entries, shape=(len(points), self.size)), piece

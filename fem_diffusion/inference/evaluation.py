@@ -82,8 +82,9 @@ class Evaluator:
         if fingerprint(data, given.model) == fingerprint(given.data, given.model):
             plan, solver = given.plan, given.solver
         else:
-            plan = Plan.of(data, layout, self.space.pieces)
-            solver = cheapest(plan, self.space)
+            space = Space(given.design.landscape_of(data), self.mesh, data.numerics.order)
+            plan = Plan.of(data, layout, space.pieces)
+            solver = cheapest(plan, space)
         return plan, solve_accurately(plan, rates, solver, data.numerics, aim=1.0)
 
     def loglik(self, given: Given) -> tuple[float, list[str]]:
@@ -135,7 +136,7 @@ class Evaluator:
             near = np.sqrt(first_move[first_move > 0].min(initial=space.pieces.area.sum())) / 3
             targets = place if isinstance(place, np.ndarray) else space.mesh.centres[space.mesh.site == place]
             space = Space(
-                data.landscape,
+                space.landscape,
                 grade(space.mesh, targets, near=near, max_triangles=data.numerics.max_triangles),
                 space.order,
             )

@@ -65,7 +65,7 @@ class Problem:
 
     @cached_property
     def space(self) -> Space:
-        return Space(self.data.landscape, self.mesh, self.data.numerics.order)
+        return Space(self.design.landscape, self.mesh, self.data.numerics.order)
 
     @cached_property
     def plan(self) -> Plan:
@@ -82,7 +82,7 @@ class Problem:
         if solver.resolution.modes is not None or self.space.order == 1 or solver.cost(self.plan) < _DEAR:
             return solver
         try:
-            return solver_at(Space(self.data.landscape, self.mesh, 1), solver.resolution)
+            return solver_at(Space(self.design.landscape, self.mesh, 1), solver.resolution)
         except InputError:  # an absorbing boundary leaves them no unknown
             return solver
 

@@ -69,7 +69,7 @@ class FitResult:
 
     @cached_property
     def space(self) -> Space:
-        return Space(self.data.landscape, self.mesh, self.data.numerics.order)
+        return Space(self.design.landscape, self.mesh, self.data.numerics.order)
 
     @cached_property
     def plan(self) -> Plan:

@@ -37,6 +37,10 @@ def evaluate(
     """The log-likelihood: the sum of the segments' logs. `weights` replaces the number of animals with each."""
     timeline, counts = plan.timeline, plan.segments.count if weights is None else weights
     movement, hazards = Movement.of(rates, timeline.spans), Hazards.of(rates, timeline, plan.places.sites)
+    landscape = solver.space.landscape
+    assert rates.D.shape[2] == len(landscape.habitats) * landscape.ground.kinds, (
+        "the space is of another model's ground"
+    )
     floor = Floor(plan, movement)
 
     def slope(segments: np.ndarray, probability: np.ndarray) -> np.ndarray:

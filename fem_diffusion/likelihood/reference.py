@@ -84,14 +84,14 @@ def release(space: Space, places: Places, place: int | np.ndarray) -> Whereabout
     nothing, zeros = sparse.csr_array((count, space.size)), np.zeros(count)
     state = Whereabouts(space, np.zeros(space.size), zeros, zeros, nothing, zeros, np.zeros(places.sites))
     if isinstance(place, np.ndarray):
-        moments, piece = space.probe(place)
+        (moments, piece), shares = space.probe(place), np.full(len(place), 1 / len(place))
     elif place < places.sites:
         inside = space.pieces.site == place
         return replace(state, _level=inside / space.pieces.area[inside].sum())
     else:
         part = places.parts(np.array([place]))[1]
-        moments, piece = places.moments(space)[part], places.piece[part]
-    share = sparse.csr_array((np.full(len(piece), 1 / len(piece)), (piece, np.arange(len(piece)))), (count, len(piece)))
+        moments, piece, shares = places.moments(space)[part], places.piece[part], places.share[part]
+    share = sparse.csr_array((shares, (piece, np.arange(len(piece)))), (count, len(piece)))
     return replace(state, _masses=share @ moments, _point_mass=share.sum(axis=1))
 
 
@@ -223,13 +223,17 @@ class Follower:
 
     def _density(self, state: Whereabouts, place: int, released: int | np.ndarray) -> float:
         """The mean of v under a position's Gaussian."""
-        part = self.places.parts(np.array([place]))[1]
-        piece = int(self.places.piece[part[0]])
-        density = state._scale[piece] * (self.places.moments(self.space)[part] @ state._w)[0] + state._level[piece]
-        if state._point_mass[piece] and not isinstance(released, np.ndarray):  # it has not moved since
-            density += (
-                state._point_mass[piece] * self.places.overlap(self.places.parts(np.array([released]))[1], part)[0]
-            )
+        places = self.places
+        part = places.parts(np.array([place]))[1]
+        piece = places.piece[part]
+        density = places.size[part] @ (
+            state._scale[piece] * (places.moments(self.space)[part] @ state._w) + state._level[piece]
+        )
+        if (still := state._point_mass[piece] > 0).any() and not isinstance(
+            released, np.ndarray
+        ):  # it has not moved since
+            start = places.part_in(np.full(still.sum(), released), piece[still])
+            density += state._point_mass[piece[still]] @ places.overlap(start, part[still])
         return float(density)
 
     def follow(self, place: int | np.ndarray, start: float, captures: dict[float, int], end: float = np.inf) -> History:

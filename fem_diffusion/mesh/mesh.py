@@ -21,6 +21,8 @@ class Mesh:
     """Each triangle's index into the landscape's habitats."""
     site: np.ndarray
     """Each triangle's index into the landscape's sites, or -1."""
+    origins: np.ndarray | None = None
+    """After refinement, the centroid of the first mesh's triangle that each came from."""
 
     def __len__(self) -> int:
         return len(self.triangles)
@@ -52,6 +54,11 @@ class Mesh:
         """Each triangle's area in square metres."""
         a, b, c = (self.points[corner] for corner in self.triangles.T)
         return np.abs((b[:, 0] - a[:, 0]) * (c[:, 1] - a[:, 1]) - (b[:, 1] - a[:, 1]) * (c[:, 0] - a[:, 0])) / 2
+
+    @property
+    def marks(self) -> np.ndarray:
+        """The point at which each triangle reads a stepped raster. Refinement keeps it, and so the map's pieces."""
+        return self.centres if self.origins is None else self.origins
 
     @property
     def centres(self) -> np.ndarray:

@@ -35,7 +35,7 @@ def bisect(mesh: Mesh, marked: np.ndarray) -> tuple[Mesh, np.ndarray]:
         middle = np.vstack([middle[~halved], *(np.column_stack([side, none, none]) for side in (facing_c, facing_b))])
         parent = np.concatenate([parent[~halved], parent[halved], parent[halved]])
     points = np.vstack([mesh.points, mesh.points[mesh.edges[split]].mean(axis=1)])
-    return Mesh(points, triangles, mesh.habitat[parent], mesh.site[parent]), parent
+    return Mesh(points, triangles, mesh.habitat[parent], mesh.site[parent], mesh.marks[parent]), parent
 
 
 def grade(mesh: Mesh, targets: np.ndarray, *, near: float, longest: float = np.inf, max_triangles: int) -> Mesh:

@@ -1,5 +1,7 @@
 """The mesh that a study starts from, before any solve has measured its error."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fem_diffusion.errors import InputError
@@ -8,7 +10,20 @@ from fem_diffusion.mesh.refine import grade
 from fem_diffusion.mesh.store import load_mesh
 from fem_diffusion.mesh.triangulate import triangulate
 from fem_diffusion.study.data import StudyData
+from fem_diffusion.study.landscape import Landscape
+from fem_diffusion.study.raster import cut_at_steps
 from fem_diffusion.study.scales import Scales
+
+
+def _following_steps(landscape: Landscape, max_triangles: int) -> Mesh:
+    """The coarsest mesh whose edges follow the rasters' steps too, where those are few enough."""
+    rasters = [raster for raster in landscape.rasters.values() if raster.steps is not None]
+    if not rasters:
+        return triangulate(landscape, max_triangles=max_triangles)
+    parts, habitat = cut_at_steps(list(landscape.habitats.values()), rasters)
+    names = [f"{list(landscape.habitats)[own]}, part {i + 1}" for i, own in enumerate(habitat)]
+    mesh = triangulate(replace(landscape, habitats=dict(zip(names, parts, strict=True))), max_triangles=max_triangles)
+    return replace(mesh, habitat=habitat[mesh.habitat])
 
 
 def starting_mesh(data: StudyData) -> Mesh:
@@ -16,7 +31,7 @@ def starting_mesh(data: StudyData) -> Mesh:
     numerics, records = data.numerics, data.records
     if numerics.file is not None:
         return load_mesh(numerics.file, data.landscape)
-    mesh = triangulate(data.landscape, max_triangles=numerics.max_triangles)
+    mesh = _following_steps(data.landscape, numerics.max_triangles)
     near = np.sqrt(mesh.areas.sum()) / 4
     chances = ((records.searches, "time"), (records.traps, "end"))
     if any(table[time][table["effort"] > 0].max() > records.captures["time"].min() for table, time in chances):

@@ -53,3 +53,9 @@ def check_mesh(mesh: Mesh, landscape: Landscape, where: str) -> None:
                 raise InputError(
                     f"{where}: the mesh does not follow the {kind} '{name}', so it is of another map. {mend}"
                 )
+    near_corners = 0.1 * centres[:, None] + 0.9 * mesh.points[mesh.triangles]
+    for name, raster in landscape.rasters.items():
+        if raster.stepped:
+            astride = (raster.at(*near_corners.T) != raster.at(*centres.T)).any(axis=0)
+            if mesh.areas[astride].sum() > 1e-3 * mesh.areas.sum():
+                raise InputError(f"{where}: the mesh does not follow the steps of the raster '{name}'. {mend}")

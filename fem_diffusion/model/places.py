@@ -1,11 +1,13 @@
 """Where an animal is released or found: anywhere in a site, or at a position.
 
 A place is made of *parts*, each a density within one piece of the map. A site has one for each of its pieces, and is
-spread evenly. A position has one: a Gaussian, cut to the piece that holds it and scaled to 1.
+spread evenly. A position is a Gaussian, cut to the site and habitat that hold it and scaled to 1. It has one part,
+unless rasters divide that ground.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -41,9 +43,19 @@ def _hermite() -> tuple[np.ndarray, np.ndarray]:
     return np.stack(np.meshgrid(nodes, nodes), axis=-1).reshape(-1, 2), np.outer(weights, weights).ravel()
 
 
+class _Parts(NamedTuple):
+    """Those of the positions, in their order."""
+
+    position: np.ndarray
+    piece: np.ndarray
+    share: np.ndarray
+    weights: sparse.csr_array
+    """(parts, sample points)"""
+
+
 @dataclass(frozen=True, eq=False)
 class Places:
-    """The sites in their order, and then the positions. The parts are the pieces in their order, then the positions."""
+    """The sites in their order, and then the positions. The parts are the pieces, and then those of the positions."""
 
     landscape: Landscape
     pieces: Pieces
@@ -67,7 +79,9 @@ class Places:
             positions, number = np.unique(rows, axis=0, return_inverse=True)
             place[exact] = sites + number.ravel()
         spread = data.records.position_error or 0.0
-        return cls(data.landscape, pieces, positions[:, :2], positions[:, 2].astype(int), spread), place
+        return cls(
+            replace(data.landscape, ground=pieces.ground), pieces, positions[:, :2], positions[:, 2].astype(int), spread
+        ), place
 
     @property
     def sites(self) -> int:
@@ -85,7 +99,7 @@ class Places:
         return np.concatenate([np.array(list(self.landscape.sites.values())), positions])
 
     def _outline_of(self, piece: int) -> shapely.Geometry:
-        habitat = list(self.landscape.habitats.values())[self.pieces.habitat[piece]]
+        habitat = list(self.landscape.habitats.values())[self.pieces.habitat[piece] // self.landscape.ground.kinds]
         sites, site = self.outlines[: self.sites], self.pieces.site[piece]
         outline = habitat & sites[site] if site >= 0 else habitat - shapely.union_all(sites)
         shapely.prepare(outline)
@@ -93,10 +107,12 @@ class Places:
 
     @cached_property
     def _ground(self) -> tuple[np.ndarray, np.ndarray]:
-        """The piece that holds each position, and that piece's outline."""
+        """The first piece of the site and habitat that hold each position, and the outline of that ground."""
         piece, outline = np.zeros(len(self.points), int), np.empty(len(self.points), object)
         nearest = np.full(len(self.points), np.inf)
-        for one in np.flatnonzero(np.isin(self.pieces.site, self.point_site)):
+        keys = np.column_stack([self.pieces.site, self.pieces.habitat // self.landscape.ground.kinds])
+        first = np.unique(keys, axis=0, return_index=True)[1]
+        for one in first[np.isin(self.pieces.site[first], self.point_site)]:
             shape, own = self._outline_of(int(one)), np.flatnonzero(self.point_site == self.pieces.site[one])
             distance = shapely.distance(shape, shapely.points(self.points[own]))
             closer = distance < nearest[own]
@@ -110,33 +126,67 @@ class Places:
     @cached_property
     def piece(self) -> np.ndarray:
         """Of each part."""
-        return np.concatenate([np.arange(len(self.pieces.area)), self._ground[0]])
+        return np.concatenate([np.arange(len(self.pieces.area)), self._parts.piece])
 
     @cached_property
     def share(self) -> np.ndarray:
         """Of an animal that is released in a place, the share that goes to each part."""
         site = self.pieces.site + 1
-        return np.concatenate([self.pieces.area / np.bincount(site, self.pieces.area)[site], np.ones(len(self.points))])
+        return np.concatenate([self.pieces.area / np.bincount(site, self.pieces.area)[site], self._parts.share])
 
     @cached_property
     def size(self) -> np.ndarray:
         """What turns the mean of v in a part into the chance of being there (Eq. 3), or for a position its density."""
-        return np.concatenate([self.pieces.area, np.ones(len(self.points))])
+        return np.concatenate([self.pieces.area, self._parts.share])
 
     def parts(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each part of each of some places: the index into `places`, and the part."""
-        position = places - self.sites + len(self.pieces.area)
-        is_site = places < self.sites
-        first = np.where(is_site, np.searchsorted(self.pieces.site, places), position)
-        return ranges(first, np.where(is_site, np.searchsorted(self.pieces.site, places, side="right"), position + 1))
+        return ranges(np.searchsorted(self._place, places), np.searchsorted(self._place, places, side="right"))
+
+    @cached_property
+    def _place(self) -> np.ndarray:
+        """Of each part."""
+        return np.concatenate([self.pieces.site, self.sites + self._parts.position])
+
+    def part_in(self, places: np.ndarray, piece: np.ndarray) -> np.ndarray:
+        """The part that each place has in a piece, or -1."""
+        keys, wanted = self._place * len(self.pieces.area) + self.piece, places * len(self.pieces.area) + piece
+        part = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+        return np.where(keys[part] == wanted, part, -1)
+
+    @cached_property
+    def _parts(self) -> _Parts:
+        if not len(self.points):
+            return _Parts(np.empty(0, int), np.empty(0, int), np.empty(0), sparse.csr_array((0, 0)))
+        ground, count, samples = self.landscape.ground, len(self.pieces.area), self._samples[1].tocoo()
+        first = self._ground[0][samples.row]
+        classes, shares = ground.shares_at(self.pieces.habitat[first] // ground.kinds, self._samples[0][samples.col])
+        sample, choice = np.nonzero(shares)
+        piece = self.pieces.find(self.pieces.site[first[sample]], classes[sample, choice])
+        keys, part = np.unique(samples.row[sample].astype(np.int64) * count + piece, return_inverse=True)
+        weights = samples.data[sample] * shares[sample, choice]
+        share = np.bincount(part, weights)
+        matrix = sparse.csr_array((weights / share[part], (part, samples.col[sample])), (len(keys), samples.shape[1]))
+        return _Parts(keys // count, keys % count, share, matrix)
+
+    def _on_rough_ground(self) -> np.ndarray:
+        """Whether a raster varies too sharply under each position for the Gauss–Hermite rule."""
+        ground, rough = self.landscape.ground, np.zeros(len(self.points), bool)
+        for name, raster in ground.rasters.items():
+            few, many = (
+                raster.at(*np.moveaxis(self.points[:, None] + self.spread * offsets, -1, 0)) @ (weights / weights.sum())
+                for offsets, weights in (_hermite(), _sunflower(_CUT_POINTS))
+            )
+            rough |= np.abs(few - many) > (1e-3 * np.ptp(ground.levels[name]) if name in ground.levels else 1e-9)
+        return rough
 
     def moments(self, space: Space) -> sparse.csr_array:
         """(parts, unknowns): the mean of each shape function under each part. A row both releases and reads."""
         if space not in self._moments:
             rows = sparse.csr_array(space.loads / space.pieces.area[:, None])
             if len(self.points):
-                points, weights = self._samples
-                rows = sparse.vstack([rows, weights @ space.probe(points, reach=0.1)[0]], format="csr")
+                probe = space.probe(self._samples[0], reach=0.1)[0]
+                rows = sparse.vstack([rows, self._parts.weights @ probe], format="csr")
             self._moments[space] = rows
         return self._moments[space]
 
@@ -145,7 +195,7 @@ class Places:
         """Points that stand for the positions, and (positions, points) weights."""
         outline, centres = self._ground[1], shapely.points(self.points)
         room = shapely.distance(shapely.boundary(outline), centres) * shapely.contains(outline, centres)
-        near_edge = room < _REACH * self.spread
+        near_edge = (room < _REACH * self.spread) | self._on_rough_ground()
         uncut = _hermite() if self.spread else (np.zeros((1, 2)), np.ones(1))
         found = []
         for chosen, (offsets, weights) in ((~near_edge, uncut), (near_edge, _sunflower(_CUT_POINTS))):
@@ -163,15 +213,18 @@ class Places:
     def overlap(self, released: np.ndarray, read: np.ndarray) -> np.ndarray:
         """For pairs of parts in one piece: what is read in the second of an animal that lies as in the first."""
         pieces = len(self.pieces.area)
-        overlap = np.where(read < pieces, 1.0, 1 / self.pieces.area[self.piece[released]])
+        overlap = np.where(read < pieces, 1.0, self.size[read] / self.pieces.area[self.piece[released]])
         both = np.flatnonzero((released >= pieces) & (read >= pieces))
         if len(both):
             # The product of two Gaussians is a narrower one about their midpoint.
-            one, other = self.points[released[both] - pieces], self.points[read[both] - pieces]
-            outline, spread = self._ground[1][read[both] - pieces], self.spread
+            start, end = (self._parts.position[part[both] - pieces] for part in (released, read))
+            one, other, outline, spread = self.points[start], self.points[end], self._ground[1][end], self.spread
             height = np.exp(-((one - other) ** 2).sum(axis=1) / (4 * spread**2)) / (4 * np.pi * spread**2)
             kept = _kept(outline, one, spread) * _kept(outline, other, spread)
-            overlap[both] = height * _kept(outline, (one + other) / 2, spread / np.sqrt(2)) / kept
+            # It is divided among the pieces that they have in common.
+            shares = sparse.csr_array((self._parts.share, (self._parts.position, self._parts.piece)))
+            common = self.size[read[both]] / (shares[start] * shares[end]).sum(axis=1)
+            overlap[both] = common * height * _kept(outline, (one + other) / 2, spread / np.sqrt(2)) / kept
         return overlap
 
     def __getstate__(self) -> dict[str, object]:

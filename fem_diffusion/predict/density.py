@@ -42,7 +42,7 @@ class _Question:
         """The difference is the mean relative one, both over the animals and over the ground that they reach."""
         space, rough, fine = richer.space, self.answer(plain), self.answer(richer)
         (coarse, _), (better, area) = sampler(plain.space), sampler(space)
-        k = np.repeat(richer.k[space.piece], len(area) // len(space.mesh))
+        k = np.repeat(space.means(richer.k), len(area) // len(space.mesh))
 
         def weighed(i: int) -> tuple[np.ndarray, np.ndarray]:
             w = better @ fine[:, i]

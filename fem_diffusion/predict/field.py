@@ -44,13 +44,13 @@ class Field:
 
     @classmethod
     def of(cls, space: Space, w: np.ndarray, factor: np.ndarray) -> "Field":
-        """The columns `w`, times a `factor` for each habitat."""
+        """The columns `w`, times a `factor` for each class of ground."""
         return cls(space, w[space.rows.node] * factor[space.pieces.habitat[space.rows.piece], None])
 
     def by_habitat(self) -> np.ndarray:
         """(layers, habitats): the integral over each."""
         rows, count = self.space.rows, len(self.space.landscape.habitats)
-        habitat = self.space.pieces.habitat[rows.piece]
+        habitat = self.space.pieces.habitat[rows.piece] // self.space.landscape.ground.kinds
         return np.maximum([np.bincount(habitat, rows.load * layer, count) for layer in self.values.T], 0)
 
     @cached_property
@@ -68,11 +68,11 @@ class Field:
         first = inside[np.diff(point[inside], prepend=-1) > 0]
         return point[first], triangle[first], barycentric[first]
 
-    def _row(self, node: np.ndarray, piece: np.ndarray) -> np.ndarray:
-        rows, pieces = self.space.rows, len(self.space.pieces.area)
-        keys = rows.node.astype(np.int64) * pieces + rows.piece
-        order = np.argsort(keys, kind="stable")
-        return np.asarray(order[np.searchsorted(keys[order], node.astype(np.int64) * pieces + piece)])
+    @cached_property
+    def _rows(self) -> sparse.csr_array:
+        """(unknowns, pieces): one more than the row of each, or 0."""
+        rows, shape = self.space.rows, (self.space.size, len(self.space.pieces.area))
+        return sparse.csr_array((np.arange(len(rows.node)) + 1, (rows.node, rows.piece)), shape)
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """(points, layers) at (n, 2) points in the landscape's metres; NaN off the map."""
@@ -86,12 +86,35 @@ class Field:
 
     def within(self, triangle: np.ndarray, barycentric: np.ndarray) -> np.ndarray:
         """(points, layers) at points given by their triangles and their coordinates there."""
-        dofs = self.space.dofs
-        row = self._row(np.maximum(dofs, 0), self.space.piece[:, None])
-        entries = self.space.element.values(barycentric) * (dofs >= 0)[triangle]
-        first = np.arange(len(triangle) + 1) * dofs.shape[1]
-        matrix = sparse.csr_array((entries.ravel(), row[triangle].ravel(), first), (len(triangle), len(self.values)))
-        return np.asarray(np.maximum(matrix @ self.values, 0))
+        mesh = self.space.mesh
+        pieces, shares = self.space.pieces_at(
+            triangle, (barycentric[:, None] @ mesh.points[mesh.triangles[triangle]])[:, 0]
+        )
+        point, choice = np.nonzero(shares)
+        return self._mixed(
+            triangle, self.space.element.values(barycentric), point, pieces[point, choice], shares[point, choice]
+        )
+
+    def means(self) -> np.ndarray:
+        """(triangles, layers): the mean over each."""
+        space, shares = self.space, self.space.shares
+        held = shares.holds @ np.array([part.integrals for part in space.element.on_parts(shares.degree)])
+        rows = np.arange(len(held))
+        by_row = self._mixed(shares.triangle, held, rows, shares.piece, np.ones(len(held)))
+        return np.add.reduceat(by_row, np.searchsorted(shares.triangle, np.arange(len(space.mesh))))
+
+    def _mixed(
+        self, triangle: np.ndarray, shapes: np.ndarray, point: np.ndarray, piece: np.ndarray, share: np.ndarray
+    ) -> np.ndarray:
+        """At points with these triangles and values of the shape functions: the sum of some pieces' shares."""
+        dofs, total = self.space.dofs[triangle[point]], np.zeros((len(triangle), self.values.shape[1]))
+        if not len(point):
+            return total
+        row = self._rows[np.maximum(dofs, 0).ravel(), piece.repeat(dofs.shape[1])].reshape(dofs.shape)
+        entries = shapes[point] * share[:, None] * ((dofs >= 0) & (row > 0))
+        where = (point.repeat(dofs.shape[1]), np.maximum(row - 1, 0).ravel())
+        matrix = sparse.coo_array((entries.ravel(), where), (len(triangle), len(self.values)))
+        return np.asarray(np.maximum(matrix @ self.values, total))
 
 
 class Grid(NamedTuple):
@@ -150,9 +173,8 @@ class Map:
         """(triangles, layers): a field's mean over each triangle of the estimate's mesh."""
         field, mesh = self.fields[part], self.fields["estimate"].space.mesh
         if field.space.mesh is mesh:
-            values = field.within(np.repeat(np.arange(len(mesh)), len(_POINTS)), np.tile(_POINTS, (len(mesh), 1)))
-        else:
-            values = field.at((_POINTS @ mesh.points[mesh.triangles]).reshape(-1, 2))
+            return field.means()
+        values = field.at((_POINTS @ mesh.points[mesh.triangles]).reshape(-1, 2))
         return np.asarray(_WEIGHTS @ values.reshape(len(mesh), len(_WEIGHTS), -1))
 
     def grid(

@@ -95,7 +95,7 @@ class Motion:
         if self.mu.min() > 0:
             return np.full(self.space.size, -1)
         dofs, part = self.space.dofs, connected_components(abs(self.mass), directed=False)[1]
-        ending = dofs[(self.mu[self.space.piece] > 0) | (dofs < 0).any(axis=1)]
+        ending = dofs[(self.space.means(self.mu) > 0) | (dofs < 0).any(axis=1)]
         return np.where(np.isin(part, part[ending[ending >= 0]]), -1, part)
 
     @cached_property

@@ -1,5 +1,7 @@
 """The columns that a formula may name, and the table that each comes from."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import NoReturn
 
 import numpy as np
@@ -7,6 +9,7 @@ import pandas as pd
 
 from fem_diffusion.errors import InputError, listing, suggest
 from fem_diffusion.study.data import StudyData
+from fem_diffusion.study.formula import Formula
 from fem_diffusion.study.parameters import TABLE
 from fem_diffusion.study.timeline import Timeline, activity_rows
 
@@ -17,7 +20,7 @@ def sources(data: StudyData, parameter: str = "p") -> dict[str, list[str]]:
     searches = records.traps if parameter == "rate" else records.searches
     own = ("site", "start", "end") if parameter == "rate" else ("site", "time")
     return {
-        "habitat": ["habitat", *landscape.habitat_covariates.columns],
+        "habitat": ["habitat", *landscape.habitat_covariates.columns, *landscape.rasters],
         "individual": list(records.individuals.columns),
         "day": list(records.activity.columns),
         "site": ["site", *landscape.site_covariates.columns],
@@ -45,6 +48,25 @@ def kind_of(data: StudyData, parameter: str, column: str, where: str) -> str:
     return allowed[0]
 
 
+def on_ground(data: StudyData, formulas: Mapping[str, tuple[Formula, dict[str, str]]]) -> StudyData:
+    """A study with its habitats divided into the classes of ground that some formulas tell apart."""
+    landscape = data.landscape
+    names = {name for _, kinds in formulas.values() for name, kind in kinds.items() if kind == "habitat"}
+    for name in sorted(names - set(sources(data)["habitat"])):
+        raise InputError(
+            f"{data.source}: the model depends on '{name}', which this map lacks. Give it under landscape.rasters or "
+            "landscape.covariates."
+        )
+    for name in sorted({name for formula, _ in formulas.values() for name in formula.factors} & names):
+        if name in landscape.rasters and not landscape.rasters[name].stepped:
+            raise InputError(
+                f"{data.source}: the raster '{name}' has too many values, or too fine a pattern, for factor({name}). "
+                "Use it as a number, or give it as landscape.habitats."
+            )
+    divided = landscape.using(names, data.numerics.tolerance)
+    return data if divided is landscape else replace(data, landscape=divided)
+
+
 def _days(data: StudyData, times: np.ndarray) -> pd.DataFrame:
     rows = data.records.activity.reset_index(drop=True).reindex(activity_rows(data.records, times))
     return rows.reset_index(drop=True).assign(
@@ -62,7 +84,7 @@ def frame(data: StudyData, timeline: Timeline, axis: str, kinds: dict[str, str],
         searches, site, times = timeline.openings.iloc[trapping.opening], trapping.site, times[trapping.span]
     tables = {
         "individual": data.records.individuals,
-        "habitat": landscape.habitat_covariates.assign(habitat=list(landscape.habitats)),
+        "habitat": landscape.mapped_classes,
         "day": _days(data, times),
         "site": landscape.site_covariates.assign(site=list(landscape.sites)).iloc[site],
         "search": searches,

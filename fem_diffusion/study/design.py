@@ -12,6 +12,7 @@ from fem_diffusion.errors import InputError, listing, suggest
 from fem_diffusion.study import covariates
 from fem_diffusion.study.data import PARAMETERS, Model, StudyData
 from fem_diffusion.study.formula import Formula, parse
+from fem_diffusion.study.landscape import Landscape
 from fem_diffusion.study.layout import Layout
 from fem_diffusion.study.parameters import DRIFT, TABLE, to_link, to_natural
 from fem_diffusion.study.predictor import Predictor, linear_predictor
@@ -83,6 +84,9 @@ class Design:
     def __init__(self, data: StudyData, model: Model, name: str) -> None:
         self.data, self.model, self.name = data, model, name
         self._formulas = check_model(data, model, name)
+        self._on_ground = covariates.on_ground(data, self._formulas)
+        self.landscape = self._on_ground.landscape
+        """The map with this model's classes of ground, which are the last axis of its `Rates` and `Values`."""
         daily = any("time" in kinds for parameter, (_, kinds) in self._formulas.items() if parameter != "p")
         self.daily = any("time" in kinds for _, kinds in self._formulas.values())
         self.timeline = Timeline.of(data, daily=daily)
@@ -136,7 +140,7 @@ class Design:
         cells, index = self._cells(parameter, kinds, where)
         baseline = None
         if parameter == "k":
-            reference = cells.iloc[index[0, 0, list(landscape.habitats).index(landscape.reference)]]
+            reference = cells.iloc[index[0, 0, self.landscape.reference_class]]
             baseline = {name: reference[name] for name, kind in kinds.items() if kind == "habitat"}
         predictor = linear_predictor(formula, cells, index, baseline, where)
         if parameter in DRIFT:  # in units of the usual speed, so that a step of 1 means as much as in a logarithm
@@ -153,7 +157,7 @@ class Design:
             source = (
                 self.groups[list(chosen)]
                 if axis == "individual"
-                else covariates.frame(self.data, self.timeline, axis, chosen, where)
+                else covariates.frame(self._on_ground, self.timeline, axis, chosen, where)
             )
             table, code = _distinct(source)
             tables.append(table)
@@ -222,6 +226,10 @@ class Design:
             for name, value in row.items()
         }
 
+    def landscape_of(self, data: StudyData | None = None) -> Landscape:
+        """Any study's map with this model's classes of ground."""
+        return self.landscape if data is None else covariates.on_ground(data, self._formulas).landscape
+
     def values(
         self, theta: np.ndarray, where: Mapping[str, Any] | None = None, data: StudyData | None = None
     ) -> Values:
@@ -229,11 +237,11 @@ class Design:
 
         `where` gives the covariates of the individual and the day. Without those of the search, p and rate are NaN.
         """
-        landscape, given = (data or self.data).landscape, dict(where or {})
+        landscape, given = self.landscape_of(data), dict(where or {})
         if "time" in given:
             given["time"] = self.data.records.time_of(given["time"])
         used = {name: kind for _, kinds in self._formulas.values() for name, kind in kinds.items()}
-        choices = [name for name, kind in used.items() if kind not in ("habitat", "site")]
+        choices = [name for name, kind in used.items() if kind not in ("habitat", "site") or name in landscape.rasters]
         for name in given:
             if name not in choices:
                 raise InputError(
@@ -246,15 +254,13 @@ class Design:
                 arrays[parameter] = (
                     np.full(len(landscape.sites), np.nan)
                     if isinstance(rule, str)
-                    else resolve(parameter, rule, landscape, f"models.{self.name}")
+                    else resolve(parameter, rule, landscape, f"models.{self.name}").repeat(
+                        1 if TABLE[parameter].by_site else landscape.ground.kinds
+                    )
                 )
                 continue
             by_site = TABLE[parameter].by_site
-            cells = (
-                landscape.site_covariates.assign(site=list(landscape.sites))
-                if by_site
-                else landscape.habitat_covariates.assign(habitat=list(landscape.habitats))
-            )
+            cells = landscape.site_covariates.assign(site=list(landscape.sites)) if by_site else landscape.classes
             predictor = self.predictors[parameter]
             cells = cells.assign(
                 **{name: given.get(name, np.nan) for name in predictor.cells if name in given or name not in cells}
@@ -266,7 +272,7 @@ class Design:
                 )
                 raise InputError(
                     f"In the model '{self.name}', {parameter} depends on covariates, and has no value in the habitat "
-                    f"{listing(cells.index[np.isnan(link)])} for {given or 'an unspecified animal'}. "
+                    f"{listing(cells.index[np.isnan(link)].unique())} for {given or 'an unspecified animal'}. "
                     f"Choose among the fitted ones with `where` ({options})."
                 )
             arrays[parameter] = to_natural(parameter, link)

@@ -1,29 +1,18 @@
 """The map: habitats, sites and what is known about them."""
 
-from dataclasses import dataclass, field
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 from shapely.geometry.base import BaseGeometry
 
+from fem_diffusion.study.ground import Ground
+from fem_diffusion.study.raster import Raster
 
-@dataclass(frozen=True, eq=False)
-class Raster:
-    """A continuous covariate of the ground, such as canopy or elevation, on square cells that cover the domain."""
-
-    values: np.ndarray
-    """(rows, columns), from the north-west corner. Every cell has a finite value."""
-    west: float
-    north: float
-    cell: float
-    """The side of a cell. All three are in the landscape's metres."""
-
-    def at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """The value of the cell that holds each point."""
-        row = np.clip((self.north - y) // self.cell, 0, self.values.shape[0] - 1).astype(int)
-        column = np.clip((x - self.west) // self.cell, 0, self.values.shape[1] - 1).astype(int)
-        return np.asarray(self.values[row, column])
+__all__ = ["Landscape", "Raster"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,3 +40,40 @@ class Landscape:
     """Ground left out of the domain. Its edge reflects even where the outer boundary absorbs."""
     rasters: dict[str, Raster] = field(default_factory=dict)
     """Continuous covariates of the ground, by the name that formulas use."""
+    ground: Ground = field(default_factory=Ground)
+    """How the rasters that a model uses divide the habitats. See `using`."""
+
+    def using(self, names: Collection[str], tolerance: float) -> "Landscape":
+        """The map as a model with these covariates sees it. Without any raster among them, that is this very map."""
+        rasters = {name: raster for name, raster in self.rasters.items() if name in names}
+        if rasters.keys() == self.ground.rasters.keys():
+            return self
+        if (key := (*rasters, tolerance)) not in self._views:
+            self._views[key] = replace(self, ground=Ground.of(rasters, list(self.habitats.values()), tolerance))
+        return self._views[key]
+
+    @cached_property
+    def _views(self) -> dict[tuple[object, ...], "Landscape"]:
+        return {}
+
+    @cached_property
+    def classes(self) -> pd.DataFrame:
+        """The covariates of each class of ground, indexed by its habitat."""
+        table, kinds = self.habitat_covariates.assign(habitat=list(self.habitats)), self.ground.table
+        levels = {name: np.tile(column, len(table)) for name, column in kinds.items()}
+        return table.iloc[np.arange(len(table)).repeat(len(kinds))].assign(**levels)
+
+    @cached_property
+    def mapped_classes(self) -> pd.DataFrame:
+        """Likewise, but a class that the map lacks repeats one that it has, so that a formula gives it no term."""
+        return self.classes.iloc[self.ground.stand_ins(list(self.habitats.values()))]
+
+    @cached_property
+    def reference_class(self) -> int:
+        """That with k = 1: the reference habitat, at the middle one of each raster's levels there."""
+        table = self.mapped_classes.reset_index(drop=True)
+        table = table[table["habitat"] == self.reference]
+        for name in self.ground.rasters:
+            levels = np.unique(table[name])
+            table = table[table[name] == levels[len(levels) // 2]]
+        return int(table.index[0])

@@ -22,7 +22,7 @@ class Rates(NamedTuple):
     """The parameters on their link scales, for each group of like animals. Also the shape of a gradient."""
 
     D: np.ndarray
-    """(groups, spans, habitats), as are mu, k and the drift."""
+    """(groups, spans, classes of ground), as are mu, k and the drift."""
     mu: np.ndarray
     k: np.ndarray
     p: np.ndarray
@@ -73,7 +73,7 @@ def resolve(parameter: str, given: object, landscape: Landscape, where: str) -> 
 
 @dataclass(frozen=True, eq=False)
 class Values:
-    """One animal's parameters on the natural scale: p and rate by site, and the others by habitat."""
+    """One animal's parameters on the natural scale: p and rate by site, and the others by class of ground."""
 
     D: np.ndarray
     mu: np.ndarray

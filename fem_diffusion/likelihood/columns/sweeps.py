@@ -132,8 +132,8 @@ class Packing:
         owner, part = places.parts(segments.release_place[segment])
         segment, event, piece = segment[owner], event[owner], places.piece[part]
         place = segments.place[segment]
-        read = np.where(place < places.sites, piece, place - places.sites + len(places.pieces.area))
-        there = (places.piece[read] == piece) & ((place < 0) | (places.site[place] == places.pieces.site[piece]))
+        read = np.where(place < 0, piece, places.part_in(place, piece))
+        there = read >= 0
         segment, event, piece, part, read = (array[there] for array in (segment, event, piece, part, read))
         constant = np.where(segments.place[segment] < 0, -1, 1) * places.share[part] * places.overlap(part, read)
         return Terms(constant, np.full(len(piece), -1), piece, self._released[segment] + 1, event, event), segment

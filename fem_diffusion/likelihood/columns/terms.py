@@ -80,7 +80,7 @@ class Chances:
         by_loss[at_move] = by_weight[:, :, 1] * k
         by_hazard = by_loss + by_log_catch / np.where(self._hazard > 0, self._hazard, np.inf)
 
-        to_habitats = np.eye(movement.k.shape[1])[pieces.habitat]
+        to_habitats = (pieces.habitat[:, None] == np.arange(movement.k.shape[1])).astype(float)
         by_step = np.zeros((len(movement), len(schedule.step_event), to_habitats.shape[1]))
         by_step[1] = by_loss[schedule.step_event] @ to_habitats
         by_shared = -(by_stay[at_move] + by_loss[at_move]).sum(axis=1) * schedule.trap_free[:, 0]
