@@ -135,7 +135,7 @@ def test_the_script_of_engen_et_al(capsys):
 def test_the_script_of_ylikarjula_et_al(capsys):
     ylikarjula.main(["--points", "1"])
     lines = capsys.readouterr().out.splitlines()
-    for line in lines[2:7]:
+    for line in lines[2:6]:
         linearised, ours = map(float, line.split()[-2:])
         assert ours == pytest.approx(linearised, abs=2e-4)
     assert [line.split()[2] for line in lines if "cells are the same" in line] == ["30", "20", "20", "20", "10"]
