@@ -109,6 +109,13 @@ class Space:
         values = mass[piece] * self.rows.mass
         return self.rows.matrix(values if stiffness is None else values + stiffness[piece] * self.rows.stiffness)
 
+    @cached_property
+    def piece(self) -> np.ndarray:
+        """Of each triangle. Of one that a smooth raster shares among several, it is the piece with the most."""
+        triangle = self.shares.triangle
+        order = np.lexsort((-self.shares.holds.sum(axis=1), triangle))
+        return np.asarray(self.shares.piece[order[np.searchsorted(triangle, np.arange(len(self.mesh)))]])
+
     def means(self, by_piece: np.ndarray, *, conducting: bool = False) -> np.ndarray:
         """Each triangle's mean of a value of the pieces: by area, or as it conducts."""
         shares = (self.shares.conducts if conducting else self.shares.holds).mean(axis=1)
