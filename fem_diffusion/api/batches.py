@@ -36,7 +36,7 @@ def fit_many(
     studies: Iterable[Study | Path] | Mapping[str, Study | Path],
     model: str | None = None,
     *,
-    starts: int = 1,
+    starts: int | None = None,
     seed: int = 0,
     **running: Unpack[Running],
 ) -> StudyFits:
@@ -45,7 +45,8 @@ def fit_many(
     Args:
         studies: Studies or their files' paths, as a list or by name.
         model: The name of a model that each study has; by default each one's first.
-        starts: How many starting points to try. All but the first are random.
+        starts: How many starting points to try: by default one, or several for classes. All but the first are
+            random.
         seed: The seed of the random numbers. The same seed gives the same result.
         workers: How many local processes to use; by default one a core, if that pays.
         scheduler: A Dask client, or a Dask scheduler's address, to run on instead.

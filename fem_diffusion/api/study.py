@@ -33,12 +33,14 @@ from fem_diffusion.predict.goodness_results import SIMULATIONS, GoodnessOfFit
 from fem_diffusion.predict.prediction import Prediction
 from fem_diffusion.predict.setting import MAX_DRAWS
 from fem_diffusion.readers import build_study, load_study
+from fem_diffusion.readers.correlation import read_correlations
 from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.settings import read_numerics
 from fem_diffusion.readers.writer import check_folder, write_study
 from fem_diffusion.results.packing import rules
 from fem_diffusion.study.data import PARAMETERS, Model, Rule, StudyData
-from fem_diffusion.study.design import Design, check_model
+from fem_diffusion.study.design import Design
+from fem_diffusion.study.rules import check_model
 
 Value = float | dict[str, float] | None
 
@@ -279,7 +281,10 @@ class Study:
         rate: Rule | None = None,
         drift_x: Rule | None = None,
         drift_y: Rule | None = None,
-        starts: int = 1,
+        classes: int | None = None,
+        share: str | None = None,
+        correlation: object = None,
+        starts: int | None = None,
         seed: int = 0,
         workers: int | None = None,
         scheduler: Any = None,
@@ -298,7 +303,12 @@ class Study:
             rate: The same for the rate at which an open trap catches, a unit of time.
             drift_x: The same for the velocity towards the east, in metres a unit of time.
             drift_y: The same towards the north.
-            starts: How many starting points to try. All but the first are random.
+            classes: The number of unseen classes of animal, which formulas name as `class`.
+            share: The formula for the classes' shares, such as "~ sex".
+            correlation: How alike the groups of a random effect such as `(1 | species)` are: a Newick tree or a
+                correlation matrix, as a file or a DataFrame; or a dict of those by grouping.
+            starts: How many starting points to try: by default one, or several for classes. All but the first are
+                random.
             seed: The seed of the random numbers. The same seed gives the same result.
             workers: How many local processes to use; by default one a core, if that pays.
             scheduler: A Dask client, or a Dask scheduler's address, to run on instead.
@@ -312,16 +322,25 @@ class Study:
         """
         given: dict[str, Any] = {
             name: rule
-            for name, rule in zip(PARAMETERS, (D, mu, k, p, rate, drift_x, drift_y), strict=True)
+            for name, rule in zip(
+                (*PARAMETERS, "classes", "share", "correlation"),
+                (D, mu, k, p, rate, drift_x, drift_y, classes, share, correlation),
+                strict=True,
+            )
             if rule is not None
         }
         name, chosen = ("custom", Model()) if given and model is None else self._evaluator.model(model)
         if given and model is not None:
             name += " (changed)"
-        chosen = replace(chosen, **{key: _plain(rule) for key, rule in given.items()})
+        chosen = replace(chosen, **{key: _plain(rule) if key in PARAMETERS else rule for key, rule in given.items()})
+        if correlation is not None:
+            chosen = replace(chosen, correlation=read_correlations(correlation, chosen, Path(), "correlation"))
         Design(self._data, chosen, name)  # refuses a bad model before any meshing
         where = spread(BatchOptions(workers=workers, scheduler=scheduler))
-        result = fit_model(self._data, name, chosen, mesh=self._mesh, starts=starts, seed=seed, spread=where)
+        apart = scheduler is not None or (workers or 1) > 1
+        result = fit_model(
+            self._data, name, chosen, mesh=self._mesh, starts=starts, seed=seed, spread=where, apart=apart
+        )
         warn(result.warnings)
         return Fit._of(result)
 
@@ -543,13 +562,19 @@ class Study:
         return found
 
     def compare(
-        self, models: Sequence[str] | None = None, *, starts: int = 1, seed: int = 0, **running: Unpack[Running]
+        self,
+        models: Sequence[str] | None = None,
+        *,
+        starts: int | None = None,
+        seed: int = 0,
+        **running: Unpack[Running],
     ) -> Comparison:
         """Fit several models, rank them by AIC, and test each nested pair.
 
         Args:
             models: The names of the models; by default all of the study's.
-            starts: How many starting points to try. All but the first are random.
+            starts: How many starting points to try: by default one, or several for classes. All but the first are
+                random.
             seed: The seed of the random numbers. The same seed gives the same result.
             workers: How many local processes to use; by default one a core, if that pays.
             scheduler: A Dask client, or a Dask scheduler's address, to run on instead.

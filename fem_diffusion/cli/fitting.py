@@ -23,7 +23,7 @@ def register(subparsers: Any) -> None:
     parser = add_command(subparsers, "fit", fit, "fit a model by maximum likelihood")
     add_study(parser, model=True)
     parser.add_argument("--out", metavar="FILE.h5", help="save the fit, with its inputs and mesh")
-    parser.add_argument("--starts", type=int, default=1, metavar="N", help="starting points to try (default: 1)")
+    parser.add_argument("--starts", type=int, metavar="N", help="starting points to try (default: 1; more for classes)")
     parser.add_argument("--seed", type=int, default=0, metavar="S", help="the seed of the random starts (default: 0)")
     add_batch_options(parser, resumable=False)
 

@@ -10,7 +10,7 @@ from fem_diffusion.errors import InputError
 
 def _add_seed(parser: argparse.ArgumentParser, *, starts: bool = False) -> None:
     if starts:
-        parser.add_argument("--starts", type=int, default=1, metavar="N", help="starting points a fit (default: 1)")
+        parser.add_argument("--starts", type=int, metavar="N", help="starts a fit (default: 1; more for classes)")
     parser.add_argument("--seed", type=int, default=0, metavar="S", help="the master seed (default: 0)")
 
 

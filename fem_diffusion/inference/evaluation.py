@@ -5,13 +5,18 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import shapely
+from scipy.special import softmax
 from shapely.geometry.base import BaseGeometry
 
-from fem_diffusion.errors import InputError, kind_of, suggest
+from fem_diffusion.errors import Caution, InputError, kind_of, suggest
 from fem_diffusion.fem.space import Space
+from fem_diffusion.inference.checked import for_the_study, recounted, solve_mixture, weighed
 from fem_diffusion.inference.fit import fit_model
-from fem_diffusion.inference.given import Given, lay_out
+from fem_diffusion.inference.given import Given, lay_out, log_shares
+from fem_diffusion.inference.histories import plan_in_classes
+from fem_diffusion.inference.objective import Likelihood
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.inference.source import Source
 from fem_diffusion.likelihood.accuracy import Solution, solve_accurately, warnings_of
@@ -24,6 +29,7 @@ from fem_diffusion.mesh.refine import grade
 from fem_diffusion.mesh.start import starting_mesh
 from fem_diffusion.model.places import Places
 from fem_diffusion.results.packing import fingerprint
+from fem_diffusion.study.classes import CLASS, Mixture
 from fem_diffusion.study.data import Model, StudyData
 from fem_diffusion.study.design import Design
 from fem_diffusion.study.layout import Layout
@@ -71,6 +77,10 @@ class Evaluator:
     def solve(self, given: Given) -> tuple[Plan, Solution]:
         """The segments' probabilities within the tolerance. They depend on nothing but the study and `given`."""
         data = self.data
+        if isinstance(given, Mixture):
+            layout, rates = lay_out(data, given)
+            plan = plan_in_classes(data, layout, self.space.pieces, len(given.shares))
+            return solve_mixture(plan, rates, log_shares(data, given), cheapest(plan, self.space), data.numerics)
         if isinstance(given, Values):
             kind = (bool(np.ptp(given.mu) == 0), bool(given.drift_x.any() or given.drift_y.any()))
             if kind not in self._anchored:
@@ -78,32 +88,57 @@ class Evaluator:
                 plan = Plan.of(data, layout, self.space.pieces)
                 self._anchored[kind] = Anchored(plan, self.space, data.numerics, Scales.of(data).speed)
             return self._anchored[kind].plan, self._anchored[kind](given)
-        layout, rates = lay_out(data, given)
         if fingerprint(data, given.model) == fingerprint(given.data, given.model):
-            plan, solver = given.plan, given.solver
-        else:
-            space = Space(given.design.landscape_of(data), self.mesh, data.numerics.order)
-            plan = Plan.of(data, layout, space.pieces)
-            solver = cheapest(plan, space)
+            own = Likelihood(given.design, given.plan, given.solver, nodes=given.nodes)
+            rates = own.solved.design.rates(given.theta)
+            solution = solve_accurately(weighed(own, given.theta), rates, own.solver, data.numerics, aim=1.0)
+            return for_the_study(own, given.theta, solution)
+        layout, rates = lay_out(data, given)
+        space = Space(given.design.landscape_of(data), self.mesh, data.numerics.order)
+        plan = plan_in_classes(data, layout, space.pieces, given.design.classes)
+        solver = cheapest(plan, space)
+        if given.design.classes > 1:
+            return solve_mixture(plan, rates, log_shares(data, given), solver, data.numerics)
         return plan, solve_accurately(plan, rates, solver, data.numerics, aim=1.0)
+
+    def by_class(self, given: Given, plan: Plan, solution: Solution) -> np.ndarray:
+        """(classes, individuals): the log of each class's share times the animal's likelihood in it."""
+        shares = log_shares(self.data, given)
+        animals = plan.segments.animals[: len(plan.segments) // len(shares)]
+        return np.asarray(solution.logs.reshape(len(shares), -1) @ animals + shares)
+
+    def _warnings(self, given: Given, plan: Plan, solution: Solution) -> list[str]:
+        found = warnings_of(plan, solution, self.data.numerics)
+        if isinstance(given, FitResult) and given.design.effects:
+            text = (
+                "This is the log-likelihood given each group's estimated effects. The fit's own has them integrated "
+                "out, and is the one for comparing models."
+            )
+            found.append(Caution("assumption", text))
+        return found
 
     def loglik(self, given: Given) -> tuple[float, list[str]]:
         """The log-likelihood, and any warnings."""
         plan, solution = self.solve(given)
-        return solution.loglik, warnings_of(plan, solution, self.data.numerics)
+        return solution.loglik, self._warnings(given, plan, solution)
 
     def evaluate(self, given: Given) -> dict[str, Any]:
         """All that the command `loglik` prints."""
         plan, solution = self.solve(given)
-        found = warnings_of(plan, solution, self.data.numerics)
+        found, by_class = self._warnings(given, plan, solution), self.by_class(given, plan, solution)
         groups = given.design_for(self.data).groups if isinstance(given, FitResult) else None
-        names, by_animal = self.data.records.individuals.index, solution.logs @ plan.segments.animals
+        if isinstance(given, Mixture):
+            groups = pd.DataFrame({CLASS: [str(i + 1) for i in range(len(by_class))]})
+        names, by_animal = self.data.records.individuals.index, np.logaddexp.reduce(by_class, axis=0)
+        animals = [{"individual": name, "loglik": own} for name, own in zip(names, by_animal.tolist(), strict=True)]
+        if len(by_class) > 1:
+            for row, chances in zip(animals, np.exp(by_class - by_animal).T.tolist(), strict=True):
+                row["classes"] = chances
+            plan = recounted(plan, plan.segments.animals.sum(axis=1))  # each segment is listed once for each class
         return {
             "loglik": solution.loglik,
             "segments": plan.segments.table(solution.probability, groups).to_dict("records"),
-            "individuals": [
-                {"individual": name, "loglik": own} for name, own in zip(names, by_animal.tolist(), strict=True)
-            ],
+            "individuals": animals,
             "accuracy": asdict(solution.accuracy),
             "warnings": found,
             "warning_kinds": [kind_of(warning) for warning in found],
@@ -127,9 +162,14 @@ class Evaluator:
         start = float(own["time"].iloc[0]) if len(own) else self._time(time)
         (plan, solution), (layout, rates) = self.solve(given), lay_out(data, given)
         if individual is None and len(rates.D) > 1:
-            raise InputError("The fit's parameters differ between animals. Name an individual, or give plain values.")
+            raise InputError("The parameters differ between animals. Name an individual, or give plain values.")
         group = layout.group[data.records.individuals.index.get_loc(str(individual))] if len(own) else 0
-        space = solution.solver.space
+        space, found = solution.solver.space, warnings_of(plan, solution, data.numerics)
+        if len(by_class := self.by_class(given, plan, solution)) > 1:
+            chances = softmax(by_class[:, data.records.individuals.index.get_loc(str(individual))])
+            group += int(chances.argmax())
+            text = f"It is followed as one of class {chances.argmax() + 1}, which has the chance {chances.max():.0%}."
+            found.append(Caution("assumption", text))
         if release is not None:
             spans = layout.timeline.spans
             first_move = np.exp(rates.D[group]).min(axis=1) * spans.activity * spans.length
@@ -144,7 +184,7 @@ class Evaluator:
         end = np.inf if own["released"].all() else float(own["time"].iloc[-1])
         follower = Follower(data.records, layout.timeline, plan.places, space, rates.of_groups(np.array([group])))
         history = follower.follow(place, start, recaptures, end)
-        return history, warnings_of(plan, solution, data.numerics)
+        return history, found
 
     def _time(self, time: str | float | None) -> float:
         records, instants = self.data.records, self._timeline.instants

@@ -1,9 +1,8 @@
 """Maximum likelihood: climb on a coarse mesh, refine it at the optimum, and climb again until both have settled."""
 
 import platform
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import partial
 from importlib.metadata import version
 
 import numpy as np
@@ -11,121 +10,36 @@ import numpy as np
 from fem_diffusion._version import __version__
 from fem_diffusion.batch.tasks import one_blas_thread
 from fem_diffusion.errors import Caution, InputError
-from fem_diffusion.fem.space import Space
-from fem_diffusion.inference.chart import Chart
+from fem_diffusion.inference.checked import enough_nodes, for_the_study, weighed
+from fem_diffusion.inference.effects_fit import Spread, fit_effects, spread_warnings
 from fem_diffusion.inference.information import Information, diagnose
-from fem_diffusion.inference.objective import Likelihood
 from fem_diffusion.inference.optimise import Summit, Surface, climb, positive
+from fem_diffusion.inference.problem import DEAR, FINE, ROUGH, Problem, watching
 from fem_diffusion.inference.result import FitResult
-from fem_diffusion.inference.starts import first_start, scattered_start
+from fem_diffusion.inference.starts import start_count
 from fem_diffusion.likelihood.accuracy import AIM, Solution, solve_accurately, warnings_of
-from fem_diffusion.likelihood.choice import cheapest, solver_at
+from fem_diffusion.likelihood.choice import solver_at
 from fem_diffusion.likelihood.floor import RESOLVED
-from fem_diffusion.likelihood.plan import Plan
 from fem_diffusion.likelihood.solver import Solver
 from fem_diffusion.mesh.mesh import Mesh
-from fem_diffusion.progress import Stage, stage
+from fem_diffusion.progress import stage
 from fem_diffusion.study.data import Model, StudyData
-from fem_diffusion.study.design import Design
 from fem_diffusion.study.rates import Rates
-from fem_diffusion.study.scales import Scales
 
-ROUGH, FINE = 1e-2, 1e-4
-"""The gain in log-likelihood at which a climb stops: on the starting mesh, and on the final one."""
 MAX_PASSES, MAX_SETTLINGS = 6, 4
 _LAST_STEP = 0.01
 """The longest Newton step after which the curvature need not be measured again."""
 _NO_MOVE = 0.02
 """A mesh's check holds while no coefficient and no segment's log-probability has changed by more."""
-_DEAR = 5e8
-"""Operations in an evaluation, about 20 ms' worth. Above them, cheaper solvers do what they can of the work."""
-_SKETCH_STEPS = 60
-_ASTRAY = 0.1
-"""A difference in the mean log-probability above which the linear elements' optimum is not taken on trust."""
 _SHARP, _ALIKE = 10.0, 0.02
 """A curvature that leaves no standard error above 0.3; and a root-mean-square difference of log-probabilities."""
-
-
-def _watching(step: Stage) -> Callable[[int, float], None]:
-    return lambda count, loglik: step(min(count, 1), detail=f"log-likelihood {loglik:.3f}")
-
-
-@dataclass(frozen=True, eq=False)
-class Problem:
-    """A model to fit, on a starting mesh. It can be pickled, so that other processes can try other starts."""
-
-    data: StudyData
-    name: str
-    model: Model
-    mesh: Mesh
-
-    @cached_property
-    def design(self) -> Design:
-        return Design(self.data, self.model, self.name)
-
-    @cached_property
-    def space(self) -> Space:
-        return Space(self.design.landscape, self.mesh, self.data.numerics.order)
-
-    @cached_property
-    def plan(self) -> Plan:
-        return Plan.of(self.data, self.design.layout, self.space.pieces)
-
-    @cached_property
-    def solver(self) -> Solver:
-        return cheapest(self.plan, self.space)
-
-    @cached_property
-    def sketcher(self) -> Solver:
-        """Where columns are dear, linear elements find the way for a sixth of the cost."""
-        solver = self.solver
-        if solver.resolution.modes is not None or self.space.order == 1 or solver.cost(self.plan) < _DEAR:
-            return solver
-        try:
-            return solver_at(Space(self.design.landscape, self.mesh, 1), solver.resolution)
-        except InputError:  # an absorbing boundary leaves them no unknown
-            return solver
-
-    @cached_property
-    def scales(self) -> Scales:
-        return Scales.of(self.data)
-
-    def surface(self, solver: Solver) -> Surface:
-        return Surface(
-            Likelihood(self.design, self.plan, solver), self.plan.segments.count, Chart.of(self.design, self.scales)
-        )
-
-    @cached_property
-    def first_start(self) -> np.ndarray:
-        surface = self.surface(self.sketcher)
-        return first_start(self.design, self.scales, surface.objective, surface.weights)
-
-    def climb_from(self, seed: int, index: int) -> Summit:
-        """A rough climb from start number `index`."""
-        with stage(f"Fitting from start {index + 1}" if index else "Fitting") as step:
-            start = scattered_start(self.design, self.first_start, seed, index)
-            surface, watch = self.surface(self.solver), _watching(step)
-            if self.sketcher is self.solver:
-                return climb(surface, start, tolerance=ROUGH, watch=watch)
-            sketch = self.surface(self.sketcher)
-            found = climb(sketch, start, tolerance=ROUGH / 10, max_steps=_SKETCH_STEPS, watch=watch)
-            x = surface.chart.x(found.theta)
-            here, curvature = surface(x), sketch.curvature(x, found.here)
-            astray = not abs(here.loglik - found.loglik) < _ASTRAY * surface.weights.sum()
-            if astray and not here.loglik > surface.objective(start, surface.weights).loglik:
-                return climb(surface, start, tolerance=ROUGH, watch=watch)
-            known = None if astray or not np.isfinite(curvature).all() else positive(curvature)
-            return climb(surface, found.theta, tolerance=ROUGH, curvature=known, here=here, watch=watch)
-
-    def __getstate__(self) -> dict[str, object]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
 
 def _climb_on(surface: Surface, summit: Summit, tolerance: float, *, known: bool = True) -> Summit:
     """Go on from a summit. Unless it is `known` to be on this surface, that is evaluated afresh."""
     here, curvature = summit.here if known else None, positive(summit.curvature)
     with stage("Fitting more finely") as step:
-        return climb(surface, summit.theta, tolerance=tolerance, curvature=curvature, here=here, watch=_watching(step))
+        return climb(surface, summit.theta, tolerance=tolerance, curvature=curvature, here=here, watch=watching(step))
 
 
 def _curvature(problem: Problem, solver: Solver, summit: Summit) -> np.ndarray:
@@ -133,7 +47,7 @@ def _curvature(problem: Problem, solver: Solver, summit: Summit) -> np.ndarray:
     surface = problem.surface(solver)
     x, weights = surface.chart.x(summit.theta), surface.weights
     sharp = np.linalg.eigvalsh(summit.curvature).min(initial=np.inf) > _SHARP
-    if sharp and solver.cost(problem.plan) > _DEAR and solver.space.size > 1.3 * problem.space.size:
+    if sharp and solver.cost(problem.solved) > DEAR and solver.space.size > 1.3 * problem.space.size:
         coarse = problem.surface(solver_at(problem.space, solver.resolution, problem.solver))
         there = coarse(x)
         if np.average((there.logs - summit.here.logs) ** 2, weights=weights) < _ALIKE**2:
@@ -173,47 +87,103 @@ def _settle(problem: Problem, summit: Summit) -> tuple[Summit, Solution, bool]:
         nonlocal summit, climbed_on
         if solver is not climbed_on:
             summit, climbed_on = _climb_on(problem.surface(solver), summit, ROUGH / 3, known=False), solver
-        return problem.design.rates(summit.theta)
+        return problem.likelihood(solver).solved.design.rates(summit.theta)
 
     for count in range(MAX_SETTLINGS):
         aim = 1.0 if count else AIM
-        solution = solve_accurately(
-            problem.plan, rates_at_optimum, solver, problem.data.numerics, aim=aim, before=solution
-        )
+        plan = weighed(problem.likelihood(solver), summit.theta)
+        solution = solve_accurately(plan, rates_at_optimum, solver, problem.data.numerics, aim=aim, before=solution)
         if count and solution.solver is solver:  # the optimum has been polished on this very solver
             return summit, solution, summit.converged
         checked, solver = summit, solution.solver
         rates_at_optimum(solver)
         summit = _polish(problem, solver, summit)
         moved = np.abs(summit.theta - checked.theta).max(initial=0)
-        if max(moved, np.abs(summit.here.logs - solution.evaluation.logs).max(initial=0)) <= _NO_MOVE:
+        likelihood = problem.likelihood(solver)
+        before = likelihood.combined(likelihood.solved.interpolated(solution.evaluation.logs), checked.theta)
+        if max(moved, np.abs(summit.here.logs - before).max(initial=0)) <= _NO_MOVE:
             return summit, solution, summit.converged
     assert solution is not None
     return summit, solution, False
 
 
-def finish(problem: Problem, summits: list[Summit]) -> FitResult:
-    """The fit, from the best of the rough climbs."""
-    data, design, plan = problem.data, problem.design, problem.plan
+def _best(problem: Problem, summits: list[Summit]) -> Summit:
     summit = max(summits, key=lambda summit: summit.loglik)
     if not np.isfinite(summit.loglik):
         raise InputError(
-            f"{data.source}: the likelihood of model '{problem.name}' cannot be computed at its starting values. "
-            "Check its fixed values, and its covariates for extreme numbers."
+            f"{problem.data.source}: the likelihood of model '{problem.name}' cannot be computed at its starting "
+            "values. Check its fixed values, and its covariates for extreme numbers."
         )
-    summit, solution, converged = _settle(problem, summit)
-    surface = problem.surface(solution.solver)
-    information = Information.of(surface.chart, summit.theta, summit.curvature)
+    return summit
+
+
+def _prepared(problem: Problem, summit: Summit) -> tuple[Problem, Summit]:
+    """With enough nodes for the optimum, and with the classes in their order."""
+    for _ in range(MAX_SETTLINGS):
+        theta = problem.design.ordered(summit.theta)
+        before = problem.likelihood(problem.solver)
+        nodes = enough_nodes(before, theta, problem.data.numerics.tolerance)
+        same = nodes == problem.nodes or before.solved.weights is None
+        problem = problem.with_nodes(nodes)
+        if same and theta is summit.theta:
+            break
+        curvature = positive(summit.curvature) if theta is summit.theta else None
+        with stage("Fitting") as step:
+            surface = problem.surface(problem.solver)
+            summit = climb(surface, theta, tolerance=ROUGH, curvature=curvature, watch=watching(step))
+    return problem, summit
+
+
+def finish(problem: Problem, summits: list[Summit]) -> FitResult:
+    """The fit, from the best of the rough climbs."""
+    summit = _best(problem, summits)
+    for _ in range(2):  # classes that are nearly alike may change places on a finer mesh
+        problem, summit = _prepared(problem, summit)
+        summit, solution, converged = _settle(problem, summit)
+        if problem.design.ordered(summit.theta) is summit.theta:
+            break
+    information = Information.of(problem.chart, summit.theta, summit.curvature)
+    logs = summit.here.logs if problem.design.classes == 1 else None
+    return _result(problem, summits, summit.theta, information, solution, None if converged else summit.gain, logs)
+
+
+def _finish_effects(problem: Problem, pooled: Problem, summits: list[Summit], spread: Spread | None) -> FitResult:
+    found = fit_effects(problem, pooled.design, pooled.design.ordered(_best(pooled, summits).theta), spread)
+    laplace, theta = found.laplace, found.laplace.theta
+    with stage("Finding the spreads' limits"):
+        information, limits = laplace.uncertainty()
+    gain = None if found.converged else found.gain
+    result = _result(found.problem, summits, theta, information, found.solution, gain, None)
+    return replace(
+        result,
+        loglik=result.loglik + laplace.mode(laplace.spreads_of(theta), stay=True).loglik - laplace.loglik,
+        warnings=(*result.warnings, *spread_warnings(problem.design, theta, limits)),
+        spread_limits=limits,
+    )
+
+
+def _result(
+    problem: Problem,
+    summits: list[Summit],
+    theta: np.ndarray,
+    information: Information,
+    solution: Solution,
+    gain: float | None,
+    logs: np.ndarray | None,
+) -> FitResult:
+    """`gain` is what is left to gain, or None if the fit has converged. `logs` are the segments', if they are known."""
+    data, likelihood = problem.data, problem.likelihood(solution.solver)
+    plan, solution = for_the_study(likelihood, theta, solution)
     warnings: list[str] = []
-    if not converged:
+    if gain is not None:
         text = (
-            f"The fit has not converged: the log-likelihood could still rise by {summit.gain:.2g} or more, so do not "
+            f"The fit has not converged: the log-likelihood could still rise by {gain:.2g} or more, so do not "
             "rely on these estimates. Try several starts, or a simpler model."
         )
         warnings.append(Caution("not_converged", text))
-    warnings += diagnose(design, surface.chart, summit.theta, information) + warnings_of(plan, solution, data.numerics)
+    warnings += diagnose(problem.design, problem.chart, theta, information) + warnings_of(plan, solution, data.numerics)
     warnings += _other_warnings(problem, summits)
-    logs = summit.here.logs + solution.correction
+    logs = (likelihood.segment_logs(theta) if logs is None else logs) + solution.correction
     packages = {name: version(name) for name in ("numpy", "scipy", "numba", "meshpy", "shapely")}
     return FitResult(
         data,
@@ -221,23 +191,25 @@ def finish(problem: Problem, summits: list[Summit]) -> FitResult:
         problem.model,
         solution.solver.space.mesh,
         solution.solver.resolution,
-        summit.theta,
+        theta,
         information,
-        summit.loglik + float(plan.segments.count @ solution.correction),
+        float(likelihood.units.count @ likelihood.combined(logs, theta)),
         np.where(logs > np.log(RESOLVED / plan.segments.scale), np.exp(logs), solution.probability),
         solution.correction,
-        converged,
+        gain is None,
         solution.accuracy,
         tuple(warnings),
         tuple(summit.loglik for summit in summits),
         {"fem-diffusion": __version__, "python": platform.python_version(), **packages},
+        nodes=None if likelihood.solved.weights is None else problem.nodes,
     )
 
 
 def _other_warnings(problem: Problem, summits: list[Summit]) -> list[str]:
     found: list[str] = []
     reached = np.array([summit.loglik for summit in summits])
-    if (lower := reached < reached.max() - 0.5).any():
+    lower = reached < reached.max() - 0.5
+    if lower.any() and (problem.design.classes == 1 or (~lower).sum() == 1):  # with classes, lower peaks are usual
         text = (
             f"{lower.sum()} of the {len(reached)} starts ended lower than the best, by up to "
             f"{np.ptp(reached):.3g}, so the likelihood may have several peaks. The best one is reported."
@@ -255,13 +227,22 @@ def fit_model(
     model: Model,
     *,
     mesh: Mesh,
-    starts: int = 1,
+    starts: int | None = None,
     seed: int = 0,
-    spread: Callable[[Callable[[int], Summit], Iterable[int]], Iterable[Summit]] = map,
+    spread: Spread = map,
+    apart: bool = False,
 ) -> FitResult:
-    """Fit a model from `starts` starting points. `spread` is a `map` that may run them elsewhere."""
+    """Fit a model from `starts` starting points: by default one, or several for classes.
+
+    `spread` is a `map` that may run them elsewhere, and with `apart` the groups of random effects too.
+    """
+    starts = start_count(model) if starts is None else starts
     if not isinstance(starts, int) or starts < 1 or not isinstance(seed, int) or seed < 0:
         raise InputError(f"starts is {starts!r} and seed {seed!r}. Give whole numbers, from 1 and from 0.")
     problem = Problem(data, name, model, mesh)
     with one_blas_thread():  # idle BLAS threads spin, and take the cores from the kernels
-        return finish(problem, list(spread(partial(problem.climb_from, seed), range(starts))))
+        first = replace(problem, nodes=1, pooled=True) if problem.design.effects else problem
+        summits = list(spread(partial(first.climb_from, seed), range(starts)))
+        if first is problem:
+            return finish(problem, summits)
+        return _finish_effects(problem, first, summits, spread if apart else None)

@@ -83,9 +83,7 @@ class Fitted(Result):
 
     def _wald(self, chosen: list[quantities.Quantity]) -> Estimates:
         result = self._result
-        return Estimates(
-            (result.information.wald(quantity, result.theta) for quantity in chosen), result.data.records.unit
-        )
+        return Estimates((result.row(quantity) for quantity in chosen), result.data.records.unit)
 
     @property
     def estimates(self) -> Estimates:
@@ -101,7 +99,7 @@ class Fitted(Result):
     def coefficients(self) -> list[dict[str, Any]]:
         """Rows of `parameter, term, estimate, se` on the log or logit scale, with R's treatment contrasts."""
         result, rows = self._result, []
-        for name, predictor in result.design.predictors.items():
+        for name, predictor in result.design.linear.items():
             for i, column in enumerate(predictor.columns):
                 assert predictor.contrasts is not None
                 vector = np.zeros(len(result.theta))
@@ -140,23 +138,54 @@ class Fitted(Result):
                 maps[name] = known
         return maps
 
+    @property
+    def classes(self) -> pd.DataFrame:
+        """Each animal's chance of each unseen class, given its history: a row an animal, and a column a class."""
+        chances = self._result.class_chances
+        labels = pd.Index([str(i + 1) for i in range(len(chances))], name="class")
+        return pd.DataFrame(chances.T, index=self._result.data.records.individuals.index, columns=labels)
+
+    @property
+    def groups(self) -> Estimates:
+        """The rows of `estimates` that give each group's own values, such as each species' D."""
+        return self._wald(quantities.of_groups(self._result.design))
+
     def _extra(self) -> dict[str, Any]:
-        return {"versions": dict(self._result.versions)}
+        extra: dict[str, Any] = {"versions": dict(self._result.versions)}
+        if self._result.design.classes > 1:
+            rows = zip(self.classes.index, self.classes.to_numpy().tolist(), strict=True)
+            extra["individuals"] = [{"individual": name, "classes": chances} for name, chances in rows]
+        return extra
+
+    def _about_animals(self) -> list[Part]:
+        design = self._result.design
+        parts: list[Part] = []
+        if design.classes > 1:
+            parts.append("Classes are numbered from the least mobile. Their shares are of the marked animals.")
+        if design.effects:
+            parts.append(
+                f"These are for a typical {' and '.join(design.groupings)}. A spread, sd, is on the log or logit "
+                "scale, with a profile interval.\nThe likelihood is Laplace's approximation."
+            )
+            parts.append(estimate_rows(self.groups, self.time_unit, "Each group's own:"))
+        return parts
 
     def _parts(self) -> list[Part]:
         result, accuracy, derived = self._result, self._result.accuracy, self.derived
         model = ", ".join(
             f"{name} {rule}" if isinstance(rule, str) else f"{name} = {rule}"
             for name, rule in self.model.items()
+            if name != "correlation"
             if name != "p" or not result.design.timeline.searches.empty
         )
         return [
             f"Model {result.name}: {model}\n"
             f"{len(result.data.records.individuals):,} animals, {len(result.data.records.captures):,} captures. "
             f"k is 1 in the habitat '{result.data.landscape.reference}'.",
-            estimate_rows(self.estimates + derived, self.time_unit),
+            estimate_rows(self._wald(quantities.parameters(result.design, groups=False)) + derived, self.time_unit),
+            *self._about_animals(),
             "Lifetime is 1/mu. Displacement is the mean distance from release to death on uniform ground.\n"
-            f"Log-likelihood {result.loglik:.2f}, AIC {result.aic:.2f}, {len(result.theta)} parameters. "
+            f"Log-likelihood {result.loglik:.2f}, AIC {result.aic:.2f}, {result.parameters} parameters. "
             f"{'Converged' if result.converged else 'NOT CONVERGED'}. The intervals are Wald's.\n"
             f"Numerical error of the log-likelihood: about {max(accuracy.loglik, 0.001):.2g}, "
             f"on {accuracy.triangles:,} triangles.",

@@ -9,7 +9,7 @@ from fem_diffusion.errors import Caution, listing
 from fem_diffusion.inference.chart import Chart
 from fem_diffusion.inference.quantities import Quantity, cell_quantity
 from fem_diffusion.study.design import Design
-from fem_diffusion.study.parameters import DRIFT
+from fem_diffusion.study.parameters import DRIFT, link_of
 
 Z95 = 1.959963984540054
 FLAT = 0.04
@@ -71,7 +71,7 @@ def _alone(quantity: Quantity, side: int) -> str:
         else "0"
         if side < 0
         else "1"
-        if quantity.parameter == "p"
+        if quantity.parameter in ("p", "share")
         else "infinity"
     )
     return Caution(
@@ -105,7 +105,8 @@ def _together(
         if any(quantity.parameter in DRIFT for quantity, _ in used):
             continue
         names = [
-            (f"odds of {q.label}" if q.parameter == "p" else q.label) + ("" if n == 1 else f"^{n:g}") for q, n in used
+            (f"odds of {q.label}" if link_of(q.parameter) == "logit" else q.label) + ("" if n == 1 else f"^{n:g}")
+            for q, n in used
         ]
         vector = np.sum([power * quantity.vector for quantity, power in used], axis=0)
         value, spread = np.exp(vector @ theta), np.exp(Z95 * np.sqrt(vector @ information.covariance @ vector))
@@ -127,7 +128,7 @@ def _together(
 
 def diagnose(design: Design, chart: Chart, theta: np.ndarray, information: Information) -> list[str]:
     """Warnings about estimates on a boundary, parameters that cannot be told apart, and vague ones."""
-    coefficients = [cell_quantity(design, name, cell) for name, p in design.predictors.items() for cell in p.anchors]
+    coefficients = [cell_quantity(design, name, cell) for name, p in design.linear.items() for cell in p.anchors]
     overlap = information.flat @ information.flat.T
     involved = np.flatnonzero(np.diag(overlap) > _INVOLVED**2)
     count, cluster = connected_components(np.abs(overlap[np.ix_(involved, involved)]) > _INVOLVED / 2)

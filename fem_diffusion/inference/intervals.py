@@ -313,7 +313,7 @@ class Posterior(Drawn):
 
     def _own_warnings(self) -> list[str]:
         design, rows = self._result.design, list(zip(self._quantities, self._rows, strict=True))
-        sd = design.constant(**{name: self.priors.get(name, {}).get("sd", 0.0) for name in design.predictors})
+        sd = design.constant(**{name: self.priors.get(name, {}).get("sd", 0.0) for name in design.linear})
         return chains.posterior_warnings(self._result, self._outcomes, rows, sd)
 
     def _method(self) -> str:

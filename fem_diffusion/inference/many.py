@@ -36,7 +36,7 @@ class Entry:
         return digest(identity(self.data, self.data.models[self.model]), given)
 
 
-def _fit(entries: list[Entry], starts: int, index: int, rng: np.random.Generator) -> dict[str, Any]:
+def _fit(entries: list[Entry], starts: int | None, index: int, rng: np.random.Generator) -> dict[str, Any]:
     entry, image = entries[index], io.BytesIO()
     mesh = starting_mesh(entry.data) if entry.mesh is None else entry.mesh
     model, seed = entry.data.models[entry.model], int(rng.integers(2**63))
@@ -51,11 +51,11 @@ def fit_of(values: dict[str, Any]) -> FitResult:
         return read_fit(file)
 
 
-def fit_entries(entries: list[Entry], kind: str, *, starts: int, seed: int, options: BatchOptions) -> Run:
+def fit_entries(entries: list[Entry], kind: str, *, starts: int | None, seed: int, options: BatchOptions) -> Run:
     """A file may be extended by entries at the end of the list."""
-    keys, starts = [entry.key for entry in entries], whole("starts", starts, 1)
+    keys, starts = [entry.key for entry in entries], None if starts is None else whole("starts", starts, 1)
     settings = {"labels": [entry.label for entry in entries], "keys": keys}
-    job = Job(kind, digest(keys[0], starts), seed)
+    job = Job(kind, digest(keys[0], starts or 1), seed)
     with Batch(kind=kind, identity=job.identity, seed=seed, options=options) as batch:
         earlier = []
         if (header := batch.header()) is not None:

@@ -21,6 +21,7 @@ def _defaults(scales: Scales) -> dict[str, tuple[float, float]]:
     """Means and standard deviations. They follow from the map and the searches alone, not from the captures."""
     time, area = np.sqrt(scales.interval * scales.duration), np.sqrt(scales.site_area * scales.area)
     usual = {"D": (np.log(area / time), 3.0), "mu": (-np.log(time), 2.0), "k": (0.0, 4.0), "p": (0.0, 2.0)}
+    usual |= {"share": (0.0, 1.5)}
     speed = np.sqrt(scales.area) / time  # it would cross the map
     return usual | {"rate": (-np.log(scales.interval), 4.0)} | dict.fromkeys(DRIFT, (0.0, speed))
 
@@ -72,7 +73,7 @@ class Priors:
         chosen = study_priors(design.data, changes)
         table = {}
         for name, (mean, sd) in chosen.items():
-            if len(design.predictors[name].anchors):
+            if name in design.linear and len(design.linear[name].anchors):
                 median, lower, upper = to_natural(name, mean + sd * Z95 * np.array([0, -1, 1])).tolist()
                 table[name] = {"median": median, "sd": float(sd), "lower": lower, "upper": upper}
         speed = Scales.of(design.data).speed  # the unit of the drift's coefficients

@@ -1,9 +1,10 @@
 """The numbers that a fit reports. Each is linear in the coefficients on its link scale."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import logsumexp, softmax
 
 from fem_diffusion.study.data import PARAMETERS
 from fem_diffusion.study.design import Design
@@ -31,6 +32,10 @@ class Quantity:
         """Its value on the link scale, for one `theta` or for each row of many."""
         return theta @ self.vector + self.offset
 
+    def near(self, theta: np.ndarray) -> "Quantity":
+        """One whose `vector` holds near `theta`."""
+        return self
+
     def natural(self, link: Any) -> Any:
         return to_natural(self.parameter, link)
 
@@ -43,17 +48,55 @@ class Quantity:
         )
 
 
+@dataclass(frozen=True, eq=False)
+class Share(Quantity):
+    """That of one of three or more classes. It alone is not linear: `vector` is its log-odds against the first."""
+
+    odds: np.ndarray
+    """(classes, coefficients): each class's log-odds against the first."""
+    own: int
+
+    def link(self, theta: np.ndarray) -> Any:
+        odds = theta @ self.odds.T
+        return odds[..., self.own] - logsumexp(np.delete(odds, self.own, axis=-1), axis=-1)
+
+    def near(self, theta: np.ndarray) -> Quantity:
+        others = np.delete(self.odds, self.own, axis=0)
+        vector = self.odds[self.own] - softmax(others @ theta) @ others
+        return Quantity(self.parameter, self.where, vector, float(self.link(theta) - vector @ theta))
+
+
+@dataclass(frozen=True, eq=False)
+class Spread(Quantity):
+    """The standard deviation of a random effect, on its parameter's link scale; or the signal of a grouping."""
+
+    index: int
+
+    def with_limits(self, theta: np.ndarray, limits: tuple[float, float]) -> dict[str, Any]:
+        """Its row of `estimates`, from limits on the natural scale."""
+        estimate = round(float(to_natural(self.parameter, theta[self.index])), 8)
+        values = (value * float(np.exp(self.offset)) for value in (estimate, *limits))
+        return self.row(0.0, None, None) | dict(zip(("estimate", "lower", "upper"), values, strict=True))
+
+
 def cell_quantity(design: Design, parameter: str, cell: int) -> Quantity:
-    predictor, vector = design.predictors[parameter], np.zeros(design.size)
+    """A parameter in one cell. Where it has random effects, it is that of a typical group."""
+    predictor, vector = design.linear[parameter], np.zeros(design.size)
     vector[design.slices[parameter]] = predictor.matrix[cell]
-    return Quantity(parameter, design.where(parameter, cell), vector, float(predictor.offset[cell]))
+    where = design.where(parameter, cell)
+    where = {name: where[name] for name in design.formula_columns(parameter)}
+    return Quantity(parameter, where, vector, float(predictor.offset[cell]))
 
 
-def _reported(design: Design, parameter: str) -> np.ndarray:
-    """Whether each cell is among those reported."""
-    predictor = design.predictors[parameter]
+def _once(found: list[Quantity]) -> list[Quantity]:
+    return list({(one.parameter, *one.where.items()): one for one in found}.values())
+
+
+def _reported(design: Design, parameter: str, traits: frozenset[str] = frozenset()) -> np.ndarray:
+    """Whether each cell is among those reported. All values of the `traits` are."""
+    predictor = design.linear[parameter]
     chosen = np.ones(len(predictor.cells), dtype=bool)
-    for name in set(predictor.cells) - predictor.factors:
+    for name in set(design.formula_columns(parameter)) - predictor.factors - traits:
         column = predictor.cells[name]
         if column.dtype.kind == "f" and column.nunique() > MOST_LEVELS:
             values = np.unique(column)
@@ -61,10 +104,60 @@ def _reported(design: Design, parameter: str) -> np.ndarray:
     return chosen
 
 
-def parameters(design: Design) -> list[Quantity]:
-    """The estimated parameters. Fixed ones, and k in the reference habitat, are left out."""
-    cells = [(name, int(cell)) for name in PARAMETERS for cell in np.flatnonzero(_reported(design, name))]
-    return [quantity for cell in cells if (quantity := cell_quantity(design, *cell)).vector.any()]
+def _of_parameter(design: Design, parameter: str) -> list[Quantity]:
+    reported, predictor = _reported(design, parameter), design.linear[parameter]
+    reported[predictor.anchors] |= not reported.any()  # no animal need have the extremes of several covariates
+    found = _once([cell_quantity(design, parameter, int(cell)) for cell in np.flatnonzero(reported)])
+    return [quantity for quantity in found if quantity.vector.any() or parameter == "share"]
+
+
+def _shares(design: Design) -> list[Quantity]:
+    found = _of_parameter(design, "share") if design.classes > 1 else []
+    shares: list[Quantity] = []
+    for start in range(0, len(found), design.classes):
+        together = found[start : start + design.classes]
+        odds = np.array([one.vector for one in together])
+        if design.classes == 2:
+            shares += [replace(together[0], vector=-odds[1]), together[1]]
+        else:
+            shares += [Share("share", one.where, odds[max(i, 1)], 0.0, odds, i) for i, one in enumerate(together)]
+    return shares
+
+
+def spreads(design: Design) -> list[Quantity]:
+    """The random effects' standard deviations, and then the signals."""
+    found: dict[int, Quantity] = {}
+    for effect in design.effects:
+        where, offset = {"group": effect.grouping[0]}, float(np.log(effect.unit))
+        for name, index in ((f"sd({effect.parameter})", effect.spread), ("signal", effect.signal)):
+            if index is not None:
+                vector = (np.arange(design.size) == index).astype(float)
+                found[index] = Spread(name, where, vector, 0.0 if name == "signal" else offset, index)
+    return [found[index] for index in sorted(found)]
+
+
+def of_groups(design: Design) -> list[Quantity]:
+    """Each group's own value of each parameter with random effects, at its own traits."""
+    found = []
+    for effect in design.effects:
+        parameter, name = effect.parameter, effect.grouping[0]
+        cells, matrix = design.linear[parameter].cells, design.matrix(parameter)[:, effect.part]
+        traits = frozenset(cells.columns[cells.groupby(name).nunique().max().reindex(cells.columns).fillna(1) == 1])
+        chosen = np.flatnonzero(_reported(design, parameter, traits) & matrix.any(axis=1))
+        for cell in sorted(chosen, key=lambda cell: cells[name].iloc[cell]):
+            typical = cell_quantity(design, parameter, int(cell))
+            typical.vector[effect.part] = matrix[cell]
+            found.append(replace(typical, where={name: design.where(parameter, int(cell))[name]} | typical.where))
+    return _once(found)
+
+
+def parameters(design: Design, *, groups: bool = True) -> list[Quantity]:
+    """The estimated parameters, then the shares, the spreads and any `groups`' own values.
+
+    Fixed ones, and k in the reference habitat, are left out.
+    """
+    found = [quantity for name in PARAMETERS for quantity in _of_parameter(design, name)]
+    return found + _shares(design) + spreads(design) + (of_groups(design) if groups else [])
 
 
 def _pairs(design: Design, other: str) -> list[tuple[Quantity, Quantity]]:
@@ -77,9 +170,7 @@ def _pairs(design: Design, other: str) -> list[tuple[Quantity, Quantity]]:
 
 def derived(design: Design) -> list[Quantity]:
     """The mean lifetime 1 / mu, the mean lifetime displacement (Eq. 12) and D·k, as if the levels held for life."""
-    found = [
-        Quantity("lifetime", mu.where, -mu.vector, -mu.offset) for mu in parameters(design) if mu.parameter == "mu"
-    ]
+    found = [Quantity("lifetime", mu.where, -mu.vector, -mu.offset) for mu in _of_parameter(design, "mu")]
     found += [
         Quantity(
             "displacement",
@@ -94,4 +185,4 @@ def derived(design: Design) -> list[Quantity]:
         for D, k in _pairs(design, "k")
         if k.vector.any()
     ]
-    return [quantity for quantity in found if quantity.vector.any() and np.isfinite(quantity.offset)]
+    return [quantity for quantity in _once(found) if quantity.vector.any() and np.isfinite(quantity.offset)]

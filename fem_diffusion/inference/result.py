@@ -1,14 +1,18 @@
 """A finished fit, as plain data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from fem_diffusion.fem.space import Space
 from fem_diffusion.inference.chart import Chart
+from fem_diffusion.inference.checked import for_the_study, weighed
+from fem_diffusion.inference.histories import plan_in_classes
 from fem_diffusion.inference.information import Information
 from fem_diffusion.inference.objective import Likelihood
+from fem_diffusion.inference.quantities import Quantity, Spread
 from fem_diffusion.inference.units import Units
 from fem_diffusion.likelihood.accuracy import Accuracy, check, settle_resolution
 from fem_diffusion.likelihood.choice import cheapest, solver_at
@@ -45,11 +49,15 @@ class FitResult:
     starts: tuple[float, ...]
     """The log-likelihood reached from each start, on the starting mesh."""
     versions: dict[str, str]
+    nodes: int | None = None
+    """See `Likelihood.nodes`."""
+    spread_limits: tuple[tuple[float, float], ...] = ()
+    """The 95% profile limits of the random effects' spreads, and then of their signals."""
 
     @property
     def parameters(self) -> int:
         """How many are free. The effects of groups are in `theta`, but only their spreads count."""
-        return len(self.theta)
+        return self.design.free if self.spread_limits else len(self.theta)
 
     @property
     def aic(self) -> float:
@@ -73,7 +81,7 @@ class FitResult:
 
     @cached_property
     def plan(self) -> Plan:
-        return Plan.of(self.data, self.design.layout, self.space.pieces)
+        return plan_in_classes(self.data, self.design.layout, self.space.pieces, self.design.classes)
 
     @cached_property
     def solver(self) -> Solver:
@@ -86,10 +94,11 @@ class FitResult:
     @cached_property
     def likelihood(self) -> Likelihood:
         """By the fit's own solver and mesh. At the estimates it gives the stored values, of whatever release."""
-        logs = evaluate(self.plan, self.solver, self.design.rates(self.theta)).logs
+        likelihood = Likelihood(self.design, self.plan, self.solver, nodes=self.nodes)
+        logs = likelihood.segment_logs(self.theta)
         resolved = self.probability * self.plan.segments.scale > RESOLVED
         correction = np.where(resolved, np.log(np.where(resolved, self.probability, 1)) - logs, self.correction)
-        return Likelihood(self.design, self.plan, self.solver, correction)
+        return replace(likelihood, correction=correction)
 
     @property
     def units(self) -> Units:
@@ -98,12 +107,29 @@ class FitResult:
 
     def likelihood_for(self, data: StudyData, solver: Solver) -> Likelihood:
         """That of other recaptures of the same animals, such as simulated ones. It has `units` of its own."""
-        return Likelihood(self.design, Plan.of(data, self.design.layout, self.space.pieces), solver)
+        plan = plan_in_classes(data, self.design.layout, self.space.pieces, self.design.classes)
+        return Likelihood(self.design, plan, solver, nodes=self.nodes)
 
     def accuracy_at(self, theta: np.ndarray) -> float:
         """The numerical error of `likelihood` at other coefficients than the estimates."""
-        there = check(self.plan, self.design.rates(theta), self.solver, self.data.numerics.tolerance)
+        own = replace(self.likelihood, correction=0.0)
+        there = check(weighed(own, theta), own.solved.design.rates(theta), self.solver, self.data.numerics.tolerance)
+        there = for_the_study(own, theta, there)[1]
         return float(np.hypot(there.accuracy.loglik, there.loglik - self.likelihood(theta, self.units.count).loglik))
+
+    def row(self, quantity: Quantity) -> dict[str, Any]:
+        """A row of `estimates`: with profile limits for a spread or a signal, and otherwise with Wald's."""
+        if isinstance(quantity, Spread):
+            return quantity.with_limits(self.theta, self.spread_limits[quantity.index - self.design.fixed])
+        return self.information.wald(quantity.near(self.theta), self.theta)
+
+    @cached_property
+    def class_chances(self) -> np.ndarray:
+        """(classes, individuals): each animal's chance of each class, given its history."""
+        if (histories := self.likelihood.histories) is None:
+            return np.ones((1, len(self.data.records.individuals)))
+        chances = histories.mixed(self.likelihood.segment_logs(self.theta), self.design.log_shares(self.theta))[1]
+        return chances[:, histories.history]
 
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}

@@ -6,8 +6,28 @@ import numpy as np
 from scipy.special import logit
 
 from fem_diffusion.inference.objective import Objective
+from fem_diffusion.study.classes import CLASS
+from fem_diffusion.study.data import Model
 from fem_diffusion.study.design import Design
 from fem_diffusion.study.scales import Scales
+
+_APART = {"D": 0.8, "mu": -0.5, "k": 0.8, "p": 0.5, "rate": 0.5, "drift_x": 0.2, "drift_y": 0.2}
+"""How far the last class starts above the middle, and the first below it, on the link scales."""
+
+
+def start_count(model: Model) -> int:
+    """How many starts to try by default. Classes give the likelihood several peaks."""
+    return 3 * (model.classes or 1) - 2
+
+
+def _apart(design: Design) -> np.ndarray:
+    """A change in `theta` that sets the classes apart, since a climb cannot leave a point where they are alike."""
+    change = np.zeros(design.size)
+    for name, predictor in design.predictors.items():
+        if design.classes > 1 and CLASS in predictor.cells:
+            rank = (predictor.cells[CLASS].iloc[predictor.anchors].astype(int).to_numpy() - 1) / (design.classes - 1)
+            change[design.slices[name]] = _APART[name] * (2 * rank - 1)
+    return change
 
 
 def first_start(design: Design, scales: Scales, objective: Objective, weights: np.ndarray) -> np.ndarray:
@@ -19,6 +39,7 @@ def first_start(design: Design, scales: Scales, objective: Objective, weights: n
     common = {"mu": np.log(scales.mu), "p": logit(scales.p)}
     candidates = [
         design.constant(D=np.log(scales.D * factor), k=np.log(k), rate=np.log(scales.rate * factor * share), **common)
+        + _apart(design)
         for factor, k, share in product(slowing, preference, catching)
     ]
     if len(candidates) == 1:
@@ -28,5 +49,5 @@ def first_start(design: Design, scales: Scales, objective: Objective, weights: n
 
 def scattered_start(design: Design, first: np.ndarray, seed: int, index: int) -> np.ndarray:
     """Start number `index`: the first for 0, and otherwise a random one around it."""
-    spread = design.constant(D=1.0, mu=0.7, k=1.5, p=0.7, rate=1.0, drift_x=0.3, drift_y=0.3)
+    spread = design.constant(D=1.0, mu=0.7, k=1.5, p=0.7, rate=1.0, drift_x=0.3, drift_y=0.3, share=1.0)
     return first + (index > 0) * spread * np.random.default_rng([seed, index]).standard_normal(design.size)

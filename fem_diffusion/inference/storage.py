@@ -58,7 +58,7 @@ def write_fit(file: h5py.Group, result: FitResult) -> None:
     summary |= {
         "model": pack_model(result.model),
         "accuracy": asdict(result.accuracy),
-        "estimates": [information.wald(quantity, result.theta) for quantity in quantities.parameters(result.design)],
+        "estimates": [result.row(quantity) for quantity in quantities.parameters(result.design)],
         "warning_kinds": [kind_of(warning) for warning in result.warnings],
         "time_unit": result.data.records.unit,
         "later": later_fields(result, (*_FORMAT_1, "warnings", "starts", "resolution")),

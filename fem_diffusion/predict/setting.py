@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fem_diffusion.errors import Caution, InputError, prefixed
-from fem_diffusion.inference.given import Given
+from fem_diffusion.inference.given import Given, one_animal
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.mesh.start import starting_mesh
@@ -51,17 +51,18 @@ class Setting:
 
         `doubts` are the warnings about those draws.
         """
+        given, where, assumed = one_animal(given, where)
         if isinstance(given, Values):
             if where:
                 raise InputError("`where` chooses among a fit's covariates, but plain values were given. Leave it out.")
-            return cls(data, starting_mesh(data) if mesh is None else mesh, given)
+            return cls(data, starting_mesh(data) if mesh is None else mesh, given, (), tuple(assumed))
         if mesh is None:
             mesh = given.mesh if data.landscape is given.data.landscape else starting_mesh(data)
         if isinstance(max_draws, bool) or not isinstance(max_draws, numbers.Integral) or max_draws < 2:
             raise InputError(f"max_draws is {max_draws!r}. Give a whole number of at least 2.")
         where = _typed(given, where)
         values = given.design.values(given.theta, where, data)
-        found = [*prefixed("In the fit", given.warnings), *doubts, *_beyond(given, where)]
+        found = [*prefixed("In the fit", given.warnings), *doubts, *assumed, *_beyond(given, where)]
         estimated = [getattr(values, name) for name in MOVEMENT if isinstance(getattr(given.model, name), str)]
         if not all(((array > 0) & (array < np.inf)).all() for array in (*estimated, values.D * values.k)):
             raise InputError(f"The fit has no usable values for {levels(where)}. Choose covariates nearer the data's.")
@@ -98,7 +99,7 @@ def _typed(fit: FitResult, where: object) -> dict[str, Any]:
     """Covariates as the fit holds them, each as a number or as text."""
     if where is not None and not isinstance(where, Mapping):
         raise InputError(f"`where` is {where!r:.60}. Give each covariate with its value, such as {{'sex': 'female'}}.")
-    kinds = {name: cells.dtype.kind for one in fit.design.predictors.values() for name, cells in one.cells.items()}
+    kinds = {name: cells.dtype.kind for one in fit.design.linear.values() for name, cells in one.cells.items()}
     typed = {}
     for name, value in (where or {}).items():
         try:

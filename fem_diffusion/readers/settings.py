@@ -7,13 +7,16 @@ from typing import Any
 
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError
+from fem_diffusion.readers.correlation import read_correlations
 from fem_diffusion.readers.keys import Keys, is_number
 from fem_diffusion.readers.paths import local_file
-from fem_diffusion.study.data import PARAMETERS, Model, Numerics, Rule
+from fem_diffusion.study.data import MAX_CLASSES, PARAMETERS, Model, Numerics, Rule
 from fem_diffusion.study.formula import parse
 
+_KEYS = (*PARAMETERS, "classes", "share", "correlation")
 
-def read_models(study: Keys) -> dict[str, Model]:
+
+def read_models(study: Keys, folder: Path) -> dict[str, Model]:
     """The models by name. Whether their columns exist is checked later, against the data."""
     models = study.table("models", None)
     limits.check(len(models.values), limits.MODELS, where=study.source, what="models", mend="Split the study file.")
@@ -21,12 +24,26 @@ def read_models(study: Keys) -> dict[str, Model]:
     for name, table in models.values.items():
         if isinstance(table, Model):
             found[name] = table
-        elif name in PARAMETERS and not isinstance(table, Mapping):
+        elif name in _KEYS and not isinstance(table, Mapping):
             study.problems.append(f"{study.source}: 'models.{name}' belongs to no model. Put it under [models.NAME].")
         else:
-            rules = models.table(name, PARAMETERS)
-            found[name] = Model(**{key: _rule(rules, key) for key in list(rules.values)})
+            found[name] = _model(models.table(name, _KEYS), folder)
     return found or {"default": Model(k="~ habitat")}
+
+
+def _model(rules: Keys, folder: Path) -> Model:
+    given: dict[str, Any] = {key: _rule(rules, key) for key in list(rules.values) if key in PARAMETERS}
+    if classes := rules.whole("classes", 1, MAX_CLASSES):
+        given["classes"] = classes
+    if rules.text("share"):
+        given["share"] = _rule(rules, "share")
+    if "correlation" in rules.values:
+        try:
+            where = f"{rules.source}: {rules.name('correlation')}"
+            given["correlation"] = read_correlations(rules.values["correlation"], Model(**given), folder, where)
+        except InputError as error:
+            rules.problems.extend(error.problems)
+    return Model(**given)
 
 
 def _rule(rules: Keys, key: str) -> Rule:

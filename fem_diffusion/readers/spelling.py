@@ -15,8 +15,10 @@ def respell(
     landscape: Landscape, records: Records, models: dict[str, Model], notes: list[str]
 ) -> tuple[Landscape, Records]:
     """Rename each column that a formula names in another letter case or with other punctuation, as SEX for sex."""
-    rules = (getattr(model, name) for model in models.values() for name in PARAMETERS)
+    rules = (getattr(model, name) for model in models.values() for name in (*PARAMETERS, "share"))
     words = {word for rule in rules if isinstance(rule, str) for word in re.findall(r"[^\W\d][\w.]*", rule)}
+    if any(model.classes for model in models.values()):
+        words.discard("class")  # it stands for the unseen classes
     site, habitat = landscape.site_covariates, landscape.habitat_covariates
     tables = (site, habitat, records.individuals, records.searches, records.activity, records.traps)
     titles = {title for table in tables for title in table}

@@ -98,7 +98,7 @@ def _build(tables: Mapping[str, Any], folder: Path, source: str, found: Findings
         reader = RecordReader(spec, landscape, traps, folder, found)
         records, landscape = reader.read(), reader.landscape
     with found.collecting():
-        models, numerics, priors = read_models(study), read_numerics(study, folder), read_priors(study)
+        models, numerics, priors = read_models(study, folder), read_numerics(study, folder), read_priors(study)
     found.raise_problems()
     assert landscape is not None and records is not None
     landscape, records = respell(landscape, records, models, found.notes)

@@ -10,6 +10,7 @@ Rule = str | float | dict[str, float]
 """How a parameter is set: a formula, a fixed number, or fixed numbers by habitat (by site for p and rate)."""
 
 PARAMETERS = tuple(TABLE)
+MAX_CLASSES = 6
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,12 @@ class Model:
     rate: Rule = "~ 1"
     drift_x: Rule = 0.0
     drift_y: Rule = 0.0
+    classes: int | None = None
+    """The number of unseen classes, which formulas name as `class`."""
+    share: str = "~ 1"
+    """The formula for the log-odds of each class against the first."""
+    correlation: dict[str, dict[str, dict[str, float]]] = field(default_factory=dict)
+    """By grouping, such as the species: each group's correlation with every other, where that is not 0."""
 
 
 @dataclass(frozen=True)

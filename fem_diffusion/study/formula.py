@@ -24,6 +24,8 @@ class Formula:
     """The columns in each term, main effects first. The empty term is the intercept."""
     factors: frozenset[str]
     """Columns wrapped in `factor()`, whose numbers are levels."""
+    groupings: tuple[str, ...] = ()
+    """Columns with a random intercept, written `(1 | species)`."""
 
     @property
     def columns(self) -> list[str]:
@@ -36,12 +38,21 @@ class _Parser:
         self.tokens = _TOKEN.findall(text)[::-1]
         self.names: dict[str, None] = {}
         self.factors: set[str] = set()
+        self.groupings: dict[str, None] = {}
         self.intercept = True
 
     def refuse(self, cause: str) -> NoReturn:
+        if "|" in self.tokens:
+            self.refuse_random()
         raise InputError(
             f'{self.where}: the formula "{self.text[:80]}" {cause}. Write column names joined by +, : or *, as in '
             '"~ habitat + sex". For a transformed covariate, add it to the table as a column.'
+        )
+
+    def refuse_random(self) -> NoReturn:
+        raise InputError(
+            f'{self.where}: the formula "{self.text[:80]}" cannot be read. A random effect is an intercept for one '
+            'column, added as a term of its own, as in "~ wingspan + (1 | species) + (1 | year)".'
         )
 
     def take(self, token: str) -> bool:
@@ -61,16 +72,25 @@ class _Parser:
         return distinct
 
     def sum(self, depth: int) -> list[Term]:
-        terms = [] if self.tokens[-1:] == ["-"] else self.product(depth)
+        terms = [] if self.tokens[-1:] == ["-"] else self.summand(depth)
         while True:
             if self.take("+"):
-                terms = self.checked(terms + self.product(depth))
+                terms = self.checked(terms + self.summand(depth))
             elif self.take("-"):
                 if not self.take("1"):
                     self.refuse("removes a term with -, which only '- 1' may do")
                 self.intercept = False
             else:
                 return terms
+
+    def summand(self, depth: int) -> list[Term]:
+        if depth or self.tokens[-3:] != ["|", "1", "("]:
+            return self.product(depth)
+        del self.tokens[-3:]
+        self.groupings[self.name()] = None
+        if not self.take(")") or self.tokens[-1:] in (["*"], [":"]):
+            self.refuse_random()
+        return []
 
     def product(self, depth: int) -> list[Term]:
         terms = self.interaction(depth)
@@ -132,4 +152,4 @@ def parse(text: str, where: str) -> Formula:
     if not terms:
         parser.refuse("has no terms")
     ordered = tuple(tuple(name for name in parser.names if name in term) for term in sorted(terms, key=len))
-    return Formula(ordered, frozenset(parser.factors))
+    return Formula(ordered, frozenset(parser.factors), tuple(parser.groupings))

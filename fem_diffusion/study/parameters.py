@@ -64,6 +64,8 @@ DRIFT = ("drift_x", "drift_y")
 
 def link_of(name: str) -> str:
     """The link of a parameter. What is derived from them, such as the lifetime, has the log."""
+    if name in ("share", "signal"):
+        return "logit"
     return TABLE[name].link if name in TABLE else "log"
 
 

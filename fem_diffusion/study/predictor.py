@@ -39,7 +39,7 @@ class Predictor:
     factors: frozenset[str] = frozenset()
     """The covariates that have levels."""
     baseline: dict[str, Any] | None = None
-    """For k, the covariates of the reference habitat."""
+    """For k, the covariates of the reference habitat. For the shares, the first class."""
 
     def rows(self, cells: pd.DataFrame) -> np.ndarray:
         """`matrix` for other cells: NaN for one with a level that the data lack."""
@@ -68,7 +68,7 @@ def _model_matrix(cells: pd.DataFrame, columns: tuple[Column, ...], baseline: di
     return evaluate(arrays) if baseline is None else evaluate(arrays) - evaluate(arrays | baseline)
 
 
-def _independent(matrix: np.ndarray) -> tuple[list[int], np.ndarray]:
+def independent(matrix: np.ndarray) -> tuple[list[int], np.ndarray]:
     """The columns that are no combination of earlier ones, and an orthonormal basis for them."""
     kept: list[int] = []
     basis = np.empty((len(matrix), 0))
@@ -96,7 +96,7 @@ def linear_predictor(
     formula: Formula, cells: pd.DataFrame, index: np.ndarray, baseline: dict[str, Any] | None, where: str
 ) -> Predictor:
     """The predictor of a formula. With a `baseline`, it is the difference from the cell with those covariates."""
-    factors = frozenset(name for name in cells if name in formula.factors or cells[name].dtype.kind != "f")
+    factors = frozenset(name for name in formula.columns if name in formula.factors or cells[name].dtype.kind != "f")
     levels: dict[str, list[Any]] = {name: sorted(set(cells[name])) if name in factors else [None] for name in cells}
     for name in factors & set(baseline or ()):
         levels[name].sort(key=lambda level, first=(baseline or {})[name]: level != first)  # type: ignore[misc]
@@ -110,7 +110,7 @@ def linear_predictor(
             combinations.sort(key=lambda column: sum(level == levels[name][0] for name, level in column))
         candidates += combinations
     full = _model_matrix(cells, tuple(candidates), baseline)
-    kept, basis = _independent(full)
+    kept, basis = independent(full)
     anchors = _anchors(basis)
     contrasts = np.linalg.inv(full[anchors][:, kept])
     matrix = np.round(basis @ np.linalg.inv(basis[anchors]), 12)

@@ -1,0 +1,210 @@
+"""Fitting a model with random effects: measure the local model, go to its optimum, and let the full solver confirm."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fem_diffusion.errors import Caution, InputError
+from fem_diffusion.fem.space import Space
+from fem_diffusion.inference.blocks import Blocks, Local
+from fem_diffusion.inference.checked import enough_nodes, weighed
+from fem_diffusion.inference.laplace import Laplace
+from fem_diffusion.inference.objective import Likelihood
+from fem_diffusion.inference.problem import Problem
+from fem_diffusion.likelihood.accuracy import AIM, Solution, solve_accurately
+from fem_diffusion.likelihood.choice import solver_at
+from fem_diffusion.likelihood.plan import Plan
+from fem_diffusion.likelihood.solver import Resolution, Solver
+from fem_diffusion.mesh.mesh import Mesh
+from fem_diffusion.progress import stage
+from fem_diffusion.study.design import Design
+from fem_diffusion.study.effects import NO_SPREAD
+
+Spread = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+"""A `map` that may run its calls elsewhere."""
+MAX_ROUNDS, MAX_STEPS, MAX_CHECKS = 10, 8, 3
+"""Measurements of the curvature on one mesh; steps after each; and checks of the mesh."""
+_ROUGH, _FINE = 0.1, 0.004
+"""The distance to the local model's optimum (`Local.distance`) at which steps stop."""
+_STALE = 0.005
+"""The distance, for each effect, after which the curvature is measured again. It is a tenth of a standard error."""
+_UNCHECKED = 1.0
+"""The distance after which the mesh is checked again."""
+_FIRST_SPREAD, _RADIUS = 0.4, 0.8
+_FEW_GROUPS = 5
+_MOST_TASKS = 64
+
+
+class Found(NamedTuple):
+    problem: Problem
+    laplace: Laplace
+    """At the optimum."""
+    solution: Solution
+    converged: bool
+    gain: float
+    """About what a further step would add."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Share:
+    """The task of one of several shares of the blocks, for another process."""
+
+    problem: Problem
+    mesh: Mesh
+    resolution: Resolution
+    shares: int
+    thetas: np.ndarray
+
+    @cached_property
+    def _prepared(self) -> tuple[Blocks, Solver]:
+        space = Space(self.problem.design.landscape, self.mesh, self.problem.data.numerics.order)
+        return Blocks(self.problem.design), solver_at(space, self.resolution)
+
+    def __call__(self, index: int) -> np.ndarray:
+        (blocks, solver), whole = self._prepared, self.problem.plan
+        rows = np.flatnonzero(blocks.of_group[whole.segments.group] % self.shares == index)
+        plan = Plan(whole.segments.chosen(rows, whole.segments.group[rows]), whole.layout)
+        likelihood = Likelihood(blocks.design, plan, solver, nodes=self.problem.nodes)
+        return np.array([likelihood(theta, likelihood.units.count, gradient=True).gradient for theta in self.thetas])
+
+
+@dataclass(frozen=True, eq=False)
+class _Climber:
+    """The search on one solver."""
+
+    problem: Problem
+    blocks: Blocks
+    solver: Solver
+    spread: Spread | None = None
+
+    @cached_property
+    def _likelihood(self) -> Likelihood:
+        return Likelihood(self.blocks.design, self.problem.plan, self.solver, nodes=self.problem.nodes)
+
+    def at(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log-likelihood given the effects, and its gradient, in the blocks' coordinates."""
+        point = self._likelihood(self.blocks.theta(x), self._likelihood.units.count, gradient=True)
+        return point.loglik, point.gradient[self.blocks.active]
+
+    def _gradients(self, xs: np.ndarray) -> np.ndarray:
+        solver, blocks = self.solver, self.blocks
+        if self.spread and solver.resolution.modes is None and self._likelihood.solved.weights is None:
+            shares = min(len(blocks.offsets), _MOST_TASKS)
+            task = _Share(self.problem, solver.space.mesh, solver.resolution, shares, blocks.theta(xs))
+            return np.asarray(np.sum(list(self.spread(task, range(shares))), axis=0)[:, blocks.active])
+        gradients = np.empty(xs.shape)
+        with stage("Measuring each group's curvature", len(xs)) as step:
+            for i, x in enumerate(xs):
+                gradients[i] = self.at(x)[1]
+                step()
+        return gradients
+
+    def taking_over(self, local: Local) -> Local:
+        """With this solver's value and gradient."""
+        loglik, gradient = self.at(local.x)
+        if not np.isfinite([loglik, *gradient]).all():
+            raise InputError(
+                f"{self.problem.data.source}: the likelihood of model '{self.problem.name}' cannot be computed near "
+                "the fit without random effects. Fit that first, and mend what it warns of."
+            )
+        return replace(local, loglik=loglik, gradient=gradient)
+
+    def stepped(self, local: Local, tolerance: float) -> tuple[Local, float]:
+        """Go towards the local model's optimum, a gradient a step. Also gives the distance that is left."""
+        design, radius, (low, high) = self.blocks.model, _RADIUS, self.problem.chart.hard
+        with stage("Fitting the groups") as step:
+            for count in range(MAX_STEPS + 1):
+                best = local.laplace.best()
+                step(min(count, 1), detail=f"log-likelihood {best.loglik:.3f}")
+                goal = np.clip(best.theta, low, high)
+                if (left := local.distance(goal)) < tolerance or count == MAX_STEPS:
+                    break
+                move = goal - local.theta
+                move[design.fixed : design.free] = 0
+                theta = goal - move + move * min(1, radius / np.abs(self.blocks.mapping @ move).max())
+                change = self.blocks.mapping @ (theta - local.theta)
+                loglik, gradient = self.at(local.x + change)
+                bend = change @ local.curvature @ change / 2
+                shortfall = local.loglik + local.gradient @ change - bend - loglik
+                if np.isfinite(gradient).all() and shortfall < abs(bend) + 0.5:
+                    local = local.moved(theta, loglik, gradient)
+                else:
+                    radius = np.abs(change).max() / 3
+        theta = local.theta.copy()
+        theta[design.fixed : design.free] = goal[design.fixed : design.free]
+        return replace(local, theta=theta), left
+
+    def settled(self, local: Local, *, rough: bool) -> tuple[Local, float, bool]:
+        """Measure and step in turn, until the steps end near where the curvature was measured."""
+        near = _STALE * (self.blocks.offsets.size + 4) * (40 if rough else 1)
+        for _ in range(MAX_ROUNDS):
+            measured = local.measured(self._gradients, tilted=not rough)
+            local, left = self.stepped(measured, _ROUGH if rough else _FINE)
+            if left < (_ROUGH if rough else _FINE) and local.distance(measured.theta) < near:
+                return local, left, True
+        return local, left, False
+
+
+def _start(problem: Problem, pooled: Design, found: np.ndarray) -> np.ndarray:
+    """From the fit without effects, but off any boundary, which the groups' differences may have caused."""
+    design = problem.design
+    theta = np.zeros(design.size)
+    for name, own in design.linear.items():
+        if own.contrasts is not None and (theirs := pooled.linear[name].contrasts) is not None:
+            theta[design.slices[name]] = np.linalg.solve(own.contrasts, theirs @ found[pooled.slices[name]])
+    theta[[effect.spread for effect in design.effects]] = np.log(_FIRST_SPREAD)
+    low, high = problem.chart.soft
+    return np.asarray(np.clip(theta, low - 1, high + 1))
+
+
+def fit_effects(problem: Problem, pooled: Design, found: np.ndarray, spread: Spread | None) -> Found:
+    """Laplace's fit, from the coefficients `found` without effects. `spread` may solve the groups elsewhere."""
+    design, numerics, blocks = problem.design, problem.data.numerics, Blocks(problem.design)
+    size = len(blocks.active)
+    local = Local(blocks, _start(problem, pooled, found), 0.0, np.zeros(size), np.zeros((size, size)), np.zeros(size))
+    sketch = _Climber(problem, blocks, problem.sketcher)
+    local = sketch.settled(sketch.taking_over(local), rough=True)[0]
+    if (ordered := design.ordered(local.theta)) is not local.theta:
+        local = sketch.settled(sketch.taking_over(replace(local, theta=ordered)), rough=True)[0]
+    if problem.sketcher is not problem.solver:
+        first = _Climber(problem, blocks, problem.solver)
+        local = first.stepped(first.taking_over(local), _ROUGH)[0]
+    problem = problem.with_nodes(enough_nodes(problem.likelihood(problem.solver), local.theta, numerics.tolerance))
+    solver, solution, climber = problem.solver, None, partial(_Climber, problem, blocks, spread=spread)
+    for count in range(MAX_CHECKS):
+        checked = replace(local, theta=design.ordered(local.theta))
+        likelihood = problem.likelihood(solver)
+        plan, rates = weighed(likelihood, checked.theta), likelihood.solved.design.rates(checked.theta)
+        solution = solve_accurately(plan, rates, solver, numerics, aim=1.0 if count else AIM, before=solution)
+        if not count or solution.solver is not solver or checked.theta is not local.theta:
+            final = climber(solver := solution.solver)
+            local = final.stepped(final.taking_over(checked), _ROUGH)[0]
+            local, left, converged = final.settled(local, rough=False)
+        if local.distance(checked.theta) < _UNCHECKED and design.ordered(local.theta) is local.theta:
+            break
+    assert solution is not None
+    return Found(problem, local.laplace, solution, converged, left)
+
+
+def spread_warnings(design: Design, theta: np.ndarray, limits: tuple[tuple[float, float], ...]) -> list[str]:
+    """Where a spread is zero, or rests on few groups."""
+    found: list[str] = []
+    for effect, (_, upper) in zip(design.effects, limits, strict=False):
+        name, groups = effect.grouping[0], len(effect.levels)
+        if theta[effect.spread] <= NO_SPREAD:
+            text = (
+                f"sd({effect.parameter}) is 0: {effect.parameter} differs by {name} no more than chance would make it, "
+                f"so every {name} gets the common estimate. A spread of up to {upper * effect.unit:.2g} fits the data "
+                "too. The fit is sound, and the same as one without the term."
+            )
+            found.append(Caution("boundary", text))
+        if groups < _FEW_GROUPS:
+            text = (
+                f"With only {groups} levels of {name}, their spread tends to be underestimated, and the intervals "
+                f"are too narrow. Use {name} as an ordinary term, or `sample` the posterior."
+            )
+            found.append(Caution("few_data", text))
+    return list(dict.fromkeys(found))
