@@ -2,36 +2,26 @@
 
 import logging
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtri
 
 from fem_diffusion.batch import Batch, BatchOptions, Outcomes, run_batch, whole
 from fem_diffusion.errors import Caution, InputError, listing
 from fem_diffusion.inference.quantities import Quantity
-from fem_diffusion.inference.refit import Refitter
+from fem_diffusion.inference.refit import Refitter, resampled
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.inference.source import Source, batch_from
+from fem_diffusion.study.parameters import DRIFT
 
 log = logging.getLogger(__name__)
 
 PILOT, CHECK_EVERY = 4, 200
 """The full solver confirms the first few replicates, then one in so many, and any that is unusual."""
-UNUSUAL = 0.005
-"""The chance, by chi-squared, of a replicate gaining so much on the fit that it is checked."""
 TRUSTED = 0.01
 """The shortfall in log-likelihood above which every replicate is confirmed."""
 ENOUGH = 200
 _RUNAWAY = np.log(1e3)
-
-
-def resampled(fit: FitResult, rng: np.random.Generator) -> np.ndarray:
-    """The number of animals with each segment, in one replicate."""
-    animals = fit.plan.segments.animals
-    count = animals.shape[1]
-    return np.asarray(animals @ np.bincount(rng.integers(count, size=count), minlength=count))
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,28 +31,18 @@ class Replicate:
     refitter: Refitter
     confirm_all: bool = False
 
-    @cached_property
-    def _logs(self) -> np.ndarray:
-        fit = self.refitter.fit
-        return self.refitter.objective(fit.theta, fit.plan.segments.count).logs
-
     def __call__(self, index: int, rng: np.random.Generator) -> dict[str, Any]:
-        refitter, weights = self.refitter, resampled(self.refitter.fit, rng)
+        refitter, fit = self.refitter, self.refitter.fit
         confirm = self.confirm_all or index < PILOT or index % CHECK_EVERY == 0
-        found = refitter.refit(weights, confirm=confirm)
-        exact = found.shortfall is not None or not refitter.reduced
-        if not exact and 2 * (found.loglik - weights @ self._logs) > chdtri(len(found.theta), UNUSUAL):
-            found, exact = refitter.refit(weights, confirm=True), True
-        if not found.converged and refitter.reduced:
-            found, exact = refitter.full().refit(weights), True
+        found = refitter.refit(resampled(fit, rng), confirm=confirm)
         if not found.converged:
             raise InputError("the optimiser did not converge")
         shortfall = np.nan if found.shortfall is None else found.shortfall
-        return {"theta": found.theta, "loglik": found.loglik, "confirmed": exact, "shortfall": shortfall}
+        return {"theta": found.theta, "loglik": found.loglik, "confirmed": found.confirmed, "shortfall": shortfall}
 
 
 def shortfalls(outcomes: Outcomes) -> np.ndarray:
-    """How far the reduced model's optimum lay below the full solver's, in each replicate where both were found."""
+    """How far the fast model's optimum lay below the full solver's, in each replicate where both were found."""
     found = outcomes.stack("shortfall")
     return found[np.isfinite(found)]
 
@@ -73,7 +53,9 @@ def _distrusted(outcomes: Outcomes) -> bool:
 
 def doubtful(outcomes: Outcomes) -> list[int]:
     """The replicates that need confirming, because a check of another has failed."""
-    return [index for index, values in outcomes.values.items() if not values["confirmed"]] * _distrusted(outcomes)
+    if not _distrusted(outcomes):
+        return []
+    return [index for index, values in outcomes.values.items() if not values["confirmed"]]
 
 
 def _run(batch: Batch, fit: FitResult, count: int, seed: int) -> Outcomes:
@@ -81,7 +63,7 @@ def _run(batch: Batch, fit: FitResult, count: int, seed: int) -> Outcomes:
     if outcomes.values and not batch.pending(count) and not doubtful(outcomes):
         return outcomes
     task = Replicate(Refitter.build(fit))
-    if task.refitter.reduced and not _distrusted(outcomes):
+    if task.refitter.trusted and not _distrusted(outcomes):
         if options.shard is None:
             pilot = batch.run(task, count, only=batch.pending(min(PILOT, count)))
         else:  # every shard sees the same pilot, and so comes to the same decision
@@ -115,8 +97,9 @@ def percentile_row(fit: FitResult, quantity: Quantity, thetas: np.ndarray) -> di
     estimate, determined = quantity.link(fit.theta), fit.information.error(quantity.vector) is not None
     if len(thetas) < 2 or not (determined or _at_boundary(fit, quantity, estimate)):
         return quantity.row(estimate, None, None)
+    far = _RUNAWAY * (np.abs(quantity.vector).max() if quantity.parameter in DRIFT else 1.0)
     lower, upper = (
-        None if _at_boundary(fit, quantity, link) or (determined and abs(link - estimate) > _RUNAWAY) else link
+        None if _at_boundary(fit, quantity, link) or (determined and abs(link - estimate) > far) else link
         for link in np.quantile(quantity.link(thetas), [0.025, 0.975])
     )
     return quantity.row(estimate, lower, upper)

@@ -6,6 +6,7 @@ reciprocal, and ends at a hard bound that stands for zero or infinity.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import expit
@@ -62,7 +63,7 @@ class Chart:
         """The chart of the coefficients with `vector @ theta == value`."""
         return replace(self, constraint=(vector, value))
 
-    @property
+    @cached_property
     def _free(self) -> np.ndarray:
         free = np.ones(self.soft.shape[1], dtype=bool)
         if self.constraint is not None:
@@ -71,10 +72,20 @@ class Chart:
         return free
 
     def x(self, theta: np.ndarray) -> np.ndarray:
-        (low, high), inside = self.soft, np.clip(theta, *self.hard)
-        return np.asarray((np.logaddexp(inside, low) - np.logaddexp(0, inside - high))[self._free])
+        """The coordinates of one `theta`, or of each row of many."""
+        return np.asarray(self.unbounded_x(np.clip(theta, *self.hard))[..., self._free])
 
-    @property
+    def unbounded_x(self, theta: np.ndarray) -> np.ndarray:
+        """Every coefficient's coordinate, which past the hard bounds goes on changing, ever so slightly."""
+        low, high = self.soft
+        return np.asarray(np.logaddexp(theta, low) - np.logaddexp(0, theta - high))
+
+    def slope(self, theta: np.ndarray) -> np.ndarray:
+        """How each of those changes with its coefficient."""
+        low, high = self.soft
+        return np.asarray(expit(theta - low) * expit(high - theta) * -np.expm1(low - high))
+
+    @cached_property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         return self.x(self.hard[0]), self.x(self.hard[1])
 
@@ -90,11 +101,8 @@ class Chart:
 
     def jacobian(self, theta: np.ndarray) -> np.ndarray:
         """(coefficients, coordinates): how `theta` changes with x."""
-        free, (low, high) = self._free, self.soft
-        slope = np.where(
-            theta < (low + high) / 2, expit(theta - low) - expit(theta - high), expit(high - theta) - expit(low - theta)
-        )
-        result = np.eye(len(free))[:, free] / slope[free]
+        free = self._free
+        result = np.eye(len(free))[:, free] / self.slope(theta)[free]
         if self.constraint is not None:
             vector = self.constraint[0]
             result[~free] = -(vector @ result) / vector[~free]

@@ -58,6 +58,23 @@ def _side(chart: Chart, theta: np.ndarray, i: int) -> int:
     return int(theta[i] > chart.soft[1, i] + 1) - int(theta[i] < chart.soft[0, i] - 1)
 
 
+def boundary_sides(chart: Chart, theta: np.ndarray, information: Information) -> np.ndarray:
+    """For each coefficient: -1 or 1 if it has run, on its own, to its lower or upper boundary, and otherwise 0."""
+    sides = np.zeros(len(theta), int)
+    for members in _undetermined(information):
+        if len(members) == 1:
+            sides[members] = _side(chart, theta, members[0])
+    return sides
+
+
+def _undetermined(information: Information) -> list[np.ndarray]:
+    """The coefficients that the data do not determine, in sets that they cannot tell apart."""
+    overlap = information.flat @ information.flat.T
+    involved = np.flatnonzero(np.diag(overlap) > _INVOLVED**2)
+    count, cluster = connected_components(np.abs(overlap[np.ix_(involved, involved)]) > _INVOLVED / 2)
+    return [involved[cluster == i] for i in range(count)]
+
+
 def _alone(quantity: Quantity, side: int) -> str:
     if not side:
         return Caution(
@@ -129,11 +146,8 @@ def _together(
 def diagnose(design: Design, chart: Chart, theta: np.ndarray, information: Information) -> list[str]:
     """Warnings about estimates on a boundary, parameters that cannot be told apart, and vague ones."""
     coefficients = [cell_quantity(design, name, cell) for name, p in design.linear.items() for cell in p.anchors]
-    overlap = information.flat @ information.flat.T
-    involved = np.flatnonzero(np.diag(overlap) > _INVOLVED**2)
-    count, cluster = connected_components(np.abs(overlap[np.ix_(involved, involved)]) > _INVOLVED / 2)
     found = []
-    for members in (involved[cluster == i] for i in range(count)):
+    for members in _undetermined(information):
         quantities, sides = [coefficients[i] for i in members], [_side(chart, theta, i) for i in members]
         found.append(
             _alone(quantities[0], sides[0])

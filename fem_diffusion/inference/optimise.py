@@ -16,6 +16,7 @@ from fem_diffusion.inference.objective import Objective, Point
 _SCORE_STEP, _CURVATURE_STEP = 3e-4, 2e-5
 """For differences: long enough to rise above rounding, and for the curvature short enough to show a flat ridge."""
 _LEAST_CURVATURE = 1e-4
+_RESTARTS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +37,47 @@ class Summit:
         return self.here.loglik
 
 
+class Climbable:
+    """A log-likelihood in a chart's coordinates."""
+
+    chart: Chart
+
+    def __call__(self, x: np.ndarray) -> Point:
+        """The value and the gradient."""
+        raise NotImplementedError
+
+    @property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.chart.bounds
+
+    def first_curvature(self, x: np.ndarray, here: Point) -> np.ndarray:
+        """Minus the Hessian, well enough to start a climb."""
+        raise NotImplementedError
+
+    def next_curvature(self, x: np.ndarray, curvature: np.ndarray, step: np.ndarray, fall: np.ndarray) -> np.ndarray:
+        """The same at `x`, after the gradient has fallen by `fall` over a step."""
+        return positive(_updated(curvature, step, fall))
+
+    def best_step(
+        self, x: np.ndarray, gradient: np.ndarray, curvature: np.ndarray, radius: float = 1.0
+    ) -> tuple[np.ndarray, float]:
+        """The step that the quadratic model favours, within the bounds and the radius, and its predicted gain."""
+        if not len(x):
+            return x, 0.0
+        lower, upper = self.bounds
+        low, high = np.maximum(lower - x, -radius), np.minimum(upper - x, radius)
+        free = ~(((low > -1e-12) & (gradient < 0)) | ((high < 1e-12) & (gradient > 0)))
+        values, vectors = np.linalg.eigh(curvature[np.ix_(free, free)])
+        roots, along = np.sqrt(np.maximum(np.abs(values), _LEAST_CURVATURE)), gradient[free] @ vectors
+        step = np.zeros(len(x))
+        step[free] = vectors @ (along / roots**2)
+        if (step < low).any() or (step > high).any():
+            step[free] = lsq_linear(roots[:, None] * vectors.T, along / roots, (low[free], high[free]), method="bvls").x
+        return np.clip(step, low, high), float(gradient @ step - np.sum((roots * (step[free] @ vectors)) ** 2) / 2)
+
+
 @dataclass(frozen=True, eq=False)
-class Surface:
+class Surface(Climbable):
     """An objective, with fixed weights, in a chart's coordinates."""
 
     objective: Objective
@@ -65,22 +105,8 @@ class Surface:
         hessian = self._differences(x, lambda at: self(at).gradient, here.gradient, _CURVATURE_STEP)
         return -(hessian + hessian.T) / 2
 
-    def best_step(
-        self, x: np.ndarray, gradient: np.ndarray, curvature: np.ndarray, radius: float = 1.0
-    ) -> tuple[np.ndarray, float]:
-        """The step that the quadratic model favours, within the bounds and the radius, and its predicted gain."""
-        if not len(x):
-            return x, 0.0
-        lower, upper = self.chart.bounds
-        low, high = np.maximum(lower - x, -radius), np.minimum(upper - x, radius)
-        free = ~(((low > -1e-12) & (gradient < 0)) | ((high < 1e-12) & (gradient > 0)))
-        values, vectors = np.linalg.eigh(curvature[np.ix_(free, free)])
-        roots, along = np.sqrt(np.maximum(np.abs(values), _LEAST_CURVATURE)), gradient[free] @ vectors
-        step = np.zeros(len(x))
-        step[free] = vectors @ (along / roots**2)
-        if (step < low).any() or (step > high).any():
-            step[free] = lsq_linear(roots[:, None] * vectors.T, along / roots, (low[free], high[free]), method="bvls").x
-        return np.clip(step, low, high), float(gradient @ step - np.sum((roots * (step[free] @ vectors)) ** 2) / 2)
+    def first_curvature(self, x: np.ndarray, here: Point) -> np.ndarray:
+        return outer_curvature(self.scores(x, here), self.weights)
 
 
 def tightened(surface: Surface, theta: np.ndarray, here: Point) -> Surface:
@@ -116,8 +142,15 @@ def positive(curvature: np.ndarray) -> np.ndarray:
     return np.asarray(vectors * np.abs(values) @ vectors.T)
 
 
+def next_radius(radius: float, length: float, ratio: float) -> float:
+    """The longest step to allow, after one of this `length` has gained `ratio` times what was expected."""
+    if ratio < 0.1:
+        return length / 2.5
+    return min(2.0, max(radius, 2 * length)) if ratio > 0.6 else radius
+
+
 def climb(
-    surface: Surface,
+    surface: Climbable,
     start: np.ndarray,
     *,
     tolerance: float,
@@ -135,21 +168,33 @@ def climb(
     if not np.isfinite([here.loglik, *here.gradient]).all():
         return Summit(surface.chart.theta(x), here._replace(loglik=-np.inf), np.inf, False, np.eye(len(x)))
     if curvature is None:
-        curvature = outer_curvature(surface.scores(x, here), surface.weights)
+        curvature = surface.first_curvature(x, here)
     for count in range(max_steps + 1):
         watch(count, here.loglik)
-        gain = surface.best_step(x, here.gradient, curvature)[1]
+        step, gain = surface.best_step(x, here.gradient, curvature)
         if gain < tolerance or radius < 1e-7 or count == max_steps:
             break
-        step, expected = surface.best_step(x, here.gradient, curvature, radius)
+        expected = gain
+        if np.abs(step).max() >= min(radius, 1.0):
+            step, expected = surface.best_step(x, here.gradient, curvature, radius)
         there, length = surface(x + step), np.abs(step).max()
         if not np.isfinite([there.loglik, *there.gradient]).all():
             radius = length / 4
             continue
         ratio = (there.loglik - here.loglik) / max(expected, 1e-300)
-        if ratio > -3:
-            curvature = positive(_updated(curvature, step, here.gradient - there.gradient))
-        radius = length / 2.5 if ratio < 0.1 else min(2.0, max(radius, 2 * length)) if ratio > 0.6 else radius
+        fall = here.gradient - there.gradient
+        radius = next_radius(radius, length, ratio)
         if ratio > 0:
             x, here = x + step, there
+        if ratio > -3:
+            curvature = surface.next_curvature(x, curvature, step, fall)
     return Summit(surface.chart.theta(x), here, gain, gain < tolerance, curvature)
+
+
+def climb_stubbornly(surface: Climbable, summit: Summit, tolerance: float) -> Summit:
+    """On a ridge or a boundary a climb can stall on a stale curvature, so this one starts afresh while that gains."""
+    for _ in range(_RESTARTS if np.isfinite(summit.loglik) else 0):
+        before, summit = summit, climb(surface, summit.theta, tolerance=tolerance, here=summit.here)
+        if summit.loglik - before.loglik < 10 * tolerance:
+            break
+    return summit

@@ -8,23 +8,25 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.special import softmax
 
 from fem_diffusion.batch import BatchOptions, Outcomes, whole
+from fem_diffusion.batch.tasks import one_blas_thread
 from fem_diffusion.errors import InputError, require
 from fem_diffusion.inference.chains import STATS, write_chains
+from fem_diffusion.inference.density import GOOD, Density
 from fem_diffusion.inference.priors import Priors
-from fem_diffusion.inference.refit import Refitter
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.inference.source import Source, batch_from
+from fem_diffusion.progress import Stage, stage
 
 log = logging.getLogger(__name__)
 
 CHECKS = 8
 """The draws of a chain that the full solver checks."""
-GOOD, USABLE = 0.1, 0.3
-"""Root-mean-square errors of the log-likelihood: above the first the model is enriched, above the second given up."""
-ENRICHMENTS = 3
+_USABLE = 0.6
+"""The share of the draws' effective size that weighting them must leave."""
+_RERUNS = 2
 _MAX_DEPTH = 7
 
 
@@ -34,99 +36,50 @@ def optional(module: str) -> ModuleType:
         return require(module, "posterior")
 
 
-def _size(errors: np.ndarray) -> float:
-    return float(np.nan_to_num(np.sqrt(np.mean(errors**2)), nan=np.inf))
-
-
-@dataclass(frozen=True, eq=False)
-class Density:
-    """The log-posterior in coordinates z, with `theta = centre + scale @ z`."""
-
-    refitter: Refitter
-    priors: Priors
-    centre: np.ndarray
-    scale: np.ndarray
-
-    def theta(self, z: np.ndarray) -> np.ndarray:
-        return np.asarray(self.centre + z @ self.scale.T)
-
-    def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
-        theta = self.theta(z)
-        try:
-            point = self.refitter.objective(theta, self.refitter.fit.plan.segments.count, gradient=True)
-        except (ArithmeticError, np.linalg.LinAlgError):
-            return -np.inf, np.zeros(len(z))
-        if not np.isfinite([point.loglik, *point.gradient]).all():
-            return -np.inf, np.zeros(len(z))
-        prior, slope = self.priors(theta)
-        return point.loglik + prior, (point.gradient + slope) @ self.scale
-
-    @classmethod
-    def near(cls, refitter: Refitter, priors: Priors) -> "Density":
-        """Roughly whitened, by the fit's covariance and the priors. Where the data are silent, it is at the priors."""
-        fit = refitter.fit
-        precision = np.linalg.pinv(fit.information.covariance, hermitian=True, rtol=1e-10)
-        covariance = np.linalg.inv(precision + np.diag(priors.sd**-2))
-        centre = covariance @ (precision @ fit.theta + priors.mean / priors.sd**2)
-        return cls(refitter, priors, centre, np.linalg.cholesky(covariance))
-
-    def whitened(self) -> "Density":
-        """Centred on the mode, with unit curvature there."""
-
-        def loss(z: np.ndarray) -> tuple[float, np.ndarray]:
-            value, slope = self(z)
-            return min(-value, 1e12), -slope
-
-        size = len(self.centre)
-        mode = minimize(loss, np.zeros(size), jac=True, method="BFGS", options={"gtol": 0.01, "maxiter": 60}).x
-        here = self(mode)[1]
-        curvature = np.array([(here - self(mode + step)[1]) / 1e-3 for step in 1e-3 * np.eye(size)])
-        values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
-        return replace(self, centre=self.theta(mode), scale=self.scale @ vectors / np.sqrt(np.maximum(values, 0.25)))
-
-
-def _mended(density: Density, thetas: np.ndarray, errors: np.ndarray, *, last: bool) -> Density | None:
-    """A more accurate density, given the errors at some draws; or None if this one will do."""
-    if (size := _size(errors)) <= GOOD:
-        return None
-    return replace(density, refitter=density.refitter.full()) if size > USABLE else None
-
-
-def _prepared(refitter: Refitter, priors: Priors) -> Density:
-    """Whitened, and enriched until the normal approximation's draws pass, so that few chains must run twice."""
-    log.info("Finding the posterior's mode")
-    density, rng = Density.near(refitter, priors).whitened(), np.random.default_rng(0)
-    for _ in range(ENRICHMENTS):
-        thetas = density.theta(rng.normal(size=(CHECKS, len(density.centre))))
-        better = _mended(density, thetas, density.refitter.errors(thetas), last=False)
-        if better is None or not better.refitter.reduced:
-            break
-        density = better.whitened()
-    return density
+def _resampled(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draws' numbers, each about as often as its weight says. They stay in order, so that repeats lower the ESS."""
+    marks = (rng.random() + np.arange(len(weights))) / len(weights)
+    return np.minimum(np.searchsorted(np.cumsum(weights) / weights.sum(), marks), len(weights) - 1)
 
 
 @dataclass(frozen=True, eq=False)
 class Chain:
-    """The task."""
+    """The task. It runs on the interpolant if there is one, and the full solver checks some of its draws.
+
+    If they are off, it weighs every draw by its error. If that would waste too many, it runs again on an interpolant
+    through those draws too, and in the end on the full solver.
+    """
 
     density: Density
     draws: int
     tune: int
 
     def __call__(self, index: int, rng: np.random.Generator) -> dict[str, Any]:
-        density, round_ = self.density, 0
-        while density.refitter.reduced:
+        density, exact = self.density, {"errors": np.full(CHECKS, np.nan)}
+        for _ in range(_RERUNS + 1 if density.interpolant else 0):
             found = self._nuts(density, index, rng)
-            thetas = found["theta"][np.linspace(0, self.draws - 1, CHECKS).astype(int)]
-            errors = density.refitter.errors(thetas)
-            if (better := _mended(density, thetas, errors, last=round_ == ENRICHMENTS)) is None:
+            checked = found["theta"][np.linspace(0, self.draws - 1, CHECKS).astype(int)]
+            errors = density.interpolated(checked) - density.exact(checked)
+            if density.trusted and np.sqrt(np.mean(errors**2)) <= GOOD:
                 return found | {"errors": errors}
-            density, round_ = better, round_ + 1
-        log.warning("Chain %d needs the full solver at every step, so it will be slow.", index + 1)
-        return self._nuts(density, index, rng) | {"errors": np.full(CHECKS, np.nan)}
+            logliks = density.exact(found["theta"])
+            errors = density.interpolated(found["theta"]) - logliks
+            weights = softmax(-np.minimum(errors, 1e9))
+            if 1 / (weights @ weights) >= _USABLE * self.draws:
+                chosen, found["lp"] = _resampled(weights, rng), found["lp"] - errors
+                # The sampler's other statistics stay whole, so that no divergence is lost.
+                return found | {name: found[name][chosen] for name in ("theta", "lp")} | exact
+            density = density.including(found["theta"], logliks)
+        if density.interpolant:
+            log.warning("Chain %d needs the full solver at every step, so it will be slow.", index + 1)
+        return self._nuts(replace(density, interpolant=None), index, rng) | exact
 
     def _nuts(self, density: Density, index: int, rng: np.random.Generator) -> dict[str, Any]:
-        nutpie, size, taken = optional("nutpie"), len(density.centre), 0
+        with stage(f"Chain {index + 1}", self.tune + self.draws) as step:
+            return self._sampled(density, rng, step)
+
+    def _sampled(self, density: Density, rng: np.random.Generator, step: Stage) -> dict[str, Any]:
+        nutpie, size = optional("nutpie"), len(density.centre)
         trouble: list[Exception] = []
 
         def logp(z: np.ndarray) -> tuple[float, np.ndarray]:
@@ -137,9 +90,7 @@ class Chain:
                 return -np.inf, np.zeros(size)
 
         def expand(z: np.ndarray) -> dict[str, np.ndarray]:
-            nonlocal taken
-            if (taken := taken + 1) % 10 == 0:
-                log.info("Chain %d: step %d of %d", index + 1, taken, self.tune + self.draws)
+            step()
             return {"theta": density.theta(z)}
 
         model = optional("nutpie.compiled_pyfunc").from_pyfunc(
@@ -174,7 +125,9 @@ def run_posterior(
     with batch_from(source, "posterior", settings, seed, options) as (batch, fit):
         outcomes = batch.outcomes(chains)
         if batch.pending(chains):
-            outcomes = batch.run(Chain(_prepared(Refitter.build(fit), priors), draws, tune), chains, slow=True)
+            with one_blas_thread():
+                density = Density.of(fit, priors)
+            outcomes = batch.run(Chain(density, draws, tune), chains, slow=not density.trusted)
         if not outcomes.values:
             reasons = dict.fromkeys(outcomes.failures.values()) or ["this shard has none"]
             raise InputError(*(f"No chain finished: {reason}. Check the model and its priors." for reason in reasons))

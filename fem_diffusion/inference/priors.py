@@ -81,7 +81,7 @@ class Priors:
         means, sds = (design.constant(**{name: pair[i] for name, pair in chosen.items()}) for i in (0, 1))
         return cls(means, sds, table)
 
-    def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
-        """The log-density, up to a constant, and its gradient."""
+    def __call__(self, theta: np.ndarray) -> tuple[Any, np.ndarray]:
+        """The log-density, up to a constant, and its gradient: at one `theta`, or at each row of many."""
         z = (theta - self.mean) / self.sd
-        return float(-z @ z / 2), -z / self.sd
+        return -(z * z).sum(axis=-1) / 2, -z / self.sd

@@ -51,19 +51,23 @@ def test_failures_are_counted_and_named(fit, monkeypatch):
 class Biased:
     """A fast model whose optimum is wrong for all but the first few replicates."""
 
-    reduced = True
+    trusted = True
 
     def __init__(self, exact, spared):
-        self.exact, self.fit, self.objective, self.spared = exact, exact.fit, exact.objective, spared
+        self.exact, self.fit, self.spared = exact, exact.fit, spared
 
     def refit(self, weights, *, confirm=False):
         found, wrong = self.exact.refit(weights), not any((weights == other).all() for other in self.spared)
-        return replace(found, shortfall=0.5 * wrong) if confirm else replace(found, theta=found.theta + wrong)
+        return (
+            replace(found, shortfall=0.5 * wrong)
+            if confirm
+            else replace(found, theta=found.theta + wrong, confirmed=False)
+        )
 
 
 @pytest.mark.parametrize("spared", [0, bootstrap.PILOT])
 def test_a_failed_spot_check_has_every_replicate_confirmed(fit, monkeypatch, tmp_path, spared):
-    exact = Refitter.build(fit._result).full()
+    exact = replace(Refitter.build(fit._result), interpolant=None, trusted=False)
     monkeypatch.setattr(Refitter, "build", lambda fit: exact)
     expected = fit.bootstrap(12, workers=1).draws
     children = np.random.SeedSequence(0).spawn(spared)

@@ -3,7 +3,6 @@
 import shutil
 import sys
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,8 +12,8 @@ from scipy.special import logit
 from fem_diffusion import Fit, InputError
 from fem_diffusion.api.batches import load_results, merge
 from fem_diffusion.inference import posterior
+from fem_diffusion.inference.density import Density
 from fem_diffusion.inference.priors import Priors
-from fem_diffusion.inference.refit import Refitter
 from fem_diffusion.predict.draws import drawn_from
 
 arviz = pytest.importorskip("arviz")
@@ -29,22 +28,22 @@ def fit():
     return closed_study(CAUGHT, priors={"p": {"lower": 0.55, "upper": 0.75}}).fit()
 
 
-def test_draws_follow_the_exact_posterior_and_not_the_likelihood_alone(fit):
-    found = fit.sample(seed=1, draws=400, tune=100, workers=1)
+def exact_moments(*, with_priors=True):
     grid = np.meshgrid(np.linspace(-2.5, 0.5, 300), np.linspace(-1.5, 2, 300))
     low, high = logit([0.55, 0.75])
-    likelihood = exact_loglik(CAUGHT, *grid)
     priors = ((grid[0] + np.log(6) / 2) / 2) ** 2 + ((grid[1] - (low + high) / 2) / ((high - low) / 3.92)) ** 2
+    log_density = exact_loglik(CAUGHT, *grid) - with_priors * priors / 2
+    weights = np.exp(log_density - log_density.max())
+    mean = np.array([np.average(axis, weights=weights) for axis in grid])
+    return mean, np.sqrt([np.average(axis**2, weights=weights) for axis in grid] - mean**2)
 
-    def moments(log_density):
-        weights = np.exp(log_density - log_density.max())
-        mean = np.array([np.average(axis, weights=weights) for axis in grid])
-        return mean, np.sqrt([np.average(axis**2, weights=weights) for axis in grid] - mean**2)
 
-    thetas, (mean, sd) = drawn_from(found)._thetas, moments(likelihood - priors / 2)
+def test_draws_follow_the_exact_posterior_and_not_the_likelihood_alone(fit):
+    found = fit.sample(seed=1, draws=400, tune=100, workers=1)
+    thetas, (mean, sd) = drawn_from(found)._thetas, exact_moments()
     assert np.abs((thetas.mean(axis=0) - mean) / sd).max() < 0.15
     assert thetas.std(axis=0) == pytest.approx(sd, rel=0.1)
-    assert np.abs((thetas.mean(axis=0) - moments(likelihood)[0]) / sd).max() > 1
+    assert np.abs((thetas.mean(axis=0) - exact_moments(with_priors=False)[0]) / sd).max() > 1
     assert all(row["rhat"] < 1.02 and row["ess"] > 400 for row in found.estimates)
     assert found.divergences == 0
     assert any("set the interval of p." in warning for warning in found.warnings)
@@ -71,44 +70,28 @@ def test_the_file_opens_in_arviz_and_can_be_extended_or_merged(fit, tmp_path):
     assert float(arviz.rhat(found.to_arviz())["mu"]) == pytest.approx(found.estimates[0]["rhat"], abs=0.05)
 
 
-class Tilted:
-    """A fast model that is wrong by `slope` for each unit of log mu, and a tenth as wrong each time it is enriched."""
-
-    reduced = True
-
-    def __init__(self, exact, slope, gain):
-        self.exact, self.fit, self.slope, self.gain = exact, exact.fit, slope, gain
-
-    def objective(self, theta, weights, *, gradient=False):
-        point, tilt = self.exact.objective(theta, weights, gradient=True), np.array([self.slope, 0])
-        return point._replace(loglik=point.loglik + tilt @ (theta - self.fit.theta), gradient=point.gradient + tilt)
-
-    def errors(self, thetas):
-        return self.slope * (thetas - self.fit.theta)[:, 0]
-
-    def enriched(self, thetas):
-        return Tilted(self.exact, self.slope * self.gain, self.gain)
-
-    def full(self):
-        return self.exact
+@pytest.mark.parametrize("tilt", [2.5, 12])
+def test_a_poor_interpolant_is_weighed_out_or_mended(fit, monkeypatch, tilt):
+    """It is wrong by `tilt` for each unit of log mu, which would move the mean by 0.4 or 2 standard deviations."""
+    sound = Density.of(fit._result, Priors.of(fit._result.design))
+    thetas, logliks = sound.known
+    poor = replace(sound, known=None).including(thetas, logliks + tilt * (thetas[:, 0] - sound.centre[0]))
+    monkeypatch.setattr(Density, "of", lambda fit, priors: replace(poor, known=sound.known))
+    found, (mean, sd) = fit.sample(chains=2, draws=300, tune=60, workers=1), exact_moments()
+    assert np.abs((drawn_from(found)._thetas.mean(axis=0) - mean) / sd).max() < 0.2
+    assert found.accuracy["checked"] == 0 if tilt < 5 else found.accuracy["error"] < 0.1
 
 
-@pytest.mark.parametrize("gain", [0.1, 1])
-def test_a_poor_fast_model_is_enriched_or_given_up(fit, monkeypatch, gain):
-    exact = SimpleNamespace(fit=fit._result, reduced=False, objective=Refitter.build(fit._result).objective)
-    tilted = Tilted(exact, 30, gain)
-    monkeypatch.setattr(Refitter, "build", lambda fit: tilted)
-    found = fit.sample(chains=2, **SHORT)
-    assert found.estimates[0]["estimate"] == pytest.approx(fit.estimates[0]["estimate"], rel=0.25)
-    assert found.accuracy["error"] < 0.1 if gain < 1 else found.accuracy["checked"] == 0
+def test_weighed_draws_stay_in_order_and_come_as_often_as_their_weights_say():
+    weights = np.random.default_rng(0).lognormal(size=200)
+    chosen = posterior._resampled(weights, np.random.default_rng(1))
+    assert (np.diff(chosen) >= 0).all()
+    assert np.abs(np.bincount(chosen, minlength=200) - weights / weights.mean()).max() < 1
 
 
 def test_an_exception_in_a_chain_is_reported_without_a_panic(fit, monkeypatch):
-    genuine = posterior._prepared
-
-    monkeypatch.setattr(
-        posterior, "_prepared", lambda refitter, priors: replace(genuine(refitter, priors), priors=None)
-    )
+    genuine = Density.of
+    monkeypatch.setattr(Density, "of", lambda fit, priors: replace(genuine(fit, priors), priors=None))
     with pytest.raises(InputError, match="No chain finished: TypeError"):
         fit.sample(chains=2, **SHORT)
 

@@ -7,11 +7,12 @@ import pytest
 from cjs import closed_study, exact_loglik, histories
 from scipy.optimize import minimize_scalar
 from scipy.special import logit
+from studies import small_study
 
 from fem_diffusion import Fit, InputError, ResultWarning
 from fem_diffusion.api.batches import load_results, merge
 from fem_diffusion.inference import profile
-from fem_diffusion.inference.refit import Refitter
+from fem_diffusion.inference.limits import Search
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_diffusion.ResultWarning")
 FALL = 1.9207
@@ -58,12 +59,12 @@ def test_a_parameter_without_effect_has_no_limit():
     assert (row["lower"], row["upper"]) == (None, None)
 
 
-def test_fixing_k_at_the_limits_of_D_k_costs_1_92(small_fit, tmp_path):
-    (row,) = small_fit.profile("D*k", workers=1).derived
-    small_fit.save(tmp_path / "fit.h5")
-    study = small_fit.study.with_mesh(file=str(tmp_path / "fit.h5"))
+def test_fixing_k_at_the_limits_of_D_k_costs_1_92():
+    study = small_study(mesh={"tolerance": 0.003})
+    found = study.profile(parameters="D*k", workers=1)
     for side in ("lower", "upper"):
-        assert small_fit.loglik - study.fit("edge", k=row[side] / 8000).loglik == pytest.approx(FALL, abs=0.02)
+        fixed = study.fit("edge", k=found.derived[0][side] / 8000)
+        assert found.fit.loglik - fixed.loglik == pytest.approx(FALL, abs=0.02)
 
 
 def test_a_fit_that_is_not_the_optimum_is_found_out(fit):
@@ -74,8 +75,8 @@ def test_a_fit_that_is_not_the_optimum_is_found_out(fit):
 
 
 def test_a_failed_search_is_not_taken_for_an_open_side(fit, monkeypatch):
-    genuine = Refitter.constrained
-    monkeypatch.setattr(Refitter, "constrained", lambda *a, **k: replace(genuine(*a, **k), converged=False))
+    genuine = Search._hold
+    monkeypatch.setattr(Search, "_hold", lambda *arguments: genuine(*arguments)._replace(converged=False))
     found = fit.profile("p", workers=1)
     assert found.failed == 2
     assert all("unknown, not absent" in warning for warning in found.warnings)
