@@ -87,6 +87,8 @@ def read_distances(
         source, name="the sites", options=options, expect=expect, topic=("site", "colon"), words=wanted or ()
     )
     table = replace(table, notes=list(table.notes))
+    if table.frame.empty:
+        raise InputError(f"{table.name}: has no rows. Give a row for each site.")
     names = table.ids(_site_column(table, wanted, options.get("column")))
     sites = tuple(dict.fromkeys(names) if wanted is None else wanted)
     if absent := sorted(set(sites) - set(names)):
@@ -156,7 +158,9 @@ def _pairs(table: Table, names: pd.Series, sites: tuple[str, ...], options: Mapp
             problems.append(error)
     if not pairs:
         raise problems[0]
-    table.notes.extend(f"{table.name}: used {pairs[0]}, since the other pair has a fault. {each}" for each in problems)
+    for problem in problems:
+        text = f"{table.name}: used {pairs[0]}, since the other pair of coordinates cannot be read. {problem}"
+        table.notes.append(Caution("coordinates", text))
     return pairs
 
 

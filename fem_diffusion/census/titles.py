@@ -2,8 +2,10 @@
 
 import re
 
+import numpy as np
+
 from fem_diffusion.readers.tables import Table
-from fem_diffusion.readers.tables.cells import fold
+from fem_diffusion.readers.tables.cells import fold, number
 
 NAMES = {
     "site": ("site", "colony", "patch", "population", "location", "plot", "site_id"),
@@ -61,11 +63,10 @@ def row_numbers(table: Table) -> str | None:
     title = next(iter(table.frame), None)
     if title not in _ROW_NUMBERS:
         return None
-    cells = table.frame[title].map(str)
-    if not (cells.str.isdecimal().all() and cells.is_unique):
-        return None
-    in_turn = any(list(cells) == [str(first + i) for i in range(len(cells))] for first in (0, 1))
-    return str(title) if in_turn or title in ("unnamed", "Unnamed: 0", "...1") else None
+    values = np.array([number(str(cell)) for cell in table.frame[title]])
+    in_turn = any((values == first + np.arange(len(values))).sum() > 0.9 * len(values) for first in (0, 1))
+    of_a_subset = title in ("unnamed", "Unnamed: 0", "...1") and (values % 1 == 0).all()
+    return str(title) if in_turn or (of_a_subset and len(set(values)) == len(values)) else None
 
 
 def drop_row_numbers(table: Table) -> None:

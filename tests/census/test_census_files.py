@@ -105,6 +105,8 @@ def test_of_two_pairs_of_coordinates_the_more_precise_is_used(run):
     table, notes = pd.read_csv(FAULTS / "rounded-lonlat-preferred" / "sites.csv"), []
     read_distances(table.assign(x=table["x"] + 9000 * (table["site"] == "C")), None, notes)
     assert any(getattr(note, "kind", "") == "coordinates" and "disagree" in note for note in notes)
+    read_distances(table.assign(x="?"), None, notes)
+    assert notes[-2].kind == "coordinates" and "cannot be read" in notes[-2]
     coarse = {"site": ["A", "B"], "x": [5e5, 5e5], "y": [6.2e6, 6.201e6], "lon": [9, 9], "lat": [55.95001, 55.96234]}
     assert read_distances(coarse, None, [])[1][0, 1] == pytest.approx(0.01233 * 111_340, rel=1e-3)
 
@@ -128,7 +130,7 @@ def test_row_numbers_are_dropped_with_a_note(run):
 @pytest.mark.parametrize("title", ["Unnamed: 0", "X", "...1"])
 def test_row_numbers_that_were_read_and_saved_again_are_no_site_and_no_weight(title):
     counts = pd.read_csv(FAULTS / "r-row-names" / "counts.csv")
-    counts.insert(0, title, range(1, 61))
+    counts.insert(0, title, [f"{row}.0" for row in range(1, 61)])
     links = pd.DataFrame({title: range(1, 5), "from": list("ABCD"), "to": list("BCDE")})
     assert census.fit_dispersal(counts, links).connectivity.matrix == pytest.approx(census.Connectivity.chain(5).matrix)
 
