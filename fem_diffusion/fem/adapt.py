@@ -29,6 +29,8 @@ _BOLDEST, _MILDEST = 0.12, 0.6
 class Measured(NamedTuple, Generic[Found]):
     """A result on one mesh."""
 
+    mesh: Mesh
+    """The one that was asked for, or a finer one."""
     found: Found
     excess: float
     """Its error, as a multiple of what is allowed."""
@@ -54,16 +56,11 @@ def adapt(measure: Callable[[Mesh], Measured[Found]], mesh: Mesh, numerics: Nume
     with stage("Checking the mesh") as step:
         for round_ in range(MAX_ROUNDS + 1):
             step(0, detail=f"{len(mesh):,} triangles")
-            found, excess, blame, most = measure(mesh)
+            mesh, found, excess, blame, most = measure(mesh)
             step()
             least, stalled = min(least, excess), 0 if excess < 0.9 * least else stalled + 1
-            if (
-                not excess > 1
-                or not numerics.refine
-                or round_ == MAX_ROUNDS
-                or stalled == _STALLED
-                or most <= len(mesh)
-            ):
+            spent = round_ == MAX_ROUNDS or stalled == _STALLED or most <= len(mesh)
+            if not excess > 1 or not numerics.refine or spent:
                 break
             share, most = float(np.clip(_AIM / excess, _BOLDEST, _MILDEST)), int(min(most, numerics.max_triangles))
             finer = reduce_error(mesh, blame(), share, order=numerics.order, max_triangles=most)

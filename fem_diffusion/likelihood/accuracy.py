@@ -5,6 +5,7 @@ Each source of error is measured, segment by segment, as the difference from a s
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -29,8 +30,11 @@ BEYOND = 1.5
 """Elements of one more order remove at least two thirds of the error, even at a corner."""
 AIM = 0.9
 """The share of the tolerance at which an estimated error passes."""
-BUDGET = 4e11
-"""Operations, about ten seconds' worth, that refinement may bring one evaluation to at the default max_triangles."""
+BUDGET = 5e11
+"""Operations, about fifteen seconds' worth, for one evaluation on each of a refinement's meshes together. A round costs
+about twenty evaluations. The budget grows in proportion to mesh.max_triangles."""
+_FEW = 16
+"""So many segments fill two blocks of columns, so refining for them alone costs little."""
 _THIN = 0.1
 """The share of a habitat's smaller triangles' size below which a layer is too thin to refine for."""
 _ALIKE = 0.05, 1.0
@@ -194,6 +198,18 @@ def _blame(plan: Plan, rates: Rates, solution: Solution, tolerance: float) -> np
     return triangle_errors(mesh.finer.space, np.nan_to_num(shares))
 
 
+def _few_at_fault(plan: Plan, solution: Solution, tolerance: float) -> Plan | None:
+    """The plan of a few segments that have most of a large error, as long moves do, on columns."""
+    mesh, segments = solution.differences["mesh"], plan.segments
+    squares = segments.count * mesh.errors**2
+    worst = np.sort(np.argsort(-squares)[:_FEW])
+    worst = worst[(squares[worst] > (0.1 * tolerance) ** 2) & (segments.place[worst] >= 0)]
+    large = mesh.loglik > 3 * tolerance and squares[worst].sum() > 0.9 * squares.sum()
+    if not large or len(segments) < 4 * len(worst) or solution.solver.resolution.modes is not None:
+        return None
+    return Plan(segments.chosen(worst, segments.group[worst]), plan.layout)
+
+
 def solve_accurately(
     plan: Plan,
     rates: Rates | Callable[[Solver], Rates],
@@ -209,19 +225,26 @@ def solve_accurately(
     `rates` may be a function that is given each new solver, so that a fit can climb again on it. `before` is an
     earlier check of `solver`, and `checked` one at these very rates.
     """
-    latest = checked or before
+    latest, budget = checked or before, BUDGET * max(numerics.max_triangles / Numerics.max_triangles, 1)
 
     def measure(mesh: Mesh) -> Measured[Solution]:
-        nonlocal latest
+        nonlocal latest, budget
         current = latest.solver if latest else solver
         if mesh is not solver.space.mesh:
             current = solver_at(Space(solver.space.landscape, mesh, numerics.order), current.resolution)
         here = rates(current) if callable(rates) else rates
         known = checked is not None and current is checked.solver
         solution = latest = checked if checked and known else check(plan, here, current, numerics.tolerance, latest)
-        room = BUDGET * numerics.max_triangles / Numerics.max_triangles / solution.solver.cost(plan)
+        cost = max(solution.solver.cost(plan), 1)
+        budget -= cost
+        first = mesh is solver.space.mesh and numerics.refine
+        if first and (few := _few_at_fault(plan, solution, numerics.tolerance)):
+            finer = solve_accurately(few, here, solution.solver, numerics, aim=aim / 2).solver.space.mesh
+            if len(finer) > len(mesh):
+                return measure(finer)
         excess = solution.accuracy.excess(aim * numerics.tolerance)
-        return Measured(solution, excess, lambda: _blame(plan, here, solution, numerics.tolerance), len(mesh) * room)
+        blame = partial(_blame, plan, here, solution, numerics.tolerance)
+        return Measured(mesh, solution, excess, blame, len(mesh) * budget / cost)
 
     return adapt(measure, solver.space.mesh, numerics)
 

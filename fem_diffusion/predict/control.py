@@ -90,7 +90,7 @@ def _refine(setting: Setting, values: Values, mesh: Mesh, compare: Compare, tole
         space, richer = (Space(landscape, mesh, numerics.order, enriched=enriched) for enriched in (False, True))
         rough, fine, difference, blame = compare(Motion(space, values), Motion(richer, values))
         error = BEYOND * difference
-        return Measured(Solved(space, richer, rough, fine, error, ()), error / tolerance, blame)
+        return Measured(mesh, Solved(space, richer, rough, fine, error, ()), error / tolerance, blame)
 
     solved = adapt(measure, mesh, numerics)
     if solved.error <= tolerance:
