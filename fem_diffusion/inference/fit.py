@@ -31,8 +31,8 @@ _LAST_STEP = 0.01
 """The longest Newton step after which the curvature need not be measured again."""
 _NO_MOVE = 0.02
 """A mesh's check holds while no coefficient and no segment's log-probability has changed by more."""
-_SHARP, _ALIKE = 10.0, 0.02
-"""A curvature that leaves no standard error above 0.3; and a root-mean-square difference of log-probabilities."""
+_SHARP, _ALIKE = 2.0, 0.02
+"""A curvature that leaves no standard error above 0.7; and a root-mean-square difference of log-probabilities."""
 
 
 def _climb_on(surface: Surface, summit: Summit, tolerance: float, *, known: bool = True) -> Summit:

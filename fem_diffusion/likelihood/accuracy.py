@@ -14,7 +14,7 @@ from fem_diffusion.errors import Caution
 from fem_diffusion.fem.adapt import Measured, adapt, triangle_errors
 from fem_diffusion.fem.space import Space
 from fem_diffusion.likelihood.choice import cheapest, solver_at
-from fem_diffusion.likelihood.evaluate import Evaluation, evaluate
+from fem_diffusion.likelihood.evaluate import Evaluation, evaluate, unknowns_shares
 from fem_diffusion.likelihood.floor import RESOLVED
 from fem_diffusion.likelihood.plan import Plan
 from fem_diffusion.likelihood.solver import Solver
@@ -33,6 +33,8 @@ AIM = 0.9
 BUDGET = 5e11
 """Operations, about fifteen seconds' worth, for one evaluation on each of a refinement's meshes together. A round costs
 about twenty evaluations. The budget grows in proportion to mesh.max_triangles."""
+_NOISE = 1e-12
+"""A negative probability larger than this is the mesh's doing, and not rounding."""
 _FEW = 16
 """So many segments fill two blocks of columns, so refining for them alone costs little."""
 _THIN = 0.1
@@ -91,8 +93,8 @@ class Difference:
     """The segments' logs by `solver`."""
     errors: np.ndarray
     """Those less the logs by `finer`; 0 for a segment that neither resolves."""
-    bound: np.ndarray
-    """Whether each segment is probable enough for its own error to count."""
+    larger: np.ndarray
+    """The size of each one's larger probability, or the least that can be resolved."""
     loglik: float
     """What is left, after the correction, in the log-likelihood."""
     segment: float
@@ -101,11 +103,23 @@ class Difference:
     @classmethod
     def of(cls, name: str, plan: Plan, rates: Rates, solver: Solver, rough: Evaluation, finer: Solver) -> "Difference":
         source, count, fine = SOURCES[name], plan.segments.count, evaluate(plan, finer, rates)
-        larger = np.maximum(rough.probability, fine.probability) * plan.segments.scale
-        errors, bound = np.where(larger > RESOLVED, rough.logs - fine.logs, 0), larger > SEGMENT_FLOOR
+        scale = plan.segments.scale
+        larger = np.maximum(np.maximum(np.abs(rough.probability), np.abs(fine.probability)), RESOLVED / scale)
+        errors, bound = (
+            np.where(larger * scale > 1.01 * RESOLVED, rough.logs - fine.logs, 0),
+            larger * scale > SEGMENT_FLOOR,
+        )
+        # Far out in the tail both may be negative. Then their logs agree, though neither is any good.
+        errors[(np.maximum(rough.probability, fine.probability) <= 0) & (larger * scale > _NOISE)] = -1.0
         loglik = source.doubt * abs(count @ errors) + source.scatter * np.sqrt(count @ errors**2)
         segment = source.segment_doubt * np.abs(errors[bound]).max(initial=0)
-        return cls(source, solver, finer, rough.logs, errors, bound, float(loglik), float(segment))
+        return cls(source, solver, finer, rough.logs, errors, larger, float(loglik), float(segment))
+
+    @property
+    def correction(self) -> np.ndarray:
+        """What is added to each segment's log. Only a small difference is carried on beyond the finer solver's value."""
+        likely = self.source.likely
+        return np.asarray(-min(likely, 1) * self.errors - max(likely - 1, 0) * np.clip(self.errors, -0.3, 0.3))
 
     def too_large(self, tolerance: float) -> bool:
         return max(self.loglik, self.segment / SEGMENT_TOLERANCE) > self.source.allowed * tolerance
@@ -174,7 +188,7 @@ def check(plan: Plan, rates: Rates, solver: Solver, tolerance: float, before: So
     richer = solver_at(Space(space.landscape, space.mesh, space.order, enriched=True), solver.resolution)
     differences["mesh"] = Difference.of("mesh", plan, rates, solver, evaluation, richer)
 
-    correction = -np.sum([one.source.likely * one.errors for one in differences.values()], axis=0)
+    correction = np.sum([one.correction for one in differences.values()], axis=0)
     correction = balanced(plan, evaluation.probability, correction)
     in_loglik, in_segment = (sum(getattr(one, name) for one in differences.values()) for name in ("loglik", "segment"))
     accuracy = Accuracy(in_loglik, in_segment, len(space.mesh), space.size)
@@ -189,12 +203,11 @@ def _blame(plan: Plan, rates: Rates, solution: Solution, tolerance: float) -> np
     source, errors = mesh.source, np.clip(mesh.errors, -0.2, 0.2)
     by_sum = source.doubt * count * np.sign(count @ errors)
     by_scatter = source.scatter * count * errors / (np.sqrt(count @ errors**2) + 1e-300)
-    worst = np.where(mesh.bound, errors, 0)
+    worst = np.where(mesh.larger * plan.segments.scale > SEGMENT_FLOOR, errors, 0)
     by_worst = source.segment_doubt * worst**3 / (np.sum(worst**4) ** 0.75 + 1e-300) / SEGMENT_TOLERANCE
     in_loglik, in_segment = mesh.loglik / tolerance, mesh.segment / (SEGMENT_TOLERANCE * tolerance)
     weights = in_loglik * (by_sum + by_scatter) + in_segment * by_worst
-    shares = evaluate(plan, mesh.finer, rates, weights=weights, shares=True).shares
-    assert shares is not None
+    shares = unknowns_shares(plan, mesh.finer, rates, weights / mesh.larger)
     return triangle_errors(mesh.finer.space, np.nan_to_num(shares))
 
 

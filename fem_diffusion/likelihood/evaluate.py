@@ -21,8 +21,6 @@ class Evaluation:
     """The floored log of each probability."""
     gradient: Rates | None
     """It holds for the changes of the rates that keep to the plan's layout."""
-    shares: np.ndarray | None
-    """How much of the log-likelihood rests on each unknown."""
 
 
 def evaluate(
@@ -32,7 +30,6 @@ def evaluate(
     *,
     weights: np.ndarray | None = None,
     gradient: bool = False,
-    shares: bool = False,
 ) -> Evaluation:
     """The log-likelihood: the sum of the segments' logs. `weights` replaces the number of animals with each."""
     timeline, counts = plan.timeline, plan.segments.count if weights is None else weights
@@ -46,16 +43,23 @@ def evaluate(
     def slope(segments: np.ndarray, probability: np.ndarray) -> np.ndarray:
         return np.asarray(counts[segments] * floor.log(probability, segments)[1])
 
-    slopes = None
-    if gradient or shares:
-        slopes = Gradient(slope, movement.zeros(), hazards.zeros(), np.zeros(solver.space.size) if shares else None)
+    slopes = Gradient(slope, movement.zeros(), hazards.zeros(), None) if gradient else None
     probability = solver.probabilities(plan, movement, hazards, slopes)
     logs, _, by_exponent = floor.log(probability, slice(None))
     loglik = float(np.sum(counts * logs))
     if slopes is None:
-        return Evaluation(loglik, probability, logs, None, None)
+        return Evaluation(loglik, probability, logs, None)
     in_rates = rates.zeros()
     floor.pull(counts * by_exponent, slopes.movement)
     movement.pull(slopes.movement, timeline.spans, in_rates)
     hazards.pull(slopes.hazards, rates, timeline, in_rates)
-    return Evaluation(loglik, probability, logs, in_rates, slopes.shares)
+    return Evaluation(loglik, probability, logs, in_rates)
+
+
+def unknowns_shares(plan: Plan, solver: Solver, rates: Rates, slopes: np.ndarray) -> np.ndarray:
+    """How much of a sum of the segments' probabilities, with these `slopes` as its weights, rests on each unknown."""
+    movement, hazards = Movement.of(rates, plan.timeline.spans), Hazards.of(rates, plan.timeline, plan.places.sites)
+    shares = np.zeros(solver.space.size)
+    gradient = Gradient(lambda segments, _: slopes[segments], movement.zeros(), hazards.zeros(), shares)
+    solver.probabilities(plan, movement, hazards, gradient)
+    return shares

@@ -22,7 +22,7 @@ from fem_diffusion.likelihood.sites.marches import Course, Marches, Terrain
 from fem_diffusion.likelihood.solver import Gradient, Resolution
 from fem_diffusion.model.movement import Movement
 from fem_diffusion.model.observation import Hazards
-from fem_diffusion.threads import thread_map
+from fem_diffusion.threads import thread_count, thread_map
 
 FACTOR_BYTES = 500_000_000
 """Memory for the factors that a gradient needs. If they take more, each block of poles is factored again."""
@@ -90,8 +90,15 @@ class BetweenSites:
 
     def probabilities(self, plan: Plan, movement: Movement, hazards: Hazards, gradient: Gradient | None) -> np.ndarray:
         marches, probability = plan.prepared(Marches, self.count), (plan.segments.place < 0).astype(float)
-        for terrain in marches.terrains:
-            self._solve(marches, terrain, movement, hazards, probability, gradient)
+        _ = self.fronts.entries  # once, before any threads
+
+        def solve(terrain: Terrain) -> np.ndarray | float:
+            return self._solve(marches, terrain, movement, hazards, probability, gradient)
+
+        side_by_side = len(marches.terrains) >= thread_count() and self.fronts.factor_size * 8 < FACTOR_BYTES / 20
+        shares = list((thread_map if side_by_side else map)(solve, marches.terrains))
+        if gradient is not None and gradient.shares is not None:
+            gradient.shares[:] += sum(shares)
         return probability
 
     def _solve(
@@ -102,7 +109,8 @@ class BetweenSites:
         hazards: Hazards,
         probability: np.ndarray,
         gradient: Gradient | None,
-    ) -> None:
+    ) -> np.ndarray | float:
+        """Fill in one terrain's probabilities and slopes. Returns the unknowns' shares, if they are wanted."""
         plan, groups = marches.plan, terrain.groups
         before, modes = plan.timeline.spans_before, len(marches.mode_piece)
         habitat, site = plan.pieces.habitat[marches.mode_piece], plan.pieces.site[marches.mode_piece]
@@ -115,7 +123,7 @@ class BetweenSites:
         least, most = gaps[gaps > 0].min(initial=np.inf), gaps.sum(axis=1).max()
         if not 0 < least <= most < np.inf:
             probability[np.isin(plan.segments.group, groups)] = np.nan
-            return
+            return 0.0
         unit = 2.0 ** (math.floor(math.log2(least) - _LATTICE) + _LATTICE)
         octaves = min(math.ceil(math.log2(most / least) - 1e-9) + 1, _MOST_OCTAVES)
         poles = window(octaves, self._poles(octaves))
@@ -137,7 +145,7 @@ class BetweenSites:
             spread(lambda one: one.run(course, probability, slope, in_response=in_response), terrain.marches)
         )
         if gradient is None:
-            return
+            return 0.0
 
         by_response, by_clock, by_dead, by_thinning = (
             reduce(operator.iadd, (result[i] for result in results if result)) for i in (0, 2, 3, 4)
@@ -149,11 +157,11 @@ class BetweenSites:
         first_mode = np.flatnonzero(np.diff(site, prepend=-1))
         gradient.hazards.searches[groups, :, :-1] += np.add.reduceat(by_hazard, first_mode, axis=2)
         if not in_response:
-            return
+            return 0.0
 
         # The groups of a terrain have the same k and the same ratios, so the first takes the slopes for all.
         by_h = by_response.transpose(2, 0, 3, 1).reshape(marches.size, marches.size, -1)[:modes, :modes]
-        by_weight = self._response_slopes(weights, poles, factors, by_h, gradient.shares)
+        by_weight, shares = self._response_slopes(weights, poles, factors, by_h, shares=gradient.shares is not None)
         by_mode_k = (by_thinning[:, :, :modes] * found).sum(axis=(0, 1)) - np.diag(by_h[:, :, -1]) / k[habitat] ** 2
         own = slopes.at(groups[0], span)
         own.k[:] += np.bincount(habitat, by_mode_k, len(k)) + (by_weight * weights).sum(axis=1) / k
@@ -162,6 +170,7 @@ class BetweenSites:
         if not plan.layout.uniform_mu:
             own.dying[:] += by_weight[:, 1] * k * per_lag
             own.dying[safest] -= by_weight[:, 1] @ k * per_lag
+        return shares
 
     def _response(
         self, weights: np.ndarray, poles: Window, octaves: int, at_once: np.ndarray, size: int, for_gradient: bool
@@ -184,21 +193,15 @@ class BetweenSites:
             chunks = padded.reshape(fronts.modes, -1, LANES, LANES).transpose(1, 3, 0, 2)
             response[:, block * LANES : (block + 1) * LANES, : fronts.modes] = chunks
 
-        _ = fronts.entries  # once, before the threads
         thread_map(eliminate, range(blocks))
         room = int(np.clip(RESPONSE_BYTES // response.nbytes, 2, 64))
         self._responses = dict([*known.items(), (key, response)][-room:])
         return response, factors
 
     def _response_slopes(
-        self,
-        weights: np.ndarray,
-        poles: Window,
-        factors: np.ndarray | None,
-        by_h: np.ndarray,
-        shares: np.ndarray | None,
-    ) -> np.ndarray:
-        """The slopes in the weights, from those in H as (modes, modes, terms)."""
+        self, weights: np.ndarray, poles: Window, factors: np.ndarray | None, by_h: np.ndarray, *, shares: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The slopes in the weights, from those in H as (modes, modes, terms); and the unknowns' shares."""
         fronts = self.fronts
 
         def restore(block: int) -> tuple[np.ndarray, np.ndarray]:
@@ -206,9 +209,7 @@ class BetweenSites:
             factor = scratch("own factor", fronts.factor_size) if factors is None else factors[block]
             if factors is None:
                 fronts.response(weights, shifts, factor)
-            return fronts.slopes(weights, shifts, factor, seeds, shares=shares is not None)
+            return fronts.slopes(weights, shifts, factor, seeds, shares=shares)
 
         slopes, parts = zip(*thread_map(restore, range(len(poles.shifts))), strict=True)
-        if shares is not None:
-            shares += np.abs(sum(parts))
-        return np.asarray(sum(slopes))
+        return np.asarray(sum(slopes)), np.abs(sum(parts))
