@@ -1,6 +1,6 @@
 """A study's likelihood at given values."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any
 
@@ -19,7 +19,7 @@ from fem_diffusion.inference.histories import plan_in_classes
 from fem_diffusion.inference.objective import Likelihood
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.inference.source import Source
-from fem_diffusion.likelihood.accuracy import Solution, solve_accurately, warnings_of
+from fem_diffusion.likelihood.accuracy import Solution, check, solve_accurately, warnings_of
 from fem_diffusion.likelihood.anchored import Anchored
 from fem_diffusion.likelihood.choice import cheapest
 from fem_diffusion.likelihood.plan import Plan
@@ -91,8 +91,12 @@ class Evaluator:
         if fingerprint(data, given.model) == fingerprint(given.data, given.model):
             own = Likelihood(given.design, given.plan, given.solver, nodes=given.nodes)
             rates = own.solved.design.rates(given.theta)
-            solution = solve_accurately(weighed(own, given.theta), rates, own.solver, data.numerics, aim=1.0)
-            return for_the_study(own, given.theta, solution)
+            solution = check(weighed(own, given.theta), rates, own.solver, data.numerics.tolerance)
+            plan, solution = for_the_study(own, given.theta, solution)
+            # A fit's own study gives back the fit's own numbers.
+            correction = given.likelihood.segment_logs(given.theta) - solution.evaluation.logs
+            loglik = given.likelihood(given.theta, given.units.count).loglik
+            return plan, replace(solution, correction=correction, loglik=loglik)
         layout, rates = lay_out(data, given)
         space = Space(given.design.landscape_of(data), self.mesh, data.numerics.order)
         plan = plan_in_classes(data, layout, space.pieces, given.design.classes)

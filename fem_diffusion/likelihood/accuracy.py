@@ -117,7 +117,7 @@ class Difference:
 
     @property
     def correction(self) -> np.ndarray:
-        """What is added to each segment's log. Only a small difference is carried on beyond the finer solver's value."""
+        """What is added to each segment's log. Only a small difference is carried on past the finer solver's."""
         likely = self.source.likely
         return np.asarray(-min(likely, 1) * self.errors - max(likely - 1, 0) * np.clip(self.errors, -0.3, 0.3))
 
