@@ -13,7 +13,7 @@ from shapely.geometry.base import BaseGeometry
 
 from fem_diffusion import examples
 from fem_diffusion.api.fit import Fit, Running
-from fem_diffusion.batch import BatchOptions, spread
+from fem_diffusion.batch import BatchOptions, spread, whole
 from fem_diffusion.errors import InputError, warn
 from fem_diffusion.inference.comparison import Comparison
 from fem_diffusion.inference.evaluation import Evaluator
@@ -27,6 +27,7 @@ from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.mesh.store import save_mesh
 from fem_diffusion.outputs import check_output, refuse_empty
 from fem_diffusion.predict import experiments
+from fem_diffusion.predict.class_tests import simulate_class_tests
 from fem_diffusion.predict.design_results import Designs
 from fem_diffusion.predict.draws import drawn_from
 from fem_diffusion.predict.goodness_results import SIMULATIONS, GoodnessOfFit
@@ -566,6 +567,7 @@ class Study:
         models: Sequence[str] | None = None,
         *,
         starts: int | None = None,
+        simulations: int = 99,
         seed: int = 0,
         **running: Unpack[Running],
     ) -> Comparison:
@@ -575,6 +577,7 @@ class Study:
             models: The names of the models; by default all of the study's.
             starts: How many starting points to try: by default one, or several for classes. All but the first are
                 random.
+            simulations: How many studies to simulate for each test of the number of classes; 0 for none.
             seed: The seed of the random numbers. The same seed gives the same result.
             workers: How many local processes to use; by default one a core, if that pays.
             scheduler: A Dask client, or a Dask scheduler's address, to run on instead.
@@ -591,7 +594,13 @@ class Study:
         options = BatchOptions(**running)
         names = [self._evaluator.source(name).design.name for name in names_of(models) or self._data.models]
         entries = [Entry(name, self._data, name, self._mesh) for name in names]
-        found = Comparison(fit_entries(entries, "comparison", starts=starts, seed=seed, options=options), Fit)
+        count = whole("simulations", simulations, 0) if options.shard is None else 0
+        run = fit_entries(entries, "comparison", starts=starts, seed=seed, options=options)
+        found = Comparison(run, Fit)
+        if simulated := simulate_class_tests(found._results, self._mesh, count, seed, options):
+            found = Comparison(replace(run, settings=run.settings | {"class_tests": simulated}), Fit)
+            if options.out is not None:
+                found.save(options.out, overwrite=True)
         warn(found.warnings)
         return found
 

@@ -43,6 +43,9 @@ def register(subparsers: Any) -> None:
     parser = add_command(subparsers, "compare", compare, "fit a study's models and rank them by AIC")
     add_study(parser)
     parser.add_argument("--model", action="append", metavar="NAME", help="only this model; may be repeated")
+    parser.add_argument(
+        "--simulations", type=int, default=99, metavar="N", help="for each test of the number of classes (default: 99)"
+    )
     _add_seed(parser, starts=True)
     add_batch_options(parser)
 
@@ -96,7 +99,9 @@ def sample(args: argparse.Namespace) -> None:
 
 
 def compare(args: argparse.Namespace) -> None:
-    found = load_study(args).compare(args.model, starts=args.starts, seed=args.seed, **batch_keywords(args))
+    found = load_study(args).compare(
+        args.model, starts=args.starts, simulations=args.simulations, seed=args.seed, **batch_keywords(args)
+    )
     emit(args, found.to_dict(), repr(found))
 
 

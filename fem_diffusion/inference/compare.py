@@ -1,5 +1,6 @@
 """Akaike weights, and likelihood-ratio tests for nested models."""
 
+from dataclasses import replace
 from itertools import permutations
 from typing import Any
 
@@ -8,7 +9,6 @@ from scipy.special import chdtrc, softmax
 
 from fem_diffusion.errors import Caution
 from fem_diffusion.inference.result import FitResult
-from fem_diffusion.study.data import PARAMETERS
 from fem_diffusion.study.design import Design
 from fem_diffusion.study.parameters import TABLE
 
@@ -19,6 +19,9 @@ _INFINITE = 1e3
 def _shared_cells(name: str, designs: tuple[Design, Design]) -> np.ndarray:
     """(2, pairs): the cells of a parameter, in two models, that hold for some animal at one time and place."""
     groups = np.unique([design.layout.group for design in designs], axis=1)
+    if name == "share":
+        return np.unique([design.linear[name].index.ravel() for design in designs], axis=1)
+    groups = (groups[:, :, None] + np.arange(designs[0].classes)).reshape(2, -1)
     times = np.union1d(*(design.timeline.spans.start for design in designs))
     cells = []
     for design, group in zip(designs, groups, strict=True):
@@ -29,12 +32,20 @@ def _shared_cells(name: str, designs: tuple[Design, Design]) -> np.ndarray:
     return np.unique(cells, axis=1)
 
 
+def _random(design: Design) -> set[tuple[str, ...]]:
+    return {(effect.parameter, *effect.grouping) for effect in design.effects}
+
+
 def nested(small: Design, large: Design) -> bool:
     """Whether `large` can give every animal the same parameters as `small` can, whatever their formulas look like."""
-    for name in PARAMETERS:
-        if not small.predictors[name].index.size:
+    if small.classes != large.classes or not _random(small) <= _random(large):
+        return False
+    if any(large.model.correlation.get(name) != table for name, table in small.model.correlation.items()):
+        return False
+    for name in small.linear:
+        if not small.linear[name].index.size:
             continue
-        (own, theirs), a, b = _shared_cells(name, (small, large)), small.predictors[name], large.predictors[name]
+        (own, theirs), a, b = _shared_cells(name, (small, large)), small.linear[name], large.linear[name]
         shift = np.clip(a.offset[own], -_INFINITE, _INFINITE) - np.clip(b.offset[theirs], -_INFINITE, _INFINITE)
         wanted, basis = np.column_stack([a.matrix[own], shift]), b.matrix[theirs]
         if wanted.size and np.abs(wanted - basis @ np.linalg.lstsq(basis, wanted)[0]).max() > 1e-6:
@@ -49,7 +60,7 @@ def aic_table(fits: dict[str, FitResult]) -> list[dict[str, Any]]:
     return [
         {
             "model": name,
-            "parameters": len(fits[name].theta),
+            "parameters": fits[name].parameters,
             "loglik": fits[name].loglik,
             "aic": fits[name].aic,
             "delta": float(fits[name].aic - aic[0]),
@@ -60,11 +71,19 @@ def aic_table(fits: dict[str, FitResult]) -> list[dict[str, Any]]:
     ]
 
 
+def _spreads(fit: FitResult) -> int:
+    return len(fit.spread_limits)
+
+
 def _irregular(small: FitResult, large: FitResult) -> bool:
     """Whether the chi-squared law is in doubt: a value is on a boundary, or is not determined."""
     pairs = zip(small.design.predictors.values(), large.design.predictors.values(), strict=True)
     freed = any(np.isinf(a.offset).any() and not np.isinf(b.offset).any() for a, b in pairs)
-    return freed or bool(small.information.flat.size or large.information.flat.size)
+    return (
+        freed
+        or _spreads(large) > _spreads(small) + 1
+        or bool(small.information.flat.size or large.information.flat.size)
+    )
 
 
 def ratio_tests(fits: dict[str, FitResult]) -> tuple[list[dict[str, Any]], list[str]]:
@@ -72,11 +91,14 @@ def ratio_tests(fits: dict[str, FitResult]) -> tuple[list[dict[str, Any]], list[
     tests = []
     warnings: list[str] = []
     for (null, small), (alternative, large) in permutations(fits.items(), 2):
-        if (df := len(large.theta) - len(small.theta)) <= 0 or not nested(small.design, large.design):
+        if (df := large.parameters - small.parameters) <= 0 or not nested(small.design, large.design):
             continue
         rise = large.loglik - small.loglik
         statistic, sound = max(2 * rise, 0.0), rise > -max(small.accuracy.loglik + large.accuracy.loglik, 0.05)
         p_value = float(chdtrc(df, statistic)) if sound else None
+        if p_value is not None and _spreads(large) > _spreads(small) and statistic > 0:
+            # A spread of 0 is on a boundary (Self and Liang 1987). With several, this errs towards a larger p.
+            p_value = (p_value + (float(chdtrc(df - 1, statistic)) if df > 1 else 0.0)) / 2
         tests.append({"null": null, "alternative": alternative, "statistic": statistic, "df": df, "p_value": p_value})
         if not sound:
             warnings.append(
@@ -94,4 +116,34 @@ def ratio_tests(fits: dict[str, FitResult]) -> tuple[list[dict[str, Any]], list[
                     "or is not determined. Its p-value then tends to be too large.",
                 )
             )
+    return tests, warnings
+
+
+def class_pairs(fits: dict[str, FitResult]) -> list[tuple[str, str]]:
+    """The pairs in which the second model has more classes, and with fewer would contain the first."""
+    return [
+        (null, alternative)
+        for (null, small), (alternative, large) in permutations(fits.items(), 2)
+        if small.design.classes < large.design.classes
+        and nested(small.design, Design(large.data, replace(large.model, classes=small.design.classes), large.name))
+    ]
+
+
+def class_tests(fits: dict[str, FitResult], simulated: list[dict[str, Any]]) -> tuple[list[dict[str, Any]], list[str]]:
+    """A test for each of the `class_pairs`, from the statistics of studies `simulated` from the simpler fit."""
+    tests = []
+    warnings: list[str] = []
+    for null, alternative in class_pairs(fits):
+        small, large, pair = fits[null], fits[alternative], f"{null} against {alternative}"
+        own = next((one for one in simulated if (one["null"], one["alternative"]) == (null, alternative)), {})
+        statistic, drawn = max(2 * (large.loglik - small.loglik), 0.0), np.array(own.get("statistics", []))
+        p_value = float((1 + np.sum(drawn >= statistic)) / (1 + len(drawn))) if len(drawn) else None
+        row = {"statistic": statistic, "df": large.parameters - small.parameters, "p_value": p_value}
+        tests.append({"null": null, "alternative": alternative} | row | {"simulations": len(drawn)})
+        if not len(drawn):
+            mend = "cannot be simulated with random effects" if large.design.effects else "needs `compare` to simulate"
+            text = f"The test of {pair} has no p-value: chi-squared does not hold for classes, and it {mend}."
+            warnings.append(Caution("unchecked", text))
+        if own.get("failed"):
+            warnings.append(Caution("failed", f"In the test of {pair}, {own['failed']} simulations failed."))
     return tests, warnings

@@ -72,7 +72,13 @@ class Comparison(_Fits):
         self.models = compare.aic_table(self._results)
         """Rows of `model, parameters, loglik, aic, delta, weight, converged`, the best first."""
         self.tests, self._doubts = compare.ratio_tests(self._results)
-        """For each nested pair, a row of `null, alternative, statistic, df, p_value`."""
+        """For each nested pair, a row of `null, alternative, statistic, df, p_value`.
+
+        Where the classes differ in number, the p-value is from the row's `simulations`, and not from chi-squared.
+        """
+        tests, doubts = compare.class_tests(self._results, run.settings.get("class_tests", []))
+        self.tests += tests
+        self._doubts += doubts
         self.notes = list(dict.fromkeys(note for fit in self._results.values() for note in fit.data.notes))
 
     @property
@@ -109,11 +115,18 @@ class Comparison(_Fits):
             [row["null"], row["alternative"], f"{row['statistic']:.2f}", str(row["df"]), figure(row["p_value"], 2)]
             for row in self.tests
         ]
+        simulated = [
+            f"The p of {row['null']} against {row['alternative']} is from {row['simulations']} simulated studies, so "
+            f"it cannot be below {1 / (row['simulations'] + 1):.2g}."
+            for row in self.tests
+            if row.get("simulations")
+        ]
         return [
             Rows(["model", "parameters", "log-likelihood", "AIC", "delta AIC", "weight"], models, "<>>>>>"),
             Rows(["simpler", "fuller", "chi-squared", "df", "p"], tests, "<<>>>", "Likelihood-ratio tests:")
             if tests
             else "No model is nested in another, so there are no likelihood-ratio tests.",
+            *simulated,
         ]
 
 

@@ -15,6 +15,8 @@ from fem_diffusion.study.parameters import DRIFT, to_link, to_natural
 from fem_diffusion.study.scales import Scales
 
 KEYS = ("median", "sd", "lower", "upper")
+SPREAD_PRIOR = 1.0
+"""The scale of the half-normal prior on the spread of a random effect. A signal's prior is uniform."""
 
 
 def _defaults(scales: Scales) -> dict[str, tuple[float, float]]:
