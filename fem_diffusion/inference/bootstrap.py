@@ -38,7 +38,8 @@ class Replicate:
         if not found.converged:
             raise InputError("the optimiser did not converge")
         shortfall = np.nan if found.shortfall is None else found.shortfall
-        return {"theta": found.theta, "loglik": found.loglik, "confirmed": found.confirmed, "shortfall": shortfall}
+        theta = self.refitter.fit.design.ordered(found.theta)
+        return {"theta": theta, "loglik": found.loglik, "confirmed": found.confirmed, "shortfall": shortfall}
 
 
 def shortfalls(outcomes: Outcomes) -> np.ndarray:

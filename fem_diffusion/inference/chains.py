@@ -1,5 +1,6 @@
 """Finished chains: their summaries, their diagnostics, and ArviZ's layout for them."""
 
+import re
 from typing import Any
 
 import h5py
@@ -30,12 +31,12 @@ def variables(design: Design, thetas: np.ndarray) -> tuple[dict[str, np.ndarray]
     """Each quantity's (chains, draws) on the natural scale; and the labels of a third axis, for those that have one."""
     grouped: dict[str, list[Quantity]] = {}
     for quantity in quantities.parameters(design) + quantities.derived(design):
-        grouped.setdefault(quantity.parameter.replace("*", ""), []).append(quantity)
+        grouped.setdefault(re.sub(r"[*)]", "", quantity.parameter).replace("(", "_"), []).append(quantity)
     values, labels = {}, {}
     for name, members in grouped.items():
         values[name] = np.stack([member.natural(member.link(thetas)) for member in members], axis=-1)
-        if members[0].where:
-            labels[name] = [levels(member.where) for member in members]
+        if members[0].where or len(members) > 1:
+            labels[name] = [levels(member.where) or "typical" for member in members]
         else:
             values[name] = values[name][..., 0]
     return values, labels

@@ -150,6 +150,20 @@ class Fitted(Result):
         """The rows of `estimates` that give each group's own values, such as each species' D."""
         return self._wald(quantities.of_groups(self._result.design))
 
+    def plot(self) -> Any:
+        """Draw the estimates with their intervals: for a model with random effects, each group's own.
+
+        Returns:
+            The Matplotlib figure.
+
+        Example:
+            >>> figure = fit.plot()
+        """
+        from fem_diffusion.report.fit_plots import plot_estimates
+        from fem_diffusion.report.group_plots import plot_groups
+
+        return (plot_groups if self._result.design.effects else plot_estimates)(self.estimates, self.time_unit)
+
     def _extra(self) -> dict[str, Any]:
         extra: dict[str, Any] = {"versions": dict(self._result.versions)}
         if self._result.design.classes > 1:

@@ -15,6 +15,7 @@ from fem_diffusion.batch.tasks import one_blas_thread
 from fem_diffusion.errors import InputError, require
 from fem_diffusion.inference.chains import STATS, write_chains
 from fem_diffusion.inference.density import GOOD, Density
+from fem_diffusion.inference.effects_density import EffectsDensity
 from fem_diffusion.inference.priors import Priors
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.inference.source import Source, batch_from
@@ -28,6 +29,7 @@ _USABLE = 0.6
 """The share of the draws' effective size that weighting them must leave."""
 _RERUNS = 2
 _MAX_DEPTH = 7
+_PILOT_TUNE = 60
 
 
 def optional(module: str) -> ModuleType:
@@ -57,7 +59,7 @@ class Chain:
     def __call__(self, index: int, rng: np.random.Generator) -> dict[str, Any]:
         density, exact = self.density, {"errors": np.full(CHECKS, np.nan)}
         for _ in range(_RERUNS + 1 if density.interpolant else 0):
-            found = self._nuts(density, index, rng)
+            found = _nuts(density, f"Chain {index + 1}", self.draws, self.tune, rng)
             checked = found["theta"][np.linspace(0, self.draws - 1, CHECKS).astype(int)]
             errors = density.interpolated(checked) - density.exact(checked)
             if density.trusted and np.sqrt(np.mean(errors**2)) <= GOOD:
@@ -72,48 +74,73 @@ class Chain:
             density = density.including(found["theta"], logliks)
         if density.interpolant:
             log.warning("Chain %d needs the full solver at every step, so it will be slow.", index + 1)
-        return self._nuts(replace(density, interpolant=None), index, rng) | exact
+        return _nuts(replace(density, interpolant=None), f"Chain {index + 1}", self.draws, self.tune, rng) | exact
 
-    def _nuts(self, density: Density, index: int, rng: np.random.Generator) -> dict[str, Any]:
-        with stage(f"Chain {index + 1}", self.tune + self.draws) as step:
-            return self._sampled(density, rng, step)
 
-    def _sampled(self, density: Density, rng: np.random.Generator, step: Stage) -> dict[str, Any]:
-        nutpie, size = optional("nutpie"), len(density.centre)
-        trouble: list[Exception] = []
+@dataclass(frozen=True, eq=False)
+class EffectsChain:
+    """The task for a model with random effects. The full solver checks some of its draws."""
 
-        def logp(z: np.ndarray) -> tuple[float, np.ndarray]:
-            try:  # nutpie would turn an exception into a panic
-                return (-np.inf, np.zeros(size)) if trouble else density(z)
-            except Exception as error:
-                trouble.append(error)
-                return -np.inf, np.zeros(size)
+    density: EffectsDensity
+    draws: int
+    tune: int
 
-        def expand(z: np.ndarray) -> dict[str, np.ndarray]:
-            step()
-            return {"theta": density.theta(z)}
+    def __call__(self, index: int, rng: np.random.Generator) -> dict[str, Any]:
+        found = _nuts(self.density, f"Chain {index + 1}", self.draws, self.tune, rng)
+        checked = found["theta"][np.linspace(0, self.draws - 1, CHECKS).astype(int)]
+        return found | {"errors": self.density.errors(checked)}
 
-        model = optional("nutpie.compiled_pyfunc").from_pyfunc(
-            size,
-            lambda: logp,
-            lambda *seeds: expand,
-            [np.dtype(float)],
-            [(size,)],
-            ["theta"],
-            make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-2, 2, size),
-        )
-        settings = {"draws": self.draws, "tune": self.tune, "maxdepth": _MAX_DEPTH, "seed": int(rng.integers(2**63))}
-        sampler = nutpie.sample(model, chains=1, cores=1, progress_bar=False, blocking=False, **settings)
-        try:
-            trace = sampler.wait()
-        except KeyboardInterrupt:
-            sampler.cancel()
-            raise
-        finally:
-            if trouble:
-                raise trouble[0]
-        stats = {name: trace["sample_stats"][theirs].to_numpy()[0] for name, theirs in STATS.items()}
-        return {"theta": trace["posterior"]["theta"].to_numpy()[0], **stats}
+
+def _pilot(density: EffectsDensity, draws: int) -> np.ndarray:
+    return np.asarray(_nuts(density, "A trial chain", draws, _PILOT_TUNE, np.random.default_rng(0))["theta"])
+
+
+def _nuts(
+    density: Density | EffectsDensity, title: str, draws: int, tune: int, rng: np.random.Generator
+) -> dict[str, Any]:
+    with stage(title, tune + draws) as step:
+        return _sampled(density, draws, tune, rng, step)
+
+
+def _sampled(
+    density: Density | EffectsDensity, draws: int, tune: int, rng: np.random.Generator, step: Stage
+) -> dict[str, Any]:
+    nutpie, size = optional("nutpie"), len(density.centre)
+    trouble: list[Exception] = []
+
+    def logp(z: np.ndarray) -> tuple[float, np.ndarray]:
+        try:  # nutpie would turn an exception into a panic
+            return (-np.inf, np.zeros(size)) if trouble else density(z)
+        except Exception as error:
+            trouble.append(error)
+            return -np.inf, np.zeros(size)
+
+    def expand(z: np.ndarray) -> dict[str, np.ndarray]:
+        step()
+        return {"theta": density.theta(z)}
+
+    model = optional("nutpie.compiled_pyfunc").from_pyfunc(
+        size,
+        lambda: logp,
+        lambda *seeds: expand,
+        [np.dtype(float)],
+        [(size,)],
+        ["theta"],
+        make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-2, 2, size),
+    )
+    settings = {"draws": draws, "tune": tune, "maxdepth": _MAX_DEPTH, "seed": int(rng.integers(2**63))}
+    sampler = nutpie.sample(model, chains=1, cores=1, progress_bar=False, blocking=False, **settings)
+    try:
+        trace = sampler.wait()
+    except KeyboardInterrupt:
+        sampler.cancel()
+        raise
+    finally:
+        if trouble:
+            raise trouble[0]
+    stats = {name: trace["sample_stats"][theirs].to_numpy()[0] for name, theirs in STATS.items()}
+    thetas = map(density.fit.design.ordered, trace["posterior"]["theta"].to_numpy()[0])
+    return {"theta": np.array(list(thetas)), **stats}
 
 
 def run_posterior(
@@ -124,7 +151,11 @@ def run_posterior(
     settings = {"priors": priors.table, "draws": draws, "tune": tune}
     with batch_from(source, "posterior", settings, seed, options) as (batch, fit):
         outcomes = batch.outcomes(chains)
-        if batch.pending(chains):
+        if batch.pending(chains) and fit.design.effects:
+            with one_blas_thread():
+                task = EffectsChain(EffectsDensity.of(fit, priors, _pilot), draws, tune)
+            outcomes = batch.run(task, chains, slow=True)
+        elif batch.pending(chains):
             with one_blas_thread():
                 density = Density.of(fit, priors)
             outcomes = batch.run(Chain(density, draws, tune), chains, slow=not density.trusted)

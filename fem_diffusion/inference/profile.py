@@ -47,6 +47,7 @@ class Targets:
 
     def __init__(self, design: Design, names: list[str] | None) -> None:
         every = quantities.parameters(design) + quantities.derived(design)
+        every = [quantity for quantity in every if not isinstance(quantity, quantities.Share)]  # they are not linear
         known = list(dict.fromkeys(quantity.parameter for quantity in every))
         for name in names or ():
             if name not in known:

@@ -52,7 +52,7 @@ def batch_from(
     design = source.design
     if not design.size:
         raise InputError(f"The model '{design.name}' fixes every parameter, so nothing is uncertain. Free one.")
-    if design.effects:
+    if design.effects and kind != "posterior":
         raise InputError(
             f"The model '{design.name}' has the random effect (1 | {design.groupings[0]}), for which there is no "
             f"{kind}. The fit's own intervals allow for the spreads, and `sample` gives the joint posterior."

@@ -12,7 +12,10 @@ from fem_diffusion.inference.information import Z95
 from fem_diffusion.inference.quantities import Quantity
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.report import style
+from fem_diffusion.report.group_plots import by_grouping
 from fem_diffusion.results.estimates import unit as unit_of
+from fem_diffusion.study.data import PARAMETERS
+from fem_diffusion.study.parameters import link_of
 from fem_diffusion.text import figure, levels
 
 if TYPE_CHECKING:
@@ -25,6 +28,9 @@ MEANINGS = {
     "mu": "Death rate",
     "k": "Relative density at an edge",
     "p": "Capture probability",
+    "share": "Share of the animals",
+    "signal": "Share of the variance that follows the correlation",
+    **{f"sd({name})": "Spread among groups" for name in (*PARAMETERS, "share")},
     "lifetime": "Mean lifetime",
     "displacement": "Mean lifetime displacement",
     "D*k": "D times k",
@@ -35,7 +41,8 @@ _MOST_LEVELS, _MOST_DRAWS = 30, 2000
 
 def plot_estimates(rows: Rows, time_unit: str) -> "Figure":
     """A panel for each parameter. A line runs to the edge on the side where an interval has no limit."""
-    rows = [row for row in rows if row["estimate"] is not None]
+    of_groups = [row for panels in by_grouping(rows).values() for own in panels.values() for row in own]
+    rows = [row for row in rows if row["estimate"] is not None and row not in of_groups]
     groups = {name: own for name in MEANINGS if (own := [row for row in rows if row["parameter"] == name])}
     if not groups:
         raise InputError("The model fixes every parameter, so there are no estimates to draw.")
@@ -44,7 +51,8 @@ def plot_estimates(rows: Rows, time_unit: str) -> "Figure":
     panels = drawn.subplots(len(groups), height_ratios=heights, squeeze=False)[:, 0]
     for ax, (name, own) in zip(panels, groups.items(), strict=True):
         known = [row[key] for row in own for key in ("estimate", "lower", "upper") if row[key]] or [1.0]
-        limits = (0.0, 1.0) if name == "p" else (min(known) / 1.3, max(known) * 1.3)
+        linear = link_of(name) == "logit" or name.startswith("sd(")
+        limits = (0.0 if linear else min(known) / 1.3, 1.0 if link_of(name) == "logit" else max(known) * 1.3)
         for y, row in enumerate(own):
             ends = [
                 edge if row[key] is None else row[key] for key, edge in zip(("lower", "upper"), limits, strict=True)
@@ -52,8 +60,8 @@ def plot_estimates(rows: Rows, time_unit: str) -> "Figure":
             bounded = row["lower"] is not None and row["upper"] is not None
             ax.plot(ends, [y, y], color=style.BLUE, linestyle="-" if bounded else ":", linewidth=1.6)
             ax.plot(row["estimate"], y, **style.points(0), markerfacecolor=style.BLUE if bounded else "white")
-        style.axes(ax).set(xscale="linear" if name == "p" else "log", xlim=limits, ylim=(len(own) - 0.4, -0.6))
-        if name != "p":
+        style.axes(ax).set(xscale="linear" if linear else "log", xlim=limits, ylim=(len(own) - 0.4, -0.6))
+        if not linear:
             style.log_ticks(ax.xaxis, limits)
         style.name_ticks(ax.yaxis, [levels(row["where"]) or "all" for row in own], most=_MOST_LEVELS, length=40)
         unit = unit_of(name, time_unit)
@@ -64,7 +72,7 @@ def plot_estimates(rows: Rows, time_unit: str) -> "Figure":
 
 def trade_off_pairs(result: FitResult) -> list[tuple[Quantity, Quantity]]:
     """Each estimated D with the estimated k that holds for the same animal in the same habitat."""
-    free = quantities.parameters(result.design)
+    free = quantities.parameters(result.design, groups=False)
     products = {tuple(each.vector) for each in quantities.derived(result.design) if each.parameter == "D*k"}
     Ds, ks = ([each for each in free if each.parameter == name] for name in ("D", "k"))
     return [(D, k) for D in Ds for k in ks if tuple(D.vector + k.vector) in products]

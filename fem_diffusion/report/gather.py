@@ -28,9 +28,11 @@ from fem_diffusion.predict.prediction import Prediction
 from fem_diffusion.predict.setting import MOVEMENT, horizon
 from fem_diffusion.report import fit_plots, page
 from fem_diffusion.report.assessment_plots import WIDE, plot_goodness
+from fem_diffusion.report.group_plots import plot_groups
 from fem_diffusion.report.overview import plot_overview
 from fem_diffusion.report.pictures import frames, picture
 from fem_diffusion.results.packing import rules
+from fem_diffusion.study.classes import CLASS
 from fem_diffusion.study.data import StudyData
 
 log = logging.getLogger(__name__)
@@ -60,6 +62,8 @@ def _usual_animal(result: FitResult) -> dict[str, Any]:
         for name, cells in design.predictors[parameter].cells.items():
             if name == "habitat" or name in result.data.landscape.habitat_covariates:
                 continue
+            if name in design.groupings or (name == CLASS and design.classes > 1):
+                continue  # the prediction says which it takes
             column = records.individuals[name] if name in design.groups else cells
             usual = float(column.quantile(interpolation="lower")) if column.dtype.kind == "f" else column.mode()[0]
             where[str(name)] = records.label(usual) if name == "time" else usual
@@ -118,6 +122,7 @@ class _Parts:
             "draws": len(self.draws._thetas) if self.draws else 0,
             "priors": getattr(source, "priors", {}),
             "picture": drawn and picture(drawn),
+            "groups": self.fit._result.design.effects and picture(plot_groups(source.estimates, source.time_unit)),
         }
 
     def trade_off(self) -> dict[str, Any]:
@@ -137,12 +142,12 @@ class _Parts:
         if wanted and others:
             mesh = Evaluator(own.data).mesh
             entries = [Entry(name, own.data, name, mesh) for name in others]
-            run = fit_entries(entries, "comparison", starts=1, seed=self.seed, options=BatchOptions(workers=1))
+            run = fit_entries(entries, "comparison", starts=None, seed=self.seed, options=BatchOptions(workers=1))
             found = Comparison(run, Fitted)
             fits = found._results | fits
             self.note("Model comparison", (text for text in found.warnings if text not in found._doubts))
         models, (tests, doubts) = compare.aic_table(fits), compare.ratio_tests(fits)
-        self.note("Model comparison", doubts)
+        self.note("Model comparison", doubts + compare.class_tests(fits, [])[1])
         return {
             "models": [row | {"rules": rules(fits[row["model"]].model)} for row in models],
             "tests": tests,

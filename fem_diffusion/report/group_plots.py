@@ -1,0 +1,68 @@
+"""Each group's own estimates under a model with random effects, such as each species'."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from fem_diffusion.report import style
+from fem_diffusion.results.estimates import unit as unit_of
+from fem_diffusion.study.parameters import link_of
+from fem_diffusion.text import levels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Rows = Sequence[Mapping[str, Any]]
+_MOST_NAMES, _MOST_SERIES = 60, 4
+
+
+def by_grouping(rows: Rows) -> dict[str, dict[str, list[Mapping[str, Any]]]]:
+    """The rows of estimates that are a group's own, by grouping and then by parameter."""
+    found: dict[str, dict[str, list[Mapping[str, Any]]]] = {}
+    for spread in (row for row in rows if row["parameter"].startswith("sd(")):
+        parameter, name = spread["parameter"][3:-1], spread["where"]["group"]
+        own = [row for row in rows if row["parameter"] == parameter and name in row["where"]]
+        found.setdefault(name, {})[parameter] = own
+    return found
+
+
+def _panel(ax: "Axes", rows: Rows, name: str, order: list[Any]) -> None:
+    """A series for each value of the covariates that vary within a group."""
+    pairs = {key: {(row["where"][name], row["where"][key]) for row in rows} for key in rows[0]["where"]}
+    labels = [levels({key: row["where"][key] for key in pairs if len(pairs[key]) > len(order)}) for row in rows]
+    shown = list(dict.fromkeys(labels))[:_MOST_SERIES]
+    for i, label in enumerate(shown):
+        own = [row for row, its in zip(rows, labels, strict=True) if its == label and row["estimate"] is not None]
+        heights = [order.index(row["where"][name]) + 0.7 * ((i + 0.5) / len(shown) - 0.5) for row in own]
+        for y, row in zip(heights, own, strict=True):
+            if row["lower"] is not None and row["upper"] is not None:
+                ax.plot([row["lower"], row["upper"]], [y, y], color=style.COLOURS[i], linewidth=1.2)
+        ax.plot([row["estimate"] for row in own], heights, label=style.plain(label), **style.points(i, 4))
+    if len(shown) > 1:
+        ax.legend(frameon=False, fontsize="x-small", loc="lower left", bbox_to_anchor=(0, 1))
+
+
+def plot_groups(rows: Rows, time_unit: str) -> "Figure":
+    """A panel for each random effect, with the groups in the order of the first panel's estimates."""
+    found = by_grouping(rows)
+    orders = {}
+    for name, panels in found.items():
+        first = sorted(next(iter(panels.values())), key=lambda row: row["estimate"] or 0)
+        orders[name] = list(dict.fromkeys(row["where"][name] for row in first))
+    heights = [0.9 + 0.19 * min(len(order), _MOST_NAMES) for order in orders.values()]
+    across = max(map(len, found.values()))
+    drawn = style.figure(2.0 + 2.4 * across, sum(heights))
+    grid = drawn.add_gridspec(len(found), across, height_ratios=heights)
+    for down, (name, panels) in enumerate(found.items()):
+        for i, (parameter, own) in enumerate(panels.items()):
+            ax, unit = style.axes(drawn.add_subplot(grid[down, i])), unit_of(parameter, time_unit)
+            _panel(ax, own, name, orders[name])
+            ax.set(ylim=(-0.7, len(orders[name]) - 0.3), xlabel=parameter + (f" ({unit})" if unit else ""))
+            if link_of(parameter) == "log":
+                ax.set_xscale("log")
+                style.log_ticks(ax.xaxis, ax.get_xlim())
+            names = [f"{level:g}" if isinstance(level, float) else level for level in orders[name]]
+            style.name_ticks(ax.yaxis, names, most=_MOST_NAMES, length=30)
+            ax.tick_params(labelsize="small", labelleft=not i)
+            ax.set_ylabel("" if i else style.plain(name))
+    return drawn
