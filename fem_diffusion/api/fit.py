@@ -12,6 +12,7 @@ from fem_diffusion.inference.intervals import CHAINS, DRAWS, TUNE, Bootstrap, Po
 from fem_diffusion.inference.source import Source
 from fem_diffusion.inference.storage import load_fit
 from fem_diffusion.predict import experiments
+from fem_diffusion.predict.abundance.result import Abundance
 from fem_diffusion.predict.draws import draws_of
 from fem_diffusion.predict.goodness_results import SIMULATIONS, GoodnessOfFit, ParametricBootstrap
 from fem_diffusion.predict.prediction import Prediction
@@ -200,6 +201,25 @@ class Fit(Fitted):
         """
         fit, drawn = self._result, draws_of(self._result, draws)
         return Prediction._of(fit.data, fit, fit.mesh, drawn, where=where, activity=activity, max_draws=max_draws)
+
+    def abundance(self, *, draws: object = None, seed: int = 0) -> Abundance:
+        """How many animals were in the sites in each round of field work, and how many there were in all.
+
+        Args:
+            draws: This fit's bootstrap of either kind or its posterior, or the file of one. By default the intervals
+                carry the fit's Wald uncertainty.
+            seed: The seed of the random numbers. The same seed gives the same result.
+
+        Returns:
+            An `Abundance`.
+
+        Example:
+            >>> sorted(fit.abundance().total)
+            ['estimate', 'lower', 'upper']
+        """
+        found = Abundance._of(self._result, draws_of(self._result, draws), seed)
+        warn(found.warnings)
+        return found
 
     def goodness_of_fit(self, *, simulations: int = SIMULATIONS, seed: int = 0) -> GoodnessOfFit:
         """Observed against expected recaptures, with envelopes and a p-value that allows for the estimation.

@@ -26,7 +26,11 @@ def pole_entries(pairs: int) -> np.ndarray:
     c / z. Nothing is divided by x, so that holds without mortality too.
     """
     shifts, residues = exponential(pairs)
-    grouped = np.reshape([shifts, residues, 1 / shifts, residues / shifts], (4, -1, POLES))
+    return _entries(shifts, residues, 1 / shifts, residues / shifts)
+
+
+def _entries(*constants: np.ndarray) -> np.ndarray:
+    grouped = np.reshape(constants, (len(constants), -1, POLES))
     return np.concatenate([grouped.real, grouped.imag, np.ones_like(grouped.real[:, :, :1])], axis=-1)
 
 
@@ -60,8 +64,16 @@ class Step:
 
         With `mean`, give the mean of w over the step. The `transposed` step solves the backward problem.
         """
+        return self._solve(f, self.poles[MEAN_RESIDUES if mean else RESIDUES], transposed)
+
+    def mean_of_inflow(self, f: np.ndarray, *, transposed: bool = False) -> np.ndarray:
+        """The mean of w over a step in which the moments f flow in evenly. At its end w is `self(f, mean=True)`."""
+        shifts, residues = exponential(len(self.factors) * POLES)
+        return self._solve(f, _entries(residues / shifts**2)[0], transposed)
+
+    def _solve(self, f: np.ndarray, residues: np.ndarray, transposed: bool) -> np.ndarray:
         columns = f.reshape(len(f), -1)
-        result, residues = np.empty(columns.shape), self.poles[MEAN_RESIDUES if mean else RESIDUES]
+        result = np.empty(columns.shape)
 
         def advance(start: int) -> None:
             (block, w), x = aligned(2, len(f), LANES), aligned(len(self.factors), len(f), ROW)

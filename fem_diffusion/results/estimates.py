@@ -25,7 +25,7 @@ def unit(parameter: str, time: str) -> str:
     return _UNITS.get(parameter, "").format(time)
 
 
-def _interval(row: dict[str, Any]) -> str:
+def interval(row: dict[str, Any]) -> str:
     lower, upper = row["lower"], row["upper"]
     if lower is None:
         return "none" if upper is None else f"below {figure(upper)}"
@@ -41,7 +41,7 @@ def estimate_rows(estimates: Iterable[dict[str, Any]], time_unit: str, title: st
             row["parameter"],
             levels(row["where"]),
             figure(row["estimate"]),
-            _interval(row),
+            interval(row),
             unit(row["parameter"], time_unit),
             *(figure(row[name]) for name in extra),
         ]
