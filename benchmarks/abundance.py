@@ -30,8 +30,9 @@ def population(design, rng, size=600):
     """
     trapped = design == "traps"
     sites = PLOTS if trapped else MEADOWS
-    lattice = Lattice.of(fd.Study(habitats=HABITATS, sites=sites)._data.landscape, 5.0 if trapped else 10.0)
-    k = np.array([1.0, K])
+    landscape = fd.Study(habitats=HABITATS, sites=sites)._data.landscape
+    lattice = Lattice.of(landscape, 5.0 if trapped else 10.0)
+    k = np.array([1.0 if name == "meadow" else K for name in landscape.habitats])
     habits = Habits(np.full((1, 2), D), np.full((1, 2), MU), k[None], np.zeros((1, 2)), np.zeros((1, 2)))
     if trapped:
         cells = np.argwhere(lattice.ground >= 0)
