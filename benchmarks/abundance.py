@@ -12,14 +12,14 @@ from fem_diffusion.kernels.walk import ALIVE, TRAPPED
 from fem_diffusion.predict.walk import Habits, Walkers
 from fem_diffusion.predict.walk_lattice import Lattice
 
-POPULATIONS = {"searches": 200, "traps": 40}
+POPULATIONS = {"searches": 200, "traps": 30}
 DAYS, STEPS = 14, 4
 """Animals emerge at so many times a day."""
 MEADOWS = {"A": box(100, 100, 200, 200), "B": box(300, 120, 380, 200), "C": box(160, 300, 280, 380)}
 PLOTS = {"A": box(130, 130, 170, 170), "B": box(320, 140, 360, 180), "C": box(200, 320, 240, 360)}
 HABITATS = {"meadow": union_all(list(MEADOWS.values()))}
 HABITATS["field"] = box(0, 0, 500, 500) - HABITATS["meadow"]
-D, MU, K, P, RATE = 6000.0, 0.15, 0.1, 0.3, 1.5
+D, MU, K, P, RATE = 6000.0, 0.12, 0.03, 0.4, 1.5
 
 
 def population(design, rng, size=600):

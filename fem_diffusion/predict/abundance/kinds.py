@@ -1,8 +1,6 @@
 """The kinds of animal that are followed apart, and their rates over the whole season at any coefficients."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,8 +8,6 @@ import pandas as pd
 
 from fem_diffusion.errors import Caution, InputError
 from fem_diffusion.inference.result import FitResult
-from fem_diffusion.likelihood.evaluate import evaluate
-from fem_diffusion.likelihood.plan import Plan
 from fem_diffusion.predict.abundance.catches import Catches, from_the_start
 from fem_diffusion.study.rates import Rates
 from fem_diffusion.study.timeline import Timeline
@@ -92,17 +88,10 @@ class Kinds:
         share = (self._kind == np.arange(self.count)[:, None]) / np.bincount(self._kind)[:, None]
         return Rates(*(np.tensordot(share, np.clip(array, -1e12, 1e12), 1) for array in self._of_groups(theta)))
 
-    @cached_property
-    def _plans(self) -> list[Plan]:
-        fit, layout = self.fit, self.fit.design.layout
-        layouts = (replace(layout, group=layout.group + one) for one in range(fit.design.classes))
-        return [Plan.of(fit.data, one, fit.space.pieces) for one in layouts]
-
     def class_logs(self, theta: np.ndarray) -> np.ndarray:
         """(classes, animals): the log of each class's share times the chance of the animal's history in it."""
-        design = self.fit.design
-        if design.classes == 1:
+        fit, classes = self.fit, self.fit.design.classes
+        if classes == 1:
             return np.zeros(self.of_animal.shape)
-        rates = design.rates(theta)
-        logs = [evaluate(plan, self.fit.solver, rates).logs @ plan.segments.animals for plan in self._plans]
-        return np.asarray(logs + design.log_shares(theta))
+        logs = fit.likelihood.segment_logs(theta).reshape(classes, -1)
+        return np.asarray(logs @ fit.plan.segments.animals[: logs.shape[1]] + fit.design.log_shares(theta))

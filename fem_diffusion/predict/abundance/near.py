@@ -73,7 +73,7 @@ class Near:
         self._sketch = fit.space
         if fit.space.size > _DEAR and fit.space.order > 1:
             try:
-                self._sketch = Space(fit.data.landscape, fit.mesh, 1)
+                self._sketch = Space(fit.space.landscape, fit.mesh, 1)
             except InputError:  # an absorbing boundary leaves linear elements no unknown
                 self._sketch = fit.space
         self._bends = []
@@ -124,7 +124,7 @@ class Near:
         """A warning if elements of one more order change what the commonest kind of animal gives."""
         fit, (reach, _, chances) = self.kinds.fit, self.at(0)
         kind = int(np.bincount(self.kinds.of_animal.ravel(), chances.ravel()).argmax())
-        finer = self._reach(Space(fit.data.landscape, fit.mesh, fit.space.order, enriched=True), kind)
+        finer = self._reach(Space(fit.space.landscape, fit.mesh, fit.space.order, enriched=True), kind)
         caught = self.catches.caught
         sums = [
             (caught * one).sum() for one in (reach.efficiency[kind], finer.efficiency, reach.last[kind], finer.last)
