@@ -9,6 +9,7 @@ from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.mesh.refine import grade
 from fem_diffusion.mesh.store import load_mesh
 from fem_diffusion.mesh.triangulate import triangulate
+from fem_diffusion.progress import stage
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.study.landscape import Landscape
 from fem_diffusion.study.raster import cut_at_steps
@@ -26,6 +27,7 @@ def _following_steps(landscape: Landscape, max_triangles: int) -> Mesh:
     return replace(mesh, habitat=habitat[mesh.habitat])
 
 
+@stage("Meshing the map")
 def starting_mesh(data: StudyData) -> Mesh:
     """The study's saved mesh, or else a new one whose sides near the animals are about one interval's move."""
     numerics, records = data.numerics, data.records

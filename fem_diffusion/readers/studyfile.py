@@ -12,6 +12,7 @@ import shapely
 
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError
+from fem_diffusion.progress import stage
 from fem_diffusion.readers.field.spec import DataSpec, read_spec
 from fem_diffusion.readers.findings import Findings
 from fem_diffusion.readers.keys import Keys
@@ -28,6 +29,7 @@ from fem_diffusion.study.data import StudyData
 _TABLES = ("landscape", "data", "models", "mesh", "priors")
 
 
+@stage("Reading the study")
 def load_study(path: str | os.PathLike[str]) -> StudyData:
     """Read a study file and everything that it names. A folder stands for the study.toml in it."""
     path = Path(path) / "study.toml" if os.path.isdir(path) else path
