@@ -12,9 +12,9 @@ import pandas as pd
 from shapely import box, union_all
 
 import fem_diffusion as fd
-from fem_diffusion.inference.fit import Problem
 from fem_diffusion.inference.given import lay_out, resolve_given
 from fem_diffusion.inference.optimise import climb
+from fem_diffusion.inference.problem import Problem
 from fem_diffusion.predict.goodness import assess
 from fem_diffusion.predict.goodness_animals import Animals, neighbours
 from fem_diffusion.predict.simulate import accurate_simulator

@@ -4,23 +4,29 @@ import logging
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from fem_diffusion.errors import InputError
+from fem_diffusion.inference.histories import plan_in_classes
 from fem_diffusion.inference.information import FLAT, Information
 from fem_diffusion.inference.objective import Likelihood
-from fem_diffusion.likelihood.plan import Plan
+from fem_diffusion.inference.result import FitResult
+from fem_diffusion.predict.goodness_animals import levels_of
 from fem_diffusion.predict.simulate import Simulator
 from fem_diffusion.predict.simulate_outcomes import Outcomes, Starts, places_of
 from fem_diffusion.predict.simulate_records import first_captures, gives_position, release_share
+from fem_diffusion.readers.findings import counted
+from fem_diffusion.study.classes import Mixture
 from fem_diffusion.study.design import Design
-from fem_diffusion.study.rates import Rates
+from fem_diffusion.study.effects import root_of
+from fem_diffusion.study.rates import Rates, Values
 
 log = logging.getLogger(__name__)
 
 _STEP = 1e-4
 _RESOLVED = 1e-9
 _LIMITS = {"D": (-30.0, 40.0), "mu": (-25.0, 25.0), "k": (-30.0, 30.0), "p": (-20.0, 20.0)}
-_LIMITS |= {"rate": (-25.0, 25.0), "drift_x": (-np.inf, np.inf), "drift_y": (-np.inf, np.inf)}
+_LIMITS |= {"rate": (-25.0, 25.0), "drift_x": (-np.inf, np.inf), "drift_y": (-np.inf, np.inf), "share": (-20.0, 20.0)}
 """On the link scales, what stands for the ends of a parameter's range."""
 _NUMBERS_AT_ONCE = 30_000_000
 _MOST_LISTED = 2e6
@@ -37,11 +43,14 @@ class Expectation:
     """The recaptures at another site than that of the release."""
 
 
-def coefficients(design: Design, rates: Rates) -> np.ndarray:
-    """The `theta` at which a model has these rates. It must be able to have them."""
+def coefficients(design: Design, rates: Rates, log_shares: np.ndarray | None = None) -> np.ndarray:
+    """The fixed coefficients at which a model has these rates, and any classes these shares. It must be able to."""
+    links = rates._asdict()
+    if log_shares is not None:
+        links["share"] = np.maximum(log_shares, -50) - np.maximum(log_shares[:1], -50)
     parts = []
-    for (name, predictor), given in zip(design.predictors.items(), rates, strict=True):
-        link = np.clip(np.broadcast_to(given, predictor.index.shape), *_LIMITS[name]).ravel()
+    for name, predictor in design.linear.items():
+        link = np.clip(np.broadcast_to(links[name], predictor.index.shape), *_LIMITS[name]).ravel()
         cell, offset = predictor.index.ravel(), np.clip(predictor.offset, *_LIMITS[name])
         used, first = np.unique(cell, return_index=True)
         parts.append(np.linalg.lstsq(predictor.matrix[used], link[first] - offset[used])[0])
@@ -52,6 +61,35 @@ def coefficients(design: Design, rates: Rates) -> np.ndarray:
                 f"values given for {name}. Choose a model that can, or give values that suit this one."
             )
     return np.concatenate(parts)
+
+
+def theta_of_fit(design: Design, fit: FitResult) -> np.ndarray:
+    """A fit's estimates as the `theta` of its model in another study. Each group keeps its random effects."""
+    own, typical, theta = fit.design, fit.theta.copy(), np.zeros(design.size)
+    typical[own.free :] = 0
+    theta[: design.fixed] = coefficients(design, own.rates_for(design, typical), own.log_shares(typical, design))
+    theta[design.fixed : design.free] = fit.theta[own.fixed : own.free]
+    for ours, theirs in zip(design.effects, own.effects, strict=True):
+        theta[ours.spread] += np.log(theirs.unit / ours.unit)
+        theta[ours.part] = fit.theta[theirs.part][theirs.levels.get_indexer(ours.levels)] * theirs.unit / ours.unit
+    return theta
+
+
+def theta_of_values(design: Design, values: Values) -> np.ndarray:
+    """The `theta` at which a model gives all animals these values."""
+    place, shares = f"{design.data.source}: the model '{design.name}'", [1.0]
+    if design.effects:
+        raise InputError(f"{place} has random effects, and plain values give no spread for them. Give a fit of it.")
+    if design.landscape.ground.rasters:
+        raise InputError(f"{place} has rasters, and plain values do not say what they do. Give a fit of it.")
+    shares = list(values.shares) if isinstance(values, Mixture) else shares
+    if len(shares) != design.classes:
+        raise InputError(
+            f"{place} has {counted(design.classes, 'class', 'classes')} of animal, and the values have {len(shares)}. "
+            "Choose a model with as many, or give values with as many `classes`."
+        )
+    rates = values.rates(design.timeline).of_groups(np.arange(len(design.groups)) % design.classes)
+    return coefficients(design, rates, np.log(np.maximum(shares, 1e-12))[:, None])
 
 
 def _traffic(count: np.ndarray, table: np.ndarray, following: np.ndarray, share: float) -> np.ndarray:
@@ -101,6 +139,21 @@ def _summed(design: Design, theta: np.ndarray, outcomes: Outcomes) -> tuple[np.n
     return total, recaptures, moves
 
 
+def _scores(likelihood: Likelihood, theta: np.ndarray) -> sparse.csr_array:
+    """(coefficients, animals): the slopes of each one's log-likelihood. One step serves all groups of an effect."""
+    design, units = likelihood.design, likelihood.units
+    own, animals = likelihood(theta, units.count).logs, np.arange(units.animals.shape[1])
+    parts = [(slice(i, i + 1), np.full(len(animals), i)) for i in range(design.fixed)]
+    parts += [(effect.part, effect.part.start + levels_of(design, effect)) for effect in design.effects]
+    scores = sparse.csr_array((len(theta), len(animals)))
+    for part, row in parts:
+        moved = theta.copy()
+        moved[part] += _STEP
+        slopes = (likelihood(moved, units.count).logs - own) / _STEP @ units.animals
+        scores += sparse.csr_array((slopes, (row, animals)), scores.shape)
+    return scores
+
+
 def _simulated(design: Design, theta: np.ndarray, simulator: Simulator) -> tuple[np.ndarray, float, float]:
     """The same as means over simulated studies, where the outcomes are too many to list.
 
@@ -111,14 +164,10 @@ def _simulated(design: Design, theta: np.ndarray, simulator: Simulator) -> tuple
     while recaptures < _ENOUGH_RECAPTURES and studies < _MOST_STUDIES:
         studies += 1
         log.info("Simulating study %d", studies)
-        data = simulator(rng, design.drawn(theta, rng)[0].group)
-        likelihood = Likelihood(design, Plan.of(data, design.layout, solver.space.pieces), solver)
-        units = likelihood.units
-        own, *others = (
-            likelihood(theta + step, units.count).logs for step in np.eye(len(theta) + 1, len(theta), -1) * _STEP
-        )
-        scores = (np.reshape(others, (len(theta), len(own))) - own) / _STEP @ units.animals
-        total += scores @ scores.T
+        data = simulator(rng)
+        plan = plan_in_classes(data, design.layout, solver.space.pieces, design.classes)
+        scores = _scores(Likelihood(design, plan, solver), theta)
+        total += (scores @ scores.T).toarray()
         captures = data.records.captures
         again = captures["individual"].duplicated()
         recaptures += again.sum()
@@ -126,16 +175,31 @@ def _simulated(design: Design, theta: np.ndarray, simulator: Simulator) -> tuple
     return total / studies, recaptures / studies, moves / studies
 
 
+def _integrated(design: Design, theta: np.ndarray, total: np.ndarray) -> np.ndarray:
+    """The information with the random effects integrated out, as if each group's likelihood were normal in them."""
+    effects, spreads = slice(design.free, None), range(design.fixed, design.free)
+    root = root_of(design.effects, theta)
+    through = total[:, effects] @ root
+    left = total - through @ np.linalg.solve(np.eye(len(root)) + root.T @ through[effects], through.T)
+    slopes = []
+    for i in spreads:
+        moved = root_of(design.effects, theta + _STEP * (np.arange(len(theta)) == i))
+        slopes.append(left[effects, effects] @ (moved @ moved.T - root @ root.T) / _STEP)
+    left[np.ix_(spreads, spreads)] = [[np.vdot(a, b.T) / 2 for a in slopes] for b in slopes]
+    left[effects], left[:, effects] = 0, 0
+    return np.asarray(left)
+
+
 def expect(design: Design, theta: np.ndarray, simulator: Simulator) -> Expectation:
     """What the first captures, searches and traps of `design.data` should yield, if the truth is `theta`."""
     log.info("Measuring the information of %s", design.data.source)
     outcomes, groups = simulator.outcomes, len(np.unique(design.layout.group))
     too_many = groups > 4 and groups * outcomes.never**2 > _MOST_LISTED
-    if design.classes > 1 or too_many or gives_position(design.data, design.timeline).any():
+    if design.classes > 1 or design.effects or too_many or gives_position(design.data, design.timeline).any():
         total, recaptures, moves = _simulated(design, theta, simulator)
     else:
         total, recaptures, moves = _summed(design, theta, outcomes)
-    values, vectors = np.linalg.eigh(total)
+    values, vectors = np.linalg.eigh(_integrated(design, theta, total) if design.effects else total)
     firm = values > FLAT
     information = Information(vectors[:, firm] / values[firm] @ vectors[:, firm].T, vectors[:, ~firm])
     return Expectation(information, float(recaptures), float(moves))

@@ -13,8 +13,10 @@ from fem_diffusion.predict.releases import to_metres
 from fem_diffusion.predict.simulate_records import first_captures
 from fem_diffusion.readers.field.searches import everywhere
 from fem_diffusion.readers.keys import Keys, is_number
+from fem_diffusion.study.classes import Mixture
 from fem_diffusion.study.data import Model, StudyData
 from fem_diffusion.study.landscape import Landscape
+from fem_diffusion.study.parameters import TABLE
 from fem_diffusion.study.rates import Values
 from fem_diffusion.study.records import Records
 
@@ -234,4 +236,10 @@ def widened_model(model: Model, landscape: Landscape) -> Model:
 def widened_values(values: Values, landscape: Landscape) -> Values:
     """Likewise for values."""
     added = (0, len(landscape.sites) - len(values.p))
-    return replace(values, p=np.pad(values.p, added, mode="edge"), rate=np.pad(values.rate, added, mode="edge"))
+
+    def widened(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
+        return {name: np.pad(own, added, mode="edge") if TABLE[name].by_site else own for name, own in arrays.items()}
+
+    if isinstance(values, Mixture):
+        values = replace(values, differing=tuple(map(widened, values.differing)))
+    return replace(values, **widened({"p": values.p, "rate": values.rate}))

@@ -54,8 +54,8 @@ def one_candidate(path: str | None, name: str | None) -> Any:
 def summary(name: str, design: Design, theta: np.ndarray, expected: Expectation) -> dict[str, Any]:
     """One design's entry in `Designs`."""
     information, rows = expected.information, []
-    parameters = quantities.parameters(design)
-    for quantity in parameters + quantities.derived(design):
+    parameters = quantities.parameters(design, groups=False)
+    for quantity in (each.near(theta) for each in parameters + quantities.derived(design)):
         rows.append(information.wald(quantity, theta) | {"se": information.error(quantity.vector)})
     known = [quantity for quantity in parameters if information.error(quantity.vector)]
     pairs = [(D.vector, k.vector) for D in known for k in known if (D.parameter, k.parameter) == ("D", "k")]

@@ -11,11 +11,11 @@ from fem_diffusion.batch import whole
 from fem_diffusion.errors import InputError, prefixed, suggest
 from fem_diffusion.fem.space import Space
 from fem_diffusion.inference.evaluation import Evaluator
-from fem_diffusion.inference.given import Given, lay_out
+from fem_diffusion.inference.given import Given, lay_out, log_shares, one_animal
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.likelihood.accuracy import warnings_of
 from fem_diffusion.mesh.start import starting_mesh
-from fem_diffusion.predict.design import coefficients, expect
+from fem_diffusion.predict.design import expect, theta_of_fit, theta_of_values
 from fem_diffusion.predict.design_candidates import candidate, widened_model, widened_values
 from fem_diffusion.predict.design_results import Designs, read_candidates, summary
 from fem_diffusion.predict.goodness import assess
@@ -23,7 +23,7 @@ from fem_diffusion.predict.goodness_animals import Animals
 from fem_diffusion.predict.goodness_bootstrap import assess_fit
 from fem_diffusion.predict.goodness_results import GoodnessOfFit
 from fem_diffusion.predict.releases import releases_of
-from fem_diffusion.predict.simulate import accurate_simulator
+from fem_diffusion.predict.simulate import accurate_simulator, drawn_layout
 from fem_diffusion.predict.simulate_outcomes import Outcomes
 from fem_diffusion.predict.tracks import check_size, follow_walkers
 from fem_diffusion.predict.walk import Habits, Walkers, study_lattice, walk_study
@@ -32,6 +32,7 @@ from fem_diffusion.readers.keys import is_number
 from fem_diffusion.results.packing import fingerprint
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.study.design import Design
+from fem_diffusion.study.landscape import Landscape
 from fem_diffusion.study.layout import Layout
 from fem_diffusion.study.rates import Rates, Values
 
@@ -62,22 +63,28 @@ def inherited(given: Given) -> list[str]:
     return prefixed("In the fit", given.warnings) if isinstance(given, FitResult) else []
 
 
-def _rates(data: StudyData, given: Given) -> tuple[Layout, Rates]:
+def _animals(data: StudyData, given: Given) -> tuple[Layout, Rates, np.ndarray]:
+    """The layout, rates and classes' log-shares of the study, or of a candidate design made from it."""
     if isinstance(given, Values):
-        return lay_out(data, widened_values(given, data.landscape))
-    design = Design(data, widened_model(given.model, data.landscape), given.name)
-    return design.layout, given.design.rates_for(design, given.theta)
+        return *lay_out(data, widened_values(given, data.landscape)), log_shares(data, given)
+    design, own = Design(data, widened_model(given.model, data.landscape), given.name), given.design
+    return design.layout, own.rates_for(design, given.theta), own.log_shares(given.theta, design)
 
 
-def _space(study: Evaluator, data: StudyData, given: Given) -> Space:
+def _landscape(data: StudyData, given: Given) -> Landscape:
+    """The map with the classes of ground that the parameters have."""
+    return data.landscape if isinstance(given, Values) else given.design.landscape_of(data)
+
+
+def _space(study: Evaluator, data: StudyData, given: Given, landscape: Landscape) -> Space:
     """Where refining starts, for the study or a candidate design made from it."""
     if data.landscape is not study.data.landscape:
         mesh = starting_mesh(replace(data, records=study.data.records))
     elif isinstance(given, FitResult) and fitted_to(given, study.data):
-        return given.space
+        mesh = given.mesh
     else:
         mesh = study.mesh
-    return Space(data.landscape, mesh, data.numerics.order)
+    return Space(landscape, mesh, data.numerics.order)
 
 
 def simulate(
@@ -97,12 +104,13 @@ def simulate(
         raise InputError(f"There is no method '{method}'. {suggest(str(method), ['elements', 'walk'])}")
     if method == "elements" and (cell or home_range):
         raise InputError("A cell and a home range belong to the random walk. Choose the method 'walk'.")
-    layout, rates = _rates(data, given)
+    (layout, rates, shares), landscape = _animals(data, given), _landscape(data, given)
     if method == "walk":
-        lattice = study_lattice(data, layout.timeline, rates, cell)
-        data, warnings = walk_study(data, layout, rates, lattice, rng, home_range), lattice.warnings
+        lattice = study_lattice(data, landscape, layout.timeline, rates, cell)
+        data = walk_study(data, drawn_layout(layout, shares, rng), rates, lattice, rng, home_range)
+        warnings = lattice.warnings
     else:
-        simulator, warnings = accurate_simulator(data, layout, rates, _space(study, data, given))
+        simulator, warnings = accurate_simulator(data, layout, rates, _space(study, data, given, landscape), shares)
         data = simulator(rng)
     note = f"The recaptures are simulated (method {method}, seed {seed})."
     return replace(data, notes=(*data.notes, note)), warnings + inherited(given)
@@ -126,19 +134,21 @@ def precision(
     """The model's name, the design's entry in `Designs`, and any warnings."""
     if isinstance(given, FitResult) and model in (None, given.name):
         design = Design(data, widened_model(given.model, data.landscape), given.name)
-        rates = given.design.rates_for(design, given.theta)
+        theta = theta_of_fit(design, given)
     else:
         model, rules = study.model(model)
         design = Design(data, widened_model(rules, data.landscape), model)
+        if isinstance(given, FitResult) and (given.design.classes > 1 or given.design.landscape.ground.rasters):
+            raise InputError("A fit with classes or rasters gives no plain values for another model. Use its own.")
         values = given if isinstance(given, Values) else given.design.values(given.theta, data=study.data)
         for parameter, used in (("p", design.timeline.searches), ("rate", design.timeline.openings)):
             if values is not given and len(used) and pd.isna(getattr(values, parameter)).any():
                 raise InputError(
                     f"The fit has no one {parameter} for each site. Use the fit's own model, or give values."
                 )
-        rates = widened_values(values, data.landscape).rates(design.timeline)
-    theta = coefficients(design, rates)
-    simulator, warnings = accurate_simulator(data, design.layout, design.rates(theta), _space(study, data, given))
+        theta = theta_of_values(design, widened_values(values, data.landscape))
+    space, rates, shares = _space(study, data, given, design.landscape), design.rates(theta), design.log_shares(theta)
+    simulator, warnings = accurate_simulator(data, design.layout, rates, space, shares)
     return design.name, summary(name, design, theta, expect(design, theta, simulator)), warnings
 
 
@@ -168,14 +178,16 @@ def tracks(
     """See `Study.tracks`. Also gives any warnings."""
     rng = _generator(seed)
     positive(days=days, step=step, cell=cell, home_range=home_range)
+    given, where, assumed = one_animal(given, where)
     if where and isinstance(given, Values):
         raise InputError("`where` chooses among a fit's covariates, but plain values have none. Leave it out.")
     values = given if isinstance(given, Values) else given.design.values(given.theta, where, data)
     check_size(whole("animals", animals, 1), days, step)
-    lattice = Lattice.of(data.landscape, cell, Habits.alike(values).drift_length / 2)
+    landscape = _landscape(data, given)
+    lattice = Lattice.of(landscape, cell, Habits.alike(values).drift_length / 2)
     place = starting_cells(data, lattice, release, animals, rng)
     walkers = Walkers(lattice, place, np.zeros(animals), home_range, rng)
-    return follow_walkers(data.landscape, values, walkers, days, step), lattice.warnings + inherited(given)
+    return follow_walkers(landscape, values, walkers, days, step), assumed + lattice.warnings + inherited(given)
 
 
 def goodness_of_fit(study: Evaluator, given: Given, simulations: int, seed: int) -> GoodnessOfFit:
@@ -188,5 +200,6 @@ def goodness_of_fit(study: Evaluator, given: Given, simulations: int, seed: int)
         return GoodnessOfFit(given.data, found, bool(len(given.theta)), inherited(given))
     (layout, rates), (plan, solution) = lay_out(data, given), study.solve(given)
     model = (given.name, given.model) if isinstance(given, FitResult) else study.model(None)
-    found = assess(Outcomes(data, layout, solution.solver), Animals.of(layout, rates), (), model, simulations, rng)
+    animals = Animals.of(layout, rates, log_shares(data, given))
+    found = assess(Outcomes(data, layout, solution.solver), animals, (), model, simulations, rng)
     return GoodnessOfFit(data, found, False, warnings_of(plan, solution, data.numerics) + inherited(given))

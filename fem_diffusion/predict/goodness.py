@@ -81,6 +81,21 @@ def _cells(panel: Panel, counts: np.ndarray, expected: np.ndarray) -> list[dict[
     ]
 
 
+def _shown(name: str, cells: list[dict[str, Any]], counts: np.ndarray, basis: np.ndarray) -> dict[str, Any]:
+    """A panel with its test, and the cells that anything could fall in."""
+    used = [cell for cell in cells if cell["observed"] or cell["expected"] > 0]
+    outside = sum(not cell["lower"] <= cell["observed"] <= cell["upper"] for cell in used)
+    p = float(share_as_large(discrepancy(counts, basis))[0])
+    return {"name": name, "title": TITLES[name], "p_value": p, "outside": outside, "cells": used}
+
+
+def _overall(counts: dict[str, np.ndarray], statistics: dict[str, np.ndarray], basis: np.ndarray) -> float:
+    """The p-value of the panels and the faults' own tests together, by the sum of the reciprocals of theirs."""
+    evidence = [1 / share_as_large(discrepancy(own, basis)) for own in counts.values()]
+    evidence += [_AIMED[name] / test.p for name, test in faults.tests_of(statistics, basis).items()]
+    return float(share_as_large(np.sum(evidence, axis=0))[0])
+
+
 def _least_likely(draws: Draws) -> list[dict[str, Any]]:
     releases, never = draws.releases, draws.outcomes.never
     data, instants, observed = releases.data, releases.timeline.instants, releases.observed
@@ -141,25 +156,15 @@ def assess(
     counts = {name: draws.tally(panel.sort(recaptures), len(panel.cells)) for name, panel in panels.items()}
     means = {name: own[1:].mean(axis=0) for name, own in counts.items()}
     expected = means if releases.exact.any() else _expected(draws, panels)
-    shown, cells, evidence = [], {}, np.zeros(draws.simulations + 1)
-    for name, panel in panels.items():
-        cells[f"all {name}"] = _cells(panel, counts[name], expected[name])
-        if used := [cell for cell in cells[f"all {name}"] if cell["observed"] or cell["expected"] > 0]:
-            p, cells[name] = share_as_large(discrepancy(counts[name], basis)), used
-            evidence += 1 / p
-            outside = sum(not cell["lower"] <= cell["observed"] <= cell["upper"] for cell in used)
-            shown.append(
-                {"name": name, "title": TITLES[name], "p_value": float(p[0]), "outside": outside, "cells": used}
-            )
+    cells = {name: _cells(panel, counts[name], expected[name]) for name, panel in panels.items()}
+    shown = [panel for name in panels if (panel := _shown(name, cells[name], counts[name], basis))["cells"]]
 
     log.info("Looking for the kind of any misfit")
-    statistics = faults.statistics(draws) | {name: counts[name] for name in ("site", "day")}
-    evidence += sum(_AIMED[name] / test.p for name, test in faults.tests_of(statistics, basis).items())
-    overall = float(share_as_large(evidence)[0])
-    named = {}
+    statistics = faults.statistics(draws, basis) | {name: counts[name] for name in ("site", "day")}
+    overall, named = _overall(counts, statistics, basis), {}
     if overall <= 0.05:
-        scores = np.hstack([scores, _scores(draws, _unfitted(animals, model[1] if estimated else None))])
-        named, basis = faults.named(statistics, scores), basis_of(scores)
+        basis = basis_of(np.hstack([scores, _scores(draws, _unfitted(animals, model[1] if estimated else None))]))
+        named = faults.named(statistics, basis) if _overall(counts, statistics, basis) <= 0.05 else {}
     differing = _differing(draws, model[1], statistics["classes"], basis) if "classes" in named else "D"
     in_words = Findings(outcomes.data, releases.timeline, model, cells, differing)
     findings = [in_words(kind, test) for kind, test in named.items()]

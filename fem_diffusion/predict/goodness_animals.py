@@ -3,13 +3,18 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from fem_diffusion.inference.chart import Chart
 from fem_diffusion.study.design import Design
+from fem_diffusion.study.effects import Effect
 from fem_diffusion.study.layout import Layout
 from fem_diffusion.study.rates import Rates
 
 NUDGE = 1e-3
+_MOST_LEVELS, _FEWEST_RECAPTURES = 200, 3
+"""The groups whose random effects are allowed for. Each asks for ten simulations, and one with fewer recaptures keeps
+near to the common value."""
 
 
 class Animals(NamedTuple):
@@ -22,12 +27,13 @@ class Animals(NamedTuple):
     """(animals, classes): its chance of each, before it is seen again."""
 
     @classmethod
-    def of(cls, layout: Layout, rates: Rates) -> "Animals":
-        return cls(rates, layout.group[:, None], np.ones((len(layout.group), 1)))
+    def of(cls, layout: Layout, rates: Rates, log_shares: np.ndarray) -> "Animals":
+        """`layout` puts every animal in the first class, and `log_shares` is (classes, animals)."""
+        return cls(rates, layout.group[:, None] + np.arange(len(log_shares)), np.exp(log_shares.T))
 
     @classmethod
     def at(cls, design: Design, theta: np.ndarray) -> "Animals":
-        return cls.of(design.layout, design.rates(theta))
+        return cls.of(design.layout, design.rates(theta), design.log_shares(theta))
 
 
 class Neighbour(NamedTuple):
@@ -38,11 +44,31 @@ class Neighbour(NamedTuple):
     """For a step in the random effects of many levels at once: each animal's level, or -1 to leave it out."""
 
 
+def _levels(design: Design, effect: Effect) -> np.ndarray:
+    """Each animal's level of a random effect, among those with enough recaptures to shape their own; or else -1."""
+    records, level = design.data.records, levels_of(design, effect)
+    animal = records.individuals.index.get_indexer(records.captures["individual"])
+    recaptures = np.bincount(level[animal]) - np.bincount(level)
+    telling = np.argsort(-recaptures, kind="stable")[: _MOST_LEVELS // len(design.effects)]
+    return np.asarray(pd.Index(telling[recaptures[telling] >= _FEWEST_RECAPTURES]).get_indexer(level))
+
+
+def levels_of(design: Design, effect: Effect) -> np.ndarray:
+    """Each animal's level of a random effect."""
+    by_group = effect.levels.get_indexer(pd.MultiIndex.from_frame(design.groups[list(effect.grouping)]))
+    return np.asarray(by_group[design.layout.group])
+
+
 def neighbours(design: Design, chart: Chart, theta: np.ndarray) -> list[Neighbour]:
-    """One for each coefficient. The step leaves a boundary if the coefficient is on one."""
+    """One for each fixed coefficient, and one for each random effect. A step leaves a boundary that it is on."""
     x = chart.x(theta)
     steps = np.where(x > np.mean(chart.bounds, axis=0), -NUDGE, NUDGE)
-    return [Neighbour(Animals.at(design, chart.theta(x + step))) for step in np.diag(steps)]
+    found = [Neighbour(Animals.at(design, chart.theta(x + step))) for step in np.diag(steps)[: design.fixed]]
+    for effect in design.effects:
+        moved = theta.copy()
+        moved[effect.part] += NUDGE
+        found.append(Neighbour(Animals.at(design, moved), _levels(design, effect)))
+    return found
 
 
 def shifted(animals: Animals, parameter: str, step: float) -> Animals:

@@ -6,10 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from fem_diffusion.inference.objective import Likelihood
 from fem_diffusion.inference.optimise import Surface, climb
 from fem_diffusion.inference.result import FitResult
-from fem_diffusion.likelihood.plan import Plan
 from fem_diffusion.predict.goodness import Assessment, assess
 from fem_diffusion.predict.goodness_animals import Animals, neighbours
 from fem_diffusion.predict.simulate import Simulator
@@ -36,17 +34,18 @@ class Replicate:
     @cached_property
     def _simulator(self) -> Simulator:
         fit = self.fit
-        return Simulator(fit.data, fit.design.layout, fit.design.rates(fit.theta), fit.solver)
+        return Simulator(
+            fit.data, fit.design.layout, fit.design.rates(fit.theta), fit.solver, fit.design.log_shares(fit.theta)
+        )
 
     def __call__(self, index: int, rng: np.random.Generator) -> dict[str, Any]:
         fit, data = self.fit, self._simulator(rng)
-        plan = Plan.of(data, fit.design.layout, fit.space.pieces)
-        likelihood = Likelihood(fit.design, plan, self._simulator.outcomes.solver)
-        summit = climb(Surface(likelihood, plan.segments.count, fit.chart), fit.theta, tolerance=1e-3)
+        likelihood = fit.likelihood_for(data, fit.solver)
+        summit = climb(Surface(likelihood, likelihood.units.count, fit.chart), fit.theta, tolerance=1e-3)
         if not summit.converged:
             raise ArithmeticError("the refit did not converge")
         p_value = assess_fit(fit, data, summit.theta, self.simulations, rng).p_value
-        return {"theta": summit.theta, "loglik": summit.loglik, "p_value": p_value}
+        return {"theta": fit.design.ordered(summit.theta), "loglik": summit.loglik, "p_value": p_value}
 
     def __getstate__(self) -> dict[str, object]:
         return {"fit": self.fit, "simulations": self.simulations}

@@ -16,7 +16,6 @@ from scipy import sparse
 
 from fem_diffusion.fem.space import Space
 from fem_diffusion.likelihood.choice import solver_at
-from fem_diffusion.likelihood.plan import Plan
 from fem_diffusion.predict.goodness_animals import Animals
 from fem_diffusion.predict.goodness_releases import Recaptures, Releases
 from fem_diffusion.predict.simulate_density import Densities
@@ -31,8 +30,8 @@ _RESOLVED = 1e-9
 _HECTARE = 1e4
 _MOST_POSITIONS, _FEWEST_SETS = 1_500_000, 199
 """Each simulated position takes about 300 bytes. Above so many there are fewer data sets, but not below these."""
-_COSTLY = 2e9
-"""Operations of one likelihood on columns, above which linear elements serve for the scores."""
+_COSTLY = 2e7
+"""Unknowns × releases × instants of about a second's sweep on columns. Above it the scores use linear elements."""
 
 
 class Chances(NamedTuple):
@@ -154,9 +153,8 @@ class Draws:
     def _rough(self) -> Outcomes:
         """The scores only shape the statistics, and every data set is treated alike. So they need less accuracy."""
         outcomes, solver, space = self.outcomes, self.outcomes.solver, self.outcomes.solver.space
-        if solver.resolution.modes is not None or space.order == 1:
-            return outcomes
-        if solver.cost(Plan.of(outcomes.data, outcomes.layout, space.pieces)) < _COSTLY:
+        work = space.size * len(self._starts) * len(outcomes.layout.timeline.instants)
+        if solver.resolution.modes is not None or space.order == 1 or work < _COSTLY:
             return outcomes
         linear = solver_at(Space(space.landscape, space.mesh, 1), replace(solver.resolution, time=0))
         return Outcomes(outcomes.data, outcomes.layout, linear)
@@ -191,8 +189,13 @@ class Draws:
         return np.log(recapture + _RESOLVED), np.log((weights * chances.never).sum(axis=1) + _RESOLVED)
 
     @cached_property
+    def own(self) -> Chances:
+        """Those of the animals as they are."""
+        return self.chances(self.animals)
+
+    @cached_property
     def _own_logs(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._logs(self.chances(self.animals))
+        return self._logs(self.own)
 
     def gain(self, chances: Chances, most: float) -> np.ndarray:
         """What each recapture adds to a data set's gain in log-likelihood from other chances, by happening at all.

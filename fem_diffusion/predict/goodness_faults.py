@@ -12,16 +12,17 @@ from scipy.special import log_ndtr
 
 from fem_diffusion.predict.goodness_animals import shifted
 from fem_diffusion.predict.goodness_draws import Chances, Draws
-from fem_diffusion.predict.goodness_tests import after_refit, basis_of, cell_deviates, share_as_large
+from fem_diffusion.predict.goodness_tests import after_refit, cell_deviates, share_as_large
 
-MOBILITY = 3.0
-"""The test for classes tries animals that are this many times more and less mobile than the model's."""
+_MOBILITY, _TYPICAL = 1.1 * np.sqrt(3), 4.0
+"""The test for classes tries a normal spread of 1.1 in log mobility, by the three-point Gauss–Hermite rule: this far
+each way, and so many times as many animals in the middle."""
 _MOST_GAIN = 4.0
 """Of one fate, in log-likelihood. More would let a single misread mark pass for a class of movers."""
 _TESTABLE = 0.05
 """The least share of a statistic's variance that a refit must leave. With less, the model has that fault in it."""
-_FIRST, _FURTHER = 0.02, 1e-4
-"""The p-values at which a fault is named: the first, and each other one, which may be only an echo of the first."""
+_CLEAR, _ECHO = 0.02, 1e-3
+"""The p-value at which a fault is named; and that for one that may be only an echo of a fault of the whole study."""
 _COUNTED = ("site", "day")
 
 
@@ -37,8 +38,9 @@ class Test(NamedTuple):
 
 
 def classes_gain(draws: Draws, parameter: str) -> np.ndarray:
-    """Each data set's gain from two classes of animals that differ in D, or in the contrasts of k."""
-    parts = [draws.chances(shifted(draws.animals, parameter, sign * np.log(MOBILITY))) for sign in (-1, 1)]
+    """Each data set's gain from animals that differ for life in D, or in the contrasts of k."""
+    parts = [draws.chances(shifted(draws.animals, parameter, sign * _MOBILITY)) for sign in (-1, 1)]
+    parts.append(draws.own._replace(share=_TYPICAL * draws.own.share))
     return np.asarray(draws.counts @ draws.gain(Chances.mixed(parts), _MOST_GAIN))
 
 
@@ -50,7 +52,13 @@ def _given_release(draws: Draws, values: np.ndarray, among: np.ndarray) -> np.nd
     return np.asarray(draws.counts @ (among * (values - mean[release])))
 
 
-def statistics(draws: Draws) -> dict[str, np.ndarray]:
+def _beyond(values: np.ndarray, others: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """What `others` do not explain of some values. The real data set may be far out in them, so it has no say."""
+    known = after_refit(others, basis)
+    return np.asarray(values - known @ np.linalg.lstsq(known[1:], (values - values[1:].mean(axis=0))[1:])[0])
+
+
+def statistics(draws: Draws, basis: np.ndarray) -> dict[str, np.ndarray]:
     """(data sets, columns) for each fault but those of single sites and days. More of one column is more of it."""
     found, releases = draws.recaptures, draws.releases
     moved, weight = found.distance > 0, draws.counts.sum(axis=0)
@@ -64,7 +72,12 @@ def statistics(draws: Draws) -> dict[str, np.ndarray]:
         tests["direction"] = np.column_stack([_given_release(draws, axis, moved) for axis in step.T])
         # By Girsanov's formula, a weak pull towards home weighs a path by minus its last squared distance from there.
         from_home = np.minimum(np.hypot(*(found.step - found.homeward).T) / reach, 2)
-        tests["home_range"] = _given_release(draws, -(from_home**2), np.ones(len(found), bool))
+        # A few far movers inflate D, and make all others seem near to home. So the usual pace is taken out.
+        pace, every = found.distance**2 / found.wait, np.ones(len(found), bool)
+        pace = np.minimum(pace / np.quantile(pace, 0.8, weights=weight * moved, method="inverted_cdf"), 4)
+        tests["home_range"] = _beyond(
+            _given_release(draws, -(from_home**2), every), _given_release(draws, pace, every)[:, None], basis
+        )
         tests["classes"] = classes_gain(draws, "D")
     return {name: values.reshape(len(values), -1) for name, values in tests.items()}
 
@@ -95,20 +108,16 @@ def tests_of(faults: dict[str, np.ndarray], basis: np.ndarray) -> dict[str, Test
     return {name: one for name, one in found.items() if one is not None}
 
 
-def named(faults: dict[str, np.ndarray], scores: np.ndarray) -> dict[str, Test]:
+def named(faults: dict[str, np.ndarray], basis: np.ndarray) -> dict[str, Test]:
     """The faults that the real data set shows, the strongest first."""
     left, found = dict(faults), dict[str, Test]()
     while True:
-        tests = tests_of(left, basis_of(scores))
-        clear = [name for name, one in tests.items() if one.p[0] <= _FIRST]
-        clear = [name for name in clear if not found or tests[name].log_p <= np.log(_FURTHER)]
+        tests, most = tests_of(left, basis), np.log(_ECHO) if set(found) - set(_COUNTED) else 0.0
+        clear = [name for name, one in tests.items() if one.p[0] <= _CLEAR and one.log_p <= most]
         if not clear:
             return found
         name = min(clear, key=lambda name: tests[name].log_p)
         found[name], values = tests[name], left.pop(name)
         if name in _COUNTED:
             values = values[:, [np.abs(found[name].deviates).argmax()]]
-        # The real data set is an outlier in this fault, so the regression on it is learnt from the simulated ones.
-        explained = after_refit(values, basis_of(scores))
-        for other, theirs in left.items():
-            left[other] = theirs - explained @ np.linalg.lstsq(explained[1:], (theirs - theirs[1:].mean(axis=0))[1:])[0]
+        left = {other: _beyond(theirs, values, basis) for other, theirs in left.items()}

@@ -10,7 +10,9 @@ import numpy as np
 from fem_diffusion.predict.goodness_faults import Test
 from fem_diffusion.predict.goodness_panels import COMPASS, HISTORIES, PERSISTENCE, RETURNS, compass_point
 from fem_diffusion.readers import toml_text as toml
-from fem_diffusion.study.data import Model, StudyData
+from fem_diffusion.study.classes import CLASS
+from fem_diffusion.study.data import MAX_CLASSES, Model, StudyData
+from fem_diffusion.study.formula import parse
 from fem_diffusion.study.timeline import Timeline
 from fem_diffusion.text import figure
 
@@ -35,6 +37,15 @@ def _with_term(rule: object, term: str) -> str:
     if not isinstance(rule, str) or rule.replace(" ", "") == "~1":
         return f"~ {term}"
     return rule if term in [part.strip() for part in rule.lstrip(" ~").split("+")] else f"{rule} + {term}"
+
+
+def _by_class(rule: str) -> str:
+    """A formula whose every term also differs by class."""
+    terms = parse(rule, "k").terms
+    if any(CLASS in term for term in terms):
+        return rule
+    names = ([name if name.isidentifier() else f"`{name}`" for name in (*term, CLASS)] for term in terms if term)
+    return " + ".join([rule, *map(":".join, names)])
 
 
 def _counts(cells: Cells, labels: Iterable[str]) -> tuple[int, float]:
@@ -77,14 +88,20 @@ class Findings:
             return None, None
         stem = f"{self._name}_{'drift' if kind == 'direction' else kind}"
         name = next(name for i in count(1) if (name := stem + f"_{i}" * (i > 1)) not in self._data.models)
-        keys = [toml.line(key, rule) for key, rule in (own | changes).items() if rule != usual.get(key)]
+        keys = [
+            toml.comment(f"Copy the line `correlation` from the model {self._name}, to keep it.")
+            if key == "correlation"
+            else toml.line(key, rule)
+            for key, rule in (own | changes).items()
+            if rule != usual[key]
+        ]
         return name, "\n".join([f"[models.{toml.key(name)}]", *keys])
 
     def _more_classes(self) -> int:
-        return int(getattr(self._model, "classes", 1)) + 1
+        return min((self._model.classes or 1) + 1, MAX_CLASSES)
 
     def _classes(self, test: Test) -> dict[str, Any]:
-        distance, persistence = self._panels["distance"], self._panels.get("persistence", [])
+        distance, persistence = self._panels["distance"], self._panels["persistence"]
         stays, far = distance[0]["label"], distance[-1]["label"]
         near = "in the same site" if stays == "same site" else f"within {stays[2:]}"
         facts = _fact(f"recaptures {near}", distance, [stays], 1)
@@ -93,7 +110,7 @@ class Findings:
         repeats += _fact("moves after a move", persistence, PERSISTENCE[3:], 1)
         model = self._model
         if self._differing == "k" and isinstance(model.k, str):
-            changes: Changes = {"k": model.k if "class" in model.k else f"~ ({model.k.strip(' ~')}) * class"}
+            changes: Changes = {"k": _by_class(model.k)}
         else:
             changes = {"D": _with_term(model.D, "class")}
         return {
@@ -105,7 +122,7 @@ class Findings:
         }
 
     def _home_range(self, test: Test) -> dict[str, Any]:
-        returns, spread = (self._panels.get(name, []) for name in ("return", "spread"))
+        returns, spread = self._panels["return"], self._panels["spread"]
         facts = _fact("moves back to it", returns, RETURNS[:1], 1) + _fact("moves nearer", returns, RETURNS[1:2], 1)
         facts += _fact("moves no nearer", returns, RETURNS[2:], -1)
         late = _fact("long, late moves", spread, [cell["label"] for cell in spread[-1:]], -1)
@@ -119,7 +136,7 @@ class Findings:
         }
 
     def _direction(self, test: Test) -> dict[str, Any]:
-        point, cells, model = int(compass_point(test.deviates)), self._panels.get("direction", []), self._model
+        point, cells, model = int(compass_point(test.deviates)), self._panels["direction"], self._model
         ahead, behind = ([COMPASS[(point + turn + side) % 8] for side in (-1, 0, 1)] for turn in (0, 4))
         facts = _fact("moves that way", cells, ahead, 1) + _fact("the opposite way", cells, behind, -1)
         drifts = all(isinstance(rule, str) for rule in (model.drift_x, model.drift_y))
@@ -129,7 +146,7 @@ class Findings:
             for name, rule in (("drift_x", model.drift_x), ("drift_y", model.drift_y))
         }
         return {
-            "panel": "direction" if cells else "site",
+            "panel": "direction",
             "where": {"direction": COMPASS[point]},
             "text": _sentence(f"Animals tend to move {COMPASS[point]}", facts),
             "advice": "Wind, a current or a slope would do this. Fit a drift, by the day's wind if that was recorded. "
@@ -160,7 +177,7 @@ class Findings:
     def _worst(self, panel: str, test: Test, where: str) -> tuple[str, str]:
         """The label of the cell that departs most, and that in words."""
         index = int(np.abs(test.deviates).argmax())
-        cells, sign = self._panels[f"all {panel}"], int(np.sign(test.deviates[index]))
+        cells, sign = self._panels[panel], int(np.sign(test.deviates[index]))
         label = cells[index]["label"]
         claim = f"Too {'many' if sign > 0 else 'few'} marked animals are caught {where} {label}"
         return label, _sentence(claim, _fact("recaptures", cells, [label], sign))
@@ -173,7 +190,7 @@ class Findings:
             "text": text,
             "advice": "Check its effort, its outline and its habitat. If those are right, let capture differ by site, "
             "or by a column of the sites' table that sets this one apart.",
-            "changes": self._catching("site", len(self._panels["site"])),
+            "changes": self._catching("site", len(np.unique(self._timeline.occasions[1]))),
         }
 
     def _day(self, test: Test) -> dict[str, Any]:

@@ -1,5 +1,7 @@
 """Capture histories drawn from the finite-element model, one next capture at a time."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -19,9 +21,17 @@ from fem_diffusion.predict.simulate_records import (
     release_share,
     with_recaptures,
 )
+from fem_diffusion.study.classes import draw_classes
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.study.layout import Layout
 from fem_diffusion.study.rates import Rates
+
+
+def drawn_layout(layout: Layout, log_shares: np.ndarray | None, rng: np.random.Generator) -> Layout:
+    """The layout with each animal in a class that is drawn by the shares. Without classes, nothing is drawn."""
+    if log_shares is None or len(log_shares) == 1:
+        return layout
+    return replace(layout, group=layout.group + draw_classes(np.exp(log_shares), rng))
 
 
 class Simulator:
@@ -30,8 +40,11 @@ class Simulator:
     A release in a site is solved once, when first needed, and serves every later study.
     """
 
-    def __init__(self, data: StudyData, layout: Layout, rates: Rates, solver: Solver) -> None:
-        self.data, self.layout, self.rates = data, layout, rates
+    def __init__(
+        self, data: StudyData, layout: Layout, rates: Rates, solver: Solver, log_shares: np.ndarray | None = None
+    ) -> None:
+        """With unseen classes, `layout` puts every animal in the first, and `log_shares` is (classes, animals)."""
+        self.data, self.layout, self.rates, self._log_shares = data, layout, rates, log_shares
         self.outcomes = Outcomes(data, layout, solver)
         self._exact = gives_position(data, layout.timeline)
         self._error = PositionError(data.landscape, data.records.position_error)
@@ -62,8 +75,8 @@ class Simulator:
         return recapture_rows(self.data, timeline, animal, occasion, released, position)
 
     def __call__(self, rng: np.random.Generator, group: np.ndarray | None = None) -> StudyData:
-        """One study. `group` replaces the layout's group of each animal, as when its class is drawn afresh."""
-        group = self.layout.group if group is None else group
+        """One study. Each animal's `group` is by default drawn afresh with its class."""
+        group = drawn_layout(self.layout, self._log_shares, rng).group if group is None else group
         latest, recaptures = first_captures(self.data.records), []
         while latest["released"].any():
             latest = self._next_captures(latest[latest["released"]], group, rng)
@@ -71,17 +84,21 @@ class Simulator:
         return with_recaptures(self.data, recaptures)
 
 
-def accurate_simulator(data: StudyData, layout: Layout, rates: Rates, space: Space) -> tuple[Simulator, list[str]]:
+def accurate_simulator(
+    data: StudyData, layout: Layout, rates: Rates, space: Space, log_shares: np.ndarray | None = None
+) -> tuple[Simulator, list[str]]:
     """A simulator whose mesh is within the study's tolerance for a trial simulation, and any warnings.
 
     The study's own recaptures would be no guide: they may be absent, or most unlike those that the rates lead to.
     """
-    solver = cheapest(Plan.of(data, layout, space.pieces), space)
-    simulator = Simulator(data, layout, rates, solver)
-    plan = Plan.of(simulator(np.random.default_rng(0)), layout, solver.space.pieces)
+    rng = np.random.default_rng(0)
+    trial = drawn_layout(layout, log_shares, rng)
+    solver = cheapest(Plan.of(data, trial, space.pieces), space)
+    simulator = Simulator(data, layout, rates, solver, log_shares)
+    plan = Plan.of(simulator(rng, trial.group), trial, solver.space.pieces)
     solution = solve_accurately(plan, rates, solver, data.numerics)
     if solution.solver is not solver:
-        simulator = Simulator(data, layout, rates, solution.solver)
+        simulator = Simulator(data, layout, rates, solution.solver, log_shares)
     accuracy = solution.accuracy
     if accuracy.excess(data.numerics.tolerance) <= 1:
         return simulator, []

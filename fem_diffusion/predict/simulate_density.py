@@ -153,19 +153,33 @@ class Densities:
         """Points in a site: first the triangle by its chance, and then a point in it by rejection."""
         space, mesh = self.space, self.space.mesh
         triangles, (used, row) = np.flatnonzero(mesh.site == site), np.unique(column, return_inverse=True)
-        dofs, piece = space.dofs[triangles], space.piece[triangles]
-        nodal = search.w[dofs[:, :, None], used] * ((dofs >= 0) * search.scale[piece, None])[:, :, None]
-        nodal += (search.resting[used] / space.pieces.area).T[piece, None]
-        mass = np.maximum(space.element.integrals @ nodal, 1e-300).T * mesh.areas[triangles]
+        dofs, area = space.dofs[triangles], mesh.areas[triangles]
+        nodal = search.w[dofs[:, :, None], used] * (dofs >= 0)[:, :, None]
+
+        # The density is w times a factor on each piece. At rest it is that factor alone, and w is 0.
+        factor = np.tile(search.scale, (len(used), 1))
+        still = search.resting[used].any(axis=1)
+        nodal[:, :, still], factor[still] = 1, search.resting[used[still]] / space.pieces.area
+        shares, holds = space.shares, space.shares.holds.mean(axis=1)
+        holding = sparse.csr_array((holds, (shares.triangle, shares.piece)), (len(mesh), len(search.scale)))[triangles]
+        holding.eliminate_zeros()
+        mass = np.maximum((space.element.integrals @ nodal) * (holding @ factor.T), 1e-300).T * area
         triangle = draw(mass / mass.sum(axis=1, keepdims=True), row, rng.random(len(row)))
 
-        values = nodal[triangle, :, row]
+        values, corners = nodal[triangle, :, row], mesh.points[mesh.triangles[triangles[triangle]]]
         highest = values.max(axis=1) + np.ptp(values, axis=1) / 3  # no quadratic with these nodal values is above it
-        barycentric, waiting = np.empty((len(row), 3)), np.arange(len(row))
+        varies = bool(space.landscape.ground.smooth)
+        if varies:
+            highest *= np.maximum.reduceat(factor[:, holding.indices], holding.indptr[:-1], axis=1)[row, triangle]
+        points, waiting = np.empty((len(row), 2)), np.arange(len(row))
         for _ in range(_TRIES):
-            barycentric[waiting] = rng.dirichlet(np.ones(3), len(waiting))
-            density = (space.element.values(barycentric[waiting]) * values[waiting]).sum(axis=1)
+            barycentric = rng.dirichlet(np.ones(3), len(waiting))
+            points[waiting] = np.einsum("ij,ijk->ik", barycentric, corners[waiting])
+            density = (space.element.values(barycentric) * values[waiting]).sum(axis=1)
+            if varies:
+                piece, share = space.pieces_at(triangles[triangle[waiting]], points[waiting])
+                density *= (factor[row[waiting, None], piece] * share).sum(axis=1)
             waiting = waiting[rng.random(len(waiting)) * highest[waiting] > density]
             if not len(waiting):
                 break
-        return np.asarray(np.einsum("ij,ijk->ik", barycentric, mesh.points[mesh.triangles[triangles[triangle]]]))
+        return points

@@ -40,7 +40,7 @@ def follow_walkers(landscape: Landscape, values: Values, walkers: Walkers, days:
         "time": when,
         "x": x,
         "y": y,
-        "habitat": np.array(list(landscape.habitats), dtype=object)[lattice.ground[*place.T]],
+        "habitat": np.array(list(landscape.habitats), dtype=object)[lattice.ground[*place.T] // landscape.ground.kinds],
         "site": np.array([*landscape.sites, None], dtype=object)[lattice.site[*place.T]],
         "fate": _FATES[fate],
     }

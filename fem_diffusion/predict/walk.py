@@ -20,6 +20,7 @@ from fem_diffusion.predict.simulate_records import (
 )
 from fem_diffusion.predict.walk_lattice import Lattice
 from fem_diffusion.study.data import StudyData
+from fem_diffusion.study.landscape import Landscape
 from fem_diffusion.study.layout import Layout
 from fem_diffusion.study.rates import Rates, Values
 from fem_diffusion.study.timeline import Timeline
@@ -109,14 +110,17 @@ class Walkers:
             walk(lattice.ground, lattice.site, *rates, self._pull, float(length), animals[start : start + size], *state)
 
 
-def study_lattice(data: StudyData, timeline: Timeline, rates: Rates, cell: float | None) -> Lattice:
-    """By default its cells are also fine enough for the drift, and for the moves between exact positions."""
+def study_lattice(
+    data: StudyData, landscape: Landscape, timeline: Timeline, rates: Rates, cell: float | None
+) -> Lattice:
+    """Of a `landscape` with the rates' classes of ground. By default its cells also suit the drift, and the moves
+    between exact positions."""
     habits = Habits.of(rates)
     finest = habits.drift_length / 2
     if data.records.position_error is not None:
         move = np.sqrt(2 * habits.D.min() * np.median(np.diff(timeline.instants)))
         finest = min(finest, max(move, data.records.position_error) / _CELLS_A_MOVE)
-    return Lattice.of(data.landscape, cell, finest)
+    return Lattice.of(landscape, cell, finest)
 
 
 def _release(

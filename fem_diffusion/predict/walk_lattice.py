@@ -24,7 +24,7 @@ class Lattice:
     corner: np.ndarray
     """x and y of the south-west corner."""
     ground: np.ndarray
-    """(rows, columns): the habitat, or WALL or SINK."""
+    """(rows, columns): the class of ground, or WALL or SINK. A smooth raster is rounded to its nearest level."""
     site: np.ndarray
     """(rows, columns): the site, or -1."""
     site_cells: list[np.ndarray]
@@ -44,11 +44,13 @@ class Lattice:
         if cell is None:
             widths = np.sqrt(shapely.area(list(landscape.sites.values()) or list(landscape.habitats.values())))
             wanted = min(np.median(widths) / CELLS_ACROSS_SITE, widths.min() / 3, finest)
+            wanted = min([wanted, *(raster.cell / 2 for raster in landscape.ground.rasters.values())])
             cell = float(f"{max(wanted, np.sqrt(extent.prod() / USUAL_CELLS)):.2g}")
         if (extent / cell + 3).prod() > MAX_CELLS:
             raise InputError(f"Cells of {cell:g} m make a lattice of over {MAX_CELLS:,}. Give a larger `cell`.")
         corner, shape = bounds[:2] - cell, (np.ceil(extent / cell).astype(int) + 2)[::-1]
-        ground, site = np.full(shape, WALL, np.int16), np.full(shape, -1, np.int16)
+        kind = np.int16 if len(landscape.habitats) * landscape.ground.kinds < 2**15 else np.int32
+        ground, site = np.full(shape, WALL, kind), np.full(shape, -1, np.int16)
 
         def under(outline: BaseGeometry) -> np.ndarray:
             return _cells_under(outline, corner, cell, shape)
@@ -67,7 +69,13 @@ class Lattice:
             site_cells.append(cells[(ground[*cells.T] >= 0) & (site[*cells.T] < 0)])
             site[*site_cells[-1].T] = index
         cover = np.array([len(cells) for cells in site_cells]) * cell**2 / shapely.area(list(landscape.sites.values()))
-        return cls(cell, corner, ground, site, site_cells, cover, _misfits(landscape, cell, ground, site_cells))
+        lattice = cls(cell, corner, ground, site, site_cells, cover, _misfits(landscape, cell, ground, site_cells))
+        for row in range(len(ground)) if landscape.ground.rasters else ():
+            column = np.flatnonzero(ground[row] >= 0)
+            if len(column):
+                centres = lattice.centres(np.column_stack([np.full(len(column), row), column]))
+                ground[row, column] = landscape.ground.class_at(ground[row, column], centres)
+        return lattice
 
     def centres(self, places: np.ndarray) -> np.ndarray:
         """x and y of (..., 2) rows and columns."""

@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from fem_diffusion.errors import require
+from fem_diffusion.predict.goodness_findings import FAULTS
 from fem_diffusion.readers.maps import systems
 from fem_diffusion.report import style
 from fem_diffusion.report.overview import add_legend, draw_habitats, draw_sites
 from fem_diffusion.study.landscape import Landscape
+from fem_diffusion.study.parameters import DRIFT
 from fem_diffusion.text import figure, levels
 
 if TYPE_CHECKING:
@@ -101,8 +103,8 @@ def _searches(ax: "Axes", cells: pd.DataFrame, sites: Sequence[str]) -> None:
     ax.legend(loc="lower right", bbox_to_anchor=(1, 0.99), ncols=3, frameon=False, fontsize="small", borderpad=0)
 
 
-def plot_goodness(panels: Rows, sites: Sequence[str], ax: "Axes | None" = None) -> "Figure":
-    """Observed against expected recaptures. In `ax`, the first panel alone."""
+def plot_goodness(panels: Rows, sites: Sequence[str], ax: "Axes | None" = None, findings: Rows = ()) -> "Figure":
+    """Observed against expected recaptures, with each finding named over its panel. In `ax`, the first panel alone."""
     wide, narrow = ([panel for panel in panels if (panel["name"] in WIDE) == kind] for kind in (True, False))
     placed = [(panels[0], ax)] if ax is not None else []
     if ax is None:
@@ -118,7 +120,10 @@ def plot_goodness(panels: Rows, sites: Sequence[str], ax: "Axes | None" = None) 
             _searches(own, cells, sites)
         else:
             _envelopes(own, panel["name"], cells)
-        style.axes(own).set_title(f"{panel['title']} (p = {figure(panel['p_value'], 2)})", loc="left", size=10)
+        title, look = f"{panel['title']} (p = {figure(panel['p_value'], 2)})", dict[str, Any]()
+        if named := [FAULTS[finding["kind"]] for finding in findings if finding["panel"] == panel["name"]]:
+            title, look = f"Finding: {'; '.join(named)}\n{title}", {"color": style.RED, "weight": "bold"}
+        style.axes(own).set_title(title, loc="left", size=10, **look)
         own.tick_params(labelsize="small")
     if plain := [own for panel, own in placed if panel["name"] != "search"]:
         options: dict[str, Any] = {"frameon": False, "fontsize": "small"}
@@ -130,9 +135,16 @@ def plot_goodness(panels: Rows, sites: Sequence[str], ax: "Axes | None" = None) 
 
 
 def plot_designs(designs: Rows, ax: "Axes | None" = None) -> "Figure":
-    """The standard error to expect of each quantity under each design. One that is not determined has no mark."""
+    """The standard error to expect of each quantity under each design. One that is not determined has no mark.
+
+    The drift is left out, since its errors are not relative ones.
+    """
     errors = [
-        {f"{row['parameter']} {levels(row['where'])}".strip(): row["se"] for row in design["estimates"]}
+        {
+            f"{row['parameter']} {levels(row['where'])}".strip(): row["se"]
+            for row in design["estimates"]
+            if row["parameter"] not in DRIFT
+        }
         for design in designs
     ]
     labels = list(dict.fromkeys(label for each in errors for label in each))

@@ -93,7 +93,7 @@ def test_the_likelihood_of_a_simulation_is_level_at_the_truth_and_not_beside_it(
 def test_the_check_passes_a_walk_at_its_own_values_and_rejects_others(name):
     truth = MOVING | DESIGNS[name][1]
     made = field_study(name, mesh={"tolerance": 30, "max_edge": 25, "refine": False})
-    made = made.simulate(truth, seed=2, method="walk", cell=2.5, design={"animals": 500})
+    made = made.simulate(truth, seed=3, method="walk", cell=2.5, design={"animals": 500})
     found = made.goodness_of_fit(truth, simulations=99)
     assert found.p_value > 0.05 and not found.findings
     assert found.to_frame("distance").observed.sum() == made.captures.individual.duplicated().sum()
@@ -162,7 +162,7 @@ def test_k_may_change_by_the_day(method):
 
 @pytest.mark.parametrize("name", ["traps", "positions", "batches"])
 def test_the_design_predicts_the_recaptures_and_errors_of_a_simulated_study(name, tmp_path):
-    truth = MOVING | {"D": 400} | DESIGNS[name][1]
+    truth = MOVING | {"D": 400} | DESIGNS[name][1] | ({"p": 0.35} if name == "positions" else {})
     sharp = {"position_error": 0.1, "activity": None} if name == "positions" else {}
     study = field_study(
         name, models={"m": {"k": {"field": 0.4}, "mu": 0.15}}, mesh={"max_edge": 30, "refine": False}, **sharp
