@@ -160,9 +160,11 @@ class _Parts:
         found = goodness_of_fit(Evaluator(result.data), result, SIMULATIONS, self.seed)
         sites = list(result.data.landscape.sites)
         self.note("Goodness of fit", found.warnings)
-        shown = [panel for panel in found.panels if len(sites) > 1 or panel["name"] in _ONE_SITE]
+        moves = len(sites) > 1 or result.data.records.position_error is not None
+        shown = [panel for panel in found.panels if moves or panel["name"] in _ONE_SITE]
         halves = ([panel for panel in shown if (panel["name"] in WIDE) == kind] for kind in (True, False))
-        return found.to_dict() | {"pictures": [half and picture(plot_goodness(half, sites)) for half in halves]}
+        pictures = [half and picture(plot_goodness(half, sites, findings=found.findings)) for half in halves]
+        return found.to_dict() | {"pictures": pictures}
 
     def occupancy(self) -> dict[str, Any]:
         prediction = _prediction(self.fit._result, self.draws, self.where)

@@ -161,7 +161,8 @@ def goodness_of_fit(result: Any, *, panels: str | Sequence[str] | None = None, a
     for name in names or ["site"]:
         if name not in known:
             raise InputError(f"There is no panel '{name}'. {suggest(str(name), known)}")
-    return assessment_plots.plot_goodness([known[name] for name in names], list(result._data.landscape.sites), ax)
+    sites = list(result._data.landscape.sites)
+    return assessment_plots.plot_goodness([known[name] for name in names], sites, ax, result.findings)
 
 
 def designs(result: Any, *, ax: "Axes | None" = None) -> "Figure":
