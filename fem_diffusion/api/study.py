@@ -611,6 +611,8 @@ class Study:
         D: Value = None,
         mu: Value = None,
         k: Value = None,
+        drift_x: Value = None,
+        drift_y: Value = None,
         where: Mapping[str, Any] | None = None,
         activity: float = 1.0,
         max_draws: int = MAX_DRAWS,
@@ -624,6 +626,8 @@ class Study:
                 `at`.
             mu: Mortality, a unit of time, likewise.
             k: The preference for each habitat, relative to the reference habitat, likewise.
+            drift_x: The drift to the east, in metres a unit of time, likewise.
+            drift_y: The drift to the north, likewise.
             where: The covariates of the animal and the day, such as `{"sex": "female"}`, for a fit that has any.
             activity: The share of time that is fit for movement, above 0 and at most 1.
             max_draws: The most draws to use for the intervals.
@@ -635,7 +639,8 @@ class Study:
             >>> table = study.predict(D=8000, mu=0.12, k=0.15).occupancy(5).table
         """
         drawn = drawn_from(at)
-        given = resolve_given(drawn or at, self._data.landscape, need_p=False, D=D, mu=mu, k=k)
+        values = {"D": D, "mu": mu, "k": k, "drift_x": drift_x, "drift_y": drift_y}
+        given = resolve_given(drawn or at, self._data.landscape, need_p=False, **values)
         return Prediction._of(self._data, given, self._mesh, drawn, where=where, activity=activity, max_draws=max_draws)
 
     def simulate(

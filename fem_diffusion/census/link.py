@@ -16,6 +16,7 @@ from fem_diffusion.census.spread import large_scale_diffusion
 from fem_diffusion.errors import Caution, InputError, listing, warn
 from fem_diffusion.fem.space import cut
 from fem_diffusion.predict import occupancy
+from fem_diffusion.predict.motion import drifts
 from fem_diffusion.predict.releases import releases_of
 from fem_diffusion.predict.setting import Setting
 from fem_diffusion.results.layout import Part, Rows
@@ -90,12 +91,18 @@ class Link(CensusResult):
                 f"A link cannot be made from a {type(model).__name__}. Give a Fit, fit.predict(...), "
                 "study.predict(D=..., mu=..., k=...), or a scenario's `before` or `after`."
             )
+        if drifts(setting.values):
+            raise InputError(
+                "A link cannot be made from a model with drift: the census methods need flows that are equal both "
+                "ways, and a spread with no direction. Leave out drift_x and drift_y, or take the shares from "
+                "predict().transitions(days)."
+            )
         days, setting = None if days is None else between("days", days, 0), replace(setting, draws=())
         chosen = releases_of(setting.data, None if sites is None else [str(site) for site in np.ravel(sites)])
         if len(chosen) < 2:
             raise InputError(f"{setting.data.source}: a link needs two or more sites, and there is only one.")
         names, index = [one.name for one in chosen], [one.site for one in chosen]
-        pieces, values = cut(setting.mesh)[0], setting.values
+        pieces, values = cut(setting.mesh, setting.data.landscape.ground)[0], setting.values
         k, mu = values.k[pieces.habitat], values.mu[pieces.habitat]
         inside = pieces.site == np.array(index)[:, None]
         shares, doubts = _shares(setting, names, days, mu[inside.any(axis=0)].min())

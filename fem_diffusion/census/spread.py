@@ -34,7 +34,7 @@ def large_scale_diffusion(setting: Setting) -> tuple[float, float]:
     trace = 1e-7 / pieces.area.sum()
     actual, even = (space.matrix(trace * sigma, sigma) for sigma in (k * D, np.ones_like(k)))
     flux = space.matrix(0 * k, np.ones_like(k)) @ xy
-    resistance = np.vdot(flux, factorise(actual)(flux)) / (2 * pieces.area.sum())
+    resistance = np.vdot(flux, factorise(actual).solve(flux)) / (2 * pieces.area.sum())
     lower, upper = _conductance(even, xy, free) / resistance, _conductance(actual, xy, free)
     return float(min(lower, upper) / (k @ pieces.area)), float(upper / (k @ pieces.area))
 
@@ -50,5 +50,5 @@ def _positions(space: Space) -> np.ndarray:
 def _conductance(matrix: sparse.csr_array, xy: np.ndarray, free: np.ndarray) -> float:
     """The conductivity times the area, when w is x or y on the outline."""
     w = np.where(free[:, None], 0, xy)
-    w[free] = -factorise(matrix[free][:, free])((matrix @ w)[free])
+    w[free] = -factorise(matrix[free][:, free]).solve((matrix @ w)[free])
     return float(np.vdot(w, matrix @ w) / 2)

@@ -13,6 +13,8 @@ _MAPS = ("density", "occupancy-map", "death-map")
 _NEED_DAYS = ("occupancy-over-time", "transitions", "density")
 _MANY_DAYS = ("occupancy-over-time", "density")
 
+_SETTABLE = {"D": "--D", "mu": "--mu", "k": "--k", "drift_x": "--drift-x", "drift_y": "--drift-y"}
+
 
 def register(subparsers: Any) -> None:
     parser = add_command(subparsers, "predict", predict, "predict where animals go, spend their time and die")
@@ -26,7 +28,7 @@ def register(subparsers: Any) -> None:
         ("--paint", "[HABITAT=]FILE", "paint a GIS layer on the map; without HABITAT, it has a column `habitat`"),
         ("--lose", "SITE=HABITAT", "take a site away, and turn its ground into HABITAT"),
         ("--convert", "OLD=NEW", "turn all of one habitat into another"),
-        *((f"--{name}", "HABITAT=VALUE", f"set {name} in a new or an old habitat") for name in ("D", "mu", "k")),
+        *((flag, "HABITAT=VALUE", f"set {name} in a new or an old habitat") for name, flag in _SETTABLE.items()),
     ):
         group.add_argument(option, action="append", default=[], metavar=metavar, help=f"{text} (repeatable)")
     group.add_argument("--width", type=float, metavar="M", help="the width in metres of painted lines")
@@ -92,7 +94,7 @@ def scenario(args: argparse.Namespace) -> None:
     _check(args)
     if args.plot_maps:
         style.check_picture(args.plot_maps)
-    values = {name: _numbers(getattr(args, name), f"--{name}") or None for name in ("D", "mu", "k")}
+    values = {name: _numbers(getattr(args, name), flag) or None for name, flag in _SETTABLE.items()}
     edits = {"lose": _pairs(args.lose, "--lose"), "convert": _pairs(args.convert, "--convert")}
     paint = [_layer(text) for text in args.paint] or None
     study = load_study(args)

@@ -20,6 +20,7 @@ from fem_diffusion.inference.starts import start_count
 from fem_diffusion.likelihood.accuracy import AIM, Solution, solve_accurately, warnings_of
 from fem_diffusion.likelihood.choice import solver_at
 from fem_diffusion.likelihood.floor import RESOLVED
+from fem_diffusion.likelihood.ground import raster_warnings
 from fem_diffusion.likelihood.solver import Solver
 from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.progress import stage
@@ -182,6 +183,7 @@ def _result(
         )
         warnings.append(Caution("not_converged", text))
     warnings += diagnose(problem.design, problem.chart, theta, information) + warnings_of(plan, solution, data.numerics)
+    warnings += raster_warnings(solution.solver.space, problem.design.rates(theta), data.numerics.tolerance)
     warnings += _other_warnings(problem, summits)
     logs = (likelihood.segment_logs(theta) if logs is None else logs) + solution.correction
     packages = {name: version(name) for name in ("numpy", "scipy", "numba", "meshpy", "shapely")}

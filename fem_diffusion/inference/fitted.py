@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 import pandas as pd
 
+from fem_diffusion.errors import InputError
 from fem_diffusion.inference import quantities
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.inference.storage import write_fit
@@ -117,7 +118,8 @@ class Fitted(Result):
         """The estimates as plain values, such as `Study.loglik` takes.
 
         Args:
-            where: The covariates of the animal, day and search, such as `{"sex": "female"}`, for a fit that has any.
+            where: The covariates of the animal, day and search, such as `{"sex": "female"}`, for a fit that has any;
+                and a value of each raster that it uses.
 
         Returns:
             D (m² a unit of time), mu (a unit of time) k and any drift by habitat, and p or rate by site.
@@ -127,13 +129,18 @@ class Fitted(Result):
             1.0
         """
         values, landscape = self._result.design.values(self._result.theta, where), self._result.data.landscape
+        ground = self._result.design.landscape.ground
+        for name in sorted(set(ground.rasters) - set(where or ())):
+            raise InputError(
+                f"The fit depends on the raster '{name}', so a habitat has no one value. Choose a value from "
+                f"{ground.table[name].min():g} to {ground.table[name].max():g} with `where`, or pass the fit itself."
+            )
         maps = {}
         for name in PARAMETERS:
             if name in DRIFT and not self._result.design.layout.drifts:
                 continue
-            pairs = zip(
-                landscape.sites if TABLE[name].by_site else landscape.habitats, getattr(values, name), strict=True
-            )
+            places = landscape.sites if TABLE[name].by_site else landscape.habitats
+            pairs = zip(places, getattr(values, name).reshape(len(places), -1)[:, 0], strict=True)
             if known := {key: float(value) for key, value in pairs if not np.isnan(value)}:
                 maps[name] = known
         return maps
@@ -195,7 +202,7 @@ class Fitted(Result):
         return [
             f"Model {result.name}: {model}\n"
             f"{len(result.data.records.individuals):,} animals, {len(result.data.records.captures):,} captures. "
-            f"k is 1 in the habitat '{result.data.landscape.reference}'.",
+            f"k is 1 in {result.design.landscape.reference_in_words}.",
             estimate_rows(self._wald(quantities.parameters(result.design, groups=False)) + derived, self.time_unit),
             *self._about_animals(),
             "Lifetime is 1/mu. Displacement is the mean distance from release to death on uniform ground.\n"

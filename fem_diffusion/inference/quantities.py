@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import shapely
 from scipy.special import logsumexp, softmax
 
 from fem_diffusion.study.data import PARAMETERS
@@ -96,11 +97,18 @@ def _reported(design: Design, parameter: str, traits: frozenset[str] = frozenset
     """Whether each cell is among those reported. All values of the `traits` are."""
     predictor = design.linear[parameter]
     chosen = np.ones(len(predictor.cells), dtype=bool)
-    for name in set(design.formula_columns(parameter)) - predictor.factors - traits:
+    rasters = [name for name in design.landscape.ground.rasters if name in predictor.cells]
+    for name in set(design.formula_columns(parameter)) - predictor.factors - traits - set(rasters):
         column = predictor.cells[name]
         if column.dtype.kind == "f" and column.nunique() > MOST_LEVELS:
             values = np.unique(column)
             chosen &= column.isin(values[[0, len(values) // 2, -1]]).to_numpy()
+    for i, name in enumerate(rasters):  # each habitat has its own range of a raster
+        earlier = [column for column in predictor.cells if column not in rasters[i:]]
+        groups = predictor.cells[name].groupby([predictor.cells[column] for column in earlier] or np.zeros(len(chosen)))
+        rank, count = groups.rank(method="dense").to_numpy() - 1, groups.transform("nunique").to_numpy()
+        few = (count <= MOST_LEVELS) & (name not in design.landscape.ground.levels)
+        chosen &= few | (rank == 0) | (rank == count // 2) | (rank == count - 1) | (name in predictor.factors)
     return chosen
 
 
@@ -168,8 +176,26 @@ def _pairs(design: Design, other: str) -> list[tuple[Quantity, Quantity]]:
     return [(cell_quantity(design, "D", a), cell_quantity(design, other, b)) for a, b in pairs]
 
 
+def _catches(design: Design) -> list[Quantity]:
+    """rate × area, in m² a unit of time, for traps that are points with a radius: that is, discs."""
+    sites, index = list(design.data.landscape.sites.values()), design.predictors["rate"].index
+    if not index.size:
+        return []
+    area = np.array([float(f"{shape.area:.3g}") for shape in sites])
+    is_disc = 4 * np.pi * shapely.area(sites) > 0.97 * shapely.length(sites) ** 2
+    site = np.broadcast_to(design.timeline.trapping.site, index.shape)
+    chosen = _reported(design, "rate")[index] & is_disc[site]
+    cells, areas = index[chosen], area[site[chosen]]
+    found, several = [], len(np.unique(areas)) > 1
+    for cell, first in np.column_stack([cells, site[chosen]])[np.unique([cells, areas], axis=1, return_index=True)[1]]:
+        rate = cell_quantity(design, "rate", cell)
+        where = rate.where | ({"area": float(area[first])} if several else {})
+        found.append(Quantity("rate*area", where, rate.vector, rate.offset + np.log(sites[first].area)))
+    return found
+
+
 def derived(design: Design) -> list[Quantity]:
-    """The mean lifetime 1 / mu, the mean lifetime displacement (Eq. 12) and D·k, as if the levels held for life."""
+    """The mean lifetime 1 / mu and displacement (Eq. 12), as if the levels held for life; D·k; and rate × area."""
     found = [Quantity("lifetime", mu.where, -mu.vector, -mu.offset) for mu in _of_parameter(design, "mu")]
     found += [
         Quantity(
@@ -179,10 +205,12 @@ def derived(design: Design) -> list[Quantity]:
             (D.offset - mu.offset) / 2 + np.log(np.pi / 2),
         )
         for D, mu in _pairs(design, "mu")
+        if not design.layout.drifts  # Eq. 12 does not hold then
     ]
     found += [
         Quantity("D*k", D.where | k.where, D.vector + k.vector, D.offset + k.offset)
         for D, k in _pairs(design, "k")
         if k.vector.any()
     ]
+    found += _catches(design)
     return [quantity for quantity in _once(found) if quantity.vector.any() and np.isfinite(quantity.offset)]

@@ -35,6 +35,8 @@ def first_start(design: Design, scales: Scales, objective: Objective, weights: n
     free = {name: part.stop > part.start for name, part in design.slices.items()}
     slowing = (1.0, 0.2) if free["D"] and not free["k"] else (1.0,)
     preference = (0.3, 0.03, 0.003) if free["k"] else (1.0,)
+    if free["k"] and design.landscape.ground.rasters:  # k may as well rise with a raster as fall
+        preference += (1.0,)
     catching = (1.0, 0.1) if free["rate"] else (1.0,)
     common = {"mu": np.log(scales.mu), "p": logit(scales.p)}
     candidates = [

@@ -3,6 +3,8 @@
 Lengths are metres, D is m² a day and mu is a day. `D`, `mu` and `k` are the matrix's. The patch has k = 1, and the
 same D and mu unless `D_patch` and `mu_patch` are given. Every argument may be an array, and they broadcast.
 The Bessel functions are exponentially scaled, so that nothing overflows however large the patch or the distance.
+
+They hold only without drift, on ground that is uniform outside the patches.
 """
 
 from typing import Any, NamedTuple

@@ -16,7 +16,7 @@ from fem_diffusion.fem.space import Space
 from fem_diffusion.likelihood.accuracy import BEYOND, mend
 from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.mesh.refine import grade
-from fem_diffusion.predict.motion import Motion
+from fem_diffusion.predict.motion import Motion, drifts
 from fem_diffusion.predict.releases import Release
 from fem_diffusion.predict.setting import Setting
 from fem_diffusion.study.rates import Values
@@ -72,8 +72,12 @@ def solve(setting: Setting, compare: Compare, releases: Sequence[Release], time:
 
 
 def solve_ends(setting: Setting, compare: Compare, solved: Solved) -> Ends:
-    """Refine further for the draws at both ends of the trade-off between D and k, and of the mortality."""
+    """Refine further for the draws at both ends of the trade-off between D and k, of the mortality and of any drift."""
     directions = [[np.log(values.D / values.k).sum(), values.mu.sum()] for values in setting.draws]
+    if drifts(setting.values):
+        directions = [
+            [*own, one.drift_x.sum(), one.drift_y.sum()] for own, one in zip(directions, setting.draws, strict=True)
+        ]
     ends = np.argsort(directions, axis=0)[[round(share * (len(directions) - 1)) for share in LIMITS]]
     answers, found = [], solved.warnings[:0]
     for values in (setting.draws[i] for i in np.unique(ends)):

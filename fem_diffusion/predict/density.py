@@ -13,7 +13,7 @@ from fem_diffusion.fem.adapt import triangle_errors
 from fem_diffusion.fem.space import Space
 from fem_diffusion.predict import control
 from fem_diffusion.predict.field import Field, Map, sampler
-from fem_diffusion.predict.motion import STEP_ERROR, Motion
+from fem_diffusion.predict.motion import Motion, step_error
 from fem_diffusion.predict.occupancy import span
 from fem_diffusion.predict.releases import Release, loads, releases_of
 from fem_diffusion.predict.setting import Setting, horizon, moments
@@ -36,7 +36,7 @@ class _Question:
     def answer(self, motion: Motion) -> np.ndarray:
         """(unknowns, times): w, or its integral."""
         f = loads(motion.space, [self.release])
-        return motion.during(self.times[0])(f) if self.integral else np.hstack(list(motion.series(f, self.times)))
+        return motion.during(self.times[0], f) if self.integral else np.hstack(list(motion.series(f, self.times)))
 
     def compare(self, plain: Motion, richer: Motion) -> control.Comparison:
         """The difference is the mean relative one, both over the animals and over the ground that they reach."""
@@ -63,9 +63,9 @@ class _Question:
 
     def _sources(self, motion: Motion, sample: sparse.csr_array, weight: np.ndarray, time: float) -> np.ndarray:
         """Each triangle's part in errors that show elsewhere, as those of a patch's corners do."""
-        during, backward = motion.during(time), (sample.T @ weight)[:, None]
+        forward, backward = loads(motion.space, [self.release]), (sample.T @ weight)[:, None]
         backward[motion.endless >= 0] *= np.isfinite(time)
-        shares = motion.blame(during(loads(motion.space, [self.release])), during(backward), time)
+        shares = motion.blame(motion.during(time, forward), motion.during(time, backward, backward=True), time)
         return triangle_errors(motion.space, shares)
 
     def drawn(
@@ -94,7 +94,7 @@ class _Question:
 def _too_faint(setting: Setting, times: np.ndarray, alive: np.ndarray) -> tuple[str, ...]:
     """A warning if one step loses so much of the animal that the step's own error rivals what is left."""
     common = np.exp(-setting.values.mu.min() * np.diff(times, prepend=0))
-    faint = alive * setting.tolerance < STEP_ERROR * common * np.append(1, alive[:-1])
+    faint = alive * setting.tolerance < step_error(setting.values) * common * np.append(1, alive[:-1])
     if not faint.any():
         return ()
     return (

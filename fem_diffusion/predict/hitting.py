@@ -1,7 +1,7 @@
 """The chance of ever reaching each site (Eq. 6, on any map).
 
-The chance h of reaching a target is 1 on it, and solves A h = 0 elsewhere. One such column serves every release.
-To spare a factorisation for each target, h is written as A⁻¹ σ, with sources σ on the target alone. Conjugate gradients
+The chance h of reaching a target is 1 on it, and solves Aᵀ h = 0 elsewhere. One such column serves every release.
+To spare a factorisation for each target, h is written as A⁻ᵀ σ, with sources σ on the target alone. Conjugate residuals
 find σ in a few steps, when guided by the same problem on the ground just round the target.
 """
 
@@ -14,7 +14,7 @@ from fem_diffusion.errors import InputError
 from fem_diffusion.fem.adapt import triangle_errors
 from fem_diffusion.fem.space import Space
 from fem_diffusion.predict.control import Comparison
-from fem_diffusion.predict.motion import Motion, factorise
+from fem_diffusion.predict.motion import Motion, drifts, factorise
 from fem_diffusion.predict.occupancy import PAIR_FLOOR, keys_of
 from fem_diffusion.predict.releases import batches, loads, releases_of
 from fem_diffusion.predict.setting import Setting
@@ -28,8 +28,9 @@ _MAX_STEPS = 500
 class _Targets:
     """Some sites, each the target of one column. A *stack* has a number for each unknown of each of them."""
 
-    def __init__(self, motion: Motion, sites: np.ndarray) -> None:
-        self.motion, space, matrix = motion, motion.space, motion.definite
+    def __init__(self, motion: Motion, sites: np.ndarray, *, backward: bool = True) -> None:
+        self.motion, self.backward, space = motion, backward, motion.space
+        matrix = sparse.csr_array(motion.definite.T) if backward else motion.definite
         own = [np.unique(space.dofs[space.mesh.site == site]) for site in sites]
         own = [nodes[nodes >= 0] for nodes in own]
         self.node, self.column = np.concatenate(own), np.repeat(np.arange(len(own)), [len(nodes) for nodes in own])
@@ -42,37 +43,42 @@ class _Targets:
             blocks.append(matrix[near][:, near])
             inner.append(np.isin(near, nodes))
         local, on = sparse.csr_array(sparse.block_diag(blocks)), np.concatenate(inner)
-        self._within, self._across = local[on][:, on], local[~on][:, on]
-        self._around = factorise(local[~on][:, ~on], ordered=False) if not on.all() else np.copy
+        self._within, self._across, self._back = local[on][:, on], local[~on][:, on], local[on][:, ~on]
+        around, symmetric = local[~on][:, ~on], not drifts(motion.values)
+        self._around = factorise(around, ordered=False, symmetric=symmetric).solve if not on.all() else np.copy
 
     def _guess(self, stack: np.ndarray) -> np.ndarray:
         """The sources that would give these values if animals were lost beyond the rings."""
-        return np.asarray(self._within @ stack - self._across.T @ self._around(self._across @ stack))
+        return np.asarray(self._within @ stack - self._back @ self._around(self._across @ stack))
 
     def _dots(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
         return np.bincount(self.column, one * other, self.shape[1])
 
+    def _spread(self, sources: np.ndarray, active: np.ndarray) -> np.ndarray:
+        """The columns that a stack of sources gives; 0 in those that are not `active`."""
+        field = np.zeros(self.shape, order="F")
+        field[self.node, self.column] = sources * active[self.column]
+        field[:, active] = self.motion.inverse(field[:, active], backward=self.backward)
+        return field
+
     def extend(self, stack: np.ndarray, tolerance: float) -> np.ndarray:
-        """The columns that have the values `stack` on their targets, and solve A h = 0 elsewhere."""
-        h, residual = np.zeros(self.shape, order="F"), stack.copy()
-        direction = self._guess(residual)
-        size = self._dots(residual, direction)
-        goal = tolerance**2 * size
+        """The columns that have the values `stack` on their targets, and no sources elsewhere."""
+        sources, residual, goal = np.zeros(len(stack)), stack.copy(), tolerance**2 * self._dots(stack, stack)
+        tried: list[tuple[np.ndarray, np.ndarray]] = []
         for _ in range(_MAX_STEPS):
-            active = size > goal
+            active = ~(self._dots(residual, residual) <= goal)
             if not active.any():
-                return h
-            field = np.zeros(self.shape, order="F")
-            field[self.node, self.column] = direction
-            field[:, active] = self.motion.inverse(field[:, active])
-            response = field[self.node, self.column]
-            step = np.divide(size, self._dots(direction, response), out=np.zeros_like(size), where=active)
-            field *= step
-            h += field
-            residual -= step[self.column] * response
-            guess = self._guess(residual)
-            size, last = self._dots(residual, guess), size
-            direction = guess + np.divide(size, last, out=np.zeros_like(size), where=active)[self.column] * direction
+                return self._spread(sources, ~active)
+            direction = self._guess(residual) * active[self.column]
+            response = self._spread(direction, active)[self.node, self.column]
+            for earlier, its_response in tried:
+                share = self._dots(response, its_response)[self.column]
+                direction, response = direction - share * earlier, response - share * its_response
+            length = np.sqrt(np.maximum(self._dots(response, response), 1e-300))[self.column]
+            direction, response = direction / length, response / length
+            step = self._dots(residual, response)[self.column]
+            sources, residual = sources + step * direction, residual - step * response
+            tried.append((direction, response))
         raise InputError("The chance of reaching a site cannot be computed at such extreme values. Check D, mu and k.")
 
     def chances(self) -> np.ndarray:
@@ -115,7 +121,8 @@ def connectivity(setting: Setting, release: Any = None) -> Table:
             f, shares = starts(space), np.zeros(space.size)
             for batch in batches(space, len(sites)):
                 targets, free = _Targets(richer, sites[batch]), richer.inverse(f.T @ weights[:, batch])
-                forward = free - targets.extend(free[targets.node, targets.column], 1e-2)
+                sinks = _Targets(richer, sites[batch], backward=False) if drifts(richer.values) else targets
+                forward = free - sinks.extend(free[sinks.node, sinks.column], 1e-2)
                 shares += richer.blame(forward, targets.extend(_one(space)[targets.node], 1e-2), np.inf)
             return triangle_errors(space, shares)
 

@@ -1,33 +1,42 @@
 """One animal's movement on one mesh: where it is after a time, and where it has been.
 
-With A = S + R, the moments f = M w of a release evolve by M w' = -A w. Every operator here takes moments and gives w,
-and is symmetric, so that it also solves the backward problem.
+With A = S + R + C, the moments f = M w of a release evolve by M w' = -A w. Every operator here takes moments and gives
+w. Its transpose solves the backward problem, and differs from it only by the drift C.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from fem_diffusion.errors import InputError
 from fem_diffusion.fem.space import Space
-from fem_diffusion.fem.stepper import PRECISE, Step
+from fem_diffusion.fem.stepper import MOST_DRIFT, PRECISE, Step
 from fem_diffusion.model.movement import Movement
 from fem_diffusion.study.rates import Values
 
 Operator = Callable[[np.ndarray], np.ndarray]
-STEP_ERROR = 1e-11
-"""What a precise step in time may err by, as a share of the animal that starts it. No finer mesh removes it."""
+_MOST_STEPS = 5000
+"""Into which drift may cut a time. Each is a solve."""
 
 
-def factorise(matrix: sparse.csr_array, *, ordered: bool = True) -> Operator:
-    """The inverse of a positive definite matrix, whose unknowns may be `ordered` for elimination already."""
-    order = "NATURAL" if ordered else "MMD_AT_PLUS_A"
-    solve: Operator = splu(matrix.tocsc(), permc_spec=order, diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
-    return solve
+def drifts(values: Values) -> bool:
+    return bool(values.drift_x.any() or values.drift_y.any())
+
+
+def step_error(values: Values) -> float:
+    """What a precise step in time may err by, as a share of the animal that starts it. No finer mesh removes it."""
+    return 1e-7 if drifts(values) else 1e-11
+
+
+def factorise(matrix: sparse.csr_array, *, ordered: bool = True, symmetric: bool = True) -> SuperLU:
+    """The factors of a definite matrix, whose unknowns may be `ordered` for elimination already."""
+    order, pivoting = "NATURAL" if ordered else "MMD_AT_PLUS_A", 0 if symmetric else 0.01
+    return splu(matrix.tocsc(), permc_spec=order, diag_pivot_thresh=pivoting, options={"SymmetricMode": True})
 
 
 class Motion:
@@ -37,7 +46,7 @@ class Motion:
         self.space, self.values, self.pairs = space, values, pairs
         self.D, self.mu, self.k = (array[space.pieces.habitat] for array in (values.D, values.mu, values.k))
         """By piece."""
-        self._during: dict[float, Operator] = {}
+        self._during: dict[float, tuple[Step, int]] = {}
 
     @cached_property
     def mass(self) -> sparse.csr_array:
@@ -47,19 +56,43 @@ class Motion:
     @cached_property
     def loss(self) -> sparse.csr_array:
         """A"""
-        return self.space.matrix(self.k * self.mu, self.k * self.D)
+        space, values, rows = self.space, self.values, self.space.rows
+        loss = space.matrix(self.k * self.mu, self.k * self.D)
+        if not drifts(values):
+            return loss
+        ground = np.repeat(space.pieces.habitat[rows.piece], np.diff(rows.first))
+        east, north = space.drift[0]
+        carried = values.k[ground] * (values.drift_x[ground] * east + values.drift_y[ground] * north)
+        return sparse.csr_array(loss + rows.matrix(carried))
 
     def amounts(self, w: np.ndarray) -> np.ndarray:
         """(columns, pieces): the integral of the density k w over each piece."""
         return np.asarray((self.space.loads @ w).T * self.k)
 
+    def _steps(self, movement: Movement) -> tuple[Step, int]:
+        """A step, and how many of it make the movement: one, unless there is drift."""
+        number = float(movement.drift_number)
+        pairs = self.pairs if number <= MOST_DRIFT[self.pairs] else PRECISE
+        if number > _MOST_STEPS * MOST_DRIFT[pairs]:
+            raise InputError(
+                f"Over this time the drift outruns diffusion too far to compute (a² t / 4D is {number:.3g}, and the "
+                f"limit {_MOST_STEPS:,}). Give a shorter time or a lifetime, or check the units of the drift and D."
+            )
+        count = max(1, math.ceil(number / MOST_DRIFT[pairs]))
+        return Step(self.space, movement.part(1 / count).weights(self.space.pieces.habitat), pairs), count
+
     def after(self, time: float) -> Operator:
         """To w after a time. The mortality common to all habitats is applied exactly."""
         movement = Movement.during(self.values, time)
         common = movement.dying.min()
-        weights = movement._replace(dying=movement.dying - common).weights(self.space.pieces.habitat)
-        step = Step(self.space, weights, self.pairs)
-        return lambda f: step(f) * np.exp(-common)
+        step, count = self._steps(movement._replace(dying=movement.dying - common))
+
+        def advance(f: np.ndarray) -> np.ndarray:
+            for _ in range(count - 1):
+                f = self.mass @ step(f)
+            return np.asarray(step(f) * np.exp(-common))
+
+        return advance
 
     def series(self, f: np.ndarray, times: np.ndarray) -> Iterator[np.ndarray]:
         """w at each of some ascending, positive times. Equal gaps share their factors."""
@@ -72,22 +105,26 @@ class Motion:
             if i + 1 < len(gaps):
                 f = self.mass @ w
 
-    def during(self, time: float) -> Operator:
-        """To the integral of w from the release to a time, which may be infinite."""
+    def during(self, time: float, f: np.ndarray, *, backward: bool = False) -> np.ndarray:
+        """The integral of w from the release to a time, which may be infinite."""
         if np.isinf(time):
-            return self._lifetime
+            return self._lifetime(f, backward)
         if time not in self._during:
-            step = Step(self.space, Movement.during(self.values, time).weights(self.space.pieces.habitat), self.pairs)
-            self._during = {time: lambda f: step(f, mean=True) * time}
-        return self._during[time]
+            self._during = {time: self._steps(Movement.during(self.values, time))}
+        step, count = self._during[time]
+        starts = f.copy()
+        for _ in range(count - 1):
+            f = self.mass @ step(f, transposed=backward)
+            starts += f
+        return step(starts, mean=True, transposed=backward) * time / count
 
-    def _lifetime(self, f: np.ndarray) -> np.ndarray:
+    def _lifetime(self, f: np.ndarray, backward: bool) -> np.ndarray:
         if f[self.endless >= 0].any():
             raise InputError(
                 "A lifetime has no end here: mu is 0 wherever the animal can go, and it cannot leave the map. "
                 "Give a number of days, or a mortality above 0."
             )
-        return self.inverse(f)
+        return self.inverse(f, backward=backward)
 
     @cached_property
     def endless(self) -> np.ndarray:
@@ -104,10 +141,13 @@ class Motion:
         return sparse.csr_array(self.loss + sparse.diags_array(self.loss.diagonal() * (self.endless >= 0)))
 
     @cached_property
-    def inverse(self) -> Operator:
-        return factorise(self.definite)
+    def _factors(self) -> SuperLU:
+        return factorise(self.definite, symmetric=not drifts(self.values))
+
+    def inverse(self, f: np.ndarray, *, backward: bool = False) -> np.ndarray:
+        return np.asarray(self._factors.solve(f, "T" if backward and drifts(self.values) else "N"))
 
     def blame(self, forward: np.ndarray, backward: np.ndarray, time: float) -> np.ndarray:
         """How much of a result rests on each unknown, from the time integrals of its forward and backward columns."""
-        energy = self.loss.diagonal() + self.mass.diagonal() / time
+        energy = np.abs(self.loss.diagonal()) + self.mass.diagonal() / time
         return np.asarray(energy * np.abs(forward * backward).sum(axis=1))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fem_diffusion.fem.adapt import triangle_errors
-from fem_diffusion.fem.space import Pieces, cut
+from fem_diffusion.fem.space import Pieces
 from fem_diffusion.predict.control import Comparison
 from fem_diffusion.predict.motion import Motion
 from fem_diffusion.predict.releases import Release, batches, loads, releases_of
@@ -39,7 +39,7 @@ class _Question:
         parts = []
         for batch in batches(space, len(self.releases)):
             f = loads(space, self.releases[batch])
-            fields = [motion.during(self.times[0])(f)] if self.integral else motion.series(f, later)
+            fields = [motion.during(self.times[0], f)] if self.integral else motion.series(f, later)
             start = [_start(space.pieces, self.releases[batch])] if self.times[0] == 0 else []
             parts.append(np.stack(start + [motion.amounts(w) for w in fields], axis=1))
         return np.concatenate(parts)
@@ -59,11 +59,11 @@ class _Question:
         def blame() -> np.ndarray:
             i, space = int(np.argmax(differences)), richer.space
             weights = pull(coarse[:, i], better[:, i], self._floor(better[:, i])) * richer.k
-            during, shares = richer.during(self.times[i]), np.zeros(space.size)
+            time, shares = self.times[i], np.zeros(space.size)
             for batch in batches(space, len(self.releases)):
                 forward, backward = loads(space, self.releases[batch]), space.loads.T @ weights[batch].T
-                backward[richer.endless >= 0] *= np.isfinite(self.times[i])
-                shares += richer.blame(during(forward), during(backward), self.times[i])
+                backward[richer.endless >= 0] *= np.isfinite(time)
+                shares += richer.blame(richer.during(time, forward), richer.during(time, backward, backward=True), time)
             return triangle_errors(space, shares)
 
         return Comparison(rough, fine, max(differences), blame)
@@ -142,20 +142,21 @@ def deaths(setting: Setting, days: float | None = None, release: Any = None) -> 
     The animal dies in its `natal` site, in an `other` site or `dispersing` in each habitat; it has `left` over an
     absorbing boundary; or it is still `alive`.
     """
-    landscape, pieces = setting.data.landscape, cut(setting.mesh)[0]
+    landscape, mesh = setting.data.landscape, setting.mesh
     releases, time = releases_of(setting.data, release), horizon(days)
-    outside, absorbing = np.flatnonzero(pieces.site < 0), landscape.boundary == "absorbing"
+    outside, absorbing = np.unique(mesh.habitat[mesh.site < 0]), landscape.boundary == "absorbing"
     rest = ["left"] * absorbing + ["alive"] * bool(np.isfinite(time))
 
     def summary(amounts: np.ndarray, motion: Motion) -> np.ndarray:
-        dead = amounts * motion.mu
+        dead, pieces = amounts * motion.mu, motion.space.pieces
+        dispersing = (pieces.site < 0) & (pieces.habitat // landscape.ground.kinds == outside[:, None])
         ends = [1 - dead.sum(axis=-1, keepdims=True)]
         if len(rest) == 2:
             alive = _Question(releases, np.array([time]), False, summary).amounts(motion).sum(axis=-1, keepdims=True)
             ends = [ends[0] - alive, alive]
-        return np.concatenate([_by_place(dead, pieces, releases)[..., :2], dead[..., outside], *ends[: len(rest)]], -1)
+        return np.concatenate([_by_place(dead, pieces, releases)[..., :2], dead @ dispersing.T, *ends[: len(rest)]], -1)
 
-    habitats = [list(landscape.habitats)[habitat] for habitat in pieces.habitat[outside]]
+    habitats = [list(landscape.habitats)[habitat] for habitat in outside]
     fates = ["natal", "other", *["dispersing"] * len(outside), *rest]
     keys = keys_of(releases, fate=fates, habitat=["", "", *habitats, *[""] * len(rest)])
     question = _Question(releases, np.array([time]), True, summary)

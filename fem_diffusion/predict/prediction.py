@@ -168,7 +168,7 @@ class Prediction(_Tables):
 
     @property
     def _active(self) -> Setting:
-        return self._setting.scaled(D=self._activity)
+        return self._setting.scaled(D=self._activity, drift_x=self._activity, drift_y=self._activity)
 
     def _table(self, predict: Callable[..., Table], release: Any) -> PredictedTable:
         return PredictedTable(predict(self._active, release=release), self._setting.data.notes, self._activity)
@@ -233,6 +233,8 @@ class Prediction(_Tables):
         D: Mapping[str, float] | None = None,
         mu: Mapping[str, float] | None = None,
         k: Mapping[str, float] | None = None,
+        drift_x: Mapping[str, float] | None = None,
+        drift_y: Mapping[str, float] | None = None,
     ) -> "Scenario":
         """The same animal on another study's map, or on this map edited, or both.
 
@@ -246,6 +248,8 @@ class Prediction(_Tables):
             D: Diffusion in new or old habitats, by name, in m² a unit of time.
             mu: Mortality, a unit of time, likewise.
             k: The preference for each habitat, relative to the reference habitat, likewise.
+            drift_x: The drift to the east, in metres a unit of time, likewise.
+            drift_y: The drift to the north, likewise.
 
         Returns:
             A `Scenario`, whose tables compare before and after.
@@ -253,7 +257,8 @@ class Prediction(_Tables):
         Example:
             >>> felled = prediction.scenario(convert={"wood": "field"})
         """
-        fixed = {name: values for name, values in {"D": D, "mu": mu, "k": k}.items() if values is not None}
+        named = {"D": D, "mu": mu, "k": k, "drift_x": drift_x, "drift_y": drift_y}
+        fixed = {name: values for name, values in named.items() if values is not None}
         edited = paint is not None or bool(lose or convert)
         if study is None and not edited and not fixed:
             raise InputError(
@@ -262,7 +267,13 @@ class Prediction(_Tables):
         setting, landscape, notes = self._setting, self._setting.data.landscape, []
         if study is not None:
             other = _data_of(study)
-            landscape, notes = other.landscape, [f"The map is that of {other.source}.", *other.notes]
+            rasters = list(landscape.ground.rasters)
+            if rasters and self._refit is None:
+                raise InputError(
+                    "A model with rasters goes to another map only from the fit's own prediction. Start there."
+                )
+            landscape = other.landscape.using(rasters, setting.data.numerics.tolerance)
+            notes = [f"The map is that of {other.source}.", *other.notes]
             if self._refit is not None:
                 setting = self._refit(replace(setting.data, landscape=_fitted_part(landscape, setting, fixed)))
         if edited:

@@ -13,6 +13,7 @@ from fem_diffusion.predict.setting import MOVEMENT, Setting
 from fem_diffusion.predict.table import Table
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.study.landscape import Landscape
+from fem_diffusion.study.parameters import DRIFT
 from fem_diffusion.study.rates import Values, resolve
 
 Fixed = Mapping[str, Mapping[str, float]]
@@ -33,26 +34,33 @@ def carry(setting: Setting, landscape: Landscape, fixed: Fixed, notes: list[str]
     A new habitat takes a value that all the old ones share. The draws stay in order, and so pair with the old.
     """
     old, new = list(setting.data.landscape.habitats), list(landscape.habitats)
-    columns = []
+    columns = {}
     for name in MOVEMENT:
         known = np.array([getattr(values, name) for values in (setting.values, *setting.draws)])
+        known = known.reshape(len(known), len(old), -1)  # by the rasters' levels in each habitat
         own = _own(name, fixed.get(name), landscape)
         missing = [habitat for habitat in new if habitat not in old and habitat not in own]
-        if missing and (np.ptp(known, axis=1) > 1e-9 * known.max(axis=1)).any():
+        if missing and (np.ptp(known, axis=1) > 1e-9 * np.abs(known).max(axis=1)).any():
+            flag = name.replace("_", "-")
             raise InputError(
                 f"The scenario's habitat '{missing[0]}' is new, and has no {name}. Give it one, as "
-                f"{name}={{'{missing[0]}': VALUE}} in Python or --{name} {missing[0]}=VALUE; or use a habitat of the "
+                f"{name}={{'{missing[0]}': VALUE}} in Python or --{flag} {missing[0]}=VALUE; or use a habitat of the "
                 f"map. {suggest(missing[0], old)}"
             )
-        if missing:
+        if missing and (known.any() or name not in DRIFT):
             notes.append(f"In the new habitat {listing(missing)}, {name} is the same as in all the others.")
         carried = known[:, [old.index(habitat) if habitat in old else 0 for habitat in new]]
         for habitat, value in own.items():
             carried[:, new.index(habitat)] = value
-            notes.append(f"In '{habitat}', {name} is set to {value:g}{', with no uncertainty' * bool(setting.draws)}.")
-        columns.append(carried)
+            remarks = ", whatever the rasters" * bool(landscape.ground.rasters) + ", with no uncertainty" * bool(
+                setting.draws
+            )
+            notes.append(f"In '{habitat}', {name} is set to {value:g}{remarks}.")
+        columns[name] = carried.reshape(len(carried), -1)
     p, data = np.full(len(landscape.sites), np.nan), with_map(setting.data, landscape)
-    values, *draws = (Values(D, mu, k, p) for D, mu, k in zip(*columns, strict=True))
+    values, *draws = (
+        Values(p=p, **{name: rows[i] for name, rows in columns.items()}) for i in range(1 + len(setting.draws))
+    )
     return Setting(data, starting_mesh(data), values, tuple(draws), setting.warnings)
 
 

@@ -13,10 +13,12 @@ from fem_diffusion.inference.result import FitResult
 from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.mesh.start import starting_mesh
 from fem_diffusion.study.data import StudyData
+from fem_diffusion.study.landscape import Landscape
+from fem_diffusion.study.parameters import DRIFT
 from fem_diffusion.study.rates import Values
 from fem_diffusion.text import figure, levels
 
-MOVEMENT = ("D", "mu", "k")
+MOVEMENT = ("D", "mu", "k", *DRIFT)
 MAX_DRAWS = 400
 FEW_DRAWS = 40
 """With fewer, under one draw lies beyond each limit of a 95% interval."""
@@ -60,10 +62,10 @@ class Setting:
             mesh = given.mesh if data.landscape is given.data.landscape else starting_mesh(data)
         if isinstance(max_draws, bool) or not isinstance(max_draws, numbers.Integral) or max_draws < 2:
             raise InputError(f"max_draws is {max_draws!r}. Give a whole number of at least 2.")
-        where = _typed(given, where)
+        where, data = _typed(given, where), replace(data, landscape=given.design.landscape_of(data))
         values = given.design.values(given.theta, where, data)
-        found = [*prefixed("In the fit", given.warnings), *doubts, *assumed, *_beyond(given, where)]
-        estimated = [getattr(values, name) for name in MOVEMENT if isinstance(getattr(given.model, name), str)]
+        found = [*prefixed("In the fit", given.warnings), *doubts, *assumed, *_beyond(given, where, data.landscape)]
+        estimated = [getattr(values, name) for name in ("D", "mu", "k") if isinstance(getattr(given.model, name), str)]
         if not all(((array > 0) & (array < np.inf)).all() for array in (*estimated, values.D * values.k)):
             raise InputError(f"The fit has no usable values for {levels(where)}. Choose covariates nearer the data's.")
         if where:
@@ -84,7 +86,8 @@ class Setting:
     @property
     def unit(self) -> str:
         """Of time: the records' own, or without any the day."""
-        return "day" if self.data.records.searches.empty else self.data.records.unit
+        records = self.data.records
+        return "day" if records.searches.empty and records.traps.empty and not records.time_unit else records.unit
 
     def scaled(self, **factors: float) -> "Setting":
         """With parameters multiplied, such as D by the activity."""
@@ -109,7 +112,7 @@ def _typed(fit: FitResult, where: object) -> dict[str, Any]:
     return typed
 
 
-def _beyond(fit: FitResult, where: Mapping[str, Any]) -> list[str]:
+def _beyond(fit: FitResult, where: Mapping[str, Any], landscape: Landscape) -> list[str]:
     """A warning for each numeric covariate that is outside the range of the data."""
     records, found = fit.data.records, {}
     for predictor in (fit.design.predictors[name] for name in MOVEMENT):
@@ -122,21 +125,32 @@ def _beyond(fit: FitResult, where: Mapping[str, Any]) -> list[str]:
                     f"{levels({name: where[name]})} is outside the range of the data, {low} to {high}, so the "
                     "prediction is an extrapolation.",
                 )
+    for name in set(landscape.ground.rasters) - set(where):
+        here, seen = landscape.ground.table[name], fit.design.landscape.ground.table[name]
+        if max(seen.min() - here.min(), here.max() - seen.max()) > 0.05 * np.ptp(seen):
+            found[name] = Caution(
+                "extrapolation",
+                f"On this map '{name}' runs from {figure(here.min())} to {figure(here.max())}, and on the fit's from "
+                f"{figure(seen.min())} to {figure(seen.max())}, so the prediction is an extrapolation.",
+            )
     return list(found.values())
 
 
 def _drawn(
     fit: FitResult, values: Values, thetas: np.ndarray, where: Mapping[str, Any] | None, data: StudyData
 ) -> tuple[Values, ...]:
-    """The values at each row. Their logarithms are linear in theta, so one step along each axis gives them all."""
+    """The values at each row. Their links are linear in theta, so one step along each axis gives them all."""
     steps = [fit.design.values(fit.theta + step, where, data) for step in np.eye(len(fit.theta))]
-    arrays = []
+    arrays = {}
     for name in MOVEMENT:
         centre = getattr(values, name)
         moved = np.reshape([getattr(step, name) for step in steps], (len(steps), len(centre)))
-        slopes = np.log(np.divide(moved, centre, out=np.ones_like(moved), where=centre > 0))
-        arrays.append(centre * np.exp((thetas - fit.theta) @ slopes))
-    return tuple(Values(D, mu, k, values.p) for D, mu, k in zip(*arrays, strict=True))
+        if name in DRIFT:
+            arrays[name] = centre + (thetas - fit.theta) @ (moved - centre)
+        else:
+            slopes = np.log(np.divide(moved, centre, out=np.ones_like(moved), where=centre > 0))
+            arrays[name] = centre * np.exp((thetas - fit.theta) @ slopes)
+    return tuple(replace(values, **{name: rows[i] for name, rows in arrays.items()}) for i in range(len(thetas)))
 
 
 def horizon(days: object) -> float:

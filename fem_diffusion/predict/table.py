@@ -12,7 +12,7 @@ from fem_diffusion.fem.space import Space
 from fem_diffusion.fem.stepper import QUICK
 from fem_diffusion.likelihood.accuracy import BEYOND
 from fem_diffusion.predict import control
-from fem_diffusion.predict.motion import STEP_ERROR, Motion
+from fem_diffusion.predict.motion import Motion, step_error
 from fem_diffusion.predict.releases import Release
 from fem_diffusion.predict.setting import Setting
 from fem_diffusion.study.rates import Values
@@ -136,7 +136,7 @@ def tabulate(
         drawn = thread_map(_cheapest(setting, answer, solved.fine, ends), setting.draws)
         draws, found = np.clip(drawn, 0, most).reshape(-1, *shape), found + ends.warnings
     estimate = np.clip(solved.fine, 0, most).reshape(shape)
-    error = BEYOND * np.abs(solved.fine - solved.rough).reshape(shape) + STEP_ERROR * estimate.max()
+    error = BEYOND * np.abs(solved.fine - solved.rough).reshape(shape) + step_error(setting.values) * estimate.max()
     accuracy = solved.accuracy(setting)
     accuracy["absolute"] = float(error[error > 1.001 * accuracy["error"] * estimate].max(initial=0))
     return Table(kind, title, setting.unit, keys, quantities, estimate, error, draws, accuracy, found)

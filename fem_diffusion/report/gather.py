@@ -60,7 +60,7 @@ def _usual_animal(result: FitResult) -> dict[str, Any]:
     design, records, where = result.design, result.data.records, {}
     for parameter in MOVEMENT:
         for name, cells in design.predictors[parameter].cells.items():
-            if name == "habitat" or name in result.data.landscape.habitat_covariates:
+            if name in design.landscape.classes:
                 continue
             if name in design.groupings or (name == CLASS and design.classes > 1):
                 continue  # the prediction says which it takes

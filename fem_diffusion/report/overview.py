@@ -1,4 +1,4 @@
-"""The picture of a study: its habitats, its sites, the moves between them and the mesh."""
+"""The picture of a study: its habitats and rasters, its sites and traps, the moves and the mesh."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +23,7 @@ _FILLS = ("#E8E8E8", "#77AADD", "#EEDD88", "#44BB99", "#EE8866", "#99DDFF", "#FF
 _HATCHES = ("", "///", "...", "\\\\\\", "xxx")
 _MOVE = "#882255"
 _MOST_LABELS, _MOST_ARROWS, _MOST_IN_LEGEND = 40, 300, 24
+_MOST_RASTERS, _RASTER_PIXELS = 4, 1000
 
 
 def plot_overview(data: StudyData, mesh: Mesh | None = None, ax: "Axes | None" = None) -> "Figure":
@@ -32,16 +33,21 @@ def plot_overview(data: StudyData, mesh: Mesh | None = None, ax: "Axes | None" =
     if ax is None:
         close_up = np.hypot(*(searched[2:] - searched[:2])) < 0.3 * np.hypot(*(whole[2:] - whole[:2]))
         width, height = whole[2:] - whole[:2]
-        size = (13, 6) if close_up else (10, float(np.clip(7.5 * height / width + 0.9, 4, 10)))
-        figure = style.figure(*size, layout="compressed")
-        panels = list(figure.subplots(1, 1 + close_up, squeeze=False)[0])
+        wide, high = (13, 6) if close_up else (10, float(np.clip(7.5 * height / width + 0.9, 4, 10)))
+        rasters = list(landscape.rasters)[:_MOST_RASTERS]
+        figure = style.figure(wide, high * (1.5 if rasters else 1), layout="constrained" if rasters else "compressed")
+        above, *below = figure.add_gridspec(2, 1, height_ratios=(2, 1)) if rasters else figure.add_gridspec(1, 1)
+        panels = [figure.add_subplot(cell) for cell in above.subgridspec(1, 1 + close_up)]
+        for name, cell in zip(rasters, below[0].subgridspec(1, len(rasters)) if below else (), strict=True):
+            _draw_raster(landscape, name, figure.add_subplot(cell))
     else:
         panels = [ax]
     for panel in panels:
         handles = draw_habitats(landscape, panel)
         handles += _draw_mesh(mesh, panel) if mesh is not None else []
         handles += draw_sites(landscape, panel, labels=panel is panels[-1])
-        handles += _draw_moves(data, panel) if panel is panels[-1] else []
+        handles += _draw_traps(data, panel) + _draw_releases(data, panel)
+        handles += _draw_positions(data, panel) + _draw_moves(data, panel) if panel is panels[-1] else []
     if len(panels) > 1:
         centre, half = (searched[:2] + searched[2:]) / 2, 0.7 * (searched[2:] - searched[:2]).max()
         panels[1].set(xlim=(centre[0] - half, centre[0] + half), ylim=(centre[1] - half, centre[1] + half))
@@ -75,7 +81,7 @@ def draw_sites(landscape: Landscape, ax: "Axes", *, labels: bool = True) -> list
     """Outline the sites, with their ids if there are few. Gives the entry for a legend."""
     patches, effects = require("matplotlib.patches", "plot"), require("matplotlib.patheffects", "plot")
     count = len(landscape.sites)
-    label = f"{count:,} site{'s' * (count != 1)}"
+    label = _counted(count, "site")
     outline = patches.PathPatch(_path(list(landscape.sites.values())), fill=False, lw=0.9, zorder=3, label=label)
     if labels and count <= _MOST_LABELS:
         style: dict[str, Any] = {
@@ -117,10 +123,67 @@ def _draw_mesh(mesh: Mesh, ax: "Axes") -> list["Artist"]:
     return list(ax.plot(*ends.T, scalex=False, scaley=False, label=f"{len(mesh):,} triangles", **style))
 
 
+def _counted(count: int, thing: str) -> str:
+    return f"{count:,} {thing}{'s' * (count != 1)}"
+
+
+def _draw_raster(landscape: Landscape, name: str, ax: "Axes") -> None:
+    raster = landscape.rasters[name]
+    (rows, columns), stride = raster.values.shape, -(-max(raster.values.shape) // _RASTER_PIXELS)
+    extent = (raster.west, raster.west + columns * raster.cell, raster.north - rows * raster.cell, raster.north)
+    image = ax.imshow(raster.values[::stride, ::stride], extent=extent, cmap=style.SEQUENTIAL, interpolation="nearest")
+    image.set_clip_path(_path([shapely.union_all(list(landscape.habitats.values()))]), ax.transData)
+    draw_sites(landscape, ax, labels=False)
+    ax.set(xticks=[], yticks=[])
+    ax.set_title(_short(name), loc="left", fontsize="medium", parse_math=False)
+    ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1))).ax.tick_params(labelsize="small")
+
+
+def _middles(landscape: Landscape, sites: Any) -> np.ndarray:
+    return shapely.get_coordinates(shapely.point_on_surface([landscape.sites[name] for name in sites]))
+
+
+def _draw_traps(data: StudyData, ax: "Axes") -> list["Artist"]:
+    """A mark on each, since most traps are too small to see."""
+    if not len(sites := data.records.traps["site"].unique()):
+        return []
+    marks: dict[str, Any] = {"color": "white", "markeredgecolor": style.INK, "markersize": 4.5, "zorder": 4.5}
+    return list(ax.plot(*_middles(data.landscape, sites).T, "v", label=_counted(len(sites), "trap"), **marks))
+
+
+def _draw_releases(data: StudyData, ax: "Axes") -> list["Artist"]:
+    """A star wherever a batch was released."""
+    if not data.records.batches:
+        return []
+    first = data.records.captures.drop_duplicates("individual").reindex(columns=["site", "x", "y"]).drop_duplicates()
+    at_points = first["x"].notna()
+    places = np.vstack([first.loc[at_points, ["x", "y"]], _middles(data.landscape, first.loc[~at_points, "site"])])
+    label = f"{_counted(len(data.records.individuals), 'animal')} released in batches"
+    marks: dict[str, Any] = {"color": "#EE7733", "markeredgecolor": style.INK, "markeredgewidth": 0.5, "zorder": 5}
+    return list(ax.plot(*places.T, "*", markersize=13, label=label, **marks))
+
+
+def _draw_positions(data: StudyData, ax: "Axes") -> list["Artist"]:
+    """A dot for each capture with a position, and a line from each to the animal's next."""
+    captures = data.records.captures
+    if data.records.position_error is None or "x" not in captures:
+        return []
+    ends = captures[["x", "y"]].to_numpy(float)
+    moves = np.stack([captures.groupby("individual")[["x", "y"]].shift().to_numpy(float), ends], axis=1)
+    moves, ends = moves[np.isfinite(moves).all(axis=(1, 2))], ends[np.isfinite(ends[:, 0])]
+    label = f"{_counted(len(moves), 'move')} between positions"
+    lines = require("matplotlib.collections", "plot").LineCollection(moves, color=_MOVE, lw=0.5, alpha=0.6, label=label)
+    dots = ax.plot(*ends.T, ".", color=style.INK, markersize=2.5, zorder=4, label=_counted(len(ends), "position"))
+    return [*dots, ax.add_artist(lines)]
+
+
 def _draw_moves(data: StudyData, ax: "Axes") -> list["Artist"]:
     """An arrow for each pair of sites that animals moved between, wider for more moves. Many become plain lines."""
     captures = data.records.captures
-    steps = pd.DataFrame({"start": captures.groupby("individual").site.shift(), "end": captures.site}).dropna()
+    steps = pd.DataFrame({"start": captures.groupby("individual").site.shift(), "end": captures.site})
+    if data.records.position_error is not None and "x" in captures:  # those between positions have their own lines
+        steps = steps[captures["x"].isna() | captures["x"].shift().isna()]
+    steps = steps.dropna()
     counts = steps[steps.start != steps.end].value_counts()
     if counts.empty:
         return []
@@ -135,5 +198,5 @@ def _draw_moves(data: StudyData, ax: "Axes") -> list["Artist"]:
         shape = {"arrowstyle": "-|>", "connectionstyle": "arc3,rad=0.12", "mutation_scale": 7}
         for (start, end), width in zip(ends, widths, strict=True):
             ax.add_artist(arrow(start, end, linewidth=width, shrinkA=1, shrinkB=1, **shape, **style))
-    label = f"{counts.sum():,} move{'s' * int(counts.sum() != 1)} between sites"
+    label = f"{_counted(int(counts.sum()), 'move')} between sites"
     return [require("matplotlib.lines", "plot").Line2D([], [], label=label, **style)]

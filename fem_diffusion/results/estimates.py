@@ -11,6 +11,7 @@ from fem_diffusion.text import figure, levels
 _UNITS = {
     "D": "m²/{}",
     "D*k": "m²/{}",
+    "rate*area": "m²/{}",
     "mu": "1/{}",
     "rate": "1/{}",
     "drift_x": "m/{}",

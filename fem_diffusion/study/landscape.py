@@ -77,3 +77,10 @@ class Landscape:
             levels = np.unique(table[name])
             table = table[table[name] == levels[len(levels) // 2]]
         return int(table.index[0])
+
+    @property
+    def reference_in_words(self) -> str:
+        """Where k is 1."""
+        row = self.classes.iloc[self.reference_class]
+        levels = " and ".join(f"{name} is {row[name]:g}" for name in self.ground.rasters)
+        return f"the habitat '{self.reference}'" + (f", where {levels}" if levels else "")

@@ -43,3 +43,29 @@ def test_a_wide_map_gets_a_close_up_unless_axes_are_given():
     assert np.ptp(close.get_xlim()) < 1500 < np.ptp(whole.get_xlim())
     ax = type(whole.figure)().add_subplot()
     assert plot_overview(data, ax=ax).axes == [ax] and len(ax.patches) >= 3
+
+
+def legend_of(figure):
+    agg.FigureCanvasAgg(figure).draw()
+    return [text.get_text() for text in figure.axes[0].get_legend().get_texts()]
+
+
+def test_traps_batches_and_rasters_are_shown():
+    canopy = {"file": np.arange(9.0).reshape(3, 3), "west": 0, "north": 300, "cell": 100}
+    sites = {"a": box(50, 50, 55, 55), "b": box(250, 200, 255, 205)}
+    landscape = {"habitats": {"land": box(0, 0, 300, 300)}, "sites": sites, "rasters": {NAMES[0]: canopy}}
+    tables = {
+        "releases": pd.DataFrame({"batch": ["pink"], "time": 0, "count": 30, "x": 150, "y": 150}),
+        "captures": pd.DataFrame({"batch": ["pink"], "time": 2, "site": "a", "count": 4}),
+        "traps": pd.DataFrame({"site": ["a", "b"], "start": 0, "end": 2}),
+    }
+    figure = plot_overview(build_study(landscape, tables))
+    assert legend_of(figure) == ["land", "2 sites", "2 traps", "30 animals released in batches"]
+    assert figure.axes[1].get_title("left") == NAMES[0]
+
+
+def test_positions_are_shown_with_their_moves():
+    captures = pd.DataFrame({"individual": list("iij"), "time": [1, 2, 1], "x": [20, 60, 70], "y": [30, 40, 80]})
+    landscape = {"habitats": {"land": box(0, 0, 120, 120)}, "sites": {"a": box(10, 10, 100, 100)}}
+    data = build_study(landscape, {"captures": captures, "searches": "all", "position_error": 2})
+    assert legend_of(plot_overview(data)) == ["land", "1 site", "3 positions", "1 move between positions"]

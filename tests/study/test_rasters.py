@@ -46,7 +46,7 @@ def likelihood(study, model, modes=None):
 def test_a_stepped_raster_equals_polygons():
     quarters = [box(0, 0, 250, 450), box(250, 0, 700, 450), box(0, 450, 250, 700), box(250, 450, 700, 700)]
     covariates = {"covariates": {"canopy": {str(i): i for i in range(4)}}, "reference": "2"}
-    rules = {"D": "~ canopy", "k": "~ canopy", "mu": 0.2, "p": 0.4}
+    rules = {"D": 8000, "k": "~ canopy", "mu": "~ canopy", "p": 0.4}
     polygons = study_on({str(i): shape for i, shape in enumerate(quarters)}, landscape=covariates).fit(**rules)
     raster = study_on(canopy=STEPS).fit(**rules)
     assert raster.loglik == pytest.approx(polygons.loglik, abs=0.01)
@@ -104,3 +104,34 @@ def test_what_cannot_work_is_refused_by_name():
     bare = replace(study._data, landscape=replace(study._data.landscape, rasters={}))
     with pytest.raises(fd.InputError, match="which this map lacks"):
         Design(study._data, Model(D="~ canopy"), "model").landscape_of(bare)
+
+
+@pytest.fixture(scope="module")
+def smooth_fit():
+    return study_on(canopy=SMOOTH).fit(D=8000, mu=0.2, k="~ canopy", p=0.4)
+
+
+def test_a_density_settles_in_proportion_to_a_smooth_k(smooth_fit):
+    slope, points = smooth_fit.coefficients[0]["estimate"], np.array([(102.5, 52.5), (252.5, 252.5), (602.5, 452.5)])
+    closed = smooth_fit.predict().scenario(mu={"land": 0}).after
+    exact = np.exp(slope * np.sin(points[:, 0] / 170) * np.cos(points[:, 1] / 230)) / (
+        25 * np.exp(slope * SMOOTH).sum()
+    )
+    assert abs(slope) > 0.3
+    assert closed.density(500, release="A").at(points).iloc[:, 0].tolist() == pytest.approx(exact, rel=0.01)
+
+
+def test_a_fit_with_a_raster_is_reported_and_saved(smooth_fit, tmp_path):
+    assert [row["where"]["canopy"] for row in smooth_fit.estimates] == pytest.approx(
+        [SMOOTH.min(), SMOOTH.max()], abs=1e-5
+    )
+    assert "where canopy is" in str(smooth_fit)
+    smooth_fit.save(tmp_path / "fit.h5")
+    assert study_on(canopy=SMOOTH).loglik(tmp_path / "fit.h5") == pytest.approx(smooth_fit.loglik, abs=0.01)
+    top = smooth_fit.estimates[-1]
+    assert smooth_fit.values(top["where"])["k"]["land"] == pytest.approx(top["estimate"])
+    with pytest.raises(fd.InputError, match="raster 'canopy'"):
+        smooth_fit.values()
+    fates = smooth_fit.predict().deaths(release="A").table
+    assert fates["fate"].tolist() == ["natal", "other", "dispersing"]
+    assert fates["probability"].sum() == pytest.approx(1)
