@@ -1,13 +1,15 @@
 """The parametric bootstrap: studies simulated from a fit, each fitted and checked as the real one was."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from fem_diffusion.inference.fit import fit_model
 from fem_diffusion.inference.optimise import Surface, climb
 from fem_diffusion.inference.result import FitResult
+from fem_diffusion.predict.design import theta_of_fit
 from fem_diffusion.predict.goodness import Assessment, assess
 from fem_diffusion.predict.goodness_animals import Animals, neighbours
 from fem_diffusion.predict.simulate import Simulator
@@ -38,7 +40,22 @@ class Replicate:
             fit.data, fit.design.layout, fit.design.rates(fit.theta), fit.solver, fit.design.log_shares(fit.theta)
         )
 
+    def _with_new_effects(self, rng: np.random.Generator) -> dict[str, Any]:
+        """The groups' effects are drawn afresh. Each is given as the fit's own, plus the refit's error in it."""
+        fit, design = self.fit, self.fit.design
+        truth = design.with_new_effects(fit.theta, rng)
+        data = Simulator(fit.data, design.layout, design.rates(truth), fit.solver, design.log_shares(truth))(rng)
+        refit = fit_model(
+            replace(data, numerics=replace(data.numerics, refine=False)), fit.name, fit.model, mesh=fit.mesh
+        )
+        if not refit.converged:
+            raise ArithmeticError("the refit did not converge")
+        p_value = assess_fit(refit, refit.data, refit.theta, self.simulations, rng).p_value
+        return {"theta": theta_of_fit(design, refit) - truth + fit.theta, "loglik": refit.loglik, "p_value": p_value}
+
     def __call__(self, index: int, rng: np.random.Generator) -> dict[str, Any]:
+        if self.fit.design.effects:
+            return self._with_new_effects(rng)
         fit, data = self.fit, self._simulator(rng)
         likelihood = fit.likelihood_for(data, fit.solver)
         summit = climb(Surface(likelihood, likelihood.units.count, fit.chart), fit.theta, tolerance=1e-3)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import binom
 from shapely import box
 from studies import small_study
 
@@ -34,8 +35,6 @@ def two_classes():
 
 @pytest.mark.parametrize("method", ["elements", "walk"])
 def test_an_animal_keeps_its_class_for_life(method, two_classes):
-    from scipy.stats import binom
-
     captures = two_classes.simulate(SHY_AND_BOLD, method=method, **({"cell": 10} if method == "walk" else {})).captures
     found = np.bincount(captures.individual.value_counts() - 1, minlength=7)
     expected = 1500 * (0.7 * binom.pmf(range(7), 6, 0.1) + 0.3 * binom.pmf(range(7), 6, 0.8))
@@ -95,6 +94,9 @@ def test_random_effects_reach_the_animals_the_check_and_the_design():
     errors = {row["parameter"]: row["se"] for row in fit.study.design(fit).designs[0]["estimates"]}
     assert errors["p"] == pytest.approx(fit.coefficients[0]["se"], rel=0.1)
     assert errors["sd(p)"] == pytest.approx(1 / np.sqrt(2 * 12), rel=0.15)  # of a normal sample of twelve
+    refits = fit.parametric_bootstrap(4, workers=1)
+    medians = {row["parameter"]: row["median"] for row in refits.estimates}
+    assert not refits.failed and 0.3 < medians["sd(p)"] < 1.3
     with pytest.raises(fd.InputError, match="has random effects"):
         fit.study.design(D=100, mu=0, p=0.3)
 
