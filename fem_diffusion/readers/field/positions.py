@@ -15,7 +15,7 @@ from fem_diffusion.readers.maps import systems
 from fem_diffusion.readers.maps.offmap import explain_offset, locate
 from fem_diffusion.readers.maps.systems import named_system
 from fem_diffusion.readers.tables import Table
-from fem_diffusion.readers.tables.cells import as_text
+from fem_diffusion.readers.tables.cells import as_text, fold
 from fem_diffusion.study.landscape import Landscape
 
 SNAP = 1.0
@@ -27,13 +27,14 @@ _INSIDE = 1e-3
 
 
 def unpack_points(table: Table) -> None:
-    """Turn a column of shapely points into x and y."""
-    if "geometry" in table.frame and not {"x", "y"} & set(table.frame):
+    """Turn a column of shapely points into x and y. A stated system is that of the points, so then they come first."""
+    if "geometry" in table.frame and (table.crs or not {"x", "y"} & set(table.frame)):
         cells = table.frame.geometry
         points = [cell if isinstance(cell, shapely.Point) and not cell.is_empty else None for cell in cells]
         if any(points):
             x, y = ([as_text(getattr(point, axis, None)) for point in points] for axis in "xy")
-            table.frame, table.from_points = table.frame.assign(x=x, y=y), True
+            others = table.frame[[title for title in table.frame if fold(title) not in ("x", "y")]]
+            table.frame, table.from_points = others.assign(x=x, y=y), True
 
 
 def read_places(roles: Roles, sites: SiteIds, *, exact: bool) -> dict[str, object]:

@@ -1,15 +1,19 @@
 """Tables held in memory: a DataFrame, a dict of columns or a list of rows."""
 
+import sys
 from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 from shapely.geometry.base import BaseGeometry
 
-from fem_diffusion.errors import InputError
+from fem_diffusion.errors import InputError, listing
 from fem_diffusion.readers.tables.cells import as_text
 from fem_diffusion.readers.tables.grid import check_size, named_table
 from fem_diffusion.readers.tables.table import Table
+
+_R_INTEGER_NA = -(2**31)
+"""What reticulate makes of a missing integer."""
 
 
 def from_memory(source: Any, name: str) -> Table:
@@ -26,6 +30,14 @@ def from_memory(source: Any, name: str) -> Table:
     )
     if (crs := getattr(source, "crs", None)) is not None and hasattr(crs, "to_wkt"):
         table.crs = crs.to_wkt()
+    elif isinstance(crs := source.attrs.get("crs") if isinstance(source, pd.DataFrame) else None, str):
+        table.crs = crs
+    doubtful = [title for title, column in zip(header, columns, strict=True) if column.dtype.kind in "bM"]
+    if doubtful and "rpycall" in sys.modules:  # reticulate's own module
+        table.notes.append(
+            f"{name}: if reticulate converted {listing(doubtful)} from R, it moved any clock times to UTC and turned "
+            "any logical NA into true or false. Load the package as docs/r.md shows, which keeps both."
+        )
     return table
 
 
@@ -47,4 +59,6 @@ def _frame(source: Any, name: str) -> pd.DataFrame:
 def _cells(column: pd.Series) -> list[Any]:
     if column.dtype == "float32":  # 0.1 must stay 0.1
         column = column.astype(str).astype(float)
+    if column.dtype == "int32":
+        column = column.astype(object).mask(column == _R_INTEGER_NA)
     return [value if isinstance(value, BaseGeometry) else as_text(value) for value in column.tolist()]
