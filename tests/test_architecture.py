@@ -26,6 +26,7 @@ STAGES = [
     "report",
     "api",
     "cli",
+    "r",
 ]
 
 
