@@ -39,7 +39,10 @@ KINDS = {
 
 
 class InputError(ValueError):
-    """Input that cannot be used. Each of its `problems` names the file, the row or feature, the cause and the mend.
+    """Input that cannot be used.
+
+    Attributes:
+        problems: All that were found. Each names the file, the row or feature, the cause and the mend.
 
     Example:
         >>> try:
