@@ -1,14 +1,17 @@
-"""The manual's examples run, its command lines parse, and its links lead somewhere."""
+"""The manual builds, its examples run, its command lines parse, and its links lead somewhere."""
 
+import io
 import re
 import shlex
 import shutil
 from pathlib import Path
 
 import pytest
+from test_public import public_things
 
 import fem_diffusion as fd
 from fem_diffusion import cli, examples
+from scripts import refresh_docs
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -21,7 +24,9 @@ def blocks(page, language):
 
 
 def pages_with(language):
-    return pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, language)], ids=lambda p: p.name)
+    """The gallery is left to `benchmarks/manual.py`."""
+    pages = [page for page in PAGES if blocks(page, language) and page.stem not in refresh_docs.scripts()]
+    return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
 
 
 @pytest.fixture(scope="module")
@@ -41,9 +46,10 @@ def test_the_python_examples_run(page, start, tmp_path, monkeypatch):
     assert names.keys() > {"__builtins__"}
 
 
-@pages_with("sh")
+@pages_with("(?:sh|console)")
 def test_the_command_lines_parse(page):
-    for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
+    typed = re.findall(r"^\$ (.*\n)", "".join(blocks(page, "console")), re.M)
+    for line in "".join(blocks(page, "sh") + typed).replace("\\\n", "").splitlines():
         words = shlex.split(line, comments=True)
         if words[:1] == ["fem-diffusion"]:
             assert callable(cli._parser().parse_args(words[1:]).run)
@@ -57,3 +63,38 @@ def test_the_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings]
+
+
+@pytest.mark.parametrize("name", refresh_docs.scripts())
+def test_a_gallery_page_shows_its_script(name):
+    """If not, run `python scripts/refresh_docs.py NAME`."""
+    page = ROOT / "docs" / f"{name}.md"
+    steps = list(refresh_docs.steps(refresh_docs.scripts()[name]))
+    assert blocks(page, "python") == [code + "\n" for _, code in steps]
+    assert [text for text, _ in steps if text not in page.read_text("utf-8")] == []
+
+
+def test_a_gallery_script_prints_what_its_page_says(tmp_path):
+    fresh = refresh_docs.rewritten("gallery-counts", tmp_path)
+    assert refresh_docs.changes(fresh, (ROOT / "docs" / "gallery-counts.md").read_text("utf-8")) == []
+    assert [picture.name for picture in tmp_path.iterdir()] == ["gallery-counts-patterns.png"]
+
+
+def test_a_changed_number_is_noticed_but_not_its_last_digit():
+    assert refresh_docs.changes("D  72,731 and 0.25", "D 72,730 and 0.24") == []
+    assert refresh_docs.changes("D 82,730 and 0.25", "D 72,730 and 0.25") == [("82,730", "72,730")]
+    assert refresh_docs.changes("D rose", "D fell") == [("rose", "fell")]
+
+
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")  # between Sphinx and its extensions
+def test_the_site_builds_with_every_public_name(tmp_path):
+    """Sphinx reads and links every page, and skips only the writing of HTML, which `benchmarks/manual.py` does."""
+    sphinx = pytest.importorskip("sphinx.application")
+    problems = io.StringIO()
+    site = sphinx.Sphinx(ROOT / "docs", ROOT / "docs", tmp_path, tmp_path / "read", "dummy", None, None, problems)
+    site.build()
+    assert problems.getvalue() == ""
+    paths = [name.split(".") for name in site.env.domains["py"].objects]
+    documented = {".".join(path[-count:]) for path in paths for count in (1, 2)}
+    wanted = {re.sub(r"^fd\.((census|plots|closed_forms)\.)?", "", name) for name in public_things()}
+    assert wanted - documented == {"__version__"}
