@@ -1,7 +1,7 @@
 """Maximising again near a fit, with other weights, on the cheapest likelihood that can be trusted.
 
-There are up to three: an interpolant of the units' logs; linear elements, plus an interpolant of their error; and the
-full solver. The first always leads the way. Trial replicates, which the full solver checks, decide which one finishes.
+An interpolant of the units' logs leads the way. It also finishes, if the full solver bears out its trial replicates.
+Where the full solver is dear, linear elements give the interpolant most of its points, and take most other steps.
 """
 
 import logging
@@ -10,10 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fem_diffusion.batch.tasks import one_blas_thread
-from fem_diffusion.fem.space import Space
 from fem_diffusion.inference.chart import Chart
 from fem_diffusion.inference.guided import (
-    LAST_GAIN,
     TOLERANCE,
     Fenced,
     Guide,
@@ -22,12 +20,12 @@ from fem_diffusion.inference.guided import (
     climb_guided,
     shortfall,
 )
-from fem_diffusion.inference.limits import scores_at
+from fem_diffusion.inference.limits import SCORE_STEP, scores_at
 from fem_diffusion.inference.objective import Objective, Point
 from fem_diffusion.inference.optimise import Summit, Surface, climb, climb_stubbornly, outer_curvature
+from fem_diffusion.inference.problem import sketcher
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.inference.surrogates import MOST_COEFFICIENTS, Interpolant, Samples, first_points, relevant
-from fem_diffusion.likelihood.choice import solver_at
 from fem_diffusion.progress import stage
 
 log = logging.getLogger(__name__)
@@ -37,12 +35,14 @@ TRUSTED = 4e-4
 """The shortfall allowed in a trial: 0.03 standard errors."""
 _REPLICATE = 1e-4
 """The gain at which a climb without a guide stops."""
+_ROUGHLY = 0.015
+"""The same for a first climb on the proxy, which the full solver then takes further."""
 _GROWTH, _ROUNDS = 1.6, 5
 """An interpolant grows by this factor at most so often."""
 _MOST_POINTS = 900
 _ERROR_ROUNDS = 3
-_COSTLY, _CHEAPER = 1e9, 4
-"""Linear elements are used where a likelihood takes more operations, and they take so many times fewer."""
+_CHEAPER = 4
+"""Linear elements are used where they take so many times fewer operations."""
 _WIDEST = 1.2
 """The greatest standard deviation of the first points, in any direction of the chart."""
 _STRETCH, _JITTER = 1.25, 0.3
@@ -62,19 +62,27 @@ class Refit:
 
 
 @dataclass(frozen=True, eq=False)
-class Corrected:
-    """A rough `Objective`, plus an interpolant of its error."""
+class Proxy:
+    """A rough `Objective`, corrected so that at the fit each unit's log has the true value and slope."""
 
     rough: Objective
     chart: Chart
-    error: Interpolant
+    levels: np.ndarray
+    slopes: np.ndarray
+    """(units, coordinates). With the levels, the correction as a plane in the chart."""
+
+    @classmethod
+    def of(cls, rough: Objective, fit: FitResult, chart: Chart, scores: np.ndarray) -> "Proxy":
+        count, x = fit.units.count, chart.x(fit.theta)
+        here = rough(fit.theta, count)
+        slopes = scores - Surface(rough, count, chart).scores(x, here, SCORE_STEP)
+        return cls(rough, chart, fit.likelihood(fit.theta, count).logs - here.logs - slopes @ x, slopes)
 
     def __call__(self, theta: np.ndarray, weights: np.ndarray, *, gradient: bool = False) -> Point:
-        point, x = self.rough(theta, weights, gradient=gradient), self.chart.x(theta)
-        logs = point.logs + self.error(x[None])[0]
-        value, slope = self.error.sum(weights)(x)
-        slope = point.gradient + slope * self.chart.slope(theta) if gradient else point.gradient
-        return Point(point.loglik + value, logs, slope)
+        point = self.rough(theta, weights, gradient=gradient)
+        logs = point.logs + self.levels + self.slopes @ self.chart.x(theta)
+        slope = point.gradient + weights @ self.slopes * self.chart.slope(theta) if gradient else point.gradient
+        return Point(float(weights @ logs), logs, slope)
 
 
 def resampled(fit: FitResult, rng: np.random.Generator) -> np.ndarray:
@@ -86,11 +94,9 @@ def resampled(fit: FitResult, rng: np.random.Generator) -> np.ndarray:
 
 def _on_linear_elements(fit: FitResult) -> Objective | None:
     """The likelihood on the same triangles with linear elements, if that saves enough."""
-    cost = fit.solver.cost(fit.plan)
-    if cost < _COSTLY or fit.data.numerics.order == 1:
-        return None
-    solver = solver_at(Space(fit.data.landscape, fit.mesh, 1), fit.solver.resolution)
-    return replace(fit.likelihood, solver=solver) if _CHEAPER * solver.cost(fit.plan) < cost else None
+    plan = fit.likelihood.solved.plan
+    solver = sketcher(fit.solver, plan)
+    return replace(fit.likelihood, solver=solver) if _CHEAPER * solver.cost(plan) < fit.solver.cost(plan) else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,10 +108,10 @@ class Refitter:
     scores: np.ndarray
     """(units, coordinates): the slopes of the units' logs at the fit."""
     interpolant: Interpolant | None = None
-    corrected: Corrected | None = None
-    """If there is one, it goes on from the interpolant's optimum."""
+    proxy: Proxy | None = None
+    """If there is one, it does most of the work that the interpolant leaves."""
     trusted: bool = False
-    """Whether those two may finish a replicate without the full solver."""
+    """Whether the interpolant may finish a replicate without the full solver."""
 
     @classmethod
     def build(cls, fit: FitResult) -> "Refitter":
@@ -116,8 +122,11 @@ class Refitter:
             if len(fit.theta) > MOST_COEFFICIENTS:
                 return plain
             rough = _on_linear_elements(fit)
-            grown, samples = plain._grown(rough or fit.likelihood)
-            return grown._corrected(rough, samples) if rough and grown.interpolant else grown
+            if rough is None:
+                return plain._grown(fit.likelihood)[0]
+            proxy = Proxy.of(rough, fit, surface.chart, scores)
+            grown, samples = replace(plain, proxy=proxy)._grown(proxy)
+            return grown._corrected(proxy, samples) if grown.trusted else grown
 
     def _grown(self, source: Objective) -> tuple["Refitter", Samples]:
         """With an interpolant of `source` that has grown, where replicates land, until it passes its trials."""
@@ -155,7 +164,7 @@ class Refitter:
 
     def _corrected(self, rough: Objective, samples: Samples) -> "Refitter":
         """From one that serves `rough`: with its error interpolated too, from as few of the points as will do."""
-        fit, chart, alone = self.fit, self.chart, self.trusted
+        fit, chart = self.fit, self.chart
         kept, doubt = relevant(samples.logs @ fit.units.count, len(fit.theta))
         points, logs = samples.points[kept], samples.logs[kept]
         usual = np.argsort(doubt, kind="stable")[: len(kept) * 9 // 10 + 1]
@@ -170,14 +179,13 @@ class Refitter:
             errors = errors.joined(Samples.of(difference, fit.units.count, chart, points[order[done:size]]))
             error = Interpolant.through(*errors, before=error)
             interpolant = self._through(points, logs + error(points))
-            corrected = None if alone else Corrected(rough, chart, error)
-            refitter = replace(self, interpolant=interpolant, corrected=corrected, trusted=True)
+            refitter = replace(self, interpolant=interpolant)
             if refitter._passes(fit.likelihood, round_):
                 return refitter
             done, size = size, 2 * size
             if done >= len(order):
                 break
-        return replace(refitter, corrected=Corrected(rough, chart, error), trusted=False)
+        return replace(self, trusted=False)
 
     def _passes(self, judge: Objective, round_: int) -> bool:
         """Whether, by the `judge`, every trial replicate ends near enough to its optimum."""
@@ -185,7 +193,7 @@ class Refitter:
         with stage("Trying it", TRIALS) as step:
             for _ in range(TRIALS):
                 weights = resampled(self.fit, rng)
-                guide, summit = self._cheap(weights)
+                guide, summit = self._led(weights)
                 short = shortfall(guide, Surface(judge, weights, self.chart), summit.theta)
                 log.debug("A trial replicate fell short by %.2g", short)
                 if not short <= TRUSTED:
@@ -199,20 +207,13 @@ class Refitter:
         fenced = Fenced(self.chart, guide.interpolated, self.interpolant)
         return guide, climb(fenced, self.fit.theta, tolerance=tolerance, max_steps=steps)
 
-    def _cheap(self, weights: np.ndarray) -> tuple[Guide, Reached]:
-        """The optimum without the full solver; only roughly, if that has to finish in any case."""
-        guide, summit = self._led(weights)
-        reached = Reached(summit.theta, summit.loglik, summit.converged, 0.0)
-        if self.corrected is None:
-            return guide, reached
-        proxy = Surface(self.corrected, weights, self.chart)
-        return guide, climb_guided(guide, proxy, reached, last_gain=LAST_GAIN * (1 if self.trusted else 5))
-
-    def _confirmed(self, guide: Guide, weights: np.ndarray, start: Reached) -> Reached:
+    def _finished(self, guide: Guide, weights: np.ndarray, start: Reached, *, near: bool) -> Reached:
+        """The full solver's optimum. Unless the start is known to be `near` it, the proxy goes first."""
         full = Surface(self.fit.likelihood, weights, self.chart)
-        if self.corrected is None:
+        if self.proxy is None or near:
             return climb_guided(guide, full, start)
-        return climb_by_proxy(guide, Surface(self.corrected, weights, self.chart), full, start)
+        proxy = Surface(self.proxy, weights, self.chart)
+        return climb_by_proxy(guide, proxy, full, climb_guided(guide, proxy, start, last_gain=_ROUGHLY))
 
     def _unguided(self, weights: np.ndarray) -> Refit:
         surface = Surface(self.fit.likelihood, weights, self.chart)
@@ -228,12 +229,12 @@ class Refitter:
         """
         if self.interpolant is None:
             return self._unguided(weights)
-        guide, reached = self._cheap(weights)
-        usual = self.interpolant.remoteness(self.chart.x(reached.theta)[None])[0] <= 1
-        if self.trusted and reached.converged and usual and not confirm:
-            return Refit(reached.theta, reached.loglik, True, False, None)
-        expected = reached.converged and usual
-        reached = self._confirmed(guide, weights, reached)
+        guide, summit = self._led(weights)
+        usual = self.interpolant.remoteness(self.chart.x(summit.theta)[None])[0] <= 1
+        trusted = bool(self.trusted and summit.converged and usual)
+        if trusted and not confirm:
+            return Refit(summit.theta, summit.loglik, True, False, None)
+        reached = self._finished(guide, weights, Reached(summit.theta, summit.loglik, False, 0.0), near=trusted)
         found = Refit(reached.theta, reached.loglik, True, True, None) if reached.converged else self._unguided(weights)
         # An optimum that would never have been trusted says nothing about those that are.
-        return replace(found, shortfall=min(reached.gained, 1e3) if expected else None)
+        return replace(found, shortfall=min(reached.gained, 1e3)) if trusted else found
