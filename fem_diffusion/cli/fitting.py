@@ -1,6 +1,7 @@
 """The commands `check`, `loglik` and `fit`."""
 
 import argparse
+from contextlib import nullcontext
 from typing import Any
 
 from fem_diffusion.cli.batch import add_batch_options, batch_keywords
@@ -22,7 +23,9 @@ def register(subparsers: Any) -> None:
 
     parser = add_command(subparsers, "fit", fit, "fit a model by maximum likelihood")
     add_study(parser, model=True)
-    parser.add_argument("--out", metavar="FILE.h5", help="save the fit, with its inputs and mesh")
+    parser.add_argument(
+        "--out", metavar="FILE.h5", help="save the fit, with its inputs and mesh; if interrupted, it resumes"
+    )
     parser.add_argument("--starts", type=int, metavar="N", help="starting points to try (default: 1; more for classes)")
     parser.add_argument("--seed", type=int, default=0, metavar="S", help="the seed of the random starts (default: 0)")
     add_batch_options(parser, resumable=False)
@@ -103,9 +106,14 @@ def loglik(args: argparse.Namespace) -> None:
 
 
 def fit(args: argparse.Namespace) -> None:
-    fitted = load_study(args).fit(args.model, starts=args.starts, seed=args.seed, **batch_keywords(args))
+    study = load_study(args)
+    from fem_diffusion.inference.unfinished import keeping
+
+    with keeping(args.out) if args.out else nullcontext() as kept:
+        fitted = study.fit(args.model, starts=args.starts, seed=args.seed, **batch_keywords(args))
     try:
-        if args.out:
+        if kept:
             fitted.save(args.out)
+            kept.finish()
     finally:  # a fit that cannot be saved is still shown
         emit(args, fitted.to_dict(), repr(fitted))

@@ -97,13 +97,13 @@ def percentile_row(fit: FitResult, quantity: Quantity, thetas: np.ndarray) -> di
     """
     estimate, determined = quantity.link(fit.theta), fit.information.error(quantity.vector) is not None
     if len(thetas) < 2 or not (determined or _at_boundary(fit, quantity, estimate)):
-        return quantity.row(estimate, None, None)
+        return fit.with_limits(quantity, None, None)
     far = _RUNAWAY * (np.abs(quantity.vector).max() if quantity.parameter in DRIFT else 1.0)
     lower, upper = (
         None if _at_boundary(fit, quantity, link) or (determined and abs(link - estimate) > far) else link
         for link in np.quantile(quantity.link(thetas), [0.025, 0.975])
     )
-    return quantity.row(estimate, lower, upper)
+    return fit.with_limits(quantity, lower, upper)
 
 
 def bootstrap_warnings(fit: FitResult, outcomes: Outcomes, chosen: list[Quantity]) -> list[str]:

@@ -10,6 +10,8 @@ import numpy as np
 from fem_diffusion._version import __version__
 from fem_diffusion.batch.tasks import one_blas_thread
 from fem_diffusion.errors import Caution, InputError
+from fem_diffusion.inference import unfinished
+from fem_diffusion.inference.boundaries import boundary_limits
 from fem_diffusion.inference.checked import enough_nodes, for_the_study, weighed
 from fem_diffusion.inference.effects_fit import Spread, fit_effects, spread_warnings
 from fem_diffusion.inference.information import Information, diagnose
@@ -24,6 +26,7 @@ from fem_diffusion.likelihood.ground import raster_warnings
 from fem_diffusion.likelihood.solver import Solver
 from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.progress import stage
+from fem_diffusion.results.packing import fingerprint
 from fem_diffusion.study.data import Model, StudyData
 from fem_diffusion.study.rates import Rates
 
@@ -145,11 +148,15 @@ def finish(problem: Problem, summits: list[Summit]) -> FitResult:
             break
     information = Information.of(problem.chart, summit.theta, summit.curvature)
     logs = summit.here.logs if problem.design.classes == 1 else None
-    return _result(problem, summits, summit.theta, information, solution, None if converged else summit.gain, logs)
+    surface, gain = problem.surface(solution.solver), None if converged else summit.gain
+    limits = boundary_limits(surface, summit, information, solution.solver.cost(problem.solved)) if converged else ()
+    return _result(problem, summits, summit.theta, information, solution, gain, logs, limits)
 
 
 def _finish_effects(problem: Problem, pooled: Problem, summits: list[Summit], spread: Spread | None) -> FitResult:
-    found = fit_effects(problem, pooled.design, pooled.design.ordered(_best(pooled, summits).theta), spread)
+    found = fit_effects(
+        replace(problem, kept=None), pooled.design, pooled.design.ordered(_best(pooled, summits).theta), spread
+    )
     laplace, theta = found.laplace, found.laplace.theta
     with stage("Finding the spreads' limits"):
         information, limits = laplace.uncertainty()
@@ -171,6 +178,7 @@ def _result(
     solution: Solution,
     gain: float | None,
     logs: np.ndarray | None,
+    limits: tuple[tuple[int, float], ...] = (),
 ) -> FitResult:
     """`gain` is what is left to gain, or None if the fit has converged. `logs` are the segments', if they are known."""
     data, likelihood = problem.data, problem.likelihood(solution.solver)
@@ -182,8 +190,9 @@ def _result(
             "rely on these estimates. Try several starts, or a simpler model."
         )
         warnings.append(Caution("not_converged", text))
-    warnings += diagnose(problem.design, problem.chart, theta, information) + warnings_of(plan, solution, data.numerics)
     warnings += raster_warnings(solution.solver.space, problem.design.rates(theta), data.numerics.tolerance)
+    warnings += diagnose(problem.design, problem.chart, theta, information, dict(limits))
+    warnings += warnings_of(plan, solution, data.numerics)
     warnings += _other_warnings(problem, summits)
     logs = (likelihood.segment_logs(theta) if logs is None else logs) + solution.correction
     packages = {name: version(name) for name in ("numpy", "scipy", "numba", "meshpy", "shapely")}
@@ -204,6 +213,7 @@ def _result(
         tuple(summit.loglik for summit in summits),
         {"fem-diffusion": __version__, "python": platform.python_version(), **packages},
         nodes=None if likelihood.solved.weights is None else problem.nodes,
+        boundary_limits=limits,
     )
 
 
@@ -241,9 +251,11 @@ def fit_model(
     starts = start_count(model) if starts is None else starts
     if not isinstance(starts, int) or starts < 1 or not isinstance(seed, int) or seed < 0:
         raise InputError(f"starts is {starts!r} and seed {seed!r}. Give whole numbers, from 1 and from 0.")
-    problem = Problem(data, name, model, mesh)
+    problem = Problem(data, name, model, mesh, kept=unfinished.current.get())
     with one_blas_thread():  # idle BLAS threads spin, and take the cores from the kernels
         first = replace(problem, nodes=1, pooled=True) if problem.design.effects else problem
+        if problem.kept:
+            problem.kept.begin(fingerprint(data, model), first.design.size)
         summits = list(spread(partial(first.climb_from, seed), range(starts)))
         if first is problem:
             return finish(problem, summits)

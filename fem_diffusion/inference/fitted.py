@@ -98,7 +98,10 @@ class Fitted(Result):
 
     @property
     def coefficients(self) -> list[dict[str, Any]]:
-        """Rows of `parameter, term, estimate, se` on the log or logit scale, with R's treatment contrasts."""
+        """Rows of `parameter, term, estimate, se` on the log or logit scale, with R's treatment contrasts.
+
+        A contrast with a level that is on a boundary is infinite, and has neither number.
+        """
         result, rows = self._result, []
         for name, predictor in result.design.linear.items():
             for i, column in enumerate(predictor.columns):
@@ -106,7 +109,10 @@ class Fitted(Result):
                 vector = np.zeros(len(result.theta))
                 vector[result.design.slices[name]] = predictor.contrasts[i]
                 estimate, error = float(vector @ result.theta), result.information.error(vector)
-                rows.append({"parameter": name, "term": label(column), "estimate": estimate, "se": error})
+                infinite = error is None and (vector.round(9) * result.boundary_sides).any()
+                rows.append(
+                    {"parameter": name, "term": label(column), "estimate": None if infinite else estimate, "se": error}
+                )
         return rows
 
     @property
@@ -207,7 +213,8 @@ class Fitted(Result):
             *self._about_animals(),
             "Lifetime is 1/mu. Displacement is the mean distance from release to death on uniform ground.\n"
             f"Log-likelihood {result.loglik:.2f}, AIC {result.aic:.2f}, {result.parameters} parameters. "
-            f"{'Converged' if result.converged else 'NOT CONVERGED'}. The intervals are Wald's.\n"
+            f"{'Converged' if result.converged else 'NOT CONVERGED'}. The intervals are Wald's"
+            f"{', and the one-sided ones profile limits' if result.boundary_limits else ''}.\n"
             f"Numerical error of the log-likelihood: about {max(accuracy.loglik, 0.001):.2g}, "
             f"on {accuracy.triangles:,} triangles.",
         ]

@@ -1,6 +1,7 @@
 """What the curvature at the optimum says: Wald intervals, and in words what the data do not determine."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -10,6 +11,7 @@ from fem_diffusion.inference.chart import Chart
 from fem_diffusion.inference.quantities import Quantity, cell_quantity
 from fem_diffusion.study.design import Design
 from fem_diffusion.study.parameters import DRIFT, link_of
+from fem_diffusion.text import figure
 
 Z95 = 1.959963984540054
 FLAT = 0.04
@@ -17,6 +19,24 @@ FLAT = 0.04
 VAGUE = 1.5
 """A standard error above this, a factor of 19 each way, earns a warning."""
 _INVOLVED = 0.05
+DERIVED = ("lifetime", "displacement", "D*k")
+_CAUSES = {
+    ("mu", -1): "the study is too short for deaths to show, or that the model puts every loss down to leaving the "
+    "sites, as it can when the map is wide and few sites are searched. It does not mean that the animals live long",
+    ("mu", 1): "no such animal was caught again",
+    ("p", 1): "no animal was missed between two captures in one site, or that the model takes every miss for a "
+    "trip outside the site, as it can when the animals use more ground than the sites' outlines",
+    ("p", -1): "no marked animal was caught in those searches",
+    ("rate", 1): "the traps take every animal that reaches them, or draw animals from beyond their outlines",
+    ("rate", -1): "no marked animal was caught in those traps",
+    ("D", 1): "the animals cross that ground in less than the time between searches, so a higher D changes nothing",
+    ("D", -1): "no animal was seen to move there",
+    ("k", -1): "no animal was seen to cross that habitat",
+    ("k", 1): "the animals that enter that habitat are not seen to leave it",
+    ("share", -1): "the data hold fewer classes than the model",
+    ("share", 1): "the data hold fewer classes than the model",
+}
+"""Why a parameter runs to its lower (-1) or its upper (1) boundary."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,26 +95,42 @@ def _undetermined(information: Information) -> list[np.ndarray]:
     return [involved[cluster == i] for i in range(count)]
 
 
-def _alone(quantity: Quantity, side: int) -> str:
+def undetermined_row(
+    quantity: Quantity, theta: np.ndarray, sides: np.ndarray, limits: dict[int, float]
+) -> dict[str, Any]:
+    """The row of a quantity that has no standard error, given the coefficients' boundary `sides` and `limits`.
+
+    On a boundary the estimate is 0, 1, or None for infinity. What is derived from an arbitrary value is None too.
+    """
+    involved = np.flatnonzero(quantity.vector.round(9))
+    ways = set(np.sign(quantity.vector * sides)[involved]) - {0}
+    if len(ways) != 1:
+        arbitrary = ways or quantity.parameter in DERIVED
+        return quantity.row(np.nan if arbitrary else quantity.link(theta), None, None)
+    way, limit = ways.pop(), None
+    if len(involved) == 1 and involved[0] in limits:
+        limit = quantity.vector[involved[0]] * limits[involved[0]] + quantity.offset
+    return quantity.row(way * np.inf, *((limit, None) if way > 0 else (None, limit)))
+
+
+def _alone(quantity: Quantity, side: int, limit: float | None) -> str:
+    """`limit` is the coefficient's one-sided one, if that was found."""
     if not side:
         return Caution(
             "not_determined",
             f"{quantity.label} is not determined: the likelihood hardly changes with it, so its estimate means little "
             "and it has no interval. Fix it to a number or simplify the model; `profile` shows any one-sided limit.",
         )
-    limit = (
-        "infinity"
-        if quantity.parameter in DRIFT
-        else "0"
-        if side < 0
-        else "1"
-        if quantity.parameter in ("p", "share")
-        else "infinity"
-    )
+    end = f"{quantity.natural(side * np.inf):g}".replace("-inf", "minus inf").replace("inf", "infinity")
+    known = "It has no Wald interval; `profile` shows any one-sided limit."
+    if limit is not None:
+        value = quantity.natural(quantity.vector.sum() * limit + quantity.offset)
+        known = f"Report only its 95% profile limit: it is {'above' if side > 0 else 'below'} {figure(value, 3)}."
+    cause = _CAUSES.get((quantity.parameter, side), "the data are too few to bound it on that side")
     return Caution(
         "boundary",
-        f"{quantity.label} is on the boundary: the likelihood is highest as it goes to {limit}. The number shown "
-        "stands for that limit and has no Wald interval; `profile` gives a one-sided one.",
+        f"{quantity.label} is on the boundary: the likelihood is highest as it goes to {end}. {known} The likely cause "
+        f"is that {cause}.",
     )
 
 
@@ -143,14 +179,16 @@ def _together(
     )
 
 
-def diagnose(design: Design, chart: Chart, theta: np.ndarray, information: Information) -> list[str]:
+def diagnose(
+    design: Design, chart: Chart, theta: np.ndarray, information: Information, limits: dict[int, float]
+) -> list[str]:
     """Warnings about estimates on a boundary, parameters that cannot be told apart, and vague ones."""
     coefficients = [cell_quantity(design, name, cell) for name, p in design.linear.items() for cell in p.anchors]
     found = []
     for members in _undetermined(information):
         quantities, sides = [coefficients[i] for i in members], [_side(chart, theta, i) for i in members]
         found.append(
-            _alone(quantities[0], sides[0])
+            _alone(quantities[0], sides[0], limits.get(members[0]))
             if len(members) == 1
             else _together(quantities, sides, theta, information, members)
         )

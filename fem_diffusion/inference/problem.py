@@ -14,6 +14,7 @@ from fem_diffusion.inference.nodes import COUNTS, Nodes
 from fem_diffusion.inference.objective import Likelihood
 from fem_diffusion.inference.optimise import Summit, Surface, climb, positive
 from fem_diffusion.inference.starts import first_start, scattered_start
+from fem_diffusion.inference.unfinished import Unfinished
 from fem_diffusion.likelihood.choice import cheapest, solver_at
 from fem_diffusion.likelihood.plan import Plan
 from fem_diffusion.likelihood.solver import Solver
@@ -36,6 +37,17 @@ def watching(step: Stage) -> Callable[[int, float], None]:
     return lambda count, loglik: step(min(count, 1), detail=f"log-likelihood {loglik:.3f}")
 
 
+def sketcher(solver: Solver, plan: Plan) -> Solver:
+    """Where columns are dear, linear elements find the way for a sixth of the cost. Elsewhere, the solver itself."""
+    space = solver.space
+    if solver.resolution.modes is not None or space.order == 1 or solver.cost(plan) < DEAR:
+        return solver
+    try:
+        return solver_at(Space(space.landscape, space.mesh, 1), solver.resolution)
+    except InputError:  # an absorbing boundary leaves them no unknown
+        return solver
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """A model to fit, on a starting mesh. It can be pickled, so that other processes can try other starts."""
@@ -48,6 +60,8 @@ class Problem:
     """See `Likelihood.nodes`."""
     pooled: bool = False
     """Whether any random effects are left out."""
+    kept: Unfinished | None = None
+    """Where the best values go, in case the fit is interrupted."""
 
     def with_nodes(self, nodes: int | None) -> "Problem":
         other = replace(self, nodes=nodes)
@@ -77,14 +91,7 @@ class Problem:
 
     @cached_property
     def sketcher(self) -> Solver:
-        """Where columns are dear, linear elements find the way for a sixth of the cost."""
-        solver = self.solver
-        if solver.resolution.modes is not None or self.space.order == 1 or solver.cost(self.solved) < DEAR:
-            return solver
-        try:
-            return solver_at(Space(self.design.landscape, self.mesh, 1), solver.resolution)
-        except InputError:  # an absorbing boundary leaves them no unknown
-            return solver
+        return sketcher(self.solver, self.solved)
 
     @cached_property
     def scales(self) -> Scales:
@@ -99,7 +106,7 @@ class Problem:
 
     def surface(self, solver: Solver) -> Surface:
         likelihood = self.likelihood(solver)
-        return Surface(likelihood, likelihood.units.count, self.chart)
+        return Surface(self.kept.watching(likelihood) if self.kept else likelihood, likelihood.units.count, self.chart)
 
     @cached_property
     def first_start(self) -> np.ndarray:
@@ -109,7 +116,8 @@ class Problem:
     def climb_from(self, seed: int, index: int) -> Summit:
         """A rough climb from start number `index`."""
         with stage(f"Fitting from start {index + 1}" if index else "Fitting") as step:
-            start = scattered_start(self.design, self.first_start, seed, index)
+            start = self.kept.start if self.kept and not index else None
+            start = scattered_start(self.design, self.first_start, seed, index) if start is None else start
             surface, watch = self.surface(self.solver), watching(step)
             if self.sketcher is self.solver:
                 return climb(surface, start, tolerance=ROUGH, watch=watch)

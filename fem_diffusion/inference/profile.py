@@ -85,7 +85,7 @@ def profile_row(fit: FitResult, targets: Targets, quantity: Quantity, outcomes: 
         side: outcomes.values.get(targets.task(quantity, side), {}).get("distance", np.inf) for side in (-1, 1)
     }
     lower, upper = (link_at(fit, quantity, side, far) if np.isfinite(far) else None for side, far in distances.items())
-    return quantity.row(quantity.link(fit.theta), lower, upper)
+    return fit.with_limits(quantity, lower, upper)
 
 
 def profile_warnings(fit: FitResult, targets: Targets, outcomes: Outcomes) -> list[str]:

@@ -10,7 +10,7 @@ from fem_diffusion.fem.space import Space
 from fem_diffusion.inference.chart import Chart
 from fem_diffusion.inference.checked import for_the_study, weighed
 from fem_diffusion.inference.histories import plan_in_classes
-from fem_diffusion.inference.information import Information
+from fem_diffusion.inference.information import Information, boundary_sides, undetermined_row
 from fem_diffusion.inference.objective import Likelihood
 from fem_diffusion.inference.quantities import Quantity, Spread
 from fem_diffusion.inference.units import Units
@@ -53,6 +53,8 @@ class FitResult:
     """See `Likelihood.nodes`."""
     spread_limits: tuple[tuple[float, float], ...] = ()
     """The 95% profile limits of the random effects' spreads, and then of their signals."""
+    boundary_limits: tuple[tuple[int, float], ...] = ()
+    """Coefficients that are on a boundary, each with its one-sided 95% profile limit."""
 
     @property
     def parameters(self) -> int:
@@ -118,10 +120,22 @@ class FitResult:
         return float(np.hypot(there.accuracy.loglik, there.loglik - self.likelihood(theta, self.units.count).loglik))
 
     def row(self, quantity: Quantity) -> dict[str, Any]:
-        """A row of `estimates`: with profile limits for a spread or a signal, and otherwise with Wald's."""
+        """A row of `estimates`: with profile limits for a spread, a signal or a boundary, and otherwise with Wald's."""
         if isinstance(quantity, Spread):
             return quantity.with_limits(self.theta, self.spread_limits[quantity.index - self.design.fixed])
-        return self.information.wald(quantity.near(self.theta), self.theta)
+        near = quantity.near(self.theta)
+        if self.information.error(near.vector) is not None:
+            return self.information.wald(near, self.theta)
+        return undetermined_row(near, self.theta, self.boundary_sides, dict(self.boundary_limits))
+
+    def with_limits(self, quantity: Quantity, lower: float | None, upper: float | None) -> dict[str, Any]:
+        """The same row with other limits, given on the link scale."""
+        return quantity.row(0.0, lower, upper) | {"estimate": self.row(quantity)["estimate"]}
+
+    @cached_property
+    def boundary_sides(self) -> np.ndarray:
+        """For each coefficient: -1 or 1 if it is on its lower or upper boundary, and otherwise 0."""
+        return boundary_sides(self.chart, self.theta, self.information)
 
     @cached_property
     def class_chances(self) -> np.ndarray:
