@@ -107,6 +107,7 @@ def percentile_row(fit: FitResult, quantity: Quantity, thetas: np.ndarray) -> di
 
 
 def bootstrap_warnings(fit: FitResult, outcomes: Outcomes, chosen: list[Quantity]) -> list[str]:
+    """Those of either kind of bootstrap."""
     found: list[str] = []
     thetas = outcomes.stack("theta")
     if outcomes.failures:

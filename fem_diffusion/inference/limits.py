@@ -119,8 +119,17 @@ class Search:
         slope, curvature = self._chart.slope(peak.theta), peak.curvature @ self.vector
         following = -information.covariance @ (slope * curvature)
         bend = max(curvature @ (self.vector + slope * following), 1e-3)
-        fall = max(-peak.slope @ self.vector, 0.0)
-        return following, min((np.sqrt(fall**2 + bend * Z95**2) - fall) / bend, 2.0)
+        return following, min(self._parabola(bend), 2.0)
+
+    @property
+    def _first_fall(self) -> float:
+        """How steeply the likelihood falls as it leaves a boundary."""
+        return max(float(-self.peak.slope @ self.vector), 0.0)
+
+    def _parabola(self, bend: float) -> float:
+        """The way to the limit, if the profile leaves a boundary with this curvature."""
+        square = self._first_fall**2 + bend * Z95**2
+        return float(Z95**2 / (self._first_fall + np.sqrt(square))) if 0 < square < np.inf else np.inf
 
     def _hold(self, distance: float, points: list[Held]) -> Held:
         """It starts on the line through the nearest two points, or else at the nearest."""
@@ -172,6 +181,8 @@ class Search:
 
     def _crossing(self, one: Held, other: Held) -> float:
         """The way at which the line through two points reaches the limit; infinite if it does not rise."""
+        if self._leaving is not None and other.distance == 0 and (way := self._way(one.distance)) > 0:
+            return self._parabola((one.z**2 - 2 * self._first_fall * way) / way**2)
         run, rise = self._way(one.distance) - self._way(other.distance), one.z - other.z
         return self._way(one.distance) + (Z95 - one.z) * run / rise if 0 < run * rise < np.inf else np.inf
 
@@ -196,6 +207,6 @@ class Search:
             return np.inf, points
         if abs(last.z - Z95) > CLOSE or not last.converged:
             raise InputError("the profile is not smooth there, or the optimiser did not converge")
-        others = [point for point in points if abs(point.z - last.z) > 0.1 and np.isfinite(point.z)]
+        others = [point for point in points if abs(point.z - last.z) > 0.02 and np.isfinite(point.z)]
         way = self._crossing(last, min(others, key=lambda point: abs(point.distance - last.distance)))
         return self._distance(way) if np.isfinite(way) else last.distance, points

@@ -17,6 +17,8 @@ _SCORE_STEP, _CURVATURE_STEP = 3e-4, 2e-5
 """For differences: long enough to rise above rounding, and for the curvature short enough to show a flat ridge."""
 _LEAST_CURVATURE = 1e-4
 _RESTARTS = 5
+_AGAIN = 3e-4
+"""The gain at which a replicate's climb stops: about 0.025 standard errors."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,6 +191,12 @@ def climb(
         if ratio > -3:
             curvature = surface.next_curvature(x, curvature, step, fall)
     return Summit(surface.chart.theta(x), here, gain, gain < tolerance, curvature)
+
+
+def climb_again(surface: Surface, start: np.ndarray, *, ridged: bool, curvature: np.ndarray | None = None) -> Summit:
+    """The optimum for other data, from a fit's own. That is `ridged` if it had a direction without curvature."""
+    summit = climb(surface, start, tolerance=_AGAIN, curvature=curvature)
+    return climb_stubbornly(surface, summit, _AGAIN) if ridged or not summit.converged else summit
 
 
 def climb_stubbornly(surface: Climbable, summit: Summit, tolerance: float) -> Summit:

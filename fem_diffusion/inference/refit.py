@@ -22,7 +22,7 @@ from fem_diffusion.inference.guided import (
 )
 from fem_diffusion.inference.limits import SCORE_STEP, scores_at
 from fem_diffusion.inference.objective import Objective, Point
-from fem_diffusion.inference.optimise import Summit, Surface, climb, climb_stubbornly, outer_curvature
+from fem_diffusion.inference.optimise import Summit, Surface, climb, climb_again, outer_curvature
 from fem_diffusion.inference.problem import sketcher
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.inference.surrogates import MOST_COEFFICIENTS, Interpolant, Samples, first_points, relevant
@@ -33,10 +33,8 @@ log = logging.getLogger(__name__)
 TRIALS = 8
 TRUSTED = 4e-4
 """The shortfall allowed in a trial: 0.03 standard errors."""
-_REPLICATE = 1e-4
-"""The gain at which a climb without a guide stops."""
 _ROUGHLY = 0.015
-"""The same for a first climb on the proxy, which the full solver then takes further."""
+"""The gain at which a first climb on the proxy stops. The full solver then takes it further."""
 _GROWTH, _ROUNDS = 1.6, 5
 """An interpolant grows by this factor at most so often."""
 _MOST_POINTS = 900
@@ -217,9 +215,8 @@ class Refitter:
 
     def _unguided(self, weights: np.ndarray) -> Refit:
         surface = Surface(self.fit.likelihood, weights, self.chart)
-        summit = climb(surface, self.fit.theta, tolerance=_REPLICATE, curvature=outer_curvature(self.scores, weights))
-        if self.fit.information.flat.size or not summit.converged:
-            summit = climb_stubbornly(surface, summit, _REPLICATE)
+        ridged, curvature = bool(self.fit.information.flat.size), outer_curvature(self.scores, weights)
+        summit = climb_again(surface, self.fit.theta, ridged=ridged, curvature=curvature)
         return Refit(summit.theta, summit.loglik, summit.converged, True, None)
 
     def refit(self, weights: np.ndarray, *, confirm: bool = False) -> Refit:
