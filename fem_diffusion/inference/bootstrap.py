@@ -106,8 +106,10 @@ def percentile_row(fit: FitResult, quantity: Quantity, thetas: np.ndarray) -> di
     return fit.with_limits(quantity, lower, upper)
 
 
-def bootstrap_warnings(fit: FitResult, outcomes: Outcomes, chosen: list[Quantity]) -> list[str]:
-    """Those of either kind of bootstrap."""
+def bootstrap_warnings(
+    fit: FitResult, outcomes: Outcomes, chosen: list[Quantity], *, simulated: bool = False
+) -> list[str]:
+    """Those of a bootstrap whose animals were resampled, or else `simulated`."""
     found: list[str] = []
     thetas = outcomes.stack("theta")
     if outcomes.failures:
@@ -123,18 +125,19 @@ def bootstrap_warnings(fit: FitResult, outcomes: Outcomes, chosen: list[Quantity
         found.append(
             Caution(
                 "unfinished",
-                f"{missing:,} of the {outcomes.count:,} replicates have not been run. Merge every shard, or run "
-                "`bootstrap` with this file as --out to finish them.",
+                f"{missing:,} of the {outcomes.count:,} replicates have not been run. Merge every shard, or repeat "
+                "the run with this file as --out to finish them.",
             )
         )
     elif len(thetas) < ENOUGH:
         found.append(
             Caution(
                 "few_draws",
-                f"With {len(thetas)} replicates the limits are rough, and tend to be too narrow. Use 1,000.",
+                f"With {len(thetas)} replicates the limits are rough, and tend to be too narrow. Use "
+                f"{'200 or more' if simulated else '1,000'}.",
             )
         )
-    if unsure := len(doubtful(outcomes)):
+    if not simulated and (unsure := len(doubtful(outcomes))):
         found.append(
             Caution(
                 "accuracy",

@@ -14,7 +14,7 @@ from fem_diffusion.errors import Caution, InputError, prefixed
 from fem_diffusion.inference import bootstrap, chains, profile, quantities
 from fem_diffusion.inference.fitted import Fitted
 from fem_diffusion.inference.posterior import optional, run_posterior
-from fem_diffusion.inference.priors import SPREAD_PRIOR, Priors
+from fem_diffusion.inference.priors import SPREAD_PRIOR, Priors, in_coefficients
 from fem_diffusion.inference.quantities import Quantity
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.inference.run import Run
@@ -313,7 +313,7 @@ class Posterior(Drawn):
 
     def _own_warnings(self) -> list[str]:
         design, rows = self._result.design, list(zip(self._quantities, self._rows, strict=True))
-        sd = design.constant(**{name: self.priors.get(name, {}).get("sd", 0.0) for name in design.linear}, random=1.1)
+        sd = in_coefficients(design, {name: row["sd"] for name, row in self.priors.items()} | {"random": 1.1})
         return chains.posterior_warnings(self._result, self._outcomes, rows, sd)
 
     def _method(self) -> str:

@@ -63,6 +63,12 @@ def study_priors(data: StudyData, changes: Mapping[str, Any] | None = None) -> d
     return chosen
 
 
+def in_coefficients(design: Design, links: dict[str, float]) -> np.ndarray:
+    """A number for each parameter on its link scale, as one for each coefficient. Those of the drift have a unit."""
+    speed = Scales.of(design.data).speed
+    return design.constant(**{name: link / speed if name in DRIFT else link for name, link in links.items()})
+
+
 @dataclass(frozen=True, eq=False)
 class Priors:
     mean: np.ndarray
@@ -78,9 +84,7 @@ class Priors:
             if name in design.linear and len(design.linear[name].anchors):
                 median, lower, upper = to_natural(name, mean + sd * Z95 * np.array([0, -1, 1])).tolist()
                 table[name] = {"median": median, "sd": float(sd), "lower": lower, "upper": upper}
-        speed = Scales.of(design.data).speed  # the unit of the drift's coefficients
-        chosen |= {name: (chosen[name][0] / speed, chosen[name][1] / speed) for name in DRIFT}
-        means, sds = (design.constant(**{name: pair[i] for name, pair in chosen.items()}) for i in (0, 1))
+        means, sds = (in_coefficients(design, {name: pair[i] for name, pair in chosen.items()}) for i in (0, 1))
         return cls(means, sds, table)
 
     def __call__(self, theta: np.ndarray) -> tuple[Any, np.ndarray]:

@@ -1,6 +1,5 @@
 """The results of checking a fit."""
 
-from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any, Self
@@ -10,7 +9,8 @@ import pandas as pd
 
 from fem_diffusion.batch import BatchOptions, run_batch, whole
 from fem_diffusion.batch.store import Job
-from fem_diffusion.errors import Caution, InputError, suggest
+from fem_diffusion.errors import InputError, suggest
+from fem_diffusion.inference.bootstrap import bootstrap_warnings, percentile_row
 from fem_diffusion.inference.fitted import Fitted
 from fem_diffusion.inference.intervals import Drawn
 from fem_diffusion.inference.quantities import Quantity
@@ -147,17 +147,7 @@ class ParametricBootstrap(Drawn):
             raise InputError(f"No replicate of the parametric bootstrap succeeded: {reason}. Check the fit's warnings.")
 
     def _own_warnings(self) -> list[str]:
-        found: list[str] = []
-        for reason, count in Counter(self._outcomes.failures.values()).items():
-            text = f"{count} of the replicates failed and are left out, which may narrow the intervals: {reason}."
-            found.append(Caution("failed", text))
-        if self._outcomes.missing:
-            text = f"This holds only {self.replicates} of the {self._outcomes.count} replicates. Merge the shards."
-            found.append(Caution("unfinished", text))
-        if self.replicates < 100:
-            text = f"{self.replicates} replicates make only rough 95% intervals. Use 200 or more."
-            found.append(Caution("few_draws", text))
-        return found
+        return bootstrap_warnings(self._result, self._outcomes, self._quantities, simulated=True)
 
     @property
     def warnings(self) -> list[str]:
@@ -172,12 +162,9 @@ class ParametricBootstrap(Drawn):
         return float((1 + np.sum(self._outcomes.stack("p_value") <= observed)) / (1 + self.replicates))
 
     def _row(self, quantity: Quantity) -> dict[str, Any]:
-        estimate = quantity.link(self._result.theta)
-        # Where the data do not determine a quantity the refits stay near their start, which is no interval.
-        if self._result.information.error(quantity.vector) is None:
-            return quantity.row(estimate, None, None) | {"median": None}
-        lower, middle, upper = np.quantile(quantity.link(self._thetas), [0.025, 0.5, 0.975])
-        return quantity.row(estimate, lower, upper) | {"median": quantity.row(middle, None, None)["estimate"]}
+        row = percentile_row(self._result, quantity, self._thetas)
+        determined = self._result.information.error(quantity.vector) is not None
+        return row | {"median": float(quantity.natural(np.median(quantity.link(self._thetas)))) if determined else None}
 
     def _method(self) -> str:
         return (
