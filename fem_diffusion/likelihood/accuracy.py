@@ -4,7 +4,7 @@ Each source of error is measured, segment by segment, as the difference from a s
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ import numpy as np
 from fem_diffusion.errors import Caution
 from fem_diffusion.fem.adapt import Measured, adapt, triangle_errors
 from fem_diffusion.fem.space import Space
-from fem_diffusion.likelihood.choice import cheapest, solver_at
+from fem_diffusion.likelihood.choice import CHEAP, cheapest, solver_at
 from fem_diffusion.likelihood.evaluate import Evaluation, evaluate, unknowns_shares
 from fem_diffusion.likelihood.floor import RESOLVED
 from fem_diffusion.likelihood.plan import Plan
@@ -165,15 +165,30 @@ def unresolved_in(plan: Plan, logs: np.ndarray) -> np.ndarray:
 def settle_resolution(
     plan: Plan, rates: Rates, solver: Solver, evaluation: Evaluation, tolerance: float
 ) -> tuple[Solver, Evaluation, dict[str, Difference]]:
-    """Add poles and modes while their errors matter. The solvers have only so many levels."""
-    differences = {}
-    for name, (measuring, following) in solver.finer(plan).items():
+    """Add poles, and then modes, while their errors matter. The solvers have only so many levels."""
+    differences: dict[str, Difference] = {}
+    while unmeasured := [item for item in solver.finer(plan).items() if item[0] not in differences]:
+        name, (measuring, following) = unmeasured[0]
         finer = cheapest(plan, solver.space, measuring, solver)
-        differences[name] = Difference.of(name, plan, rates, solver, evaluation, finer)
-        if differences[name].too_large(tolerance):
-            solver = finer if following == measuring else cheapest(plan, solver.space, following, solver)
-            return settle_resolution(plan, rates, solver, evaluate(plan, solver, rates), tolerance)
+        difference = Difference.of(name, plan, rates, solver, evaluation, finer)
+        if not difference.too_large(tolerance):
+            differences[name] = difference
+            continue
+        solver = finer if following == measuring else cheapest(plan, solver.space, following, solver)
+        evaluation = evaluate(plan, solver, rates)
+        if solver.resolution.modes is None:  # what was measured of the other solver does not hold for columns
+            differences = {}
     return solver, evaluation, differences
+
+
+def _mesh_difference(plan: Plan, rates: Rates, solver: Solver, evaluation: Evaluation) -> Difference:
+    """Where many modes are dear, one serves, since the mesh's error hardly depends on them."""
+    space = solver.space
+    if (solver.resolution.modes or 1) > 1 and solver.cost(plan) > CHEAP:
+        solver = solver_at(space, replace(solver.resolution, modes=1))
+        evaluation = evaluate(plan, solver, rates)
+    richer = solver_at(Space(space.landscape, space.mesh, space.order, enriched=True), solver.resolution)
+    return Difference.of("mesh", plan, rates, solver, evaluation, richer)
 
 
 def check(plan: Plan, rates: Rates, solver: Solver, tolerance: float, before: Solution | None = None) -> Solution:
@@ -185,8 +200,7 @@ def check(plan: Plan, rates: Rates, solver: Solver, tolerance: float, before: So
         count @ change > _ALIKE[0] * count.sum() or change.max() > _ALIKE[1] for change in changes
     ):
         solver, evaluation, differences = settle_resolution(plan, rates, solver, evaluation, tolerance)
-    richer = solver_at(Space(space.landscape, space.mesh, space.order, enriched=True), solver.resolution)
-    differences["mesh"] = Difference.of("mesh", plan, rates, solver, evaluation, richer)
+    differences["mesh"] = _mesh_difference(plan, rates, solver, evaluation)
 
     correction = np.sum([one.correction for one in differences.values()], axis=0)
     correction = balanced(plan, evaluation.probability, correction)

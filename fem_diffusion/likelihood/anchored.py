@@ -33,7 +33,7 @@ CURVATURE = 0.1
 parameter that is a whole spacing from the anchor. It was at most that on `meadows` and `sorila`."""
 CHANGE = 1.3
 """How much a segment's error may grow over one spacing, as a share of itself."""
-CHEAP = 5e9
+DEAR = 5e9
 """Operations. Where an evaluation costs more, an anchor's finer mesh would cost more than a check of every call."""
 RUNGS = 4
 _FIRST_AIM, _STEP = 0.45, 0.55
@@ -58,7 +58,7 @@ class Anchored:
     def __init__(self, plan: Plan, space: Space, numerics: Numerics, speed: float) -> None:
         self.plan, self._numerics, self._start = plan, numerics, cheapest(plan, space)
         self._spacing = {name: size * (speed if name.startswith("drift") else 1) for name, size in SPACING.items()}
-        self._cheap = self._start.cost(plan) < CHEAP
+        self._cheap = self._start.cost(plan) < DEAR
         self._ladders: dict[bytes, list[_Rung]] = {}
 
     def __call__(self, values: Values) -> Solution:
@@ -104,7 +104,7 @@ class Anchored:
             last = ladder[-1].solution
             aim = _STEP * last.accuracy.excess(numerics.tolerance)
             solution = solve_accurately(self.plan, rates, last.solver, numerics, aim=aim, checked=last)
-            useful = solution is not last and solution.solver.cost(self.plan) < 4 * CHEAP
+            useful = solution is not last and solution.solver.cost(self.plan) < 4 * DEAR
         rung = _Rung(solution, self._slopes(solution, rates) if useful else {})
         self._ladders = dict([*self._ladders.items()][-_REMEMBERED:]) | {key: [*ladder[:level], rung]}
         return rung if useful else None

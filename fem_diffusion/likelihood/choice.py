@@ -7,8 +7,8 @@ from fem_diffusion.likelihood.sites.solver import BetweenSites
 from fem_diffusion.likelihood.solver import Resolution, Solver
 
 FIRST = Resolution(modes=1, time=0)
-_CHEAP = 3e9
-"""Operations, about a tenth of a second's. Below them it is not worth preparing the columns to compare their cost."""
+CHEAP = 3e9
+"""Operations, about a tenth of a second's. Below them it is not worth looking for a cheaper way."""
 _MOST_MODES = 1500
 """H takes 200 bytes for each pair of modes, and its slopes several times that."""
 
@@ -29,4 +29,4 @@ def cheapest(plan: Plan, space: Space, resolution: Resolution = FIRST, like: Sol
         return columns
     between = solver_at(space, resolution, like)
     cost = between.cost(plan)
-    return between if cost < _CHEAP or cost < columns.cost(plan) else columns
+    return between if cost < CHEAP or cost < columns.cost(plan) else columns

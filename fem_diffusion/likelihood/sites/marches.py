@@ -131,7 +131,13 @@ class Marches:
         order = np.argsort(plan.segments.group, kind="stable")
         kinds = terrain[plan.segments.group[order]]
         self.terrains = [self._terrain(order[kinds == kind]) for kind in np.unique(kinds)]
-        self.cost = self._row_cost * sum(len(m.row_instant) for one in self.terrains for m in one.marches)
+        self.cost = sum(self._cost(one) for terrain in self.terrains for one in terrain.marches)
+
+    def _cost(self, one: March) -> float:
+        """A column's first and last rows cost little. A lone column waits for memory, and costs as much as four."""
+        rows, columns = len(one.row_instant), len(one.columns[0])
+        inner = max(rows - 2 * columns, 0) * (4 if columns < 4 else 1)
+        return inner * self._row_cost + 4.0 * TERMS * self.size * self.count * rows
 
     def _terrain(self, own: np.ndarray) -> Terrain:
         segments = self.plan.segments

@@ -31,6 +31,8 @@ RESPONSE_BYTES = 100_000_000
 _DIGITS = 3.0
 """Of the poles' accuracy at the first level in time. Each level adds a block of poles."""
 _LEVELS = 6
+_REUSES = 5
+"""About how many evaluations share a response, where only mu, p and a common factor on D change."""
 _MOST_OCTAVES = 40
 _WIDEST = 2.0**18
 """The greatest ratio of a study's whole active time to its shortest interval. Beyond it, columns need fewer poles."""
@@ -86,7 +88,8 @@ class BetweenSites:
     def cost(self, plan: Plan) -> float:
         marches, gaps = plan.prepared(Marches, self.count), _active_gaps(plan)
         poles = self._poles(math.ceil(math.log2(gaps.sum() / gaps.min())) + 1)
-        return marches.cost + 10 * poles * self.fronts.multiplications * len(marches.terrains)
+        eliminating = 10 * poles * self.fronts.multiplications * len(marches.terrains)
+        return marches.cost + eliminating / (_REUSES if plan.layout.fixed_terrain else 1)
 
     def probabilities(self, plan: Plan, movement: Movement, hazards: Hazards, gradient: Gradient | None) -> np.ndarray:
         marches, probability = plan.prepared(Marches, self.count), (plan.segments.place < 0).astype(float)
