@@ -229,8 +229,10 @@ def _assemble(data: StudyData, landscape: Landscape, planned: Records, first: pd
 def widened_model(model: Model, landscape: Landscape) -> Model:
     """The model with a fixed p and rate for the sites that a design added. Nothing is caught there, so any will do."""
     rules: dict[str, Any] = {"p": model.p, "rate": model.rate}
-    by_site = {name: rule for name, rule in rules.items() if isinstance(rule, Mapping)}
-    return replace(model, **{name: dict.fromkeys(landscape.sites, 0.5) | dict(rule) for name, rule in by_site.items()})
+    for name, rule in rules.items():
+        if isinstance(rule, Mapping):
+            rules[name] = dict.fromkeys(landscape.sites, 0.5) | dict(rule)
+    return replace(model, **rules)
 
 
 def widened_values(values: Values, landscape: Landscape) -> Values:

@@ -92,7 +92,7 @@ def _shown(name: str, cells: list[dict[str, Any]], counts: np.ndarray, basis: np
 def _overall(counts: dict[str, np.ndarray], statistics: dict[str, np.ndarray], basis: np.ndarray) -> float:
     """The p-value of the panels and the faults' own tests together, by the sum of the reciprocals of theirs."""
     evidence = [1 / share_as_large(discrepancy(own, basis)) for own in counts.values()]
-    evidence += [_AIMED[name] / test.p for name, test in faults.tests_of(statistics, basis).items()]
+    evidence += [_AIMED[name] / test.p for name, test in faults.tests_of(statistics, basis).items() if name in _AIMED]
     return float(share_as_large(np.sum(evidence, axis=0))[0])
 
 

@@ -84,10 +84,10 @@ class Draws:
             releases.places, animals.group[releases.animal], releases.instant[:, None], releases.place[:, None]
         )
         by_start, weights = outcomes.table(animals.rates, self._starts), self._weights()
-        self.table = sum(
-            by_start[start] * weight[:, None] for start, weight in zip(self._start.T, weights.T, strict=True)
-        )
+        self.table: np.ndarray = np.zeros((len(releases), outcomes.never + 1))
         """(releases, outcomes): the probabilities."""
+        for start, weight in zip(self._start.T, weights.T, strict=True):
+            self.table += by_start[start] * weight[:, None]
 
         positions = releases.count @ self.table[:, :-1] @ releases.exact
         self.simulations = min(simulations, max(_FEWEST_SETS, int(_MOST_POSITIONS / (positions + 1))))
@@ -105,8 +105,8 @@ class Draws:
 
         keys = np.where(exact, -1 - np.arange(len(exact)), release * outcomes.never + occasion)
         _, leader, column = np.unique(keys, return_index=True, return_inverse=True)
-        position = np.where(exact[leader, None], position[leader], np.nan) if exact.any() else None
-        self.recaptures = Recaptures(releases, release[leader], occasion[leader], position)
+        points = np.where(exact[leader, None], position[leader], np.nan) if exact.any() else None
+        self.recaptures = Recaptures(releases, release[leader], occasion[leader], points)
         """The distinct ones."""
         shape = (self.simulations + 1, len(leader))
         self.counts = sparse.csc_array((count.astype(float), (data_set, column)), shape)
@@ -136,9 +136,9 @@ class Draws:
         real = releases.observed[releases.observed["outcome"] < self.outcomes.never]
         ones = np.ones(len(real), int)
         parts = [(0 * ones, real["release"].to_numpy(), real["outcome"].to_numpy(), ones)]
-        for release, (chances, animals) in enumerate(zip(self.table, releases.count, strict=True)):
+        for number, (chances, animals) in enumerate(zip(self.table, releases.count, strict=True)):
             data_set, occasion, count = _fates(chances, animals, self.simulations, rng)
-            parts.append((data_set, np.full(len(count), release), occasion, count))
+            parts.append((data_set, np.full(len(count), number), occasion, count))
         data_set, release, occasion, count = map(np.concatenate, zip(*parts, strict=True))
         position = np.empty((0, 2))
         if releases.exact.any():

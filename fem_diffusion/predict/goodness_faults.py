@@ -59,7 +59,10 @@ def _beyond(values: np.ndarray, others: np.ndarray, basis: np.ndarray) -> np.nda
 
 
 def statistics(draws: Draws, basis: np.ndarray) -> dict[str, np.ndarray]:
-    """(data sets, columns) for each fault but those of single sites and days. More of one column is more of it."""
+    """(data sets, columns) for each fault but those of single sites and days. More of one column is more of it.
+
+    `returns` is a second test of home ranges, from the directions of moves alone.
+    """
     found, releases = draws.recaptures, draws.releases
     moved, weight = found.distance > 0, draws.counts.sum(axis=0)
     # A loss after marking thins the fates of first releases by a common factor.
@@ -78,6 +81,8 @@ def statistics(draws: Draws, basis: np.ndarray) -> dict[str, np.ndarray]:
         tests["home_range"] = _beyond(
             _given_release(draws, -(from_home**2), every), _given_release(draws, pace, every)[:, None], basis
         )
+        homeward = found.homeward / np.maximum(np.hypot(*found.homeward.T), reach)[:, None]
+        tests["returns"] = _given_release(draws, (step * homeward).sum(axis=1), moved)
         tests["classes"] = classes_gain(draws, "D")
     return {name: values.reshape(len(values), -1) for name, values in tests.items()}
 
@@ -111,6 +116,10 @@ def tests_of(faults: dict[str, np.ndarray], basis: np.ndarray) -> dict[str, Test
 def named(faults: dict[str, np.ndarray], basis: np.ndarray) -> dict[str, Test]:
     """The faults that the real data set shows, the strongest first."""
     left, found = dict(faults), dict[str, Test]()
+    if (returns := left.pop("returns", None)) is not None:
+        classes = test("classes", left["classes"], basis)
+        if classes is not None and classes.p[0] <= _CLEAR:  # stayers keep near their first site without any home
+            left["home_range"] = returns
     while True:
         tests, most = tests_of(left, basis), np.log(_ECHO) if set(found) - set(_COUNTED) else 0.0
         clear = [name for name, one in tests.items() if one.p[0] <= _CLEAR and one.log_p <= most]

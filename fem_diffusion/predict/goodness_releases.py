@@ -68,8 +68,8 @@ class Releases:
         outcome = np.where(again, occasion, len(timeline.occasions[0]))
         observed = pd.DataFrame({"animal": animal[rows], "release": release[rows], "outcome": outcome, "x": x, "y": y})
         before, first = np.where(depth[leader] > 0, release[leader - 1], -1), release[leader - depth[leader]]
-        own = (array[leader] for array in (animal, instant, place, depth))
-        return cls(data, timeline, places, count, *own, before, first, observed)
+        animal, instant, place, depth = (array[leader] for array in (animal, instant, place, depth))
+        return cls(data, timeline, places, count, animal, instant, place, depth, before, first, observed)
 
     def __len__(self) -> int:
         return len(self.count)

@@ -144,7 +144,7 @@ class Densities:
             for site in np.unique(self.site[search.captures]):
                 chosen = self.site[search.captures] == site
                 points[search.captures[chosen]] = self._draw_in(int(site), search, search.column[chosen], rng)
-            unmoved = search.captures[search.resting.any(axis=1)[search.column]]
+            unmoved = search.captures[search.resting.sum(axis=1)[search.column] > 0]
             unmoved = unmoved[position[unmoved] >= 0]
             points[unmoved] = error.released(places.points[position[unmoved]], self.site[unmoved], rng)
         return error.recorded(points, self.site, rng)
