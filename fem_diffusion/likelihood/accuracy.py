@@ -1,12 +1,8 @@
-"""Measuring the log-likelihood's numerical error, correcting for most of it, and lessening the rest.
-
-Each source of error is measured, segment by segment, as the difference from a solver that is finer in that alone.
-"""
+"""Measuring the log-likelihood's numerical error, correcting for most of it, and lessening the rest."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +10,7 @@ from fem_diffusion.errors import Caution
 from fem_diffusion.fem.adapt import Measured, adapt, triangle_errors
 from fem_diffusion.fem.space import Space
 from fem_diffusion.likelihood.choice import CHEAP, cheapest, solver_at
+from fem_diffusion.likelihood.differences import SEGMENT_FLOOR, SEGMENT_TOLERANCE, Difference
 from fem_diffusion.likelihood.evaluate import Evaluation, evaluate, unknowns_shares
 from fem_diffusion.likelihood.floor import RESOLVED
 from fem_diffusion.likelihood.plan import Plan
@@ -22,10 +19,6 @@ from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.study.data import Numerics
 from fem_diffusion.study.rates import Rates
 
-SEGMENT_TOLERANCE = 0.3
-"""The relative error allowed in a segment, for each unit of error allowed in the log-likelihood."""
-SEGMENT_FLOOR = 1e-6
-"""The least probability to which that applies."""
 BEYOND = 1.5
 """Elements of one more order remove at least two thirds of the error, even at a corner."""
 AIM = 0.9
@@ -33,8 +26,6 @@ AIM = 0.9
 BUDGET = 5e11
 """Operations, about fifteen seconds' worth, for one evaluation on each of a refinement's meshes together. A round costs
 about twenty evaluations. The budget grows in proportion to mesh.max_triangles."""
-_NOISE = 1e-12
-"""A negative probability larger than this is the mesh's doing, and not rounding."""
 _FEW = 16
 """So many segments fill two blocks of columns, so refining for them alone costs little."""
 _THIN = 0.1
@@ -42,29 +33,6 @@ _THIN = 0.1
 _ALIKE = 0.05, 1.0
 """While the segments' logs have changed by less, on average and at most, the errors of time and modes
 are not measured again."""
-
-
-class Source(NamedTuple):
-    """How far a measured difference can be trusted. The `accuracy` benchmark would show these to be wrong."""
-
-    likely: float
-    """The true error is about this multiple of the difference, and is corrected by it."""
-    doubt: float
-    """What that may leave of the differences' sum."""
-    scatter: float
-    """Likewise of their root sum of squares, which need not cancel as they did. It also bounds, in standard errors, how
-    far they can move an estimate."""
-    segment_doubt: float
-    """Likewise of the worst one."""
-    allowed: float
-    """The share of the tolerance above which the solver is made finer in this respect."""
-
-
-SOURCES = {
-    "mesh": Source(likely=1.35, doubt=0.3, scatter=0.5, segment_doubt=0.7, allowed=1.0),
-    "modes": Source(likely=1.1, doubt=0.15, scatter=0.4, segment_doubt=0.4, allowed=0.35),
-    "time": Source(likely=0.0, doubt=1.0, scatter=0.5, segment_doubt=1.0, allowed=0.2),
-}
 
 
 @dataclass(frozen=True)
@@ -80,49 +48,6 @@ class Accuracy:
     def excess(self, tolerance: float) -> float:
         """The worse of the two errors, as a multiple of what is allowed."""
         return max(self.loglik, self.segment / SEGMENT_TOLERANCE) / tolerance
-
-
-@dataclass(frozen=True, eq=False)
-class Difference:
-    """One source's error, as it was measured."""
-
-    source: Source
-    solver: Solver
-    finer: Solver
-    logs: np.ndarray
-    """The segments' logs by `solver`."""
-    errors: np.ndarray
-    """Those less the logs by `finer`; 0 for a segment that neither resolves."""
-    larger: np.ndarray
-    """The size of each one's larger probability, or the least that can be resolved."""
-    loglik: float
-    """What is left, after the correction, in the log-likelihood."""
-    segment: float
-    """And in the worst segment."""
-
-    @classmethod
-    def of(cls, name: str, plan: Plan, rates: Rates, solver: Solver, rough: Evaluation, finer: Solver) -> "Difference":
-        source, count, fine = SOURCES[name], plan.segments.count, evaluate(plan, finer, rates)
-        scale = plan.segments.scale
-        larger = np.maximum(np.maximum(np.abs(rough.probability), np.abs(fine.probability)), RESOLVED / scale)
-        errors, bound = (
-            np.where(larger * scale > 1.01 * RESOLVED, rough.logs - fine.logs, 0),
-            larger * scale > SEGMENT_FLOOR,
-        )
-        # Far out in the tail both may be negative. Then their logs agree, though neither is any good.
-        errors[(np.maximum(rough.probability, fine.probability) <= 0) & (larger * scale > _NOISE)] = -1.0
-        loglik = source.doubt * abs(count @ errors) + source.scatter * np.sqrt(count @ errors**2)
-        segment = source.segment_doubt * np.abs(errors[bound]).max(initial=0)
-        return cls(source, solver, finer, rough.logs, errors, larger, float(loglik), float(segment))
-
-    @property
-    def correction(self) -> np.ndarray:
-        """What is added to each segment's log. Only a small difference is carried on past the finer solver's."""
-        likely = self.source.likely
-        return np.asarray(-min(likely, 1) * self.errors - max(likely - 1, 0) * np.clip(self.errors, -0.3, 0.3))
-
-    def too_large(self, tolerance: float) -> bool:
-        return max(self.loglik, self.segment / SEGMENT_TOLERANCE) > self.source.allowed * tolerance
 
 
 @dataclass(frozen=True, eq=False)

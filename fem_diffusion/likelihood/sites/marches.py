@@ -99,7 +99,7 @@ class March:
             np.add.at(by_thinning, self.outlets.thinning, by_reading * self.outlets.constant * readings)
         if self.inlets.thinning is not None:
             np.add.at(by_thinning, self.inlets.thinning, by_source[self.inlets.slot] * self.inlets.constant)
-        return Course(by_response, course.table, by_clock, by_dead, by_thinning.reshape(course.thinning.shape))
+        return Course(by_response, np.empty(0), by_clock, by_dead, by_thinning.reshape(course.thinning.shape))
 
 
 class Terrain(NamedTuple):
