@@ -55,11 +55,11 @@ class Blocks:
         """(blocks, parameters, parameters): each block's part of a matrix over the coordinates."""
         return np.asarray(matrix[self.offsets[:, :, None], self.offsets[:, None]])
 
-    def with_own(self, matrix: np.ndarray, parts: np.ndarray) -> np.ndarray:
-        """A curvature with other parts for the blocks. A negative curvature of theirs counts as none."""
+    def with_own(self, matrix: np.ndarray, parts: np.ndarray, *, positive: bool) -> np.ndarray:
+        """A curvature with other parts for the blocks. If `positive`, their negative eigenvalues change sign."""
         values, vectors = np.linalg.eigh((parts + parts.mT) / 2)
-        result = matrix.copy()
-        result[self.offsets[:, :, None], self.offsets[:, None]] = vectors * np.maximum(values, 0)[:, None] @ vectors.mT
+        values, result = np.abs(values) if positive else values, matrix.copy()
+        result[self.offsets[:, :, None], self.offsets[:, None]] = vectors * values[:, None] @ vectors.mT
         return result
 
 
@@ -72,31 +72,43 @@ class Local:
     loglik: float
     gradient: np.ndarray
     curvature: np.ndarray
+    measured: np.ndarray
     tilt: np.ndarray
-    """See `Laplace.tilt`."""
+    """See `Laplace` for these three."""
+    origin: np.ndarray
+    """The coordinates at which they were measured."""
+
+    @classmethod
+    def unknown(cls, blocks: Blocks, theta: np.ndarray) -> "Local":
+        """Before any evaluation."""
+        zeros, square = np.zeros(len(blocks.active)), np.zeros((len(blocks.active),) * 2)
+        return cls(blocks, theta, 0.0, zeros, square, square, zeros, zeros)
 
     @property
     def x(self) -> np.ndarray:
         return np.asarray(self.blocks.mapping @ self.theta)
 
-    @property
-    def laplace(self) -> Laplace:
-        mapping = self.blocks.mapping
-        slopes = (self.gradient @ mapping, mapping.T @ self.curvature @ mapping, self.tilt @ mapping)
-        return Laplace(self.blocks.model, self.theta, self.loglik, *slopes)
+    def laplace(self, damping: float = 0.0) -> Laplace:
+        """`damping` is added to the curvature, to shorten a step (Levenberg's method)."""
+        mapping, damped = self.blocks.mapping, self.curvature + damping * np.eye(len(self.curvature))
+        curvature, measured = (mapping.T @ one @ mapping for one in (damped, self.measured))
+        loglik = self.loglik + float(self.tilt @ (self.x - self.origin))
+        return Laplace(
+            self.blocks.model, self.theta, loglik, self.gradient @ mapping, curvature, measured, self.tilt @ mapping
+        )
 
     def distance(self, theta: np.ndarray) -> float:
         """To another `theta`: about half the sum of squares, in standard errors."""
         step = self.blocks.mapping @ (theta - self.theta)
         return float(abs(step @ self.curvature @ step) + np.sum(step[self.blocks.shared :] ** 2)) / 2
 
-    def measured(self, gradients: Callable[[np.ndarray], np.ndarray], *, tilted: bool) -> "Local":
+    def measure(self, gradients: Callable[[np.ndarray], np.ndarray], *, tilted: bool) -> "Local":
         """With the curvature by differences, given the gradient at each row of coordinates.
 
         The tilt needs steps both ways. It sums, over the axes of the effects' covariance, the variance there times
         minus half the slope of the curvature.
         """
-        blocks, laplace, size = self.blocks, self.laplace, len(self.gradient)
+        blocks, laplace, size = self.blocks, self.laplace(), len(self.gradient)
         to_offsets, shared = blocks.mapping[:, blocks.model.free :], blocks.shared
         covariance = laplace.mode(laplace.spreads_of(self.theta), stay=True).effects
         variances, axes = np.linalg.eigh(blocks.own(to_offsets @ covariance @ to_offsets.T))
@@ -109,9 +121,12 @@ class Local:
         falls = ((ahead - behind) / 2 if tilted else ahead)[:, blocks.offsets].transpose(1, 2, 0)
         curvature = np.zeros((size, size))
         curvature[:shared], curvature[:, :shared] = by_shared / _SHARED_STEP, by_shared.T / _SHARED_STEP
-        curvature = blocks.with_own((curvature + curvature.T) / 2, falls @ np.linalg.inv(steps))
+        curvature, own = (curvature + curvature.T) / 2, falls @ np.linalg.inv(steps)
+        measured = blocks.with_own(curvature, own, positive=False)
         tilt = -(ahead + behind).sum(axis=0) / (2 * _OWN_STEP**2) if tilted else np.zeros(size)
-        return replace(self, curvature=curvature, tilt=tilt)
+        return replace(
+            self, curvature=blocks.with_own(curvature, own, positive=True), measured=measured, tilt=tilt, origin=self.x
+        )
 
     def moved(self, theta: np.ndarray, loglik: float, gradient: np.ndarray) -> "Local":
         """At another `theta`. Each block's curvature learns from the step, by Powell's symmetric update."""
@@ -120,5 +135,5 @@ class Local:
         length = s.mT @ s + np.sum(step[: blocks.shared] ** 2) + 1e-4
         change = miss[:, :, None] @ s.mT / length
         change = change + change.mT - (miss[:, None] @ s) * (s @ s.mT) / length**2
-        curvature = blocks.with_own(self.curvature, blocks.own(self.curvature) + change)
-        return Local(blocks, theta, loglik, gradient, curvature, self.tilt)
+        curvature = blocks.with_own(self.curvature, blocks.own(self.curvature) + change, positive=True)
+        return replace(self, theta=theta, loglik=loglik, gradient=gradient, curvature=curvature)

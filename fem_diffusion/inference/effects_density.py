@@ -22,8 +22,10 @@ from fem_diffusion.study.effects import root_of
 
 _DEGREE, _MOST_TERMS = 5, 130
 """The degree is the highest up to this that has so few terms."""
-_WIDER = 1.25
-"""The points spread this much more than the posterior, so that its tails are known too."""
+_WIDER = 1.3
+"""The points spread this much more than the posterior, and every fourth by its cube, to know the tails too."""
+_HEADROOM, _SHARP = 1.5, 5.0
+"""How far a block's polynomial may rise above its highest point, and how sharply it levels off there."""
 _BEND, _WALL = 5.0, 5.5
 """In the points' standard deviations: where the higher terms level off, and where the density is made to fall."""
 _AIM, _ROUNDS = 0.1, 4
@@ -55,6 +57,8 @@ class Polynomials:
     whiten: np.ndarray
     table: np.ndarray
     """(blocks, terms)"""
+    ceiling: np.ndarray
+    """For each block. Far from its points a polynomial may rise without end, which no likelihood does."""
 
     @classmethod
     def through(cls, blocks: Blocks, xs: np.ndarray, logliks: np.ndarray, usual: np.ndarray) -> "Polynomials":
@@ -63,9 +67,11 @@ class Polynomials:
         centre = usual[:, index].mean(axis=0)
         apart = (usual[:, index] - centre).transpose(1, 0, 2)
         whiten = np.linalg.inv(np.linalg.cholesky(apart.mT @ apart / len(usual) + 1e-8 * np.eye(index.shape[1])))
-        empty = cls(index, _terms(blocks.shared, index.shape[1]), centre, whiten, np.empty(0))
+        empty = cls(
+            index, _terms(blocks.shared, index.shape[1]), centre, whiten, np.empty(0), logliks.max(axis=0) + _HEADROOM
+        )
         ys = np.array([empty._whitened(x) for x in xs])
-        care = 1 / (1 + (ys**2).mean(axis=2) / 2) ** 3
+        care = 1 / (1 + (ys**2).mean(axis=2) / 2) ** 1.5
         table = []
         for y, weight, own in zip(ys.transpose(1, 0, 2), care.T, logliks.T, strict=True):
             table.append(np.linalg.lstsq(weight[:, None] * empty._factors(y)[0].prod(axis=2), weight * own)[0])
@@ -95,10 +101,12 @@ class Polynomials:
         factors, bending = self._factors(y)
         values = self.table * factors.prod(axis=2)
         slopes = (values[:, :, None] / factors).reshape(len(y), -1) @ self._scatter
+        above = _SHARP * (values.sum(axis=1) - self.ceiling)
+        slopes *= expit(-above)[:, None]
         beyond = y - np.clip(y, -_WALL, _WALL)
         by_y = slopes[:, :size] + slopes[:, size + 1 :] * bending - 8 * beyond
         gradient = np.bincount(self.index.ravel(), (by_y[:, None] @ self.whiten).ravel(), len(x))
-        return float(values.sum() - 4 * np.sum(beyond**2)), gradient
+        return float(values.sum() - np.logaddexp(0, above).sum() / _SHARP - 4 * np.sum(beyond**2)), gradient
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,7 +139,7 @@ class EffectsDensity:
         chosen = thetas
         for round_ in range(_ROUNDS + 1):
             middle = thetas.mean(axis=0)
-            points = middle + _WIDER * (chosen - middle)
+            points = middle + _WIDER ** np.resize([1, 1, 1, 3], (len(chosen), 1)) * (chosen - middle)
             own = _by_block(fit, blocks, points)
             known = np.isfinite(own).all(axis=1)
             xs, logliks = np.vstack([xs, points[known] @ blocks.mapping.T]), np.vstack([logliks, own[known]])

@@ -27,13 +27,17 @@ Spread = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 """A `map` that may run its calls elsewhere."""
 MAX_ROUNDS, MAX_STEPS, MAX_CHECKS = 10, 8, 3
 """Measurements of the curvature on one mesh; steps after each; and checks of the mesh."""
-_ROUGH, _FINE = 0.1, 0.004
+_ROUGH, _FINE = 0.3, 0.01
 """The distance to the local model's optimum (`Local.distance`) at which steps stop."""
 _STALE = 0.005
 """The distance, for each effect, after which the curvature is measured again. It is a tenth of a standard error."""
 _UNCHECKED = 1.0
 """The distance after which the mesh is checked again."""
 _FIRST_SPREAD, _RADIUS = 0.4, 0.8
+_DAMPINGS = 4.0 ** np.arange(9)
+"""They are tried in turn, until no coordinate moves further than the radius."""
+_DEAR, _CHEAP_CARE = 2e10, 0.02
+"""Where an evaluation takes fewer operations than the first, about a second's, those distances shrink by the second."""
 _FEW_GROUPS = 5
 _MOST_TASKS = 64
 
@@ -42,6 +46,8 @@ class Found(NamedTuple):
     problem: Problem
     laplace: Laplace
     """At the optimum."""
+    conditional: float
+    """The log-likelihood there, given the effects."""
     solution: Solution
     converged: bool
     gain: float
@@ -112,40 +118,54 @@ class _Climber:
             )
         return replace(local, loglik=loglik, gradient=gradient)
 
+    def _goal(self, local: Local, damping: float) -> np.ndarray:
+        return np.asarray(np.clip(local.laplace(damping).best().theta, *self.problem.chart.hard))
+
     def stepped(self, local: Local, tolerance: float) -> tuple[Local, float]:
         """Go towards the local model's optimum, a gradient a step. Also gives the distance that is left."""
-        design, radius, (low, high) = self.blocks.model, _RADIUS, self.problem.chart.hard
+        design, mapping, radius = self.blocks.model, self.blocks.mapping, _RADIUS
         with stage("Fitting the groups") as step:
             for count in range(MAX_STEPS + 1):
-                best = local.laplace.best()
-                step(min(count, 1), detail=f"log-likelihood {best.loglik:.3f}")
-                goal = np.clip(best.theta, low, high)
-                if (left := local.distance(goal)) < tolerance or count == MAX_STEPS:
+                step(min(count, 1), detail=f"log-likelihood given the effects {local.loglik:.2f}")
+                theta = self._goal(local, 0.0)
+                if (left := local.distance(theta)) < tolerance:
+                    theta = np.r_[
+                        local.theta[: design.fixed], theta[design.fixed : design.free], local.theta[design.free :]
+                    ]
+                    return replace(local, theta=theta), left
+                if count == MAX_STEPS:
                     break
-                move = goal - local.theta
-                move[design.fixed : design.free] = 0
-                theta = goal - move + move * min(1, radius / np.abs(self.blocks.mapping @ move).max())
-                change = self.blocks.mapping @ (theta - local.theta)
+                for damping in _DAMPINGS:
+                    if np.abs(mapping @ (theta - local.theta)).max() > radius:
+                        theta = self._goal(local, damping)
+                change = mapping @ (theta - local.theta)
                 loglik, gradient = self.at(local.x + change)
                 bend = change @ local.curvature @ change / 2
                 shortfall = local.loglik + local.gradient @ change - bend - loglik
-                if np.isfinite(gradient).all() and shortfall < abs(bend) + 0.5:
-                    local = local.moved(theta, loglik, gradient)
+                if np.isfinite(gradient).all() and shortfall < abs(bend) + 0.1:
+                    local, radius = local.moved(theta, loglik, gradient), min(_RADIUS, 1.5 * radius)
                 else:
                     radius = np.abs(change).max() / 3
-        theta = local.theta.copy()
-        theta[design.fixed : design.free] = goal[design.fixed : design.free]
-        return replace(local, theta=theta), left
+        return local, left
 
-    def settled(self, local: Local, *, rough: bool) -> tuple[Local, float, bool]:
+    def settled(self, local: Local) -> tuple[Local, float, bool]:
         """Measure and step in turn, until the steps end near where the curvature was measured."""
-        near = _STALE * (self.blocks.offsets.size + 4) * (40 if rough else 1)
+        care = 1.0 if self.solver.cost(self.problem.solved) > _DEAR else _CHEAP_CARE
         for _ in range(MAX_ROUNDS):
-            measured = local.measured(self._gradients, tilted=not rough)
-            local, left = self.stepped(measured, _ROUGH if rough else _FINE)
-            if left < (_ROUGH if rough else _FINE) and local.distance(measured.theta) < near:
+            measured = local.measure(self._gradients, tilted=True)
+            local, left = self.stepped(measured, care * _FINE)
+            if left < _FINE and local.distance(measured.theta) < care * _STALE * (self.blocks.offsets.size + 4):
                 return local, left, True
-        return local, left, False
+        return local, left, left < _FINE and local.distance(measured.theta) < _UNCHECKED
+
+    def roughly(self, local: Local) -> Local:
+        """The same without the tilt, to come near."""
+        local = self.taking_over(local)
+        for _ in range(MAX_ROUNDS):
+            local, left = self.stepped(local.measure(self._gradients, tilted=False), _ROUGH)
+            if left < _ROUGH:
+                break
+        return local
 
 
 def _start(problem: Problem, pooled: Design, found: np.ndarray) -> np.ndarray:
@@ -163,15 +183,10 @@ def _start(problem: Problem, pooled: Design, found: np.ndarray) -> np.ndarray:
 def fit_effects(problem: Problem, pooled: Design, found: np.ndarray, spread: Spread | None) -> Found:
     """Laplace's fit, from the coefficients `found` without effects. `spread` may solve the groups elsewhere."""
     design, numerics, blocks = problem.design, problem.data.numerics, Blocks(problem.design)
-    size = len(blocks.active)
-    local = Local(blocks, _start(problem, pooled, found), 0.0, np.zeros(size), np.zeros((size, size)), np.zeros(size))
-    sketch = _Climber(problem, blocks, problem.sketcher)
-    local = sketch.settled(sketch.taking_over(local), rough=True)[0]
+    first = _Climber(problem, blocks, problem.solver, spread)
+    local = first.roughly(Local.unknown(blocks, _start(problem, pooled, found)))
     if (ordered := design.ordered(local.theta)) is not local.theta:
-        local = sketch.settled(sketch.taking_over(replace(local, theta=ordered)), rough=True)[0]
-    if problem.sketcher is not problem.solver:
-        first = _Climber(problem, blocks, problem.solver)
-        local = first.stepped(first.taking_over(local), _ROUGH)[0]
+        local = first.roughly(replace(local, theta=ordered))
     problem = problem.with_nodes(enough_nodes(problem.likelihood(problem.solver), local.theta, numerics.tolerance))
     solver, solution, climber = problem.solver, None, partial(_Climber, problem, blocks, spread=spread)
     for count in range(MAX_CHECKS):
@@ -182,11 +197,11 @@ def fit_effects(problem: Problem, pooled: Design, found: np.ndarray, spread: Spr
         if not count or solution.solver is not solver or checked.theta is not local.theta:
             final = climber(solver := solution.solver)
             local = final.stepped(final.taking_over(checked), _ROUGH)[0]
-            local, left, converged = final.settled(local, rough=False)
+            local, left, converged = final.settled(local)
         if local.distance(checked.theta) < _UNCHECKED and design.ordered(local.theta) is local.theta:
             break
     assert solution is not None
-    return Found(problem, local.laplace, solution, converged, left)
+    return Found(problem, local.laplace(), local.loglik, solution, converged, left)
 
 
 def spread_warnings(design: Design, theta: np.ndarray, limits: tuple[tuple[float, float], ...]) -> list[str]:

@@ -164,7 +164,7 @@ def _finish_effects(problem: Problem, pooled: Problem, summits: list[Summit], sp
     result = _result(found.problem, summits, theta, information, found.solution, gain, None)
     return replace(
         result,
-        loglik=result.loglik + laplace.mode(laplace.spreads_of(theta), stay=True).loglik - laplace.loglik,
+        loglik=result.loglik + laplace.mode(laplace.spreads_of(theta), stay=True).loglik - found.conditional,
         warnings=(*result.warnings, *spread_warnings(problem.design, theta, limits)),
         spread_limits=limits,
     )

@@ -20,6 +20,8 @@ from fem_diffusion.study.effects import NO_SPREAD, root_of
 MOST_SPREAD = 10.0
 _DAMPING = 0.005
 """Curvature added to the fixed coefficients', so that a step along a flat direction stays finite."""
+_LEAST_PRECISION = 0.5
+"""Of an effect, as a share of that without data. Where the likelihood curves upwards, it could otherwise reach 0."""
 _NO_GAIN = 1e-4
 """A spread or a signal is put at the end of its range if that loses less."""
 
@@ -45,6 +47,9 @@ class Laplace:
     loglik: float
     gradient: np.ndarray
     curvature: np.ndarray
+    """For stepping, so it may be damped. It does not decide where the optimum is."""
+    measured: np.ndarray
+    """The curvature for the determinant and the covariance."""
     tilt: np.ndarray
     """The slope of the approximation's determinant term, which is there because the curvature changes with theta."""
 
@@ -63,16 +68,20 @@ class Laplace:
         return slice(0, self.design.fixed), slice(self.design.free, None)
 
     def mode(self, spreads: np.ndarray, *, stay: bool = False) -> Mode:
-        """With the best fixed coefficients, or if they `stay`, with those of `theta`."""
-        (b, u), theta, curvature = self._parts, self.theta.copy(), self.curvature
+        """With the best fixed coefficients, or if they `stay`, with those of `theta` and the measured curvature."""
+        (b, u), theta, curvature = self._parts, self.theta.copy(), self.measured if stay else self.curvature
         theta[b.stop : u.start] = self._links(spreads)
         root, now, cross = root_of(self.design.effects, theta), self.theta[u], curvature[b, u]
-        precision = np.eye(len(root)) + root.T @ curvature[u, u] @ root
+        precision, measured = (np.eye(len(root)) + root.T @ one[u, u] @ root for one in (curvature, self.measured))
+        if stay:
+            values, vectors = np.linalg.eigh(precision)
+            precision = vectors * np.maximum(values, _LEAST_PRECISION) @ vectors.T
         covariance = root @ np.linalg.solve(precision, root.T)
         pull = self.gradient[u] + curvature[u, u] @ now  # the slope where the effects are 0
         effects = covariance @ pull
         loglik = self.loglik - (self.gradient[u] + pull) @ now / 2 + pull @ effects / 2
-        loglik += self.tilt[u] @ (effects - now) - np.linalg.slogdet(precision)[1] / 2
+        loglik += self.tilt[u] @ (effects - now)
+        loglik -= np.log(np.maximum(np.linalg.eigvalsh(measured), _LEAST_PRECISION)).sum() / 2
         slope = self.gradient[b] + self.tilt[b] + cross @ (now - effects - covariance @ self.tilt[u])
         marginal = curvature[b, b] - cross @ covariance @ cross.T
         values, vectors = np.linalg.eigh(marginal)
@@ -94,7 +103,7 @@ class Laplace:
     def _bounds(self, spreads: np.ndarray) -> np.ndarray:
         """A spread may only grow so far at once, since the quadratic is local. At 0 its slope would vanish."""
         is_spread = np.arange(len(spreads)) < len(self.design.effects)
-        return np.array([is_spread * 1e-3, np.where(is_spread, np.minimum(2 * spreads + 0.3, MOST_SPREAD), 1)])
+        return np.array([is_spread * 1e-3, np.where(is_spread, np.minimum(1.5 * spreads + 0.2, MOST_SPREAD), 1)])
 
     def best(self) -> Mode:
         """With the best spreads too."""
@@ -110,7 +119,7 @@ class Laplace:
     def _limit(self, i: int, side: int) -> tuple[float, Mode]:
         """Where the profile of spread or signal i has fallen by 1.92, or else the end of its range."""
         spreads = self.spreads_of(self.theta)
-        least, bounds = self.mode(spreads).loglik - Z95**2 / 2, self._bounds(spreads)
+        least, bounds = self.mode(spreads).loglik - Z95**2 / 2, self._bounds(spreads + 0.2)
 
         def profile(value: float) -> Mode:
             bounds[:, i] = value
@@ -134,7 +143,7 @@ class Laplace:
         mode = self.mode(spreads, stay=True)
         values, vectors = np.linalg.eigh(mode.curvature)
         firm, follows = values > FLAT, np.eye(size)[:, b]
-        follows[u] = -mode.effects @ self.curvature[u, b]
+        follows[u] = -mode.effects @ self.measured[u, b]
         covariance = follows @ (vectors[:, firm] / values[firm] @ vectors[:, firm].T) @ follows.T
         covariance[u, u] += mode.effects
         limits = []
