@@ -182,7 +182,7 @@ def _catches(design: Design) -> list[Quantity]:
     if not index.size:
         return []
     area = np.array([float(f"{shape.area:.3g}") for shape in sites])
-    is_disc = 4 * np.pi * shapely.area(sites) > 0.97 * shapely.length(sites) ** 2
+    is_disc = 4 * np.pi * shapely.area(sites) > 0.93 * shapely.length(sites) ** 2  # the octagon for a disc has 0.95
     site = np.broadcast_to(design.timeline.trapping.site, index.shape)
     chosen = _reported(design, "rate")[index] & is_disc[site]
     cells, areas = index[chosen], area[site[chosen]]

@@ -139,3 +139,18 @@ def test_a_smooth_raster_equals_the_solution_on_a_line():
     study, model = on_a_strip(landscape={"rasters": {"canopy": canopy}}), Model("~ canopy", "~ canopy", "~ canopy", 0.4)
     assert not study._data.landscape.rasters["canopy"].stepped
     assert loglik_with(study, model, links) == pytest.approx(on_the_line([line.day(2, D, k, mu)] * 3), abs=0.01)
+
+
+def test_a_point_traps_catch_is_reported_as_rate_times_area():
+    study = fd.Study(
+        habitats=OPEN,
+        sites={"file": {"site": ["trap"], "x": [0], "y": [0]}, "radius": 8},
+        releases=pd.DataFrame({"batch": ["pink"], "time": 0, "count": 100, "x": 50, "y": 0}),
+        captures=pd.DataFrame({"batch": ["pink"], "time": 9, "site": "trap", "count": 10}),
+        traps=pd.DataFrame({"site": ["trap"], "start": 0, "end": 9}),
+        mesh={"tolerance": 1},
+    )
+    fit = study.fit(D=1000, mu=0.25)
+    (rate,), (catch,) = fit.estimates, fit.derived
+    assert catch["parameter"] == "rate*area"
+    assert [catch[key] / rate[key] for key in ("estimate", "lower")] == pytest.approx([np.pi * 8**2] * 2)
