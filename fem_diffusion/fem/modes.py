@@ -36,7 +36,7 @@ def mode_moments(space: Space, count: int) -> sparse.csr_array:
         mass = (mesh.areas[triangles, None] * weights * held).reshape(-1, 1)
         points -= (mass * points).sum(axis=0) / mass.sum()
         # In coordinates in which the piece is round, a long site gets modes along its length.
-        x, y = np.linalg.solve(np.linalg.qr(np.sqrt(mass / mass.sum()) * points, mode="r").T, points.T)
+        x, y = np.linalg.solve(np.linalg.qr(np.sqrt(mass / mass.sum()) * points).R.T, points.T)
         modes, triangle = np.linalg.qr(np.sqrt(mass) * _polynomials(x, y, count))
         modes *= np.sign(np.diag(triangle)) * np.sqrt(mass)
         local.append(shapes.T @ modes.reshape(len(own), len(weights), count))

@@ -34,7 +34,7 @@ def first_start(design: Design, scales: Scales, objective: Objective, weights: n
     """Rough values of mu and p, with the best of a few ways to keep animals in their sites: a low k or a low D."""
     free = {name: part.stop > part.start for name, part in design.slices.items()}
     slowing = (1.0, 0.2) if free["D"] and not free["k"] else (1.0,)
-    preference = (0.3, 0.03, 0.003) if free["k"] else (1.0,)
+    preference: tuple[float, ...] = (0.3, 0.03, 0.003) if free["k"] else (1.0,)
     if free["k"] and design.landscape.ground.rasters:  # k may as well rise with a raster as fall
         preference += (1.0,)
     catching = (1.0, 0.1) if free["rate"] else (1.0,)

@@ -12,7 +12,8 @@ _INTERPOLATION, _GRAIN = 0.1, 0.5
 
 def raster_warnings(space: Space, rates: Rates, tolerance: float) -> list[str]:
     """In words, where the rates change too much between levels, or within the triangles."""
-    ground, found = space.landscape.ground, []
+    ground = space.landscape.ground
+    found: list[str] = []
     if not ground.smooth:
         return []
     links = np.stack([rates.D + rates.k, rates.k, rates.mu + rates.k])

@@ -35,7 +35,9 @@ def plot_overview(data: StudyData, mesh: Mesh | None = None, ax: "Axes | None" =
         width, height = whole[2:] - whole[:2]
         wide, high = (13, 6) if close_up else (10, float(np.clip(7.5 * height / width + 0.9, 4, 10)))
         rasters = list(landscape.rasters)[:_MOST_RASTERS]
-        figure = style.figure(wide, high * (1.5 if rasters else 1), layout="constrained" if rasters else "compressed")
+        figure = style.figure(wide, high, layout="compressed")
+        if rasters:  # the spare width keeps the legend in, since only one row of maps can be compressed
+            figure = style.figure(wide + 2, high * 1.35, layout="constrained")
         above, *below = figure.add_gridspec(2, 1, height_ratios=(2, 1)) if rasters else figure.add_gridspec(1, 1)
         panels = [figure.add_subplot(cell) for cell in above.subgridspec(1, 1 + close_up)]
         for name, cell in zip(rasters, below[0].subgridspec(1, len(rasters)) if below else (), strict=True):

@@ -11,6 +11,7 @@ import fem_diffusion as fd
 from fem_diffusion.fem.space import Space
 from fem_diffusion.likelihood.choice import solver_at
 from fem_diffusion.likelihood.evaluate import evaluate
+from fem_diffusion.likelihood.ground import raster_warnings
 from fem_diffusion.likelihood.plan import Plan
 from fem_diffusion.likelihood.solver import Resolution
 from fem_diffusion.mesh.refine import bisect
@@ -23,8 +24,9 @@ STEPS = (X > 250) + 2.0 * (Y > 450)
 LAND = {"land": box(0, 0, 700, 700)}
 
 
-def study_on(habitats=LAND, *, positions=False, landscape=None, **rasters):
-    captures, searches = small_records(60, 5)
+def study_on(habitats=LAND, *, positions=False, landscape=None, captures=None, **rasters):
+    usual, searches = small_records(60, 5)
+    captures = usual if captures is None else captures
     layers = {name: {"file": values, "west": 0, "north": 700, "cell": 5} for name, values in rasters.items()}
     extra = {}
     if positions:
@@ -46,9 +48,13 @@ def likelihood(study, model, modes=None):
 def test_a_stepped_raster_equals_polygons():
     quarters = [box(0, 0, 250, 450), box(250, 0, 700, 450), box(0, 450, 250, 700), box(250, 450, 700, 700)]
     covariates = {"covariates": {"canopy": {str(i): i for i in range(4)}}, "reference": "2"}
-    rules = {"D": 8000, "k": "~ canopy", "mu": "~ canopy", "p": 0.4}
-    polygons = study_on({str(i): shape for i, shape in enumerate(quarters)}, landscape=covariates).fit(**rules)
-    raster = study_on(canopy=STEPS).fit(**rules)
+    habitats = {str(i): shape for i, shape in enumerate(quarters)}
+    first = small_records(600, 5)[0].drop_duplicates("individual")
+    truth = {"D": 8000, "mu": 0.2, "k": {str(i): 1.5**i for i in range(4)}, "p": 0.4}
+    captures = study_on(habitats, captures=first).simulate(truth, seed=1)._data.records.captures
+    rules = {"D": "~ canopy", "k": "~ canopy", "mu": 0.2, "p": 0.4}
+    polygons = study_on(habitats, landscape=covariates, captures=captures).fit(**rules)
+    raster = study_on(canopy=STEPS, captures=captures).fit(**rules)
     assert raster.loglik == pytest.approx(polygons.loglik, abs=0.01)
     for ours, theirs in zip(raster.estimates, polygons.estimates, strict=True):
         assert ours["where"] == theirs["where"]
@@ -135,3 +141,13 @@ def test_a_fit_with_a_raster_is_reported_and_saved(smooth_fit, tmp_path):
     fates = smooth_fit.predict().deaths(release="A").table
     assert fates["fate"].tolist() == ["natal", "other", "dispersing"]
     assert fates["probability"].sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("slope", "stripes", "words"), [(1, 0, []), (6, 0, ["steeply"]), (1, 1, ["stripes"])])
+def test_what_the_mesh_cannot_measure_is_warned_of(slope, stripes, words):
+    study = study_on(canopy=0.01 * SMOOTH + (X // 5 % 2) if stripes else SMOOTH)
+    design = Design(study._data, Model(D="~ canopy", mu=0.2, p=0.4), "model")
+    theta = slope * design.predictors["D"].cells["canopy"].to_numpy()[design.predictors["D"].anchors]
+    found = raster_warnings(Space(design.landscape, study._evaluator.mesh), design.rates(theta), 0.1)
+    assert all(any(word in text for text in found) for word in words)
+    assert bool(found) == bool(words)
