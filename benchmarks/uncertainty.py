@@ -3,25 +3,25 @@
 The rows on `sorila` need the folder `../shared` beside the checkout, since those data are not ours to bundle.
 """
 
+import shutil
 import tempfile
 import warnings
 from pathlib import Path
 
 import numpy as np
-from fem_diffusion.inference.reduction import Reduction
+import pandas as pd
 
 import fem_diffusion as fd
-from benchmarks import baselines
 from benchmarks.commands import MEADOWS, command, timed
-from benchmarks.harness import SHARED, Row, seconds
-from fem_diffusion.inference.bootstrap import PILOT, resampled
+from benchmarks.harness import SHARED, Row
+from fem_diffusion.inference.bootstrap import PILOT
 from fem_diffusion.inference.optimise import Surface, climb
-from fem_diffusion.inference.refit import Refitter
+from fem_diffusion.inference.refit import resampled
 
 SORILA = SHARED / "cases" / "sorila" / "study.toml"
 SEED = 1
 WEAK = 3
-"""The replicates compared on each case where the plain reduced model is weak."""
+"""The replicates compared on each poorly determined case."""
 
 
 def full_surface(fit, index):
@@ -41,7 +41,7 @@ def bootstrap_meadows(folder):
     printed, spent, _ = command(
         "bootstrap", MEADOWS, "--model", "A", "--replicates", 1000, "--seed", SEED, "--out", out
     )
-    yield timed("`bootstrap`, `meadows` A, 1,000 replicates, with the fit", spent, 2)
+    yield timed("`bootstrap`, `meadows` A, 1,000 replicates, with the fit", spent, 0.15)
     done, failed = printed["replicates"], printed["failed"]
     yield Row("its failed replicates", f"{failed} of {done:,}", "none", (failed, done) == (0, 1000))
 
@@ -59,27 +59,34 @@ def bootstrap_meadows(folder):
     )
 
 
-def reduced_evaluation(folder):
-    fit = fd.Fit.load(folder / "bootstrap.h5")._result
-    refitter, count = Refitter.build(fit), fit.plan.segments.count
-    reduction = refitter.reduction or Reduction.at(fit.design, fit.plan, fit.space, fit.theta)
-    thetas = fit.theta + np.random.default_rng(0).uniform(-0.05, 0.05, (51, len(fit.theta)))
-    for job, objective in (
-        ("one evaluation of the reduced model", reduction.likelihood),
-        ("one of the polynomial through it, which most replicates use", refitter.objective),
-    ):
-        spent = seconds(lambda call, objective=objective: objective(thetas[call], count), len(thetas))
-        gain = baselines.baseline_seconds(1) / spent
-        yield Row(job, f"{1000 * spent:.2g} ms, {gain:,.0f} × faster than baseline 1", "≥ 3,000 ×", gain >= 3000)
+def bootstrap_on_columns(folder):
+    out = folder / "wide.h5"
+    _, spent, _ = command("bootstrap", MEADOWS, "--model", "B", "--replicates", 200, "--seed", SEED, "--out", out)
+    yield timed("`bootstrap`, `meadows` B, 200 replicates, with the fit", spent, 2)
+    yield against_the_best("`meadows` B", fd.load_results(out))
+
+
+def sample_few(folder):
+    shutil.copytree(MEADOWS.parent, few := folder / "few")
+    captures = pd.read_csv(few / "captures.csv")
+    chosen = np.random.default_rng(0).choice(captures["individual"].unique(), 60, replace=False)
+    captures[captures["individual"].isin(chosen)].to_csv(few / "captures.csv", index=False)
+    printed, spent, _ = command("sample", few / MEADOWS.name, "--model", "A", "--seed", SEED, "--out", few / "draws.nc")
+    yield timed("`sample`, 60 of the animals of `meadows`, with the fit", spent, 0.5)
+    yield from convergence(printed["estimates"])
+
+
+def convergence(rows):
+    rhat, ess = max(row["rhat"] for row in rows), min(row["ess"] for row in rows)
+    yield Row("its worst R-hat", f"{rhat:.4f}", "< 1.01", rhat < 1.01)
+    yield Row("its least effective size", f"{ess:,.0f}", "> 400", ess > 400)
 
 
 def sample_meadows(folder):
     printed, spent, _ = command("sample", MEADOWS, "--model", "A", "--seed", SEED, "--out", folder / "posterior.nc")
     yield timed("`sample`, `meadows` A, with the fit", spent, 5)
     rows = printed["estimates"]
-    rhat, ess = max(row["rhat"] for row in rows), min(row["ess"] for row in rows)
-    yield Row("its worst R-hat", f"{rhat:.4f}", "< 1.01", rhat < 1.01)
-    yield Row("its least effective size", f"{ess:,.0f}", "> 400", ess > 400)
+    yield from convergence(rows)
 
     profile, spent, _ = command("profile", folder / "bootstrap.h5")
     yield Row("`profile` of every quantity, from the saved fit", f"{spent:.1f} s", "", None)
@@ -95,8 +102,11 @@ def sample_meadows(folder):
 
 
 def weak_case(name, study, model):
+    return against_the_best(f"`{name}` {model}", study.bootstrap(model, replicates=PILOT + WEAK, seed=SEED))
+
+
+def against_the_best(name, found):
     """The full solver climbs from the reported optimum, and from the fit; the higher end is its best."""
-    found = study.bootstrap(model, replicates=PILOT + WEAK, seed=SEED)
     fit, short = found._result, []
     for index in unchecked(found, WEAK):
         surface, theta = full_surface(fit, index), found._outcomes.values[index]["theta"]
@@ -104,7 +114,7 @@ def weak_case(name, study, model):
         short.append(best - fit.likelihood(theta, surface.weights).loglik)
     worst = max(max(short), 0.0)
     return Row(
-        f"{WEAK} replicates of `{name}` {model} against the full solver's best",
+        f"{WEAK} replicates of {name} against the full solver's best",
         f"{worst:.4f} short at most, {found.failed} failed",
         "≤ 0.02",
         worst <= 0.02 and not found.failed,
@@ -129,7 +139,7 @@ def run():
         warnings.simplefilter("ignore", fd.ResultWarning)
         command("loglik", MEADOWS, "--at", MEADOWS.with_name("values.json"))  # no timing includes compiling
         folder = Path(name)
-        for part in (bootstrap_meadows, reduced_evaluation, sample_meadows):
+        for part in (bootstrap_meadows, bootstrap_on_columns, sample_meadows, sample_few):
             yield from part(folder)
         yield weak_case("beetles", fd.Study.example("beetles"), "B")
         if not SORILA.is_file():

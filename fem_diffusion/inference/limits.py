@@ -18,7 +18,7 @@ CLOSE = 0.03
 _TOLERANCE = 5e-4
 """The gain at which a climb stops."""
 _LONGEST_STEP, _MOST_POINTS, _PRESSING = 3.0, 40, 0.1
-SCORE_STEP = 0.01
+_SCORE_STEP = 0.01
 """Far above the solvers' rounding. The scores only start the climbs, so their own error matters little."""
 _POOR_START = 4.0
 """A fall in log-likelihood at which a second start is worth its evaluation."""
@@ -50,7 +50,7 @@ def scores_at(fit: FitResult) -> tuple[Surface, np.ndarray]:
     """A fit's likelihood in a chart that suits its optimum, and there the (units, coordinates) slopes of the logs."""
     here = fit.likelihood(fit.theta, fit.units.count)
     surface = tightened(Surface(fit.likelihood, fit.units.count, fit.chart), fit.theta, here)
-    return surface, surface.scores(surface.chart.x(fit.theta), here, SCORE_STEP)
+    return surface, surface.scores(surface.chart.x(fit.theta), here, _SCORE_STEP)
 
 
 class Held(NamedTuple):

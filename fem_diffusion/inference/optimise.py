@@ -17,8 +17,10 @@ _SCORE_STEP, _CURVATURE_STEP = 3e-4, 2e-5
 """For differences: long enough to rise above rounding, and for the curvature short enough to show a flat ridge."""
 _LEAST_CURVATURE = 1e-4
 _RESTARTS = 5
-_AGAIN = 3e-4
-"""The gain at which a replicate's climb stops: about 0.025 standard errors."""
+AGAIN = 1e-4
+"""The gain at which a replicate's climb stops: about 0.015 standard errors."""
+_FAR = 2.0
+"""A move of a coefficient after which the curvature that a climb started with may mislead it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,8 +197,15 @@ def climb(
 
 def climb_again(surface: Surface, start: np.ndarray, *, ridged: bool, curvature: np.ndarray | None = None) -> Summit:
     """The optimum for other data, from a fit's own. That is `ridged` if it had a direction without curvature."""
-    summit = climb(surface, start, tolerance=_AGAIN, curvature=curvature)
-    return climb_stubbornly(surface, summit, _AGAIN) if ridged or not summit.converged else summit
+    summit = climb(surface, start, tolerance=AGAIN, curvature=curvature)
+    doubtful = ridged or not summit.converged or np.abs(summit.theta - start).max() > _FAR
+    for _ in range(_RESTARTS if doubtful and np.isfinite(summit.loglik) else 0):
+        before, curvature = summit, surface.curvature(surface.chart.x(summit.theta), summit.here)
+        known = positive(curvature) if np.isfinite(curvature).all() else None
+        summit = climb(surface, summit.theta, tolerance=AGAIN, curvature=known, here=summit.here)
+        if summit.loglik - before.loglik < 3 * AGAIN:
+            break
+    return summit
 
 
 def climb_stubbornly(surface: Climbable, summit: Summit, tolerance: float) -> Summit:

@@ -1,7 +1,7 @@
 """Maximising again near a fit, with other weights, on the cheapest likelihood that can be trusted.
 
 An interpolant of the units' logs leads the way. It also finishes, if the full solver bears out its trial replicates.
-Where the full solver is dear, linear elements give the interpolant most of its points, and take most other steps.
+Where the full solver is dear, a proxy gives the interpolant most of its points, and takes most other steps.
 """
 
 import logging
@@ -11,21 +11,21 @@ import numpy as np
 
 from fem_diffusion.batch.tasks import one_blas_thread
 from fem_diffusion.inference.chart import Chart
-from fem_diffusion.inference.guided import (
-    TOLERANCE,
-    Fenced,
-    Guide,
-    Reached,
-    climb_by_proxy,
-    climb_guided,
-    shortfall,
-)
-from fem_diffusion.inference.limits import SCORE_STEP, scores_at
+from fem_diffusion.inference.limits import scores_at
 from fem_diffusion.inference.objective import Objective, Point
-from fem_diffusion.inference.optimise import Summit, Surface, climb, climb_again, outer_curvature
-from fem_diffusion.inference.problem import sketcher
+from fem_diffusion.inference.optimise import (
+    AGAIN,
+    Climbable,
+    Summit,
+    Surface,
+    climb,
+    climb_again,
+    outer_curvature,
+    positive,
+)
+from fem_diffusion.inference.proxies import climb_by_proxy, proxy_of
 from fem_diffusion.inference.result import FitResult
-from fem_diffusion.inference.surrogates import MOST_COEFFICIENTS, Interpolant, Samples, first_points, relevant
+from fem_diffusion.inference.surrogates import MOST_COEFFICIENTS, Interpolant, Samples, Sum, first_points, relevant
 from fem_diffusion.progress import stage
 
 log = logging.getLogger(__name__)
@@ -33,14 +33,16 @@ log = logging.getLogger(__name__)
 TRIALS = 8
 TRUSTED = 4e-4
 """The shortfall allowed in a trial: 0.03 standard errors."""
-_ROUGHLY = 0.015
-"""The gain at which a first climb on the proxy stops. The full solver then takes it further."""
+_LAST_STEP = 2e-3
+"""A Newton step that should gain less is taken on trust. If the curvature is off by 40%, 3e-4 is left."""
+_HOPELESS = 0.5
+"""A shortfall, after two rounds of growth, at which the interpolant is given up."""
+_FENCE = 1.2
+"""The remoteness from its points beyond which it is not climbed."""
 _GROWTH, _ROUNDS = 1.6, 5
 """An interpolant grows by this factor at most so often."""
 _MOST_POINTS = 900
 _ERROR_ROUNDS = 3
-_CHEAPER = 4
-"""Linear elements are used where they take so many times fewer operations."""
 _WIDEST = 1.2
 """The greatest standard deviation of the first points, in any direction of the chart."""
 _STRETCH, _JITTER = 1.25, 0.3
@@ -60,27 +62,24 @@ class Refit:
 
 
 @dataclass(frozen=True, eq=False)
-class Proxy:
-    """A rough `Objective`, corrected so that at the fit each unit's log has the true value and slope."""
+class _Interpolated(Climbable):
+    """It is climbed by Newton's method. Far from its points it could have false peaks, so there it has no value."""
 
-    rough: Objective
     chart: Chart
-    levels: np.ndarray
-    slopes: np.ndarray
-    """(units, coordinates). With the levels, the correction as a plane in the chart."""
+    interpolant: Interpolant
+    total: Sum
 
-    @classmethod
-    def of(cls, rough: Objective, fit: FitResult, chart: Chart, scores: np.ndarray) -> "Proxy":
-        count, x = fit.units.count, chart.x(fit.theta)
-        here = rough(fit.theta, count)
-        slopes = scores - Surface(rough, count, chart).scores(x, here, SCORE_STEP)
-        return cls(rough, chart, fit.likelihood(fit.theta, count).logs - here.logs - slopes @ x, slopes)
+    def __call__(self, x: np.ndarray) -> Point:
+        if self.interpolant.remoteness(x[None])[0] > _FENCE:
+            return Point(-np.inf, np.empty(0), np.zeros(len(x)))
+        value, gradient = self.total(x)
+        return Point(value, np.empty(0), gradient)
 
-    def __call__(self, theta: np.ndarray, weights: np.ndarray, *, gradient: bool = False) -> Point:
-        point = self.rough(theta, weights, gradient=gradient)
-        logs = point.logs + self.levels + self.slopes @ self.chart.x(theta)
-        slope = point.gradient + weights @ self.slopes * self.chart.slope(theta) if gradient else point.gradient
-        return Point(float(weights @ logs), logs, slope)
+    def first_curvature(self, x: np.ndarray, here: Point) -> np.ndarray:
+        return self.total.curvature(x)
+
+    def next_curvature(self, x: np.ndarray, curvature: np.ndarray, step: np.ndarray, fall: np.ndarray) -> np.ndarray:
+        return self.total.curvature(x)
 
 
 def resampled(fit: FitResult, rng: np.random.Generator) -> np.ndarray:
@@ -88,13 +87,6 @@ def resampled(fit: FitResult, rng: np.random.Generator) -> np.ndarray:
     animals = fit.units.animals
     count = animals.shape[1]
     return np.asarray(animals @ np.bincount(rng.integers(count, size=count), minlength=count))
-
-
-def _on_linear_elements(fit: FitResult) -> Objective | None:
-    """The likelihood on the same triangles with linear elements, if that saves enough."""
-    plan = fit.likelihood.solved.plan
-    solver = sketcher(fit.solver, plan)
-    return replace(fit.likelihood, solver=solver) if _CHEAPER * solver.cost(plan) < fit.solver.cost(plan) else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +98,7 @@ class Refitter:
     scores: np.ndarray
     """(units, coordinates): the slopes of the units' logs at the fit."""
     interpolant: Interpolant | None = None
-    proxy: Proxy | None = None
+    proxy: Objective | None = None
     """If there is one, it does most of the work that the interpolant leaves."""
     trusted: bool = False
     """Whether the interpolant may finish a replicate without the full solver."""
@@ -116,15 +108,11 @@ class Refitter:
         """Deterministic, and worth doing once for all workers."""
         with stage("Building a fast model of the likelihood"), one_blas_thread():
             surface, scores = scores_at(fit)
-            plain = cls(fit, surface.chart, scores)
+            plain = cls(fit, surface.chart, scores, proxy=proxy_of(fit.likelihood))
             if len(fit.theta) > MOST_COEFFICIENTS:
                 return plain
-            rough = _on_linear_elements(fit)
-            if rough is None:
-                return plain._grown(fit.likelihood)[0]
-            proxy = Proxy.of(rough, fit, surface.chart, scores)
-            grown, samples = replace(plain, proxy=proxy)._grown(proxy)
-            return grown._corrected(proxy, samples) if grown.trusted else grown
+            grown, samples = plain._grown(plain.proxy or fit.likelihood)
+            return grown._corrected(plain.proxy, samples) if plain.proxy and grown.trusted else grown
 
     def _grown(self, source: Objective) -> tuple["Refitter", Samples]:
         """With an interpolant of `source` that has grown, where replicates land, until it passes its trials."""
@@ -146,13 +134,15 @@ class Refitter:
             if len(samples.points) < 2:
                 break
             refitter = replace(self, interpolant=refitter._through(*samples))
-            if refitter._passes(source, round_):
+            if (shortfall := refitter._shortfall(source, round_)) <= TRUSTED:
                 return replace(refitter, trusted=True), samples
+            if round_ >= 2 and shortfall > _HOPELESS:
+                return self, samples
             more = min(int((_GROWTH - 1) * len(samples.points)), _MOST_POINTS - len(samples.points))
             if round_ == _ROUNDS or more < 1:
                 break
             weights = (np.maximum(count + _STRETCH * (resampled(fit, rng) - count), 0) for _ in range(more))
-            optima = np.array([chart.x(refitter._led(own, 1e-2, 12)[1].theta) for own in weights])
+            optima = np.array([chart.x(refitter._led(own, 1e-2, 12).theta) for own in weights])
             samples = samples.joined(Samples.of(source, count, chart, scattered(optima, _JITTER)))
         return refitter, samples
 
@@ -178,45 +168,42 @@ class Refitter:
             error = Interpolant.through(*errors, before=error)
             interpolant = self._through(points, logs + error(points))
             refitter = replace(self, interpolant=interpolant)
-            if refitter._passes(fit.likelihood, round_):
+            if refitter._shortfall(fit.likelihood, round_) <= TRUSTED:
                 return refitter
             done, size = size, 2 * size
             if done >= len(order):
                 break
-        return replace(self, trusted=False)
+        return replace(refitter, trusted=False)
 
-    def _passes(self, judge: Objective, round_: int) -> bool:
-        """Whether, by the `judge`, every trial replicate ends near enough to its optimum."""
-        rng = np.random.default_rng([1, round_])
+    def _shortfall(self, judge: Objective, round_: int) -> float:
+        """How far, by the `judge`, the trial replicates end below their optimum. They stop at the first that fails."""
+        rng, worst = np.random.default_rng([1, round_]), 0.0
         with stage("Trying it", TRIALS) as step:
-            for _ in range(TRIALS):
+            while step.done < TRIALS and worst <= TRUSTED:
                 weights = resampled(self.fit, rng)
-                guide, summit = self._led(weights)
-                short = shortfall(guide, Surface(judge, weights, self.chart), summit.theta)
-                log.debug("A trial replicate fell short by %.2g", short)
-                if not short <= TRUSTED:
-                    return False
+                summit, surface = self._led(weights), Surface(judge, weights, self.chart)
+                slope = surface(x := self.chart.x(summit.theta)).gradient
+                finite = np.isfinite([summit.loglik, *slope]).all()
+                worst = max(worst, surface.best_step(x, slope, summit.curvature)[1] if finite else np.inf)
                 step()
-        return True
+        log.debug("The trial replicates fell short by %.2g", worst)
+        return worst
 
-    def _led(self, weights: np.ndarray, tolerance: float = TOLERANCE, steps: int = 60) -> tuple[Guide, Summit]:
+    def _led(self, weights: np.ndarray, tolerance: float = AGAIN / 5, steps: int = 60) -> Summit:
+        """The interpolant's optimum."""
         assert self.interpolant is not None
-        guide = Guide(self.chart, self.interpolant.sum(weights))
-        fenced = Fenced(self.chart, guide.interpolated, self.interpolant)
-        return guide, climb(fenced, self.fit.theta, tolerance=tolerance, max_steps=steps)
+        surface = _Interpolated(self.chart, self.interpolant, self.interpolant.sum(weights))
+        return climb(surface, self.fit.theta, tolerance=tolerance, max_steps=steps)
 
-    def _finished(self, guide: Guide, weights: np.ndarray, start: Reached, *, near: bool) -> Reached:
-        """The full solver's optimum. Unless the start is known to be `near` it, the proxy goes first."""
-        full = Surface(self.fit.likelihood, weights, self.chart)
-        if self.proxy is None or near:
-            return climb_guided(guide, full, start)
-        proxy = Surface(self.proxy, weights, self.chart)
-        return climb_by_proxy(guide, proxy, full, climb_guided(guide, proxy, start, last_gain=_ROUGHLY))
-
-    def _unguided(self, weights: np.ndarray) -> Refit:
-        surface = Surface(self.fit.likelihood, weights, self.chart)
-        ridged, curvature = bool(self.fit.information.flat.size), outer_curvature(self.scores, weights)
-        summit = climb_again(surface, self.fit.theta, ridged=ridged, curvature=curvature)
+    def _climbed(self, weights: np.ndarray, start: np.ndarray) -> Refit:
+        """The full solver's optimum, from a start that may be far from it."""
+        full, curvature = Surface(self.fit.likelihood, weights, self.chart), outer_curvature(self.scores, weights)
+        summit = None
+        if self.proxy is not None:
+            summit = climb_by_proxy(Surface(self.proxy, weights, self.chart), full, start, curvature)
+            start, curvature = summit.theta, summit.curvature
+        if summit is None or not summit.converged:
+            summit = climb_again(full, start, ridged=bool(self.fit.information.flat.size), curvature=curvature)
         return Refit(summit.theta, summit.loglik, summit.converged, True, None)
 
     def refit(self, weights: np.ndarray, *, confirm: bool = False) -> Refit:
@@ -225,13 +212,20 @@ class Refitter:
         The full solver checks it if asked to `confirm`, and if it lies away from the interpolant's points.
         """
         if self.interpolant is None:
-            return self._unguided(weights)
-        guide, summit = self._led(weights)
-        usual = self.interpolant.remoteness(self.chart.x(summit.theta)[None])[0] <= 1
-        trusted = bool(self.trusted and summit.converged and usual)
-        if trusted and not confirm:
-            return Refit(summit.theta, summit.loglik, True, False, None)
-        reached = self._finished(guide, weights, Reached(summit.theta, summit.loglik, False, 0.0), near=trusted)
-        found = Refit(reached.theta, reached.loglik, True, True, None) if reached.converged else self._unguided(weights)
+            return self._climbed(weights, self.fit.theta)
+        led = self._led(weights)
+        x = self.chart.x(led.theta)
+        if not led.converged or self.interpolant.remoteness(x[None])[0] > 1:
+            return self._climbed(weights, led.theta)
+        if self.trusted and not confirm:
+            return Refit(led.theta, led.loglik, True, False, None)
+        full = Surface(self.fit.likelihood, weights, self.chart)
+        here, curvature = full(x), positive(led.curvature)
+        if not np.isfinite([here.loglik, *here.gradient]).all():
+            return self._climbed(weights, self.fit.theta)
+        step, gain = full.best_step(x, here.gradient, curvature)
+        found = Refit(self.chart.theta(x + step), here.loglik + gain, True, True, None)
+        if gain > _LAST_STEP:
+            found = self._climbed(weights, found.theta if gain < _HOPELESS else led.theta)
         # An optimum that would never have been trusted says nothing about those that are.
-        return replace(found, shortfall=min(reached.gained, 1e3)) if trusted else found
+        return replace(found, shortfall=found.loglik - here.loglik) if self.trusted else found

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fem_diffusion.inference.fit import fit_model
-from fem_diffusion.inference.optimise import Surface, climb
+from fem_diffusion.inference.optimise import Surface, climb_again
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.predict.design import theta_of_fit
 from fem_diffusion.predict.goodness import Assessment, assess
@@ -58,7 +58,8 @@ class Replicate:
             return self._with_new_effects(rng)
         fit, data = self.fit, self._simulator(rng)
         likelihood = fit.likelihood_for(data, fit.solver)
-        summit = climb(Surface(likelihood, likelihood.units.count, fit.chart), fit.theta, tolerance=1e-3)
+        surface = Surface(likelihood, likelihood.units.count, fit.chart)
+        summit = climb_again(surface, fit.theta, ridged=bool(fit.information.flat.size))
         if not summit.converged:
             raise ArithmeticError("the refit did not converge")
         p_value = assess_fit(fit, data, summit.theta, self.simulations, rng).p_value

@@ -31,6 +31,9 @@ MEANINGS = {
     "share": "Share of the animals",
     "signal": "Share of the variance that follows the correlation",
     **{f"sd({name})": "Spread among groups" for name in (*PARAMETERS, "share")},
+    "rate": "Trapping rate",
+    "drift_x": "Drift towards the east",
+    "drift_y": "Drift towards the north",
     "lifetime": "Mean lifetime",
     "displacement": "Mean lifetime displacement",
     "D*k": "D times k",
@@ -53,6 +56,9 @@ def plot_estimates(rows: Rows, time_unit: str) -> "Figure":
         known = [row[key] for row in own for key in ("estimate", "lower", "upper") if row[key]] or [1.0]
         linear = link_of(name) == "logit" or name.startswith("sd(")
         limits = (0.0 if linear else min(known) / 1.3, 1.0 if link_of(name) == "logit" else max(known) * 1.3)
+        if link_of(name) == "identity":
+            reach = 1.3 * float(np.abs(known).max())
+            linear, limits = True, (-reach, reach)
         for y, row in enumerate(own):
             ends = [
                 edge if row[key] is None else row[key] for key, edge in zip(("lower", "upper"), limits, strict=True)
@@ -141,8 +147,10 @@ def plot_profile(points: pd.DataFrame, best: float) -> "Figure":
         ax = style.axes(drawn.add_subplot(down, across, i + 1))
         ax.axhline(-(Z95**2) / 2, color=style.RED, linestyle="--", linewidth=1)
         ax.plot(rows["value"], rows["loglik"] - best, marker="o", markersize=3, **style.line(0))
-        ax.set(xscale="log", ylim=(-4, 0.3), xlabel=style.plain(label), ylabel="" if i % 3 else "Log-likelihood")
-        style.log_ticks(ax.xaxis, ax.get_xlim())
+        ax.set(ylim=(-4, 0.3), xlabel=style.plain(label), ylabel="" if i % 3 else "Log-likelihood")
+        if link_of(str(label).partition(" (")[0]) != "identity":
+            ax.set_xscale("log")
+            style.log_ticks(ax.xaxis, ax.get_xlim())
         ax.tick_params(labelsize="small")
     return drawn
 

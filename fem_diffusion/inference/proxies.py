@@ -1,0 +1,121 @@
+"""Cheaper likelihoods of nearly the true shape, for fits that need columns, and the climb that uses one."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fem_diffusion.inference.chart import Chart
+from fem_diffusion.inference.objective import Likelihood, Point
+from fem_diffusion.inference.optimise import AGAIN, Climbable, Summit, Surface, climb, positive
+from fem_diffusion.inference.problem import sketcher
+from fem_diffusion.likelihood.choice import FIRST, cheapest
+from fem_diffusion.likelihood.plan import Plan
+from fem_diffusion.likelihood.solver import Gradient, Resolution, Solver
+from fem_diffusion.model.movement import Movement
+from fem_diffusion.model.observation import Hazards
+
+_CHEAPER = 4
+"""A proxy is used where it takes so many times fewer operations."""
+_LAST_GAIN = 2e-3
+"""A climb on a mended proxy that gains less is taken on trust. If its curvature is off by half, 5e-4 is left."""
+_MOST_MENDS = 6
+
+
+def _steady(plan: Plan) -> Plan:
+    return Plan(plan.segments, replace(plan.layout, terrain=np.arange(plan.groups), fixed_terrain=False))
+
+
+class ActiveDeaths:
+    """A `Solver` that lets the habitats differ in mortality only while animals are active, by as much in all.
+
+    Then mu by habitat no longer needs columns when the activity varies. In the sites' main habitat mu stays exact.
+    """
+
+    def __init__(self, inner: Solver) -> None:
+        self.inner, self.space, self.resolution = inner, inner.space, inner.resolution
+
+    def probabilities(self, plan: Plan, movement: Movement, hazards: Hazards, gradient: Gradient | None) -> np.ndarray:
+        spans, pieces = plan.timeline.spans, plan.pieces
+        main = int(np.bincount(pieces.habitat, pieces.area * (pieces.site >= 0)).argmax())
+        pace = (spans.activity / np.average(spans.activity, weights=spans.length))[:, None]
+        common = movement.dying[:, :, [main]]
+        changed = movement._replace(dying=common + pace * (movement.dying - common))
+        probability = self.inner.probabilities(plan.prepared(_steady), changed, hazards, gradient)
+        if gradient is not None:
+            by_dying = gradient.movement.dying
+            by_common = ((1 - pace) * by_dying).sum(axis=2)
+            by_dying *= pace
+            by_dying[:, :, main] += by_common
+        return probability
+
+    def cost(self, plan: Plan) -> float:
+        return self.inner.cost(plan.prepared(_steady))
+
+    def finer(self, plan: Plan) -> dict[str, tuple[Resolution, Resolution]]:
+        return {}
+
+
+def proxy_of(likelihood: Likelihood) -> Likelihood | None:
+    """Between the sites if only the activity stands in the way, and else on linear elements; None if neither pays."""
+    plan, full = likelihood.solved.plan, likelihood.solver
+    layout, solvers = plan.layout, [sketcher(full, plan)]
+    if layout.terrain is None and not (layout.drifts or layout.movement_kind.any() or layout.loss_kind.any()):
+        between = cheapest(plan.prepared(_steady), full.space, FIRST)
+        if between.resolution.modes is not None:
+            solvers.insert(0, ActiveDeaths(between))
+    solver = next((one for one in solvers if _CHEAPER * one.cost(plan) < full.cost(plan)), None)
+    return None if solver is None else replace(likelihood, solver=solver)
+
+
+@dataclass(frozen=True, eq=False)
+class _Mended(Climbable):
+    """A surface plus a quadratic about a centre."""
+
+    chart: Chart
+    surface: Surface
+    centre: np.ndarray
+    level: float
+    tilt: np.ndarray
+    bend: np.ndarray
+
+    def __call__(self, x: np.ndarray) -> Point:
+        point, step = self.surface(x), x - self.centre
+        fall = self.bend @ step
+        loglik = point.loglik + self.level + step @ (self.tilt - fall / 2)
+        return Point(loglik, point.logs, point.gradient + self.tilt - fall)
+
+    def learnt(self, x: np.ndarray, tilt: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+        """The bend, changed as little as explains the `tilt` that was found at `x`."""
+        step = x - self.centre
+        missed, along = self.tilt - self.bend @ step - tilt, curvature @ step + 0.01 * step
+        along /= along @ step + 1e-300
+        change = np.outer(missed, along)
+        return np.asarray(self.bend + change + change.T - (missed @ step) * np.outer(along, along))
+
+
+def climb_by_proxy(proxy: Surface, full: Surface, start: np.ndarray, curvature: np.ndarray) -> Summit:
+    """The full surface's optimum, by climbing the proxy, mended each time to have the full one's gradient.
+
+    If that does not settle, the result is the best point that the full surface saw, and is not `converged`.
+    """
+    chart, mended = full.chart, None
+    summit = climb(proxy, start, tolerance=30 * AGAIN, curvature=curvature, max_steps=60)
+    best = Summit(start, summit.here._replace(loglik=-np.inf), np.inf, False, curvature)
+    for _ in range(_MOST_MENDS):
+        x = chart.x(summit.theta)
+        here, rough = full(x), proxy(x)
+        if not np.isfinite([here.loglik, *here.gradient, *rough.gradient]).all() or here.loglik < best.loglik - 1:
+            break
+        if here.loglik > best.loglik:
+            best = replace(summit, here=here, converged=False)
+        tilt = here.gradient - rough.gradient
+        if mended is None:  # the true curvature, since on a ridge a stale one stops a climb early
+            bend, curvature = np.zeros((len(x), len(x))), proxy.curvature(x, rough)
+        else:
+            bend = mended.learnt(x, tilt, summit.curvature)
+            curvature = summit.curvature + bend - mended.bend
+        mended = _Mended(chart, proxy, x, here.loglik - rough.loglik, tilt, bend)
+        summit = climb(mended, summit.theta, tolerance=AGAIN, curvature=positive(curvature), here=here, max_steps=30)
+        if summit.converged and summit.loglik - here.loglik < _LAST_GAIN:
+            return summit
+    return best

@@ -1,0 +1,78 @@
+"""The interpolant against a known function, and wide replicates against the full solver alone."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from studies import small_study
+
+from fem_diffusion.inference import problem, proxies, refit
+from fem_diffusion.inference.optimise import Surface, climb
+from fem_diffusion.inference.refit import Refitter, resampled
+from fem_diffusion.inference.surrogates import Interpolant
+
+pytestmark = pytest.mark.filterwarnings("ignore::fem_diffusion.ResultWarning")
+
+
+def test_a_weighted_sum_has_the_value_slope_and_curvature_of_the_function():
+    rng, weights = np.random.default_rng(0), np.array([2.0, 3.0])
+    points = rng.normal(size=(120, 2)) @ [[0.5, -0.4], [0, 0.2]]  # along a ridge
+    found = Interpolant.through(points, np.column_stack([np.exp(points[:, 0]), np.sin(points.sum(axis=1))]))
+    x, total = np.array([0.3, -0.1]), found.sum(weights)
+    growth, wave, slope = 2 * np.exp(0.3), 3 * np.sin(0.2), 3 * np.cos(0.2)
+    assert [total(x)[0], found(x[None])[0] @ weights] == pytest.approx([growth + wave] * 2, abs=1e-4)
+    assert total(x)[1] == pytest.approx([growth + slope, slope], abs=1e-3)
+    assert total.curvature(x) == pytest.approx(wave - np.diag([growth, 0]), abs=0.01)
+    assert found.remoteness(np.array([x, [1, 1]])).round().clip(0, 2).tolist() == [0, 2]
+
+
+@pytest.mark.parametrize("way", ["interpolant", "corrected", "proxy"])
+def test_replicates_of_a_small_study_reach_their_true_optimum(monkeypatch, way):
+    if way == "interpolant":
+        monkeypatch.setattr(refit, "_ROUNDS", 1)
+        fit = small_study(40).fit(k="~ cover")._result
+    else:  # drift needs columns
+        fit = small_study(60, 5).fit(D=8000, k=0.15, p=0.4, mu=0.2, drift_x="~ 1")._result
+        monkeypatch.setattr(problem, "DEAR", 0)
+        monkeypatch.setattr(proxies, "_CHEAPER", 1)
+    if way == "proxy":
+        monkeypatch.setattr(refit, "_ROUNDS", 0)
+        monkeypatch.setattr(refit, "TRUSTED", -1)
+    refitter, rng = Refitter.build(fit), np.random.default_rng(7)
+    assert way == "interpolant" or (refitter.proxy is not None and refitter.trusted is (way == "corrected"))
+    for _ in range(4):
+        surface = Surface(fit.likelihood, weights := resampled(fit, rng), fit.chart)
+        theta = refitter.refit(weights).theta
+        assert climb(surface, theta, tolerance=1e-6).loglik - fit.likelihood(theta, weights).loglik < 1e-3
+
+
+def test_drift_has_the_same_interval_by_every_method():
+    pytest.importorskip("nutpie")
+    fit = small_study(150, 5).fit(D=8000, k=0.15, p=0.4, mu=0.2, drift_x="~ 1")
+    (wald,) = fit.estimates
+    width = wald["upper"] - wald["lower"]
+    assert wald["lower"] < -7  # so that a limit could be taken for a runaway on a log scale
+    for found, within in (
+        (fit.profile(workers=1), 0.15),
+        (fit.sample(chains=2, draws=300, tune=50, workers=1), 0.2),
+        (fit.bootstrap(100, workers=1), 0.35),
+    ):
+        (row,) = found.estimates
+        assert [row["lower"], row["upper"]] == pytest.approx([wald["lower"], wald["upper"]], abs=within * width)
+        assert not {"priors", "open_interval"} & {warning.kind for warning in found.warnings}
+
+
+def test_the_proxy_for_mu_by_habitat_is_near_and_has_its_own_exact_gradient(monkeypatch):
+    monkeypatch.setattr(proxies, "_CHEAPER", 0)
+    study = small_study(activity=pd.DataFrame({"time": range(1, 9), "activity": [1, 0.3, 0.8, 0, 0.6, 1, 0.5, 1]}))
+    model = replace(study._data.models["edge"], mu="~ habitat", D="~ 1")
+    posed = problem.Problem(study._data, "habitats", model, study._evaluator.mesh)
+    full, theta = posed.likelihood(posed.solver), posed.first_start + np.linspace(-0.3, 0.3, posed.design.size)
+    proxy, count = proxies.proxy_of(full), full.units.count
+    assert full.solver.resolution.modes is None and isinstance(proxy.solver, proxies.ActiveDeaths)
+    here = proxy(theta, count, gradient=True)
+    assert np.abs(here.logs - full(theta, count).logs).mean() < 0.05
+    steps = 1e-4 * np.eye(len(theta))
+    differences = [(proxy(theta + step, count).loglik - proxy(theta - step, count).loglik) / 2e-4 for step in steps]
+    assert here.gradient == pytest.approx(differences, abs=1e-3)
