@@ -35,13 +35,17 @@ def plot_overview(data: StudyData, mesh: Mesh | None = None, ax: "Axes | None" =
         width, height = whole[2:] - whole[:2]
         wide, high = (13, 6) if close_up else (10, float(np.clip(7.5 * height / width + 0.9, 4, 10)))
         rasters = list(landscape.rasters)[:_MOST_RASTERS]
-        figure = style.figure(wide, high, layout="compressed")
         if rasters:  # the spare width keeps the legend in, since only one row of maps can be compressed
             figure = style.figure(wide + 2, high * 1.35, layout="constrained")
-        above, *below = figure.add_gridspec(2, 1, height_ratios=(2, 1)) if rasters else figure.add_gridspec(1, 1)
-        panels = [figure.add_subplot(cell) for cell in above.subgridspec(1, 1 + close_up)]
-        for name, cell in zip(rasters, below[0].subgridspec(1, len(rasters)) if below else (), strict=True):
-            _draw_raster(landscape, name, figure.add_subplot(cell))
+            rows = figure.add_gridspec(2, 1, height_ratios=(2, 1))
+            panels = list(rows[0].subgridspec(1, 1 + close_up).subplots(squeeze=False)[0])
+            for name, below in zip(
+                rasters, rows[1].subgridspec(1, len(rasters)).subplots(squeeze=False)[0], strict=True
+            ):
+                _draw_raster(landscape, name, below)
+        else:
+            figure = style.figure(wide, high, layout="compressed")
+            panels = list(figure.subplots(1, 1 + close_up, squeeze=False)[0])
     else:
         panels = [ax]
     for panel in panels:
@@ -55,7 +59,7 @@ def plot_overview(data: StudyData, mesh: Mesh | None = None, ax: "Axes | None" =
         panels[1].set(xlim=(centre[0] - half, centre[0] + half), ylim=(centre[1] - half, centre[1] + half))
         panels[0].fill(*shapely.box(*(centre - half), *(centre + half)).exterior.xy, fill=False, lw=0.8, zorder=6)
     add_legend(panels[-1], handles)
-    return panels[0].figure
+    return style.figure_of(panels[0])
 
 
 def draw_habitats(landscape: Landscape, ax: "Axes") -> list["Artist"]:
