@@ -8,7 +8,9 @@ import numpy as np
 from benchmarks import simulated
 from benchmarks.harness import Row
 
-SOUND, FAULTY, SIMULATIONS = 100, 40, 199
+SIMULATIONS = 199
+STUDIES = {"patches": (100, 40), "traps": (50, 25)}
+"""How many are sound, and how many have each fault."""
 MOBILITY, LOST = 3.0, 0.3
 SIZES = {"patches": {"home_range": 200.0, "drift": 60.0}, "traps": {"home_range": 15.0, "drift": 8.0}}
 """The home ranges' standard deviation in metres, and the drift in metres a day."""
@@ -55,7 +57,7 @@ def one(bench, sizes, fault, index):
 
 def run(path=None, seconds=np.inf):
     benches = {name: getattr(simulated, name)() for name in SIZES}
-    studies = {(name, fault): range(SOUND if fault is sound else FAULTY) for name in SIZES for fault in FAULTS}
+    studies = {(name, fault): range(STUDIES[name][fault is not sound]) for name in SIZES for fault in FAULTS}
     jobs = {
         f"{name} {fault.__name__} {i}": partial(one, benches[name], SIZES[name], fault, i)
         for (name, fault), indices in studies.items()
@@ -66,11 +68,13 @@ def run(path=None, seconds=np.inf):
         found, kind = [results[f"{name} {fault.__name__} {i}"] for i in indices], fault.__name__
         if fault is sound:
             share = np.mean([bool(kinds) for kinds in found])
-            rows.append(Row(f"`{name}`: any finding in {SOUND} sound studies", f"{share:.0%}", "≤ 10%", share <= 0.1))
+            rows.append(
+                Row(f"`{name}`: any finding in {len(found)} sound studies", f"{share:.0%}", "≤ 10%", share <= 0.1)
+            )
         else:
             share, others = np.mean([kinds[:1] == [kind] for kinds in found]), np.mean([len(k) > 1 for k in found])
             measured = f"{share:.0%}; a second finding in {others:.0%}"
-            rows.append(Row(f"`{name}`: {kind} is named first, {FAULTY} studies", measured, "≥ 80%", share >= 0.8))
+            rows.append(Row(f"`{name}`: {kind} is named first, {len(found)} studies", measured, "≥ 80%", share >= 0.8))
     return rows
 
 

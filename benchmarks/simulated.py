@@ -21,6 +21,7 @@ from fem_diffusion.predict.simulate import accurate_simulator
 from fem_diffusion.predict.simulate_outcomes import Outcomes
 from fem_diffusion.predict.walk import walk_study
 from fem_diffusion.predict.walk_lattice import Lattice
+from fem_diffusion.study.design import Design
 
 
 class Bench:
@@ -32,6 +33,7 @@ class Bench:
         self.layout, self.rates = lay_out(self.data, resolve_given(truth, self.data.landscape))
         self.lattice = Lattice.of(self.data.landscape, cell)
         self.model = next(iter(self.data.models.items()))
+        self.design = Design(self.data, self.model[1], self.model[0])
 
     @cached_property
     def solver(self):
@@ -44,14 +46,14 @@ class Bench:
     def fit(self, data):
         """The likelihood's surface, and its summit."""
         problem = Problem(data, *self.model, self.solver.space.mesh)
-        problem.__dict__["space"] = self.solver.space
+        vars(problem).update(space=self.solver.space, design=self.design)  # neither depends on the recaptures
         surface = problem.surface(self.solver)
         return surface, climb(surface, problem.first_start, tolerance=1e-3)
 
     def check(self, surface, summit, simulations, rng):
         design, theta = surface.objective.design, summit.theta
         outcomes, estimated = (
-            Outcomes(design.data, design.layout, self.solver),
+            Outcomes(surface.objective.plan.segments.data, design.layout, self.solver),
             neighbours(design, surface.chart, theta),
         )
         return assess(outcomes, Animals.at(design, theta), estimated, self.model, simulations, rng)
@@ -86,20 +88,19 @@ def meadows():
 
 
 def patches():
-    """Twelve patches of a hectare, about 250 m apart: 600 animals and twelve days."""
-    shifts = np.random.default_rng(1).integers(-2, 3, (4, 3, 2)) * 20
-    corners = [(400 + 260 * i + shifts[i, j, 0], 400 + 260 * j + shifts[i, j, 1]) for i in range(4) for j in range(3)]
+    """Six patches of a hectare, about 250 m apart: 600 animals and nine days."""
+    corners = [(200, 200), (460, 240), (700, 180), (220, 480), (480, 460), (740, 500)]
     sites = {str(i): box(x, y, x + 100, y + 100) for i, (x, y) in enumerate(corners, 1)}
     meadow = union_all(list(sites.values()))
     study = fd.Study(
-        habitats={"meadow": meadow, "matrix": box(0, 0, 1700, 1440) - meadow},
+        habitats={"meadow": meadow, "matrix": box(0, 0, 1040, 800) - meadow},
         sites=sites,
-        captures=_marked(600, sites, 7),
-        searches=_daily(sites, 12),
+        captures=_marked(600, sites, 2),
+        searches=_daily(sites, 9),
         models={"A": {"k": "~ habitat"}},
         mesh={"tolerance": 1.0},
     )
-    return Bench(study, {"D": 15_000.0, "mu": 0.1, "k": {"meadow": 1.0, "matrix": 0.1}, "p": 0.5}, 10.0)
+    return Bench(study, {"D": 15_000.0, "mu": 0.1, "k": {"meadow": 1.0, "matrix": 0.1}, "p": 0.5}, 20.0)
 
 
 def _field():
@@ -108,34 +109,33 @@ def _field():
 
 
 def traps():
-    """Six traps of 8 m across in two habitats, emptied every day or every other: 600 animals and seven days."""
-    corners = [(x, y) for x in (44, 68) for y in (28, 56, 84)]
-    sites = {str(i): box(x, y, x + 8, y + 8) for i, (x, y) in enumerate(corners, 1)}
-    lengths = dict(zip(sites, [1, 2, 2, 1, 1, 2], strict=True))
+    """Four traps of 12 m across in two habitats, emptied every day or every other: 600 animals and seven days."""
+    corners = [(x, y) for x in (36, 72) for y in (36, 72)]
+    sites = {str(i): box(x, y, x + 12, y + 12) for i, (x, y) in enumerate(corners, 1)}
+    lengths = dict(zip(sites, [1, 2, 2, 1], strict=True))
     openings = [(site, day, day + length) for site, length in lengths.items() for day in range(1, 7, length)]
-    first = _marked(600, sites, 2)
     study = fd.Study(
         habitats=_field(),
         sites=sites,
-        captures=first.assign(time=2 * first.time - 1),
+        captures=_marked(600, sites, 1),
         traps=pd.DataFrame(openings, columns=["site", "start", "end"]),
         landscape={"reference": "meadow"},
         models={"A": {"k": "~ habitat"}},
         mesh={"tolerance": 1.0},
     )
-    return Bench(study, {"D": 150.0, "mu": 0.15, "k": {"field": 0.4}, "rate": 6.0}, 1.0)
+    return Bench(study, {"D": 150.0, "mu": 0.15, "k": {"field": 0.4}, "rate": 2.0}, 1.0)
 
 
 def positions():
-    """One searched plot that spans two habitats, with positions good to 1 m: 240 animals and five days."""
+    """One searched plot that spans two habitats, with positions good to 0.5 m: 160 animals and five days."""
     sites, rng = {"plot": box(20, 20, 100, 100)}, np.random.default_rng(1)
-    x, y = rng.uniform(20, 100, (2, 240))
+    x, y = rng.uniform(20, 100, (2, 160))
     study = fd.Study(
         habitats=_field(),
         sites=sites,
-        captures=_marked(240, sites, 2).assign(x=x, y=y),
+        captures=_marked(160, sites, 1).assign(x=x, y=y),
         searches=_daily(sites, 5),
-        position_error=1.0,
+        position_error=0.5,
         landscape={"reference": "meadow"},
         models={"A": {"k": "~ habitat"}},
         mesh={"tolerance": 0.5},

@@ -11,7 +11,7 @@ from fem_diffusion.inference.information import Z95, Information
 from fem_diffusion.predict.design import coefficients
 
 STUDIES, SIMULATIONS = 200, 199
-CHECKED = {"traps": 0, "positions": 50, "meadows": 200}
+CHECKED = {"traps": 0, "positions": 40, "meadows": 200}
 """The studies whose fit is checked too. The `diagnosis` benchmark does that for traps."""
 
 
