@@ -11,8 +11,8 @@ from fem_diffusion.inference.information import Z95, Information
 from fem_diffusion.predict.design import coefficients
 
 STUDIES, SIMULATIONS = 200, 199
-CHECKED = {"traps": 0, "positions": 40, "meadows": 200}
-"""The studies whose fit is checked too. The `diagnosis` benchmark does that for traps."""
+CHECKED = {"traps": 0, "positions": 0, "meadows": 200}
+"""The studies whose fit is checked too. The `diagnosis` benchmark does more of that."""
 
 
 def one(bench, index, checked):
