@@ -205,9 +205,11 @@ class Fitted(Result):
             if name != "correlation"
             if name != "p" or not result.design.timeline.searches.empty
         )
+        animals, rows = len(result.data.records.individuals), len(result.data.records.captures)
+        caught = f" released, {rows - animals:,} caught" if result.data.records.batches else f", {rows:,} captures"
         return [
             f"Model {result.name}: {model}\n"
-            f"{len(result.data.records.individuals):,} animals, {len(result.data.records.captures):,} captures. "
+            f"{animals:,} animals{caught}. "
             f"k is 1 in {result.design.landscape.reference_in_words}.",
             estimate_rows(self._wald(quantities.parameters(result.design, groups=False)) + derived, self.time_unit),
             *self._about_animals(),
