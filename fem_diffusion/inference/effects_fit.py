@@ -21,7 +21,7 @@ from fem_diffusion.likelihood.solver import Resolution, Solver
 from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.progress import stage
 from fem_diffusion.study.design import Design
-from fem_diffusion.study.effects import NO_SPREAD
+from fem_diffusion.study.effects import NO_SPREAD, root_of
 
 Spread = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 """A `map` that may run its calls elsewhere."""
@@ -121,6 +121,13 @@ class _Climber:
     def _goal(self, local: Local, damping: float) -> np.ndarray:
         return np.asarray(np.clip(local.laplace(damping).best().theta, *self.problem.chart.hard))
 
+    def _prior_gain(self, before: np.ndarray, after: np.ndarray) -> float:
+        """In the log-density of the effects, under the spreads of `after`."""
+        design = self.blocks.model
+        effects = np.column_stack([before[design.free :], after[design.free :]])
+        squares = (np.linalg.lstsq(root_of(design.effects, after), effects, rcond=1e-3)[0] ** 2).sum(axis=0)
+        return float(squares[0] - squares[1]) / 2
+
     def stepped(self, local: Local, tolerance: float) -> tuple[Local, float]:
         """Go towards the local model's optimum, a gradient a step. Also gives the distance that is left."""
         design, mapping, radius = self.blocks.model, self.blocks.mapping, _RADIUS
@@ -142,10 +149,11 @@ class _Climber:
                 loglik, gradient = self.at(local.x + change)
                 bend = change @ local.curvature @ change / 2
                 shortfall = local.loglik + local.gradient @ change - bend - loglik
-                if np.isfinite(gradient).all() and shortfall < abs(bend) + 0.1:
-                    local, radius = local.moved(theta, loglik, gradient), min(_RADIUS, 1.5 * radius)
+                rise = loglik - local.loglik + self._prior_gain(local.theta, theta)
+                if np.isfinite(gradient).all() and (rise > 0 or shortfall < abs(bend) + 0.1):
+                    local, radius = local.moved(theta, loglik, gradient), min(_RADIUS, 2 * radius)
                 else:
-                    radius = np.abs(change).max() / 3
+                    radius = np.abs(change).max() / 2
         return local, left
 
     def settled(self, local: Local) -> tuple[Local, float, bool]:
@@ -183,12 +191,16 @@ def _start(problem: Problem, pooled: Design, found: np.ndarray) -> np.ndarray:
 def fit_effects(problem: Problem, pooled: Design, found: np.ndarray, spread: Spread | None) -> Found:
     """Laplace's fit, from the coefficients `found` without effects. `spread` may solve the groups elsewhere."""
     design, numerics, blocks = problem.design, problem.data.numerics, Blocks(problem.design)
-    first = _Climber(problem, blocks, problem.solver, spread)
+    solver = problem.solver
+    if time := solver.finer(problem.solved).get("time"):
+        # A slow group's longest move may be too improbable for the fewest poles, whose noise would mislead the steps.
+        solver = solver_at(solver.space, time[1], solver)
+    first = _Climber(problem, blocks, solver, spread)
     local = first.roughly(Local.unknown(blocks, _start(problem, pooled, found)))
     if (ordered := design.ordered(local.theta)) is not local.theta:
         local = first.roughly(replace(local, theta=ordered))
-    problem = problem.with_nodes(enough_nodes(problem.likelihood(problem.solver), local.theta, numerics.tolerance))
-    solver, solution, climber = problem.solver, None, partial(_Climber, problem, blocks, spread=spread)
+    problem = problem.with_nodes(enough_nodes(problem.likelihood(solver), local.theta, numerics.tolerance))
+    solution, climber = None, partial(_Climber, problem, blocks, spread=spread)
     for count in range(MAX_CHECKS):
         checked = replace(local, theta=design.ordered(local.theta))
         likelihood = problem.likelihood(solver)
