@@ -12,6 +12,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import softmax
 
+from fem_diffusion.inference.chart import Chart
 from fem_diffusion.inference.priors import Priors
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.inference.surrogates import MOST_COEFFICIENTS, Interpolant, Sum, first_points, relevant
@@ -66,8 +67,8 @@ class Density:
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         theta, fit = self.theta(z), self.fit
         if self.interpolant is not None:
-            loglik, gradient = self._sum(fit.chart.unbounded_x(theta))
-            gradient = gradient * fit.chart.slope(theta)
+            loglik, gradient = self._sum(self._chart.unbounded_x(theta))
+            gradient = gradient * self._chart.slope(theta)
         else:
             try:
                 loglik, _, gradient = fit.likelihood(theta, fit.units.count, gradient=True)
@@ -77,6 +78,12 @@ class Density:
                 return -np.inf, np.zeros(len(z))
         prior, slope = self.priors(theta)
         return loglik + float(prior), (gradient + slope) @ self.scale
+
+    @cached_property
+    def _chart(self) -> Chart:
+        """The interpolant's. D and k keep their log scales, on which the ridge of their product is straight."""
+        chart, wider = self.fit.chart, self.fit.design.constant(D=50.0, k=50.0)
+        return replace(chart, soft=chart.soft + np.outer([-1, 1], wider))
 
     @cached_property
     def _sum(self) -> Sum:
@@ -95,7 +102,7 @@ class Density:
     def interpolated(self, thetas: np.ndarray) -> np.ndarray:
         """The interpolant's log-likelihood at each row."""
         assert self.interpolant is not None
-        return self.interpolant(self.fit.chart.unbounded_x(thetas))[:, 0]
+        return self.interpolant(self._chart.unbounded_x(thetas))[:, 0]
 
     def including(self, thetas: np.ndarray, logliks: np.ndarray) -> "Density":
         """With an interpolant that also passes through these values."""
@@ -103,7 +110,7 @@ class Density:
             thetas, logliks = np.vstack([self.known[0], thetas]), np.append(self.known[1], logliks)
         kept, doubt = relevant(logliks + self.priors(thetas)[0], len(self.centre))
         thetas, logliks = thetas[kept], logliks[kept]
-        points = self.fit.chart.unbounded_x(thetas)
+        points = self._chart.unbounded_x(thetas)
         interpolant = Interpolant.through(points, logliks[:, None], self.interpolant, doubt)
         return replace(self, interpolant=interpolant, known=(thetas, logliks))
 
@@ -147,7 +154,7 @@ class Density:
 
         def log_posterior(thetas: np.ndarray) -> np.ndarray:
             """Far from its points the interpolant means nothing, so walkers go only a little beyond them."""
-            covered = interpolant.remoteness(self.fit.chart.unbounded_x(thetas)) <= 1
+            covered = interpolant.remoteness(self._chart.unbounded_x(thetas)) <= 1
             return np.where(covered, self.interpolated(thetas) + self.priors(thetas)[0], -np.inf)
 
         walkers = known[rng.choice(len(known), count, p=softmax((logliks + self.priors(known)[0]) / _HOTTEST))]

@@ -5,7 +5,7 @@ then kept up to date by BFGS.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import lsq_linear
@@ -202,7 +202,8 @@ def climb_again(surface: Surface, start: np.ndarray, *, ridged: bool, curvature:
     for _ in range(_RESTARTS if doubtful and np.isfinite(summit.loglik) else 0):
         before, curvature = summit, surface.curvature(surface.chart.x(summit.theta), summit.here)
         known = positive(curvature) if np.isfinite(curvature).all() else None
-        summit = climb(surface, summit.theta, tolerance=AGAIN, curvature=known, here=summit.here)
+        summit = climb(surface, summit.theta, tolerance=AGAIN / 10, curvature=known, here=summit.here, max_steps=30)
+        summit = replace(summit, converged=summit.gain < AGAIN)
         if summit.loglik - before.loglik < 3 * AGAIN:
             break
     return summit

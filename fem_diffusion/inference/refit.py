@@ -35,6 +35,8 @@ TRUSTED = 4e-4
 """The shortfall allowed in a trial: 0.03 standard errors."""
 _LAST_STEP = 2e-3
 """A Newton step that should gain less is taken on trust. If the curvature is off by 40%, 3e-4 is left."""
+_WIDE = 1.0
+"""A standard error above which a climb may stall on a curved ridge, and so is checked by the true curvature."""
 _HOPELESS = 0.5
 """A shortfall, after two rounds of growth, at which the interpolant is given up."""
 _FENCE = 1.2
@@ -203,7 +205,9 @@ class Refitter:
             summit = climb_by_proxy(Surface(self.proxy, weights, self.chart), full, start, curvature)
             start, curvature = summit.theta, summit.curvature
         if summit is None or not summit.converged:
-            summit = climb_again(full, start, ridged=bool(self.fit.information.flat.size), curvature=curvature)
+            information = self.fit.information
+            ridged = bool(information.flat.size or information.covariance.diagonal().max() > _WIDE**2)
+            summit = climb_again(full, start, ridged=ridged, curvature=curvature)
         return Refit(summit.theta, summit.loglik, summit.converged, True, None)
 
     def refit(self, weights: np.ndarray, *, confirm: bool = False) -> Refit:
@@ -215,9 +219,9 @@ class Refitter:
             return self._climbed(weights, self.fit.theta)
         led = self._led(weights)
         x = self.chart.x(led.theta)
-        if not led.converged or self.interpolant.remoteness(x[None])[0] > 1:
+        if not (self.trusted and led.converged) or self.interpolant.remoteness(x[None])[0] > 1:
             return self._climbed(weights, led.theta)
-        if self.trusted and not confirm:
+        if not confirm:
             return Refit(led.theta, led.loglik, True, False, None)
         full = Surface(self.fit.likelihood, weights, self.chart)
         here, curvature = full(x), positive(led.curvature)
@@ -227,5 +231,4 @@ class Refitter:
         found = Refit(self.chart.theta(x + step), here.loglik + gain, True, True, None)
         if gain > _LAST_STEP:
             found = self._climbed(weights, found.theta if gain < _HOPELESS else led.theta)
-        # An optimum that would never have been trusted says nothing about those that are.
-        return replace(found, shortfall=found.loglik - here.loglik) if self.trusted else found
+        return replace(found, shortfall=found.loglik - here.loglik)
