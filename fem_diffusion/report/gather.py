@@ -3,34 +3,37 @@
 import logging
 import os
 import warnings
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fem_diffusion.batch import BatchOptions, whole
+from fem_diffusion.batch import whole
 from fem_diffusion.errors import Caution, InputError, ResultWarning, kind_of, prefixed, suggest
 from fem_diffusion.files import atomic, check_writable
-from fem_diffusion.inference import compare
-from fem_diffusion.inference.comparison import Comparison
+from fem_diffusion.inference import compare, quantities
 from fem_diffusion.inference.evaluation import Evaluator
 from fem_diffusion.inference.fitted import Fitted
 from fem_diffusion.inference.intervals import Drawn
-from fem_diffusion.inference.many import Entry, fit_entries
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.outputs import check_output
+from fem_diffusion.predict.abundance.result import Abundance
 from fem_diffusion.predict.draws import draws_of
 from fem_diffusion.predict.experiments import goodness_of_fit
 from fem_diffusion.predict.goodness_results import SIMULATIONS
 from fem_diffusion.predict.prediction import Prediction
 from fem_diffusion.predict.setting import MOVEMENT, horizon
+from fem_diffusion.progress import stage
 from fem_diffusion.report import fit_plots, page
 from fem_diffusion.report.assessment_plots import WIDE, plot_goodness
+from fem_diffusion.report.field_work import by_site, field_work, period
+from fem_diffusion.report.findings import sentences
 from fem_diffusion.report.group_plots import plot_groups
-from fem_diffusion.report.overview import plot_overview
 from fem_diffusion.report.pictures import frames, picture
+from fem_diffusion.report.rivals import fit_rivals
+from fem_diffusion.report.study_map import plot_records
 from fem_diffusion.results.packing import rules
 from fem_diffusion.study.classes import CLASS
 from fem_diffusion.study.data import StudyData
@@ -38,6 +41,11 @@ from fem_diffusion.study.data import StudyData
 log = logging.getLogger(__name__)
 
 MAX_DRAWS = 200
+MOST_RELEASES = 16
+"""The sites whose occupancy is shown. Each needs a fine mesh round it, and `predict` gives them all."""
+_PICTURE_TOLERANCE = {"occupancy": 0.4, "density": 1.0}
+"""As `mesh.tolerance`: errors of 2% in numbers shown to two digits, and of 5% in colours that span five decades."""
+_COMPARISON = "Model comparison"
 _ONE_SITE = ("day", "interval", "history")
 """The panels of goodness of fit that say anything when no move is possible."""
 
@@ -71,9 +79,9 @@ def _usual_animal(result: FitResult) -> dict[str, Any]:
 
 
 def _slider_times(last: float) -> list[float]:
-    """About a dozen round times, evenly spaced on a log scale, that end at `last`."""
-    times = np.outer(10.0 ** (np.floor(np.log10(last)) + np.arange(-2, 1)), (1, 1.5, 2, 3, 5, 7)).ravel()
-    return [*(float(f"{time:.2g}") for time in times if last / 60 <= time < 0.85 * last), last]
+    """About six round times, evenly spaced on a log scale, that end at `last`."""
+    times = np.outer(10.0 ** (np.floor(np.log10(last)) + np.arange(-2, 1)), (1, 2, 5)).ravel()
+    return [*(float(f"{time:.2g}") for time in times if last / 50 <= time < 0.75 * last), last]
 
 
 def _title(source: str) -> str:
@@ -82,13 +90,25 @@ def _title(source: str) -> str:
     return "Movement from mark–recapture data" + (f": {name}" if name.strip(".") else "")
 
 
-def _prediction(fit: FitResult, draws: Drawn | None, where: Mapping[str, Any]) -> Prediction:
-    return Prediction._of(fit.data, fit, fit.mesh, draws, where=where, max_draws=MAX_DRAWS)
+def _prediction(fit: FitResult, draws: Drawn | None, where: Mapping[str, Any], purpose: str) -> Prediction:
+    """One that is as accurate as the page can show."""
+    setting = Prediction._of(fit.data, fit, fit.mesh, draws, where=where, max_draws=MAX_DRAWS)._setting
+    numerics = replace(fit.data.numerics, tolerance=max(fit.data.numerics.tolerance, _PICTURE_TOLERANCE[purpose]))
+    return Prediction._at(replace(setting, data=replace(setting.data, numerics=numerics)), 1.0)
+
+
+def _used_rules(result: FitResult) -> dict[str, Any]:
+    """The model's rules for the ways of catching that the study has."""
+    timeline = result.design.timeline
+    found = rules(result.model)
+    found["rate"] = result.model.rate
+    unused = {"p": timeline.searches.empty, "rate": timeline.openings.empty}
+    return {name: rule for name, rule in found.items() if not unused.get(name)}
 
 
 @dataclass(eq=False)
 class _Parts:
-    """A method for each section. Each adds its own warnings to those of the fit."""
+    """A method for each section. Each gives what its section shows, with any `warnings` that belong there."""
 
     fit: Fitted
     draws: Drawn | None
@@ -98,32 +118,52 @@ class _Parts:
     seed: int
     warnings: list[str] = field(default_factory=list)
 
-    def note(self, topic: str, found: Iterable[str]) -> None:
-        inherited = tuple(self.fit.warnings)
-        self.warnings += prefixed(topic, (text for text in found if not text.endswith(inherited)))
-
     def attempt(self, topic: str, part: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-        log.info("Report: %s", topic.lower())
+        """The part with its `warnings`, or its `failure`. `self.warnings` gathers those of all parts."""
         try:
-            return part() | {"failure": None}
-        except InputError as error:
-            self.warnings.append(Caution("failed", f"{topic} is left out: {error}"))
-            return {"failure": str(error)}
+            with stage(f"Report: {topic.lower()}"):
+                found = part()
+        except Exception as error:  # whatever stops one part, the others are still worth having
+            log.debug("%s failed", topic, exc_info=True)
+            reason = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+            self.warnings.append(Caution("failed", f"{topic} is left out: {reason}"))
+            return {"failure": reason, "warnings": []}
+        own = found.get("warnings", [])
+        if topic != _COMPARISON:  # another model may have the very words of this one's warning
+            own = [text for text in own if not text.endswith(tuple(self.fit.warnings))]
+        self.warnings += prefixed(topic, own)
+        return found | {"failure": None, "warnings": list(dict.fromkeys(own))}
 
     def estimates(self) -> dict[str, Any]:
-        source = self.draws or self.fit
-        if self.draws:
-            self.note("Intervals", self.draws.warnings)
-        drawn = source.estimates and fit_plots.plot_estimates(source.estimates, source.time_unit)
+        source, result = self.draws or self.fit, self.fit._result
+        of_groups = {(one.parameter, *one.where.items()) for one in quantities.of_groups(result.design)}
+        rows: list[dict[str, Any]] = []
+        groups: list[dict[str, Any]] = []
+        for row in source.estimates:
+            (groups if (row["parameter"], *row["where"].items()) in of_groups else rows).append(row)
+        derived = list(source.derived)
         return {
-            "rows": source.estimates,
-            "derived": source.derived,
+            "rows": rows,
+            "groups": groups,
+            "derived": derived,
+            "sentences": sentences(rows + derived, source.time_unit, result.data.landscape.reference),
             "kind": self.draws._FILE_KIND if self.draws else "wald",
             "draws": len(self.draws._thetas) if self.draws else 0,
             "priors": getattr(source, "priors", {}),
-            "picture": drawn and picture(drawn),
-            "groups": self.fit._result.design.effects and picture(plot_groups(source.estimates, source.time_unit)),
         }
+
+    def estimate_plots(self) -> dict[str, Any]:
+        source = self.draws or self.fit
+        rows, unit = source.estimates, source.time_unit
+        known = any(row["estimate"] is not None for row in rows)
+        return {
+            "picture": known and picture(fit_plots.plot_estimates(rows, unit)),
+            "groups": self.fit._result.design.effects and picture(plot_groups(rows, unit)),
+            "warnings": self.draws.warnings if self.draws else [],
+        }
+
+    def maps(self) -> dict[str, Any]:
+        return {"pictures": [picture(drawn) for drawn in plot_records(self.fit._result.data)]}
 
     def trade_off(self) -> dict[str, Any]:
         result = self.fit._result
@@ -138,52 +178,54 @@ class _Parts:
     def comparison(self, wanted: bool) -> dict[str, Any]:
         own = self.fit._result
         others = [name for name, model in own.data.models.items() if model != own.model]
-        fits = {own.name: own}
-        if wanted and others:
-            mesh = Evaluator(own.data).mesh
-            entries = [Entry(name, own.data, name, mesh) for name in others]
-            run = fit_entries(entries, "comparison", starts=None, seed=self.seed, options=BatchOptions(workers=1))
-            found = Comparison(run, Fitted)
-            fits = found._results | fits
-            self.note("Model comparison", (text for text in found.warnings if text not in found._doubts))
+        fits, found, too_slow = fit_rivals(own, others, self.seed) if wanted and others else ({}, [], [])
+        fits = fits | {own.name: own}
         models, (tests, doubts) = compare.aic_table(fits), compare.ratio_tests(fits)
-        self.note("Model comparison", doubts + compare.class_tests(fits, [])[1])
         return {
-            "models": [row | {"rules": rules(fits[row["model"]].model)} for row in models],
+            "models": [
+                row | {"rules": _used_rules(fits[row["model"]]), "doubted": bool(fits[row["model"]].warnings)}
+                for row in models
+            ],
             "tests": tests,
             "skipped": [] if wanted else others,
-            "picture": len(models) > 2 and picture(fit_plots.plot_comparison(models)),
+            "too_slow": too_slow,
+            "warnings": found + doubts + compare.class_tests(fits, [])[1],
         }
 
     def goodness(self) -> dict[str, Any]:
         result = self.fit._result
         found = goodness_of_fit(Evaluator(result.data), result, SIMULATIONS, self.seed)
         sites = list(result.data.landscape.sites)
-        self.note("Goodness of fit", found.warnings)
         moves = len(sites) > 1 or result.data.records.position_error is not None
         shown = [panel for panel in found.panels if moves or panel["name"] in _ONE_SITE]
         halves = ([panel for panel in shown if (panel["name"] in WIDE) == kind] for kind in (True, False))
         pictures = [half and picture(plot_goodness(half, sites, findings=found.findings)) for half in halves]
-        return found.to_dict() | {"pictures": pictures}
+        return found.to_dict() | {"pictures": pictures, "warnings": found.warnings}
+
+    def abundance(self) -> dict[str, Any]:
+        found = Abundance._of(self.fit._result, self.draws, self.seed)
+        return found.to_dict() | {"picture": picture(found.plot()), "warnings": found.warnings}
 
     def occupancy(self) -> dict[str, Any]:
-        prediction = _prediction(self.fit._result, self.draws, self.where)
-        times = prediction.occupancy(self.days)
+        prediction = _prediction(self.fit._result, self.draws, self.where, "occupancy")
+        marked = by_site(self.fit._result.data)["marked"]
+        chosen = {*marked.nlargest(MOST_RELEASES).index, self.release}
+        times = prediction.occupancy(self.days, release=[name for name in marked.index if name in chosen])
         course = prediction.occupancy_over_time(self.days, release=self.release)
-        self.note("Occupancy", times.warnings + course.warnings)
         return {
             "rows": times.table.to_dict("records"),
             "draws": len(times._table.draws),
             "accuracy": max(times.accuracy, course.accuracy, key=lambda accuracy: accuracy["error"]),
             "pictures": [picture(times.plot()), picture(course.plot())],
+            "warnings": times.warnings + course.warnings,
         }
 
     def density(self) -> dict[str, Any]:
-        lifetime = 1 / max(min(self.fit.values(self.where)["mu"].values()), 1e-300)
+        prediction = _prediction(self.fit._result, None, self.where, "density")
+        lifetime = 1 / max(prediction._setting.values.mu.min(), 1e-300)
         times = _slider_times(min(self.days, float(f"{5 * lifetime:.1g}")))
-        found = _prediction(self.fit._result, None, self.where).density(times, release=self.release)
-        self.note("Density", found.warnings)
-        return {"frames": frames(found._map), "accuracy": found.accuracy}
+        found = prediction.density(times, release=self.release)
+        return {"frames": frames(found._map), "accuracy": found.accuracy, "warnings": found.warnings}
 
 
 def write_report(
@@ -205,27 +247,36 @@ def write_report(
     check_output(out, "page", overwrite=overwrite)
     if where is not None and not isinstance(where, Mapping):
         raise InputError(f"`where` is {where!r:.60}. Give each covariate with its value, such as {{'sex': 'female'}}.")
-    animal, work = _usual_animal(result) | dict(where or {}), page.field_work(data)
+    animal, work = _usual_animal(result) | dict(where or {}), field_work(data)
     drawn = draws_of(result, draws)
     if where or drawn:
-        _prediction(result, drawn, animal)  # refuses unknown covariates
+        _prediction(result, drawn, animal, "occupancy")  # refuses unknown covariates
     parts = _Parts(
         fit,
         drawn,
         max(work["sites"], key=lambda site: site["marked"])["name"] if release is None else str(release),
-        float(days or f"{np.ptp(data.records.searches['time']):.3g}"),
+        float(days or f"{np.ptp(period(data)) or 1:.3g}"),
         animal,
         seed,
         fit.warnings,
     )
+    landscape = data.landscape
+    site_area, area = (sum(shape.area for shape in part.values()) for part in (landscape.sites, landscape.habitats))
+    closed = len(landscape.sites) == 1 and site_area > 0.999 * area
+    wanted = {
+        "maps": ("The map", parts.maps, True),
+        "plots": ("Estimates", parts.estimate_plots, True),
+        "trade_off": ("The trade-off", parts.trade_off, bool(fit_plots.trade_off_pairs(result))),
+        "goodness": ("Goodness of fit", parts.goodness, True),
+        "comparison": (_COMPARISON, lambda: parts.comparison(compare), set(data.models) - {result.name}),
+        "abundance": ("Abundance", parts.abundance, not data.records.batches or len(data.records.encounters)),
+        "occupancy": ("Occupancy", parts.occupancy, not closed),
+        "density": ("The density map", parts.density, not closed),
+    }
     with warnings.catch_warnings(action="ignore", category=ResultWarning):
-        sections = {
-            "estimates": parts.estimates(),
-            "trade_off": parts.trade_off(),
-            "comparison": parts.attempt("Model comparison", lambda: parts.comparison(compare)),
-            "goodness": parts.attempt("Goodness of fit", parts.goodness),
-            "occupancy": parts.attempt("Occupancy", parts.occupancy),
-            "density": parts.attempt("The density map", parts.density),
+        sections: dict[str, Any] = {"estimates": parts.estimates()}
+        sections |= {
+            name: parts.attempt(topic, part) if shown else None for name, (topic, part, shown) in wanted.items()
         }
     summary = {"out": str(out), "model": fit.name, "p_value": sections["goodness"].get("p_value")}
     found = list(dict.fromkeys(parts.warnings))
@@ -234,9 +285,8 @@ def write_report(
     contents = {
         "title": title or _title(data.source),
         "fit": result,
-        "rules": fit.model,
+        "rules": _used_rules(result),
         "work": work,
-        "map": picture(plot_overview(data)),
         "time": data.records.unit,
         **{name: getattr(parts, name) for name in ("release", "days", "where", "seed")},
     }

@@ -53,7 +53,7 @@ def plot_overview(data: StudyData, mesh: Mesh | None = None, ax: "Axes | None" =
         handles += _draw_mesh(mesh, panel) if mesh is not None else []
         handles += draw_sites(landscape, panel, labels=panel is panels[-1])
         handles += _draw_traps(data, panel) + _draw_releases(data, panel)
-        handles += _draw_positions(data, panel) + _draw_moves(data, panel) if panel is panels[-1] else []
+        handles += _draw_positions(data, panel) + draw_moves(data, panel) if panel is panels[-1] else []
     if len(panels) > 1:
         centre, half = (searched[:2] + searched[2:]) / 2, 0.7 * (searched[2:] - searched[:2]).max()
         panels[1].set(xlim=(centre[0] - half, centre[0] + half), ylim=(centre[1] - half, centre[1] + half))
@@ -183,7 +183,7 @@ def _draw_positions(data: StudyData, ax: "Axes") -> list["Artist"]:
     return [*dots, ax.add_artist(lines)]
 
 
-def _draw_moves(data: StudyData, ax: "Axes") -> list["Artist"]:
+def draw_moves(data: StudyData, ax: "Axes") -> list["Artist"]:
     """An arrow for each pair of sites that animals moved between, wider for more moves. Many become plain lines."""
     captures = data.records.captures
     steps = pd.DataFrame({"start": captures.groupby("individual").site.shift(), "end": captures.site})

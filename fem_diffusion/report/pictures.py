@@ -15,7 +15,7 @@ from fem_diffusion.text import figure
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_DOTS, _PIXELS = 180, 92
+_DOTS, _PIXELS = 150, 92
 """To the inch: in a picture, and on the page."""
 _DECADES = 5
 
@@ -26,18 +26,30 @@ class Picture(NamedTuple):
     height: int
 
 
-def picture(drawn: "Figure", *, dots: int = _DOTS) -> Picture:
+def _packed(canvas: Any) -> Picture:
     """A PNG of 256 colours as a data URI. Unlike SVG, it can carry no markup from a user's names."""
-    raw, packed, image = io.BytesIO(), io.BytesIO(), require("PIL.Image", "plot")
+    image, packed = require("PIL.Image", "plot"), io.BytesIO()
+    pixels = np.asarray(canvas.buffer_rgba())
+    inked = pixels.view(np.uint32)[..., 0] != 0xFFFFFFFF
+    rows, columns = (np.flatnonzero(inked.any(axis=axis)) for axis in (1, 0))
+    whole = image.fromarray(pixels[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]).convert("RGB")
+    reduced = whole.quantize(256, image.Quantize.FASTOCTREE, dither=image.Dither.NONE)
+    colours = np.reshape(reduced.getpalette(), (-1, 3))
+    colours[colours.min(axis=1) > 250] = 255  # the paper stays white
+    reduced.putpalette(colours.ravel().tolist())
+    reduced.save(packed, "png")
+    source = "data:image/png;base64," + base64.b64encode(packed.getvalue()).decode()
+    return Picture(source, *(round(side * _PIXELS / _DOTS) for side in whole.size))
+
+
+def picture(drawn: "Figure") -> Picture:
+    """The figure, without its empty margins."""
+    drawn.set_dpi(_DOTS)
+    canvas = require("matplotlib.backends.backend_agg", "plot").FigureCanvasAgg(drawn)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the page's tables show such names in full
-        drawn.savefig(
-            raw, format="png", dpi=dots, bbox_inches="tight", facecolor="white", pil_kwargs={"compress_level": 0}
-        )
-    whole = image.open(raw).convert("RGB")
-    whole.quantize(256, image.Quantize.MAXCOVERAGE, dither=image.Dither.NONE).save(packed, "png")
-    source = "data:image/png;base64," + base64.b64encode(packed.getvalue()).decode()
-    return Picture(source, *(round(side * _PIXELS / dots) for side in whole.size))
+        canvas.draw()
+    return _packed(canvas)
 
 
 def frames(density: Map) -> list[dict[str, Any]]:
@@ -54,6 +66,6 @@ def frames(density: Map) -> list[dict[str, Any]]:
     for time, values, alive in zip(density.times, grid.values, density.totals(), strict=True):
         image.set_data(np.maximum(values, top / 10**_DECADES))
         label = f"{figure(time)} {density.unit}{'s' * int(time != 1)}"
-        found.append({"picture": picture(drawn, dots=140), "label": label, "alive": float(alive)})
+        found.append({"picture": picture(drawn), "label": label, "alive": float(alive)})
         drawn.set_layout_engine("none")
     return found

@@ -1,0 +1,55 @@
+"""Fitting a study's other models for the report, within a budget.
+
+The work is reckoned beforehand and not timed, so that the same study gives the same page on any machine.
+"""
+
+from typing import NamedTuple
+
+from fem_diffusion.batch import BatchOptions
+from fem_diffusion.errors import InputError
+from fem_diffusion.inference.comparison import Comparison
+from fem_diffusion.inference.evaluation import Evaluator
+from fem_diffusion.inference.fitted import Fitted
+from fem_diffusion.inference.many import Entry, fit_entries
+from fem_diffusion.inference.problem import Problem
+from fem_diffusion.inference.result import FitResult
+from fem_diffusion.inference.starts import start_count
+
+TIMES_OWN, LEAST_BUDGET = 3, 4e11
+"""The other models may together take so many times the work of the report's own, or else so many operations (about
+a quarter of a minute's). More would compare more models, and keep the reader waiting for them."""
+_EFFECTS = 10
+"""How many times as many likelihoods a fit with random effects needs."""
+
+
+class Rivals(NamedTuple):
+    fits: dict[str, FitResult]
+    warnings: list[str]
+    too_slow: list[str]
+
+
+def _work(problem: Problem) -> float:
+    """Roughly, the operations in a fit: some gradients to climb and check, and more for each coefficient."""
+    try:
+        likelihoods = 3 * (15 * start_count(problem.model) + 3 * problem.design.free)
+        return float(problem.solver.cost(problem.solved)) * likelihoods * (_EFFECTS if problem.design.effects else 1)
+    except InputError:  # its fit fails at once, and says why
+        return 0.0
+
+
+def fit_rivals(own: FitResult, names: list[str], seed: int) -> Rivals:
+    """Fit as many of the named models as the budget allows, the quickest first."""
+    data, mesh = own.data, Evaluator(own.data).mesh
+    work = {name: _work(Problem(data, name, data.models[name], mesh)) for name in names}
+    left, chosen = max(TIMES_OWN * _work(Problem(data, own.name, own.model, mesh)), LEAST_BUDGET), set()
+    for name in sorted(names, key=work.__getitem__):
+        if (left := left - work[name]) >= 0:
+            chosen.add(name)
+    too_slow = [name for name in names if name not in chosen]
+    if not chosen:
+        return Rivals({}, [], too_slow)
+    entries = [Entry(name, data, name, mesh) for name in names if name in chosen]
+    found = Comparison(
+        fit_entries(entries, "comparison", starts=None, seed=seed, options=BatchOptions(workers=1)), Fitted
+    )
+    return Rivals(found._results, [text for text in found.warnings if text not in found._doubts], too_slow)

@@ -1,0 +1,85 @@
+"""The report's maps of a study, zoomed to its records."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import shapely
+from scipy.spatial import KDTree
+
+from fem_diffusion.errors import require
+from fem_diffusion.report import style
+from fem_diffusion.report.field_work import by_site
+from fem_diffusion.report.overview import draw_habitats, draw_moves, draw_sites
+from fem_diffusion.study.data import StudyData
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_SPECK = 1 / 60
+"""A site narrower than this share of the view cannot be made out, and gets a symbol."""
+_CLOSE, _WORTHWHILE = 0.2, 0.3
+"""The width of a close-up as a share of the first view, and the share of all captures that it must hold."""
+
+
+def _places(data: StudyData) -> tuple[np.ndarray, np.ndarray]:
+    """(sites, 2) points in the sites, and (captures, 2) exact positions, which may be NaN or none at all."""
+    centres = shapely.get_coordinates(shapely.point_on_surface(list(data.landscape.sites.values())))
+    captures = data.records.captures
+    return centres, captures[["x", "y"]].to_numpy(float) if "x" in captures else np.empty((0, 2))
+
+
+def _view(corners: np.ndarray) -> np.ndarray:
+    """Two corners of a box round some points, with a margin, and at most three times as long as wide."""
+    low, high = np.nanmin(corners, axis=0), np.nanmax(corners, axis=0)
+    half = np.maximum(high - low, (high - low).max() / 3) / 2 + 0.06 * (high - low).max()
+    return np.array([(low + high) / 2 - half, (low + high) / 2 + half])
+
+
+def _draw_positions(data: StudyData, positions: np.ndarray, ax: "Axes") -> list[Any]:
+    again = data.records.captures["individual"].duplicated().to_numpy()
+    steps = np.stack([np.roll(positions, 1, axis=0), positions], axis=1)[again]
+    steps, handles = steps[np.isfinite(steps).all(axis=(1, 2))], []
+    if len(steps):
+        lines = require("matplotlib.collections", "plot").LineCollection
+        handles.append(ax.add_artist(lines(steps, colors="#882255", lw=0.5, alpha=0.5, zorder=4, label="moves")))
+    for chosen, label, look in ((~again, "releases", style.points(0, 2.5)), (again, "recaptures", style.points(1, 2))):
+        if np.isfinite(positions[chosen]).any():
+            handles += ax.plot(*positions[chosen].T, label=label, zorder=5, **look)
+    return handles
+
+
+def _draw(data: StudyData, view: np.ndarray, captures: np.ndarray, speck: bool) -> "Figure":
+    (centres, positions), (width, height) = _places(data), view[1] - view[0]
+    drawn = style.figure(7.5, float(np.clip(6.6 * height / width, 2.5, 7)) + 1.2)
+    ax = drawn.subplots()
+    handles = draw_habitats(data.landscape, ax) + draw_sites(data.landscape, ax)
+    if speck:
+        sizes = 12 + 170 * captures / max(captures.max(), 1)
+        look: dict[str, Any] = {"facecolor": "#00448844", "edgecolor": style.BLUE, "linewidth": 0.7, "zorder": 3.5}
+        handles.append(ax.scatter(*centres[captures > 0].T, sizes[captures > 0], label="captures", **look))
+    handles += _draw_positions(data, positions, ax) if np.isfinite(positions).any() else []
+    handles += draw_moves(data, ax) if data.records.position_error is None else []
+    ax.set(xlim=view[:, 0], ylim=view[:, 1])
+    ax.locator_params(nbins=5)
+    labels = [style.plain(handle.get_label(), 28) for handle in handles]
+    drawn.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False, fontsize="small")
+    return drawn
+
+
+def plot_records(data: StudyData) -> list["Figure"]:
+    """The ground with the sites and releases on it; and if the sites are specks there, a close-up of the busiest."""
+    sites, (centres, positions) = list(data.landscape.sites.values()), _places(data)
+    captures = by_site(data)[["marked", "recaptures"]].sum(axis=1).to_numpy()
+    view = _view(np.vstack([shapely.total_bounds(sites).reshape(2, 2), positions]))
+    size, site_size = np.ptp(view, axis=0).max(), float(np.sqrt(np.median(shapely.area(sites))))
+    speck = site_size < _SPECK * size
+    maps = [_draw(data, view, captures, speck)]
+    half = _CLOSE * size / 2
+    near = KDTree(centres).query_ball_point(centres, half, p=np.inf)
+    busiest = max(near, key=lambda chosen: captures[chosen].sum())
+    if speck and len(busiest) > 2 and captures[busiest].sum() >= _WORTHWHILE * captures.sum():
+        close = _view(shapely.total_bounds([sites[i] for i in busiest]).reshape(2, 2))
+        maps[0].axes[0].fill(*shapely.box(*close.ravel()).exterior.xy, fill=False, lw=0.8, linestyle="--", zorder=6)
+        maps.append(_draw(data, close, captures, site_size < _SPECK * np.ptp(close, axis=0).max()))
+    return maps

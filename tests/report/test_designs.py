@@ -1,0 +1,118 @@
+"""What the report says of each design and richer model. All the studies are simulated."""
+
+import html
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+import shapely
+from shapely import box
+from studies import small_study
+
+import fem_diffusion as fd
+from fem_diffusion.report import gather, rivals
+from fem_diffusion.report.findings import sentences
+from fem_diffusion.report.study_map import plot_records
+
+pytestmark = pytest.mark.filterwarnings("ignore::fem_diffusion.ResultWarning")
+
+SITES = {"A": box(20, 20, 50, 50), "B": box(70, 30, 100, 60), "C": box(40, 70, 70, 100)}
+GROUND = {"habitats": {"field": box(0, 0, 120, 120)}, "sites": SITES, "time_unit": "hour"}
+GROUND |= {"landscape": {"crs": "local"}, "mesh": {"tolerance": 30, "max_edge": 30}}
+MARKED = pd.DataFrame({"individual": range(240), "time": 0, "site": list("ABC") * 80})
+SEARCHES = pd.DataFrame([(time, site) for time in range(5) for site in SITES], columns=["time", "site"])
+TRAPS = pd.DataFrame([(site, time, time + 1) for time in range(4) for site in SITES], columns=["site", "start", "end"])
+DESIGNS = {
+    "traps": ({"captures": MARKED, "traps": TRAPS}, {"rate": 1.5}, {}),
+    "positions": (
+        {"captures": MARKED[:90:3].assign(x=np.linspace(25, 45, 30), y=35), "searches": SEARCHES, "position_error": 4},
+        {"p": 0.8, "drift_x": 8},
+        {"drift_x": "~ 1", "mu": 0.15},
+    ),
+    "batches": (
+        {
+            "releases": pd.DataFrame({"batch": ["red"], "time": 0, "x": 60, "y": 60, "count": 400}),
+            "captures": pd.DataFrame({"batch": ["red"], "time": 1, "site": "A", "count": 1}),
+            "traps": TRAPS,
+        },
+        {"rate": 1.5},
+        {"mu": 0.15},
+    ),
+    "classes": (
+        {"captures": MARKED, "searches": SEARCHES},
+        {"p": 0.8, "classes": [{"share": 0.5, "D": 20}, {"share": 0.5, "D": 600}]},
+        {"classes": 2, "D": "~ class", "mu": 0.15, "p": 0.8},
+    ),
+    "species": (
+        {"captures": MARKED.assign(species=np.repeat(list("wxyz"), 60)), "searches": SEARCHES},
+        {"p": 0.8},
+        {"D": "~ (1 | species)", "mu": 0.15, "p": 0.8},
+    ),
+}
+
+
+def text_of(path):
+    body = path.read_text("utf-8").partition("<body>")[2].partition("<script>")[0]
+    return " ".join(html.unescape(re.sub(r"<[^>]+>", "", body)).split())
+
+
+def fitted(name, **changes):
+    tables, values, model = DESIGNS[name]
+    study = fd.Study(**GROUND | tables | {"models": {"own": model}} | changes)
+    return study.simulate({"D": 200, "mu": 0.15, "k": 1} | values, seed=1).fit()
+
+
+@pytest.mark.parametrize(
+    ("name", "said", "unsaid"),
+    [
+        ("traps", ["3 traps, open for 12 trap-hours", "m²/hour", "An open trap catches"], ["earch", "p ~", "day "]),
+        ("positions", ["standard deviation of 4 m", "The drift towards the east is"], ["trap ", "rate ~"]),
+        ("batches", ["400 marked animals in 1 batch", "not released again"], ["earch", "on first capture"]),
+        ("classes", ["one of 2 unseen classes", "for class = 2", "Pledger, S."], ["Random effects"]),
+        ("species", ["typical species", "Laplace", "species = z", "with 2 free parameters"], ["unseen classes, and"]),
+    ],
+)
+def test_each_design_has_its_own_words_and_no_empty_section(name, said, unsaid, tmp_path):
+    summary = fitted(name).report(tmp_path / f"{name}.html")
+    text = text_of(tmp_path / f"{name}.html")
+    assert "failed" not in summary["warning_kinds"], summary["warnings"]
+    assert [words for words in said if words not in text] == []
+    assert [words for words in [*unsaid, "trade-off", "Model comparison", "Cornell"] if words in text] == []
+
+
+def test_parts_that_fail_and_models_that_are_too_slow_are_named(tmp_path, monkeypatch):
+    def broken(*_):
+        raise FloatingPointError("overflow")
+
+    for part in ("maps", "estimate_plots", "goodness", "abundance", "occupancy", "density"):
+        monkeypatch.setattr(gather._Parts, part, broken)
+    monkeypatch.setattr(rivals, "LEAST_BUDGET", 0)
+    models = {"own": {"mu": 0.15}, "simple": {"mu": 0.15, "D": 200}, "dear": {"D": "~ (1 | species)"}}
+    summary = fitted("species", models=models).report(tmp_path / "page.html")
+    text = text_of(tmp_path / "page.html")
+    assert summary["p_value"] is None
+    assert text.count("This could not be computed. FloatingPointError: overflow") == 6
+    assert "as long as this model: dear." in text and "2 models compared" in text
+    assert "We checked the fit" not in text
+
+
+def test_sentences_turn_k_over_and_give_a_boundary_only_its_limit():
+    rows = [
+        {"parameter": "k", "where": {"habitat": "wood"}, "estimate": 0.1, "lower": 0.05, "upper": 0.25},
+        {"parameter": "lifetime", "where": {}, "estimate": 3e6, "lower": 40.0, "upper": None},
+    ]
+    assert [end for _, end in sentences(rows, "week", "meadow")] == [
+        "above 40 weeks",
+        "10 (4 to 20) for habitat = wood",
+    ]
+
+
+def test_the_map_is_zoomed_to_the_sites():
+    data = small_study()._data
+    ax, (west, south, east, north) = (
+        plot_records(data)[0].axes[0],
+        shapely.total_bounds([*data.landscape.sites.values()]),
+    )
+    for (low, high), (first, last) in ((ax.get_xlim(), (west, east)), (ax.get_ylim(), (south, north))):
+        assert low < first < last < high and high - low < 1.2 * (last - first)
