@@ -163,7 +163,8 @@ class _Parts:
         }
 
     def maps(self) -> dict[str, Any]:
-        return {"pictures": [picture(drawn) for drawn in plot_records(self.fit._result.data)]}
+        maps, circles = plot_records(self.fit._result.data)
+        return {"pictures": [picture(drawn) for drawn in maps], "circles": circles}
 
     def trade_off(self) -> dict[str, Any]:
         result = self.fit._result
@@ -197,6 +198,8 @@ class _Parts:
         found = goodness_of_fit(Evaluator(result.data), result, SIMULATIONS, self.seed)
         sites = list(result.data.landscape.sites)
         moves = len(sites) > 1 or result.data.records.position_error is not None
+        if result.data.records.unit != "day":
+            found.panels = [panel | {"title": panel["title"].replace(" day", " time")} for panel in found.panels]
         shown = [panel for panel in found.panels if moves or panel["name"] in _ONE_SITE]
         halves = ([panel for panel in shown if (panel["name"] in WIDE) == kind] for kind in (True, False))
         pictures = [half and picture(plot_goodness(half, sites, findings=found.findings)) for half in halves]

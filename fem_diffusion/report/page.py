@@ -30,7 +30,6 @@ def render(contents: dict[str, Any]) -> str:
         loader=jinja2.FunctionLoader(lambda name: (folder / name).read_text("utf-8")),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
         lstrip_blocks=True,
     )
     environment.filters |= {"figure": figure, "levels": levels, "unit": unit, "counted": _count, "whole": "{:,}".format}

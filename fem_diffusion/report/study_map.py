@@ -67,8 +67,8 @@ def _draw(data: StudyData, view: np.ndarray, captures: np.ndarray, speck: bool) 
     return drawn
 
 
-def plot_records(data: StudyData) -> list["Figure"]:
-    """The ground with the sites and releases on it; and if the sites are specks there, a close-up of the busiest."""
+def plot_records(data: StudyData) -> tuple[list["Figure"], bool]:
+    """The ground that holds the records, and any close-up of the busiest sites; and whether the sites are specks."""
     sites, (centres, positions) = list(data.landscape.sites.values()), _places(data)
     captures = by_site(data)[["marked", "recaptures"]].sum(axis=1).to_numpy()
     view = _view(np.vstack([shapely.total_bounds(sites).reshape(2, 2), positions]))
@@ -82,4 +82,4 @@ def plot_records(data: StudyData) -> list["Figure"]:
         close = _view(shapely.total_bounds([sites[i] for i in busiest]).reshape(2, 2))
         maps[0].axes[0].fill(*shapely.box(*close.ravel()).exterior.xy, fill=False, lw=0.8, linestyle="--", zorder=6)
         maps.append(_draw(data, close, captures, site_size < _SPECK * np.ptp(close, axis=0).max()))
-    return maps
+    return maps, speck

@@ -11,7 +11,7 @@ from shapely import box
 from studies import small_study
 
 import fem_diffusion as fd
-from fem_diffusion.report import gather, rivals
+from fem_diffusion.report import gather, pictures, rivals
 from fem_diffusion.report.findings import sentences
 from fem_diffusion.report.study_map import plot_records
 
@@ -73,7 +73,9 @@ def fitted(name, **changes):
         ("species", ["typical species", "Laplace", "species = z", "with 2 free parameters"], ["unseen classes, and"]),
     ],
 )
-def test_each_design_has_its_own_words_and_no_empty_section(name, said, unsaid, tmp_path):
+def test_each_design_has_its_own_words_and_no_empty_section(name, said, unsaid, tmp_path, monkeypatch):
+    for module in (gather, pictures):  # drawing is most of the time, and test_page.py looks at it
+        monkeypatch.setattr(module, "picture", lambda _: pictures.Picture("", 1, 1))
     summary = fitted(name).report(tmp_path / f"{name}.html")
     text = text_of(tmp_path / f"{name}.html")
     assert "failed" not in summary["warning_kinds"], summary["warnings"]
@@ -111,7 +113,7 @@ def test_sentences_turn_k_over_and_give_a_boundary_only_its_limit():
 def test_the_map_is_zoomed_to_the_sites():
     data = small_study()._data
     ax, (west, south, east, north) = (
-        plot_records(data)[0].axes[0],
+        plot_records(data)[0][0].axes[0],
         shapely.total_bounds([*data.landscape.sites.values()]),
     )
     for (low, high), (first, last) in ((ax.get_xlim(), (west, east)), (ax.get_ylim(), (south, north))):
