@@ -37,10 +37,11 @@ def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
 
 def _in_step(caught: np.ndarray, expected: np.ndarray) -> np.ndarray:
     """Each site's relative density, if all rise and fall together. `expected` is the catch at a density of 1."""
-    by_round, by_site, relative = caught.sum(axis=2), caught.sum(axis=(0, 1)), np.ones(caught.shape[2])
+    by_round, by_site, relative = caught.sum(axis=2).ravel(), caught.sum(axis=(0, 1)), np.ones(caught.shape[2])
+    expected = expected.reshape(len(by_round), -1)
     for _ in range(_SWEEPS):
-        level = _ratio(by_round, expected @ relative)
-        relative = (by_site + _EVEN) / (np.tensordot(level, expected, 2) + _EVEN)
+        level = by_round / np.maximum(expected @ relative, 1e-100)
+        relative = (by_site + _EVEN) / (level @ expected + _EVEN)
     return relative
 
 

@@ -115,7 +115,7 @@ class Near:
     def at(self, draw: int) -> tuple[Reach, np.ndarray, np.ndarray]:
         """Each kind's `Reach` and nominal catch, and each animal's chance of being in each class."""
         rates, move = self._rates, self._moves[draw]
-        p, rate = rates.p + np.tensordot(move, self._slopes.p, 1), rates.rate + np.tensordot(move, self._slopes.rate, 1)
+        p, rate = rates.p + move @ self._slopes.p.swapaxes(0, 1), rates.rate + move @ self._slopes.rate.swapaxes(0, 1)
         reach = self._unflat(np.array([one.at(draw) for one in self._bends]))
         chances = softmax(self._classes.at(draw).reshape(self.kinds.of_animal.shape), axis=0)
         return reach, nominal_catch(self.catches, rates._replace(p=p, rate=rate)), chances
