@@ -9,6 +9,7 @@ from fem_diffusion.errors import warn
 from fem_diffusion.inference.evaluation import Evaluator
 from fem_diffusion.inference.fitted import Fitted
 from fem_diffusion.inference.intervals import CHAINS, DRAWS, TUNE, Bootstrap, Posterior, Profile
+from fem_diffusion.inference.parts import part_fit
 from fem_diffusion.inference.source import Source
 from fem_diffusion.inference.storage import load_fit
 from fem_diffusion.predict import experiments
@@ -17,6 +18,7 @@ from fem_diffusion.predict.draws import draws_of
 from fem_diffusion.predict.goodness_results import SIMULATIONS, GoodnessOfFit, ParametricBootstrap
 from fem_diffusion.predict.prediction import Prediction
 from fem_diffusion.predict.setting import MAX_DRAWS
+from fem_diffusion.study.parts import part_number, single
 
 if TYPE_CHECKING:
     from fem_diffusion.api.study import Study
@@ -64,6 +66,23 @@ class Fit(Fitted):
         from fem_diffusion.api.study import Study
 
         return Study._of(self._result.data)
+
+    def part(self, name: str) -> Self:
+        """One part's share of a joint fit, for its predictions, abundance, goodness of fit and report.
+
+        Args:
+            name: The part's name.
+
+        Returns:
+            A `Fit` of that part's own study, with the joint fit's estimates and uncertainty. The joint fit's bootstrap
+            or posterior serves as its `draws`.
+
+        Example:
+            >>> joint = fd.Study.joint({"north": study, "south": study}, models=study.models, mesh={"tolerance": 0.5})
+            >>> list(joint.fit().part("north").study.sites)
+            ['A', 'B', 'C']
+        """
+        return self._of(part_fit(self._result, part_number(self._result.data, name)))
 
     def bootstrap(self, replicates: int = 1000, *, seed: int = 0, **running: Unpack[Running]) -> Bootstrap:
         """Percentile intervals from refitting to animals drawn with replacement, as in the paper.
@@ -199,6 +218,7 @@ class Fit(Fitted):
             >>> "natal_lower" in fit.predict(draws=bootstrap).occupancy(5).table
             True
         """
+        single(self._result.data, "a prediction")
         fit, drawn = self._result, draws_of(self._result, draws)
         return Prediction._of(fit.data, fit, fit.mesh, drawn, where=where, activity=activity, max_draws=max_draws)
 

@@ -22,11 +22,12 @@ from fem_diffusion.inference.given import resolve_given
 from fem_diffusion.inference.intervals import CHAINS, DRAWS, TUNE, Bootstrap, Posterior, Profile, names_of
 from fem_diffusion.inference.many import Entry, fit_entries
 from fem_diffusion.inference.summary import check_models, summarise
+from fem_diffusion.inference.transfer import Transfer
 from fem_diffusion.likelihood.reference import History
 from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.mesh.store import save_mesh
 from fem_diffusion.outputs import check_output, refuse_empty
-from fem_diffusion.predict import experiments
+from fem_diffusion.predict import experiments, joint
 from fem_diffusion.predict.class_tests import simulate_class_tests
 from fem_diffusion.predict.design_results import Designs
 from fem_diffusion.predict.draws import drawn_from
@@ -37,10 +38,13 @@ from fem_diffusion.readers import build_study, load_study
 from fem_diffusion.readers.correlation import read_correlations
 from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.settings import read_numerics
+from fem_diffusion.readers.studyfile import joint_study
 from fem_diffusion.readers.writer import check_folder, write_study
 from fem_diffusion.results.packing import rules
 from fem_diffusion.study.data import PARAMETERS, Model, Rule, StudyData
 from fem_diffusion.study.design import Design
+from fem_diffusion.study.joining import named
+from fem_diffusion.study.parts import part_number, part_study, single
 from fem_diffusion.study.rules import check_model
 
 Value = float | dict[str, float] | None
@@ -159,6 +163,77 @@ class Study:
         """
         return cls.load(examples.folder(name) / "study.toml")
 
+    @classmethod
+    def joint(
+        cls,
+        parts: Mapping[str, Any],
+        *,
+        models: Mapping[str, Mapping[str, Rule]] | None = None,
+        reference: str | None = None,
+        mesh: Mapping[str, Any] | None = None,
+        priors: Mapping[str, Any] | None = None,
+    ) -> Self:
+        """Several landscapes or years as one study, whose parts share parameters. The parts' own models are ignored.
+
+        Args:
+            parts: By name, a `Study` or a study file's path; or a dict with that as `file`, beside covariates of the
+                part's animals, such as `{"file": north, "year": 2019}`. Formulas may name those, and `part`.
+            models: By name, the rule for each parameter, such as `{"shared": {"p": "~ part"}}`.
+            reference: The habitat with k = 1; by default the one that most parts have as theirs.
+            mesh: The keys of `[mesh]`; see `with_mesh`.
+            priors: The keys of `[priors]`.
+
+        Returns:
+            The joint `Study`.
+
+        Example:
+            >>> fd.Study.joint({"north": study, "south": {"file": study, "year": 2021}}).parts
+            ['north', 'south']
+        """
+        tables = {"parts": parts, "landscape": {"reference": reference}, "models": models}
+        data = joint_study(tables | {"mesh": mesh, "priors": priors})
+        check_models(data, check_model)
+        return cls._of(data)
+
+    @property
+    def parts(self) -> list[str]:
+        """The names of a joint study's parts. Any other study has none."""
+        return [part.name for part in self._data.parts]
+
+    def part(self, name: str) -> Self:
+        """One part of a joint study, as an ordinary study with the joint study's models.
+
+        Args:
+            name: The part's name.
+
+        Returns:
+            A `Study`. Its formulas lack `part`, and whatever else is the same for the whole part.
+
+        Example:
+            >>> list(fd.Study.joint({"north": study, "south": study}).part("south").sites)
+            ['A', 'B', 'C']
+        """
+        return self._of(part_study(self._data, part_number(self._data, name)))
+
+    def transfer(self, model: str | None = None, *, seed: int = 0) -> Transfer:
+        """Fit each part of a joint study alone, and see how well that fit predicts every other part's recaptures.
+
+        Args:
+            model: The name of one of the study's models; by default its first.
+            seed: The seed of any random starts.
+
+        Returns:
+            A `Transfer`, with each held-out log-likelihood beside that of the part's own fit.
+
+        Example:
+            >>> joint = fd.Study.joint({"north": study, "south": study}, models=study.models, mesh={"tolerance": 0.5})
+            >>> abs(joint.transfer().pairs[0]["loss"]) < 0.1
+            True
+        """
+        found = Transfer(self._data, model, seed)
+        warn(found.warnings)
+        return found
+
     def with_mesh(self, **settings: object) -> Self:
         """The same study with other keys in its `[mesh]` table.
 
@@ -199,29 +274,36 @@ class Study:
             >>> study.save_mesh("mesh.h5")
         """
         check_output(path, "mesh", overwrite=overwrite)
-        given = None if at is None else resolve_given(at, self._data.landscape)
+        given = None if at is None else resolve_given(at, single(self._data, "a mesh refined for values").landscape)
         save_mesh(path, self._mesh if given is None else self._evaluator.solve(given)[-1].solver.space.mesh)
 
     @property
     def habitats(self) -> dict[str, BaseGeometry]:
         """The habitats' outlines after any repair, in metres."""
-        return dict(self._data.landscape.habitats)
+        return dict(single(self._data, "the map").landscape.habitats)
 
     @property
     def sites(self) -> dict[str, BaseGeometry]:
         """The sites' outlines, in metres."""
-        return dict(self._data.landscape.sites)
+        return dict(single(self._data, "the map").landscape.sites)
 
     @property
     def captures(self) -> pd.DataFrame:
         """The captures that are analysed, with each animal's covariates."""
+        if self.parts:
+            table = self._of_parts("captures")
+            return table.assign(individual=list(map(named, table["part"], table["individual"])))
         records = self._data.records
         return self._labelled(records.captures.join(records.individuals, on="individual"))
 
     @property
     def searches(self) -> pd.DataFrame:
         """The searches that are analysed: `time, site, effort` and their covariates."""
-        return self._labelled(self._data.records.searches)
+        return self._of_parts("searches") if self.parts else self._labelled(self._data.records.searches)
+
+    def _of_parts(self, table: str) -> pd.DataFrame:
+        tables = [getattr(self.part(one.name), table).assign(part=one.name, **one.keys) for one in self._data.parts]
+        return pd.concat([one for one in tables if len(one)] or tables[:1], ignore_index=True)
 
     def _labelled(self, table: pd.DataFrame) -> pd.DataFrame:
         return table.assign(time=[self._data.records.label(time) for time in table["time"]])
@@ -269,7 +351,7 @@ class Study:
         """
         from fem_diffusion.report.overview import plot_overview
 
-        return plot_overview(self._data, self._mesh if mesh else None, ax)
+        return plot_overview(single(self._data, "the map"), self._mesh if mesh else None, ax)
 
     def fit(
         self,
@@ -377,12 +459,22 @@ class Study:
             >>> study.loglik(D=8000, mu=0.12, k=0.15, p=0.45) < 0
             True
         """
-        given = resolve_given(
-            at, self._data.landscape, D=D, mu=mu, k=k, p=p, rate=rate, drift_x=drift_x, drift_y=drift_y
-        )
-        loglik, found = self._evaluator.loglik(given)
+        values: dict[str, Any] = {
+            "D": D,
+            "mu": mu,
+            "k": k,
+            "p": p,
+            "rate": rate,
+            "drift_x": drift_x,
+            "drift_y": drift_y,
+        }
+        if self.parts:
+            evaluated = joint.evaluate(self._data, at, values)
+            loglik, found = evaluated["loglik"], evaluated["warnings"]
+        else:
+            loglik, found = self._evaluator.loglik(resolve_given(at, self._data.landscape, **values))
         warn(found)
-        return loglik
+        return float(loglik)
 
     def evaluate(
         self,
@@ -415,10 +507,19 @@ class Study:
         Example:
             >>> segments = study.evaluate(fit)["segments"]
         """
-        given = resolve_given(
-            at, self._data.landscape, D=D, mu=mu, k=k, p=p, rate=rate, drift_x=drift_x, drift_y=drift_y
-        )
-        found = self._evaluator.evaluate(given)
+        values: dict[str, Any] = {
+            "D": D,
+            "mu": mu,
+            "k": k,
+            "p": p,
+            "rate": rate,
+            "drift_x": drift_x,
+            "drift_y": drift_y,
+        }
+        if self.parts:
+            found = joint.evaluate(self._data, at, values)
+        else:
+            found = self._evaluator.evaluate(resolve_given(at, self._data.landscape, **values))
         warn(found["warnings"])
         return found
 
@@ -462,6 +563,7 @@ class Study:
             >>> history.visits[0].seen
             False
         """
+        single(self._data, "following an animal")
         given = resolve_given(
             at, self._data.landscape, D=D, mu=mu, k=k, p=p, rate=rate, drift_x=drift_x, drift_y=drift_y
         )
@@ -638,6 +740,7 @@ class Study:
         Example:
             >>> table = study.predict(D=8000, mu=0.12, k=0.15).occupancy(5).table
         """
+        single(self._data, "a prediction")
         drawn = drawn_from(at)
         values = {"D": D, "mu": mu, "k": k, "drift_x": drift_x, "drift_y": drift_y}
         given = resolve_given(drawn or at, self._data.landscape, need_p=False, **values)
@@ -686,14 +789,23 @@ class Study:
         Example:
             >>> simulated = study.simulate(D=8000, mu=0.12, k=0.15, p=0.45, seed=1)
         """
-        given = resolve_given(
-            at, self._data.landscape, D=D, mu=mu, k=k, p=p, rate=rate, drift_x=drift_x, drift_y=drift_y
-        )
+        values: dict[str, Any] = {
+            "D": D,
+            "mu": mu,
+            "k": k,
+            "p": p,
+            "rate": rate,
+            "drift_x": drift_x,
+            "drift_y": drift_y,
+        }
+        options: dict[str, Any] = {"design": design, "method": method, "cell": cell, "home_range": home_range}
+        given = None if self.parts else resolve_given(at, self._data.landscape, **values)
         if out is not None:
             check_folder(out)
-        data, found = experiments.simulate(
-            self._evaluator, given, seed=seed, design=design, method=method, cell=cell, home_range=home_range
-        )
+        if given is None:
+            data, found = joint.simulate(self._data, at, values, seed=seed, **options)
+        else:
+            data, found = experiments.simulate(self._evaluator, given, seed=seed, **options)
         if out is not None:
             write_study(data, out, comment=data.notes[-1])
         warn(found)
@@ -742,6 +854,7 @@ class Study:
         Example:
             >>> paths = study.tracks(fit, release="A", days=1, animals=2, cell=20)
         """
+        single(self._data, "simulating tracks")
         given = resolve_given(at, self._data.landscape, need_p=False, D=D, mu=mu, k=k, drift_x=drift_x, drift_y=drift_y)
         table, found = experiments.tracks(
             self._data,
@@ -793,6 +906,7 @@ class Study:
         Example:
             >>> checked = study.goodness_of_fit(D=8000, mu=0.12, k=0.15, p=0.45, simulations=99)
         """
+        single(self._data, "the goodness of fit")
         given = resolve_given(
             at, self._data.landscape, D=D, mu=mu, k=k, p=p, rate=rate, drift_x=drift_x, drift_y=drift_y
         )
@@ -836,6 +950,7 @@ class Study:
         Example:
             >>> planned = study.design(fit, candidates={"larger": {"animals": 240}})
         """
+        single(self._data, "planning a design")
         given = resolve_given(
             at, self._data.landscape, D=D, mu=mu, k=k, p=p, rate=rate, drift_x=drift_x, drift_y=drift_y
         )
@@ -844,9 +959,9 @@ class Study:
         return found
 
     def __repr__(self) -> str:
-        data = self._data
+        data, parts = self._data, f"{len(self.parts)} parts, " if self.parts else ""
         return (
-            f"<Study: {len(data.records.individuals):,} animals, {len(data.landscape.sites):,} sites, "
+            f"<Study: {parts}{len(data.records.individuals):,} animals, {len(data.landscape.sites):,} sites, "
             f"{len(data.landscape.habitats)} habitats; models {', '.join(data.models)}>"
         )
 

@@ -155,6 +155,7 @@ def tracks(args: argparse.Namespace) -> None:
 
 def gof(args: argparse.Namespace) -> None:
     from fem_diffusion.batch import BatchOptions, whole
+    from fem_diffusion.study.parts import single
 
     _check_outputs(args.plot)
     running = batch_keywords(args)
@@ -168,6 +169,7 @@ def gof(args: argparse.Namespace) -> None:
     elif given := [name for name, value in running.items() if value is not None]:
         raise InputError(f"--{given[0]} is for the parametric bootstrap. Add --bootstrap N, or leave it out.")
     study, fit = _study_and_fit(args)
+    single(study._data, "the goodness of fit")
     at = args.at or fit or study.fit(args.model)
     found = study.goodness_of_fit(at, simulations=args.simulations, seed=args.seed)
     _draw(args, "goodness_of_fit", found)

@@ -58,6 +58,18 @@ def import_library() -> None:
 
 
 def load_study(args: argparse.Namespace) -> "Study":
+    """STUDY, or the part of it that `--part` names. Then `--at` is narrowed to that part too."""
+    from fem_diffusion.predict.joint import with_draws_for_part
+
+    study, part = whole_study(args), getattr(args, "part", None)
+    if part is None:
+        return study
+    if getattr(args, "at", None):
+        args.at = with_draws_for_part(study._data, part, args.at)
+    return study.part(part)
+
+
+def whole_study(args: argparse.Namespace) -> "Study":
     from fem_diffusion.api.study import Study
 
     settings = {

@@ -8,7 +8,7 @@ from fem_diffusion.cli.batch import add_batch_options, batch_keywords
 from fem_diffusion.cli.common import add_command, add_study, emit, load_study
 from fem_diffusion.errors import InputError
 from fem_diffusion.files import atomic
-from fem_diffusion.text import blocks, bullets, columns, figure
+from fem_diffusion.text import blocks, bullets, columns, figure, levels
 
 
 def register(subparsers: Any) -> None:
@@ -82,6 +82,13 @@ def check(args: argparse.Namespace) -> None:
     )
     table = columns(["habitat", "hectares", "share", "reference"], habitats, "<>><")
     picture = f"The map is drawn in {args.plot}." if args.plot else "To see the map, add --plot map.png."
+    if "parts" in found:
+        counts = ["individuals", "captures", "sites", "searches"]
+        rows = [
+            [row["part"], *(f"{row[key]:,}" for key in counts), levels(row["covariates"])] for row in found["parts"]
+        ]
+        table = blocks(columns(["part", "animals", *counts[1:], "covariates"], rows, "<>>>><"), table)
+        picture = "To see a part's map, add --part NAME --plot map.png."
     emit(args, found, blocks(summary, table, bullets("Notes:", found["notes"]), f"No errors found. {picture}"))
 
 

@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from fem_diffusion.cli.batch import add_batch_options, batch_keywords
-from fem_diffusion.cli.common import add_command, add_study, emit, load_study
+from fem_diffusion.cli.common import add_command, add_study, emit, load_study, whole_study
 from fem_diffusion.errors import InputError
 
 
@@ -61,19 +61,25 @@ def register(subparsers: Any) -> None:
 
 
 def saved_fit(args: argparse.Namespace) -> Any:
-    """The fit that STUDY names, or None if that is a study file."""
+    """The fit that STUDY names, or None if that is a study file. With `--part` it is that part's share of the joint
+    fit, which is made if need be."""
     from fem_diffusion.api.fit import Fit
     from fem_diffusion.hdf5 import is_hdf5
 
+    part = getattr(args, "part", None)
     if not is_hdf5(args.study):
-        return None
+        if part is None or getattr(args, "at", None):
+            return None
+        study = whole_study(args)
+        study.part(part)  # refuses an unknown name before any work
+        return study.fit(args.model).part(part)
     fit = Fit.load(args.study)
     if args.model not in (None, fit.name) or args.tolerance is not None or args.mesh is not None:
         raise InputError(
             f"{args.study}: is a finished fit of the model '{fit.name}', so --model, --tolerance and --mesh cannot "
             "change it. Leave them out, or give the study file."
         )
-    return fit
+    return fit if part is None else fit.part(part)
 
 
 def _from_fit(args: argparse.Namespace, method: str, **settings: Any) -> None:

@@ -29,7 +29,11 @@ def _shared_cells(name: str, designs: tuple[Design, Design]) -> np.ndarray:
         if "span" in TABLE[name].axes:
             index = index[:, np.searchsorted(design.timeline.spans.start, times + 1e-9) - 1]
         cells.append(index.ravel())
-    return np.unique(cells, axis=1)
+    pairs = np.unique(cells, axis=1)
+    for side, design in enumerate(designs):
+        if (occurs := design.predictors[name].occurs) is not None:
+            pairs = pairs[:, occurs[pairs[side]]]
+    return np.asarray(pairs)
 
 
 def _random(design: Design) -> set[tuple[str, ...]]:

@@ -16,6 +16,7 @@ from fem_diffusion.study.classes import CLASS, Mixture, class_number, draw_class
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.study.landscape import Landscape
 from fem_diffusion.study.layout import Layout
+from fem_diffusion.study.parts import single
 from fem_diffusion.study.rates import Rates, Values, read_values
 from fem_diffusion.study.timeline import Timeline
 
@@ -24,6 +25,13 @@ Given = Values | FitResult
 
 def resolve_given(at: object, landscape: Landscape, *, need_p: bool = True, **values: object) -> Given:
     """From the parameters' `values`, or else from `at`: a map of those, a fit, or the path of either."""
+    given = _resolved(at, landscape, need_p, values)
+    if isinstance(given, FitResult) and not landscape.strips:
+        single(given.data, "this use of its fit")
+    return given
+
+
+def _resolved(at: object, landscape: Landscape, need_p: bool, values: Mapping[str, object]) -> Given:
     named = {name: value for name, value in values.items() if value is not None}
     if at is None:
         return values_of(named, landscape, "The values", need_p=need_p)

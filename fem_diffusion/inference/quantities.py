@@ -96,7 +96,7 @@ def _once(found: list[Quantity]) -> list[Quantity]:
 def _reported(design: Design, parameter: str, traits: frozenset[str] = frozenset()) -> np.ndarray:
     """Whether each cell is among those reported. All values of the `traits` are."""
     predictor = design.linear[parameter]
-    chosen = np.ones(len(predictor.cells), dtype=bool)
+    chosen = np.ones(len(predictor.cells), dtype=bool) if predictor.occurs is None else predictor.occurs.copy()
     rasters = [name for name in design.landscape.ground.rasters if name in predictor.cells]
     for name in set(design.formula_columns(parameter)) - predictor.factors - traits - set(rasters):
         column = predictor.cells[name]

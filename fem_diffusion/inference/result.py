@@ -53,6 +53,8 @@ class FitResult:
     """See `Likelihood.nodes`."""
     spread_limits: tuple[tuple[float, float], ...] = ()
     """The 95% profile limits of the random effects' spreads, and then of their signals."""
+    part: str | None = None
+    """Its name, if this is one part's share of a joint fit. The estimates are then not this study's own optimum."""
     boundary_limits: tuple[tuple[int, float], ...] = ()
     """Coefficients that are on a boundary, each with its one-sided 95% profile limit."""
 

@@ -26,6 +26,11 @@ class Source:
 
     @classmethod
     def of(cls, fit: FitResult) -> "Source":
+        if fit.part is not None:
+            raise InputError(
+                f"This is the part {fit.part} of a joint fit, and its estimates rest on all the parts. Run this on the "
+                "joint fit, whose draws then serve each part."
+            )
         return cls(fit.design, fit)
 
 

@@ -55,4 +55,24 @@ def summarise(study: Evaluator) -> dict[str, Any]:
         "triangles": len(study.mesh),
         "notes": notes,
         "time_unit": data.records.unit,
-    }
+    } | _of_parts(data)
+
+
+def _of_parts(data: StudyData) -> dict[str, Any]:
+    """A joint study's own records begin at each part's first release, so its effort is counted in the parts."""
+    rows = [
+        {
+            "part": part.name,
+            "covariates": part.keys,
+            "individuals": len(part.data.records.individuals),
+            "captures": len(part.data.records.captures),
+            "sites": len(part.data.landscape.sites),
+            "searches": len(part.data.records.searches),
+            **part.data.records.design_counts(),
+        }
+        for part in data.parts
+    ]
+    counts = [
+        key for key in ("searches", "openings", "trap_days", "traps", "unmarked") if any(key in row for row in rows)
+    ]
+    return {"parts": rows, "period": []} | {key: sum(row.get(key, 0) for row in rows) for key in counts} if rows else {}

@@ -2,6 +2,7 @@
 
 from fem_diffusion.fem.space import Space
 from fem_diffusion.likelihood.columns.solver import Columns
+from fem_diffusion.likelihood.parts import InParts, shares, strips
 from fem_diffusion.likelihood.plan import Plan
 from fem_diffusion.likelihood.sites.solver import BetweenSites
 from fem_diffusion.likelihood.solver import Resolution, Solver
@@ -15,6 +16,10 @@ _MOST_MODES = 1500
 
 def solver_at(space: Space, resolution: Resolution, like: Solver | None = None) -> Solver:
     """The solver with a resolution. It shares what it can with one that is `like` it."""
+    if space.landscape.strips:
+        alike = like.solvers if isinstance(like, InParts) else [None] * len(space.landscape.strips)
+        own = [solver_at(strip.space, resolution, one) for strip, one in zip(strips(space), alike, strict=True)]
+        return InParts(space, resolution, own)
     if resolution.modes is None:
         return Columns(space, resolution)
     return BetweenSites(space, resolution, like.fronts if isinstance(like, BetweenSites) else None)
@@ -23,10 +28,11 @@ def solver_at(space: Space, resolution: Resolution, like: Solver | None = None) 
 def cheapest(plan: Plan, space: Space, resolution: Resolution = FIRST, like: Solver | None = None) -> Solver:
     """A solver that is at least as fine as `resolution`: between the sites if that can serve and costs less."""
     if resolution.modes is None:
-        return Columns(space, resolution)
-    columns = Columns(space, Resolution(None, int(like is not None)))
-    if not BetweenSites.covers(plan) or resolution.modes * (plan.pieces.site >= 0).sum() > _MOST_MODES:
-        return columns
+        return solver_at(space, resolution)
+    columns = solver_at(space, Resolution(None, int(like is not None)))
+    for one in [share.plan for share in shares(plan, space)] if space.landscape.strips else [plan]:
+        if not BetweenSites.covers(one) or resolution.modes * (one.pieces.site >= 0).sum() > _MOST_MODES:
+            return columns
     between = solver_at(space, resolution, like)
     cost = between.cost(plan)
     return between if cost < CHEAP or cost < columns.cost(plan) else columns

@@ -6,12 +6,14 @@ import numpy as np
 
 from fem_diffusion.errors import InputError
 from fem_diffusion.mesh.mesh import Mesh
+from fem_diffusion.mesh.parts import side_by_side
 from fem_diffusion.mesh.refine import grade
 from fem_diffusion.mesh.store import load_mesh
 from fem_diffusion.mesh.triangulate import triangulate
 from fem_diffusion.progress import stage
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.study.landscape import Landscape
+from fem_diffusion.study.parts import part_study
 from fem_diffusion.study.raster import cut_at_steps
 from fem_diffusion.study.scales import Scales
 
@@ -33,6 +35,8 @@ def starting_mesh(data: StudyData) -> Mesh:
     numerics, records = data.numerics, data.records
     if numerics.file is not None:
         return load_mesh(numerics.file, data.landscape)
+    if data.parts:
+        return side_by_side(data, [starting_mesh(part_study(data, number)) for number in range(len(data.parts))])
     mesh = _following_steps(data.landscape, numerics.max_triangles)
     near = np.sqrt(mesh.areas.sum()) / 4
     chances = ((records.searches, "time"), (records.traps, "end"))

@@ -8,12 +8,14 @@ from fem_diffusion.errors import InputError
 from fem_diffusion.inference.comparison import Comparison, StudyFits
 from fem_diffusion.inference.fitted import Fitted
 from fem_diffusion.inference.intervals import Bootstrap, Drawn, Intervals, Posterior, Profile
+from fem_diffusion.inference.parts import narrowing, part_fit
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.inference.run import Run
 from fem_diffusion.inference.storage import read_fit
 from fem_diffusion.predict.goodness_results import ParametricBootstrap
 from fem_diffusion.results.packing import fingerprint
 from fem_diffusion.study.data import Numerics
+from fem_diffusion.study.parts import part_number
 
 _OF_ONE_FIT = {kind._FILE_KIND: kind for kind in (Bootstrap, ParametricBootstrap, Posterior, Profile)}
 _OF_MANY_FITS = {kind._FILE_KIND: kind for kind in (Comparison, StudyFits)}
@@ -54,9 +56,20 @@ def draws_of(fit: FitResult, source: object) -> Drawn | None:
         return None
     if (found := drawn_from(source)) is None:
         raise InputError("`draws` is not a bootstrap or a posterior, nor the file of one. Give one of those.")
+    if fit.part is not None and found._result.data.parts:
+        found = part_draws(found, fit.part)
     if _key(found._result) != _key(fit):
         raise InputError("`draws` comes from another study or model than this fit. Give this fit's own.")
     return found
+
+
+def part_draws(drawn: Drawn, name: str) -> Drawn:
+    """A joint fit's draws, as those of one part's share of it."""
+    number, run = part_number(drawn._result.data, name), drawn._run
+    narrow = narrowing(drawn._result, number)
+    values = {index: one | {"theta": narrow(one["theta"])} for index, one in run.outcomes.values.items()}
+    fit = type(drawn.fit)._of(part_fit(drawn._result, number, narrow))
+    return type(drawn)(fit, replace(run, outcomes=replace(run.outcomes, values=values)))
 
 
 def _key(fit: FitResult) -> str:

@@ -34,6 +34,7 @@ from fem_diffusion.study.data import StudyData
 from fem_diffusion.study.design import Design
 from fem_diffusion.study.landscape import Landscape
 from fem_diffusion.study.layout import Layout
+from fem_diffusion.study.parts import single
 from fem_diffusion.study.rates import Rates, Values
 
 MAX_SIMULATIONS = 100_000
@@ -192,10 +193,10 @@ def tracks(
 
 def goodness_of_fit(study: Evaluator, given: Given, simulations: int, seed: int) -> GoodnessOfFit:
     """See `Study.goodness_of_fit`."""
-    data, rng = study.data, _generator(seed)
+    data, rng = single(study.data, "the goodness of fit"), _generator(seed)
     if whole("simulations", simulations, 99) > MAX_SIMULATIONS:
         raise InputError(f"simulations is {simulations:,}. Give at most {MAX_SIMULATIONS:,}.")
-    if isinstance(given, FitResult) and fitted_to(given, data):
+    if isinstance(given, FitResult) and fitted_to(given, data) and given.part is None:
         found = assess_fit(given, given.data, given.theta, simulations, rng)
         return GoodnessOfFit(given.data, found, bool(len(given.theta)), inherited(given))
     (layout, rates), (plan, solution) = lay_out(data, given), study.solve(given)

@@ -124,6 +124,10 @@ class ParametricBootstrap(Drawn):
     @classmethod
     def _make(cls, fit: Fitted, replicates: int, seed: int, options: BatchOptions) -> Self:
         result = fit._result
+        if result.data.parts or result.part is not None:
+            raise InputError(
+                "A joint fit has no parametric bootstrap. Use `bootstrap`, and check each part with `gof`."
+            )
         job = Job(cls._FILE_KIND, job_identity(result.data, result.model, result.theta), seed)
         outcomes = run_batch(
             Replicate(result, SIMULATIONS),

@@ -15,6 +15,7 @@ from fem_diffusion.errors import InputError
 from fem_diffusion.progress import stage
 from fem_diffusion.readers.field.spec import DataSpec, read_spec
 from fem_diffusion.readers.findings import Findings
+from fem_diffusion.readers.jointfile import build_joint
 from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.maps.landscape import read_landscape
 from fem_diffusion.readers.maps.tracks import with_tracks
@@ -24,7 +25,7 @@ from fem_diffusion.readers.records import RecordReader
 from fem_diffusion.readers.settings import read_models, read_numerics, read_priors
 from fem_diffusion.readers.spelling import respell
 from fem_diffusion.readers.tables.text import decode
-from fem_diffusion.study.data import StudyData
+from fem_diffusion.study.data import Model, StudyData
 
 _TABLES = ("landscape", "data", "models", "mesh", "priors")
 
@@ -32,10 +33,29 @@ _TABLES = ("landscape", "data", "models", "mesh", "priors")
 @stage("Reading the study")
 def load_study(path: str | os.PathLike[str]) -> StudyData:
     """Read a study file and everything that it names. A folder stands for the study.toml in it."""
+    file, found = _file(path), Findings()
+    tables = _parse(file, found)
+    if "parts" in tables:
+        return build_joint(tables, file.parent, str(file), found, _load_part)
+    return _build(tables, file.parent, str(file), found)
+
+
+def _file(path: str | os.PathLike[str]) -> Path:
     path = Path(path) / "study.toml" if os.path.isdir(path) else path
-    file = local_file(path, Path("."), max_bytes=limits.STUDY_FILE_BYTES)
-    found = Findings()
-    return _build(_parse(file, found), file.parent, str(file), found)
+    return local_file(path, Path("."), max_bytes=limits.STUDY_FILE_BYTES)
+
+
+def _load_part(path: Path, models: dict[str, Model]) -> StudyData:
+    file, found = _file(path), Findings()
+    tables = _parse(file, found)
+    if "parts" in tables:
+        raise InputError(f"{file}: is itself a joint study. List its parts instead.")
+    return _build(tables | {"models": models}, file.parent, str(file), found)
+
+
+def joint_study(tables: Mapping[str, Any]) -> StudyData:
+    """A joint study from its file's tables, in which any part may be a study in memory."""
+    return build_joint(tables, Path("."), "the study", Findings(), _load_part)
 
 
 def build_study(

@@ -25,6 +25,7 @@ from fem_diffusion.readers.paths import local_file
 from fem_diffusion.readers.tables.cells import as_text, fold, is_numeral
 from fem_diffusion.study.data import Model, Numerics, StudyData
 from fem_diffusion.study.landscape import Landscape, Raster
+from fem_diffusion.study.parts import part_study
 from fem_diffusion.study.records import Records
 from fem_diffusion.text import guard
 
@@ -38,7 +39,10 @@ def write_study(data: StudyData, folder: str | os.PathLike[str], *, comment: str
     Files that are already there are replaced only if this function wrote them.
     """
     files: Files = {}
-    tables = {"landscape": _landscape(data.landscape, files), "data": _data(data.records, files)}
+    if data.parts:
+        tables = {"parts": _parts(data, Path(folder), comment), "landscape": {"reference": data.landscape.reference}}
+    else:
+        tables = {"landscape": _landscape(data.landscape, files), "data": _data(data.records, files)}
     tables |= {f"models.{toml.key(name)}": _changed(model, Model()) for name, model in data.models.items()}
     if mesh := _mesh(data.numerics, files):
         tables["mesh"] = mesh
@@ -53,6 +57,20 @@ def write_study(data: StudyData, folder: str | os.PathLike[str], *, comment: str
         with atomic(Path(folder) / name) as temporary:
             temporary.write_bytes(content)
     return Path(folder) / "study.toml"
+
+
+def _parts(data: StudyData, folder: Path, comment: str) -> dict[str, Any]:
+    """Write each part of a joint study into a folder of its own, and give the table that lists them."""
+    names = [re.sub(r"[^\w-]", "_", part.name)[:60] for part in data.parts]
+    if len(set(map(str.casefold, names))) < len(names):
+        names = [f"{name}-{number}" for number, name in enumerate(names, 1)]
+    for path in (folder, *(folder / name for name in names)):
+        check_folder(path)
+    for number, name in enumerate(names):
+        write_study(part_study(data, number), folder / name, comment=comment)
+    return {
+        part.name: {"file": f"{name}/study.toml", **part.keys} for part, name in zip(data.parts, names, strict=True)
+    }
 
 
 def check_folder(folder: str | os.PathLike[str]) -> None:

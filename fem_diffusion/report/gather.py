@@ -37,6 +37,7 @@ from fem_diffusion.report.study_map import plot_records
 from fem_diffusion.results.packing import rules
 from fem_diffusion.study.classes import CLASS
 from fem_diffusion.study.data import StudyData
+from fem_diffusion.study.parts import single
 
 log = logging.getLogger(__name__)
 
@@ -52,6 +53,7 @@ _ONE_SITE = ("day", "interval", "history")
 
 def check_options(data: StudyData, out: str | os.PathLike[str], release: object, days: object, seed: object) -> None:
     """Refuse what can be refused before any fitting."""
+    single(data, "the report")
     check_writable(out)
     if Path(out).suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{out}: is not a page's name. End it in .html.")

@@ -11,6 +11,7 @@ from fem_diffusion.errors import InputError, listing, suggest
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.study.formula import Formula
 from fem_diffusion.study.parameters import TABLE
+from fem_diffusion.study.parts import check_column
 from fem_diffusion.study.timeline import Timeline, activity_rows
 
 
@@ -30,6 +31,8 @@ def sources(data: StudyData, parameter: str = "p") -> dict[str, list[str]]:
 
 def kind_of(data: StudyData, parameter: str, column: str, where: str) -> str:
     """What `column` describes, provided that `parameter` can depend on it."""
+    if data.parts:
+        check_column(data, column, where)
     known, possible = sources(data, parameter), TABLE[parameter].covariates
     kinds = [kind for kind, names in known.items() if column in names]
     allowed = [kind for kind in kinds if kind in possible]
@@ -77,7 +80,9 @@ def _days(data: StudyData, times: np.ndarray) -> pd.DataFrame:
 def frame(data: StudyData, timeline: Timeline, axis: str, kinds: dict[str, str], where: str) -> pd.DataFrame:
     """The columns `kinds`, complete, for each thing on an axis: individual, habitat, span, search or trapping."""
     landscape, searches, site, times = data.landscape, timeline.searches, timeline.search_site, timeline.spans.start
-    if axis == "search":
+    if axis == "span":  # the gap after a joint study's part needs no covariates of its own
+        times = np.where(np.isin(times, [season.end for season in data.records.seasons]), np.roll(times, 1), times)
+    elif axis == "search":
         times = searches["time"].to_numpy(float)
     elif axis == "trapping":
         trapping = timeline.trapping

@@ -64,3 +64,18 @@ class StudyData:
     """Every repair and assumption made in reading. They travel with each result."""
     source: str = "the study"
     """The name that messages use: the study file's, where there is one."""
+    parts: tuple["Part", ...] = ()
+    """Those of a joint study. The landscape and the records then hold them all: see `joining.py`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """One study among those of a joint study."""
+
+    name: str
+    data: StudyData
+    keys: dict[str, str | float]
+    """Covariates of all its animals."""
+    east: float = 0.0
+    north: float = 0.0
+    """The metres by which its map is moved in the whole."""

@@ -18,6 +18,7 @@ from fem_diffusion.study.effects import Effect, lay_out_effects, root_of
 from fem_diffusion.study.landscape import Landscape
 from fem_diffusion.study.layout import Layout
 from fem_diffusion.study.parameters import DRIFT, TABLE, to_link, to_natural
+from fem_diffusion.study.parts import occurring
 from fem_diffusion.study.predictor import Predictor, linear_predictor
 from fem_diffusion.study.rates import Rates, Values, resolve
 from fem_diffusion.study.rules import check_model
@@ -128,7 +129,9 @@ class Design:
             if name in self._formulas:
                 cells, index = other._cells(name, self._kinds(name), f"{self.data.source}: models.{self.name}.{name}")
                 matrix, offset = np.round(own.rows(cells), 12), np.zeros(len(cells))
-                other.predictors[name] = replace(own, cells=cells, index=index, matrix=matrix, offset=offset)
+                other.predictors[name] = replace(
+                    own, cells=cells, index=index, matrix=matrix, offset=offset, occurs=None
+                )
             else:
                 other.predictors[name] = replace(own, index=own.index[np.zeros(len(groups), int)])
         other.linear = self.linear | other.predictors
@@ -189,7 +192,9 @@ class Design:
         if parameter == "k":
             reference = cells.iloc[index[0, 0, self.landscape.reference_class]]
             baseline = {name: reference[name] for name, kind in kinds.items() if kind == "habitat"}
-        predictor = linear_predictor(formula, cells, index, baseline, where)
+        groups = self._group + np.arange(self.classes)[:, None]
+        occurs = occurring(self.data, self.timeline, parameter, index, groups) if self.data.parts else None
+        predictor = linear_predictor(formula, cells, index, baseline, where, occurs)
         if baseline is not None and formula.groupings and not predictor.factors & set(baseline):
             raise InputError(
                 f"{where}: only ratios of k between habitats matter, so a random effect needs a term that tells "

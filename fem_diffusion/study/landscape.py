@@ -42,6 +42,8 @@ class Landscape:
     """Continuous covariates of the ground, by the name that formulas use."""
     ground: Ground = field(default_factory=Ground)
     """How the rasters that a model uses divide the habitats. See `using`."""
+    strips: tuple[float, ...] = ()
+    """In a joint study, whose parts' maps lie side by side, the x at which each one's ground begins."""
 
     def using(self, names: Collection[str], tolerance: float) -> "Landscape":
         """The map as a model with these covariates sees it. Without any raster among them, that is this very map."""

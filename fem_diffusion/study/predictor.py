@@ -40,6 +40,8 @@ class Predictor:
     """The covariates that have levels."""
     baseline: dict[str, Any] | None = None
     """For k, the covariates of the reference habitat. For the shares, the first class."""
+    occurs: np.ndarray | None = None
+    """In a joint study, whether each cell is found within one part. No animal meets the others."""
 
     def rows(self, cells: pd.DataFrame) -> np.ndarray:
         """`matrix` for other cells: NaN for one with a level that the data lack."""
@@ -93,7 +95,12 @@ def _anchors(basis: np.ndarray) -> np.ndarray:
 
 
 def linear_predictor(
-    formula: Formula, cells: pd.DataFrame, index: np.ndarray, baseline: dict[str, Any] | None, where: str
+    formula: Formula,
+    cells: pd.DataFrame,
+    index: np.ndarray,
+    baseline: dict[str, Any] | None,
+    where: str,
+    occurs: np.ndarray | None = None,
 ) -> Predictor:
     """The predictor of a formula. With a `baseline`, it is the difference from the cell with those covariates."""
     factors = frozenset(name for name in formula.columns if name in formula.factors or cells[name].dtype.kind != "f")
@@ -110,9 +117,11 @@ def linear_predictor(
             combinations.sort(key=lambda column: sum(level == levels[name][0] for name, level in column))
         candidates += combinations
     full = _model_matrix(cells, tuple(candidates), baseline)
-    kept, basis = independent(full)
+    kept, basis = independent(full if occurs is None else full * occurs[:, None])
     anchors = _anchors(basis)
     contrasts = np.linalg.inv(full[anchors][:, kept])
     matrix = np.round(basis @ np.linalg.inv(basis[anchors]), 12)
+    if occurs is not None:
+        matrix[~occurs] = np.round(full[~occurs][:, kept] @ contrasts, 12)
     columns = tuple(candidates[i] for i in kept)
-    return Predictor(cells, index, matrix, np.zeros(len(cells)), anchors, columns, contrasts, factors, baseline)
+    return Predictor(cells, index, matrix, np.zeros(len(cells)), anchors, columns, contrasts, factors, baseline, occurs)

@@ -12,6 +12,17 @@ def _no_rows(**kinds: type) -> pd.DataFrame:
     return pd.DataFrame({name: pd.Series(dtype=kind) for name, kind in kinds.items()})
 
 
+@dataclass(frozen=True)
+class Season:
+    """One part's stretch of a joint study's time."""
+
+    start: float
+    end: float
+    shift: float
+    """What was added to the part's own times."""
+    origin: datetime | None
+
+
 @dataclass(frozen=True, eq=False)
 class Records:
     """Validated tables, any of which may have no rows.
@@ -49,6 +60,8 @@ class Records:
     """`time, site, count` of animals that were caught and not marked."""
     time_unit: str | None = None
     """The name of one unit of time, in the singular, where the study gives it."""
+    seasons: tuple[Season, ...] = ()
+    """Those of a joint study's parts, which follow one another."""
 
     @property
     def unit(self) -> str:
@@ -74,9 +87,12 @@ class Records:
 
     def label(self, time: float) -> str | int | float:
         """A time as the user wrote it: an ISO date, a date and time, or a number."""
-        if self.origin is None:
+        origin = self.origin
+        if season := next((one for one in reversed(self.seasons) if one.start <= time), None):
+            origin, time = season.origin, round(time - season.shift, 9)
+        if origin is None:
             return int(time) if float(time).is_integer() else float(time)
-        moment = self.origin + timedelta(seconds=round(time * 86400))
+        moment = origin + timedelta(seconds=round(time * 86400))
         return moment.date().isoformat() if float(time).is_integer() else moment.isoformat()
 
     def time_of(self, label: object) -> float:

@@ -30,7 +30,8 @@ def activity_rows(records: Records, times: np.ndarray) -> np.ndarray:
 def spans_between(records: Records, times: np.ndarray, *, daily: bool = False) -> Spans:
     """The spans from the first of the ascending `times` to the last, cut at each. If `daily`, at each midnight too."""
     starts = records.activity["time"].to_numpy(float)
-    cuts = np.concatenate([starts, starts + 1, np.arange(np.ceil(times[0]), times[-1]) if daily else []])
+    ends = [] if records.seasons else starts + 1  # a joint study has a row for every span
+    cuts = np.concatenate([starts, ends, np.arange(np.ceil(times[0]), times[-1]) if daily else []])
     cuts = np.unique(cuts[(cuts > times[0]) & (cuts < times[-1])])
     after = np.searchsorted(times, cuts)
     cuts = cuts[

@@ -8,11 +8,14 @@ import pandas as pd
 from fem_diffusion.batch import whole
 from fem_diffusion.errors import Caution, prefixed
 from fem_diffusion.inference.intervals import Drawn
+from fem_diffusion.inference.parts import narrowing, part_fit
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.predict.abundance.analysis import DRAWS, Counted, Sampled, count_animals, open_directions, wald_draws
+from fem_diffusion.predict.abundance.catches import Catches
 from fem_diffusion.results.estimates import Estimates, interval
 from fem_diffusion.results.layout import Part, Points, Rows
 from fem_diffusion.results.result import Result
+from fem_diffusion.study.parts import part_study
 from fem_diffusion.text import figure, levels
 
 _WIDE = 10.0
@@ -110,7 +113,13 @@ class Abundance(Result):
             rows = np.linspace(0, len(drawn._thetas), DRAWS, endpoint=False).astype(int)
             thetas, method, warnings = drawn._thetas[rows], f"the {drawn._FILE_KIND}'s draws", drawn._passed_on()
         rng, probes = np.random.default_rng([seed, 1]), open_directions(fit)
-        return cls(fit, {None: count_animals(fit, thetas, probes, rng)}, method, warnings)
+        parts: dict[str | None, Counted] = {} if fit.data.parts else {None: count_animals(fit, thetas, probes, rng)}
+        for number in range(len(fit.data.parts)):
+            Catches.of(part_study(fit.data, number))  # refuses a part before any work
+        for number, part in enumerate(fit.data.parts):
+            narrow = narrowing(fit, number)
+            parts[part.name] = count_animals(part_fit(fit, number, narrow), narrow(thetas), narrow(probes), rng)
+        return cls(fit, parts, method, warnings)
 
     @property
     def estimates(self) -> Estimates:
