@@ -97,7 +97,7 @@ def test_a_last_round_of_recaptures_alone_is_left_out():
     found = closed(rows, searches="all").fit(D=100, mu=0.1, p=0.2).abundance()
     assert [row["time"] for row in found.present] == [1, 2]
     assert "not recorded" in found.warnings[0]
-    stated = closed(rows, searches="all", encounters=pd.DataFrame({"time": [3], "site": ["S"], "count": [0]}))
+    stated = closed(rows, searches="all", encounters=pd.DataFrame({"time": [3], "site": ["S"], "count": [75]}))
     assert len(stated.fit(D=100, mu=0.1, p=0.2).abundance().present) == 3
 
 

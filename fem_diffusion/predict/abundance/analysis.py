@@ -72,7 +72,7 @@ def _recorded(kinds: Kinds, catches: Catches) -> tuple[Catches, list[str]]:
     text = (
         f"At {listing(catches.times[one] for one in rounds)}, all of the {catches.caught[rounds].sum():,.0f} animals "
         "caught had marks, which is too unlikely. It seems that unmarked ones were not recorded, so that is left out "
-        "of `present` and `total`. Give their number in data.encounters, also if it was 0."
+        "of `present` and `total`. Give their number in data.encounters."
     )
     return (catches.without(rounds), [Caution("assumption", text)]) if len(rounds) else (catches, [])
 

@@ -132,11 +132,10 @@ class Catches:
         """
         caught = self.caught.sum(axis=1)
         unmarked = (self.in_cells(self.captures[self.captures["first"]]) + self.in_cells(self.encounters)).sum(axis=1)
-        stated = self.in_cells(self.encounters.assign(count=1.0)).any(axis=1)
         found, share, before = [], 0.0, 0
         for one in np.flatnonzero(caught):
             taken = max(chance[before], min(1.0, caught[one] / max(caught[before], 1)) * self.trapped)
-            if not unmarked[one] and not stated[one] and (1 - share * (1 - taken)) ** caught[one] < below:
+            if not unmarked[one] and (1 - share * (1 - taken)) ** caught[one] < below:
                 found.append(one)
             else:
                 share, before = unmarked[one] / caught[one], one

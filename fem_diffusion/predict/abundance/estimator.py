@@ -53,8 +53,9 @@ class Estimator:
         self.catches, self.kind, self.shape = catches, kind, (kinds, *catches.visited.shape)
         table = catches.captures
         counted, released = table[table["cell"] >= 0], table[table["released"] & (table["site"] >= 0)]
-        self._caught, self._first = (
-            (rows["animal"].to_numpy(int), rows["cell"].to_numpy(int)) for rows in (counted, counted[counted["first"]])
+        chosen = (counted, counted[counted["first"]], counted[~counted["released"]])
+        self._caught, self._first, self._removed = (
+            (rows["animal"].to_numpy(int), rows["cell"].to_numpy(int)) for rows in chosen
         )
         self._released = tuple(released[name].to_numpy(int) for name in ("animal", "instant", "site"))
         self._wild = not catches.data.records.batches
@@ -78,10 +79,16 @@ class Estimator:
         room = reach.room * _in_step(caught, chance * reach.room)
         gain = _ratio(room.sum(axis=2), (chance * room).sum(axis=2))
         there = (gain * caught.sum(axis=2))[:, :, None] * room / room.sum(axis=2, keepdims=True)
+        if not self.catches.trapped:
+            there = np.where(visited, _ratio(caught, chance), there)
         if self.catches.trapped:
             total = (there * reach.last).sum(axis=(1, 2))
+        elif len(self.kind) > 1:
+            # The unmarked animals' classes drift towards the shy ones, which the fitted shares cannot follow. So the
+            # marked ones are counted by their last time too.
+            removed = self._in_cells(weight, *self._removed) if self._wild else unmarked
+            total = (removed + (there - removed) * reach.last).sum(axis=(1, 2))
         else:
-            there = np.where(visited, _ratio(caught, chance), there)
             handled = first if self._wild else unmarked
             left = np.where(visited, _ratio(first + unmarked, chance) - handled, there)
             total = known + (left * reach.last).sum(axis=(1, 2))
