@@ -3,6 +3,7 @@
 Those *nodes* have the covariate at Chebyshev's points of its range, and are the only groups that the solver sees.
 """
 
+import math
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -37,7 +38,7 @@ def _lagrange(values: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 def _among(groups: pd.DataFrame, numeric: list[str], count: int) -> tuple[pd.DataFrame, sparse.csr_array]:
     """Nodes for groups that differ only in numeric covariates, and the (groups, nodes) weights."""
     axes = [_lagrange(groups[name].to_numpy(), count) for name in numeric]
-    if len(groups) <= max(_FEW if count > 1 else 1, np.prod([float(len(nodes)) for nodes, _ in axes])):
+    if len(groups) <= max(_FEW if count > 1 else 1, math.prod(len(nodes) for nodes, _ in axes)):
         return groups, sparse.eye_array(len(groups), format="csr")
     weights = np.ones((len(groups), 1))
     for _, own in axes:

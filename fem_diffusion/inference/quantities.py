@@ -93,12 +93,12 @@ def _once(found: list[Quantity]) -> list[Quantity]:
     return list({(one.parameter, *one.where.items()): one for one in found}.values())
 
 
-def _reported(design: Design, parameter: str, traits: frozenset[str] = frozenset()) -> np.ndarray:
-    """Whether each cell is among those reported. All values of the `traits` are."""
+def _reported(design: Design, parameter: str) -> np.ndarray:
+    """Whether each cell is among those reported."""
     predictor = design.linear[parameter]
     chosen = np.ones(len(predictor.cells), dtype=bool) if predictor.occurs is None else predictor.occurs.copy()
     rasters = [name for name in design.landscape.ground.rasters if name in predictor.cells]
-    for name in set(design.formula_columns(parameter)) - predictor.factors - traits - set(rasters):
+    for name in set(design.formula_columns(parameter)) - predictor.factors - set(rasters):
         column = predictor.cells[name]
         if column.dtype.kind == "f" and column.nunique() > MOST_LEVELS:
             values = np.unique(column)
@@ -115,6 +115,8 @@ def _reported(design: Design, parameter: str, traits: frozenset[str] = frozenset
 def _of_parameter(design: Design, parameter: str) -> list[Quantity]:
     reported, predictor = _reported(design, parameter), design.linear[parameter]
     reported[predictor.anchors] |= not reported.any()  # no animal need have the extremes of several covariates
+    if parameter == "share":  # all classes of the same animals, or none
+        reported = reported.reshape(-1, design.classes).any(axis=1).repeat(design.classes)
     found = _once([cell_quantity(design, parameter, int(cell)) for cell in np.flatnonzero(reported)])
     return [quantity for quantity in found if quantity.vector.any() or parameter == "share"]
 
@@ -145,18 +147,30 @@ def spreads(design: Design) -> list[Quantity]:
 
 
 def of_groups(design: Design) -> list[Quantity]:
-    """Each group's own value of each parameter with random effects, at its own traits."""
+    """Each group's own value of each parameter with random effects, at its own traits.
+
+    A covariate with many values that varies within a group is put at its middle one.
+    """
     found = []
     for effect in design.effects:
-        parameter, name = effect.parameter, effect.grouping[0]
-        cells, matrix = design.linear[parameter].cells, design.matrix(parameter)[:, effect.part]
-        traits = frozenset(cells.columns[cells.groupby(name).nunique().max().reindex(cells.columns).fillna(1) == 1])
-        chosen = np.flatnonzero(_reported(design, parameter, traits) & matrix.any(axis=1))
-        for cell in sorted(chosen, key=lambda cell: cells[name].iloc[cell]):
-            typical = cell_quantity(design, parameter, int(cell))
-            typical.vector[effect.part] = matrix[cell]
-            found.append(replace(typical, where={name: design.where(parameter, int(cell))[name]} | typical.where))
-    return _once(found)
+        parameter, name, predictor = effect.parameter, effect.grouping[0], design.linear[effect.parameter]
+        columns, cells, middles = design.formula_columns(parameter), predictor.cells.copy(), {}
+        for column in set(columns) - predictor.factors - {name}:
+            if (
+                len(values := np.unique(cells[column])) > MOST_LEVELS
+                and cells.groupby(name)[column].nunique().max() > 1
+            ):
+                middle = values[len(values) // 2]
+                middles[column] = design.where(parameter, int((cells[column] == middle).argmax()))[column]
+                cells[column] = middle
+        cells = cells.drop_duplicates([name, *columns]).sort_values(name, kind="stable")
+        vectors, (group, factor) = np.zeros((len(cells), design.size)), effect.rows(cells, predictor)
+        vectors[:, design.slices[parameter]] = predictor.rows(cells)
+        vectors[np.arange(len(cells)), effect.part.start + group] = factor
+        for cell, vector in zip(cells.index[factor != 0], vectors[factor != 0], strict=True):
+            where = design.where(parameter, cell) | middles
+            found.append(Quantity(parameter, {key: where[key] for key in (name, *columns)}, vector, 0.0))
+    return found
 
 
 def parameters(design: Design, *, groups: bool = True) -> list[Quantity]:

@@ -72,8 +72,11 @@ def _usual_animal(result: FitResult) -> dict[str, Any]:
         for name, cells in design.predictors[parameter].cells.items():
             if name in design.landscape.classes:
                 continue
-            if name in design.groupings or (name == CLASS and design.classes > 1):
-                continue  # the prediction says which it takes
+            if name == CLASS and design.classes > 1:
+                where[CLASS] = str(np.exp(design.log_shares(result.theta)).sum(axis=1).argmax() + 1)
+                continue
+            if name not in design.formula_columns(parameter):
+                continue  # a grouping, for which the prediction takes a typical group
             column = records.individuals[name] if name in design.groups else cells
             usual = float(column.quantile(interpolation="lower")) if column.dtype.kind == "f" else column.mode()[0]
             where[str(name)] = records.label(usual) if name == "time" else usual

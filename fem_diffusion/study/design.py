@@ -1,6 +1,6 @@
 """A model applied to a study: from free coefficients to rates, and back for the gradient."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -99,7 +99,7 @@ class Design:
         index, where = row + np.arange(self.classes)[:, None], f"{self.data.source}: models.{self.name}.share"
         return linear_predictor(self._formulas["share"][0], cells, index, {CLASS: "1"}, where)
 
-    def _lay_out_effects(self, terms: list[tuple[str, tuple[str, ...]]], correlations: Mapping[str, Any]) -> None:
+    def _lay_out_effects(self, terms: Sequence[tuple[str, tuple[str, ...]]], correlations: Mapping[str, Any]) -> None:
         scaled = [(name, grouping, Scales.of(self.data).speed if name in DRIFT else 1.0) for name, grouping in terms]
         where = f"{self.data.source}: models.{self.name}"
         self.effects = lay_out_effects(scaled, self.groups, correlations, self.fixed, where)

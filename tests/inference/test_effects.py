@@ -12,6 +12,7 @@ from studies import small_records, small_study
 
 import fem_diffusion as fd
 from fem_diffusion.errors import InputError
+from fem_diffusion.inference import quantities
 from fem_diffusion.inference.blocks import Blocks
 from fem_diffusion.inference.effects_fit import _Climber
 from fem_diffusion.inference.problem import Problem
@@ -211,3 +212,14 @@ def test_a_matrix_and_its_tree_give_one_model_which_a_written_study_keeps(tmp_pa
     assert fd.Study.load(write_study(study._data, tmp_path / "copy")).models == study.models
     with pytest.raises(InputError, match="the same both ways"):
         study.fit(**RANDOM, correlation=pd.DataFrame(np.tril(matrix), NAMES, NAMES))
+
+
+def test_every_group_and_class_has_its_rows_beside_covariates_that_differ_for_each_animal():
+    wing, mass = np.random.default_rng(0).normal(size=(2, 480))
+    data = study_of(CAUGHT, species=NAMES[SPECIES], wing=wing, mass=mass)._data
+    design = Design(data, Model(mu="~ wing + (1 | species)", p="~ class", classes=2, share="~ wing + mass"), "m")
+    theta, own = np.random.default_rng(1).normal(size=design.size), quantities.of_groups(design)
+    assert [one.where["species"] for one in own] == list(NAMES)
+    assert own[5].natural(own[5].link(theta)) == pytest.approx(design.values(theta, own[5].where).mu[0])
+    shares = [one.natural(one.link(theta)) for one in quantities.parameters(design) if one.parameter == "share"]
+    assert len(shares) and np.reshape(shares, (-1, 2)).sum(axis=1) == pytest.approx(1)
