@@ -26,6 +26,7 @@ from fem_diffusion.inference.optimise import (
 from fem_diffusion.inference.proxies import climb_by_proxy, proxy_of
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.inference.surrogates import MOST_COEFFICIENTS, Interpolant, Samples, Sum, first_points, relevant
+from fem_diffusion.likelihood.choice import solver_at
 from fem_diffusion.progress import stage
 
 log = logging.getLogger(__name__)
@@ -91,6 +92,15 @@ def resampled(fit: FitResult, rng: np.random.Generator) -> np.ndarray:
     return np.asarray(animals @ np.bincount(rng.integers(count, size=count), minlength=count))
 
 
+def _smooth(fit: FitResult) -> Objective:
+    """The likelihood, between the sites with more poles. With few it has small steps in D, where the poles change."""
+    solver = fit.solver
+    if solver.resolution.modes is None:
+        return fit.likelihood
+    finer = replace(solver.resolution, time=max(solver.resolution.time, 1))
+    return replace(fit.likelihood, solver=solver_at(solver.space, finer, solver))
+
+
 @dataclass(frozen=True, eq=False)
 class Refitter:
     """It can be pickled, and no call changes it."""
@@ -113,7 +123,7 @@ class Refitter:
             plain = cls(fit, surface.chart, scores, proxy=proxy_of(fit.likelihood))
             if len(fit.theta) > MOST_COEFFICIENTS:
                 return plain
-            grown, samples = plain._grown(plain.proxy or fit.likelihood)
+            grown, samples = plain._grown(plain.proxy or _smooth(fit))
             return grown._corrected(plain.proxy, samples) if plain.proxy and grown.trusted else grown
 
     def _grown(self, source: Objective) -> tuple["Refitter", Samples]:
