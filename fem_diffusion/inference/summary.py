@@ -60,7 +60,7 @@ def summarise(study: Evaluator) -> dict[str, Any]:
 
 def _of_parts(data: StudyData) -> dict[str, Any]:
     """A joint study's own records begin at each part's first release, so its effort is counted in the parts."""
-    rows = [
+    rows: list[dict[str, Any]] = [
         {
             "part": part.name,
             "covariates": part.keys,

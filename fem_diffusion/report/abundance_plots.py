@@ -35,7 +35,7 @@ def plot_abundance(
     table = pd.DataFrame(present)
     parts = list(table.groupby("part", sort=False)) if "part" in table else [("", table)]
     shared = ax is not None
-    panels = (
+    panels: Any = (
         [ax] * len(parts)
         if shared
         else style.figure(6.5, 1.5 + 2.3 * len(parts)).subplots(len(parts), 1, squeeze=False)[:, 0]

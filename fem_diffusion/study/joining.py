@@ -65,7 +65,8 @@ def _reference(parts: list[Part], given: str | None, source: str) -> str:
 
 def _placed(parts: list[Part]) -> tuple[list[Part], tuple[float, ...]]:
     """Each map moved by whole metres to the east of the one before, and the x at which each one's strip begins."""
-    placed, strips, edge, base = [], [], 0.0, 0.0
+    placed: list[Part] = []
+    strips, edge, base = [], 0.0, 0.0
     for part in parts:
         west, south, east, _ = shapely.total_bounds(list(part.data.landscape.habitats.values()))
         if not placed:
@@ -79,7 +80,8 @@ def _placed(parts: list[Part]) -> tuple[list[Part], tuple[float, ...]]:
 def _landscape(parts: list[Part], strips: tuple[float, ...], covariates: pd.DataFrame, reference: str) -> Landscape:
     absorbs = any(part.data.landscape.boundary == "absorbing" for part in parts)
     habitats: dict[str, list[Any]] = {name: [] for name in covariates.index}
-    sites, barriers, tables = {}, [], []
+    sites: dict[str, Any] = {}
+    barriers, tables = [], []
     for part in parts:
         own, shift = part.data.landscape, (part.east, part.north)
         for name, outline in own.habitats.items():

@@ -133,7 +133,7 @@ class Catches:
         caught = self.caught.sum(axis=1)
         unmarked = (self.in_cells(self.captures[self.captures["first"]]) + self.in_cells(self.encounters)).sum(axis=1)
         found, share, before = [], 0.0, 0
-        for one in np.flatnonzero(caught):
+        for one in np.flatnonzero(caught).tolist():
             taken = max(chance[before], min(1.0, caught[one] / max(caught[before], 1)) * self.trapped)
             if not unmarked[one] and (1 - share * (1 - taken)) ** caught[one] < below:
                 found.append(one)
@@ -167,5 +167,5 @@ class Catches:
         return bool(connected_components(sparse.csr_array(used.T @ used), directed=False)[0] == 1)
 
     def notes(self) -> list[str]:
-        never = [name for name, on in zip(self.data.landscape.sites, self.visited.any(axis=0), strict=True) if not on]
+        never = [name for number, name in enumerate(self.data.landscape.sites) if not self.visited[:, number].any()]
         return [f"The site {listing(never)} was never visited, and is left out of the abundance."] if never else []

@@ -39,7 +39,8 @@ def nominal_catch(catches: Catches, rates: Rates) -> np.ndarray:
     timeline, (rounds, sites) = catches.timeline, catches.visited.shape
     hazards, trapping = Hazards.of(rates, timeline, sites), timeline.trapping
     nominal = -np.expm1(-hazards.searches)
-    np.add.at(nominal, (slice(None), trapping.emptied, trapping.site), hazards.traps[:, trapping.span, trapping.site])
+    trapped = hazards.traps[:, trapping.span, trapping.site]
+    np.add.at(nominal, (np.arange(len(nominal))[:, None], trapping.emptied, trapping.site), trapped)
     return np.asarray(nominal[:, catches.instant, np.tile(np.arange(sites), (rounds, 1))] * catches.visited)
 
 

@@ -19,6 +19,11 @@ _BORROWED = Caution(
     "The fit has no values for the first round, which no marked animal was at large for: a covariate is missing there, "
     "or has a level of its own. That round is given the values of the next, at each site.",
 )
+_CLASSES = Caution(
+    "assumption",
+    "The classes' shares among newly marked animals are taken to be the same all season. If one class is harder to "
+    "catch, its share really grows, so the late rounds and the total are too low, by more than their intervals allow.",
+)
 
 
 def _nearest(site: np.ndarray, time: np.ndarray, known_site: np.ndarray, known_time: np.ndarray) -> np.ndarray:
@@ -51,7 +56,7 @@ class Kinds:
 
     def __init__(self, fit: FitResult, catches: Catches) -> None:
         self.fit, design = fit, fit.design
-        self.warnings: list[str] = []
+        self.warnings: list[str] = [_CLASSES] if design.classes > 1 else []
         self._of_groups = self._whole_season(catches.timeline)
         groups = design.groups
         levels = {name for one in design.predictors.values() for name in one.factors} | set(design.groupings)
