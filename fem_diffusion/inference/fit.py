@@ -25,6 +25,7 @@ from fem_diffusion.likelihood.floor import RESOLVED
 from fem_diffusion.likelihood.ground import raster_warnings
 from fem_diffusion.likelihood.solver import Solver
 from fem_diffusion.mesh.mesh import Mesh
+from fem_diffusion.model.movement import Movement
 from fem_diffusion.progress import stage
 from fem_diffusion.results.packing import fingerprint
 from fem_diffusion.study.data import Model, StudyData
@@ -46,13 +47,19 @@ def _climb_on(surface: Surface, summit: Summit, tolerance: float, *, known: bool
         return climb(surface, summit.theta, tolerance=tolerance, curvature=curvature, here=here, watch=watching(step))
 
 
+def _smooth(problem: Problem, solver: Solver, theta: np.ndarray) -> Solver:
+    solved = problem.likelihood(solver).solved
+    return solver.smooth_at(solved.plan, Movement.of(solved.design.rates(theta), solved.plan.timeline.spans))
+
+
 def _curvature(problem: Problem, solver: Solver, summit: Summit) -> np.ndarray:
     """The true curvature. Where that is dear, the starting mesh's serves if they agree and the peak is sharp."""
     surface = problem.surface(solver)
     x, weights = surface.chart.x(summit.theta), surface.weights
     sharp = np.linalg.eigvalsh(summit.curvature).min(initial=np.inf) > _SHARP
     if sharp and solver.cost(problem.solved) > DEAR and solver.space.size > 1.3 * problem.space.size:
-        coarse = problem.surface(solver_at(problem.space, solver.resolution, problem.solver))
+        first = solver_at(problem.space, solver.resolution, problem.solver)
+        coarse = problem.surface(_smooth(problem, first, summit.theta))
         there = coarse(x)
         if np.average((there.logs - summit.here.logs) ** 2, weights=weights) < _ALIKE**2:
             curvature = coarse.curvature(x, there)
@@ -63,13 +70,16 @@ def _curvature(problem: Problem, solver: Solver, summit: Summit) -> np.ndarray:
 
 def _polish(problem: Problem, solver: Solver, summit: Summit) -> Summit:
     """Climb until the true Hessian, not only the climb's own picture of it, shows that nothing is left to gain."""
-    surface = problem.surface(solver)
+    smooth = solver
     for _ in range(MAX_PASSES):
-        summit = _climb_on(surface, summit, FINE)
+        summit = _climb_on(problem.surface(smooth), summit, FINE)
+        if (near := _smooth(problem, solver, summit.theta)) is not smooth:
+            smooth, summit = near, _climb_on(problem.surface(near), summit, FINE, known=False)
+        surface = problem.surface(smooth)
         x = surface.chart.x(summit.theta)
         here = summit.here
         with stage("Measuring the curvature"):
-            curvature = _curvature(problem, solver, summit)
+            curvature = _curvature(problem, smooth, summit)
         step, gain = (
             surface.best_step(x, here.gradient, curvature, _LAST_STEP)[0],
             surface.best_step(x, here.gradient, curvature)[1],

@@ -43,6 +43,12 @@ class Solver(Protocol):
     def probabilities(self, plan: Plan, movement: Movement, hazards: Hazards, gradient: Gradient | None) -> np.ndarray:
         """Of every segment. It may be called from several threads at once."""
 
+    def smooth_at(self, plan: Plan, movement: Movement) -> "Solver":
+        """A solver whose poles and steps stay the same near this movement: this one, if it is so already.
+
+        Where they change, the log-likelihood jumps by their error. That is small, but would spoil a Hessian.
+        """
+
     def cost(self, plan: Plan) -> float:
         """About how many floating-point operations that takes."""
 

@@ -1,5 +1,7 @@
 """The fast solvers against the literal one, each other, closed forms and finite differences, on a fixed mesh."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,6 +19,7 @@ from fem_diffusion.likelihood.reference import Follower
 from fem_diffusion.likelihood.sites import marches
 from fem_diffusion.likelihood.sites import solver as sites
 from fem_diffusion.likelihood.solver import Resolution
+from fem_diffusion.model.movement import Movement
 from fem_diffusion.model.places import Places
 from fem_diffusion.study.data import Model
 from fem_diffusion.study.design import Design
@@ -142,6 +145,18 @@ def test_the_gradient_equals_finite_differences(case, resolution):
     steps = 1e-4 * np.eye(len(theta))
     differences = [(likelihood(theta + h, count).loglik - likelihood(theta - h, count).loglik) / 2e-4 for h in steps]
     assert likelihood(theta, count, gradient=True).gradient == pytest.approx(differences, rel=1e-4, abs=1e-4)
+
+
+def test_a_solver_can_be_made_smooth_where_its_poles_change():
+    likelihood, theta, count = likelihood_of(small_study(mesh=FIXED_MESH), MODELS["plain"], 0, Resolution(1, 0))
+    plan, step = likelihood.plan, 1e-7 * np.eye(len(theta))[0]
+    theta[0] = 13.37 * np.log(2)  # a day's lag is at the start of a window
+    smooth = likelihood.solver.smooth_at(plan, Movement.of(likelihood.design.rates(theta), plan.timeline.spans))
+
+    def kink(one):
+        return abs(sum(weight * one(theta + i * step, count).loglik for i, weight in ((-1, 1), (1, -2), (3, 1))))
+
+    assert kink(replace(likelihood, solver=smooth)) < 1e-9 < 1e-6 < kink(likelihood)
 
 
 @pytest.mark.parametrize("resting", [False, True])

@@ -36,14 +36,14 @@ def test_k_is_one_in_the_reference_habitat_for_every_animal(study):
     design = Design(study._data, Model(k="~ habitat * sex"), "m")
     log_k = design.rates(np.random.default_rng(0).normal(size=design.size)).k
     reference = list(study.habitats).index("meadow")
-    assert np.abs(log_k[:, reference]).max() < 1e-12 < np.abs(np.delete(log_k, reference, axis=1)).min()
+    assert np.abs(log_k[..., reference]).max() < 1e-12 < np.abs(np.delete(log_k, reference, axis=-1)).min()
 
 
 @pytest.mark.parametrize(
     ("rules", "named"),
     [
         ({"p": "~ habitat"}, "habitat"),
-        ({"k": "~ habitat:wind"}, "wind"),
+        ({"k": "~ habitat:effort"}, "effort"),
         ({"D": "~ site"}, "site"),
         ({"mu": "~ sexx"}, "sexx.*sex"),
         ({"p": 1.5}, "1.5"),

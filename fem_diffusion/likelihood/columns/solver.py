@@ -121,8 +121,13 @@ class _Group:
 class Columns:
     """A `Solver` for every design. Its work grows with the releases and the days."""
 
-    def __init__(self, space: Space, resolution: Resolution) -> None:
-        self.space, self.resolution = space, resolution
+    def __init__(self, space: Space, resolution: Resolution, held: tuple[int, tuple[int, ...]] | None = None) -> None:
+        """`held` is the pole pairs and the steps, if `smooth_at` has chosen them."""
+        self.space, self.resolution, self._held = space, resolution, held
+
+    def smooth_at(self, plan: Plan, movement: Movement) -> "Columns":
+        weaker, stronger = (self._steps(plan, movement.part(share)) for share in (0.9, 1.1))
+        return self if weaker == stronger else Columns(self.space, self.resolution, stronger)
 
     def finer(self, plan: Plan) -> dict[str, tuple[Resolution, Resolution]]:
         if self.resolution.time >= (_DRIFT_LEVELS if plan.layout.drifts else 1):
@@ -149,7 +154,7 @@ class Columns:
         return PRECISE, tuple(cuts.tolist()) if cuts.max() > 1 else ()
 
     def probabilities(self, plan: Plan, movement: Movement, hazards: Hazards, gradient: Gradient | None) -> np.ndarray:
-        space, drifts, (pairs, cuts) = self.space, plan.layout.drifts, self._steps(plan, movement)
+        space, drifts, (pairs, cuts) = self.space, plan.layout.drifts, self._held or self._steps(plan, movement)
         packing, parts = plan.prepared(Packing, cuts), plan.places.moments(space)
         moments = (parts.indptr.astype(np.int32), parts.indices.astype(np.int32), parts.data)
         grid = (tuple(space.rows), space.drift if drifts else NO_DRIFT, tuple(space.pattern), moments)

@@ -19,7 +19,7 @@ from fem_diffusion.fem.window import MOST_POLES, Window, pole_count, window
 from fem_diffusion.kernels.vectors import LANES, QUAD, aligned, scratch
 from fem_diffusion.likelihood.plan import Plan
 from fem_diffusion.likelihood.sites.marches import Course, March, Marches, Terrain
-from fem_diffusion.likelihood.sites.terrain import TerrainRates
+from fem_diffusion.likelihood.sites.terrain import Lags, TerrainRates, lags_of
 from fem_diffusion.likelihood.solver import Gradient, Resolution
 from fem_diffusion.model.movement import Movement
 from fem_diffusion.model.observation import Hazards
@@ -36,6 +36,8 @@ _REUSES = 5
 """About how many evaluations share a response, where only mu, p and a common factor on D change."""
 _WIDEST = 2.0**18
 """The greatest ratio of a study's whole active time to its shortest interval. Beyond it, columns need fewer poles."""
+_NEAR = 0.99, 1.01
+"""Factors on D that span the last steps of a fit, and its differences."""
 _THREADED = 2e7
 """Operations below which handing work to threads costs more than it saves."""
 
@@ -53,6 +55,8 @@ class BetweenSites:
         assert resolution.modes is not None
         self.space, self.resolution, self.count = space, resolution, resolution.modes
         self._responses: dict[tuple[bytes, int], np.ndarray] = {}
+        self._held: dict[int, Lags] = {}
+        """The windows that `smooth_at` chose, by each terrain's first group."""
         if fronts is not None and fronts.space is space and fronts.count == self.count:
             self.fronts = fronts
 
@@ -73,6 +77,19 @@ class BetweenSites:
         more = [count for count in COUNTS if count > self.count]
         following = replace(own, modes=more[0]) if more else Resolution(None, 1)
         return found | {"modes": (following, following)}
+
+    def smooth_at(self, plan: Plan, movement: Movement) -> "BetweenSites":
+        held = {}
+        for groups, _ in plan.prepared(Marches, self.count).terrains:
+            _, shortest, longest = lags_of(plan, groups, movement)
+            near = {Lags.on_the_lattice(shortest * a, longest * b) for a in _NEAR for b in _NEAR}
+            if len(near) > 1:
+                held[int(groups[0])] = Lags(shortest / math.sqrt(2), Lags.on_the_lattice(shortest, longest).octaves)
+        if not held:
+            return self
+        smooth = BetweenSites(self.space, self.resolution, self.fronts)
+        smooth._held = held
+        return smooth
 
     def _poles(self, octaves: int) -> int:
         return min(pole_count(octaves, _DIGITS) + QUAD * self.resolution.time, MOST_POLES)
@@ -108,7 +125,7 @@ class BetweenSites:
         """Fill in one terrain's probabilities and slopes. Returns the unknowns' shares, if they are wanted."""
         plan = marches.plan
         try:
-            rates = TerrainRates(marches, terrain.groups, movement, hazards)
+            rates = TerrainRates(marches, terrain.groups, movement, hazards, self._held.get(int(terrain.groups[0])))
         except ArithmeticError:
             probability[np.isin(plan.segments.group, terrain.groups)] = np.nan
             return 0.0

@@ -5,9 +5,11 @@ exactly. What is left of the movement is the same at all times and for all the g
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from fem_diffusion.likelihood.plan import Plan
 from fem_diffusion.likelihood.sites.marches import Course, Marches
 from fem_diffusion.likelihood.solver import Gradient
 from fem_diffusion.model.movement import Movement
@@ -30,10 +32,35 @@ def _since_the_start(by_interval: np.ndarray) -> np.ndarray:
     return summed
 
 
+def lags_of(plan: Plan, groups: np.ndarray, movement: Movement) -> tuple[np.ndarray, float, float]:
+    """Each group's lag from each instant to the next; the shortest lag above 0, and the longest of all."""
+    lags = np.add.reduceat(movement.spreading[groups, :, 0], plan.timeline.spans_before[:-1], axis=1)
+    shortest, longest = lags[lags > 0].min(initial=np.inf), lags.sum(axis=1).max()
+    if not 0 < shortest <= longest < np.inf:
+        raise ArithmeticError
+    return lags, shortest, longest
+
+
+class Lags(NamedTuple):
+    """A window of lags, from `unit` to `unit` times 2 ** `octaves`."""
+
+    unit: float
+    octaves: int
+
+    @classmethod
+    def on_the_lattice(cls, shortest: float, longest: float) -> "Lags":
+        """One that many nearby values share, and with it their response."""
+        unit = 2.0 ** (math.floor(math.log2(shortest) - _LATTICE) + _LATTICE)
+        return cls(unit, min(math.ceil(math.log2(longest / shortest) - 1e-9) + 1, _MOST_OCTAVES))
+
+
 class TerrainRates:
     """Raises `ArithmeticError` for a D that is 0, infinite or not a number, as a wild trial value may be."""
 
-    def __init__(self, marches: Marches, groups: np.ndarray, movement: Movement, hazards: Hazards) -> None:
+    def __init__(
+        self, marches: Marches, groups: np.ndarray, movement: Movement, hazards: Hazards, held: Lags | None = None
+    ) -> None:
+        """The window `held` is used if it serves."""
         self.plan, self.groups = marches.plan, groups
         pieces, first_span = self.plan.pieces, self.plan.timeline.spans_before[:-1]
         self._habitat, self._site = pieces.habitat[marches.mode_piece], pieces.site[marches.mode_piece]
@@ -41,13 +68,9 @@ class TerrainRates:
         self._k, dying, self._spreading = (array[groups[0], self._span] for array in movement[:3])
         self._safest = int(dying.argmin())
 
-        lags = np.add.reduceat(movement.spreading[groups, :, 0], first_span, axis=1)
-        shortest, longest = lags[lags > 0].min(initial=np.inf), lags.sum(axis=1).max()
-        if not 0 < shortest <= longest < np.inf:
-            raise ArithmeticError
-        self._unit = 2.0 ** (math.floor(math.log2(shortest) - _LATTICE) + _LATTICE)
-        self.octaves = min(math.ceil(math.log2(longest / shortest) - 1e-9) + 1, _MOST_OCTAVES)
-        """Of the window of lags, which begins at one unit of the clock."""
+        lags, shortest, longest = lags_of(self.plan, groups, movement)
+        serves = held is not None and held.unit <= shortest and longest <= held.unit * 2**held.octaves
+        self._unit, self.octaves = held if held and serves else Lags.on_the_lattice(shortest, longest)
         self.clock = _since_the_start(lags / self._unit)
         self.dead = _since_the_start(np.add.reduceat(movement.dying[groups, :, self._safest], first_span, axis=1))
 
