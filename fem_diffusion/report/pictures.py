@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 _DOTS, _PIXELS = 150, 92
 """To the inch: in a picture, and on the page."""
 _DECADES = 5
+_CELLS = 300
+"""Along a density map. Finding each in the mesh is most of the time that the map takes."""
 
 
 class Picture(NamedTuple):
@@ -54,10 +56,10 @@ def picture(drawn: "Figure") -> Picture:
 
 def frames(density: Map) -> list[dict[str, Any]]:
     """A `picture` of each time, with its `label` and the share still `alive`. All share a view and colour scale."""
-    drawn = plot_map(density, layer=len(density.times) - 1)
+    drawn = plot_map(density, layer=len(density.times) - 1, cells=60)  # only its view and outlines are kept
     ax = drawn.axes[0]
     (west, east), (south, north), image = ax.get_xlim(), ax.get_ylim(), ax.images[0]
-    grid = density.grid(within=(np.array([west, south]), np.array([east, north])))
+    grid = density.grid(within=(np.array([west, south]), np.array([east, north])), cells=_CELLS)
     top = max(float(density.means()[:, 0].max()), 1e-30)
     image.set(extent=grid.extent, clim=(top / 10**_DECADES, top))
     ax.set(xlim=(west, east), ylim=(south, north))

@@ -146,7 +146,7 @@ def plot_matrix(table: Table, ax: "Axes | None" = None) -> "Figure":
     return style.figure_of(ax)
 
 
-def plot_map(predicted: Map, ax: "Axes | None" = None, *, layer: int | None = None) -> "Figure":
+def plot_map(predicted: Map, ax: "Axes | None" = None, *, layer: int | None = None, cells: int = 500) -> "Figure":
     """The paper's Fig. 4, on a log scale: one `layer`, or up to six, or in `ax` the last. Far, empty ground is cut."""
     count = len(predicted.times)
     layers = np.unique(np.linspace(0, count - 1, _MOST_PANELS).round().astype(int))
@@ -161,7 +161,7 @@ def plot_map(predicted: Map, ax: "Axes | None" = None, *, layer: int | None = No
     top = max(top, 1e-30)
     low = top / 10**DECADES
     corners = mesh.points[mesh.triangles[means.max(axis=1) >= min(low, means.max())]].reshape(-1, 2)
-    grid = predicted.grid(within=(corners.min(axis=0), corners.max(axis=0)), cells=500 if len(layers) < 3 else 350)
+    grid = predicted.grid(within=(corners.min(axis=0), corners.max(axis=0)), cells=cells if len(layers) < 3 else 350)
     west, east, south, north = grid.extent
     width = 5.6 if len(layers) == 1 else 3.5
     panels = (
