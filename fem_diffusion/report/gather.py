@@ -83,6 +83,13 @@ def _usual_animal(result: FitResult) -> dict[str, Any]:
     return where
 
 
+def _closed(data: StudyData) -> bool:
+    """Whether one site is the whole map, so that an animal has nowhere to go."""
+    sites, habitats = data.landscape.sites, data.landscape.habitats
+    area, whole_area = (sum(shape.area for shape in part.values()) for part in (sites, habitats))
+    return len(sites) == 1 and area > 0.999 * whole_area and data.records.position_error is None
+
+
 def _slider_times(last: float) -> list[float]:
     """About six round times, evenly spaced on a log scale, that end at `last`."""
     times = np.outer(10.0 ** (np.floor(np.log10(last)) + np.arange(-2, 1)), (1, 2, 5)).ravel()
@@ -146,7 +153,7 @@ class _Parts:
         groups: list[dict[str, Any]] = []
         for row in source.estimates:
             (groups if (row["parameter"], *row["where"].items()) in of_groups else rows).append(row)
-        derived = list(source.derived)
+        derived = [row for row in source.derived if row["parameter"] == "lifetime" or not _closed(result.data)]
         return {
             "rows": rows,
             "groups": groups,
@@ -268,15 +275,15 @@ def write_report(
         seed,
         fit.warnings,
     )
-    landscape = data.landscape
-    site_area, area = (sum(shape.area for shape in part.values()) for part in (landscape.sites, landscape.habitats))
-    closed = len(landscape.sites) == 1 and site_area > 0.999 * area
+    closed = _closed(data)
+    # A part's share of a joint fit cannot be ranked against models fitted to that part alone.
+    has_rivals = not result.part and bool(set(data.models) - {result.name})
     wanted = {
-        "maps": ("The map", parts.maps, True),
+        "maps": ("The map", parts.maps, not closed),
         "plots": ("Estimates", parts.estimate_plots, True),
         "trade_off": ("The trade-off", parts.trade_off, bool(fit_plots.trade_off_pairs(result))),
         "goodness": ("Goodness of fit", parts.goodness, True),
-        "comparison": (_COMPARISON, lambda: parts.comparison(compare), set(data.models) - {result.name}),
+        "comparison": (_COMPARISON, lambda: parts.comparison(compare), has_rivals),
         "abundance": ("Abundance", parts.abundance, not data.records.batches or len(data.records.encounters)),
         "occupancy": ("Occupancy", parts.occupancy, not closed),
         "density": ("The density map", parts.density, not closed),

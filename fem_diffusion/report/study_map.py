@@ -49,12 +49,12 @@ def _draw_positions(data: StudyData, positions: np.ndarray, ax: "Axes") -> list[
     return handles
 
 
-def _draw(data: StudyData, view: np.ndarray, captures: np.ndarray, speck: bool) -> "Figure":
+def _draw(data: StudyData, view: np.ndarray, captures: np.ndarray, circles: bool) -> "Figure":
     (centres, positions), (width, height) = _places(data), view[1] - view[0]
     drawn = style.figure(7.5, float(np.clip(6.6 * height / width, 2.5, 7)) + 1.2)
     ax = drawn.subplots()
     handles = draw_habitats(data.landscape, ax) + draw_sites(data.landscape, ax)
-    if speck:
+    if circles:
         sizes = 12 + 170 * captures / max(captures.max(), 1)
         look: dict[str, Any] = {"facecolor": "#00448844", "edgecolor": style.BLUE, "linewidth": 0.7, "zorder": 3.5}
         handles.append(ax.scatter(*centres[captures > 0].T, sizes[captures > 0], label="captures", **look))
@@ -68,13 +68,14 @@ def _draw(data: StudyData, view: np.ndarray, captures: np.ndarray, speck: bool) 
 
 
 def plot_records(data: StudyData) -> tuple[list["Figure"], bool]:
-    """The ground that holds the records, and any close-up of the busiest sites; and whether the sites are specks."""
+    """The ground that holds the records, and any close-up of the busiest sites; and whether circles show the catches."""
     sites, (centres, positions) = list(data.landscape.sites.values()), _places(data)
     captures = by_site(data)[["marked", "recaptures"]].sum(axis=1).to_numpy()
     view = _view(np.vstack([shapely.total_bounds(sites).reshape(2, 2), positions]))
     size, site_size = np.ptp(view, axis=0).max(), float(np.sqrt(np.median(shapely.area(sites))))
     speck = site_size < _SPECK * size
-    maps = [_draw(data, view, captures, speck)]
+    circles = speck or data.records.batches
+    maps = [_draw(data, view, captures, circles)]
     half = _CLOSE * size / 2
     near = KDTree(centres).query_ball_point(centres, half, p=np.inf)
     busiest = max(near, key=lambda chosen: captures[chosen].sum())
@@ -82,4 +83,4 @@ def plot_records(data: StudyData) -> tuple[list["Figure"], bool]:
         close = _view(shapely.total_bounds([sites[i] for i in busiest]).reshape(2, 2))
         maps[0].axes[0].fill(*shapely.box(*close.ravel()).exterior.xy, fill=False, lw=0.8, linestyle="--", zorder=6)
         maps.append(_draw(data, close, captures, site_size < _SPECK * np.ptp(close, axis=0).max()))
-    return maps, speck
+    return maps, circles

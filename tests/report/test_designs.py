@@ -118,3 +118,14 @@ def test_the_map_is_zoomed_to_the_sites():
     )
     for (low, high), (first, last) in ((ax.get_xlim(), (west, east)), (ax.get_ylim(), (south, north))):
         assert low < first < last < high and high - low < 1.2 * (last - first)
+
+
+def test_a_part_of_a_joint_fit_says_so_and_is_not_ranked_alone(tmp_path, monkeypatch):
+    for module in (gather, pictures):
+        monkeypatch.setattr(module, "picture", lambda _: pictures.Picture("", 1, 1))
+    study, models = fitted("species").study, {"own": {"mu": 0.15}, "other": {"D": 200}}
+    joint = fd.Study.joint({"north": study, "south": study}, models=models, mesh=GROUND["mesh"])
+    summary = joint.fit().part("south").report(tmp_path / "page.html")
+    text = text_of(tmp_path / "page.html")
+    assert "failed" not in summary["warning_kinds"]
+    assert "the part “south” of a joint study" in text and "AIC" not in text
