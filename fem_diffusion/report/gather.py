@@ -67,7 +67,7 @@ def check_options(data: StudyData, out: str | os.PathLike[str], release: object,
 
 def _usual_animal(result: FitResult) -> dict[str, Any]:
     """The commonest level, or the middle value, of each covariate of the individual or the day that movement has."""
-    design, records, where = result.design, result.data.records, {}
+    design, records, where = result.design, result.data.records, dict[str, Any]()
     for parameter in MOVEMENT:
         for name, cells in design.predictors[parameter].cells.items():
             if name in design.landscape.classes:

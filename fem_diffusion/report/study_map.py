@@ -57,7 +57,7 @@ def _draw(data: StudyData, view: np.ndarray, captures: np.ndarray, circles: bool
     if circles:
         sizes = 12 + 170 * captures / max(captures.max(), 1)
         look: dict[str, Any] = {"facecolor": "#00448844", "edgecolor": style.BLUE, "linewidth": 0.7, "zorder": 3.5}
-        handles.append(ax.scatter(*centres[captures > 0].T, sizes[captures > 0], label="captures", **look))
+        handles.append(ax.scatter(*centres[captures > 0].T, s=sizes[captures > 0], label="captures", **look))
     handles += _draw_positions(data, positions, ax) if np.isfinite(positions).any() else []
     handles += draw_moves(data, ax) if data.records.position_error is None else []
     ax.set(xlim=view[:, 0], ylim=view[:, 1])
@@ -68,7 +68,7 @@ def _draw(data: StudyData, view: np.ndarray, captures: np.ndarray, circles: bool
 
 
 def plot_records(data: StudyData) -> tuple[list["Figure"], bool]:
-    """The ground that holds the records, and any close-up of the busiest sites; and whether circles show the catches."""
+    """The ground that holds the records, and any close-up of the busiest sites; and whether it has circles."""
     sites, (centres, positions) = list(data.landscape.sites.values()), _places(data)
     captures = by_site(data)[["marked", "recaptures"]].sum(axis=1).to_numpy()
     view = _view(np.vstack([shapely.total_bounds(sites).reshape(2, 2), positions]))

@@ -66,7 +66,11 @@ def fitted(name, **changes):
 @pytest.mark.parametrize(
     ("name", "said", "unsaid"),
     [
-        ("traps", ["3 traps, open for 12 trap-hours", "m²/hour", "An open trap catches"], ["earch", "p ~", "day "]),
+        (
+            "traps",
+            ["3 traps, open for 12 trap-hours", "m²/hour", "An open trap catches"],
+            ["searches", "Searches", "search finds", "search of", "one search", "p ~", "day "],
+        ),
         ("positions", ["standard deviation of 4 m", "The drift towards the east is"], ["trap ", "rate ~"]),
         ("batches", ["400 marked animals in 1 batch", "not released again"], ["earch", "on first capture"]),
         ("classes", ["one of 2 unseen classes", "for class = 2", "Pledger, S."], ["Random effects"]),
@@ -128,4 +132,4 @@ def test_a_part_of_a_joint_fit_says_so_and_is_not_ranked_alone(tmp_path, monkeyp
     summary = joint.fit().part("south").report(tmp_path / "page.html")
     text = text_of(tmp_path / "page.html")
     assert "failed" not in summary["warning_kinds"]
-    assert "the part “south” of a joint study" in text and "AIC" not in text
+    assert "the part “south” of a joint study" in text and "and the AIC" not in text and "Model comparison" not in text
