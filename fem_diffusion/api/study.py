@@ -50,6 +50,12 @@ from fem_diffusion.study.rules import check_model
 Value = float | dict[str, float] | None
 
 
+class Comparing(Running, total=False):
+    """How `Study.compare` runs."""
+
+    simulations: int
+
+
 class Study:
     """A mark-recapture study. `Study.load` reads one from a study file; this builds one in memory.
 
@@ -669,9 +675,8 @@ class Study:
         models: Sequence[str] | None = None,
         *,
         starts: int | None = None,
-        simulations: int = 99,
         seed: int = 0,
-        **running: Unpack[Running],
+        **running: Unpack[Comparing],
     ) -> Comparison:
         """Fit several models, rank them by AIC, and test each nested pair.
 
@@ -679,7 +684,8 @@ class Study:
             models: The names of the models; by default all of the study's.
             starts: How many starting points to try: by default one, or several for classes. All but the first are
                 random.
-            simulations: How many studies to simulate for each test of the number of classes; 0 for none.
+            simulations: How many studies to simulate for each test of the number of classes: by default 99, and 0
+                for none.
             seed: The seed of the random numbers. The same seed gives the same result.
             workers: How many local processes to use; by default one a core, if that pays.
             scheduler: A Dask client, or a Dask scheduler's address, to run on instead.
@@ -693,7 +699,8 @@ class Study:
             >>> study.compare(["edge"], workers=1).models[0]["weight"]
             1.0
         """
-        options = BatchOptions(**running)
+        asked: dict[str, Any] = {**running}
+        simulations, options = asked.pop("simulations", 99), BatchOptions(**asked)
         names = [self._evaluator.source(name).design.name for name in names_of(models) or self._data.models]
         entries = [Entry(name, self._data, name, self._mesh) for name in names]
         count = whole("simulations", simulations, 0) if options.shard is None else 0
