@@ -57,7 +57,8 @@ def _draw(data: StudyData, view: np.ndarray, captures: np.ndarray, circles: bool
     if circles:
         sizes = 12 + 170 * captures / max(captures.max(), 1)
         look: dict[str, Any] = {"facecolor": "#00448844", "edgecolor": style.BLUE, "linewidth": 0.7, "zorder": 3.5}
-        handles.append(ax.scatter(*centres[captures > 0].T, s=sizes[captures > 0], label="captures", **look))
+        x, y = centres[captures > 0].T
+        handles.append(ax.scatter(x, y, s=sizes[captures > 0], label="captures", **look))
     handles += _draw_positions(data, positions, ax) if np.isfinite(positions).any() else []
     handles += draw_moves(data, ax) if data.records.position_error is None else []
     ax.set(xlim=view[:, 0], ylim=view[:, 1])
