@@ -145,6 +145,11 @@ def _settle_landscape(plan: Plan) -> None:
         plan.needed["sites"] = (
             '{ file = "sites.csv", radius = 30 }  # NEEDED: the searched areas, as polygons or as site, x, y'
         )
+    if sites and habitats and habitats.item.kind in ("raster", "grid") and not _are_traps(plan):
+        plan.guesses.append(
+            f"that {habitats.item.name} shows the edges that matter; if the sites are patches too small for its "
+            'cells, set patch = "meadow"'
+        )
     if (sites and sites.item.kind == "sections") or (habitats and "habitat" not in habitats.keys):
         return
     _fill_ground(plan)

@@ -95,6 +95,8 @@ def _landscape(plan: Plan) -> list[str]:
         return lines if "stream" in plan.parts else [*lines, onward]
     if "background" not in keys and habitats:
         lines += [f"# {line}" for line in _keys({"background": "matrix", "margin": 1000})]
+    if "patch" not in keys and habitats and sites:
+        lines.append('# patch = "meadow"  # paints the sites as this habitat, if they are patches that the map lacks')
     if sites and sites.item.likely_crs is None and sites.item.kind != "distances":
         lines.append('# crs = "EPSG:3067"  # the system of files that state none; "local" for a grid of your own')
     return [

@@ -64,7 +64,8 @@ def _note_species(table: Table) -> None:
         if fold(title) in ("species", "taxon") and len(names := table.frame[title][~table.missing(title)].unique()) > 1:
             table.notes.append(
                 f"{table.name}: holds several species ({quoted(names)}), which are analysed together. To keep one, "
-                f"set select = {toml.value({title: names[0]})} beside the file's name."
+                f"set select = {toml.value({title: names[0]})} beside the file's name. To let them differ, "
+                "give a formula a random effect, such as (1 | species)."
             )
 
 
