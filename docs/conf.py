@@ -13,19 +13,18 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "gener
 navigation = {
     "Learn": ["tutorial", "gallery"],
     "How to": [
-        "study-file", "maps", "tables", "animals", "joint", "uncertainty", "simulation", "predictions", "abundance",
-        "report", "census", "r", "python", "clusters",
+        "study-file", "maps", "tables", "other-programs", "animals", "joint", "uncertainty", "simulation",
+        "predictions", "abundance", "report", "census", "r", "python", "clusters",
     ],
     "Explanation": ["model", "numerics", "benchmarks"],
     "Reference": [
-        "commands", "reference-study", "reference-results", "reference-functions", "reference-census",
+        "commands", "table-formats", "reference-study", "reference-results", "reference-functions", "reference-census",
         "results-format", "architecture",
     ],
 }  # fmt: skip
 """The sidebar. A page NAME-MORE.md that is not listed stands under NAME.md, in the order of that page's links."""
 
 myst_heading_anchors = 4
-smartquotes = False  # or --option would get a dash
 highlight_language = "text"
 default_role = "code"
 

@@ -27,7 +27,7 @@ study = plan.simulate(D=30, mu=0.05, k={"field": 0.3}, rate=2, seed=1)
 study.plot().savefig("map.png")  # The traps on both sides of the edge, and the moves
 
 # A trap that stays open has a `rate` of capture, where a search has a probability. The rate depends on the radius
-# that you assumed, so the fit also gives the two multiplied: the area that a trap clears of beetles in a day.
+# that you assumed, so the fit also gives `rate*area`: the ground that a trap clears of beetles in a day.
 fit = study.fit(k="~ habitat")
 print(fit)
 

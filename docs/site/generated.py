@@ -73,7 +73,7 @@ def commands(parser: argparse.ArgumentParser) -> Iterator[str]:
     own = [action for action in parser._actions if action.help != argparse.SUPPRESS]
     own = [action for action in own if not set(action.option_strings) & set(EVERY_COMMAND)]
     own.sort(key=lambda action: bool(action.option_strings))
-    needed = [formatter._format_action_invocation(action) for action in own if action.required]
+    needed = [formatter._format_action_invocation(action) for action in own if action.required and action.nargs != "*"]
     yield f"## {parser.prog.removeprefix('fem-diffusion ')}\n\n{escaped(parser.description or '')}\n"
     yield f"```sh\n{' '.join([parser.prog, *needed])} [options]\n```\n\n| Argument | Meaning |\n|---|---|"
     for action in own:
@@ -83,4 +83,5 @@ def commands(parser: argparse.ArgumentParser) -> Iterator[str]:
 
 
 def escaped(text: str) -> str:
-    return re.sub(r"([\\`*_|<\[])", r"\\\1", text)
+    """Plain text as Markdown. Options become code, which keeps their two hyphens from being set as a dash."""
+    return re.sub(r"--[\w-]+", r"`\g<0>`", re.sub(r"([\\`*_|<\[])", r"\\\1", text))
