@@ -154,6 +154,12 @@ class InParts:
     def __init__(self, space: Space, resolution: Resolution, solvers: list[Solver]) -> None:
         self.space, self.resolution, self.solvers = space, resolution, solvers
 
+    def smooth_at(self, plan: Plan, movement: Movement) -> "InParts":
+        solvers = list(self.solvers)
+        for share in shares(plan, self.space):
+            solvers[share.number] = solvers[share.number].smooth_at(share.plan, movement.at(share.groups, share.spans))
+        return self if solvers == self.solvers else InParts(self.space, self.resolution, solvers)
+
     def cost(self, plan: Plan) -> float:
         return sum(self.solvers[share.number].cost(share.plan) for share in shares(plan, self.space))
 
