@@ -48,6 +48,9 @@ class ActiveDeaths:
             by_dying[:, :, main] += by_common
         return probability
 
+    def smooth_at(self, plan: Plan, movement: Movement) -> "ActiveDeaths":
+        return ActiveDeaths(self.inner.smooth_at(plan.prepared(_steady), movement))
+
     def cost(self, plan: Plan) -> float:
         return self.inner.cost(plan.prepared(_steady))
 

@@ -118,7 +118,7 @@ def _tuned(
     chosen = np.unique(np.linspace(0, len(points) - 1, _TUNING_POINTS + terms.shape[1]).astype(int))
     points, terms, values, doubt = points[chosen], terms[chosen], values[chosen], doubt[chosen]
     if values.shape[1] > len(points):  # only the products between points matter
-        values = np.linalg.qr(values.T, mode="r").T
+        values = np.asarray(np.linalg.qr(values.T, mode="r")).T
     freedom = len(points) - terms.shape[1]
     powers = np.append(np.ones(points.shape[1]), 4)  # so that a step of 1 matters about as much in the noise
 

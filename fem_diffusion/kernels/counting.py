@@ -52,7 +52,7 @@ def _product(weight: np.ndarray, one: np.ndarray, other: np.ndarray) -> complex:
     total = 0 * one[0]
     for t in range(len(weight)):
         total += weight[t] * np.conj(one[t]) * other[t]
-    return total  # type: ignore[no-any-return]
+    return total
 
 
 @kernel
@@ -125,8 +125,8 @@ def residuals(
                     mean += weight[t] * np.conj(of_mean[t]) * miss / information
                     share = before / information
                 standardised[j, t] = miss * math.sqrt(weight[t] * share)
-            for t in range(len(own)):
-                own[t] -= mean * of_mean[t]
+            for census in range(len(own)):
+                own[census] -= mean * of_mean[census]
             _smooth(multipliers[g], weight, gain, own)
     return standardised, weighted
 
