@@ -23,7 +23,11 @@ plan = fd.Study(
 
 # The catches are simulated, in a wind from the west-south-west. Your own go in `captures`, with the columns above.
 study = plan.simulate(D=2500, mu=0.2, rate=3, drift_x=30, drift_y=10, seed=1)
-study.plot().savefig("map.png")  # The release, the traps, and the flies that each caught
+caught = study.captures["site"].value_counts().reindex(traps["site"].astype(str), fill_value=0)
+ax = traps.plot.scatter("x", "y", s=6 * caught.to_numpy(), xlabel="East (m)", ylabel="North (m)")
+ax.plot(0, 0, "k*")
+ax.set(aspect=1, title="Each trap's catch, by area, round the release")
+ax.figure.savefig("catches.png")  # The traps downwind of the release caught more flies
 
 # `drift_x` and `drift_y` are the velocity towards the east and the north. They are 0 unless you give them a formula.
 calm = study.fit()

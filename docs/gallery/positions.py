@@ -35,7 +35,9 @@ print(captures.head(4).round(1))
 
 # Any other column of the captures, here `sex`, can stand in a formula.
 study = fd.Study(captures=captures, **field_work)
-study.plot().savefig("map.png")  # The captures in the meadow, and the moves between them
+figure = study.plot()
+figure.axes[0].set(xlim=(-10, 135), ylim=(-10, 90))
+figure.savefig("map.png")  # The captures in the meadow, and the moves between them
 fit = study.fit(D="~ sex")
 print(fit.estimates)
 

@@ -24,7 +24,9 @@ plan = fd.Study(
 
 # The recaptures are simulated. With your own, pass them all as `captures` and leave this step out.
 study = plan.simulate(D=30, mu=0.05, k={"field": 0.3}, rate=2, seed=1)
-study.plot().savefig("map.png")  # The traps on both sides of the edge, and the moves
+figure = study.plot()
+figure.axes[0].set(xlim=(-45, 45), ylim=(-38, 38))
+figure.savefig("map.png")  # The traps on both sides of the edge, and the moves
 
 # A trap that stays open has a `rate` of capture, where a search has a probability. The rate depends on the radius
 # that you assumed, so the fit also gives `rate*area`: the ground that a trap clears of beetles in a day.

@@ -7,7 +7,6 @@ import argparse
 import inspect
 import re
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 from test_public import called_by_users, members, public_things
@@ -31,7 +30,7 @@ def fill_in(app: Any, page: str, source: list[str]) -> None:
     text = re.sub(r"^<!-- generated: (.*) -->$", generated, source[0], flags=re.M)
     if page == "index":
         for caption, pages in app.config.navigation.items():
-            text += contents([name for name in pages if (Path(app.srcdir) / f"{name}.md").exists()], caption)
+            text += contents(pages, caption)
     elif below := re.findall(rf"\]\(({page}-[\w-]+)\.md", text):
         text += contents(list(dict.fromkeys(below)))
     source[0] = text
