@@ -14,6 +14,8 @@ OPERATIONS = 3e10
 """One search costs some tens of likelihoods. A fit makes as many as these operations would pay for one likelihood
 each, and leaves the rest to `profile`."""
 FEWEST, MOST = 2, 24
+TOO_DEAR = 1e11
+"""Operations in one likelihood, some seconds' worth, from which even one search would add minutes to the fit."""
 
 
 def boundary_limits(
@@ -22,7 +24,7 @@ def boundary_limits(
     """Coefficients on a boundary, each with its 95% limit. `cost` is the operations in one likelihood."""
     sides = boundary_sides(surface.chart, summit.theta, information)
     chosen = np.flatnonzero(sides)[: int(np.clip(OPERATIONS / max(cost, 1.0), FEWEST, MOST))]
-    if not len(chosen):
+    if not len(chosen) or cost > TOO_DEAR:
         return ()
     peak, found = Peak(surface, summit.theta, summit.loglik, information, summit.here.gradient, summit.curvature), []
     with stage("Finding the limits of estimates on a boundary", len(chosen)) as step:
