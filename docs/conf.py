@@ -31,6 +31,7 @@ default_role = "code"
 add_module_names = False
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
+napoleon_numpy_docstring = False
 napoleon_use_rtype = False
 napoleon_attr_annotations = False
 toc_object_entries_show_parents = "hide"

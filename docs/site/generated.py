@@ -20,7 +20,16 @@ EVERY_COMMAND = ("--help", "--json", "--quiet", "--threads", "--overwrite")
 def setup(app: Any) -> dict[str, bool]:
     app.add_config_value("navigation", {}, "env")
     app.connect("source-read", fill_in)
+    app.connect("autodoc-process-docstring", keep_colons, priority=400)  # before Napoleon
     return {"parallel_read_safe": True}
+
+
+def keep_colons(app: Any, what: str, name: str, thing: object, options: object, lines: list[str]) -> None:
+    """Napoleon takes the words before a colon for a type. Ours are part of a sentence, so it is given an empty type."""
+    for number, line in enumerate(lines):
+        opens_attribute = number == 0 and what in ("property", "attribute")
+        if line and (opens_attribute or lines[number - 1] == "Returns:"):
+            lines[number] = re.sub(r"^ *", r"\g<0>: ", line)
 
 
 def fill_in(app: Any, page: str, source: list[str]) -> None:
