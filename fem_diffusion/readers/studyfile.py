@@ -12,7 +12,6 @@ import shapely
 
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError
-from fem_diffusion.progress import stage
 from fem_diffusion.readers.field.spec import DataSpec, read_spec
 from fem_diffusion.readers.findings import Findings
 from fem_diffusion.readers.jointfile import build_joint
@@ -30,7 +29,6 @@ from fem_diffusion.study.data import Model, StudyData
 _TABLES = ("landscape", "data", "models", "mesh", "priors")
 
 
-@stage("Reading the study")
 def load_study(path: str | os.PathLike[str]) -> StudyData:
     """Read a study file and everything that it names. A folder stands for the study.toml in it."""
     file, found = _file(path), Findings()
