@@ -16,6 +16,8 @@ each, and leaves the rest to `profile`."""
 FEWEST, MOST = 2, 24
 TOO_DEAR = 1e11
 """Operations in one likelihood, some seconds' worth, from which even one search would add minutes to the fit."""
+MANY, DEAR_WITH_MANY = 6, 1e9
+"""With more coefficients than the first, a search costs twice the fit. It is then made only below the second."""
 
 
 def boundary_limits(
@@ -24,7 +26,7 @@ def boundary_limits(
     """Coefficients on a boundary, each with its 95% limit. `cost` is the operations in one likelihood."""
     sides = boundary_sides(surface.chart, summit.theta, information)
     chosen = np.flatnonzero(sides)[: int(np.clip(OPERATIONS / max(cost, 1.0), FEWEST, MOST))]
-    if not len(chosen) or cost > TOO_DEAR:
+    if not len(chosen) or cost > (DEAR_WITH_MANY if len(sides) > MANY else TOO_DEAR):
         return ()
     peak, found = Peak(surface, summit.theta, summit.loglik, information, summit.here.gradient, summit.curvature), []
     with stage("Finding the limits of estimates on a boundary", len(chosen)) as step:

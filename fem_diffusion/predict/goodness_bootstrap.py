@@ -9,6 +9,7 @@ import numpy as np
 from fem_diffusion.inference.fit import fit_model
 from fem_diffusion.inference.optimise import Surface, climb_again
 from fem_diffusion.inference.result import FitResult
+from fem_diffusion.likelihood.choice import CHEAP, solver_at
 from fem_diffusion.predict.design import theta_of_fit
 from fem_diffusion.predict.goodness import Assessment, assess
 from fem_diffusion.predict.goodness_animals import Animals, neighbours
@@ -21,7 +22,11 @@ def assess_fit(
     fit: FitResult, data: StudyData, theta: np.ndarray, simulations: int, rng: np.random.Generator
 ) -> Assessment:
     """The goodness of fit of `theta`, estimated from `data`: the fit's own study, or one simulated from it."""
-    design, outcomes = fit.design, Outcomes(data, fit.design.layout, fit.solver)
+    solver = fit.solver
+    if (solver.resolution.modes or 1) > 1 and solver.cost(fit.plan) > CHEAP:
+        # Every outcome of every release is needed, and an error of a few percent in each does not change the verdict.
+        solver = solver_at(solver.space, replace(solver.resolution, modes=1))
+    design, outcomes = fit.design, Outcomes(data, fit.design.layout, solver)
     estimated = neighbours(design, fit.chart, theta)
     return assess(outcomes, Animals.at(design, theta), estimated, (fit.name, fit.model), simulations, rng)
 
