@@ -13,8 +13,8 @@ from fem_diffusion.inference.blocks import Blocks, Local
 from fem_diffusion.inference.checked import enough_nodes, weighed
 from fem_diffusion.inference.laplace import Laplace
 from fem_diffusion.inference.objective import Likelihood
-from fem_diffusion.inference.problem import Problem
-from fem_diffusion.likelihood.accuracy import AIM, Solution, solve_accurately
+from fem_diffusion.inference.problem import Problem, astray, sketcher
+from fem_diffusion.likelihood.accuracy import Solution, aim_after, solve_accurately
 from fem_diffusion.likelihood.choice import solver_at
 from fem_diffusion.likelihood.plan import Plan
 from fem_diffusion.likelihood.solver import Resolution, Solver
@@ -175,6 +175,18 @@ class _Climber:
                 break
         return local
 
+    def approached(self, start: Local) -> Local:
+        """The same from afar. Where columns are dear, linear elements find the way and lend their curvature."""
+        cheaper = sketcher(self.solver, self.problem.solved)
+        if cheaper is self.solver:
+            return self.roughly(start)
+        sketch = replace(self, solver=cheaper).roughly(start)
+        local = self.taking_over(sketch)
+        if astray(sketch.loglik, local.loglik, self._likelihood.units.count) and local.loglik < self.at(start.x)[0]:
+            return self.roughly(start)
+        local, left = self.stepped(local, _ROUGH)
+        return local if left < _ROUGH else self.roughly(local)
+
 
 def _start(problem: Problem, pooled: Design, found: np.ndarray) -> np.ndarray:
     """From the fit without effects, but off any boundary, which the groups' differences may have caused."""
@@ -196,7 +208,7 @@ def fit_effects(problem: Problem, pooled: Design, found: np.ndarray, spread: Spr
         # A slow group's longest move may be too improbable for the fewest poles, whose noise would mislead the steps.
         solver = solver_at(solver.space, time[1], solver)
     first = _Climber(problem, blocks, solver, spread)
-    local = first.roughly(Local.unknown(blocks, _start(problem, pooled, found)))
+    local = first.approached(Local.unknown(blocks, _start(problem, pooled, found)))
     if (ordered := design.ordered(local.theta)) is not local.theta:
         local = first.roughly(replace(local, theta=ordered))
     problem = problem.with_nodes(enough_nodes(problem.likelihood(solver), local.theta, numerics.tolerance))
@@ -205,7 +217,7 @@ def fit_effects(problem: Problem, pooled: Design, found: np.ndarray, spread: Spr
         checked = replace(local, theta=design.ordered(local.theta))
         likelihood = problem.likelihood(solver)
         plan, rates = weighed(likelihood, checked.theta), likelihood.solved.design.rates(checked.theta)
-        solution = solve_accurately(plan, rates, solver, numerics, aim=1.0 if count else AIM, before=solution)
+        solution = solve_accurately(plan, rates, solver, numerics, aim=aim_after(solution, numerics), before=solution)
         if not count or solution.solver is not solver or checked.theta is not local.theta:
             final = climber(solver := solution.solver)
             local = final.stepped(final.taking_over(checked), _ROUGH)[0]

@@ -19,7 +19,7 @@ from fem_diffusion.inference.optimise import Summit, Surface, climb, positive
 from fem_diffusion.inference.problem import DEAR, FINE, ROUGH, Problem, watching
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.inference.starts import start_count
-from fem_diffusion.likelihood.accuracy import AIM, Solution, solve_accurately, warnings_of
+from fem_diffusion.likelihood.accuracy import Solution, aim_after, solve_accurately, warnings_of
 from fem_diffusion.likelihood.choice import solver_at
 from fem_diffusion.likelihood.floor import RESOLVED
 from fem_diffusion.likelihood.ground import raster_warnings
@@ -104,8 +104,7 @@ def _settle(problem: Problem, summit: Summit) -> tuple[Summit, Solution, bool]:
         return problem.likelihood(solver).solved.design.rates(summit.theta)
 
     for count in range(MAX_SETTLINGS):
-        aim = 1.0 if count else AIM
-        plan = weighed(problem.likelihood(solver), summit.theta)
+        plan, aim = weighed(problem.likelihood(solver), summit.theta), aim_after(solution, problem.data.numerics)
         solution = solve_accurately(plan, rates_at_optimum, solver, problem.data.numerics, aim=aim, before=solution)
         if count and solution.solver is solver:  # the optimum has been polished on this very solver
             return summit, solution, summit.converged

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -29,6 +29,8 @@ ROUGH, FINE = 1e-2, 1e-4
 DEAR = 5e8
 """Operations in an evaluation, about 20 ms' worth. Above them, cheaper solvers do what they can of the work."""
 _SKETCH_STEPS = 60
+_SECOND_CHANCE = 1e10
+"""Operations in an evaluation above which a second climb, of about twenty gradients, would take too long."""
 _ASTRAY = 0.1
 """A difference in the mean log-probability above which the linear elements' optimum is not taken on trust."""
 
@@ -46,6 +48,11 @@ def sketcher(solver: Solver, plan: Plan) -> Solver:
         return solver_at(Space(space.landscape, space.mesh, 1), solver.resolution)
     except InputError:  # an absorbing boundary leaves them no unknown
         return solver
+
+
+def astray(sketched: float, loglik: float, weights: np.ndarray) -> bool:
+    """Whether the linear elements' log-likelihood is too far from the solver's own to be trusted."""
+    return not abs(loglik - sketched) < _ASTRAY * weights.sum()
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,18 +125,30 @@ class Problem:
         with stage(f"Fitting from start {index + 1}" if index else "Fitting") as step:
             start = self.kept.start if self.kept and not index else None
             start = scattered_start(self.design, self.first_start, seed, index) if start is None else start
-            surface, watch = self.surface(self.solver), watching(step)
             if self.sketcher is self.solver:
-                return climb(surface, start, tolerance=ROUGH, watch=watch)
-            sketch = self.surface(self.sketcher)
-            found = climb(sketch, start, tolerance=ROUGH / 10, max_steps=_SKETCH_STEPS, watch=watch)
-            x = surface.chart.x(found.theta)
-            here, curvature = surface(x), sketch.curvature(x, found.here)
-            astray = not abs(here.loglik - found.loglik) < _ASTRAY * surface.weights.sum()
-            if astray and not here.loglik > surface.objective(start, surface.weights).loglik:
-                return climb(surface, start, tolerance=ROUGH, watch=watch)
-            known = None if astray or not np.isfinite(curvature).all() else positive(curvature)
-            return climb(surface, found.theta, tolerance=ROUGH, curvature=known, here=here, watch=watch)
+                return climb(self.surface(self.solver), start, tolerance=ROUGH, watch=watching(step))
+            return self._climb_by_sketch(start, watching(step))
+
+    def _climb_by_sketch(self, start: np.ndarray, watch: Callable[[int, float], None]) -> Summit:
+        """Climb on linear elements, and go on from their optimum with the solver itself."""
+        surface, sketch = self.surface(self.solver), self.surface(self.sketcher)
+        rough_climb = partial(climb, surface, tolerance=ROUGH, watch=watch)
+        found = climb(sketch, start, tolerance=ROUGH / 10, max_steps=_SKETCH_STEPS, watch=watch)
+        x = surface.chart.x(found.theta)
+        here, curvature = surface(x), sketch.curvature(x, found.here)
+        lost = astray(found.loglik, here.loglik, surface.weights)
+        if lost and not here.loglik > surface.objective(start, surface.weights).loglik:
+            return rough_climb(start)
+        known = None if lost or not np.isfinite(curvature).all() else positive(curvature)
+        summit = rough_climb(found.theta, curvature=known, here=here)
+
+        # Linear elements may miss an inner peak and run to a boundary, so those coefficients get a second chance.
+        low, high = surface.chart.soft
+        outside = (found.theta < low) | (found.theta > high)
+        if not outside.any() or self.solver.cost(self.solved) > _SECOND_CHANCE:
+            return summit
+        other = rough_climb(np.where(outside, start, found.theta))
+        return other if other.loglik > summit.loglik + 10 * ROUGH else summit
 
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}

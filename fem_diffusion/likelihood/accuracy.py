@@ -26,6 +26,8 @@ AIM = 0.9
 BUDGET = 5e11
 """Operations, about fifteen seconds' worth, for one evaluation on each of a refinement's meshes together. A round costs
 about twenty evaluations. The budget grows in proportion to mesh.max_triangles."""
+_GROWN = 1.5
+"""The factor by which an error that refinement could not lessen must grow before it is tried again."""
 _FEW = 16
 """So many segments fill two blocks of columns, so refining for them alone costs little."""
 _THIN = 0.1
@@ -116,10 +118,14 @@ def _mesh_difference(plan: Plan, rates: Rates, solver: Solver, evaluation: Evalu
     return Difference.of("mesh", plan, rates, solver, evaluation, richer)
 
 
+def _but_mesh(solution: Solution) -> dict[str, Difference]:
+    return {name: one for name, one in solution.differences.items() if name != "mesh"}
+
+
 def check(plan: Plan, rates: Rates, solver: Solver, tolerance: float, before: Solution | None = None) -> Solution:
     """Evaluate, and measure every error. An earlier check's errors of time and modes hardly depend on the mesh."""
     space, evaluation, count = solver.space, evaluate(plan, solver, rates), plan.segments.count
-    differences = {name: one for name, one in (before.differences if before else {}).items() if name != "mesh"}
+    differences = _but_mesh(before) if before else {}
     changes = [np.abs(one.logs - evaluation.logs) for one in differences.values()]
     if before is None or any(
         count @ change > _ALIKE[0] * count.sum() or change.max() > _ALIKE[1] for change in changes
@@ -184,6 +190,7 @@ def solve_accurately(
         current = latest.solver if latest else solver
         if mesh is not solver.space.mesh:
             current = solver_at(Space(solver.space.landscape, mesh, numerics.order), current.resolution)
+            latest = latest and replace(latest, differences=_but_mesh(latest))  # frees the richer elements
         here = rates(current) if callable(rates) else rates
         known = checked is not None and current is checked.solver
         solution = latest = checked if checked and known else check(plan, here, current, numerics.tolerance, latest)
@@ -199,6 +206,14 @@ def solve_accurately(
         return Measured(mesh, solution, excess, blame, len(mesh) * budget / cost)
 
     return adapt(measure, solver.space.mesh, numerics)
+
+
+def aim_after(before: Solution | None, numerics: Numerics) -> float:
+    """The `aim` of a fit's next check. A refinement that gave up is not begun again unless the error has grown much."""
+    if before is None:
+        return AIM
+    excess = before.accuracy.excess(numerics.tolerance)
+    return _GROWN * excess if excess > 1 else 1.0
 
 
 def mend(numerics: Numerics) -> str:

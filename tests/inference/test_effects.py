@@ -13,7 +13,7 @@ from studies import small_records, small_study
 import fem_diffusion as fd
 from fem_diffusion.errors import InputError
 from fem_diffusion.inference import quantities
-from fem_diffusion.inference.blocks import Blocks
+from fem_diffusion.inference.blocks import Blocks, Local
 from fem_diffusion.inference.effects_fit import _Climber
 from fem_diffusion.inference.problem import Problem
 from fem_diffusion.likelihood.choice import solver_at
@@ -223,3 +223,15 @@ def test_every_group_and_class_has_its_rows_beside_covariates_that_differ_for_ea
     assert own[5].natural(own[5].link(theta)) == pytest.approx(design.values(theta, own[5].where).mu[0])
     shares = [one.natural(one.link(theta)) for one in quantities.parameters(design) if one.parameter == "share"]
     assert len(shares) and np.reshape(shares, (-1, 2)).sum(axis=1) == pytest.approx(1)
+
+
+def test_linear_elements_lead_to_the_same_effects(monkeypatch):
+    captures = small_records()[0]
+    study = small_study(captures=captures.assign(species=NAMES[captures["individual"].str[1:].astype(int) % 3]))
+    problem = Problem(study._data, "m", Model(D=8000, mu="~ (1 | species)", k=0.1, p=0.5), study._mesh, None)
+    blocks, theta = Blocks(problem.design), problem.design.constant(mu=-1)
+    climber = _Climber(problem, blocks, solver_at(problem.space, Resolution()))
+    plain = climber.approached(Local.unknown(blocks, theta))
+    monkeypatch.setattr("fem_diffusion.inference.problem.DEAR", 0)
+    led = climber.approached(Local.unknown(blocks, theta))
+    assert led.loglik != plain.loglik and plain.distance(led.theta) < 1 < plain.distance(theta)

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from studies import small_study
 
+import fem_diffusion as fd
 from fem_diffusion.inference import problem, proxies, refit
 from fem_diffusion.inference.optimise import Surface, climb
 from fem_diffusion.inference.refit import Refitter, resampled
@@ -76,3 +77,10 @@ def test_the_proxy_for_mu_by_habitat_is_near_and_has_its_own_exact_gradient(monk
     steps = 1e-4 * np.eye(len(theta))
     differences = [(proxy(theta + step, count).loglik - proxy(theta - step, count).loglik) / 2e-4 for step in steps]
     assert here.gradient == pytest.approx(differences, abs=1e-3)
+
+
+def test_a_boundary_that_only_linear_elements_favour_is_left_for_the_higher_inner_peak(shared):
+    study = fd.Study.load(shared / "faults" / "refinement-runs-away" / "study.toml")
+    posed = problem.Problem(study._data, "B", study._data.models["B"], study._evaluator.mesh)
+    assert posed.sketcher is not posed.solver
+    assert posed.climb_from(0, 0).loglik > -4524.3  # the peak with an infinite D in the meadows is at -4525.0

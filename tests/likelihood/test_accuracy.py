@@ -118,3 +118,11 @@ def test_a_saved_mesh_gives_the_same_number_and_fits_no_other_map(tmp_path):
     other = small_study(habitats={"meadow": box(0, 0, 700, 700)}, landscape={}, models={"A": {}})
     with pytest.raises(fd.InputError, match="this study's own map"):
         other.with_mesh(file=str(path)).loglik(VALUES)
+
+
+def test_a_fit_does_not_begin_again_a_refinement_that_gave_up(monkeypatch):
+    refinements = []
+    monkeypatch.setattr("fem_diffusion.fem.adapt.reduce_error", lambda mesh, *_, **__: refinements.append(1) or mesh)
+    with pytest.warns(fd.ResultWarning, match="does not reach the accuracy"):
+        assert small_study(mesh={"tolerance": 1e-4}).fit().converged
+    assert len(refinements) == 1
