@@ -61,11 +61,11 @@ def adapt(measure: Callable[[Mesh], Measured[Found]], mesh: Mesh, numerics: Nume
             least, stalled = min(least, excess), 0 if excess < 0.9 * least else stalled + 1
             spent = round_ == MAX_ROUNDS or stalled == _STALLED or most <= len(mesh)
             if not excess > 1 or not numerics.refine or spent:
-                break
+                return found
             share, most = float(np.clip(_AIM / excess, _BOLDEST, _MILDEST)), int(min(most, numerics.max_triangles))
             finer = reduce_error(mesh, blame(), share, order=numerics.order, max_triangles=most)
-            del blame  # it may hold factors
             if len(finer) == len(mesh):
-                break
+                return found
+            del found, blame  # they hold the last mesh's matrices
             mesh = finer
-    return found
+    raise AssertionError  # the last round returns

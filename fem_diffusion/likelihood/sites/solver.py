@@ -182,14 +182,19 @@ class BetweenSites:
         self, weights: np.ndarray, poles: Window, factors: np.ndarray | None, by_h: np.ndarray, *, shares: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """The slopes in the weights, from those in H as (modes, modes, terms); and the unknowns' shares."""
-        fronts = self.fronts
+        fronts, blocks = self.fronts, len(poles.shifts)
+        room = factors
+        if room is None:
+            held = int(np.clip(FACTOR_BYTES // (8 * fronts.factor_size), 1, thread_count()))
+            room = scratch("front factors", held, fronts.factor_size)
 
         def restore(block: int) -> tuple[np.ndarray, np.ndarray]:
             shifts, seeds = poles.shifts[block], by_h[:, :, block * LANES : (block + 1) * LANES]
-            factor = scratch("own factor", fronts.factor_size) if factors is None else factors[block]
+            factor = room[block % len(room)]
             if factors is None:
                 fronts.response(weights, shifts, factor)
             return fronts.slopes(weights, shifts, factor, seeds, shares=shares)
 
-        slopes, parts = zip(*thread_map(restore, range(len(poles.shifts))), strict=True)
+        turns = [range(first, min(first + len(room), blocks)) for first in range(0, blocks, len(room))]
+        slopes, parts = zip(*(found for turn in turns for found in thread_map(restore, turn)), strict=True)
         return np.asarray(sum(slopes)), np.abs(sum(parts))
