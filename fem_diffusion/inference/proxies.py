@@ -16,9 +16,11 @@ from fem_diffusion.model.observation import Hazards
 
 _CHEAPER = 4
 """A proxy is used where it takes so many times fewer operations."""
-_LAST_GAIN = 2e-3
-"""A climb on a mended proxy that gains less is taken on trust. If its curvature is off by half, 5e-4 is left."""
-_MOST_MENDS = 6
+_LAST_GAIN, _LAST_GAIN_ON_A_RIDGE = 2e-3, 8e-3
+"""A climb on a mended proxy that gains less is taken on trust. If its curvature is off by half, a quarter is left."""
+_MOST_MENDS = 10
+_REACH = 1.0
+"""How far, in any coordinate, a mended proxy is climbed from where it was mended. Its quadratic misleads beyond."""
 
 
 def _steady(plan: Plan) -> Plan:
@@ -80,12 +82,18 @@ class _Mended(Climbable):
     level: float
     tilt: np.ndarray
     bend: np.ndarray
+    reach: float
 
     def __call__(self, x: np.ndarray) -> Point:
         point, step = self.surface(x), x - self.centre
         fall = self.bend @ step
         loglik = point.loglik + self.level + step @ (self.tilt - fall / 2)
         return Point(loglik, point.logs, point.gradient + self.tilt - fall)
+
+    @property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        lower, upper = self.chart.bounds
+        return np.maximum(lower, self.centre - self.reach), np.minimum(upper, self.centre + self.reach)
 
     def learnt(self, x: np.ndarray, tilt: np.ndarray, curvature: np.ndarray) -> np.ndarray:
         """The bend, changed as little as explains the `tilt` that was found at `x`."""
@@ -96,29 +104,32 @@ class _Mended(Climbable):
         return np.asarray(self.bend + change + change.T - (missed @ step) * np.outer(along, along))
 
 
-def climb_by_proxy(proxy: Surface, full: Surface, start: np.ndarray, curvature: np.ndarray) -> Summit:
+def climb_by_proxy(proxy: Surface, full: Surface, start: np.ndarray, curvature: np.ndarray, *, ridged: bool) -> Summit:
     """The full surface's optimum, by climbing the proxy, mended each time to have the full one's gradient.
 
     If that does not settle, the result is the best point that the full surface saw, and is not `converged`.
     """
-    chart, mended = full.chart, None
+    chart, mended, last_gain = full.chart, None, _LAST_GAIN_ON_A_RIDGE if ridged else _LAST_GAIN
     summit = climb(proxy, start, tolerance=30 * AGAIN, curvature=curvature, max_steps=60)
     best = Summit(start, summit.here._replace(loglik=-np.inf), np.inf, False, curvature)
     for _ in range(_MOST_MENDS):
         x = chart.x(summit.theta)
         here, rough = full(x), proxy(x)
-        if not np.isfinite([here.loglik, *here.gradient, *rough.gradient]).all() or here.loglik < best.loglik - 1:
+        if not np.isfinite([here.loglik, *here.gradient, *rough.gradient]).all():
             break
-        if here.loglik > best.loglik:
-            best = replace(summit, here=here, converged=False)
         tilt = here.gradient - rough.gradient
         if mended is None:  # the true curvature, since on a ridge a stale one stops a climb early
             bend, curvature = np.zeros((len(x), len(x))), proxy.curvature(x, rough)
         else:
             bend = mended.learnt(x, tilt, summit.curvature)
             curvature = summit.curvature + bend - mended.bend
-        mended = _Mended(chart, proxy, x, here.loglik - rough.loglik, tilt, bend)
-        summit = climb(mended, summit.theta, tolerance=AGAIN, curvature=positive(curvature), here=here, max_steps=30)
-        if summit.converged and summit.loglik - here.loglik < _LAST_GAIN:
+        if mended is None or here.loglik > best.loglik:
+            best = replace(summit, here=here, converged=False)
+            mended = _Mended(chart, proxy, x, here.loglik - rough.loglik, tilt, bend, _REACH)
+        else:  # it misled: go from the best point again, and less far
+            mended = replace(mended, bend=bend, reach=np.abs(x - mended.centre).max() / 2)
+        summit = climb(mended, best.theta, tolerance=AGAIN, curvature=positive(curvature), here=best.here, max_steps=30)
+        inside = np.abs(chart.x(summit.theta) - mended.centre).max() < 0.99 * mended.reach
+        if summit.converged and inside and summit.loglik - best.loglik < last_gain:
             return summit
     return best

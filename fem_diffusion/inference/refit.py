@@ -210,13 +210,12 @@ class Refitter:
     def _climbed(self, weights: np.ndarray, start: np.ndarray) -> Refit:
         """The full solver's optimum, from a start that may be far from it."""
         full, curvature = Surface(self.fit.likelihood, weights, self.chart), outer_curvature(self.scores, weights)
-        summit = None
+        information, summit = self.fit.information, None
+        ridged = bool(information.flat.size or information.covariance.diagonal().max() > _WIDE**2)
         if self.proxy is not None:
-            summit = climb_by_proxy(Surface(self.proxy, weights, self.chart), full, start, curvature)
+            summit = climb_by_proxy(Surface(self.proxy, weights, self.chart), full, start, curvature, ridged=ridged)
             start, curvature = summit.theta, summit.curvature
         if summit is None or not summit.converged:
-            information = self.fit.information
-            ridged = bool(information.flat.size or information.covariance.diagonal().max() > _WIDE**2)
             summit = climb_again(full, start, ridged=ridged, curvature=curvature)
         return Refit(summit.theta, summit.loglik, summit.converged, True, None)
 
