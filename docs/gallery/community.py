@@ -28,8 +28,7 @@ slope = next(row for row in fit.coefficients if row["term"] == "wingspan")
 gain = np.exp(10 * (slope["estimate"] + np.array([0, -1.96, 1.96]) * slope["se"])) - 1
 spread = next(row for row in fit.estimates if row["parameter"] == "sd(D)")
 print(
-    "Ten millimetres more wingspan raised the diffusion coefficient by "
-    "{:.0%} (95% CI {:.0%} to {:.0%}).".format(*gain),
+    "Ten millimetres more wingspan raised the diffusion coefficient by {:.0%} (95% CI {:.0%} to {:.0%}).".format(*gain),
     "Species of equal size still differed, with a standard deviation of "
     "{estimate:.2f} ({lower:.2f} to {upper:.2f}) in log D.".format(**spread),
 )

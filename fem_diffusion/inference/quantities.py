@@ -199,6 +199,8 @@ def _catches(design: Design) -> list[Quantity]:
     is_disc = 4 * np.pi * shapely.area(sites) > 0.93 * shapely.length(sites) ** 2  # the octagon for a disc has 0.95
     site = np.broadcast_to(design.timeline.trapping.site, index.shape)
     chosen = _reported(design, "rate")[index] & is_disc[site]
+    if len(sizes := np.unique(area[site[chosen]])) > 3:  # the least, middle and greatest then stand for all
+        chosen &= np.isin(area[site], sizes[[0, len(sizes) // 2, -1]])
     cells, areas = index[chosen], area[site[chosen]]
     found, several = [], len(np.unique(areas)) > 1
     for cell, first in np.column_stack([cells, site[chosen]])[np.unique([cells, areas], axis=1, return_index=True)[1]]:

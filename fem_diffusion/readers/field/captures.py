@@ -63,7 +63,7 @@ def _note_species(table: Table) -> None:
     for title in table.frame:
         if fold(title) in ("species", "taxon") and len(names := table.frame[title][~table.missing(title)].unique()) > 1:
             table.notes.append(
-                f"{table.name}: holds several species ({quoted(names)}), which are analysed together. To keep one, "
+                f"{table.name}: holds several species ({quoted(names)}), which are read as one study. To keep one, "
                 f"set select = {toml.value({title: names[0]})} beside the file's name. To let them differ, "
                 "give a formula a random effect, such as (1 | species)."
             )
