@@ -33,6 +33,7 @@ def run():
         yield Row("its peak memory", f"{peak:.2f} GB", "< 1 GB", peak < 1)
         if SORILA.exists():
             yield faster("`fit`, `sorila` `sexes`", *both("fit", SORILA, "--model", "sexes"), 5)
+            both("report", MEADOWS, "--out", Path(folder) / "report.html")  # compiles the kernels that only it needs
             yield faster("`report`, `sorila`", *both("report", SORILA, "--out", Path(folder) / "report.html"), 5)
     line = [sys.executable, "-m", "fem_diffusion", "--help"]
     yield Row(
