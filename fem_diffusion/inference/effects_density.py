@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
@@ -70,14 +71,14 @@ class Polynomials:
         empty = cls(
             index, _terms(blocks.shared, index.shape[1]), centre, whiten, np.empty(0), logliks.max(axis=0) + _HEADROOM
         )
-        ys = np.array([empty._whitened(x) for x in xs])
+        ys = np.array([empty.whitened(x) for x in xs])
         care = 1 / (1 + (ys**2).mean(axis=2) / 2) ** 1.5
         table = []
         for y, weight, own in zip(ys.transpose(1, 0, 2), care.T, logliks.T, strict=True):
             table.append(np.linalg.lstsq(weight[:, None] * empty._factors(y)[0].prod(axis=2), weight * own)[0])
         return replace(empty, table=np.array(table))
 
-    def _whitened(self, x: np.ndarray) -> np.ndarray:
+    def whitened(self, x: np.ndarray) -> np.ndarray:
         return np.asarray((self.whiten @ (x[self.index] - self.centre)[:, :, None])[:, :, 0])
 
     @cached_property
@@ -97,7 +98,7 @@ class Polynomials:
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """Their sum, and its gradient."""
-        y, size = self._whitened(x) + 1e-30, self.index.shape[1]
+        y, size = self.whitened(x) + 1e-30, self.index.shape[1]
         factors, bending = self._factors(y)
         values = self.table * factors.prod(axis=2)
         slopes = (values[:, :, None] / factors).reshape(len(y), -1) @ self._scatter
@@ -107,6 +108,18 @@ class Polynomials:
         by_y = slopes[:, :size] + slopes[:, size + 1 :] * bending - 8 * beyond
         gradient = np.bincount(self.index.ravel(), (by_y[:, None] @ self.whiten).ravel(), len(x))
         return float(values.sum() - np.logaddexp(0, above).sum() / _SHARP - 4 * np.sum(beyond**2)), gradient
+
+
+class Points(NamedTuple):
+    """What the polynomials go through: the blocks' coordinates, and the (points, blocks) log-likelihoods."""
+
+    xs: np.ndarray
+    logliks: np.ndarray
+
+    def including(self, fit: FitResult, blocks: Blocks, thetas: np.ndarray) -> "Points":
+        own = _by_block(fit, blocks, thetas)
+        known = np.isfinite(own).all(axis=1)
+        return Points(np.vstack([self.xs, thetas[known] @ blocks.mapping.T]), np.vstack([self.logliks, own[known]]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,6 +138,9 @@ class EffectsDensity:
     """A usual `theta`."""
     widths: np.ndarray
     """Of the spreads' logs and the signals' logits."""
+    points: Points
+    usual: np.ndarray
+    """See `Polynomials.through`."""
 
     @classmethod
     def of(
@@ -135,23 +151,31 @@ class EffectsDensity:
         size = blocks.shared + blocks.offsets.shape[1]
         count, spreads = len(_terms(blocks.shared, size)), slice(design.fixed, design.free)
         thetas = _first_draws(fit, max(int(1.5 * count), 40), rng)
-        xs, logliks, error = np.empty((0, len(blocks.active))), np.empty((0, len(blocks.offsets))), np.inf
-        chosen = thetas
+        points = Points(np.empty((0, len(blocks.active))), np.empty((0, len(blocks.offsets))))
+        chosen, error = thetas, np.inf
         for round_ in range(_ROUNDS + 1):
             middle = thetas.mean(axis=0)
-            points = middle + _WIDER ** np.resize([1, 1, 1, 3], (len(chosen), 1)) * (chosen - middle)
-            own = _by_block(fit, blocks, points)
-            known = np.isfinite(own).all(axis=1)
-            xs, logliks = np.vstack([xs, points[known] @ blocks.mapping.T]), np.vstack([logliks, own[known]])
+            wider = middle + _WIDER ** np.resize([1, 1, 1, 3], (len(chosen), 1)) * (chosen - middle)
+            points = points.including(fit, blocks, wider)
             usual = (middle + _WIDER * (thetas - middle)) @ blocks.mapping.T
-            polynomials = Polynomials.through(blocks, xs, logliks, usual)
-            density = cls(fit, priors, blocks, polynomials, middle, thetas[:, spreads].std(axis=0))
+            polynomials = Polynomials.through(blocks, *points, usual)
+            density = cls(fit, priors, blocks, polynomials, middle, thetas[:, spreads].std(axis=0), points, usual)
             if error <= _AIM or round_ == _ROUNDS:
                 break
             thetas = pilot(density, max(_PILOT, count))
             chosen = thetas[rng.permutation(len(thetas))[: max(2 * count // 3, 20)]]
             error = float(np.std(density.errors(chosen[:10])))
         return density
+
+    def including(self, thetas: np.ndarray) -> "EffectsDensity":
+        """With polynomials through these points too."""
+        points = self.points.including(self.fit, self.blocks, thetas)
+        return replace(self, points=points, polynomials=Polynomials.through(self.blocks, *points, self.usual))
+
+    def remotest(self, thetas: np.ndarray, count: int) -> np.ndarray:
+        """The rows in which some block lies farthest from its usual place, as it does at a false peak."""
+        far = [np.abs(self.polynomials.whitened(x)).max() for x in thetas @ self.blocks.mapping.T]
+        return np.asarray(thetas[np.argsort(far)[-count:]])
 
     @property
     def centre(self) -> np.ndarray:

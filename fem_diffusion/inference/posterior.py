@@ -28,6 +28,8 @@ CHECKS = 8
 _USABLE = 0.6
 """The share of the draws' effective size that weighting them must leave."""
 _RERUNS = 2
+_REMOTE, _FALSE_PEAK = 16, 2.0
+"""The remotest draws that become points, if the polynomials overstate the log-likelihood there by so much."""
 _MAX_DEPTH = 7
 _PILOT_TUNE = 60
 
@@ -79,16 +81,25 @@ class Chain:
 
 @dataclass(frozen=True, eq=False)
 class EffectsChain:
-    """The task for a model with random effects. The full solver checks some of its draws."""
+    """The task for a model with random effects. The full solver checks some of its draws, and the remotest.
+
+    A polynomial may have a false peak beyond its points. A chain that finds one is run again, with points there too.
+    """
 
     density: EffectsDensity
     draws: int
     tune: int
 
     def __call__(self, index: int, rng: np.random.Generator) -> dict[str, Any]:
-        found = _nuts(self.density, f"Chain {index + 1}", self.draws, self.tune, rng)
+        density = self.density
+        for run in range(_RERUNS + 1):
+            found = _nuts(density, f"Chain {index + 1}", self.draws, self.tune, rng)
+            remote = density.remotest(found["theta"], _REMOTE)
+            if run == _RERUNS or density.errors(remote[-2:]).max() < _FALSE_PEAK:
+                break
+            density = density.including(remote)
         checked = found["theta"][np.linspace(0, self.draws - 1, CHECKS).astype(int)]
-        return found | {"errors": self.density.errors(checked)}
+        return found | {"errors": density.errors(checked)}
 
 
 def _pilot(density: EffectsDensity, draws: int) -> np.ndarray:
