@@ -6,11 +6,12 @@ to each parameter that has effects, and on the few fixed coefficients that no of
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from fem_diffusion.inference.laplace import Laplace
+from fem_diffusion.inference.laplace import Laplace, Tilt
 from fem_diffusion.study.design import Design
 from fem_diffusion.study.predictor import independent
 
@@ -77,6 +78,8 @@ class Local:
     """See `Laplace` for these three."""
     origin: np.ndarray
     """The coordinates at which they were measured."""
+    variance: float = 0.0
+    """The sum of the squared spreads there."""
 
     @classmethod
     def unknown(cls, blocks: Blocks, theta: np.ndarray) -> "Local":
@@ -92,15 +95,33 @@ class Local:
         """`damping` is added to the curvature, to shorten a step (Levenberg's method)."""
         mapping, damped = self.blocks.mapping, self.curvature + damping * np.eye(len(self.curvature))
         curvature, measured = (mapping.T @ one @ mapping for one in (damped, self.measured))
-        loglik = self.loglik + float(self.tilt @ (self.x - self.origin))
-        return Laplace(
-            self.blocks.model, self.theta, loglik, self.gradient @ mapping, curvature, measured, self.tilt @ mapping
-        )
+        tilt = Tilt(self.tilt @ mapping, float(self.tilt @ (self.x - self.origin)), self.variance)
+        return Laplace(self.blocks.model, self.theta, self.loglik, self.gradient @ mapping, curvature, measured, tilt)
+
+    @cached_property
+    def height(self) -> float:
+        """Laplace's log-likelihood, at these fixed coefficients and spreads."""
+        laplace = self.laplace()
+        return laplace.mode(laplace.spreads_of(self.theta), stay=True).loglik
 
     def distance(self, theta: np.ndarray) -> float:
         """To another `theta`: about half the sum of squares, in standard errors."""
         step = self.blocks.mapping @ (theta - self.theta)
         return float(abs(step @ self.curvature @ step) + np.sum(step[self.blocks.shared :] ** 2)) / 2
+
+    def _natural(self) -> np.ndarray:
+        """`theta` with the spreads and signals on their natural scales, where 0 is near."""
+        design = self.blocks.model
+        return np.r_[self.theta[: design.fixed], self.laplace().spreads_of(self.theta), self.theta[design.free :]]
+
+    def towards(self, other: "Local") -> np.ndarray:
+        return np.asarray(other._natural() - self._natural())
+
+    def moved_by(self, change: np.ndarray) -> "Local":
+        """By a share of a `towards`. The value and the gradient are still those here."""
+        design, theta = self.blocks.model, self._natural() + change
+        theta[design.fixed : design.free] = self.laplace().links_of(theta[design.fixed : design.free])
+        return replace(self, theta=theta)
 
     def measure(self, gradients: Callable[[np.ndarray], np.ndarray], *, tilted: bool) -> "Local":
         """With the curvature by differences, given the gradient at each row of coordinates.
@@ -108,11 +129,10 @@ class Local:
         The tilt needs steps both ways. It sums, over the axes of the effects' covariance, the variance there times
         minus half the slope of the curvature.
         """
-        blocks, laplace, size = self.blocks, self.laplace(), len(self.gradient)
-        to_offsets, shared = blocks.mapping[:, blocks.model.free :], blocks.shared
-        covariance = laplace.mode(laplace.spreads_of(self.theta), stay=True).effects
-        variances, axes = np.linalg.eigh(blocks.own(to_offsets @ covariance @ to_offsets.T))
-        steps = _OWN_STEP * axes * np.sqrt(np.maximum(variances, _LEAST_VARIANCE))[:, None]
+        blocks, size, shared = self.blocks, len(self.gradient), self.blocks.shared
+        variances, axes = np.linalg.eigh(self._covariances())
+        variances = np.maximum(variances, _LEAST_VARIANCE)
+        steps = _OWN_STEP * axes * np.sqrt(variances)[:, None]
         count = steps.shape[2]
         moves = np.zeros((count, size))
         moves[:, blocks.offsets] = steps.transpose(2, 0, 1)
@@ -122,11 +142,29 @@ class Local:
         curvature = np.zeros((size, size))
         curvature[:shared], curvature[:, :shared] = by_shared / _SHARED_STEP, by_shared.T / _SHARED_STEP
         curvature, own = (curvature + curvature.T) / 2, falls @ np.linalg.inv(steps)
-        measured = blocks.with_own(curvature, own, positive=False)
-        tilt = -(ahead + behind).sum(axis=0) / (2 * _OWN_STEP**2) if tilted else np.zeros(size)
-        return replace(
-            self, curvature=blocks.with_own(curvature, own, positive=True), measured=measured, tilt=tilt, origin=self.x
+        found = replace(
+            self,
+            curvature=blocks.with_own(curvature, own, positive=True),
+            measured=blocks.with_own(curvature, own, positive=False),
+            tilt=np.zeros(size),
+            origin=self.x,
         )
+        if not tilted:
+            return found
+
+        # The steps were sized by the old curvature's variances, so each is weighed by how the new one's differ.
+        anew = np.einsum("bia,bij,bja->ba", axes, found._covariances(), axes)
+        ratios = (np.maximum(anew, _LEAST_VARIANCE) / variances).T
+        weights = np.tile(ratios.mean(axis=1, keepdims=True), size)
+        weights[:, blocks.offsets] = ratios[:, :, None]
+        laplace, tilt = self.laplace(), -(weights * (ahead + behind)).sum(axis=0) / (2 * _OWN_STEP**2)
+        return replace(found, tilt=tilt, variance=laplace.variance(laplace.spreads_of(self.theta)))
+
+    def _covariances(self) -> np.ndarray:
+        """(blocks, parameters, parameters): that of each block's offsets, given the fixed coefficients."""
+        laplace, to_offsets = self.laplace(), self.blocks.mapping[:, self.blocks.model.free :]
+        covariance = laplace.mode(laplace.spreads_of(self.theta), stay=True).effects
+        return self.blocks.own(to_offsets @ covariance @ to_offsets.T)
 
     def moved(self, theta: np.ndarray, loglik: float, gradient: np.ndarray) -> "Local":
         """At another `theta`. Each block's curvature learns from the step, by Powell's symmetric update."""

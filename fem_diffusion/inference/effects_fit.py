@@ -27,10 +27,14 @@ Spread = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 """A `map` that may run its calls elsewhere."""
 MAX_ROUNDS, MAX_STEPS, MAX_CHECKS = 10, 8, 3
 """Measurements of the curvature on one mesh; steps after each; and checks of the mesh."""
+MAX_CHEAP_ROUNDS, _LEAST_SHARE = 25, 0.02
+"""Measurements where they are cheap; and the least share of a round's move that is taken."""
 _ROUGH, _FINE = 0.3, 0.01
 """The distance to the local model's optimum (`Local.distance`) at which steps stop."""
 _STALE = 0.005
 """The distance, for each effect, after which the curvature is measured again. It is a tenth of a standard error."""
+_NO_GAIN = 0.02
+"""A predicted gain in log-likelihood that does not count, where no step has found it."""
 _UNCHECKED = 1.0
 """The distance after which the mesh is checked again."""
 _FIRST_SPREAD, _RADIUS = 0.4, 0.8
@@ -157,14 +161,31 @@ class _Climber:
         return local, left
 
     def settled(self, local: Local) -> tuple[Local, float, bool]:
-        """Measure and step in turn, until the steps end near where the curvature was measured."""
-        care = 1.0 if self.solver.cost(self.problem.solved) > _DEAR else _CHEAP_CARE
-        for _ in range(MAX_ROUNDS):
+        """Measure and step in turn, until the steps end near where the curvature was measured.
+
+        With little data a round may overshoot. Then a share of its move is tried, from the highest point so far.
+        Also gives about what is left to gain, and whether that is nothing.
+        """
+        dear = self.solver.cost(self.problem.solved) > _DEAR
+        care, share, best, reached = 1.0 if dear else _CHEAP_CARE, 1.0, None, local
+        for _ in range(MAX_ROUNDS if dear else MAX_CHEAP_ROUNDS):
             measured = local.measure(self._gradients, tilted=True)
-            local, left = self.stepped(measured, care * _FINE)
-            if left < _FINE and local.distance(measured.theta) < care * _STALE * (self.blocks.offsets.size + 4):
-                return local, left, True
-        return local, left, left < _FINE and local.distance(measured.theta) < _UNCHECKED
+            if best is None or measured.height > best.height - care * _ROUGH / 10:
+                best, share = measured, min(1.0, 2 * share)
+                reached, left = self.stepped(best, care * _FINE)
+                if left < _FINE and reached.distance(best.theta) < care * _STALE * (self.blocks.offsets.size + 4):
+                    return reached, left, True
+                if left > _FINE:  # the steps themselves went to and fro
+                    reached = replace(best, theta=self._goal(best, 0.0))
+                    share = min(share, 0.5)
+            elif (share := share / 4) < _LEAST_SHARE:
+                break
+            local = reached if share == 1 else self.taking_over(best.moved_by(share * best.towards(reached)))
+        assert best is not None
+        laplace = best.laplace()
+        # Where even a short move towards the local model's other spreads fell, its peak there is false.
+        peak = laplace.mode(laplace.spreads_of(best.theta)) if share < _LEAST_SHARE else laplace.best()
+        return best, peak.loglik - best.height, peak.loglik - best.height < _NO_GAIN
 
     def roughly(self, local: Local) -> Local:
         """The same without the tilt, to come near."""

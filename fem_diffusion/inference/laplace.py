@@ -22,6 +22,8 @@ _DAMPING = 0.005
 """Curvature added to the fixed coefficients', so that a step along a flat direction stays finite."""
 _LEAST_PRECISION = 0.5
 """Of an effect, as a share of that without data. Where the likelihood curves upwards, it could otherwise reach 0."""
+_SMALL_VARIANCE, _MOST_TILT = 4e-4, 1.0
+"""A variance at which the tilt is still measured; and the greatest multiple of a measured tilt that is trusted."""
 _NO_GAIN = 1e-4
 """A spread or a signal is put at the end of its range if that loses less."""
 
@@ -38,6 +40,21 @@ class Mode(NamedTuple):
     """That of `loglik` in the fixed coefficients."""
 
 
+class Tilt(NamedTuple):
+    """How the approximation's determinant term changes with `theta`, as it does because the curvature changes."""
+
+    slope: np.ndarray
+    rise: float
+    """Since the point where it was measured."""
+    variance: float
+    """The sum of the squared spreads there."""
+
+    def at(self, variance: float) -> "Tilt":
+        """For other spreads. The term shrinks with them, and without any it is gone."""
+        share = min((variance + _SMALL_VARIANCE) / (self.variance + _SMALL_VARIANCE), _MOST_TILT)
+        return Tilt(share * self.slope, share * self.rise, variance)
+
+
 @dataclass(frozen=True, eq=False)
 class Laplace:
     """The likelihood given the effects, as a quadratic about `theta`. Its arrays run over all of `theta`."""
@@ -50,15 +67,17 @@ class Laplace:
     """For stepping, so it may be damped. It does not decide where the optimum is."""
     measured: np.ndarray
     """The curvature for the determinant and the covariance."""
-    tilt: np.ndarray
-    """The slope of the approximation's determinant term, which is there because the curvature changes with theta."""
+    tilt: Tilt
 
     def spreads_of(self, theta: np.ndarray) -> np.ndarray:
         """The spreads and then the signals, on their natural scales."""
         own, count = theta[self.design.fixed : self.design.free], len(self.design.effects)
         return np.concatenate([np.where(own[:count] > NO_SPREAD, np.exp(own[:count]), 0), expit(own[count:]).round(8)])
 
-    def _links(self, spreads: np.ndarray) -> np.ndarray:
+    def variance(self, spreads: np.ndarray) -> float:
+        return float(np.sum(spreads[: len(self.design.effects)] ** 2))
+
+    def links_of(self, spreads: np.ndarray) -> np.ndarray:
         count = len(self.design.effects)
         with np.errstate(divide="ignore"):
             return np.clip(np.append(np.log(spreads[:count]), logit(spreads[count:])), NO_SPREAD, -NO_SPREAD)
@@ -70,7 +89,7 @@ class Laplace:
     def mode(self, spreads: np.ndarray, *, stay: bool = False) -> Mode:
         """With the best fixed coefficients, or if they `stay`, with those of `theta` and the measured curvature."""
         (b, u), theta, curvature = self._parts, self.theta.copy(), self.measured if stay else self.curvature
-        theta[b.stop : u.start] = self._links(spreads)
+        theta[b.stop : u.start] = self.links_of(spreads)
         root, now, cross = root_of(self.design.effects, theta), self.theta[u], curvature[b, u]
         precision, measured = (np.eye(len(root)) + root.T @ one[u, u] @ root for one in (curvature, self.measured))
         if stay:
@@ -80,9 +99,10 @@ class Laplace:
         pull = self.gradient[u] + curvature[u, u] @ now  # the slope where the effects are 0
         effects = covariance @ pull
         loglik = self.loglik - (self.gradient[u] + pull) @ now / 2 + pull @ effects / 2
-        loglik += self.tilt[u] @ (effects - now)
+        tilt, rise, _ = self.tilt.at(self.variance(spreads))
+        loglik += rise + tilt[u] @ (effects - now)
         loglik -= np.log(np.maximum(np.linalg.eigvalsh(measured), _LEAST_PRECISION)).sum() / 2
-        slope = self.gradient[b] + self.tilt[b] + cross @ (now - effects - covariance @ self.tilt[u])
+        slope = self.gradient[b] + tilt[b] + cross @ (now - effects - covariance @ tilt[u])
         marginal = curvature[b, b] - cross @ covariance @ cross.T
         values, vectors = np.linalg.eigh(marginal)
         step = 0 * slope if stay else vectors @ (slope @ vectors / (np.abs(values) + _DAMPING))

@@ -235,3 +235,17 @@ def test_linear_elements_lead_to_the_same_effects(monkeypatch):
     monkeypatch.setattr("fem_diffusion.inference.problem.DEAR", 0)
     led = climber.approached(Local.unknown(blocks, theta))
     assert led.loglik != plain.loglik and plain.distance(led.theta) < 1 < plain.distance(theta)
+
+
+@pytest.mark.filterwarnings("ignore::fem_diffusion.ResultWarning")
+def test_a_few_species_that_do_not_differ_settle_on_a_small_spread():
+    rng, sites = np.random.default_rng(0), list("ABC")
+    first = {"time": rng.integers(1, 4, 150), "site": rng.choice(sites, 150), "species": rng.choice(NAMES[:6], 150)}
+    traps = pd.DataFrame(
+        [(site, day - 1, day) for day in range(1, 7) for site in sites], columns=["site", "start", "end"]
+    )
+    captures = pd.DataFrame(first).assign(individual=[f"a{i}" for i in range(150)])
+    study = small_study(captures=captures, traps=traps, searches=None, models={})
+    study = study.simulate(D=8000, mu=0.12, k={"meadow": 1, "field": 0.15, "wood": 0.15}, rate=0.8, seed=5)
+    fit = study.fit(k="~ cover", mu="~ (1 | species)", workers=1)
+    assert fit.converged and row(fit.estimates, "sd(mu)", group="species")["estimate"] < 0.5
