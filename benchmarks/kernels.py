@@ -15,6 +15,7 @@ from benchmarks.harness import Row, seconds
 from fem_diffusion.fem.assembly import assemble, number, ordered
 from fem_diffusion.fem.elements import element
 from fem_diffusion.fem.fronts import Fronts
+from fem_diffusion.fem.sharing import Shares
 from fem_diffusion.fem.space import Space
 from fem_diffusion.fem.stepper import QUICK, Step
 from fem_diffusion.kernels import ldl
@@ -41,7 +42,7 @@ def assembly():
 
     def ours(_):
         mesh, shape = ordered(Mesh(grid.p.T, grid.t.T, zero, zero - 1)), element(2)
-        rows = assemble(mesh, shape, number(mesh, shape, np.empty(0, int)), zero)
+        rows = assemble(mesh, shape, number(mesh, shape, np.empty(0, int)), Shares.whole(zero))
         return mesh, rows.matrix(rows.mass), rows.matrix(rows.stiffness)
 
     (basis, *exact), (mesh, *found) = theirs(0), ours(0)
