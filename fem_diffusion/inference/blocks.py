@@ -11,12 +11,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from fem_diffusion.inference.laplace import Laplace, Tilt
+from fem_diffusion.inference.laplace import LEAST_VARIANCE, Laplace, Tilt
 from fem_diffusion.study.design import Design
 from fem_diffusion.study.predictor import independent
 
 _SHARED_STEP = 1e-4
-_OWN_STEP, _LEAST_VARIANCE = 0.15, 4e-4
+_OWN_STEP = 0.15
 """An offset's step, in its standard deviations: short for exact curvatures, yet long enough for second differences to
 rise above the solver's small jumps."""
 
@@ -114,12 +114,10 @@ class Local:
         design = self.blocks.model
         return np.r_[self.theta[: design.fixed], self.laplace().spreads_of(self.theta), self.theta[design.free :]]
 
-    def towards(self, other: "Local") -> np.ndarray:
-        return np.asarray(other._natural() - self._natural())
-
-    def moved_by(self, change: np.ndarray) -> "Local":
-        """By a share of a `towards`. The value and the gradient are still those here."""
-        design, theta = self.blocks.model, self._natural() + change
+    def towards(self, other: "Local", share: float) -> "Local":
+        """A share of the way to another. The value and the gradient are still those here."""
+        design, here = self.blocks.model, self._natural()
+        theta = here + share * (other._natural() - here)
         theta[design.fixed : design.free] = self.laplace().links_of(theta[design.fixed : design.free])
         return replace(self, theta=theta)
 
@@ -131,7 +129,7 @@ class Local:
         """
         blocks, size, shared = self.blocks, len(self.gradient), self.blocks.shared
         variances, axes = np.linalg.eigh(self._covariances())
-        variances = np.maximum(variances, _LEAST_VARIANCE)
+        variances = np.maximum(variances, LEAST_VARIANCE)
         steps = _OWN_STEP * axes * np.sqrt(variances)[:, None]
         count = steps.shape[2]
         moves = np.zeros((count, size))
@@ -154,7 +152,7 @@ class Local:
 
         # The steps were sized by the old curvature's variances, so each is weighed by how the new one's differ.
         anew = np.einsum("bia,bij,bja->ba", axes, found._covariances(), axes)
-        ratios = (np.maximum(anew, _LEAST_VARIANCE) / variances).T
+        ratios = (np.maximum(anew, LEAST_VARIANCE) / variances).T
         weights = np.tile(ratios.mean(axis=1, keepdims=True), size)
         weights[:, blocks.offsets] = ratios[:, :, None]
         laplace, tilt = self.laplace(), -(weights * (ahead + behind)).sum(axis=0) / (2 * _OWN_STEP**2)

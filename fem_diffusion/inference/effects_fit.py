@@ -180,7 +180,7 @@ class _Climber:
                     share = min(share, 0.5)
             elif (share := share / 4) < _LEAST_SHARE:
                 break
-            local = reached if share == 1 else self.taking_over(best.moved_by(share * best.towards(reached)))
+            local = reached if share == 1 else self.taking_over(best.towards(reached, share))
         assert best is not None
         laplace = best.laplace()
         # Where even a short move towards the local model's other spreads fell, its peak there is false.

@@ -22,8 +22,8 @@ _DAMPING = 0.005
 """Curvature added to the fixed coefficients', so that a step along a flat direction stays finite."""
 _LEAST_PRECISION = 0.5
 """Of an effect, as a share of that without data. Where the likelihood curves upwards, it could otherwise reach 0."""
-_SMALL_VARIANCE, _MOST_TILT = 4e-4, 1.0
-"""A variance at which the tilt is still measured; and the greatest multiple of a measured tilt that is trusted."""
+LEAST_VARIANCE = 4e-4
+"""An effect with a smaller variance has its curvature and tilt measured as if it had this one."""
 _NO_GAIN = 1e-4
 """A spread or a signal is put at the end of its range if that loses less."""
 
@@ -49,10 +49,10 @@ class Tilt(NamedTuple):
     variance: float
     """The sum of the squared spreads there."""
 
-    def at(self, variance: float) -> "Tilt":
-        """For other spreads. The term shrinks with them, and without any it is gone."""
-        share = min((variance + _SMALL_VARIANCE) / (self.variance + _SMALL_VARIANCE), _MOST_TILT)
-        return Tilt(share * self.slope, share * self.rise, variance)
+    def at(self, variance: float) -> tuple[np.ndarray, float]:
+        """The slope and the rise for other spreads. They shrink with those, and never exceed what was measured."""
+        share = min((variance + LEAST_VARIANCE) / (self.variance + LEAST_VARIANCE), 1.0)
+        return share * self.slope, share * self.rise
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +99,7 @@ class Laplace:
         pull = self.gradient[u] + curvature[u, u] @ now  # the slope where the effects are 0
         effects = covariance @ pull
         loglik = self.loglik - (self.gradient[u] + pull) @ now / 2 + pull @ effects / 2
-        tilt, rise, _ = self.tilt.at(self.variance(spreads))
+        tilt, rise = self.tilt.at(self.variance(spreads))
         loglik += rise + tilt[u] @ (effects - now)
         loglik -= np.log(np.maximum(np.linalg.eigvalsh(measured), _LEAST_PRECISION)).sum() / 2
         slope = self.gradient[b] + tilt[b] + cross @ (now - effects - covariance @ tilt[u])
