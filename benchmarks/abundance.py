@@ -9,8 +9,8 @@ from shapely import box, union_all
 import fem_diffusion as fd
 from benchmarks.harness import Row
 from fem_diffusion.kernels.walk import ALIVE, TRAPPED
-from fem_diffusion.predict.walk import Habits, Walkers
-from fem_diffusion.predict.walk_lattice import Lattice
+from fem_diffusion.simulate.lattice import Lattice
+from fem_diffusion.simulate.walk import Habits, Walkers
 
 POPULATIONS = {"searches": 200, "traps": 30}
 DAYS, STEPS = 14, 4

@@ -12,15 +12,15 @@ import pandas as pd
 from shapely import box, union_all
 
 import fem_diffusion as fd
+from fem_diffusion.diagnose.goodness import assess
 from fem_diffusion.inference.given import lay_out, resolve_given
 from fem_diffusion.inference.optimise import climb
 from fem_diffusion.inference.problem import Problem
-from fem_diffusion.predict.goodness import assess
-from fem_diffusion.predict.goodness_animals import Animals, neighbours
-from fem_diffusion.predict.simulate import accurate_simulator
-from fem_diffusion.predict.simulate_outcomes import Outcomes
-from fem_diffusion.predict.walk import walk_study
-from fem_diffusion.predict.walk_lattice import Lattice
+from fem_diffusion.simulate.animals import Animals, neighbours
+from fem_diffusion.simulate.lattice import Lattice
+from fem_diffusion.simulate.outcomes import Outcomes
+from fem_diffusion.simulate.simulator import accurate_simulator
+from fem_diffusion.simulate.walk import walk_study
 from fem_diffusion.study.design import Design
 
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from benchmarks import simulated
 from benchmarks.harness import Row
+from fem_diffusion.design.information import coefficients
 from fem_diffusion.inference import quantities
 from fem_diffusion.inference.information import Z95, Information
-from fem_diffusion.predict.design import coefficients
 
 STUDIES, SIMULATIONS = 200, 199
 CHECKED = {"traps": 0, "positions": 0, "meadows": 200}

@@ -17,8 +17,8 @@ LISTED = Path(__file__).with_name("public.txt")
 RETURNED = {
     "inference.comparison": ["Comparison", "StudyFits"],
     "inference.intervals": ["Bootstrap", "Posterior", "Profile"],
-    "predict.design_results": ["Designs"],
-    "predict.goodness_results": ["GoodnessOfFit", "ParametricBootstrap"],
+    "design.results": ["Designs"],
+    "diagnose.results": ["GoodnessOfFit", "ParametricBootstrap"],
     "predict.predicted": ["PredictedMap", "PredictedTable"],
     "predict.prediction": ["Prediction", "Scenario"],
     "results.estimates": ["Estimates"],

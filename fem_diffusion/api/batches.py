@@ -10,6 +10,7 @@ from fem_diffusion.api.fit import Fit, Running
 from fem_diffusion.api.study import Study
 from fem_diffusion.batch import Batch, BatchOptions, merge_files
 from fem_diffusion.batch.store import read_batch
+from fem_diffusion.diagnose.saved_runs import load_run
 from fem_diffusion.errors import InputError, warn
 from fem_diffusion.hdf5 import read_json
 from fem_diffusion.inference.chains import write_chains
@@ -17,7 +18,6 @@ from fem_diffusion.inference.comparison import Comparison, StudyFits
 from fem_diffusion.inference.intervals import Intervals, Posterior
 from fem_diffusion.inference.many import Entry, fit_entries
 from fem_diffusion.inference.source import SAME_FIT
-from fem_diffusion.predict.draws import load_run
 
 Path = str | os.PathLike[str]
 Results = Intervals | Comparison | StudyFits

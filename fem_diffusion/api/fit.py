@@ -4,7 +4,11 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self, TypedDict, Unpack
 
+from fem_diffusion.abundance.result import Abundance
 from fem_diffusion.batch import BatchOptions
+from fem_diffusion.diagnose import experiments
+from fem_diffusion.diagnose.results import SIMULATIONS, GoodnessOfFit, ParametricBootstrap
+from fem_diffusion.diagnose.saved_runs import draws_of
 from fem_diffusion.errors import warn
 from fem_diffusion.inference.evaluation import Evaluator
 from fem_diffusion.inference.fitted import Fitted
@@ -12,10 +16,6 @@ from fem_diffusion.inference.intervals import CHAINS, DRAWS, TUNE, Bootstrap, Po
 from fem_diffusion.inference.parts import part_fit
 from fem_diffusion.inference.source import Source
 from fem_diffusion.inference.storage import load_fit
-from fem_diffusion.predict import experiments
-from fem_diffusion.predict.abundance.result import Abundance
-from fem_diffusion.predict.draws import draws_of
-from fem_diffusion.predict.goodness_results import SIMULATIONS, GoodnessOfFit, ParametricBootstrap
 from fem_diffusion.predict.prediction import Prediction
 from fem_diffusion.predict.setting import MAX_DRAWS
 from fem_diffusion.study.parts import part_number, single

@@ -12,8 +12,14 @@ import pandas as pd
 from shapely.geometry.base import BaseGeometry
 
 from fem_diffusion import examples
+from fem_diffusion.api import joint
 from fem_diffusion.api.fit import Fit, Running
 from fem_diffusion.batch import BatchOptions, spread, whole
+from fem_diffusion.design.results import Designs
+from fem_diffusion.diagnose import experiments
+from fem_diffusion.diagnose.class_count import simulate_class_tests
+from fem_diffusion.diagnose.results import SIMULATIONS, GoodnessOfFit
+from fem_diffusion.diagnose.saved_runs import drawn_from
 from fem_diffusion.errors import InputError, warn
 from fem_diffusion.inference.comparison import Comparison
 from fem_diffusion.inference.evaluation import Evaluator
@@ -27,11 +33,6 @@ from fem_diffusion.likelihood.reference import History
 from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.mesh.store import save_mesh
 from fem_diffusion.outputs import check_output, refuse_empty
-from fem_diffusion.predict import experiments, joint
-from fem_diffusion.predict.class_tests import simulate_class_tests
-from fem_diffusion.predict.design_results import Designs
-from fem_diffusion.predict.draws import drawn_from
-from fem_diffusion.predict.goodness_results import SIMULATIONS, GoodnessOfFit
 from fem_diffusion.predict.prediction import Prediction
 from fem_diffusion.predict.setting import MAX_DRAWS
 from fem_diffusion.readers import build_study, load_study

@@ -117,7 +117,7 @@ def _study_and_fit(args: argparse.Namespace) -> tuple[Any, Any]:
 
 
 def simulate(args: argparse.Namespace) -> None:
-    from fem_diffusion.predict.design_results import one_candidate
+    from fem_diffusion.design.results import one_candidate
 
     study, changes = load_study(args), one_candidate(args.candidates, args.design)
     options = {name: getattr(args, name) for name in ("seed", "method", "cell", "home_range", "out")}
@@ -192,7 +192,7 @@ def design(args: argparse.Namespace) -> None:
 
 
 def report(args: argparse.Namespace) -> None:
-    from fem_diffusion.predict.draws import drawn_from
+    from fem_diffusion.diagnose.saved_runs import drawn_from
     from fem_diffusion.report.gather import check_options
 
     (study, fit), where = _study_and_fit(args), _pairs(args.where, "--where")

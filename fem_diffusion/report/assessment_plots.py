@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from fem_diffusion.diagnose.findings import FAULTS
 from fem_diffusion.errors import require
-from fem_diffusion.predict.goodness_findings import FAULTS
 from fem_diffusion.readers.maps import systems
 from fem_diffusion.report import style
 from fem_diffusion.report.overview import add_legend, draw_habitats, draw_sites

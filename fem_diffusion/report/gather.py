@@ -10,7 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from fem_diffusion.abundance.result import Abundance
 from fem_diffusion.batch import whole
+from fem_diffusion.diagnose.experiments import goodness_of_fit
+from fem_diffusion.diagnose.results import SIMULATIONS
+from fem_diffusion.diagnose.saved_runs import draws_of
 from fem_diffusion.errors import Caution, InputError, ResultWarning, kind_of, prefixed, suggest
 from fem_diffusion.files import atomic, check_writable
 from fem_diffusion.inference import compare, quantities
@@ -19,10 +23,6 @@ from fem_diffusion.inference.fitted import Fitted
 from fem_diffusion.inference.intervals import Drawn
 from fem_diffusion.inference.result import FitResult
 from fem_diffusion.outputs import check_output
-from fem_diffusion.predict.abundance.result import Abundance
-from fem_diffusion.predict.draws import draws_of
-from fem_diffusion.predict.experiments import goodness_of_fit
-from fem_diffusion.predict.goodness_results import SIMULATIONS
 from fem_diffusion.predict.prediction import Prediction
 from fem_diffusion.predict.setting import MOVEMENT, horizon
 from fem_diffusion.progress import stage

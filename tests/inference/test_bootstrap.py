@@ -9,9 +9,9 @@ from scipy.optimize import minimize
 
 from fem_diffusion import Fit, InputError, ResultWarning
 from fem_diffusion.api.batches import load_results, merge
+from fem_diffusion.diagnose.saved_runs import drawn_from
 from fem_diffusion.inference import bootstrap, evaluation
 from fem_diffusion.inference.refit import Refitter
-from fem_diffusion.predict.draws import drawn_from
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_diffusion.ResultWarning")
 CAUGHT = histories()

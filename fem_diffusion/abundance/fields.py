@@ -1,0 +1,185 @@
+"""What the movement model says of each cell, for one kind of animal."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_diffusion.abundance.catches import Catches
+from fem_diffusion.fem.space import Space
+from fem_diffusion.fem.stepper import MOST_DRIFT, PRECISE, QUICK, Step
+from fem_diffusion.model.movement import Movement
+from fem_diffusion.model.observation import Hazards
+from fem_diffusion.study.rates import Rates
+
+_SURE = 1e5
+"""The hazard of a perfect trap, for each time that diffusion crosses it. An animal gets 0.3% of the way in."""
+_MOST_STEPS = 200
+"""In a span, however strong the drift."""
+
+
+class Reach(NamedTuple):
+    """Of one kind of animal, or with a first axis for the kinds."""
+
+    room: np.ndarray
+    """By cell, ∫ k over the site in m²: the animals in it, at a density of 1 in the reference habitat."""
+    efficiency: np.ndarray
+    """By cell, the catch for each of those animals, as a multiple of `nominal_catch`. A trap depletes its ground."""
+    last: np.ndarray
+    """By cell, for each of those animals, the number that are there to be caught for the last time."""
+    later: np.ndarray
+    """By instant and site: the chance that an animal released there is last there to be caught in a cell that is not
+    searched, before it is caught again."""
+
+
+def nominal_catch(catches: Catches, rates: Rates) -> np.ndarray:
+    """(kinds, rounds, sites): the search's chance of capture, plus the trap's hazard over its opening."""
+    timeline, (rounds, sites) = catches.timeline, catches.visited.shape
+    hazards, trapping = Hazards.of(rates, timeline, sites), timeline.trapping
+    nominal = -np.expm1(-hazards.searches)
+    trapped = hazards.traps[:, trapping.span, trapping.site]
+    np.add.at(nominal, (np.arange(len(nominal))[:, None], trapping.emptied, trapping.site), trapped)
+    return np.asarray(nominal[:, catches.instant, np.tile(np.arange(sites), (rounds, 1))] * catches.visited)
+
+
+@dataclass(eq=False)
+class _Field:
+    """On each piece of the map, `scale` times w plus `level`. So searches and days of rest are applied exactly."""
+
+    space: Space
+    w: np.ndarray
+    scale: np.ndarray
+    level: np.ndarray
+
+    @classmethod
+    def of(cls, space: Space, w: np.ndarray | None = None) -> "_Field":
+        count = len(space.pieces.area)
+        return cls(space, np.zeros(space.size) if w is None else w, np.ones(count), np.zeros(count))
+
+    def moments(self, k: np.ndarray) -> np.ndarray:
+        return np.asarray(self.space.matrix(k * self.scale) @ self.w + (k * self.level) @ self.space.loads)
+
+    def mean(self, weight: np.ndarray) -> np.ndarray:
+        """In each site, with a weight on each piece."""
+        pieces = self.space.pieces
+        amount = weight * (self.scale * (self.space.loads @ self.w) + self.level * pieces.area)
+        return np.asarray(_by_site(self.space, amount) / _by_site(self.space, weight * pieces.area))
+
+    def change(self, factor: np.ndarray, plus: np.ndarray) -> None:
+        """Multiply and add, by site."""
+        factor, plus = np.append(factor, 1.0)[self.space.pieces.site], np.append(plus, 0.0)[self.space.pieces.site]
+        self.scale, self.level = self.scale * factor, self.level * factor + plus
+
+
+def _by_site(space: Space, by_piece: np.ndarray) -> np.ndarray:
+    return np.bincount(space.pieces.site + 1, by_piece)[1:]
+
+
+class _Sweeps:
+    def __init__(self, catches: Catches, space: Space, rates: Rates) -> None:
+        self.catches, self.space, timeline = catches, space, catches.timeline
+        self.movement = Movement.of(rates, timeline.spans).at(0)
+        self.searches, self.traps = (array[0] for array in Hazards.of(rates, timeline, catches.visited.shape[1]))
+        self.k = self.movement.k[np.maximum(timeline.spans_before - 1, 0)][:, space.pieces.habitat]
+        """By instant and piece."""
+        self.room = np.array([_by_site(space, k * space.pieces.area) for k in self.k])
+        pairs = PRECISE if catches.trapped or self.movement.drift_number.any() else QUICK
+        self._step = lru_cache(maxsize=4)(lambda weights: Step(space, np.frombuffer(weights).reshape(-1, 5), pairs))
+
+    def _spans_before(self, instant: int) -> list[int]:
+        """Those since the instant before, but for the moment that opens the timeline."""
+        timeline = self.catches.timeline
+        spans = range(timeline.spans_before[max(instant - 1, 0)], timeline.spans_before[instant])
+        return [span for span in spans if span or timeline.spans.length[0] > 1e-6]
+
+    def _steps(self, span: int, hazard: np.ndarray) -> Iterator[tuple[Step, np.ndarray, np.ndarray]]:
+        """Each step of a span, with k and k times the hazard on each piece."""
+        movement, habitat = self.movement.at(span), self.space.pieces.habitat
+        count = int(np.clip(np.ceil(movement.drift_number / MOST_DRIFT[PRECISE]), 1, _MOST_STEPS))
+        step = self._step(movement.part(1 / count).weights(habitat, hazard / count).tobytes())
+        for _ in range(count):
+            yield step, movement.k[habitat], movement.k[habitat] * hazard / count
+
+    def _back(self, fields: list[_Field], span: int) -> list[_Field]:
+        """From what an animal can expect at the end of a span, to that at its start."""
+        if not self.catches.timeline.spans.activity[span]:
+            alive = np.exp(-self.movement.dying[span, self.space.pieces.habitat])
+            return [_Field(self.space, one.w, one.scale * alive, one.level * alive) for one in fields]
+        for step, k, _ in self._steps(span, np.zeros(len(self.space.pieces.area))):
+            moved = step(np.column_stack([one.moments(k) for one in fields]), transposed=True)
+            fields = [_Field.of(self.space, w) for w in moved.T]
+        return fields
+
+    def _with_traps(self, field: _Field, span: int, hazard: np.ndarray, *, back: bool) -> tuple[_Field, np.ndarray]:
+        """Move a share that the traps raise towards 1. Also gives, by site, what they take from the rest meanwhile."""
+        space, taken = self.space, np.zeros(len(self.space.pieces.area))
+        for step, k, catching in self._steps(span, hazard):
+            f, inflow = field.moments(k), catching @ space.loads
+            field = _Field.of(space, step(f, transposed=back))
+            if hazard.any():
+                kept, gained = step(np.column_stack([f, inflow]), mean=True, transposed=back).T
+                field.w += gained
+                mean = kept + step.mean_of_inflow(inflow, transposed=back)
+                taken += catching * (space.pieces.area - space.loads @ mean)
+        return field, _by_site(space, taken)
+
+    def searched(self) -> tuple[np.ndarray, np.ndarray]:
+        """`Reach.last` and `Reach.later` in a study without traps, by instant and site."""
+        catches, last, later = self.catches, np.zeros(self.room.shape), np.zeros(self.room.shape)
+        again, unseen = _Field.of(self.space), _Field.of(self.space)
+        for instant in reversed(range(len(last))):
+            last[instant], later[instant] = 1 - again.mean(self.k[instant]), unseen.mean(np.ones(self.k.shape[1]))
+            there, missed = (catches.instant == instant).any(axis=0), np.exp(-self.searches[instant, :-1])
+            again.change(~there, there)
+            unseen.change(missed, last[instant] * there * (catches.cell_at[instant, :-1] < 0))
+            for span in reversed(self._spans_before(instant)):
+                again, unseen = self._back([again, unseen], span)
+        return last, later
+
+    def exposed(self) -> np.ndarray:
+        """`Reach.last` in a study with traps, by instant and site. It is the catch of perfect ones, backwards."""
+        catches, pieces, trapping = self.catches, self.space.pieces, self.catches.timeline.trapping
+        last, again = np.zeros(self.room.shape), _Field.of(self.space)
+        counted = catches.cell_at[trapping.emptied, trapping.site] >= 0
+        for instant in reversed(range(len(last))):
+            there = (self.searches[instant, :-1] > 0) & (catches.cell_at[instant, :-1] >= 0)
+            last[instant] += there * (1 - again.mean(self.k[instant]))
+            again.change(~there, there)
+            for span in reversed(self._spans_before(instant)):
+                rows = counted & (trapping.span == span)
+                sites, emptied = trapping.site[rows], trapping.emptied[rows]
+                crossings = 1 + self.movement.spreading[span].max() / _by_site(self.space, pieces.area).min()
+                hazard = _SURE * crossings * np.isin(pieces.site, sites)
+                again, taken = self._with_traps(again, span, hazard, back=True)
+                last[emptied, sites] += taken[sites] / self.room[emptied, sites]
+        return last
+
+    def taken(self) -> np.ndarray:
+        """The catch by instant and site, for each animal that the site holds when nothing is caught."""
+        trapping, released = self.catches.timeline.trapping, self.catches.released_share
+        catch, lacking = np.zeros(self.room.shape), _Field.of(self.space)
+        for instant in range(len(catch)):
+            for span in self._spans_before(instant):
+                lacking, taken = self._with_traps(lacking, span, self.traps[span, self.space.pieces.site], back=False)
+                sites, emptied = trapping.site[trapping.span == span], trapping.emptied[trapping.span == span]
+                catch[emptied, sites] += taken[sites] / self.room[emptied, sites]
+            p = -np.expm1(-self.searches[instant, :-1])
+            catch[instant] += p * (1 - lacking.mean(self.k[instant]))
+            lacking.change(1 - p, p - released * catch[instant])
+        return catch
+
+
+def reach_of(catches: Catches, space: Space, rates: Rates) -> Reach:
+    """For the one kind of animal in `rates`."""
+    sweeps, cells = _Sweeps(catches, space, rates), (catches.instant, np.arange(catches.visited.shape[1]))
+    efficiency = np.ones(catches.visited.shape)
+    if catches.trapped:
+        last, later = sweeps.exposed(), np.zeros((0, 0))
+        nominal = nominal_catch(catches, rates)[0]
+        np.divide(sweeps.taken()[cells], nominal, out=efficiency, where=nominal > 0)
+        counted = catches.visited
+    else:
+        (last, later), counted = sweeps.searched(), catches.instant >= 0
+    return Reach(sweeps.room[cells] * (catches.instant >= 0), efficiency, np.maximum(last[cells], 0) * counted, later)

@@ -1,0 +1,1 @@
+"""The precision to expect of a planned study."""

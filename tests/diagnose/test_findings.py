@@ -1,0 +1,83 @@
+"""The check of a fit names what is wrong, and its lines work. `benchmarks/diagnosis.py` measures how often."""
+
+import json
+import tomllib
+
+import numpy as np
+import pandas as pd
+import pytest
+from shapely import box, union_all
+
+import fem_diffusion as fd
+from fem_diffusion.diagnose.findings import _by_class
+
+pytestmark = pytest.mark.filterwarnings("ignore::fem_diffusion.ResultWarning")
+
+SITES = {
+    f"s{i}{j}": box(100 + 160 * i, 100 + 160 * j, 180 + 160 * i, 180 + 160 * j) for i in range(3) for j in range(2)
+}
+TRUTH = {"D": 6000, "mu": 0.1, "k": 0.2, "p": 0.6}
+
+
+def study_of(captures=None):
+    meadow = union_all(list(SITES.values()))
+    first = pd.DataFrame({"individual": range(900), "time": 1, "site": np.resize(list(SITES), 900)})
+    return fd.Study(
+        habitats={"meadow": meadow, "matrix": box(0, 0, 600, 440) - meadow},
+        sites=SITES,
+        captures=first if captures is None else captures,
+        searches=pd.DataFrame([(day, site) for day in range(1, 7) for site in SITES], columns=["time", "site"]),
+        models={"my model": {"k": "~ habitat"}},
+        mesh={"refine": False, "max_edge": 90, "tolerance": 5},
+    )
+
+
+def walked(values=TRUTH, **options):
+    return study_of().simulate(values, method="walk", cell=20, seed=1, **options)
+
+
+def without(missed):
+    captures = walked().captures
+    return study_of(captures[~(missed(captures) & captures.individual.duplicated())])
+
+
+FAULTY = {
+    "classes": lambda: walked(TRUTH | {"classes": [{"share": 0.5, "D": 1200}, {"share": 0.5, "D": 25_000}]}),
+    "home_range": lambda: walked(TRUTH | {"D": 12_000}, home_range=90),
+    "direction": lambda: walked(TRUTH | {"drift_x": -40}),
+    "marking": lambda: without(lambda rows: rows.individual.astype(int) % 5 < 2),
+    "site": lambda: walked(TRUTH | {"p": dict.fromkeys(SITES, 0.6) | {"s11": 0.15}}),
+    "day": lambda: without(lambda rows: (rows.time == 4) & (rows.index % 3 > 0)),
+}
+WHERE = {"direction": {"direction": "west"}, "site": {"site": "s11"}, "day": {"time": "4"}}
+
+
+@pytest.mark.parametrize("kind", FAULTY)
+def test_a_fault_is_named_and_the_pasted_lines_fit_better(kind, tmp_path):
+    study = FAULTY[kind]()
+    fit = study.fit()
+    found = fit.goodness_of_fit(simulations=199)
+    finding = json.loads(found.to_json())["findings"][0]
+    assert (finding["kind"], finding["where"]) == (kind, WHERE.get(kind, {}))
+    assert "expected)" in finding["text"] and len(found.to_frame(finding["panel"]))
+    assert "findings point to" in found.warnings[0]
+    if kind == "home_range":
+        assert finding["lines"] is None and "secr" in finding["advice"]
+        return
+    assert finding["lines"] in repr(found) and list(tomllib.loads(finding["lines"])["models"]) == [finding["model"]]
+    path = fd.readers.writer.write_study(study._data, tmp_path)
+    path.write_text(f"{path.read_text()}\n{finding['lines']}\n")
+    assert fd.Study.load(path).fit(finding["model"], starts=1).aic < fit.aic - 10
+
+
+def test_a_sound_study_has_no_findings_and_a_wrong_value_is_not_taken_for_a_fault():
+    study = walked()
+    assert study.fit().goodness_of_fit(simulations=199).findings == []
+    wrong = study.goodness_of_fit(TRUTH | {"D": 9000}, simulations=199)
+    assert wrong.p_value <= 0.05 and wrong.findings == []
+
+
+def test_classes_in_k_keep_the_formulas_other_terms():
+    assert _by_class("~ `land use` * sex + (1 | species)").endswith(
+        "+ `land use`:class + sex:class + `land use`:sex:class"
+    )
