@@ -13,7 +13,7 @@ from benchmarks.baselines import MEADOWS, baseline_seconds, jittered
 from benchmarks.commands import faster, output_of
 from benchmarks.harness import SHARED, Row, seconds
 from benchmarks.release import release_python
-from fem_diffusion.inference.given import resolve_given
+from fem_diffusion.inference.parameter_values import resolve_given
 from fem_diffusion.likelihood.evaluate import evaluate
 
 CALLS = 41

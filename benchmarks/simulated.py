@@ -13,8 +13,8 @@ from shapely import box, union_all
 
 import fem_diffusion as fd
 from fem_diffusion.diagnose.goodness import assess
-from fem_diffusion.inference.given import lay_out, resolve_given
-from fem_diffusion.inference.optimise import climb
+from fem_diffusion.inference.optimise.trust_region import climb
+from fem_diffusion.inference.parameter_values import lay_out, resolve_given
 from fem_diffusion.inference.problem import Problem
 from fem_diffusion.simulate.animals import Animals, neighbours
 from fem_diffusion.simulate.lattice import Lattice

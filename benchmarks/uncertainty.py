@@ -15,7 +15,7 @@ import fem_diffusion as fd
 from benchmarks.commands import MEADOWS, command, timed
 from benchmarks.harness import SHARED, Row
 from fem_diffusion.inference.bootstrap import PILOT
-from fem_diffusion.inference.optimise import Surface, climb
+from fem_diffusion.inference.optimise.trust_region import Surface, climb
 from fem_diffusion.inference.refit import resampled
 
 SORILA = SHARED / "cases" / "sorila" / "study.toml"

@@ -7,8 +7,8 @@ import numpy as np
 from benchmarks import simulated
 from benchmarks.harness import Row
 from fem_diffusion.design.information import coefficients
-from fem_diffusion.inference import quantities
-from fem_diffusion.inference.information import Z95, Information
+from fem_diffusion.inference.results import quantities
+from fem_diffusion.inference.results.wald import Z95, Information
 
 STUDIES, SIMULATIONS = 200, 199
 CHECKED = {"traps": 0, "positions": 0, "meadows": 200}

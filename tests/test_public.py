@@ -15,8 +15,8 @@ from fem_diffusion.study.data import Numerics
 
 LISTED = Path(__file__).with_name("public.txt")
 RETURNED = {
-    "inference.comparison": ["Comparison", "StudyFits"],
-    "inference.intervals": ["Bootstrap", "Posterior", "Profile"],
+    "inference.results.comparison": ["Comparison", "StudyFits"],
+    "inference.results.intervals": ["Bootstrap", "Posterior", "Profile"],
     "design.results": ["Designs"],
     "diagnose.results": ["GoodnessOfFit", "ParametricBootstrap"],
     "predict.predicted": ["PredictedMap", "PredictedTable"],

@@ -12,7 +12,7 @@ from fem_diffusion.abundance.fields import Reach, nominal_catch
 from fem_diffusion.abundance.kinds import Kinds
 from fem_diffusion.abundance.near import Near
 from fem_diffusion.errors import Caution, InputError, listing
-from fem_diffusion.inference.result import FitResult
+from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.progress import stage
 
 DRAWS = 1000

@@ -8,7 +8,7 @@ import pandas as pd
 
 from fem_diffusion.abundance.catches import Catches, from_the_start
 from fem_diffusion.errors import Caution, InputError
-from fem_diffusion.inference.result import FitResult
+from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.study.rates import Rates
 from fem_diffusion.study.timeline import Timeline
 

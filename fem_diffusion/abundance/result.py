@@ -9,9 +9,9 @@ from fem_diffusion.abundance.analysis import DRAWS, Counted, Sampled, count_anim
 from fem_diffusion.abundance.catches import Catches
 from fem_diffusion.batch import whole
 from fem_diffusion.errors import Caution, prefixed
-from fem_diffusion.inference.intervals import Drawn
-from fem_diffusion.inference.parts import narrowing, part_fit
-from fem_diffusion.inference.result import FitResult
+from fem_diffusion.inference.results.fit_result import FitResult
+from fem_diffusion.inference.results.intervals import Drawn
+from fem_diffusion.inference.results.joint_parts import narrowing, part_fit
 from fem_diffusion.results.estimates import Estimates, interval
 from fem_diffusion.results.layout import Part, Points, Rows
 from fem_diffusion.results.result import Result

@@ -13,11 +13,11 @@ from fem_diffusion.batch.store import read_batch
 from fem_diffusion.diagnose.saved_runs import load_run
 from fem_diffusion.errors import InputError, warn
 from fem_diffusion.hdf5 import read_json
-from fem_diffusion.inference.chains import write_chains
-from fem_diffusion.inference.comparison import Comparison, StudyFits
-from fem_diffusion.inference.intervals import Intervals, Posterior
-from fem_diffusion.inference.many import Entry, fit_entries
-from fem_diffusion.inference.source import SAME_FIT
+from fem_diffusion.inference.batch_job import SAME_FIT
+from fem_diffusion.inference.fit_many import Entry, fit_entries
+from fem_diffusion.inference.results.chains import write_chains
+from fem_diffusion.inference.results.comparison import Comparison, StudyFits
+from fem_diffusion.inference.results.intervals import Intervals, Posterior
 
 Path = str | os.PathLike[str]
 Results = Intervals | Comparison | StudyFits

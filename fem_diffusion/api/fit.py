@@ -10,12 +10,12 @@ from fem_diffusion.diagnose import experiments
 from fem_diffusion.diagnose.results import SIMULATIONS, GoodnessOfFit, ParametricBootstrap
 from fem_diffusion.diagnose.saved_runs import draws_of
 from fem_diffusion.errors import warn
-from fem_diffusion.inference.evaluation import Evaluator
-from fem_diffusion.inference.fitted import Fitted
-from fem_diffusion.inference.intervals import CHAINS, DRAWS, TUNE, Bootstrap, Posterior, Profile
-from fem_diffusion.inference.parts import part_fit
-from fem_diffusion.inference.source import Source
-from fem_diffusion.inference.storage import load_fit
+from fem_diffusion.inference.at_values import Evaluator
+from fem_diffusion.inference.batch_job import Source
+from fem_diffusion.inference.results.fit_tables import Fitted
+from fem_diffusion.inference.results.intervals import CHAINS, DRAWS, TUNE, Bootstrap, Posterior, Profile
+from fem_diffusion.inference.results.joint_parts import part_fit
+from fem_diffusion.inference.results.storage import load_fit
 from fem_diffusion.predict.prediction import Prediction
 from fem_diffusion.predict.setting import MAX_DRAWS
 from fem_diffusion.study.parts import part_number, single

@@ -12,11 +12,11 @@ from fem_diffusion.batch import whole
 from fem_diffusion.diagnose import experiments
 from fem_diffusion.diagnose.saved_runs import drawn_from, part_draws
 from fem_diffusion.errors import InputError, kind_of, listing, prefixed
-from fem_diffusion.inference.evaluation import Evaluator
-from fem_diffusion.inference.given import Given, resolve_given
-from fem_diffusion.inference.parts import part_fit
-from fem_diffusion.inference.result import FitResult
-from fem_diffusion.inference.storage import load_fit
+from fem_diffusion.inference.at_values import Evaluator
+from fem_diffusion.inference.parameter_values import Given, resolve_given
+from fem_diffusion.inference.results.fit_result import FitResult
+from fem_diffusion.inference.results.joint_parts import part_fit
+from fem_diffusion.inference.results.storage import load_fit
 from fem_diffusion.outputs import refuse_empty
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.study.joining import join

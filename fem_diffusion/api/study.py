@@ -21,13 +21,13 @@ from fem_diffusion.diagnose.class_count import simulate_class_tests
 from fem_diffusion.diagnose.results import SIMULATIONS, GoodnessOfFit
 from fem_diffusion.diagnose.saved_runs import drawn_from
 from fem_diffusion.errors import InputError, warn
-from fem_diffusion.inference.comparison import Comparison
-from fem_diffusion.inference.evaluation import Evaluator
+from fem_diffusion.inference.at_values import Evaluator
 from fem_diffusion.inference.fit import fit_model
-from fem_diffusion.inference.given import resolve_given
-from fem_diffusion.inference.intervals import CHAINS, DRAWS, TUNE, Bootstrap, Posterior, Profile, names_of
-from fem_diffusion.inference.many import Entry, fit_entries
-from fem_diffusion.inference.summary import check_models, summarise
+from fem_diffusion.inference.fit_many import Entry, fit_entries
+from fem_diffusion.inference.parameter_values import resolve_given
+from fem_diffusion.inference.results.comparison import Comparison
+from fem_diffusion.inference.results.intervals import CHAINS, DRAWS, TUNE, Bootstrap, Posterior, Profile, names_of
+from fem_diffusion.inference.study_summary import check_models, summarise
 from fem_diffusion.inference.transfer import Transfer
 from fem_diffusion.likelihood.reference import History
 from fem_diffusion.mesh.mesh import Mesh

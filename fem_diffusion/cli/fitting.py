@@ -114,7 +114,7 @@ def loglik(args: argparse.Namespace) -> None:
 
 def fit(args: argparse.Namespace) -> None:
     study = load_study(args)
-    from fem_diffusion.inference.unfinished import keeping
+    from fem_diffusion.inference.optimise.checkpoint import keeping
 
     with keeping(args.out) if args.out else nullcontext() as kept:
         fitted = study.fit(args.model, starts=args.starts, seed=args.seed, **batch_keywords(args))

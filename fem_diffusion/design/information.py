@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from fem_diffusion.errors import InputError
-from fem_diffusion.inference.histories import plan_in_classes
-from fem_diffusion.inference.information import FLAT, Information
-from fem_diffusion.inference.objective import Likelihood
-from fem_diffusion.inference.result import FitResult
+from fem_diffusion.inference.objective.likelihood import Likelihood
+from fem_diffusion.inference.objective.mixture import plan_in_classes
+from fem_diffusion.inference.results.fit_result import FitResult
+from fem_diffusion.inference.results.wald import FLAT, Information
 from fem_diffusion.readers.findings import counted
 from fem_diffusion.simulate.animals import levels_of
 from fem_diffusion.simulate.outcomes import Outcomes, Starts, places_of

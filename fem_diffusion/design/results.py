@@ -11,8 +11,8 @@ import pandas as pd
 
 from fem_diffusion.design.information import Expectation
 from fem_diffusion.errors import Caution, InputError, listing, suggest
-from fem_diffusion.inference import quantities
-from fem_diffusion.inference.information import Z95
+from fem_diffusion.inference.results import quantities
+from fem_diffusion.inference.results.wald import Z95
 from fem_diffusion.results.estimates import Estimates
 from fem_diffusion.results.layout import Part, Rows
 from fem_diffusion.results.result import Result

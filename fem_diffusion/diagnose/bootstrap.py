@@ -9,8 +9,8 @@ import numpy as np
 from fem_diffusion.design.information import theta_of_fit
 from fem_diffusion.diagnose.goodness import Assessment, assess
 from fem_diffusion.inference.fit import fit_model
-from fem_diffusion.inference.optimise import Surface, climb_again
-from fem_diffusion.inference.result import FitResult
+from fem_diffusion.inference.optimise.trust_region import Surface, climb_again
+from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.likelihood.choice import CHEAP, solver_at
 from fem_diffusion.simulate.animals import Animals, neighbours
 from fem_diffusion.simulate.outcomes import Outcomes

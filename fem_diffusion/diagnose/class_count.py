@@ -8,10 +8,10 @@ import numpy as np
 
 from fem_diffusion.batch import BatchOptions, run_batch
 from fem_diffusion.inference.compare import class_pairs
-from fem_diffusion.inference.optimise import Surface, climb
+from fem_diffusion.inference.optimise.starts import scattered_start, start_count
+from fem_diffusion.inference.optimise.trust_region import Surface, climb
 from fem_diffusion.inference.problem import ROUGH, Problem
-from fem_diffusion.inference.result import FitResult
-from fem_diffusion.inference.starts import scattered_start, start_count
+from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.simulate.simulator import Simulator
 from fem_diffusion.study.data import StudyData

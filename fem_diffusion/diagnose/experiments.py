@@ -16,9 +16,9 @@ from fem_diffusion.diagnose.goodness import assess
 from fem_diffusion.diagnose.results import GoodnessOfFit
 from fem_diffusion.errors import InputError, prefixed, suggest
 from fem_diffusion.fem.space import Space
-from fem_diffusion.inference.evaluation import Evaluator
-from fem_diffusion.inference.given import Given, lay_out, log_shares, one_animal
-from fem_diffusion.inference.result import FitResult
+from fem_diffusion.inference.at_values import Evaluator
+from fem_diffusion.inference.parameter_values import Given, lay_out, log_shares, one_animal
+from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.likelihood.accuracy import warnings_of
 from fem_diffusion.mesh.start import starting_mesh
 from fem_diffusion.predict.releases import releases_of

@@ -12,13 +12,13 @@ from fem_diffusion.batch.store import Job
 from fem_diffusion.diagnose.bootstrap import Replicate, assess_fit
 from fem_diffusion.diagnose.goodness import Assessment
 from fem_diffusion.errors import InputError, suggest
+from fem_diffusion.inference.batch_job import job_identity
 from fem_diffusion.inference.bootstrap import bootstrap_warnings, percentile_row
-from fem_diffusion.inference.fitted import Fitted
-from fem_diffusion.inference.intervals import Drawn
-from fem_diffusion.inference.quantities import Quantity
-from fem_diffusion.inference.run import Run
-from fem_diffusion.inference.source import job_identity
-from fem_diffusion.inference.storage import write_fit
+from fem_diffusion.inference.results.batch_run import Run
+from fem_diffusion.inference.results.fit_tables import Fitted
+from fem_diffusion.inference.results.intervals import Drawn
+from fem_diffusion.inference.results.quantities import Quantity
+from fem_diffusion.inference.results.storage import write_fit
 from fem_diffusion.results.layout import Part, Points, Rows
 from fem_diffusion.results.result import Result
 from fem_diffusion.study.data import StudyData

@@ -6,13 +6,13 @@ from dataclasses import replace
 from fem_diffusion import hdf5
 from fem_diffusion.diagnose.results import ParametricBootstrap
 from fem_diffusion.errors import InputError
-from fem_diffusion.inference.comparison import Comparison, StudyFits
-from fem_diffusion.inference.fitted import Fitted
-from fem_diffusion.inference.intervals import Bootstrap, Drawn, Intervals, Posterior, Profile
-from fem_diffusion.inference.parts import narrowing, part_fit
-from fem_diffusion.inference.result import FitResult
-from fem_diffusion.inference.run import Run
-from fem_diffusion.inference.storage import read_fit
+from fem_diffusion.inference.results.batch_run import Run
+from fem_diffusion.inference.results.comparison import Comparison, StudyFits
+from fem_diffusion.inference.results.fit_result import FitResult
+from fem_diffusion.inference.results.fit_tables import Fitted
+from fem_diffusion.inference.results.intervals import Bootstrap, Drawn, Intervals, Posterior, Profile
+from fem_diffusion.inference.results.joint_parts import narrowing, part_fit
+from fem_diffusion.inference.results.storage import read_fit
 from fem_diffusion.results.packing import fingerprint
 from fem_diffusion.study.data import Numerics
 from fem_diffusion.study.parts import part_number

@@ -8,10 +8,10 @@ import numpy as np
 
 from fem_diffusion.batch import Batch, BatchOptions, Outcomes, run_batch, whole
 from fem_diffusion.errors import Caution, InputError, listing
-from fem_diffusion.inference.quantities import Quantity
+from fem_diffusion.inference.batch_job import Source, batch_from
 from fem_diffusion.inference.refit import Refitter, resampled
-from fem_diffusion.inference.result import FitResult
-from fem_diffusion.inference.source import Source, batch_from
+from fem_diffusion.inference.results.fit_result import FitResult
+from fem_diffusion.inference.results.quantities import Quantity
 from fem_diffusion.study.parameters import DRIFT
 
 log = logging.getLogger(__name__)

@@ -5,9 +5,9 @@ from contextlib import suppress
 import numpy as np
 
 from fem_diffusion.errors import InputError
-from fem_diffusion.inference.information import Information, boundary_sides
 from fem_diffusion.inference.limits import Peak, Search
-from fem_diffusion.inference.optimise import Summit, Surface
+from fem_diffusion.inference.optimise.trust_region import Summit, Surface
+from fem_diffusion.inference.results.wald import Information, boundary_sides
 from fem_diffusion.progress import stage
 
 OPERATIONS = 3e10

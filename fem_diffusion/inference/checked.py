@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from fem_diffusion.inference.histories import Histories
-from fem_diffusion.inference.nodes import COUNTS
-from fem_diffusion.inference.objective import Likelihood
+from fem_diffusion.inference.objective.interpolation import COUNTS
+from fem_diffusion.inference.objective.likelihood import Likelihood
+from fem_diffusion.inference.objective.mixture import Histories
 from fem_diffusion.likelihood.accuracy import (
     SEGMENT_FLOOR,
     SEGMENT_TOLERANCE,

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import chdtrc, softmax
 
 from fem_diffusion.errors import Caution
-from fem_diffusion.inference.result import FitResult
+from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.study.design import Design
 from fem_diffusion.study.parameters import TABLE
 

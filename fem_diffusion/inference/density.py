@@ -12,9 +12,9 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import softmax
 
-from fem_diffusion.inference.chart import Chart
+from fem_diffusion.inference.objective.transform import Chart
 from fem_diffusion.inference.priors import Priors
-from fem_diffusion.inference.result import FitResult
+from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.inference.surrogates import MOST_COEFFICIENTS, Interpolant, Sum, first_points, relevant
 from fem_diffusion.progress import Stage, stage
 

@@ -15,9 +15,9 @@ from scipy.linalg import cho_solve, solve_triangular
 from scipy.special import expit, logit
 
 from fem_diffusion.inference.blocks import Blocks
-from fem_diffusion.inference.optimise import positive
+from fem_diffusion.inference.optimise.trust_region import positive
 from fem_diffusion.inference.priors import SPREAD_PRIOR, Priors
-from fem_diffusion.inference.result import FitResult
+from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.progress import stage
 from fem_diffusion.study.effects import root_of
 

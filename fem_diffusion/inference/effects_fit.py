@@ -12,7 +12,7 @@ from fem_diffusion.fem.space import Space
 from fem_diffusion.inference.blocks import Blocks, Local
 from fem_diffusion.inference.checked import enough_nodes, weighed
 from fem_diffusion.inference.laplace import Laplace
-from fem_diffusion.inference.objective import Likelihood
+from fem_diffusion.inference.objective.likelihood import Likelihood
 from fem_diffusion.inference.problem import Problem, astray, sketcher
 from fem_diffusion.likelihood.accuracy import Solution, aim_after, solve_accurately
 from fem_diffusion.likelihood.choice import solver_at

@@ -10,15 +10,15 @@ import numpy as np
 from fem_diffusion._version import __version__
 from fem_diffusion.batch.tasks import one_blas_thread
 from fem_diffusion.errors import Caution, InputError
-from fem_diffusion.inference import unfinished
 from fem_diffusion.inference.boundaries import boundary_limits
 from fem_diffusion.inference.checked import enough_nodes, for_the_study, weighed
 from fem_diffusion.inference.effects_fit import Spread, fit_effects, spread_warnings
-from fem_diffusion.inference.information import Information, diagnose
-from fem_diffusion.inference.optimise import Summit, Surface, climb, positive
+from fem_diffusion.inference.optimise import checkpoint as unfinished
+from fem_diffusion.inference.optimise.starts import start_count
+from fem_diffusion.inference.optimise.trust_region import Summit, Surface, climb, positive
 from fem_diffusion.inference.problem import DEAR, FINE, ROUGH, Problem, watching
-from fem_diffusion.inference.result import FitResult
-from fem_diffusion.inference.starts import start_count
+from fem_diffusion.inference.results.fit_result import FitResult
+from fem_diffusion.inference.results.wald import Information, diagnose
 from fem_diffusion.likelihood.accuracy import Solution, aim_after, solve_accurately, warnings_of
 from fem_diffusion.likelihood.choice import solver_at
 from fem_diffusion.likelihood.floor import RESOLVED

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.optimize import brentq, minimize
 from scipy.special import expit, logit
 
-from fem_diffusion.inference.information import FLAT, Z95, Information
+from fem_diffusion.inference.results.wald import FLAT, Z95, Information
 from fem_diffusion.study.design import Design
 from fem_diffusion.study.effects import NO_SPREAD, root_of
 

@@ -7,11 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_diffusion.errors import InputError
-from fem_diffusion.inference.chart import Chart
-from fem_diffusion.inference.information import Z95, Information, boundary_sides
-from fem_diffusion.inference.objective import Objective
-from fem_diffusion.inference.optimise import Surface, climb, climb_stubbornly, outer_curvature, positive, tightened
-from fem_diffusion.inference.result import FitResult
+from fem_diffusion.inference.objective.likelihood import Objective
+from fem_diffusion.inference.objective.transform import Chart
+from fem_diffusion.inference.optimise.trust_region import (
+    Surface,
+    climb,
+    climb_stubbornly,
+    outer_curvature,
+    positive,
+    tightened,
+)
+from fem_diffusion.inference.results.fit_result import FitResult
+from fem_diffusion.inference.results.wald import Z95, Information, boundary_sides
 
 CLOSE = 0.03
 """How near to 1.96 the root of the deviance must come. The rest is interpolated."""

@@ -13,12 +13,12 @@ from scipy.special import softmax
 from fem_diffusion.batch import BatchOptions, Outcomes, whole
 from fem_diffusion.batch.tasks import one_blas_thread
 from fem_diffusion.errors import InputError, require
-from fem_diffusion.inference.chains import STATS, write_chains
+from fem_diffusion.inference.batch_job import Source, batch_from
 from fem_diffusion.inference.density import GOOD, Density
 from fem_diffusion.inference.effects_density import EffectsDensity
 from fem_diffusion.inference.priors import Priors
-from fem_diffusion.inference.result import FitResult
-from fem_diffusion.inference.source import Source, batch_from
+from fem_diffusion.inference.results.chains import STATS, write_chains
+from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.progress import Stage, stage
 
 log = logging.getLogger(__name__)

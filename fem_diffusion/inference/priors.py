@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fem_diffusion.errors import InputError, suggest
-from fem_diffusion.inference.information import Z95
+from fem_diffusion.inference.results.wald import Z95
 from fem_diffusion.study.data import PARAMETERS, StudyData
 from fem_diffusion.study.design import Design
 from fem_diffusion.study.parameters import DRIFT, to_link, to_natural

@@ -8,13 +8,13 @@ import numpy as np
 
 from fem_diffusion.errors import InputError
 from fem_diffusion.fem.space import Space
-from fem_diffusion.inference.chart import Chart
-from fem_diffusion.inference.histories import plan_in_classes
-from fem_diffusion.inference.nodes import COUNTS, Nodes
-from fem_diffusion.inference.objective import Likelihood
-from fem_diffusion.inference.optimise import Summit, Surface, climb, positive
-from fem_diffusion.inference.starts import first_start, scattered_start
-from fem_diffusion.inference.unfinished import Unfinished
+from fem_diffusion.inference.objective.interpolation import COUNTS, Nodes
+from fem_diffusion.inference.objective.likelihood import Likelihood
+from fem_diffusion.inference.objective.mixture import plan_in_classes
+from fem_diffusion.inference.objective.transform import Chart
+from fem_diffusion.inference.optimise.checkpoint import Unfinished
+from fem_diffusion.inference.optimise.starts import first_start, scattered_start
+from fem_diffusion.inference.optimise.trust_region import Summit, Surface, climb, positive
 from fem_diffusion.likelihood.choice import cheapest, solver_at
 from fem_diffusion.likelihood.plan import Plan
 from fem_diffusion.likelihood.solver import Solver

@@ -7,11 +7,11 @@ import numpy as np
 
 from fem_diffusion.batch import BatchOptions, Outcomes
 from fem_diffusion.errors import Caution, InputError, listing, suggest
-from fem_diffusion.inference import quantities
+from fem_diffusion.inference.batch_job import Source, batch_from
 from fem_diffusion.inference.limits import Peak, Search
-from fem_diffusion.inference.quantities import Quantity
-from fem_diffusion.inference.result import FitResult
-from fem_diffusion.inference.source import Source, batch_from
+from fem_diffusion.inference.results import quantities
+from fem_diffusion.inference.results.fit_result import FitResult
+from fem_diffusion.inference.results.quantities import Quantity
 from fem_diffusion.study.design import Design
 
 HIGHER = 0.05

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fem_diffusion.inference.chart import Chart
-from fem_diffusion.inference.objective import Likelihood, Point
-from fem_diffusion.inference.optimise import AGAIN, Climbable, Summit, Surface, climb, positive
+from fem_diffusion.inference.objective.likelihood import Likelihood, Point
+from fem_diffusion.inference.objective.transform import Chart
+from fem_diffusion.inference.optimise.trust_region import AGAIN, Climbable, Summit, Surface, climb, positive
 from fem_diffusion.inference.problem import sketcher
 from fem_diffusion.likelihood.choice import FIRST, cheapest
 from fem_diffusion.likelihood.plan import Plan

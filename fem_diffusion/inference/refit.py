@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fem_diffusion.batch.tasks import one_blas_thread
-from fem_diffusion.inference.chart import Chart
 from fem_diffusion.inference.limits import scores_at
-from fem_diffusion.inference.objective import Objective, Point
-from fem_diffusion.inference.optimise import (
+from fem_diffusion.inference.objective.likelihood import Objective, Point
+from fem_diffusion.inference.objective.transform import Chart
+from fem_diffusion.inference.optimise.trust_region import (
     AGAIN,
     Climbable,
     Summit,
@@ -24,7 +24,7 @@ from fem_diffusion.inference.optimise import (
     positive,
 )
 from fem_diffusion.inference.proxies import climb_by_proxy, proxy_of
-from fem_diffusion.inference.result import FitResult
+from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.inference.surrogates import MOST_COEFFICIENTS, Interpolant, Samples, Sum, first_points, relevant
 from fem_diffusion.likelihood.choice import solver_at
 from fem_diffusion.progress import stage

@@ -14,8 +14,8 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
-from fem_diffusion.inference.chart import Chart
-from fem_diffusion.inference.objective import Objective
+from fem_diffusion.inference.objective.likelihood import Objective
+from fem_diffusion.inference.objective.transform import Chart
 from fem_diffusion.progress import stage
 
 MOST_COEFFICIENTS = 24

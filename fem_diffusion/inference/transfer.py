@@ -5,9 +5,9 @@ from typing import Any
 import pandas as pd
 
 from fem_diffusion.errors import Caution, InputError, prefixed
-from fem_diffusion.inference.evaluation import Evaluator
+from fem_diffusion.inference.at_values import Evaluator
 from fem_diffusion.inference.fit import fit_model
-from fem_diffusion.inference.result import FitResult
+from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.progress import stage
 from fem_diffusion.results.layout import Part, Rows
 from fem_diffusion.results.result import Result

@@ -9,9 +9,9 @@ from functools import partial
 from typing import Any, Self, TypeVar
 
 from fem_diffusion.errors import InputError, ResultWarning
-from fem_diffusion.inference.given import Given
-from fem_diffusion.inference.intervals import Drawn
-from fem_diffusion.inference.result import FitResult
+from fem_diffusion.inference.parameter_values import Given
+from fem_diffusion.inference.results.fit_result import FitResult
+from fem_diffusion.inference.results.intervals import Drawn
 from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.predict import density, edits, hitting, occupancy, scenario
 from fem_diffusion.predict.predicted import PredictedMap, PredictedTable

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from fem_diffusion.errors import Caution, InputError, prefixed
-from fem_diffusion.inference.given import Given, one_animal
-from fem_diffusion.inference.result import FitResult
+from fem_diffusion.inference.parameter_values import Given, one_animal
+from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.mesh.start import starting_mesh
 from fem_diffusion.study.data import StudyData

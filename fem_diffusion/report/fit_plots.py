@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from fem_diffusion.errors import InputError
-from fem_diffusion.inference import quantities
-from fem_diffusion.inference.information import Z95
-from fem_diffusion.inference.quantities import Quantity
-from fem_diffusion.inference.result import FitResult
+from fem_diffusion.inference.results import quantities
+from fem_diffusion.inference.results.fit_result import FitResult
+from fem_diffusion.inference.results.quantities import Quantity
+from fem_diffusion.inference.results.wald import Z95
 from fem_diffusion.report import style
 from fem_diffusion.report.group_plots import by_grouping
 from fem_diffusion.results.estimates import unit as unit_of

@@ -17,11 +17,12 @@ from fem_diffusion.diagnose.results import SIMULATIONS
 from fem_diffusion.diagnose.saved_runs import draws_of
 from fem_diffusion.errors import Caution, InputError, ResultWarning, kind_of, prefixed, suggest
 from fem_diffusion.files import atomic, check_writable
-from fem_diffusion.inference import compare, quantities
-from fem_diffusion.inference.evaluation import Evaluator
-from fem_diffusion.inference.fitted import Fitted
-from fem_diffusion.inference.intervals import Drawn
-from fem_diffusion.inference.result import FitResult
+from fem_diffusion.inference import compare
+from fem_diffusion.inference.at_values import Evaluator
+from fem_diffusion.inference.results import quantities
+from fem_diffusion.inference.results.fit_result import FitResult
+from fem_diffusion.inference.results.fit_tables import Fitted
+from fem_diffusion.inference.results.intervals import Drawn
 from fem_diffusion.outputs import check_output
 from fem_diffusion.predict.prediction import Prediction
 from fem_diffusion.predict.setting import MOVEMENT, horizon

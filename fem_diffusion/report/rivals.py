@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 from fem_diffusion.batch import BatchOptions
 from fem_diffusion.errors import InputError
-from fem_diffusion.inference.comparison import Comparison
-from fem_diffusion.inference.evaluation import Evaluator
-from fem_diffusion.inference.fitted import Fitted
-from fem_diffusion.inference.many import Entry, fit_entries
+from fem_diffusion.inference.at_values import Evaluator
+from fem_diffusion.inference.fit_many import Entry, fit_entries
+from fem_diffusion.inference.optimise.starts import start_count
 from fem_diffusion.inference.problem import Problem
-from fem_diffusion.inference.result import FitResult
-from fem_diffusion.inference.starts import start_count
+from fem_diffusion.inference.results.comparison import Comparison
+from fem_diffusion.inference.results.fit_result import FitResult
+from fem_diffusion.inference.results.fit_tables import Fitted
 
 TIMES_OWN, LEAST_BUDGET = 3, 4e11
 """The other models may together take so many times the work of the report's own, or else so many operations (about

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from fem_diffusion.inference.chart import Chart
+from fem_diffusion.inference.objective.transform import Chart
 from fem_diffusion.study.design import Design
 from fem_diffusion.study.effects import Effect
 from fem_diffusion.study.layout import Layout

@@ -10,7 +10,8 @@ from scipy.optimize import minimize
 from fem_diffusion import Fit, InputError, ResultWarning
 from fem_diffusion.api.batches import load_results, merge
 from fem_diffusion.diagnose.saved_runs import drawn_from
-from fem_diffusion.inference import bootstrap, evaluation
+from fem_diffusion.inference import at_values as evaluation
+from fem_diffusion.inference import bootstrap
 from fem_diffusion.inference.refit import Refitter
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_diffusion.ResultWarning")

@@ -13,8 +13,8 @@ import fem_diffusion as fd
 from fem_diffusion import examples
 from fem_diffusion.api.batches import load_results
 from fem_diffusion.errors import InputError
-from fem_diffusion.inference import quantities
 from fem_diffusion.inference.problem import Problem
+from fem_diffusion.inference.results import quantities
 from fem_diffusion.study.data import Model
 from fem_diffusion.study.design import Design
 

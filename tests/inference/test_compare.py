@@ -12,7 +12,7 @@ from studies import small_study
 from fem_diffusion import InputError
 from fem_diffusion.api.batches import fit_many, load_results, merge
 from fem_diffusion.cli import main
-from fem_diffusion.inference import many
+from fem_diffusion.inference import fit_many as many
 from fem_diffusion.inference.compare import nested
 from fem_diffusion.readers.writer import write_study
 from fem_diffusion.study.data import Model

@@ -12,10 +12,10 @@ from studies import small_records, small_study
 
 import fem_diffusion as fd
 from fem_diffusion.errors import InputError
-from fem_diffusion.inference import quantities
 from fem_diffusion.inference.blocks import Blocks, Local
 from fem_diffusion.inference.effects_fit import _Climber
 from fem_diffusion.inference.problem import Problem
+from fem_diffusion.inference.results import quantities
 from fem_diffusion.likelihood.choice import solver_at
 from fem_diffusion.likelihood.solver import Resolution
 from fem_diffusion.readers.correlation import tree_correlation

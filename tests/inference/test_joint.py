@@ -10,8 +10,8 @@ from studies import BY_HABITAT, SITES, VALUES, small_habitats, small_records, sm
 
 import fem_diffusion as fd
 from fem_diffusion.cli import main
-from fem_diffusion.inference.objective import Likelihood
-from fem_diffusion.inference.parts import narrowing, part_fit
+from fem_diffusion.inference.objective.likelihood import Likelihood
+from fem_diffusion.inference.results.joint_parts import narrowing, part_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_diffusion.ResultWarning")
 LOOSE = {"tolerance": 0.5}
@@ -107,7 +107,7 @@ def unfitted(study, like):
     """A study's model at random coefficients, with no correction for the mesh."""
     from dataclasses import replace
 
-    from fem_diffusion.inference.information import Information
+    from fem_diffusion.inference.results.wald import Information
 
     design = study._evaluator.source(None).design
     theta = design.constant(D=9.0, mu=-2.0, k=-1.5, p=-0.3) + np.random.default_rng(0).normal(0, 0.2, design.size)
@@ -150,7 +150,7 @@ def test_each_part_keeps_the_covariates_of_its_own_days():
 
 
 def test_levels_that_no_part_has_get_no_coefficient(joint):
-    from fem_diffusion.inference.quantities import parameters
+    from fem_diffusion.inference.results.quantities import parameters
     from fem_diffusion.study.data import Model
     from fem_diffusion.study.design import Design
 

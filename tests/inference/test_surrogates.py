@@ -9,7 +9,7 @@ from studies import small_study
 
 import fem_diffusion as fd
 from fem_diffusion.inference import problem, proxies, refit
-from fem_diffusion.inference.optimise import Surface, climb
+from fem_diffusion.inference.optimise.trust_region import Surface, climb
 from fem_diffusion.inference.refit import Refitter, resampled
 from fem_diffusion.inference.surrogates import Interpolant
 

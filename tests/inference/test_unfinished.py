@@ -8,8 +8,8 @@ from cjs import closed_study, histories
 
 import fem_diffusion as fd
 from fem_diffusion.cli import fitting, main
-from fem_diffusion.inference import unfinished
-from fem_diffusion.inference.objective import Likelihood
+from fem_diffusion.inference.objective.likelihood import Likelihood
+from fem_diffusion.inference.optimise import checkpoint as unfinished
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_diffusion.ResultWarning")
 

@@ -10,7 +10,7 @@ from studies import BY_HABITAT, SITES, small_records, small_study
 
 import fem_diffusion as fd
 from fem_diffusion.fem.window import pole_count, window
-from fem_diffusion.inference.objective import Likelihood
+from fem_diffusion.inference.objective.likelihood import Likelihood
 from fem_diffusion.kernels.between import NODES
 from fem_diffusion.likelihood.choice import cheapest, solver_at
 from fem_diffusion.likelihood.columns import solver as columns

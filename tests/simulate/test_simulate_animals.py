@@ -11,7 +11,7 @@ from studies import small_study
 
 import fem_diffusion as fd
 from fem_diffusion.diagnose.replicates import Draws
-from fem_diffusion.inference.given import lay_out, log_shares, resolve_given
+from fem_diffusion.inference.parameter_values import lay_out, log_shares, resolve_given
 from fem_diffusion.simulate.animals import Animals
 from fem_diffusion.simulate.outcomes import Outcomes
 from fem_diffusion.study.raster import Raster

@@ -7,7 +7,7 @@ from shapely import Point, box
 
 import fem_diffusion as fd
 from fem_diffusion.fem.space import Space
-from fem_diffusion.inference.given import draw_animals, resolve_given
+from fem_diffusion.inference.parameter_values import draw_animals, resolve_given
 from fem_diffusion.likelihood.choice import cheapest
 from fem_diffusion.likelihood.evaluate import evaluate
 from fem_diffusion.likelihood.plan import Plan

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from fem_diffusion.fem.space import Space
-from fem_diffusion.inference.chart import Chart
 from fem_diffusion.inference.checked import for_the_study, weighed
-from fem_diffusion.inference.histories import plan_in_classes
-from fem_diffusion.inference.information import Information, boundary_sides, undetermined_row
-from fem_diffusion.inference.objective import Likelihood
-from fem_diffusion.inference.quantities import Quantity, Spread
+from fem_diffusion.inference.objective.likelihood import Likelihood
+from fem_diffusion.inference.objective.mixture import plan_in_classes
+from fem_diffusion.inference.objective.transform import Chart
+from fem_diffusion.inference.results.quantities import Quantity, Spread
+from fem_diffusion.inference.results.wald import Information, boundary_sides, undetermined_row
 from fem_diffusion.inference.units import Units
 from fem_diffusion.likelihood.accuracy import Accuracy, check, settle_resolution
 from fem_diffusion.likelihood.choice import cheapest, solver_at

@@ -6,8 +6,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from fem_diffusion.inference.histories import Histories
-from fem_diffusion.inference.nodes import Nodes
+from fem_diffusion.inference.objective.interpolation import Nodes
+from fem_diffusion.inference.objective.mixture import Histories
 from fem_diffusion.inference.units import Units
 from fem_diffusion.likelihood.evaluate import evaluate
 from fem_diffusion.likelihood.plan import Plan

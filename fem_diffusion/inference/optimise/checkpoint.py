@@ -18,7 +18,7 @@ import numpy as np
 
 from fem_diffusion.errors import InputError
 from fem_diffusion.files import FileInUse, atomic, beside, discard, shortened
-from fem_diffusion.inference.objective import Objective, Point
+from fem_diffusion.inference.objective.likelihood import Objective, Point
 
 log = logging.getLogger(__name__)
 

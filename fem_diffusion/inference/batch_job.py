@@ -9,8 +9,8 @@ from typing import Any
 from fem_diffusion.batch import Batch, BatchOptions, digest
 from fem_diffusion.errors import InputError
 from fem_diffusion.hdf5 import write_json
-from fem_diffusion.inference.result import FitResult
-from fem_diffusion.inference.storage import read_fit, write_fit
+from fem_diffusion.inference.results.fit_result import FitResult
+from fem_diffusion.inference.results.storage import read_fit, write_fit
 from fem_diffusion.results.packing import fingerprint
 from fem_diffusion.study.data import Model, StudyData
 from fem_diffusion.study.design import Design

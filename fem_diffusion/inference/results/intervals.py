@@ -11,15 +11,16 @@ import pandas as pd
 from fem_diffusion.batch import BatchOptions, Outcomes
 from fem_diffusion.batch.store import Job
 from fem_diffusion.errors import Caution, InputError, prefixed
-from fem_diffusion.inference import bootstrap, chains, profile, quantities
-from fem_diffusion.inference.fitted import Fitted
+from fem_diffusion.inference import bootstrap, profile
+from fem_diffusion.inference.batch_job import Source, job_identity
 from fem_diffusion.inference.posterior import optional, run_posterior
 from fem_diffusion.inference.priors import SPREAD_PRIOR, Priors, in_coefficients
-from fem_diffusion.inference.quantities import Quantity
-from fem_diffusion.inference.result import FitResult
-from fem_diffusion.inference.run import Run
-from fem_diffusion.inference.source import Source, job_identity
-from fem_diffusion.inference.storage import write_fit
+from fem_diffusion.inference.results import chains, quantities
+from fem_diffusion.inference.results.batch_run import Run
+from fem_diffusion.inference.results.fit_result import FitResult
+from fem_diffusion.inference.results.fit_tables import Fitted
+from fem_diffusion.inference.results.quantities import Quantity
+from fem_diffusion.inference.results.storage import write_fit
 from fem_diffusion.results.estimates import Estimates, estimate_rows
 from fem_diffusion.results.layout import Part
 from fem_diffusion.results.result import Result

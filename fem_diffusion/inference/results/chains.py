@@ -8,9 +8,9 @@ import numpy as np
 
 from fem_diffusion.batch import Outcomes
 from fem_diffusion.errors import Caution, listing
-from fem_diffusion.inference import quantities
-from fem_diffusion.inference.quantities import Quantity
-from fem_diffusion.inference.result import FitResult
+from fem_diffusion.inference.results import quantities
+from fem_diffusion.inference.results.fit_result import FitResult
+from fem_diffusion.inference.results.quantities import Quantity
 from fem_diffusion.study.design import Design
 from fem_diffusion.text import levels
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from fem_diffusion.inference.chart import Chart
-from fem_diffusion.inference.objective import Objective, Point
+from fem_diffusion.inference.objective.likelihood import Objective, Point
+from fem_diffusion.inference.objective.transform import Chart
 
 _SCORE_STEP, _CURVATURE_STEP = 3e-4, 2e-5
 """For differences: long enough to rise above rounding, and for the curvature short enough to show a flat ridge."""

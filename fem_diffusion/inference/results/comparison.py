@@ -7,9 +7,9 @@ import pandas as pd
 
 from fem_diffusion.errors import Caution, listing, prefixed
 from fem_diffusion.inference import compare
-from fem_diffusion.inference.fitted import Fitted
-from fem_diffusion.inference.many import fit_of
-from fem_diffusion.inference.run import Run
+from fem_diffusion.inference.fit_many import fit_of
+from fem_diffusion.inference.results.batch_run import Run
+from fem_diffusion.inference.results.fit_tables import Fitted
 from fem_diffusion.results.estimates import Estimates, estimate_rows
 from fem_diffusion.results.layout import Part, Rows
 from fem_diffusion.results.result import Result

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from fem_diffusion.errors import Caution, listing
-from fem_diffusion.inference.chart import Chart
-from fem_diffusion.inference.quantities import Quantity, cell_quantity
+from fem_diffusion.inference.objective.transform import Chart
+from fem_diffusion.inference.results.quantities import Quantity, cell_quantity
 from fem_diffusion.study.design import Design
 from fem_diffusion.study.parameters import DRIFT, link_of
 from fem_diffusion.text import figure

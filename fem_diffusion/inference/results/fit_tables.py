@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from fem_diffusion.errors import InputError
-from fem_diffusion.inference import quantities
-from fem_diffusion.inference.result import FitResult
-from fem_diffusion.inference.storage import write_fit
+from fem_diffusion.inference.results import quantities
+from fem_diffusion.inference.results.fit_result import FitResult
+from fem_diffusion.inference.results.storage import write_fit
 from fem_diffusion.results.estimates import Estimates, estimate_rows
 from fem_diffusion.results.layout import Part
 from fem_diffusion.results.packing import rules

@@ -8,9 +8,9 @@ from scipy.linalg import orth
 
 from fem_diffusion.errors import InputError, prefixed
 from fem_diffusion.inference.checked import for_the_study, weighed
-from fem_diffusion.inference.information import Information
-from fem_diffusion.inference.objective import Likelihood
-from fem_diffusion.inference.result import FitResult
+from fem_diffusion.inference.objective.likelihood import Likelihood
+from fem_diffusion.inference.results.fit_result import FitResult
+from fem_diffusion.inference.results.wald import Information
 from fem_diffusion.likelihood.accuracy import solve_accurately
 from fem_diffusion.mesh.parts import part_mesh
 from fem_diffusion.study.design import Design

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fem_diffusion.errors import InputError
-from fem_diffusion.inference.evaluation import Evaluator
+from fem_diffusion.inference.at_values import Evaluator
 from fem_diffusion.inference.priors import study_priors
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.study.design import Design

@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 from scipy.special import logit
 
-from fem_diffusion.inference.objective import Objective
+from fem_diffusion.inference.objective.likelihood import Objective
 from fem_diffusion.study.classes import CLASS
 from fem_diffusion.study.data import Model
 from fem_diffusion.study.design import Design

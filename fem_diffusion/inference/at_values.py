@@ -12,13 +12,13 @@ from shapely.geometry.base import BaseGeometry
 
 from fem_diffusion.errors import Caution, InputError, kind_of, suggest
 from fem_diffusion.fem.space import Space
+from fem_diffusion.inference.batch_job import Source
 from fem_diffusion.inference.checked import for_the_study, recounted, solve_mixture, weighed
 from fem_diffusion.inference.fit import fit_model
-from fem_diffusion.inference.given import Given, lay_out, log_shares
-from fem_diffusion.inference.histories import plan_in_classes
-from fem_diffusion.inference.objective import Likelihood
-from fem_diffusion.inference.result import FitResult
-from fem_diffusion.inference.source import Source
+from fem_diffusion.inference.objective.likelihood import Likelihood
+from fem_diffusion.inference.objective.mixture import plan_in_classes
+from fem_diffusion.inference.parameter_values import Given, lay_out, log_shares
+from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.likelihood.accuracy import Solution, check, solve_accurately, warnings_of
 from fem_diffusion.likelihood.anchored import Anchored
 from fem_diffusion.likelihood.choice import cheapest

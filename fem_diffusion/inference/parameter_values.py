@@ -9,8 +9,8 @@ import numpy as np
 
 from fem_diffusion import hdf5
 from fem_diffusion.errors import Caution, InputError, listing
-from fem_diffusion.inference.result import FitResult
-from fem_diffusion.inference.storage import load_fit
+from fem_diffusion.inference.results.fit_result import FitResult
+from fem_diffusion.inference.results.storage import load_fit
 from fem_diffusion.outputs import refuse_empty
 from fem_diffusion.study.classes import CLASS, Mixture, class_number, draw_classes, values_of
 from fem_diffusion.study.data import StudyData

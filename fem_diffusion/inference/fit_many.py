@@ -12,11 +12,11 @@ from fem_diffusion.batch import Batch, BatchOptions, digest, whole
 from fem_diffusion.batch.store import Job
 from fem_diffusion.errors import InputError
 from fem_diffusion.hdf5 import read_json, write_json
+from fem_diffusion.inference.batch_job import identity
 from fem_diffusion.inference.fit import fit_model
-from fem_diffusion.inference.result import FitResult
-from fem_diffusion.inference.run import Run
-from fem_diffusion.inference.source import identity
-from fem_diffusion.inference.storage import read_fit, write_fit
+from fem_diffusion.inference.results.batch_run import Run
+from fem_diffusion.inference.results.fit_result import FitResult
+from fem_diffusion.inference.results.storage import read_fit, write_fit
 from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.mesh.start import starting_mesh
 from fem_diffusion.study.data import StudyData

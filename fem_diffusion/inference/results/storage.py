@@ -9,9 +9,9 @@ import h5py
 from fem_diffusion import hdf5
 from fem_diffusion.errors import Caution, kind_of
 from fem_diffusion.hdf5 import read_json, write_json
-from fem_diffusion.inference import quantities
-from fem_diffusion.inference.information import Information
-from fem_diffusion.inference.result import FitResult
+from fem_diffusion.inference.results import quantities
+from fem_diffusion.inference.results.fit_result import FitResult
+from fem_diffusion.inference.results.wald import Information
 from fem_diffusion.likelihood.accuracy import Accuracy
 from fem_diffusion.likelihood.solver import Resolution
 from fem_diffusion.mesh.store import read_mesh, write_mesh

@@ -1,0 +1,1 @@
+"""The log-likelihood of a model's coefficients, behind one interface."""

@@ -1,0 +1,1 @@
+"""Finding the maximum of an objective, and checking it."""

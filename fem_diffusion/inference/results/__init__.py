@@ -1,0 +1,1 @@
+"""What inference gives: estimates, intervals, warnings and their storage."""
