@@ -15,7 +15,9 @@ from fem_diffusion.files import atomic, check_writable
 from fem_diffusion.outputs import check_output, table_kind
 from fem_diffusion.text import guard
 
-TABLES, RASTERS, LAYERS = (".csv",), (".tif", ".tiff"), (".gpkg",)
+TABLES = (".csv",)
+RASTERS = (".tif", ".tiff")
+LAYERS = (".gpkg",)
 Place = str | os.PathLike[str]
 
 

@@ -107,7 +107,8 @@ def _temporary(target: Path) -> Path:
 
 def half_written(target: Path) -> Iterator[Path]:
     """The temporary files of `target`, which `atomic` leaves if it is killed in the middle of a save."""
-    stem, suffix = glob.escape(shortened(target.stem)), glob.escape(shortened(target.suffix))
+    stem = glob.escape(shortened(target.stem))
+    suffix = glob.escape(shortened(target.suffix))
     return target.parent.glob(f".{stem}.{'[0-9a-f]' * 8}.part{suffix}")
 
 
@@ -119,7 +120,8 @@ def discard(path: Path) -> None:
 
 def _patiently(action: Callable[[], None]) -> None:
     """Try for a while. On Windows, a file that any program has open can be neither replaced nor renamed."""
-    pause, waited = 0.01, 0.0
+    pause = 0.01
+    waited = 0.0
     while waited < PATIENCE:
         with suppress(PermissionError):
             return action()

@@ -26,7 +26,9 @@ class _Bar:
 
         self.last = read()
         """What to show while no stage is open."""
-        self._shell, self._read, self._begun = shell, read, time.monotonic()
+        self._shell = shell
+        self._read = read
+        self._begun = time.monotonic()
         self._drawn = self._picture(*self.last)
         self._handle = display(self._drawn, raw=True, display_id=True)
         self._ended = threading.Event()

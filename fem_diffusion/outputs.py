@@ -91,7 +91,8 @@ def _held_table(start: str) -> str | None:
     header, row = csv.reader([first, second])
     if first != ",".join('"{}"'.format(name.replace('"', '""')) for name in header):
         return None
-    kind, is_matrix = table_kind(header), bool(row) and row[0] in header[1:]
+    kind = table_kind(header)
+    is_matrix = bool(row) and row[0] in header[1:]
     return None if kind == "prediction table" and not is_matrix and _PREDICTED.isdisjoint(header) else kind
 
 

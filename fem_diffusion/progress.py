@@ -31,8 +31,10 @@ class Stage:
     """A named piece of work. Calling it counts a step."""
 
     def __init__(self, name: str, total: int | None, done: int) -> None:
-        self.name, self.total = name, total
-        self.done, self.detail = done, ""
+        self.name = name
+        self.total = total
+        self.done = done
+        self.detail = ""
         self.shown = not _silenced.get()
         self._logged = 0.0
 

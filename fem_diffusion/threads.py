@@ -56,7 +56,8 @@ def _pool(count: int, process: int) -> ThreadPoolExecutor:
 
 def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """`function` of each item, in order. A call from within another runs in its caller's thread."""
-    work, count = list(items), thread_count()
+    work = list(items)
+    count = thread_count()
     if count == 1 or len(work) < 2 or threading.current_thread().name.startswith(_NAME):
         return [function(item) for item in work]
     return list(_pool(count, os.getpid()).map(function, work))

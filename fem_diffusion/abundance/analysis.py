@@ -79,7 +79,8 @@ def _recorded(kinds: Kinds, catches: Catches) -> tuple[Catches, list[str]]:
 
 class _Summary:
     def __init__(self, kinds: Kinds, catches: Catches) -> None:
-        self.catches, trapping = catches, catches.timeline.trapping
+        self.catches = catches
+        trapping = catches.timeline.trapping
         self._member = (kinds.label == np.arange(kinds.label.max() + 1)[:, None]).astype(float)
         cell = catches.cell_at[trapping.emptied, trapping.site]
         effort = (trapping.effort * catches.timeline.spans.length[trapping.span])[cell >= 0]
@@ -94,17 +95,20 @@ class _Summary:
             mean = np.clip(np.nan_to_num(mean), 0, _MOST_ANIMALS)
             return mean if rng is None else rng.poisson(mean).astype(float)
 
-        missed, known = self._member @ (numbers.total - numbers.known), self._member @ own.known
+        missed = self._member @ (numbers.total - numbers.known)
+        known = self._member @ own.known
         found = {"total": known.sum() + realised(missed.sum(keepdims=True)), "groups": known + realised(missed)}
         # Half an animal more, as by Jeffreys' prior, gives an empty round an upper limit.
         half = 0.0 if rng is None else rng.gamma(0.5, size=own.present.shape[1])
         mix = own.caught.sum(axis=1) / max(own.caught.sum(), 1e-300)
-        present, caught = numbers.present.sum(axis=0) + half * (mix @ numbers.gain), numbers.caught.sum(axis=0) + half
+        present = numbers.present.sum(axis=0) + half * (mix @ numbers.gain)
+        caught = numbers.caught.sum(axis=0) + half
         if not self.catches.trapped:
             return found | {"present": own.caught.sum(axis=0) + realised(present - caught)}
         density = numbers.density.sum(axis=0) + half * (mix @ (numbers.gain / reach.room.sum(axis=2)))
         swept = (nominal * reach.efficiency * reach.room * (self._effort > 0)).sum(axis=(1, 2))
-        factor, share = HECTARE * self._effort.sum() / swept, mix + 1e-12
+        factor = HECTARE * self._effort.sum() / swept
+        share = mix + 1e-12
         return found | {
             "present": present,
             "density": HECTARE * density,
@@ -116,12 +120,14 @@ class _Summary:
 def count_animals(fit: FitResult, thetas: np.ndarray, probes: np.ndarray, rng: np.random.Generator) -> Counted:
     """With one draw for each of the `thetas`. Whatever changes at the `probes` is not determined."""
     catches = Catches.of(fit.data)
-    kinds, found = Kinds(fit, catches), catches.doubts()
+    kinds = Kinds(fit, catches)
+    found = catches.doubts()
     catches, unrecorded = _recorded(kinds, catches)
     if not catches.caught.any():
         raise InputError(f"{fit.data.source}: no animal of the population was caught in a search or a trap.")
     near = Near(kinds, catches, np.vstack([fit.theta, probes, thetas]))
-    estimator, summary = Estimator(catches, kinds.of_animal, kinds.count), _Summary(kinds, catches)
+    estimator = Estimator(catches, kinds.of_animal, kinds.count)
+    summary = _Summary(kinds, catches)
     unmarked = catches.in_cells(catches.encounters)
     own = estimator(*near.at(0), unmarked)
 
@@ -132,12 +138,15 @@ def count_animals(fit: FitResult, thetas: np.ndarray, probes: np.ndarray, rng: n
         numbers = estimator(reach, nominal, weight * rng.exponential(size=weight.shape[1]), rng.gamma(unmarked))
         return summary(numbers, own, reach, nominal, rng)
 
-    estimates, probed, drawn = at(0), [at(1 + row) for row in range(len(probes))], []
+    estimates = at(0)
+    probed = [at(1 + row) for row in range(len(probes))]
+    drawn = []
     with stage("Drawing the animals that were missed", len(thetas)) as step, np.errstate(all="ignore"):
         for row in range(len(thetas)):
             drawn.append(at(1 + len(probes) + row, rng))
             step()
-    quantities, loose = {}, []
+    quantities = {}
+    loose = []
     for name, estimate in estimates.items():
         draws = np.array([one[name] for one in drawn])
         for one in probed:

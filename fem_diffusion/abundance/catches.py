@@ -28,12 +28,17 @@ def from_the_start(data: StudyData) -> StudyData:
 def _round_of(timeline: Timeline) -> np.ndarray:
     """Each occasion's round. Occasions in one whole unit of time share a round, until a site comes up again."""
     instant, site = timeline.occasions
-    rounds, count, day = np.zeros(len(instant), int), -1, np.nan
+    rounds = np.zeros(len(instant), int)
+    count = -1
+    day = np.nan
     visited: set[int] = set()
     for one in np.unique(instant):
-        here, today = set(site[instant == one]), np.floor(timeline.instants[one] + 1e-9)
+        here = set(site[instant == one])
+        today = np.floor(timeline.instants[one] + 1e-9)
         if today != day or here & visited:
-            count, visited, day = count + 1, set(), today
+            count = count + 1
+            visited = set()
+            day = today
         visited |= here
         rounds[instant == one] = count
     return rounds
@@ -59,7 +64,8 @@ class Catches:
                 "catches say nothing of a wild population. Give the unmarked animals caught as data.encounters."
             )
         timeline = Timeline.of(from_the_start(data))
-        (instant, site), rounds = timeline.occasions, _round_of(timeline)
+        (instant, site) = timeline.occasions
+        rounds = _round_of(timeline)
         own = np.full((rounds.max() + 1, len(data.landscape.sites)), -1)
         own[rounds, site] = instant
         visited = own >= 0
@@ -88,7 +94,8 @@ class Catches:
         return table
 
     def _placed(self, table: pd.DataFrame) -> pd.DataFrame:
-        instants, time = self.timeline.instants, table["time"].to_numpy(float)
+        instants = self.timeline.instants
+        time = table["time"].to_numpy(float)
         instant = np.minimum(np.searchsorted(instants, time), len(instants) - 1)
         site = pd.Index(list(self.data.landscape.sites)).get_indexer(table["site"])
         cell = np.where(instants[instant] == time, self.cell_at[instant, site], -1)
@@ -121,7 +128,8 @@ class Catches:
     @property
     def released_share(self) -> float:
         """Of the animals caught. Unmarked ones are let go, except where the marks are batches'."""
-        unmarked, caught = self.encounters["count"].sum(), self.captures[self.captures["cell"] >= 0]
+        unmarked = self.encounters["count"].sum()
+        caught = self.captures[self.captures["cell"] >= 0]
         released = 0 if self.data.records.batches else caught["released"].sum() + unmarked
         return float(released / max(len(caught) + unmarked, 1))
 
@@ -132,13 +140,16 @@ class Catches:
         """
         caught = self.caught.sum(axis=1)
         unmarked = (self.in_cells(self.captures[self.captures["first"]]) + self.in_cells(self.encounters)).sum(axis=1)
-        found, share, before = [], 0.0, 0
+        found = []
+        share = 0.0
+        before = 0
         for one in np.flatnonzero(caught).tolist():
             taken = max(chance[before], min(1.0, caught[one] / max(caught[before], 1)) * self.trapped)
             if not unmarked[one] and (1 - share * (1 - taken)) ** caught[one] < below:
                 found.append(one)
             else:
-                share, before = unmarked[one] / caught[one], one
+                share = unmarked[one] / caught[one]
+                before = one
         return np.array(found, int)
 
     def doubts(self) -> list[str]:

@@ -37,7 +37,9 @@ def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
 
 def _in_step(caught: np.ndarray, expected: np.ndarray) -> np.ndarray:
     """Each site's relative density, if all rise and fall together. `expected` is the catch at a density of 1."""
-    by_round, by_site, relative = caught.sum(axis=2).ravel(), caught.sum(axis=(0, 1)), np.ones(caught.shape[2])
+    by_round = caught.sum(axis=2).ravel()
+    by_site = caught.sum(axis=(0, 1))
+    relative = np.ones(caught.shape[2])
     expected = expected.reshape(len(by_round), -1)
     for _ in range(_SWEEPS):
         level = by_round / np.maximum(expected @ relative, 1e-100)
@@ -50,9 +52,12 @@ class Estimator:
 
     def __init__(self, catches: Catches, kind: np.ndarray, kinds: int) -> None:
         """`kind` is that of each animal in each class."""
-        self.catches, self.kind, self.shape = catches, kind, (kinds, *catches.visited.shape)
+        self.catches = catches
+        self.kind = kind
+        self.shape = (kinds, *catches.visited.shape)
         table = catches.captures
-        counted, released = table[table["cell"] >= 0], table[table["released"] & (table["site"] >= 0)]
+        counted = table[table["cell"] >= 0]
+        released = table[table["released"] & (table["site"] >= 0)]
         chosen = (counted, counted[counted["first"]], counted[~counted["released"]])
         self._caught, self._first, self._removed = (
             (rows["animal"].to_numpy(int), rows["cell"].to_numpy(int)) for rows in chosen
@@ -67,7 +72,8 @@ class Estimator:
 
     def __call__(self, reach: Reach, nominal: np.ndarray, weight: np.ndarray, unmarked: np.ndarray) -> Numbers:
         """`weight` is each animal's in each class, and `unmarked` the count of such animals in each cell."""
-        visited, kinds = self.catches.visited, self.shape[0]
+        visited = self.catches.visited
+        kinds = self.shape[0]
         animals = np.bincount(self.kind.ravel(), weight.ravel(), kinds)
         first = self._in_cells(weight, *self._first)
         mix = first.sum(axis=2) + (animals / animals.sum())[:, None]

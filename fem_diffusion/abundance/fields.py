@@ -36,8 +36,10 @@ class Reach(NamedTuple):
 
 def nominal_catch(catches: Catches, rates: Rates) -> np.ndarray:
     """(kinds, rounds, sites): the search's chance of capture, plus the trap's hazard over its opening."""
-    timeline, (rounds, sites) = catches.timeline, catches.visited.shape
-    hazards, trapping = Hazards.of(rates, timeline, sites), timeline.trapping
+    timeline = catches.timeline
+    (rounds, sites) = catches.visited.shape
+    hazards = Hazards.of(rates, timeline, sites)
+    trapping = timeline.trapping
     nominal = -np.expm1(-hazards.searches)
     trapped = hazards.traps[:, trapping.span, trapping.site]
     np.add.at(nominal, (np.arange(len(nominal))[:, None], trapping.emptied, trapping.site), trapped)
@@ -69,7 +71,8 @@ class _Field:
 
     def change(self, factor: np.ndarray, plus: np.ndarray) -> None:
         """Multiply and add, by site."""
-        factor, plus = np.append(factor, 1.0)[self.space.pieces.site], np.append(plus, 0.0)[self.space.pieces.site]
+        factor = np.append(factor, 1.0)[self.space.pieces.site]
+        plus = np.append(plus, 0.0)[self.space.pieces.site]
         self.scale, self.level = self.scale * factor, self.level * factor + plus
 
 
@@ -79,7 +82,9 @@ def _by_site(space: Space, by_piece: np.ndarray) -> np.ndarray:
 
 class _Sweeps:
     def __init__(self, catches: Catches, space: Space, rates: Rates) -> None:
-        self.catches, self.space, timeline = catches, space, catches.timeline
+        self.catches = catches
+        self.space = space
+        timeline = catches.timeline
         self.movement = Movement.of(rates, timeline.spans).at(0)
         self.searches, self.traps = (array[0] for array in Hazards.of(rates, timeline, catches.visited.shape[1]))
         self.k = self.movement.k[np.maximum(timeline.spans_before - 1, 0)][:, space.pieces.habitat]
@@ -96,7 +101,8 @@ class _Sweeps:
 
     def _steps(self, span: int, hazard: np.ndarray) -> Iterator[tuple[Step, np.ndarray, np.ndarray]]:
         """Each step of a span, with k and k times the hazard on each piece."""
-        movement, habitat = self.movement.at(span), self.space.pieces.habitat
+        movement = self.movement.at(span)
+        habitat = self.space.pieces.habitat
         count = int(np.clip(np.ceil(movement.drift_number / MOST_DRIFT[PRECISE]), 1, _MOST_STEPS))
         step = self._step(movement.part(1 / count).weights(habitat, hazard / count).tobytes())
         for _ in range(count):
@@ -114,9 +120,11 @@ class _Sweeps:
 
     def _with_traps(self, field: _Field, span: int, hazard: np.ndarray, *, back: bool) -> tuple[_Field, np.ndarray]:
         """Move a share that the traps raise towards 1. Also gives, by site, what they take from the rest meanwhile."""
-        space, taken = self.space, np.zeros(len(self.space.pieces.area))
+        space = self.space
+        taken = np.zeros(len(self.space.pieces.area))
         for step, k, catching in self._steps(span, hazard):
-            f, inflow = field.moments(k), catching @ space.loads
+            f = field.moments(k)
+            inflow = catching @ space.loads
             field = _Field.of(space, step(f, transposed=back))
             if hazard.any():
                 kept, gained = step(np.column_stack([f, inflow]), mean=True, transposed=back).T
@@ -127,11 +135,16 @@ class _Sweeps:
 
     def searched(self) -> tuple[np.ndarray, np.ndarray]:
         """`Reach.last` and `Reach.later` in a study without traps, by instant and site."""
-        catches, last, later = self.catches, np.zeros(self.room.shape), np.zeros(self.room.shape)
-        again, unseen = _Field.of(self.space), _Field.of(self.space)
+        catches = self.catches
+        last = np.zeros(self.room.shape)
+        later = np.zeros(self.room.shape)
+        again = _Field.of(self.space)
+        unseen = _Field.of(self.space)
         for instant in reversed(range(len(last))):
-            last[instant], later[instant] = 1 - again.mean(self.k[instant]), unseen.mean(np.ones(self.k.shape[1]))
-            there, missed = (catches.instant == instant).any(axis=0), np.exp(-self.searches[instant, :-1])
+            last[instant] = 1 - again.mean(self.k[instant])
+            later[instant] = unseen.mean(np.ones(self.k.shape[1]))
+            there = (catches.instant == instant).any(axis=0)
+            missed = np.exp(-self.searches[instant, :-1])
             again.change(~there, there)
             unseen.change(missed, last[instant] * there * (catches.cell_at[instant, :-1] < 0))
             for span in reversed(self._spans_before(instant)):
@@ -140,8 +153,11 @@ class _Sweeps:
 
     def exposed(self) -> np.ndarray:
         """`Reach.last` in a study with traps, by instant and site. It is the catch of perfect ones, backwards."""
-        catches, pieces, trapping = self.catches, self.space.pieces, self.catches.timeline.trapping
-        last, again = np.zeros(self.room.shape), _Field.of(self.space)
+        catches = self.catches
+        pieces = self.space.pieces
+        trapping = self.catches.timeline.trapping
+        last = np.zeros(self.room.shape)
+        again = _Field.of(self.space)
         counted = catches.cell_at[trapping.emptied, trapping.site] >= 0
         for instant in reversed(range(len(last))):
             there = (self.searches[instant, :-1] > 0) & (catches.cell_at[instant, :-1] >= 0)
@@ -149,7 +165,8 @@ class _Sweeps:
             again.change(~there, there)
             for span in reversed(self._spans_before(instant)):
                 rows = counted & (trapping.span == span)
-                sites, emptied = trapping.site[rows], trapping.emptied[rows]
+                sites = trapping.site[rows]
+                emptied = trapping.emptied[rows]
                 crossings = 1 + self.movement.spreading[span].max() / _by_site(self.space, pieces.area).min()
                 hazard = _SURE * crossings * np.isin(pieces.site, sites)
                 again, taken = self._with_traps(again, span, hazard, back=True)
@@ -158,12 +175,15 @@ class _Sweeps:
 
     def taken(self) -> np.ndarray:
         """The catch by instant and site, for each animal that the site holds when nothing is caught."""
-        trapping, released = self.catches.timeline.trapping, self.catches.released_share
-        catch, lacking = np.zeros(self.room.shape), _Field.of(self.space)
+        trapping = self.catches.timeline.trapping
+        released = self.catches.released_share
+        catch = np.zeros(self.room.shape)
+        lacking = _Field.of(self.space)
         for instant in range(len(catch)):
             for span in self._spans_before(instant):
                 lacking, taken = self._with_traps(lacking, span, self.traps[span, self.space.pieces.site], back=False)
-                sites, emptied = trapping.site[trapping.span == span], trapping.emptied[trapping.span == span]
+                sites = trapping.site[trapping.span == span]
+                emptied = trapping.emptied[trapping.span == span]
                 catch[emptied, sites] += taken[sites] / self.room[emptied, sites]
             p = -np.expm1(-self.searches[instant, :-1])
             catch[instant] += p * (1 - lacking.mean(self.k[instant]))
@@ -173,13 +193,16 @@ class _Sweeps:
 
 def reach_of(catches: Catches, space: Space, rates: Rates) -> Reach:
     """For the one kind of animal in `rates`."""
-    sweeps, cells = _Sweeps(catches, space, rates), (catches.instant, np.arange(catches.visited.shape[1]))
+    sweeps = _Sweeps(catches, space, rates)
+    cells = (catches.instant, np.arange(catches.visited.shape[1]))
     efficiency = np.ones(catches.visited.shape)
     if catches.trapped:
-        last, later = sweeps.exposed(), np.zeros((0, 0))
+        last = sweeps.exposed()
+        later = np.zeros((0, 0))
         nominal = nominal_catch(catches, rates)[0]
         np.divide(sweeps.taken()[cells], nominal, out=efficiency, where=nominal > 0)
         counted = catches.visited
     else:
-        (last, later), counted = sweeps.searched(), catches.instant >= 0
+        (last, later) = sweeps.searched()
+        counted = catches.instant >= 0
     return Reach(sweeps.room[cells] * (catches.instant >= 0), efficiency, np.maximum(last[cells], 0) * counted, later)

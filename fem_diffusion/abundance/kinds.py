@@ -39,7 +39,8 @@ def _borrowing(rates: Rates, known: Timeline, whole: Timeline) -> Rates:
     """The rates on a longer timeline."""
 
     def visits(timeline: Timeline) -> tuple[tuple[np.ndarray, np.ndarray], ...]:
-        searches, trapping = (timeline.search_site, timeline.instants[timeline.search_instant]), timeline.trapping
+        searches = (timeline.search_site, timeline.instants[timeline.search_instant])
+        trapping = timeline.trapping
         return searches, (trapping.site, timeline.spans.start[trapping.span])
 
     span = np.maximum(np.searchsorted(known.spans.start, whole.spans.start, side="right") - 1, 0)
@@ -55,7 +56,8 @@ class Kinds:
     """Groups of like animals, with those that differ only a little in a number taken together."""
 
     def __init__(self, fit: FitResult, catches: Catches) -> None:
-        self.fit, design = fit, fit.design
+        self.fit = fit
+        design = fit.design
         self.warnings: list[str] = [_CLASSES] if design.classes > 1 else []
         self._of_groups = self._whole_season(catches.timeline)
         groups = design.groups
@@ -66,14 +68,17 @@ class Kinds:
         bins = max(2, round(_BINS ** (1 / max(len(numbers), 1))))
         keys += [np.ceil(groups[name].groupby(keys[0]).rank(pct=True) * bins) for name in numbers]
         _, first, self._kind = np.unique(np.column_stack(keys), axis=0, return_index=True, return_inverse=True)
-        self._kind, self._first, self.count = self._kind.ravel(), first, len(first)
+        self._kind = self._kind.ravel()
+        self._first = first
+        self.count = len(first)
         self.label = keys[0].to_numpy()[first]
         """Of each kind, its row of `labels`."""
         self.of_animal = self._kind[design.layout.group + np.arange(design.classes)[:, None]]
         """(classes, animals)"""
 
     def _whole_season(self, timeline: Timeline) -> Callable[[np.ndarray], Rates]:
-        design, theta = self.fit.design, self.fit.theta
+        design = self.fit.design
+        theta = self.fit.theta
         try:
             whole = self.fit.design_for(from_the_start(self.fit.data))
             design.rates_for(whole, theta)
@@ -95,7 +100,8 @@ class Kinds:
 
     def class_logs(self, theta: np.ndarray) -> np.ndarray:
         """(classes, animals): the log of each class's share times the chance of the animal's history in it."""
-        fit, classes = self.fit, self.fit.design.classes
+        fit = self.fit
+        classes = self.fit.design.classes
         if classes == 1:
             return np.zeros(self.of_animal.shape)
         logs = fit.likelihood.segment_logs(theta).reshape(classes, -1)

@@ -15,7 +15,8 @@ from fem_diffusion.progress import stage
 from fem_diffusion.study.rates import Rates
 from fem_diffusion.study.scales import Scales
 
-_DIRECTIONS, _CLASS_DIRECTIONS = 6, 20
+_DIRECTIONS = 6
+_CLASS_DIRECTIONS = 20
 """The most in which the draws' spread is followed. The hazards of capture follow every one."""
 _SLIGHT = 0.01
 """A standard deviation on the link scale that is not worth two more solutions."""
@@ -23,7 +24,8 @@ _STEP = 1.5
 """In standard deviations, each way. Between those and the fit the logs are taken as straight."""
 _DEAR = 2000
 """Unknowns above which the changes are found on linear elements."""
-_TINY, _ROUGH = 1e-6, 0.02
+_TINY = 1e-6
+_ROUGH = 0.02
 
 
 class _Bends(NamedTuple):
@@ -61,8 +63,11 @@ class Near:
     """The estimator's inputs at each row of `thetas`, the first of which is the fit's own."""
 
     def __init__(self, kinds: Kinds, catches: Catches, thetas: np.ndarray) -> None:
-        self.kinds, self.catches, fit = kinds, catches, kinds.fit
-        self._moves, self._rates = thetas - fit.theta, kinds.rates(fit.theta)
+        self.kinds = kinds
+        self.catches = catches
+        fit = kinds.fit
+        self._moves = thetas - fit.theta
+        self._rates = kinds.rates(fit.theta)
         moved = [kinds.rates(fit.theta + move) for move in np.eye(len(fit.theta))]
         self._slopes = Rates(
             *(
@@ -114,15 +119,18 @@ class Near:
 
     def at(self, draw: int) -> tuple[Reach, np.ndarray, np.ndarray]:
         """Each kind's `Reach` and nominal catch, and each animal's chance of being in each class."""
-        rates, move = self._rates, self._moves[draw]
-        p, rate = rates.p + move @ self._slopes.p.swapaxes(0, 1), rates.rate + move @ self._slopes.rate.swapaxes(0, 1)
+        rates = self._rates
+        move = self._moves[draw]
+        p = rates.p + move @ self._slopes.p.swapaxes(0, 1)
+        rate = rates.rate + move @ self._slopes.rate.swapaxes(0, 1)
         reach = self._unflat(np.array([one.at(draw) for one in self._bends]))
         chances = softmax(self._classes.at(draw).reshape(self.kinds.of_animal.shape), axis=0)
         return reach, nominal_catch(self.catches, rates._replace(p=p, rate=rate)), chances
 
     def doubts(self) -> list[str]:
         """A warning if elements of one more order change what the commonest kind of animal gives."""
-        fit, (reach, _, chances) = self.kinds.fit, self.at(0)
+        fit = self.kinds.fit
+        (reach, _, chances) = self.at(0)
         kind = int(np.bincount(self.kinds.of_animal.ravel(), chances.ravel()).argmax())
         finer = self._reach(Space(fit.space.landscape, fit.mesh, fit.space.order, enriched=True), kind)
         caught = self.catches.caught

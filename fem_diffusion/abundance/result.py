@@ -71,8 +71,11 @@ class Abundance(Result):
     _KEYS = ("total", "present", "groups", "density", "catch_to_density", "marked", "assumptions")
 
     def __init__(self, fit: FitResult, parts: dict[str | None, Counted], method: str, warnings: list[str]) -> None:
-        self._method, self.time_unit, self._reference = method, fit.data.records.unit, fit.data.landscape.reference
-        self.notes, self.warnings = list(fit.data.notes), warnings
+        self._method = method
+        self.time_unit = fit.data.records.unit
+        self._reference = fit.data.landscape.reference
+        self.notes = list(fit.data.notes)
+        self.warnings = warnings
         self.present: list[dict[str, Any]] = []
         self.density: list[dict[str, Any]] = []
         self.groups: list[dict[str, Any]] = []
@@ -93,7 +96,8 @@ class Abundance(Result):
         self.warnings += prefixed("Of the fit", fit.warnings)
 
     def _add(self, part: dict[str, str], counted: Counted) -> None:
-        catches, rows = counted.catches, {name: one.rows() for name, one in counted.quantities.items()}
+        catches = counted.catches
+        rows = {name: one.rows() for name, one in counted.quantities.items()}
         self.notes += catches.notes()
         for one, (time, caught) in enumerate(zip(catches.times, catches.caught.sum(axis=1), strict=True)):
             self.present.append({**part, "time": time, **rows["present"][one], "caught": round(caught)})
@@ -108,11 +112,16 @@ class Abundance(Result):
     def _of(cls, fit: FitResult, drawn: Drawn | None, seed: int) -> "Abundance":
         seed = whole("seed", seed, 0)
         if drawn is None:
-            thetas, method, warnings = wald_draws(fit, seed), "the fit's Wald uncertainty", []
+            thetas = wald_draws(fit, seed)
+            method = "the fit's Wald uncertainty"
+            warnings = []
         else:
             rows = np.linspace(0, len(drawn._thetas), DRAWS, endpoint=False).astype(int)
-            thetas, method, warnings = drawn._thetas[rows], f"the {drawn._FILE_KIND}'s draws", drawn._passed_on()
-        rng, probes = np.random.default_rng([seed, 1]), open_directions(fit)
+            thetas = drawn._thetas[rows]
+            method = f"the {drawn._FILE_KIND}'s draws"
+            warnings = drawn._passed_on()
+        rng = np.random.default_rng([seed, 1])
+        probes = open_directions(fit)
         parts: dict[str | None, Counted] = {} if fit.data.parts else {None: count_animals(fit, thetas, probes, rng)}
         for number in range(len(fit.data.parts)):
             Catches.of(part_study(fit.data, number))  # refuses a part before any work

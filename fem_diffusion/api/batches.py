@@ -60,7 +60,8 @@ def fit_many(
         >>> list(fd.fit_many({"north": study}, workers=1).fits)
         ['north']
     """
-    options, entries = BatchOptions(**running), []
+    options = BatchOptions(**running)
+    entries = []
     problems: list[str] = []
     if isinstance(studies, Mapping):
         named = [(str(label), source) for label, source in studies.items()]
@@ -131,7 +132,8 @@ def merge(shards: Iterable[Path], out: Path) -> Results | None:
     kind, outcomes = merge_files(paths, out)
     if kind not in KINDS:
         return None
-    found, job = load_results(out), origins[0][0]
+    found = load_results(out)
+    job = origins[0][0]
     if isinstance(found, Posterior):
         with Batch(kind=kind, identity=job.identity, seed=job.seed, options=BatchOptions(out=out)) as batch:
             batch.conclude(partial(write_chains, design=found._result.design, outcomes=outcomes))

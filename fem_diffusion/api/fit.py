@@ -219,7 +219,8 @@ class Fit(Fitted):
             True
         """
         single(self._result.data, "a prediction")
-        fit, drawn = self._result, draws_of(self._result, draws)
+        fit = self._result
+        drawn = draws_of(self._result, draws)
         return Prediction._of(fit.data, fit, fit.mesh, drawn, where=where, activity=activity, max_draws=max_draws)
 
     def abundance(self, *, draws: object = None, seed: int = 0) -> Abundance:

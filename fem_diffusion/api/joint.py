@@ -48,7 +48,8 @@ def for_part(data: StudyData, number: int, at: object) -> object:
 
 def with_draws_for_part(data: StudyData, name: str, at: object) -> object:
     """As `for_part`, but a joint fit's bootstrap or posterior keeps its draws."""
-    number, drawn = part_number(data, name), drawn_from(at)
+    number = part_number(data, name)
+    drawn = drawn_from(at)
     if drawn is None:
         return for_part(data, number, at)
     return part_draws(drawn, name) if drawn._result.data.parts else drawn
@@ -73,7 +74,9 @@ def _studies(data: StudyData) -> list[Evaluator]:
 
 def evaluate(data: StudyData, at: object, values: Mapping[str, Any]) -> dict[str, Any]:
     """See `Study.evaluate`. Each row also names its `part`, and `parts` has each one's log-likelihood."""
-    studies, names, numerics = _studies(data), [part.name for part in data.parts], data.numerics
+    studies = _studies(data)
+    names = [part.name for part in data.parts]
+    numerics = data.numerics
     given = _given(studies, data, at, values)
     found = [study.evaluate(one) for study, one in zip(studies, given, strict=True)]
     if sum(one["accuracy"]["loglik"] for one in found) > _ADDED * numerics.tolerance:
@@ -106,7 +109,9 @@ def simulate(
     """See `Study.simulate`. Each part has its own stream of random numbers."""
     if options["design"] is not None:
         raise InputError(f"{data.source}: a candidate design is for one part. Choose one, with --part or .part(name).")
-    studies, parts, warnings = _studies(data), [], []
+    studies = _studies(data)
+    parts = []
+    warnings = []
     seeds = np.random.SeedSequence(whole("seed", seed, 0)).generate_state(len(studies)).tolist()
     for part, study, given, own in zip(data.parts, studies, _given(studies, data, at, values), seeds, strict=True):
         simulated, found = experiments.simulate(study, given, seed=own, **options)

@@ -477,7 +477,8 @@ class Study:
         }
         if self.parts:
             evaluated = joint.evaluate(self._data, at, values)
-            loglik, found = evaluated["loglik"], evaluated["warnings"]
+            loglik = evaluated["loglik"]
+            found = evaluated["warnings"]
         else:
             loglik, found = self._evaluator.loglik(resolve_given(at, self._data.landscape, **values))
         warn(found)
@@ -701,7 +702,8 @@ class Study:
             1.0
         """
         asked: dict[str, Any] = {**running}
-        simulations, options = asked.pop("simulations", 99), BatchOptions(**asked)
+        simulations = asked.pop("simulations", 99)
+        options = BatchOptions(**asked)
         names = [self._evaluator.source(name).design.name for name in names_of(models) or self._data.models]
         entries = [Entry(name, self._data, name, self._mesh) for name in names]
         count = whole("simulations", simulations, 0) if options.shard is None else 0
@@ -967,7 +969,8 @@ class Study:
         return found
 
     def __repr__(self) -> str:
-        data, parts = self._data, f"{len(self.parts)} parts, " if self.parts else ""
+        data = self._data
+        parts = f"{len(self.parts)} parts, " if self.parts else ""
         return (
             f"<Study: {parts}{len(data.records.individuals):,} animals, {len(data.landscape.sites):,} sites, "
             f"{len(data.landscape.habitats)} habitats; models {', '.join(data.models)}>"

@@ -25,7 +25,8 @@ log = logging.getLogger(__name__)
 
 MOST_CHUNKS = 500
 """Dask pays for each future, so more tasks than this are grouped."""
-WAIT, WAIT_VARIABLE = 600, "FEM_DIFFUSION_WAIT"
+WAIT = 600
+WAIT_VARIABLE = "FEM_DIFFUSION_WAIT"
 """Seconds with no workers after which a run gives up, and the environment variable that changes them."""
 _LOOK_EVERY = 1.0
 """Seconds of silence before asking whether there are any workers. Windows hears Ctrl-C only between such waits."""
@@ -81,7 +82,8 @@ def run_on_dask(
     client: Any,
 ) -> None:
     """Dask itself runs again the chunks of a worker that is lost."""
-    distributed, name = require("distributed", "cluster"), f"fem-diffusion-{uuid.uuid4().hex}"
+    distributed = require("distributed", "cluster")
+    name = f"fem-diffusion-{uuid.uuid4().hex}"
     wait = _longest_wait()
     pending: dict[Any, list[int]] = {}
     ready: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -133,14 +135,16 @@ def _longest_wait() -> float:
 
 def _next(ready: "queue.SimpleQueue[Any]", client: Any, wait: float) -> Any:
     """The next future to finish, unless the cluster is left with no workers for `wait` seconds."""
-    staffed, said = time.monotonic(), False
+    staffed = time.monotonic()
+    said = False
     while True:
         with suppress(queue.Empty):
             return ready.get(timeout=_LOOK_EVERY)
         if client.status != "running":
             raise ConnectionError("the connection to the scheduler was lost")
         if client.nthreads():
-            staffed, said = time.monotonic(), False
+            staffed = time.monotonic()
+            said = False
         elif time.monotonic() - staffed >= wait:
             raise InputError(
                 f"The Dask scheduler has had no workers for {wait:g} seconds. Start some, or if they are still in the "

@@ -25,10 +25,13 @@ class _Pool:
     """Workers that share a queue, each fed by a thread of this process."""
 
     def __init__(self, task: Task, seed: int, indices: list[int], record: Callable[[Finished], None]) -> None:
-        self._task, self._seed, self._record = task, seed, record
+        self._task = task
+        self._seed = seed
+        self._record = record
         self.queue = deque(indices)
         self._changed = threading.Condition()
-        self._lent, self._closed = 0, False
+        self._lent = 0
+        self._closed = False
         self._deaths: Counter[int] = Counter()
         self._suspects: list[int] = []
         """Tasks that a worker held when it died. Only workers try them again, one at a time."""
@@ -37,7 +40,8 @@ class _Pool:
 
     def start(self, processes: int) -> None:
         """Share the threads among this process and `processes - 1` workers."""
-        payload, threads = pickle.dumps(self._task), max(1, thread_count() // processes)
+        payload = pickle.dumps(self._task)
+        threads = max(1, thread_count() // processes)
         set_threads(threads)
         self.feeders = [threading.Thread(target=self._feed, args=(payload, threads)) for _ in range(processes - 1)]
         for feeder in self.feeders:
@@ -116,8 +120,10 @@ def run_locally(
     slow: bool,
 ) -> None:
     """`record` is called from several threads. `check` is called from this one, and may raise to stop the run."""
-    pool, processes = _Pool(task, seed, indices, record), min(workers or thread_count(), len(indices))
-    begun, done = None, 0
+    pool = _Pool(task, seed, indices, record)
+    processes = min(workers or thread_count(), len(indices))
+    begun = None
+    done = 0
     try:
         if processes > 1 and (slow or workers):
             pool.start(processes)
@@ -127,7 +133,9 @@ def run_locally(
             if begun is None:  # the first task also pays for set-up, so it is not timed
                 begun = time.perf_counter()
                 continue
-            done, spent, left = done + 1, time.perf_counter() - begun, len(pool.queue)
+            done = done + 1
+            spent = time.perf_counter() - begun
+            left = len(pool.queue)
             if (
                 min(processes, left) > 1
                 and not pool.feeders

@@ -32,9 +32,11 @@ class Batch:
     """A job and its file. Entering takes the lock, refuses a foreign file and reaches the cluster, before any work."""
 
     def __init__(self, *, kind: str, identity: str, seed: int, options: BatchOptions) -> None:
-        self._job, self.options = Job(kind, identity, whole("seed", seed, 0)), options
+        self._job = Job(kind, identity, whole("seed", seed, 0))
+        self.options = options
         self._store: Store | None = None
-        self._outcomes, self._guard = Outcomes(), threading.Lock()
+        self._outcomes = Outcomes()
+        self._guard = threading.Lock()
         self._unsaved = False
         self._trouble: Exception | None = None
         self._spare: Path | None = None
@@ -85,7 +87,8 @@ class Batch:
         """Run the pending tasks, or else `only` those, even if they have run. `slow` ones take seconds each."""
         indices = self.pending(count) if only is None else list(only)
         if count > self._outcomes.count:
-            self._outcomes.count, self._unsaved = count, True
+            self._outcomes.count = count
+            self._unsaved = True
         if not indices:
             self._save()
             return self.outcomes(count)
@@ -106,7 +109,8 @@ class Batch:
 
     def _stage(self, indices: list[int], count: int) -> AbstractContextManager[Stage]:
         """The count goes on from earlier rounds and runs, unless this round repeats tasks that have succeeded."""
-        name, share = self._job.kind.capitalize(), self.options.indices(count)
+        name = self._job.kind.capitalize()
+        share = self.options.indices(count)
         if any(index in self._outcomes.values or index not in share for index in indices):
             return stage(f"{name}, further round", len(indices))
         return stage(name, len(share), done=len(share) - len(self.pending(count)))
@@ -119,7 +123,8 @@ class Batch:
         with self._guard:
             if not (self._store and self._unsaved):
                 return
-            snapshot, self._unsaved = self._outcomes.first(self._outcomes.count), False
+            snapshot = self._outcomes.first(self._outcomes.count)
+            self._unsaved = False
         self._write(self._store, snapshot)
 
     def _write(self, store: Store, outcomes: Outcomes, conclude: Callable[[h5py.File], None] | None = None) -> None:
@@ -129,7 +134,8 @@ class Batch:
             store.save(outcomes, conclude)
             self._spare = None
         except FileInUse as held:
-            self._spare, self._unsaved = held.kept, True
+            self._spare = held.kept
+            self._unsaved = True
             if not earlier:
                 log.warning("%s: another program has it open. The run goes on, and saves beside it.", store.path)
         if earlier:

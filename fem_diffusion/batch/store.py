@@ -104,7 +104,8 @@ class Store:
 
     def __init__(self, path: Path, job: Job) -> None:
         """Read what is there, or refuse it."""
-        self.path, self.job = path, job
+        self.path = path
+        self.job = job
         self.outcomes = Outcomes()
         self.header: bytes | None = None
         """An HDF5 image of the file's other groups, which describe the job."""
@@ -147,7 +148,8 @@ def merge_files(paths: Sequence[Path], out: Path) -> tuple[str, Outcomes]:
     if not paths:
         raise InputError("There are no files to merge. Name the shards' files.")
     with hdf5.read(paths[0], "batch") as file:
-        job, header = read_batch(file)[0], _image(lambda image: _copy_header(file, image))
+        job = read_batch(file)[0]
+        header = _image(lambda image: _copy_header(file, image))
     with only_writer(out):
         store = Store(out, job)
         store.header, merged = store.header or header, store.outcomes

@@ -95,7 +95,8 @@ def read_counts(
     """
     if isinstance(source, Counts):
         return source
-    columns, options = dict(columns or {}), dict(options or {})
+    columns = dict(columns or {})
+    options = dict(options or {})
     _check_names("repeated", [repeated], REPEATS)
     _check_names("columns", columns, NAMES)
     _check_names("options", options, (*TABLE_KEYS, "date_format", "dayfirst"))
@@ -109,10 +110,8 @@ def read_counts(
 
 def read_classes(source: Any, by: str, **reading: Any) -> dict[str, Counts]:
     """The counts of each species or stage in the column `by`. `reading` holds the keywords of `read_counts`."""
-    table, where = (
-        _table(source, reading.get("columns") or {}, reading.get("options") or {}),
-        reading.get("where") or {},
-    )
+    table = _table(source, reading.get("columns") or {}, reading.get("options") or {})
+    where = reading.get("where") or {}
     title = table.column(by, mend="Name the column of species or stages.")
     others = {name: value for name, value in where.items() if table.find(name) != title}
     names = {name.casefold(): name for name in _filtered(table, where)[0].ids(title)}
@@ -133,7 +132,8 @@ def _check_names(option: str, given: Any, known: Any) -> None:
 
 def _filtered(table: Table, where: Mapping[str, Any]) -> tuple[Table, list[str]]:
     """The rows that have the wanted values, and the columns that chose them."""
-    frame, titles = table.frame, []
+    frame = table.frame
+    titles = []
     for name, wanted in where.items():
         title = table.column(name, mend="Correct 'where'.")
         values = [as_text(value) for value in (wanted if isinstance(wanted, list | tuple | set) else [wanted])]

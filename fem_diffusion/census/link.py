@@ -97,13 +97,17 @@ class Link(CensusResult):
                 "ways, and a spread with no direction. Leave out drift_x and drift_y, or take the shares from "
                 "predict().transitions(days)."
             )
-        days, setting = None if days is None else between("days", days, 0), replace(setting, draws=())
+        days = None if days is None else between("days", days, 0)
+        setting = replace(setting, draws=())
         chosen = releases_of(setting.data, None if sites is None else [str(site) for site in np.ravel(sites)])
         if len(chosen) < 2:
             raise InputError(f"{setting.data.source}: a link needs two or more sites, and there is only one.")
-        names, index = [one.name for one in chosen], [one.site for one in chosen]
-        pieces, values = cut(setting.mesh, setting.data.landscape.ground)[0], setting.values
-        k, mu = values.k[pieces.habitat], values.mu[pieces.habitat]
+        names = [one.name for one in chosen]
+        index = [one.site for one in chosen]
+        pieces = cut(setting.mesh, setting.data.landscape.ground)[0]
+        values = setting.values
+        k = values.k[pieces.habitat]
+        mu = values.mu[pieces.habitat]
         inside = pieces.site == np.array(index)[:, None]
         shares, doubts = _shares(setting, names, days, mu[inside.any(axis=0)].min())
         lower, upper = large_scale_diffusion(setting)
@@ -137,7 +141,8 @@ class Link(CensusResult):
     def connectivity(self) -> Connectivity:
         """C for `fit_dispersal`, with the sites' sizes. Among the survivors, one step is I + m C."""
         flows = self._flows
-        sizes, links = flows.sum(axis=1), flows - np.diag(flows.diagonal())
+        sizes = flows.sum(axis=1)
+        links = flows - np.diag(flows.diagonal())
         if not self.m > 1e-9:
             raise InputError("In this link no animal reaches another site, so it gives no connectivity. Check `days`.")
         matrix = (links - np.diag(links.sum(axis=1))) / sizes / self.m
@@ -165,7 +170,8 @@ class Link(CensusResult):
             >>> link.ricker(r=2.5, density=100).simulate().kind
             'equilibrium'
         """
-        leaving, arriving = 1 - self.shares.diagonal(), self.shares - np.diag(self.shares.diagonal())
+        leaving = 1 - self.shares.diagonal()
+        arriving = self.shares - np.diag(self.shares.diagonal())
         matrix = arriving / np.maximum(leaving, 1e-12)[:, None]
         K = between("density", density, 0) * self.areas / HECTARE
         return RickerModel(**{"rule": "DI1", "r": r, "K": K, "intensity": leaving, "matrix": matrix} | changes)
@@ -173,7 +179,8 @@ class Link(CensusResult):
     @property
     def table(self) -> pd.DataFrame:
         """For each `site`, its `hectares`, and the shares of its animals that `stay`, `move` and are `lost`."""
-        stay, alive = self.shares.diagonal(), self.shares.sum(axis=1)
+        stay = self.shares.diagonal()
+        alive = self.shares.sum(axis=1)
         shares = {"stay": stay, "move": alive - stay, "lost": np.maximum(1 - alive, 0)}
         return pd.DataFrame({"site": self.sites, "hectares": self.areas / HECTARE, **shares})
 
@@ -187,7 +194,8 @@ class Link(CensusResult):
 
     def _parts(self) -> list[Part]:
         rows = [[row[0], text.figure(row[1], 3), *(f"{share:.3f}" for share in row[2:])] for row in self.table.values]
-        unit, step = self.time_unit, "one lifetime, on average " if self.settings["lifetime"] else ""
+        unit = self.time_unit
+        step = "one lifetime, on average " if self.settings["lifetime"] else ""
         return [
             f"Dispersal among {len(self.sites):,} sites in a step of {step}{text.figure(self.days, 3)} {unit}s.",
             Rows(list(self.table), rows, "<>>>>"),
@@ -209,7 +217,8 @@ class Link(CensusResult):
     @property
     def _caveats(self) -> tuple[str, ...]:
         """Where the map breaks the assumptions of Schneeberger & Jansen."""
-        found, alive = [], self.shares.sum(axis=1)
+        found = []
+        alive = self.shares.sum(axis=1)
         if alive.max() > _UNEVEN * alive.min():
             found.append(
                 f"link: the share that survives a step runs from {alive.min():.2f} to {alive.max():.2f} among the "
@@ -238,9 +247,11 @@ def _shares(setting: Setting, names: list[str], days: float | None, mu: float) -
     """The site-to-site shares relative to an animal that stays in a site, where mortality is `mu`; and the warnings."""
     if days is not None:
         excess = replace(setting.values, mu=np.maximum(setting.values.mu - mu, 0))
-        table, factor = occupancy.transitions(replace(setting, values=excess), days, names), 1.0
+        table = occupancy.transitions(replace(setting, values=excess), days, names)
+        factor = 1.0
     elif mu > 1e-4 * setting.values.mu.max():
-        table, factor = occupancy.site_times(setting, None, names), mu
+        table = occupancy.site_times(setting, None, names)
+        factor = mu
     else:
         raise InputError(
             f"Mortality in the sites is about 0 (mu = {mu:.2g}), so a lifetime there has no end. Give the days of "

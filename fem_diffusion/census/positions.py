@@ -27,7 +27,8 @@ NAME_THEM = (
 _STATE_UNIT = 'State the unit with --option sites.unit=km (or m); in Python, options={"sites": {"unit": "km"}}.'
 _DEGREE = 111_320.0
 """Metres in a degree of latitude."""
-_CLOSE, _SMALL = 50.0, 1000.0
+_CLOSE = 50.0
+_SMALL = 1000.0
 """Sites that all lie this close, in no stated unit, earn a warning; and this close, a note."""
 _DISTORTION = 0.02
 """The share by which a map projection may stretch a distance."""
@@ -150,7 +151,8 @@ def _pairs(table: Table, names: pd.Series, sites: tuple[str, ...], options: Mapp
     if not columns:
         absent = "y" if titles.axis_column(table, "x") else "x"
         table.column(absent, mend=f"Give x and y in metres, or lon and lat in degrees. {NAME_THEM}")
-    pairs, problems = [], []
+    pairs = []
+    problems = []
     for degrees, both in columns.items():
         try:
             pairs.append(_read_pair(table, both, degrees, names, sites, options.get("unit")))
@@ -169,7 +171,8 @@ def _read_pair(
 ) -> _Pair:
     points = pd.DataFrame({axis: table.numbers(title) for axis, title in zip("xy", both, strict=True)})
     if systems.is_real(table.crs) and both == (table.find("x"), table.find("y")):
-        points[["x", "y"]], degrees = systems.move(points.to_numpy(), table.crs, systems.LONLAT), True
+        points[["x", "y"]] = systems.move(points.to_numpy(), table.crs, systems.LONLAT)
+        degrees = True
     if degrees and (wrong := ~(points["x"].between(-180, 360) & points["y"].between(-90, 90))).any():
         raise InputError(
             f"{table.where(points.index[wrong])}: '{both[0]}' and '{both[1]}' are not a longitude and a latitude "
@@ -191,15 +194,22 @@ def _read_pair(
 
 def _better(table: Table, degrees: _Pair, plane: _Pair) -> _Pair:
     """The more precise pair. Where they disagree throughout it is the degrees, which have no unit to mistake."""
-    on_earth, on_map = degrees.distances, plane.distances
+    on_earth = degrees.distances
+    on_map = plane.distances
     excess = np.abs(on_earth - on_map) - np.sqrt(2) * (degrees.rounding + plane.rounding) - _DISTORTION * on_earth
     wrong = squareform(excess > 0, checks=False)
     if wrong.any() and wrong.mean() > 0.75:
-        used, other, why = degrees, plane, "whose unit is beyond doubt"
+        used = degrees
+        other = plane
+        why = "whose unit is beyond doubt"
     elif plane.rounding < degrees.rounding > 2:
-        used, other, why = plane._replace(unit=plane.unit or "m"), degrees, "which are more precise"
+        used = plane._replace(unit=plane.unit or "m")
+        other = degrees
+        why = "which are more precise"
     else:
-        used, other, why = degrees, plane, "which are as precise as need be"
+        used = degrees
+        other = plane
+        why = "which are as precise as need be"
     table.notes.append(f"{table.name}: has two pairs of coordinates. Used {used}, {why}, and not {other}.")
     if wrong.any():
         worst = int(excess.argmax())
@@ -218,7 +228,8 @@ def _remarks_on_unit(name: str, pair: _Pair) -> Iterator[str]:
     if pair.unit:
         yield f"{name}: {pair} are in {pair.unit}. Distances and scales are given in metres."
         return
-    span, (x, y) = pair.distances.max(), pair.points.T
+    span = pair.distances.max()
+    (x, y) = pair.points.T
     like_utm_in_km = ((x > 100) & (x < 1000) & (y > 1000) & (y < 10_000)).all() and span < y.min() / 2
     if span < _CLOSE or like_utm_in_km:
         yield Caution(

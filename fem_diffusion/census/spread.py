@@ -23,19 +23,23 @@ def large_scale_diffusion(setting: Setting) -> tuple[float, float]:
     A map of finite size has no single conductivity. An even flux through its outline gives the lower bound, and an even
     gradient along its outline the upper. They are close unless habitats of very different k D reach the outline.
     """
-    landscape, values = setting.data.landscape, setting.values
+    landscape = setting.data.landscape
+    values = setting.values
     space = Space(replace(landscape, boundary="reflecting"), setting.mesh)
     outline = absorbing_edges(space.mesh, replace(landscape, boundary="absorbing", barriers=None))
     free = np.ones(space.size, bool)
     free[space.dofs[number(space.mesh, space.element, outline) < 0]] = False
-    pieces, xy = space.pieces, _positions(space)
-    k, D = values.k[pieces.habitat], values.D[pieces.habitat]
+    pieces = space.pieces
+    xy = _positions(space)
+    k = values.k[pieces.habitat]
+    D = values.D[pieces.habitat]
     # A trace of decay makes the problem of the even flux definite.
     trace = 1e-7 / pieces.area.sum()
     actual, even = (space.matrix(trace * sigma, sigma) for sigma in (k * D, np.ones_like(k)))
     flux = space.matrix(0 * k, np.ones_like(k)) @ xy
     resistance = np.vdot(flux, factorise(actual).solve(flux)) / (2 * pieces.area.sum())
-    lower, upper = _conductance(even, xy, free) / resistance, _conductance(actual, xy, free)
+    lower = _conductance(even, xy, free) / resistance
+    upper = _conductance(actual, xy, free)
     return float(min(lower, upper) / (k @ pieces.area)), float(upper / (k @ pieces.area))
 
 

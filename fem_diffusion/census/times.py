@@ -21,7 +21,8 @@ def census_times(table: Table, column: str, options: Mapping[str, Any] | None = 
     """A column of times as numbers. Dates become calendar years, months or days, by how far apart they lie."""
     found = Findings()
     keys = Keys(options, None, path="", source=table.name, problems=found.problems)
-    spelling, dayfirst = keys.text("date_format"), keys.flag("dayfirst")
+    spelling = keys.text("date_format")
+    dayfirst = keys.flag("dayfirst")
     source = Source("counts", table, keys, columns={}, format="table", date_format=spelling, dayfirst=dayfirst)
     times = read_times(table, column, source, found)
     found.raise_problems()
@@ -36,15 +37,19 @@ def census_times(table: Table, column: str, options: Mapping[str, Any] | None = 
 
 def _from_dates(table: Table, column: str, seconds: np.ndarray) -> np.ndarray:
     days = np.floor(seconds / DAY)
-    moments, steps = days.astype("int64").astype("datetime64[D]"), np.diff(np.unique(days))
+    moments = days.astype("int64").astype("datetime64[D]")
+    steps = np.diff(np.unique(days))
     months = moments.astype("datetime64[M]").astype(float)
     one_season = len(np.unique(months % 12)) <= 6 and (steps > 180).sum() >= len(np.unique(months // 12)) - 1 > 1
     if one_season and (steps > 180).sum() == len(np.unique(months // 12)) - 1:
-        values, unit = 1970 + months // 12, "calendar years"
+        values = 1970 + months // 12
+        unit = "calendar years"
     elif len(steps) and steps.min() >= 20 and (steps % steps.min()).any():
-        values, unit = months - months.min(), f"months since {moments.min().astype('datetime64[M]')}"
+        values = months - months.min()
+        unit = f"months since {moments.min().astype('datetime64[M]')}"
     else:
-        values, unit = days - days.min(), f"days since {moments.min()}"
+        values = days - days.min()
+        unit = f"days since {moments.min()}"
     table.notes.append(f"{table.name}: read the dates of '{column}' as {unit}.")
     return values
 

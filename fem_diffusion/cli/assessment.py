@@ -119,7 +119,8 @@ def _study_and_fit(args: argparse.Namespace) -> tuple[Any, Any]:
 def simulate(args: argparse.Namespace) -> None:
     from fem_diffusion.design.results import one_candidate
 
-    study, changes = load_study(args), one_candidate(args.candidates, args.design)
+    study = load_study(args)
+    changes = one_candidate(args.candidates, args.design)
     options = {name: getattr(args, name) for name in ("seed", "method", "cell", "home_range", "out")}
     with _noted() as found:
         captures = study.simulate(args.at, design=changes, **options).captures
@@ -140,7 +141,8 @@ def tracks(args: argparse.Namespace) -> None:
     _check_outputs(args.plot, args.out)
     study = load_study(args)
     options = {name: getattr(args, name) for name in ("animals", "days", "step", "seed", "cell", "home_range")}
-    release, where = _release(args.release, study.sites), _pairs(args.where, "--where")
+    release = _release(args.release, study.sites)
+    where = _pairs(args.where, "--where")
     with _noted() as found:
         table = study.tracks(args.at, release=release, where=where, **options)
     write_csv(args.out, table)
@@ -173,7 +175,8 @@ def gof(args: argparse.Namespace) -> None:
     at = args.at or fit or study.fit(args.model)
     found = study.goodness_of_fit(at, simulations=args.simulations, seed=args.seed)
     _draw(args, "goodness_of_fit", found)
-    result, text = found.to_dict(), repr(found)
+    result = found.to_dict()
+    text = repr(found)
     if args.bootstrap is not None:
         refits = at.parametric_bootstrap(args.bootstrap, seed=args.seed, **running)
         result |= {"bootstrap": refits.to_dict(), "warnings": list(dict.fromkeys(found.warnings + refits.warnings))}
@@ -195,7 +198,8 @@ def report(args: argparse.Namespace) -> None:
     from fem_diffusion.diagnose.saved_runs import drawn_from
     from fem_diffusion.report.gather import check_options
 
-    (study, fit), where = _study_and_fit(args), _pairs(args.where, "--where")
+    (study, fit) = _study_and_fit(args)
+    where = _pairs(args.where, "--where")
     check_options(study._data, args.out, args.release, args.days, args.seed)
     options = {name: getattr(args, name) for name in ("release", "days", "title", "seed")}
     draws = drawn_from(args.study)

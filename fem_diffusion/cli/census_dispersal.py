@@ -120,7 +120,8 @@ def _add_data(parser: argparse.ArgumentParser, *, several: bool = False) -> None
 
 def _add_truth(parser: argparse.ArgumentParser, *, several: bool = False) -> None:
     _add_layout(parser)
-    add, nargs = parser.add_argument, "+" if several else None
+    add = parser.add_argument
+    nargs = "+" if several else None
     add("--patches", type=int, metavar="N", help="how many, in a ring, chain or island")
     add("--a", type=float, required=True, help="the growth rate near equilibrium, between -1 and 1")
     add("--m", type=float, required=True, nargs=nargs, help="the fraction that disperses")
@@ -173,7 +174,8 @@ def dispersal(args: argparse.Namespace) -> None:
             "--by and --degree use the paper's estimator. Leave out --method, --intervals and --continuous."
         )
     if args.degree == 1:
-        classes, intervals = read_classes(args.counts, args.by, **reading), args.intervals or "bootstrap"
+        classes = read_classes(args.counts, args.by, **reading)
+        intervals = args.intervals or "bootstrap"
         return _finish(
             args, census.fit_structured_dispersal(classes, args.connectivity, intervals=intervals, **options)
         )

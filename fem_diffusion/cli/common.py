@@ -61,7 +61,8 @@ def load_study(args: argparse.Namespace) -> "Study":
     """STUDY, or the part of it that `--part` names. Then `--at` is narrowed to that part too."""
     from fem_diffusion.api.joint import with_draws_for_part
 
-    study, part = whole_study(args), getattr(args, "part", None)
+    study = whole_study(args)
+    part = getattr(args, "part", None)
     if part is None:
         return study
     if getattr(args, "at", None):

@@ -64,7 +64,8 @@ def check_outputs(args: argparse.Namespace) -> list[str]:
 
     Returns the paths that may now be written without asking again.
     """
-    command, cleared = args.command_name, []
+    command = args.command_name
+    cleared = []
     paths = {option: path for option in _OPTIONS if (path := getattr(args, option, None))}
     if not paths or command in _SELF_GUARDED:
         return []

@@ -38,7 +38,8 @@ def register(subparsers: Any) -> None:
 
 def _add_question(parser: argparse.ArgumentParser) -> None:
     add_study(parser)
-    add, choices = parser.add_argument, _TABLES + _MAPS
+    add = parser.add_argument
+    choices = _TABLES + _MAPS
     add(
         "--at",
         required=True,
@@ -110,7 +111,9 @@ def _check(args: argparse.Namespace) -> None:
     from fem_diffusion import export
     from fem_diffusion.report import style
 
-    what, days, raster = args.what, args.days or [], str(args.out).lower().endswith(export.RASTERS)
+    what = args.what
+    days = args.days or []
+    raster = str(args.out).lower().endswith(export.RASTERS)
     rules = (
         (what in _NEED_DAYS and not days, f"{what} needs a time. Add --days."),
         (what not in _MANY_DAYS and len(days) > 1, f"{what} takes one time. Give --days one number."),

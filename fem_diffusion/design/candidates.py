@@ -87,10 +87,13 @@ def _openings(data: StudyData, sites: list[str], times: np.ndarray | None, *, co
 
 def _field_work(data: StudyData, keys: Keys) -> Records:
     """The records with the candidate's searches and traps. A site that has neither gets what the study has most of."""
-    records, named, days = data.records, keys.names("sites"), keys.values.get("days")
+    records = data.records
+    named = keys.names("sites")
+    days = keys.values.get("days")
     if days is not None and (isinstance(days, str | Mapping) or not np.iterable(days) or not len(list(days))):
         keys.refuse("days", "a list of times")
-    complete, effort = bool(keys.choice("searches", ["all"])), keys.positive("effort") or 1.0
+    complete = bool(keys.choice("searches", ["all"]))
+    effort = keys.positive("effort") or 1.0
     _stop(keys)
     searched, trapped = (
         list(table["site"][table["effort"] > 0].unique()) for table in (records.searches, records.traps)
@@ -115,8 +118,10 @@ def _occasions(records: Records) -> pd.DataFrame:
 
 def _place(landscape: Landscape, keys: Keys, *, exact: bool) -> tuple[Landscape, dict[str, Any]]:
     """The columns that place a release. A point is a position if the study may have such, or else a new site."""
-    site, radius = keys.names("site"), keys.positive("radius")
-    x, y = keys.values.get("x"), keys.values.get("y")
+    site = keys.names("site")
+    radius = keys.positive("radius")
+    x = keys.values.get("x")
+    y = keys.values.get("y")
     _stop(keys)
     if site and len(site) == 1 and x is None and y is None:
         return landscape, {"site": _known_site(landscape, keys, "site", site[0])}
@@ -138,7 +143,8 @@ def _place(landscape: Landscape, keys: Keys, *, exact: bool) -> tuple[Landscape,
 def _with_circle(landscape: Landscape, keys: Keys, x: Any, y: Any, radius: float) -> tuple[Landscape, str]:
     """The map with a site round a point, which is never searched, and that site's name."""
     centre = to_metres(landscape, np.array([[x, y]], float))[0]
-    name, circle = f"release at {x:.10g} {y:.10g}", shapely.Point(centre).buffer(radius, quad_segs=2)
+    name = f"release at {x:.10g} {y:.10g}"
+    circle = shapely.Point(centre).buffer(radius, quad_segs=2)
     if name in landscape.sites:
         return landscape, name
     where = f"{keys.source}: '{keys.path}': the circle of {radius:g} m round ({x:.10g}, {y:.10g})"
@@ -155,7 +161,9 @@ def _marked(data: StudyData, planned: Records, animals: int | None) -> pd.DataFr
 
     Batches, and releases apart from any search or trap, stay as they are.
     """
-    first, old, new = first_captures(data.records), _occasions(data.records), _occasions(planned)
+    first = first_captures(data.records)
+    old = _occasions(data.records)
+    new = _occasions(planned)
     was, still = (
         pd.MultiIndex.from_frame(first[["time", "site"]]).isin(pd.MultiIndex.from_frame(one)) for one in (old, new)
     )
@@ -168,16 +176,20 @@ def _marked(data: StudyData, planned: Records, animals: int | None) -> pd.DataFr
 def candidate(data: StudyData, changes: object, name: str, source: str) -> StudyData:
     """The study of a candidate design. Only its first captures mean anything; `docs/simulation.md` has the keys."""
     keys = Keys(changes, KEYS, path=name, source=source, problems=[])
-    animals, listed = keys.whole("animals", 0, MAX_ANIMALS), keys.values.get("releases", [])
+    animals = keys.whole("animals", 0, MAX_ANIMALS)
+    listed = keys.values.get("releases", [])
     if not isinstance(listed, list | tuple):
         keys.refuse("releases", "a list of tables, such as [{ x = 500, y = 800, animals = 50 }]")
     _stop(keys)
     if not keys.values:
         return data
-    landscape, planned, known = data.landscape, _field_work(data, keys), data.records.individuals
+    landscape = data.landscape
+    planned = _field_work(data, keys)
+    known = data.records.individuals
     if planned.searches.empty and planned.traps.empty:
         raise InputError(f"{source}: the design '{name}' has no searches or open traps. Give `days`.")
-    start, exact = min([*planned.searches["time"], *planned.traps["start"]]), planned.position_error is not None
+    start = min([*planned.searches["time"], *planned.traps["start"]])
+    exact = planned.position_error is not None
     parts = [_marked(data, planned, animals)]
     if animals and parts[0].empty:
         raise InputError(
@@ -203,7 +215,8 @@ def candidate(data: StudyData, changes: object, name: str, source: str) -> Study
 def _assemble(data: StudyData, landscape: Landscape, planned: Records, first: pd.DataFrame, source: str) -> StudyData:
     """Number the animals afresh, each with the covariates of the one that it copies."""
     names = pd.Index([f"S{i + 1:0{len(str(len(first)))}}" for i in range(len(first))], name="individual")
-    individuals, searches = planned.individuals.reindex(first["individual"]).set_axis(names), planned.searches
+    individuals = planned.individuals.reindex(first["individual"]).set_axis(names)
+    searches = planned.searches
     if planned.batches and "added" in first:  # a batch is animals with one release, and the same covariates
         added = first["added"].notna().to_numpy()
         numbers = first["added"][added].to_numpy(int)

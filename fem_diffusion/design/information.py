@@ -31,7 +31,8 @@ _LIMITS |= {"rate": (-25.0, 25.0), "drift_x": (-np.inf, np.inf), "drift_y": (-np
 _NUMBERS_AT_ONCE = 30_000_000
 _MOST_LISTED = 2e6
 """Segments of many groups of animals, above which simulating is quicker than listing them all."""
-_ENOUGH_RECAPTURES, _MOST_STUDIES = 2000, 40
+_ENOUGH_RECAPTURES = 2000
+_MOST_STUDIES = 40
 """To simulate. So many recaptures give a standard error to within about 4%, and more would take longer."""
 
 
@@ -51,7 +52,8 @@ def coefficients(design: Design, rates: Rates, log_shares: np.ndarray | None = N
     parts = []
     for name, predictor in design.linear.items():
         link = np.clip(np.broadcast_to(links[name], predictor.index.shape), *_LIMITS[name]).ravel()
-        cell, offset = predictor.index.ravel(), np.clip(predictor.offset, *_LIMITS[name])
+        cell = predictor.index.ravel()
+        offset = np.clip(predictor.offset, *_LIMITS[name])
         used, first = np.unique(cell, return_index=True)
         parts.append(np.linalg.lstsq(predictor.matrix[used], link[first] - offset[used])[0])
         if np.abs((predictor.matrix @ parts[-1] + offset)[cell] - link).max(initial=0) > 1e-3:
@@ -65,7 +67,9 @@ def coefficients(design: Design, rates: Rates, log_shares: np.ndarray | None = N
 
 def theta_of_fit(design: Design, fit: FitResult) -> np.ndarray:
     """A fit's estimates as the `theta` of its model in another study. Each group keeps its random effects."""
-    own, typical, theta = fit.design, fit.theta.copy(), np.zeros(design.size)
+    own = fit.design
+    typical = fit.theta.copy()
+    theta = np.zeros(design.size)
     typical[own.free :] = 0
     theta[: design.fixed] = coefficients(design, own.rates_for(design, typical), own.log_shares(typical, design))
     theta[design.fixed : design.free] = fit.theta[own.fixed : own.free]
@@ -77,7 +81,8 @@ def theta_of_fit(design: Design, fit: FitResult) -> np.ndarray:
 
 def theta_of_values(design: Design, values: Values) -> np.ndarray:
     """The `theta` at which a model gives all animals these values."""
-    place, shares = f"{design.data.source}: the model '{design.name}'", [1.0]
+    place = f"{design.data.source}: the model '{design.name}'"
+    shares = [1.0]
     if design.effects:
         raise InputError(f"{place} has random effects, and plain values give no spread for them. Give a fit of it.")
     if design.landscape.ground.rasters:
@@ -121,17 +126,23 @@ def _information(
 
 def _summed(design: Design, theta: np.ndarray, outcomes: Outcomes) -> tuple[np.ndarray, float, float]:
     """The information, recaptures and moves, as sums over every release that could happen and its every outcome."""
-    data, rates, share = design.data, design.rates(theta), release_share(design.data.records)
+    data = design.data
+    rates = design.rates(theta)
+    share = release_share(design.data.records)
     first = first_captures(data.records)
-    first, nudged = first[first["released"]], [design.rates(theta + step) for step in np.eye(len(theta)) * _STEP]
+    first = first[first["released"]]
+    nudged = [design.rates(theta + step) for step in np.eye(len(theta)) * _STEP]
     places, place = places_of(data, outcomes.solver.space.pieces, first)
     marked = np.array([np.searchsorted(design.timeline.instants, first["time"].to_numpy(float)), place])
     again = np.array([outcomes.instant, outcomes.site])[:, : outcomes.never if share else 0]
-    total, recaptures, moves = np.zeros((len(theta), len(theta))), 0.0, 0.0
+    total = np.zeros((len(theta), len(theta)))
+    recaptures = 0.0
+    moves = 0.0
     for group in np.unique(design.layout.group[first.index]):
         own = marked[:, design.layout.group[first.index] == group]
         starts, start = Starts.of(places, group, *np.hstack([own, again]))
-        table, (firsts, following) = outcomes.table(rates, starts), np.split(start, [own.shape[1]])
+        table = outcomes.table(rates, starts)
+        (firsts, following) = np.split(start, [own.shape[1]])
         count = _traffic(np.bincount(firsts, minlength=len(starts)), table, following, share)
         total += _information(outcomes, nudged, starts.chosen(count > 0), table[count > 0], count[count > 0])
         recaptures += count @ table[:, :-1].sum(axis=1)
@@ -141,8 +152,10 @@ def _summed(design: Design, theta: np.ndarray, outcomes: Outcomes) -> tuple[np.n
 
 def _scores(likelihood: Likelihood, theta: np.ndarray) -> sparse.csr_array:
     """(coefficients, animals): the slopes of each one's log-likelihood. One step serves all groups of an effect."""
-    design, units = likelihood.design, likelihood.units
-    own, animals = likelihood(theta, units.count).logs, np.arange(units.animals.shape[1])
+    design = likelihood.design
+    units = likelihood.units
+    own = likelihood(theta, units.count).logs
+    animals = np.arange(units.animals.shape[1])
     parts = [(slice(i, i + 1), np.full(len(animals), i)) for i in range(design.fixed)]
     parts += [(effect.part, effect.part.start + levels_of(design, effect)) for effect in design.effects]
     scores = sparse.csr_array((len(theta), len(animals)))
@@ -159,8 +172,12 @@ def _simulated(design: Design, theta: np.ndarray, simulator: Simulator) -> tuple
 
     The information is the sum over the animals of the squared score of each one's whole history.
     """
-    rng, solver = np.random.default_rng(0), simulator.outcomes.solver
-    total, recaptures, moves, studies = np.zeros((len(theta), len(theta))), 0, 0, 0
+    rng = np.random.default_rng(0)
+    solver = simulator.outcomes.solver
+    total = np.zeros((len(theta), len(theta)))
+    recaptures = 0
+    moves = 0
+    studies = 0
     while recaptures < _ENOUGH_RECAPTURES and studies < _MOST_STUDIES:
         studies += 1
         log.info("Simulating study %d", studies)
@@ -177,7 +194,8 @@ def _simulated(design: Design, theta: np.ndarray, simulator: Simulator) -> tuple
 
 def _integrated(design: Design, theta: np.ndarray, total: np.ndarray) -> np.ndarray:
     """The information with the random effects integrated out, as if each group's likelihood were normal in them."""
-    effects, spreads = slice(design.free, None), range(design.fixed, design.free)
+    effects = slice(design.free, None)
+    spreads = range(design.fixed, design.free)
     root = root_of(design.effects, theta)
     through = total[:, effects] @ root
     left = total - through @ np.linalg.solve(np.eye(len(root)) + root.T @ through[effects], through.T)
@@ -186,14 +204,16 @@ def _integrated(design: Design, theta: np.ndarray, total: np.ndarray) -> np.ndar
         moved = root_of(design.effects, theta + _STEP * (np.arange(len(theta)) == i))
         slopes.append(left[effects, effects] @ (moved @ moved.T - root @ root.T) / _STEP)
     left[np.ix_(spreads, spreads)] = [[np.vdot(a, b.T) / 2 for a in slopes] for b in slopes]
-    left[effects], left[:, effects] = 0, 0
+    left[effects] = 0
+    left[:, effects] = 0
     return np.asarray(left)
 
 
 def expect(design: Design, theta: np.ndarray, simulator: Simulator) -> Expectation:
     """What the first captures, searches and traps of `design.data` should yield, if the truth is `theta`."""
     log.info("Measuring the information of %s", design.data.source)
-    outcomes, groups = simulator.outcomes, len(np.unique(design.layout.group))
+    outcomes = simulator.outcomes
+    groups = len(np.unique(design.layout.group))
     too_many = groups > 4 and groups * outcomes.never**2 > _MOST_LISTED
     if design.classes > 1 or design.effects or too_many or gives_position(design.data, design.timeline).any():
         total, recaptures, moves = _simulated(design, theta, simulator)

@@ -53,7 +53,8 @@ def one_candidate(path: str | None, name: str | None) -> Any:
 
 def summary(name: str, design: Design, theta: np.ndarray, expected: Expectation) -> dict[str, Any]:
     """One design's entry in `Designs`."""
-    information, rows = expected.information, []
+    information = expected.information
+    rows = []
     parameters = quantities.parameters(design, groups=False)
     for quantity in (each.near(theta) for each in parameters + quantities.derived(design)):
         rows.append(information.wald(quantity, theta) | {"se": information.error(quantity.vector)})
@@ -88,7 +89,8 @@ class Designs(Result):
     _KEYS = ("model", "designs")
 
     def __init__(self, data: StudyData, model: str, designs: list[dict[str, Any]], warnings: list[str]) -> None:
-        self.notes, self.time_unit = list(data.notes), data.records.unit
+        self.notes = list(data.notes)
+        self.time_unit = data.records.unit
         self.model = model
         """The name of the model that would be fitted."""
         self.designs = designs

@@ -26,7 +26,8 @@ def assess_fit(
     if (solver.resolution.modes or 1) > 1 and solver.cost(fit.plan) > CHEAP:
         # Every outcome of every release is needed, and an error of a few percent in each does not change the verdict.
         solver = solver_at(solver.space, replace(solver.resolution, modes=1))
-    design, outcomes = fit.design, Outcomes(data, fit.design.layout, solver)
+    design = fit.design
+    outcomes = Outcomes(data, fit.design.layout, solver)
     estimated = neighbours(design, fit.chart, theta)
     return assess(outcomes, Animals.at(design, theta), estimated, (fit.name, fit.model), simulations, rng)
 
@@ -47,7 +48,8 @@ class Replicate:
 
     def _with_new_effects(self, rng: np.random.Generator) -> dict[str, Any]:
         """The groups' effects are drawn afresh. Each is given as the fit's own, plus the refit's error in it."""
-        fit, design = self.fit, self.fit.design
+        fit = self.fit
+        design = self.fit.design
         truth = design.with_new_effects(fit.theta, rng)
         data = Simulator(fit.data, design.layout, design.rates(truth), fit.solver, design.log_shares(truth))(rng)
         refit = fit_model(
@@ -61,7 +63,8 @@ class Replicate:
     def __call__(self, index: int, rng: np.random.Generator) -> dict[str, Any]:
         if self.fit.design.effects:
             return self._with_new_effects(rng)
-        fit, data = self.fit, self._simulator(rng)
+        fit = self.fit
+        data = self._simulator(rng)
         likelihood = fit.likelihood_for(data, fit.solver)
         surface = Surface(likelihood, likelihood.units.count, fit.chart)
         summit = climb_again(surface, fit.theta, ridged=bool(fit.information.flat.size))

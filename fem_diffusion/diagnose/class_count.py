@@ -46,7 +46,8 @@ class Replicate:
 
     def __call__(self, index: int, rng: np.random.Generator) -> dict[str, Any]:
         data = self._simulator(rng, self.null.design.drawn(self.null.theta, rng)[0].group)
-        pairs, seed = zip((self.null, self.alternative), self._problems, strict=True), int(rng.integers(2**63))
+        pairs = zip((self.null, self.alternative), self._problems, strict=True)
+        seed = int(rng.integers(2**63))
         simpler, fuller = (self._best(fit, problem, data, seed) for fit, problem in pairs)
         if not np.isfinite([simpler, fuller]).all():
             raise ArithmeticError("the likelihood of a simulated study could not be computed")
@@ -63,7 +64,8 @@ def simulate_class_tests(
     found = []
     for null, alternative in class_pairs(fits) if simulations else ():
         if not fits[alternative].design.effects:
-            task, where = Replicate(fits[null], fits[alternative], mesh), replace(options, out=None, shard=None)
+            task = Replicate(fits[null], fits[alternative], mesh)
+            where = replace(options, out=None, shard=None)
             outcomes = run_batch(task, simulations, seed=seed, options=where, kind="class test")
             statistics = [float(values["statistic"]) for values in outcomes.values.values()]
             found.append(

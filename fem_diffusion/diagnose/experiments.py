@@ -68,7 +68,8 @@ def _animals(data: StudyData, given: Given) -> tuple[Layout, Rates, np.ndarray]:
     """The layout, rates and classes' log-shares of the study, or of a candidate design made from it."""
     if isinstance(given, Values):
         return *lay_out(data, widened_values(given, data.landscape)), log_shares(data, given)
-    design, own = Design(data, widened_model(given.model, data.landscape), given.name), given.design
+    design = Design(data, widened_model(given.model, data.landscape), given.name)
+    own = given.design
     return design.layout, own.rates_for(design, given.theta), own.log_shares(given.theta, design)
 
 
@@ -99,13 +100,15 @@ def simulate(
     home_range: float | None,
 ) -> tuple[StudyData, list[str]]:
     """See `Study.simulate`. Gives the data, whose last note says that they are simulated, and any warnings."""
-    rng, data = _generator(seed), candidate(study.data, design, "design", "The design")
+    rng = _generator(seed)
+    data = candidate(study.data, design, "design", "The design")
     positive(cell=cell, home_range=home_range)
     if method not in ("elements", "walk"):
         raise InputError(f"There is no method '{method}'. {suggest(str(method), ['elements', 'walk'])}")
     if method == "elements" and (cell or home_range):
         raise InputError("A cell and a home range belong to the random walk. Choose the method 'walk'.")
-    (layout, rates, shares), landscape = _animals(data, given), _landscape(data, given)
+    (layout, rates, shares) = _animals(data, given)
+    landscape = _landscape(data, given)
     if method == "walk":
         lattice = study_lattice(data, landscape, layout.timeline, rates, cell)
         data = walk_study(data, drawn_layout(layout, shares, rng), rates, lattice, rng, home_range)
@@ -148,14 +151,17 @@ def precision(
                     f"The fit has no one {parameter} for each site. Use the fit's own model, or give values."
                 )
         theta = theta_of_values(design, widened_values(values, data.landscape))
-    space, rates, shares = _space(study, data, given, design.landscape), design.rates(theta), design.log_shares(theta)
+    space = _space(study, data, given, design.landscape)
+    rates = design.rates(theta)
+    shares = design.log_shares(theta)
     simulator, warnings = accurate_simulator(data, design.layout, rates, space, shares)
     return design.name, summary(name, design, theta, expect(design, theta, simulator)), warnings
 
 
 def designs(study: Evaluator, given: Given, candidates: object, model: str | None) -> Designs:
     """See `Study.design`."""
-    data, (changes, source) = study.data, read_candidates(candidates)
+    data = study.data
+    (changes, source) = read_candidates(candidates)
     plans = {"as it is": data} if len(data.records.captures) or not changes else {}
     plans |= {str(name): candidate(data, keys, str(name), source) for name, keys in changes.items()}
     found = [precision(study, planned, given, model, name) for name, planned in plans.items()]
@@ -193,13 +199,15 @@ def tracks(
 
 def goodness_of_fit(study: Evaluator, given: Given, simulations: int, seed: int) -> GoodnessOfFit:
     """See `Study.goodness_of_fit`."""
-    data, rng = single(study.data, "the goodness of fit"), _generator(seed)
+    data = single(study.data, "the goodness of fit")
+    rng = _generator(seed)
     if whole("simulations", simulations, 99) > MAX_SIMULATIONS:
         raise InputError(f"simulations is {simulations:,}. Give at most {MAX_SIMULATIONS:,}.")
     if isinstance(given, FitResult) and fitted_to(given, data) and given.part is None:
         found = assess_fit(given, given.data, given.theta, simulations, rng)
         return GoodnessOfFit(given.data, found, bool(len(given.theta)), inherited(given))
-    (layout, rates), (plan, solution) = lay_out(data, given), study.solve(given)
+    (layout, rates) = lay_out(data, given)
+    (plan, solution) = study.solve(given)
     model = (given.name, given.model) if isinstance(given, FitResult) else study.model(None)
     animals = Animals.of(layout, rates, log_shares(data, given))
     found = assess(Outcomes(data, layout, solution.solver), animals, (), model, simulations, rng)

@@ -14,14 +14,16 @@ from fem_diffusion.diagnose.monte_carlo import after_refit, cell_deviates, share
 from fem_diffusion.diagnose.replicates import Chances, Draws
 from fem_diffusion.simulate.animals import shifted
 
-_MOBILITY, _TYPICAL = 1.1 * np.sqrt(3), 4.0
+_MOBILITY = 1.1 * np.sqrt(3)
+_TYPICAL = 4.0
 """The test for classes tries a normal spread of 1.1 in log mobility, by the three-point Gauss–Hermite rule: this far
 each way, and so many times as many animals in the middle."""
 _MOST_GAIN = 4.0
 """Of one fate, in log-likelihood. More would let a single misread mark pass for a class of movers."""
 _TESTABLE = 0.05
 """The least share of a statistic's variance that a refit must leave. With less, the model has that fault in it."""
-_CLEAR, _ECHO = 0.02, 1e-3
+_CLEAR = 0.02
+_ECHO = 1e-3
 """The p-value at which a fault is named; and that for one that may be only an echo of a fault of the whole study."""
 _COUNTED = ("site", "day")
 
@@ -47,7 +49,8 @@ def classes_gain(draws: Draws, parameter: str) -> np.ndarray:
 def _given_release(draws: Draws, values: np.ndarray, among: np.ndarray) -> np.ndarray:
     """Each data set's sum of values over some recaptures, less their mean for the release. So it tells where the
     animals went, and not how many were found."""
-    release, weight = draws.recaptures.release, draws.counts.sum(axis=0) * among
+    release = draws.recaptures.release
+    weight = draws.counts.sum(axis=0) * among
     mean = np.bincount(release, weight * values) / np.maximum(np.bincount(release, weight), 1)
     return np.asarray(draws.counts @ (among * (values - mean[release])))
 
@@ -63,8 +66,10 @@ def statistics(draws: Draws, basis: np.ndarray) -> dict[str, np.ndarray]:
 
     `returns` is a second test of home ranges, from the directions of moves alone.
     """
-    found, releases = draws.recaptures, draws.releases
-    moved, weight = found.distance > 0, draws.counts.sum(axis=0)
+    found = draws.recaptures
+    releases = draws.releases
+    moved = found.distance > 0
+    weight = draws.counts.sum(axis=0)
     # A loss after marking thins the fates of first releases by a common factor.
     loss = -1.0 * (releases.depth == 0) / np.maximum(draws.table[:, -1], 0.05)
     tests = {"marking": draws.counts @ loss[found.release]}
@@ -76,7 +81,8 @@ def statistics(draws: Draws, basis: np.ndarray) -> dict[str, np.ndarray]:
         # By Girsanov's formula, a weak pull towards home weighs a path by minus its last squared distance from there.
         from_home = np.minimum(np.hypot(*(found.step - found.homeward).T) / reach, 2)
         # A few far movers inflate D, and make all others seem near to home. So the usual pace is taken out.
-        pace, every = found.distance**2 / found.wait, np.ones(len(found), bool)
+        pace = found.distance**2 / found.wait
+        every = np.ones(len(found), bool)
         pace = np.minimum(pace / np.quantile(pace, 0.8, weights=weight * moved, method="inverted_cdf"), 4)
         tests["home_range"] = _beyond(
             _given_release(draws, -(from_home**2), every), _given_release(draws, pace, every)[:, None], basis
@@ -90,7 +96,8 @@ def statistics(draws: Draws, basis: np.ndarray) -> dict[str, np.ndarray]:
 def test(name: str, values: np.ndarray, basis: np.ndarray) -> Test | None:
     """None if the study cannot show this fault, or the refit would absorb it."""
     if name in _COUNTED:
-        deviates, cells = cell_deviates(values, basis), int(values.any(axis=0).sum())
+        deviates = cell_deviates(values, basis)
+        cells = int(values.any(axis=0).sum())
         worst = np.abs(deviates).max(axis=1)
         log_p = float(np.log(2 * max(cells, 1)) + log_ndtr(-worst[0]))
         return Test(share_as_large(worst), log_p, deviates[0]) if cells > 1 else None
@@ -115,18 +122,21 @@ def tests_of(faults: dict[str, np.ndarray], basis: np.ndarray) -> dict[str, Test
 
 def named(faults: dict[str, np.ndarray], basis: np.ndarray) -> dict[str, Test]:
     """The faults that the real data set shows, the strongest first."""
-    left, found = dict(faults), dict[str, Test]()
+    left = dict(faults)
+    found = dict[str, Test]()
     if (returns := left.pop("returns", None)) is not None:
         classes = test("classes", left["classes"], basis)
         if classes is not None and classes.p[0] <= _CLEAR:  # stayers keep near their first site without any home
             left["home_range"] = returns
     while True:
-        tests, most = tests_of(left, basis), np.log(_ECHO) if set(found) - set(_COUNTED) else 0.0
+        tests = tests_of(left, basis)
+        most = np.log(_ECHO) if set(found) - set(_COUNTED) else 0.0
         clear = [name for name, one in tests.items() if one.p[0] <= _CLEAR and one.log_p <= most]
         if not clear:
             return found
         name = min(clear, key=lambda name: tests[name].log_p)
-        found[name], values = tests[name], left.pop(name)
+        found[name] = tests[name]
+        values = left.pop(name)
         if name in _COUNTED:
             values = values[:, [np.abs(found[name].deviates).argmax()]]
         left = {other: _beyond(theirs, values, basis) for other, theirs in left.items()}

@@ -72,8 +72,11 @@ class Findings:
     def __init__(
         self, data: StudyData, timeline: Timeline, model: tuple[str, Model], panels: Mapping[str, Cells], differing: str
     ) -> None:
-        self._data, self._timeline, (self._name, self._model) = data, timeline, model
-        self._panels, self._differing = panels, differing
+        self._data = data
+        self._timeline = timeline
+        (self._name, self._model) = model
+        self._panels = panels
+        self._differing = differing
 
     def __call__(self, kind: str, test: Test) -> dict[str, Any]:
         """`kind, panel, p_value, where, text, advice`, and the `model` and `lines` to try, or None."""
@@ -83,7 +86,8 @@ class Findings:
         return {"kind": kind, "p_value": float(test.p[0]), "where": {}, **found, "model": name, "lines": lines}
 
     def _lines(self, kind: str, changes: Changes) -> tuple[str | None, str | None]:
-        own, usual = asdict(self._model), asdict(Model())
+        own = asdict(self._model)
+        usual = asdict(Model())
         if own | changes == own:
             return None, None
         stem = f"{self._name}_{'drift' if kind == 'direction' else kind}"
@@ -101,8 +105,10 @@ class Findings:
         return min((self._model.classes or 1) + 1, MAX_CLASSES)
 
     def _classes(self, test: Test) -> dict[str, Any]:
-        distance, persistence = self._panels["distance"], self._panels["persistence"]
-        stays, far = distance[0]["label"], distance[-1]["label"]
+        distance = self._panels["distance"]
+        persistence = self._panels["persistence"]
+        stays = distance[0]["label"]
+        far = distance[-1]["label"]
         near = "in the same site" if stays == "same site" else f"within {stays[2:]}"
         facts = _fact(f"recaptures {near}", distance, [stays], 1)
         facts += _fact(f"moves of over {far[2:]}", distance, [far], 1) if far.startswith(">") else []
@@ -122,7 +128,8 @@ class Findings:
         }
 
     def _home_range(self, test: Test) -> dict[str, Any]:
-        returns, spread = self._panels["return"], self._panels["spread"]
+        returns = self._panels["return"]
+        spread = self._panels["spread"]
         facts = _fact("moves back to it", returns, RETURNS[:1], 1) + _fact("moves nearer", returns, RETURNS[1:2], 1)
         facts += _fact("moves no nearer", returns, RETURNS[2:], -1)
         late = _fact("long, late moves", spread, [cell["label"] for cell in spread[-1:]], -1)
@@ -136,7 +143,9 @@ class Findings:
         }
 
     def _direction(self, test: Test) -> dict[str, Any]:
-        point, cells, model = int(compass_point(test.deviates)), self._panels["direction"], self._model
+        point = int(compass_point(test.deviates))
+        cells = self._panels["direction"]
+        model = self._model
         ahead, behind = ([COMPASS[(point + turn + side) % 8] for side in (-1, 0, 1)] for turn in (0, 4))
         facts = _fact("moves that way", cells, ahead, 1) + _fact("the opposite way", cells, behind, -1)
         drifts = all(isinstance(rule, str) for rule in (model.drift_x, model.drift_y))
@@ -177,7 +186,8 @@ class Findings:
     def _worst(self, panel: str, test: Test, where: str) -> tuple[str, str]:
         """The label of the cell that departs most, and that in words."""
         index = int(np.abs(test.deviates).argmax())
-        cells, sign = self._panels[panel], int(np.sign(test.deviates[index]))
+        cells = self._panels[panel]
+        sign = int(np.sign(test.deviates[index]))
         label = cells[index]["label"]
         claim = f"Too {'many' if sign > 0 else 'few'} marked animals are caught {where} {label}"
         return label, _sentence(claim, _fact("recaptures", cells, [label], sign))

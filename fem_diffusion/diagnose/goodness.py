@@ -44,7 +44,8 @@ class Assessment:
 
 def _scores(draws: Draws, estimated: Sequence[Neighbour]) -> np.ndarray:
     """(data sets, coefficients): the slopes of the log-likelihood, up to a constant."""
-    columns, animal = [np.empty((draws.simulations + 1, 0))], draws.releases.animal[draws.recaptures.release]
+    columns = [np.empty((draws.simulations + 1, 0))]
+    animal = draws.releases.animal[draws.recaptures.release]
     for i, (animals, level) in enumerate(estimated):
         log.info("Allowing for estimated parameter %d of %d", i + 1, len(estimated))
         slopes = draws.gain(draws.chances(animals), _MOST_SCORE * NUDGE) / NUDGE
@@ -61,7 +62,8 @@ def _unfitted(animals: Animals, fitted: Model | None) -> list[Neighbour]:
 
 def _expected(draws: Draws, panels: dict[str, Panel]) -> dict[str, np.ndarray]:
     """The counts that the model expects, where there are no positions."""
-    table, releases = draws.table[:, :-1], draws.releases
+    table = draws.table[:, :-1]
+    releases = draws.releases
     expected = {name: np.zeros(len(panel.cells)) for name, panel in panels.items()}
     size = max(1, _CELLS_AT_ONCE // table.shape[1])
     for first in range(0, len(table), size):
@@ -97,17 +99,23 @@ def _overall(counts: dict[str, np.ndarray], statistics: dict[str, np.ndarray], b
 
 
 def _least_likely(draws: Draws) -> list[dict[str, Any]]:
-    releases, never = draws.releases, draws.outcomes.never
-    data, instants, observed = releases.data, releases.timeline.instants, releases.observed
+    releases = draws.releases
+    never = draws.outcomes.never
+    data = releases.data
+    instants = releases.timeline.instants
+    observed = releases.observed
     observed = observed.assign(probability=draws.table[observed["release"], observed["outcome"]])
     if data.records.batches:
         observed = observed.drop_duplicates(["release", "outcome"])
     least = observed.sort_values("probability", kind="stable").head(_LISTED)
-    release, seen = least["release"].to_numpy(), (least["outcome"] < never).to_numpy()
+    release = least["release"].to_numpy()
+    seen = (least["outcome"] < never).to_numpy()
     found = Recaptures(releases, release, least["outcome"].to_numpy() % never, least[["x", "y"]].to_numpy())
-    names, label = list(data.landscape.sites), data.records.label
+    names = list(data.landscape.sites)
+    label = data.records.label
     as_rare = draws.table <= least["probability"].max()
-    rare, expected = draws.table[as_rare], (draws.table * releases.count[:, None])[as_rare]
+    rare = draws.table[as_rare]
+    expected = (draws.table * releases.count[:, None])[as_rare]
     return [
         {
             "individual": data.records.individuals.index[animal],
@@ -149,7 +157,9 @@ def assess(
     """
     coefficients = sum(1 if level is None else level.max() + 1 for _, level in estimated)
     draws = Draws(outcomes, animals, max(simulations, SIMULATIONS_A_PARAMETER * coefficients), rng)
-    scores, releases, recaptures = _scores(draws, estimated), draws.releases, draws.recaptures
+    scores = _scores(draws, estimated)
+    releases = draws.releases
+    recaptures = draws.recaptures
     basis = basis_of(scores)
 
     panels = Sorting(releases, recaptures, draws.counts[1:].sum(axis=0)).panels()
@@ -161,7 +171,8 @@ def assess(
 
     log.info("Looking for the kind of any misfit")
     statistics = faults.statistics(draws, basis) | {name: counts[name] for name in ("site", "day")}
-    overall, named = _overall(counts, statistics, basis), {}
+    overall = _overall(counts, statistics, basis)
+    named = {}
     if overall <= 0.05:
         basis = basis_of(np.hstack([scores, _scores(draws, _unfitted(animals, model[1] if estimated else None))]))
         named = faults.named(statistics, basis) if _overall(counts, statistics, basis) <= 0.05 else {}

@@ -68,13 +68,15 @@ class Sorting:
     """The panels of `TITLES`. Their classes of distance and time suit a `sample` of simulated recaptures."""
 
     def __init__(self, releases: Releases, sample: Recaptures, weights: np.ndarray) -> None:
-        self.releases, self.near = releases, None
+        self.releases = releases
+        self.near = None
         if releases.exact.any() and len(near := _cuts(sample.distance, weights, (_STAYING,))):
             self.near = float(near[0])
         moves = weights * self.moved(sample)
         self._lengths = _cuts(sample.distance, moves, (0.25, 0.5, 0.75, 0.9, 0.98))
         self._waits = _cuts(sample.wait, weights, (0.2, 0.4, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99))
-        self._far, self._late = _cuts(sample.distance, moves, (0.6,)), _cuts(sample.wait, moves, (0.33, 0.67))
+        self._far = _cuts(sample.distance, moves, (0.6,))
+        self._late = _cuts(sample.wait, moves, (0.33, 0.67))
 
     def _apart(self, site: np.ndarray, point: np.ndarray, release: np.ndarray) -> np.ndarray:
         """Whether places differ from those of some releases: as sites, or with exact positions by more than a stay."""
@@ -111,16 +113,21 @@ class Sorting:
         return np.where(self.moved(found), compass_point(found.step), -1)
 
     def panels(self) -> dict[str, Panel]:
-        data, timeline = self.releases.data, self.releases.timeline
-        names, label = list(data.landscape.sites), data.records.label
-        time, site = timeline.instants[timeline.occasions[0]], timeline.occasions[1]
+        data = self.releases.data
+        timeline = self.releases.timeline
+        names = list(data.landscape.sites)
+        label = data.records.label
+        time = timeline.instants[timeline.occasions[0]]
+        site = timeline.occasions[1]
         days, day = np.unique(np.floor(time + 1e-9), return_inverse=True)
         order = np.argsort(time, kind="stable")
         occasions = [
             {"label": f"{names[s]}, {label(t)}", "site": names[s], "time": label(t)}
             for s, t in zip(site[order], time[order], strict=True)
         ]
-        rank, lengths, stays = np.argsort(order), _classes(self._lengths, " m"), "same site"
+        rank = np.argsort(order)
+        lengths = _classes(self._lengths, " m")
+        stays = "same site"
         if self.near is not None:
             stays, *lengths = _classes(np.append(self.near, self._lengths), " m")
         spread = [f"{a}, {b}" for a in _classes(self._late) for b in _classes(self._far, " m")]

@@ -62,12 +62,14 @@ class Releases:
         _, leader, count = np.unique(release[rows], return_index=True, return_counts=True)
         leader = rows[leader]
 
-        again, following = np.roll(depth, -1)[rows] > 0, (rows + 1) % len(animal)
+        again = np.roll(depth, -1)[rows] > 0
+        following = (rows + 1) % len(animal)
         occasion = occasion_numbers(timeline, places.sites)[instant[following], places.site[place[following]]]
         x, y = np.where(again[:, None], positions_of(captures)[following], np.nan).T
         outcome = np.where(again, occasion, len(timeline.occasions[0]))
         observed = pd.DataFrame({"animal": animal[rows], "release": release[rows], "outcome": outcome, "x": x, "y": y})
-        before, first = np.where(depth[leader] > 0, release[leader - 1], -1), release[leader - depth[leader]]
+        before = np.where(depth[leader] > 0, release[leader - 1], -1)
+        first = release[leader - depth[leader]]
         animal, instant, place, depth = (array[leader] for array in (animal, instant, place, depth))
         return cls(data, timeline, places, count, animal, instant, place, depth, before, first, observed)
 

@@ -28,7 +28,8 @@ log = logging.getLogger(__name__)
 _RESOLVED = 1e-9
 """Added to a probability, or to a density times a hectare, so that rounding noise gives no score."""
 _HECTARE = 1e4
-_MOST_POSITIONS, _FEWEST_SETS = 1_500_000, 199
+_MOST_POSITIONS = 1_500_000
+_FEWEST_SETS = 199
 """Each simulated position takes about 300 bytes. Above so many there are fewer data sets, but not below these."""
 _COSTLY = 2e7
 """Unknowns × releases × instants of about a second's sweep on columns. Above it the scores use linear elements."""
@@ -76,14 +77,18 @@ class Draws:
     """The recaptures of the real study, which is data set 0, and of the simulated ones."""
 
     def __init__(self, outcomes: Outcomes, animals: Animals, simulations: int, rng: np.random.Generator) -> None:
-        self.outcomes, self.animals = outcomes, animals
-        data, timeline, space = outcomes.data, outcomes.layout.timeline, outcomes.solver.space
+        self.outcomes = outcomes
+        self.animals = animals
+        data = outcomes.data
+        timeline = outcomes.layout.timeline
+        space = outcomes.solver.space
         traits = np.hstack([animals.group, animals.share.round(9)])
         self.releases = releases = Releases.of(data, timeline, space.pieces, traits)
         self._starts, self._start = Starts.of(
             releases.places, animals.group[releases.animal], releases.instant[:, None], releases.place[:, None]
         )
-        by_start, weights = outcomes.table(animals.rates, self._starts), self._weights()
+        by_start = outcomes.table(animals.rates, self._starts)
+        weights = self._weights()
         self.table: np.ndarray = np.zeros((len(releases), outcomes.never + 1))
         """(releases, outcomes): the probabilities."""
         for start, weight in zip(self._start.T, weights.T, strict=True):
@@ -122,8 +127,11 @@ class Draws:
 
     def _weights(self) -> np.ndarray:
         """(releases, classes): the chance of each class, given the animal's past."""
-        releases, share = self.releases, self.animals.share[self.releases.animal]
-        arrival, later, classes = np.ones(share.shape), np.flatnonzero(releases.depth), share.shape[1]
+        releases = self.releases
+        share = self.animals.share[self.releases.animal]
+        arrival = np.ones(share.shape)
+        later = np.flatnonzero(releases.depth)
+        classes = share.shape[1]
         if classes > 1:
             ends = (np.repeat(array[later], classes) for array in (releases.instant, releases.place))
             chances = self.outcomes.chances(self._starts, self._start[releases.before[later]].ravel(), *ends)
@@ -152,7 +160,9 @@ class Draws:
 
     def _rough(self) -> Outcomes:
         """The scores only shape the statistics, and every data set is treated alike. So they need less accuracy."""
-        outcomes, solver, space = self.outcomes, self.outcomes.solver, self.outcomes.solver.space
+        outcomes = self.outcomes
+        solver = self.outcomes.solver
+        space = self.outcomes.solver.space
         work = space.size * len(self._starts) * len(outcomes.layout.timeline.instants)
         if solver.resolution.modes is not None or space.order == 1 or work < _COSTLY:
             return outcomes
@@ -162,23 +172,29 @@ class Draws:
     @cached_property
     def _solvers(self) -> tuple[Callable[[Rates], np.ndarray], Callable[[Rates], np.ndarray]]:
         """For the chances of the fates without a position and then of no recapture, and for those with one."""
-        outcomes, recaptures, classes = self._rough(), self.recaptures, self._start.shape[1]
-        exact, nowhere = self.releases.exact[recaptures.occasion], np.full(len(self.releases), -1)
+        outcomes = self._rough()
+        recaptures = self.recaptures
+        classes = self._start.shape[1]
+        exact = self.releases.exact[recaptures.occasion]
+        nowhere = np.full(len(self.releases), -1)
         start = np.vstack([self._start[recaptures.release[~exact]], self._start])
         ends = (np.repeat(np.append(end[~exact], nowhere), classes) for end in (recaptures.instant, recaptures.site))
         in_sites = outcomes.chances(self._starts, start.ravel(), *ends)
         if not exact.any():
             return in_sites, lambda rates: np.empty(0)
-        start, occasion = self._start[recaptures.release[exact]].ravel(), np.repeat(recaptures.occasion[exact], classes)
+        start = self._start[recaptures.release[exact]].ravel()
+        occasion = np.repeat(recaptures.occasion[exact], classes)
         densities = Densities(outcomes.solver.space, self.releases.timeline, self._starts, start, occasion)
         return in_sites, densities.reader(np.repeat(recaptures.point[exact], classes, axis=0))
 
     def chances(self, animals: Animals) -> Chances:
         """Those of the fates that were drawn, had the animals other rates or shares."""
-        classes, exact = self._start.shape[1], self.releases.exact[self.recaptures.occasion]
+        classes = self._start.shape[1]
+        exact = self.releases.exact[self.recaptures.occasion]
         in_sites, at_positions = (solve(animals.rates).reshape(-1, classes) for solve in self._solvers)
         recapture = np.empty((len(exact), classes))
-        recapture[~exact], recapture[exact] = in_sites[: -len(self.releases)], at_positions * _HECTARE
+        recapture[~exact] = in_sites[: -len(self.releases)]
+        recapture[exact] = at_positions * _HECTARE
         return Chances(animals.share[self.releases.animal], recapture, in_sites[-len(self.releases) :])
 
     def _logs(self, chances: Chances) -> tuple[np.ndarray, np.ndarray]:
@@ -209,7 +225,8 @@ class Draws:
 
     def tally(self, cell: np.ndarray, cells: int, values: np.ndarray | float = 1.0) -> np.ndarray:
         """(data sets, cells): the sum of the `values` of the recaptures in each cell. The cell -1 is left out."""
-        kept, values = np.flatnonzero(cell >= 0), np.broadcast_to(values, cell.shape)
+        kept = np.flatnonzero(cell >= 0)
+        values = np.broadcast_to(values, cell.shape)
         return np.asarray(
             (self.counts @ sparse.csc_array((values[kept], (kept, cell[kept])), (len(cell), cells))).toarray()
         )

@@ -46,8 +46,10 @@ class GoodnessOfFit(Result):
     _KEYS = ("p_value", "simulations", "panels", "findings", "least_likely")
 
     def __init__(self, data: StudyData, found: Assessment, estimated: bool, warnings: Sequence[str]) -> None:
-        self._data, self._estimated = data, estimated
-        self.notes, self.time_unit = list(data.notes), data.records.unit
+        self._data = data
+        self._estimated = estimated
+        self.notes = list(data.notes)
+        self.time_unit = data.records.unit
         self.p_value = found.p_value
         """Of all the panels together. It is at most 0.05 for about 5% of the studies in which the model is true."""
         self.simulations = found.simulations
@@ -161,7 +163,8 @@ class ParametricBootstrap(Drawn):
     @cached_property
     def p_value(self) -> float:
         """The share of the replicates, and the real study, that fit at least as badly as the real study."""
-        result, rng = self._result, np.random.default_rng(self._run.job.seed)
+        result = self._result
+        rng = np.random.default_rng(self._run.job.seed)
         observed = assess_fit(result, result.data, result.theta, SIMULATIONS, rng).p_value
         return float((1 + np.sum(self._outcomes.stack("p_value") <= observed)) / (1 + self.replicates))
 

@@ -42,7 +42,8 @@ def drawn_from(source: object) -> Drawn | None:
     if isinstance(source, str | os.PathLike) and hdf5.is_hdf5(source):
         with hdf5.read(source, "fit") as file:
             kind = _OF_ONE_FIT.get(file.attrs["kind"], Intervals)
-        name, source = str(source), load_run(source) if issubclass(kind, Drawn) else None
+        name = str(source)
+        source = load_run(source) if issubclass(kind, Drawn) else None
     if not isinstance(source, Drawn):
         return None
     if not len(source._thetas):
@@ -65,7 +66,8 @@ def draws_of(fit: FitResult, source: object) -> Drawn | None:
 
 def part_draws(drawn: Drawn, name: str) -> Drawn:
     """A joint fit's draws, as those of one part's share of it."""
-    number, run = part_number(drawn._result.data, name), drawn._run
+    number = part_number(drawn._result.data, name)
+    run = drawn._run
     narrow = narrowing(drawn._result, number)
     values = {index: one | {"theta": narrow(one["theta"])} for index, one in run.outcomes.values.items()}
     fit = type(drawn.fit)._of(part_fit(drawn._result, number, narrow))

@@ -22,7 +22,8 @@ _STALLED = 3
 """Rounds in a row that may fail to cut the least error so far by a tenth. Then it is not the mesh's."""
 _AIM = 0.7
 """Of the allowed error, what a round aims for. Higher needs more rounds, and lower gives meshes finer than needed."""
-_BOLDEST, _MILDEST = 0.12, 0.6
+_BOLDEST = 0.12
+_MILDEST = 0.6
 """Limits on the share of the error that a round aims to leave. The blame is too rough to aim lower at once."""
 
 
@@ -52,7 +53,8 @@ def adapt(measure: Callable[[Mesh], Measured[Found]], mesh: Mesh, numerics: Nume
 
     The last result is returned either way, and the caller warns if its error is too large.
     """
-    least, stalled = np.inf, 0
+    least = np.inf
+    stalled = 0
     with stage("Checking the mesh") as step:
         for round_ in range(MAX_ROUNDS + 1):
             step(0, detail=f"{len(mesh):,} triangles")
@@ -62,7 +64,8 @@ def adapt(measure: Callable[[Mesh], Measured[Found]], mesh: Mesh, numerics: Nume
             spent = round_ == MAX_ROUNDS or stalled == _STALLED or most <= len(mesh)
             if not excess > 1 or not numerics.refine or spent:
                 return found
-            share, most = float(np.clip(_AIM / excess, _BOLDEST, _MILDEST)), int(min(most, numerics.max_triangles))
+            share = float(np.clip(_AIM / excess, _BOLDEST, _MILDEST))
+            most = int(min(most, numerics.max_triangles))
             finer = reduce_error(mesh, blame(), share, order=numerics.order, max_triangles=most)
             if len(finer) == len(mesh):
                 return found

@@ -44,7 +44,8 @@ def ordered(mesh: Mesh) -> Mesh:
 
 def number(mesh: Mesh, element: Element, fixed_edges: np.ndarray) -> np.ndarray:
     """The unknown of each triangle's shape functions, or -1 on `fixed_edges`, where the density is zero."""
-    points, edges = len(mesh.points), len(mesh.edges)
+    points = len(mesh.points)
+    edges = len(mesh.edges)
     columns = [mesh.triangles] + [points + i * edges + mesh.sides for i in range(element.per_side)]
     total = points + element.per_side * edges
     if len(element.functions) > 3 + 3 * element.per_side:
@@ -61,7 +62,8 @@ def assemble(mesh: Mesh, element: Element, dofs: np.ndarray, shares: Shares) -> 
     """The matrices of an `ordered` mesh."""
     metric = np.empty((len(mesh), 4))
     kernels.metrics(mesh.points, mesh.triangles, metric)
-    metric, dofs = metric[shares.triangle], dofs[shares.triangle]
+    metric = metric[shares.triangle]
+    dofs = dofs[shares.triangle]
     return _summed(
         _assemble(
             metric * np.column_stack([holds, *[conducts] * 3]), part.reference, part.integrals, dofs, shares.piece
@@ -76,7 +78,8 @@ def assemble_drift(mesh: Mesh, element: Element, dofs: np.ndarray, shares: Share
     """(2, 2, entries of `Rows`): C = -∫ φ_j a·∇φ_i for a unit drift a to the east and north; then their transposes."""
     corners = mesh.points[mesh.triangles]
     slopes = np.linalg.inv((corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1))  # of the two reference coordinates
-    dofs, entries = dofs[shares.triangle], []
+    dofs = dofs[shares.triangle]
+    entries = []
     for axes in ((0, 1, 2), (1, 0, 2)):
         for direction in (0, 1):
             metric = np.zeros((len(dofs), 4))
@@ -103,8 +106,10 @@ def _summed(by_part: Iterable[Rows]) -> Rows:
 def _assemble(
     metric: np.ndarray, reference: np.ndarray, integrals: np.ndarray, dofs: np.ndarray, piece: np.ndarray
 ) -> Rows:
-    n, most = int(dofs.max()) + 1, dofs.size
-    start, slots = np.zeros(n + 2, np.int32), np.empty(most, np.int32)
+    n = int(dofs.max()) + 1
+    most = dofs.size
+    start = np.zeros(n + 2, np.int32)
+    slots = np.empty(most, np.int32)
     kernels.incidence(dofs, start, slots)
     entries = most * dofs.shape[1]
     indices = (np.zeros(size, np.int32) for size in (most, most, most + 1, entries))

@@ -55,7 +55,8 @@ class Element:
     def reference(self) -> np.ndarray:
         """For each pair of functions, the means of u v, of uₓvₓ, of uₓvᵧ + uᵧvₓ and of uᵧvᵧ."""
         barycentric, weights = self.rule()
-        values, gradients = self.values(barycentric), self._gradients(barycentric)
+        values = self.values(barycentric)
+        gradients = self._gradients(barycentric)
         mass = np.einsum("q,qa,qb->ab", weights, values, values)
         terms = np.einsum("q,qai,qbj->ijab", weights, gradients, gradients)
         return np.ascontiguousarray(np.stack([mass, terms[0, 0], terms[0, 1] + terms[1, 0], terms[1, 1]], axis=-1))
@@ -77,7 +78,8 @@ def quadrature(size: int = 4) -> tuple[np.ndarray, np.ndarray]:
     """Barycentric points and weights that sum to 1, exact to degree 2 size - 2: a Gauss rule on a collapsed square."""
     nodes, weights = np.polynomial.legendre.leggauss(size)
     s, t = (axis.ravel() for axis in np.meshgrid((nodes + 1) / 2, (nodes + 1) / 2))
-    x, y = s, t * (1 - s)
+    x = s
+    y = t * (1 - s)
     return np.column_stack([1 - x - y, x, y]), np.outer(weights, weights).ravel() * (1 - s) / 2
 
 
@@ -87,7 +89,8 @@ def element(order: int, *, enriched: bool = False) -> Element:
     unit = np.eye(3)
     arches = [np.array([4 * unit[i], unit[j]]) for i, j in SIDES]
     if order == 1:
-        plain, surplus = [np.array([corner]) for corner in unit], arches
+        plain = [np.array([corner]) for corner in unit]
+        surplus = arches
     else:
         plain = [np.array([corner, 2 * corner - 1]) for corner in unit] + arches
         surplus = [np.array([10 * unit[i], unit[j], unit[i] - unit[j]]) for i, j in SIDES] + [3 * unit]

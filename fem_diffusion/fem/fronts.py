@@ -18,8 +18,10 @@ class Fronts:
     """The order of work for eliminating a space, with `count` modes on each piece of a site."""
 
     def __init__(self, space: Space, count: int) -> None:
-        self.space, self.count = space, count
-        n, loads = space.size, space.loads[np.flatnonzero(space.pieces.site >= 0)]
+        self.space = space
+        self.count = count
+        n = space.size
+        loads = space.loads[np.flatnonzero(space.pieces.site >= 0)]
         self.modes = loads.shape[0] * count
 
         # One row stands for all the modes of a piece while the pattern is found. Only the lower triangle is read.
@@ -47,7 +49,8 @@ class Fronts:
         owner, listed = ranges(begin, begin + np.where(listed < n, 1, count))
         front = np.append(front[owner], np.full(self.modes, len(ends)))
         listed = np.append(listed, n + np.arange(self.modes))
-        sizes, pivots = np.bincount(front), np.append(pivots, 0)
+        sizes = np.bincount(front)
+        pivots = np.append(pivots, 0)
         first_row = np.append(0, np.cumsum(sizes))
         listed = listed[(first_row[:-1] + first_row[1:] - 1)[front] - np.arange(len(front))]
 
@@ -72,7 +75,9 @@ class Fronts:
 
         The kinds are the habitats, and one more for B, which takes the place of the stiffness.
         """
-        space, rows, moments = self.space, self.space.rows, mode_moments(self.space, self.count)
+        space = self.space
+        rows = self.space.rows
+        moments = mode_moments(self.space, self.count)
         node, piece = (np.repeat(array, np.diff(rows.first)) for array in (rows.node, rows.piece))
         upper = np.flatnonzero(rows.column >= node)
         node = np.concatenate([node[upper], np.repeat(np.arange(space.size), np.diff(moments.indptr))])
@@ -90,7 +95,8 @@ class Fronts:
     def _cells(self) -> np.ndarray:
         """(modes, modes): where the last front holds each entry."""
         local = np.arange(self.modes)[::-1]
-        high, low = np.maximum.outer(local, local), np.minimum.outer(local, local)
+        high = np.maximum.outer(local, local)
+        low = np.minimum.outer(local, local)
         return np.asarray(high * (high + 1) // 2 + low)
 
     def _workspace(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -118,7 +124,8 @@ class Fronts:
         """
         place, work, last = self._workspace()
         last[self._cells] = (seeds + seeds.transpose(1, 0, 2)) * np.repeat([0.5, -0.5], QUAD)
-        sums, diagonal = np.zeros((len(weights) + 1, 2, CELL)), np.empty((self.space.size if shares else 0, CELL))
+        sums = np.zeros((len(weights) + 1, 2, CELL))
+        diagonal = np.empty((self.space.size if shares else 0, CELL))
         kernels.restore(self.tree, self.entries, place, work, factor, sums, diagonal)
         sums[self.space.pieces.habitat.max() + 1] = 0
 
@@ -130,6 +137,8 @@ class Fronts:
             return slopes, np.empty(0)
         rows = self.space.rows
         a, b, c = weights[self.space.pieces.habitat[rows.piece]].T
-        mass, stiffness = rows.mass[rows.first[:-1]], rows.stiffness[rows.first[:-1]]
-        shifted, rest = np.bincount(rows.node, a * mass), np.bincount(rows.node, b * mass + c * stiffness)
+        mass = rows.mass[rows.first[:-1]]
+        stiffness = rows.stiffness[rows.first[:-1]]
+        shifted = np.bincount(rows.node, a * mass)
+        rest = np.bincount(rows.node, b * mass + c * stiffness)
         return slopes, shifted * times_shift(diagonal) + rest * diagonal[:, :QUAD].sum(axis=1)

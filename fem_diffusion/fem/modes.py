@@ -20,7 +20,8 @@ def mode_moments(space: Space, count: int) -> sparse.csr_array:
 
     The first on each piece is the constant 1 / √area.
     """
-    mesh, in_sites = space.mesh, np.flatnonzero(space.pieces.site >= 0)
+    mesh = space.mesh
+    in_sites = np.flatnonzero(space.pieces.site >= 0)
     if count == 1:
         return sparse.csr_array(space.loads[in_sites].T / np.sqrt(space.pieces.area[in_sites]))
     shares = space.shares
@@ -31,7 +32,8 @@ def mode_moments(space: Space, count: int) -> sparse.csr_array:
     rows = rows[np.argsort(shares.piece[rows], kind="stable")]
     local = []
     for own in np.split(rows, np.flatnonzero(np.diff(shares.piece[rows])) + 1):
-        triangles, held = shares.triangle[own], shares.holds[own].repeat(len(rules[0][1]), axis=1)
+        triangles = shares.triangle[own]
+        held = shares.holds[own].repeat(len(rules[0][1]), axis=1)
         points = (barycentric @ mesh.points[mesh.triangles[triangles]]).reshape(-1, 2)
         mass = (mesh.areas[triangles, None] * weights * held).reshape(-1, 1)
         points -= (mass * points).sum(axis=0) / mass.sum()

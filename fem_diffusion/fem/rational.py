@@ -13,7 +13,8 @@ def exponential(pairs: int) -> tuple[np.ndarray, np.ndarray]:
     The poles are the Carathéodory–Fejér ones (Trefethen, Weideman & Schmelzer 2006). The residues are a near-minimax
     fit that is exact at 0, so that mass is conserved, and at infinity, so that the finest modes die.
     """
-    scale, samples = 9.0, 1024
+    scale = 9.0
+    samples = 1024
     cosines = np.cos(2 * np.pi * np.arange(samples) / samples)
     chebyshev = np.fft.fft(np.exp(-scale * (1 - cosines) / (1 + cosines + 1e-16))).real / samples
     roots = np.roots(np.linalg.svd(hankel(chebyshev[1:76]))[2][2 * pairs])
@@ -26,7 +27,9 @@ def exponential(pairs: int) -> tuple[np.ndarray, np.ndarray]:
         return np.hstack([inverse.real, -inverse.imag])
 
     x = scale * np.tan(np.linspace(0, np.pi / 2, 400, endpoint=False)) ** 2
-    design, target, weights = terms(x), np.exp(-x), np.ones(len(x))
+    design = terms(x)
+    target = np.exp(-x)
+    weights = np.ones(len(x))
     for _ in range(20):  # Lawson's reweighting turns least squares into minimax
         root = np.sqrt(weights / weights.max())
         root[0] = 1e4

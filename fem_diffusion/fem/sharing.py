@@ -71,7 +71,8 @@ def _grid(ground: Ground) -> tuple[np.ndarray, ...]:
         rasters = ground.smooth
         xs = np.unique(np.concatenate([r.west + r.cell * np.arange(r.values.shape[1] + 1) for r in rasters]))
         ys = np.unique(np.concatenate([r.north - r.cell * np.arange(r.values.shape[0] + 1) for r in rasters]))
-        x, y = (xs[1:] + xs[:-1]) / 2, (ys[1:] + ys[:-1]) / 2
+        x = (xs[1:] + xs[:-1]) / 2
+        y = (ys[1:] + ys[:-1]) / 2
         starts = np.cumsum([0, *(r.values.size for r in rasters)])
         column = [np.clip((x - r.west) // r.cell, 0, r.values.shape[1] - 1) for r in rasters]
         row = [np.clip((r.north - y) // r.cell, 0, len(r.values) - 1) * r.values.shape[1] for r in rasters]
@@ -83,13 +84,18 @@ def _grid(ground: Ground) -> tuple[np.ndarray, ...]:
 
 def share(mesh: Mesh, ground: Ground, degree: int) -> tuple[Shares, Shares]:
     """The blends that hold, and those that conduct, in each triangle. A blend stands in the place of the piece."""
-    corners, count = parts(degree) @ mesh.points[mesh.triangles][:, None], 4**degree
-    room, needed = 0, 8 * len(mesh)
+    corners = parts(degree) @ mesh.points[mesh.triangles][:, None]
+    count = 4**degree
+    room = 0
+    needed = 8 * len(mesh)
     while needed > room:  # twice at most
-        room, means = needed, np.zeros((len(mesh), count, len(ground.shape)))
-        keys, areas = np.zeros((room, 2), np.int64), np.zeros((room, count))
+        room = needed
+        means = np.zeros((len(mesh), count, len(ground.shape)))
+        keys = np.zeros((room, 2), np.int64)
+        areas = np.zeros((room, count))
         needed = cover(corners, _grid(ground), np.array(ground.shape), means, keys, areas)
-    (triangle, blend), areas = keys[:needed].T, areas[:needed]
+    (triangle, blend) = keys[:needed].T
+    areas = areas[:needed]
     whole = np.maximum(np.add.reduceat(areas, np.searchsorted(triangle, np.arange(len(mesh)))), 1e-300)
     holding = Shares(triangle, blend, areas / whole[triangle], 0 * areas, degree)
 

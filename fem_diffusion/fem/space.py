@@ -46,7 +46,8 @@ class Pieces(NamedTuple):
 def cut(mesh: Mesh, ground: Ground | None = None, degree: int = 1) -> tuple[Pieces, Shares]:
     """A mesh's pieces, and their shares in its triangles. `degree` is that of a smooth raster's trend in each."""
     ground = ground or Ground()
-    first, classes = ground.first_class(mesh.habitat, mesh.marks), (int(mesh.habitat.max()) + 1) * ground.kinds
+    first = ground.first_class(mesh.habitat, mesh.marks)
+    classes = (int(mesh.habitat.max()) + 1) * ground.kinds
     first_key = (mesh.site.astype(np.int64) + 1) * classes + first
     if not ground.smooth:
         keys, piece = np.unique(first_key, return_inverse=True)
@@ -55,9 +56,11 @@ def cut(mesh: Mesh, ground: Ground | None = None, degree: int = 1) -> tuple[Piec
     # A site has the classes that hold some of it, rounding apart. Conduction takes no notice of sites, and its classes
     # change with the mesh, so it is booked to the ground outside, which has them all.
     holding, conducting = share(mesh, ground, degree)
-    triangle, areas = holding.triangle, holding.holds.mean(axis=1) * mesh.areas[holding.triangle]
+    triangle = holding.triangle
+    areas = holding.holds.mean(axis=1) * mesh.areas[holding.triangle]
     held, row = np.unique(first_key[triangle] + holding.piece, return_inverse=True)
-    area, zone = np.bincount(row, areas), np.unique(held // ground.blends, return_inverse=True)[1]
+    area = np.bincount(row, areas)
+    zone = np.unique(held // ground.blends, return_inverse=True)[1]
     real = held[area > 1e-6 * np.bincount(zone, area)[zone]]
     keys = np.union1d(real, np.unique(first)[:, None] + np.arange(ground.blends))
     pieces = Pieces(keys % classes, keys // classes - 1, np.empty(0), ground)
@@ -123,7 +126,8 @@ class Space:
 
     def pieces_at(self, triangle: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The pieces that share each of (n, 2) points in these triangles, and their shares, with a row a point."""
-        ground, mesh = self.landscape.ground, self.mesh
+        ground = self.landscape.ground
+        mesh = self.mesh
         blend, shares = ground.blend(len(points), ground.in_levels([one.at(*points.T) for one in ground.smooth]))
         return self.pieces.find(mesh.site[triangle, None], self._first_class[triangle, None] + blend), shares
 
@@ -153,15 +157,18 @@ class Space:
 
     def _holders(self, points: np.ndarray, reach: float) -> np.ndarray:
         """The triangle of each point, or -1. Most lie well inside one of those with the nearest centres."""
-        holder, rest = np.full(len(points), -1), np.flatnonzero(np.isfinite(points).all(axis=1))
+        holder = np.full(len(points), -1)
+        rest = np.flatnonzero(np.isfinite(points).all(axis=1))
         for rank in range(1, min(len(self.mesh), 3) + 1):
             guess = self._centres.query(points[rest], [rank])[1][:, 0]
             inside = self._barycentric(points[rest], guess).min(axis=1) > 1e-9
-            holder[rest[inside]], rest = guess[inside], rest[~inside]
+            holder[rest[inside]] = guess[inside]
+            rest = rest[~inside]
         for test in ({"predicate": "intersects"}, {"predicate": "dwithin", "distance": reach}):
             hits, triangles = self._tree.query(shapely.points(points[rest]), **test)
             found, first = np.unique(hits, return_index=True)
-            holder[rest[found]], rest = triangles[first], np.delete(rest, found)
+            holder[rest[found]] = triangles[first]
+            rest = np.delete(rest, found)
         return holder
 
     def probe(self, points: np.ndarray, reach: float = 1e-6) -> tuple[sparse.csr_array, np.ndarray]:
@@ -170,8 +177,10 @@ class Space:
         A row is also the moments of one animal released at that point. Within `reach` metres counts as on the map.
         """
         triangle = self._holders(points, reach)
-        found, triangle = np.flatnonzero(triangle >= 0), triangle[triangle >= 0]
-        values, dofs = self.element.values(self._barycentric(points[found], triangle)), self.dofs[triangle]
+        found = np.flatnonzero(triangle >= 0)
+        triangle = triangle[triangle >= 0]
+        values = self.element.values(self._barycentric(points[found], triangle))
+        dofs = self.dofs[triangle]
         free = dofs >= 0
         entries = (values[free], (np.broadcast_to(found[:, None], dofs.shape)[free], dofs[free]))
         piece = np.full(len(points), -1)

@@ -11,7 +11,8 @@ from fem_diffusion.kernels.sweep import MEAN_RESIDUES, RESIDUES, SHIFTS
 from fem_diffusion.kernels.vectors import ENTRY, LANES, POLES, ROW, aligned
 from fem_diffusion.threads import thread_map
 
-QUICK, PRECISE = POLES, 2 * POLES
+QUICK = POLES
+PRECISE = 2 * POLES
 """Pole pairs: for an error of 2e-6 in a step, and of 3e-12."""
 MOST_DRIFT = {QUICK: 0.1, PRECISE: 1.0}
 """The greatest a² t / 4D of a step. Drift takes the spectrum off the real axis, where the errors are 1e-5 and 6e-8."""
@@ -41,10 +42,14 @@ def factor_shape(space: Space, pairs: int, *, drifts: bool) -> tuple[int, int, i
 
 def factorise(space: Space, weights: np.ndarray, out: np.ndarray) -> None:
     """Fill `out`, whose shape is a `factor_shape`, for a step with these (pieces, 5) weights."""
-    sides, rows, pattern = out.shape[1], tuple(space.rows), tuple(space.pattern)
-    drift, weights = space.drift if sides > 1 else NO_DRIFT, np.ascontiguousarray(weights)
+    sides = out.shape[1]
+    rows = tuple(space.rows)
+    pattern = tuple(space.pattern)
+    drift = space.drift if sides > 1 else NO_DRIFT
+    weights = np.ascontiguousarray(weights)
     for shifts, values in zip(pole_entries(len(out) * POLES)[SHIFTS], out, strict=True):
-        links, work = np.full((3, space.size), -1, np.int32), aligned(sides, space.size, ldl.WORK)
+        links = np.full((3, space.size), -1, np.int32)
+        work = aligned(sides, space.size, ldl.WORK)
         ldl.factor(rows, drift, pattern, weights, shifts, links, work, values)
 
 
@@ -55,7 +60,8 @@ class Step:
     """
 
     def __init__(self, space: Space, weights: np.ndarray, pairs: int = PRECISE) -> None:
-        self.space, self.poles = space, pole_entries(pairs)
+        self.space = space
+        self.poles = pole_entries(pairs)
         self.factors = np.empty(factor_shape(space, pairs, drifts=bool(weights[:, 3:].any())))
         factorise(space, weights, self.factors)
 
@@ -76,7 +82,8 @@ class Step:
         result = np.empty(columns.shape)
 
         def advance(start: int) -> None:
-            (block, w), x = aligned(2, len(f), LANES), aligned(len(self.factors), len(f), ROW)
+            (block, w) = aligned(2, len(f), LANES)
+            x = aligned(len(self.factors), len(f), ROW)
             count = min(LANES, columns.shape[1] - start)
             block[:, :count] = columns[:, start : start + count]
             ldl.load(block, x, w)

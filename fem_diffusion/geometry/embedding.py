@@ -30,13 +30,15 @@ def embed(count: int, pairs: Ints, distances: Floats) -> Floats:
         apart = points[pairs[:, 0]] - points[pairs[:, 1]]
         lengths = np.maximum(np.hypot(*apart.T), 1e-12)
         misfit = lengths - distances / unit
-        pull, slope = apart * (2 * misfit / lengths)[:, None], np.zeros_like(points)
+        pull = apart * (2 * misfit / lengths)[:, None]
+        slope = np.zeros_like(points)
         np.add.at(slope, pairs[:, 0], pull)
         np.subtract.at(slope, pairs[:, 1], pull)
         return float(misfit @ misfit), slope.ravel()
 
     complete = np.count_nonzero(known + known.T) == count * (count - 1)
-    random, fits = np.random.default_rng(0), []
+    random = np.random.default_rng(0)
+    fits = []
     for shake in np.linspace(0, 0.7, 1 if complete else _STARTS):
         shaken = start + shake * random.normal(size=start.shape)
         settings = {"maxiter": 2000, "ftol": 1e-15, "gtol": 1e-10}

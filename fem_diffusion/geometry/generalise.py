@@ -14,7 +14,8 @@ from fem_diffusion.geometry.simplify import Boundaries
 
 AREA_CHANGE = 0.01
 """The share of its area that a habitat may lose or gain by the specks that are dropped by default."""
-_DETAILED, _PER_SITE = 2000, 20
+_DETAILED = 2000
+_PER_SITE = 20
 """A map is simplified if it has more vertices than the first, apart from the sites' own and the second a site."""
 _ENOUGH = 0.5
 """Simplifying stops at this share of that number."""
@@ -63,7 +64,8 @@ class Generaliser:
         `cell` is a raster's, or 0. `tidy` is the size of the jags that repairs have left, or 0 if there were none.
         """
         width = min(float(np.sqrt(np.median(shapely.area(self.sites)))), 100)
-        allowed, lengths = _DETAILED + _PER_SITE * len(self.sites), self._free_edges()
+        allowed = _DETAILED + _PER_SITE * len(self.sites)
+        lengths = self._free_edges()
         dense = len(lengths) > allowed / 4 and np.median(lengths) < width / 8
         detailed = dense or len(lengths) > allowed
         if not (detailed or tidy):

@@ -36,7 +36,8 @@ class Mosaic:
         points, edges, ring = planar.trace(rings)
         keys = planar.edge_keys(edges)
         order = np.argsort(keys, kind="stable")
-        keys, face = np.append(keys[order], -1), np.append(face[ring[order]], -1)
+        keys = np.append(keys[order], -1)
+        face = np.append(face[ring[order]], -1)
         first = np.flatnonzero(keys[:-1] != np.append(-1, keys[:-2]))
         other = np.where(keys[first + 1] == keys[first], face[first + 1], -1)
         return points, edges[order[first]], np.column_stack([face[first], other])
@@ -86,7 +87,8 @@ class Mosaic:
         """The mosaic without the vertices that are no corner: on a straight line, or added to a site's outline."""
         points, edges, _ = self.graph
         before, idle, after = self.bends().T
-        one, other = points[before] - points[idle], points[after] - points[idle]
+        one = points[before] - points[idle]
+        other = points[after] - points[idle]
         along = -np.einsum("ij,ij->i", one, other)
         added = np.isin(idle, edges[self.divides(self.site)]) & ~planar.among(points[idle], sites)
         removed = np.zeros(len(points), dtype=bool)
@@ -125,7 +127,8 @@ class Overlay:
 def overlay(shapes: Shapes, labels: Ints, sites: Shapes, snap: float, name: str = "The map") -> Overlay:
     """Lay valid polygons over each other, the first on top, and cut the result along the sites' outlines."""
     faces = planar.faces(np.concatenate([sites, shapes]), snap, name)
-    seeds, areas = shapely.point_on_surface(faces), shapely.area(faces)
+    seeds = shapely.point_on_surface(faces)
+    areas = shapely.area(faces)
     shape, face = planar.holders(shapes, seeds)
     top = np.full(len(faces), len(shapes))
     np.minimum.at(top, face, shape)

@@ -32,15 +32,18 @@ def disc_holds(shape: BaseGeometry, point: Floats) -> bool:
     corners = shapely.get_coordinates(shape)[:-1]
     if len(corners) != SIDES:
         return False
-    centre, radius = corners.mean(axis=0), np.sqrt(shape.area / np.pi)
+    centre = corners.mean(axis=0)
+    radius = np.sqrt(shape.area / np.pi)
     regular = np.allclose(np.hypot(*(corners - centre).T), _REACH * radius, rtol=1e-6)
     return regular and bool(np.hypot(*(point - centre)) <= radius)
 
 
 def split_discs(shapes: Shapes, centres: Floats, name: str) -> Shapes:
     """Give ground that lies in several discs to the one with the nearest centre."""
-    tree, result = shapely.STRtree(shapes), shapes.copy()
-    rivals, pairs = [], 0
+    tree = shapely.STRtree(shapes)
+    result = shapes.copy()
+    rivals = []
+    pairs = 0
     for one, shape in enumerate(shapes):
         others = tree.query(shape, predicate="intersects")
         rivals.append(others[others != one])
@@ -48,7 +51,8 @@ def split_discs(shapes: Shapes, centres: Floats, name: str) -> Shapes:
         limits.check(pairs // 2, limits.DISC_OVERLAPS, where=name, what="overlaps of discs", mend="Lower the radius.")
     for one, others in enumerate(rivals):
         if len(others):
-            middle, away = (centres[others] + centres[one]) / 2, centres[others] - centres[one]
+            middle = (centres[others] + centres[one]) / 2
+            away = centres[others] - centres[one]
             away *= 2 * planar.span(shapes[one]) / np.hypot(*away.T)[:, None]
             side = away[:, ::-1] * [1, -1]
             corners = [middle + side, middle + side + away, middle - side + away, middle - side]
@@ -78,7 +82,8 @@ def cut(shape: BaseGeometry, cell: float) -> list[BaseGeometry]:
     if len(boxes) == 1:
         return [shape]
     parts, _ = planar.polygons(shapely.intersection(boxes, shape))
-    areas, tree = shapely.area(parts), shapely.STRtree(parts)
+    areas = shapely.area(parts)
+    tree = shapely.STRtree(parts)
     owner = np.arange(len(parts))
     for scrap in sorted(np.flatnonzero(areas < areas.max() / 4), key=lambda index: areas[index]):
         near = tree.query(parts[scrap], predicate="dwithin", distance=1e-6)

@@ -100,7 +100,8 @@ def trace(lines: Shapes) -> tuple[Floats, Ints, Ints]:
 
 def distance_to_segment(point: Floats, start: Floats, end: Floats) -> Floats:
     """Row by row, the distance from a point to a segment."""
-    along, offset = end - start, point - start
+    along = end - start
+    offset = point - start
     share = np.einsum("ij,ij->i", offset, along) / np.maximum(np.einsum("ij,ij->i", along, along), 1e-300)
     return np.hypot(*(offset - np.clip(share, 0, 1)[:, None] * along).T)
 
@@ -185,7 +186,8 @@ def _bend_to_close_points(points: Floats, edges: Ints, snap: float) -> tuple[Int
     tree = shapely.STRtree(shapely.points(points[used]))
     edge, point = tree.query(shapely.linestrings(points[edges]), predicate="dwithin", distance=snap)
     point = used[point]
-    start, end = points[edges[edge, 0]], points[edges[edge, 1]]
+    start = points[edges[edge, 0]]
+    end = points[edges[edge, 1]]
     share = np.einsum("ij,ij->i", points[point] - start, end - start) / ((end - start) ** 2).sum(axis=1)
     inside = (share > 0) & (share < 1) & (point != edges[edge, 0]) & (point != edges[edge, 1])
     if not inside.any():
@@ -194,7 +196,8 @@ def _bend_to_close_points(points: Floats, edges: Ints, snap: float) -> tuple[Int
     edge = np.concatenate([every, edge[inside], every])
     share = np.concatenate([np.zeros(len(edges)), share[inside], np.ones(len(edges))])
     order = np.lexsort((share, edge))
-    chain, edge = np.concatenate([edges[:, 0], point[inside], edges[:, 1]])[order], edge[order]
+    chain = np.concatenate([edges[:, 0], point[inside], edges[:, 1]])[order]
+    edge = edge[order]
     return distinct(np.column_stack([chain[:-1], chain[1:]])[edge[1:] == edge[:-1]]), True
 
 

@@ -37,15 +37,18 @@ def find_gaps(mosaic: Mosaic, width: float, snap: float) -> Shapes:
 def close_gaps(mosaic: Mosaic, gaps: Shapes, sites: Shapes, width: float, snap: float) -> Mosaic:
     """Give each stretch of a gap to a habitat beside it, or else to the barrier beside it."""
     mapped = mosaic.label != UNMAPPED
-    faces, labels = mosaic.faces[mapped], mosaic.label[mapped]
+    faces = mosaic.faces[mapped]
+    labels = mosaic.label[mapped]
     face, gap = shapely.STRtree(gaps).query(faces, predicate="dwithin", distance=snap)
     order = np.lexsort((labels[face], labels[face] == BARRIER))
-    face, gap = face[order], gap[order]
+    face = face[order]
+    gap = gap[order]
     beside = np.unique(face)
     grown = faces.copy()
     grown[beside] = shapely.buffer(faces[beside], width, join_style="mitre", mitre_limit=2)
     # One habitat's shares are joined first, so that only the edges between habitats reach the overlay.
-    shares, owners = [], []
+    shares = []
+    owners = []
     left = shapely.union_all(gaps)
     for label in dict.fromkeys(labels[face]):
         reach = shapely.union_all(grown[np.unique(face[labels[face] == label])])
@@ -62,7 +65,8 @@ def weld(mosaic: Mosaic, loose: np.ndarray, sites: Shapes, width: float, snap: f
     No site's corner moves, and an edge stays if it is a passage or the end of a thin face.
     """
     points, edges, sides = mosaic.graph
-    lengths, (one, other) = mosaic.lengths, np.append(mosaic.label, UNMAPPED)[sides].T
+    lengths = mosaic.lengths
+    (one, other) = np.append(mosaic.label, UNMAPPED)[sides].T
     on_site, on_rim, longest = np.zeros((3, len(points)))
     on_site[edges[mosaic.divides(mosaic.site)]] = 1
     on_rim[edges[(one < 0) != (other < 0)]] = 1
@@ -110,15 +114,18 @@ def absorb(mosaic: Mosaic, doomed: np.ndarray, room: Floats | None = None) -> tu
     A face that joins two parts of its own habitat is a corridor, and stays. `room` holds the area that each habitat
     may yet lose and gain, as two columns, and is updated.
     """
-    sides, lengths = mosaic.graph[2], mosaic.lengths
+    sides = mosaic.graph[2]
+    lengths = mosaic.lengths
     borders: dict[int, Counter[int]] = defaultdict(Counter)
     for face, other in (sides.T, sides.T[::-1]):
         chosen = (face >= 0) & (other >= 0) & doomed[face] & (mosaic.label[other] >= 0)
         for one, beside, length in zip(face[chosen].tolist(), other[chosen].tolist(), lengths[chosen], strict=True):
             borders[one][beside] += length
-    label, settled = mosaic.label.copy(), set()
+    label = mosaic.label.copy()
+    settled = set()
     for one in sorted(borders, key=lambda index: mosaic.areas[index]):
-        own, area = label[one], mosaic.areas[one]
+        own = label[one]
+        area = mosaic.areas[one]
         kin = [beside for beside in borders[one] if label[beside] == own]
         if one in settled or len({mosaic.site[beside] for beside in kin}) > 1:
             continue

@@ -22,7 +22,8 @@ class Boundaries:
     def __init__(self, mosaic: Mosaic) -> None:
         self._mosaic = mosaic
         points, edges, _ = mosaic.graph
-        self.points, self._edges = points.copy(), edges.copy()
+        self.points = points.copy()
+        self._edges = edges.copy()
         self._free = np.bincount(edges.ravel(), minlength=len(points)) == 2
         self._free[edges[mosaic.divides(mosaic.site)]] = False
         self._removed = np.zeros(len(points), dtype=bool)
@@ -32,7 +33,8 @@ class Boundaries:
         bends = bends[self._free[bends[:, 1]]]
         beside = np.empty(len(points), dtype=np.intp)
         beside[edges] = np.arange(len(edges))[:, None]
-        self._witnesses, self._witnessed = points[bends], beside[bends[:, 1]]
+        self._witnesses = points[bends]
+        self._witnessed = beside[bends[:, 1]]
         self._random = np.random.default_rng(0)
 
     @property
@@ -61,8 +63,11 @@ class Boundaries:
             refused[trio[chosen, 1]] = far = error > allowed[chosen]
             if far.all():
                 continue
-            chosen, error = chosen[~far], error[~far]
-            trio, chain, point = trio[chosen], chain[chosen], point[chosen]
+            chosen = chosen[~far]
+            error = error[~far]
+            trio = trio[chosen]
+            chain = chain[chosen]
+            point = point[chosen]
             harmful = self._obstructed(trio, chain, point, allowed[chosen])
             refused[trio[harmful, 1]] = True
             go = np.flatnonzero(~harmful)
@@ -80,14 +85,17 @@ class Boundaries:
         # At a vertex with two edges, the sum of their indices less one of them is the other.
         sums = np.bincount(edges.ravel(), np.repeat(np.arange(len(edges)), 2)).astype(np.intp)
         b, c = edges[middle].T
-        before, after = sums[b] - middle, sums[c] - middle
-        a, d = edges[before].sum(axis=1) - b, edges[after].sum(axis=1) - c
+        before = sums[b] - middle
+        after = sums[c] - middle
+        a = edges[before].sum(axis=1) - b
+        d = edges[after].sum(axis=1) - c
         return np.column_stack([before, middle, after])[a != d], np.column_stack([a, b, c, d])[a != d]
 
     def _apart(self, chain: Ints, cost: Floats) -> Ints:
         """Steps that share no vertex, cheap ones preferred. The seeded jitter breaks ties along even lines."""
         rank = np.argsort(np.argsort((cost + 0.02) * self._random.uniform(1, 2, len(cost))))
-        taken, left = np.zeros(len(self.points), dtype=bool), np.arange(len(chain))
+        taken = np.zeros(len(self.points), dtype=bool)
+        left = np.arange(len(chain))
         chosen = []
         for _ in range(3):
             best = np.full(len(self.points), len(chain))
@@ -121,10 +129,14 @@ class Boundaries:
         boxes = shapely.box(*(ring.min(axis=1) - tolerance[:, None]).T, *(ring.max(axis=1) + tolerance[:, None]).T)
         step, edge = shapely.STRtree(shapely.linestrings(self.points[self._edges])).query(boxes)
         foreign = (trio[step] != edge[:, None]).all(axis=1)
-        step, ends = step[foreign], self._edges[edge[foreign]]
-        old, new, clear = old[step], new[step], tolerance[step]
+        step = step[foreign]
+        ends = self._edges[edge[foreign]]
+        old = old[step]
+        new = new[step]
+        clear = tolerance[step]
         outer = (ends == chain[step, :1]) | (ends == chain[step, 3:])
-        start, end = self.points[ends[:, 0]], self.points[ends[:, 1]]
+        start = self.points[ends[:, 0]]
+        end = self.points[ends[:, 1]]
         was = np.minimum(*(distance_to_segment(old[:, i], start, end) for i in (1, 2)))
         limit = np.minimum(was, np.where(outer.any(axis=1), _END_CLEARANCE, 1) * clear)
         harm = distance_to_segment(new[:, 1], start, end) < 0.999 * limit
@@ -162,7 +174,8 @@ def _replacement(chain: Floats) -> tuple[Floats, Floats]:
     length = np.hypot(*(d - a).T)
     normal = (d - a)[:, ::-1] * [1, -1] / length[:, None]
     height = (wedge(b - a, c - a) + wedge(c - a, d - a)) / length
-    best, least = b.copy(), np.full(len(chain), np.inf)
+    best = b.copy()
+    least = np.full(len(chain), np.inf)
     for near in (b, c, (b + c) / 2):
         e = near + normal * (height - np.einsum("ij,ij->i", near - a, normal))[:, None]
         line = np.stack([a, e, d], axis=1)
@@ -172,7 +185,8 @@ def _replacement(chain: Floats) -> tuple[Floats, Floats]:
             np.hypot(*(b - a).T), np.hypot(*(c - d).T)
         )
         better = (error < least - 1e-7) & ~stub
-        best[better], least[better] = e[better], error[better]
+        best[better] = e[better]
+        least[better] = error[better]
     return best, least
 
 
@@ -199,6 +213,7 @@ def _inside(point: Floats, ring: Floats) -> np.ndarray:
     """Whether each point is in its ring, by the even-odd rule."""
     inside = np.zeros(len(point), dtype=bool)
     for i in range(ring.shape[1]):
-        start, end = ring[:, i - 1] - point, ring[:, i] - point
+        start = ring[:, i - 1] - point
+        end = ring[:, i] - point
         inside ^= ((start[:, 1] > 0) != (end[:, 1] > 0)) & ((wedge(start, end) > 0) == (end[:, 1] > start[:, 1]))
     return inside

@@ -29,7 +29,8 @@ def network(lines: Shapes, widths: Floats) -> Shapes:
             joint = shapely.union(caps[one], caps[other]).convex_hull.buffer(0.002, join_style="mitre")
             strips[owner[other]] = planar.areal(strips[owner[other]].union(joint))
     rank = np.argsort(np.lexsort((-shapely.length(lines), -widths)))
-    tree, grounds = shapely.STRtree(strips), strips.copy()
+    tree = shapely.STRtree(strips)
+    grounds = strips.copy()
     for index, strip in enumerate(strips):
         near = tree.query(strip, predicate="intersects")
         parts, _ = planar.polygons(strip.difference(shapely.union_all(strips[near[rank[near] < rank[index]]])))
@@ -54,7 +55,8 @@ def sections(line: shapely.LineString, ground: BaseGeometry, width: float, spans
     faces = shapely.get_parts(shapely.polygonize(shapely.get_parts(shapely.union_all([ground.boundary, *local]))))
     seeds = shapely.point_on_surface(faces)
     inside = shapely.intersects(ground, seeds)
-    faces, along = faces[inside], shapely.line_locate_point(line, seeds[inside])
+    faces = faces[inside]
+    along = shapely.line_locate_point(line, seeds[inside])
     return planar.as_array(shapely.union_all(faces[(along >= start) & (along <= end)]) for start, end in spans)
 
 
@@ -64,7 +66,8 @@ def _bank_to_bank(cut: shapely.LineString, ground: BaseGeometry, width: float) -
     parts = parts[(shapely.length(parts) > 0) & (shapely.distance(parts, cut.centroid) < 1e-6)]
     if not len(parts):
         return shapely.LineString()
-    ends, corners = shapely.get_coordinates(parts[0])[[0, -1]], shapely.get_coordinates(ground)
+    ends = shapely.get_coordinates(parts[0])[[0, -1]]
+    corners = shapely.get_coordinates(ground)
     ends += 1e-4 * (ends - ends[::-1])  # Just past the banks, so that it surely crosses them.
     for end in ends:
         gaps = np.hypot(*(corners - end).T)

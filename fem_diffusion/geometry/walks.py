@@ -69,7 +69,8 @@ def _split(piece: BaseGeometry, strip: BaseGeometry, thinnest: float) -> list[Ba
 
 def _tidied(pieces: Shapes, width: float) -> Shapes:
     """Pieces that share their vertices exactly, with each slight one joined to a neighbour."""
-    none, snap = planar.as_array([]), min(0.01, width / 500)
+    none = planar.as_array([])
+    snap = min(0.01, width / 500)
     mosaic = overlay(pieces, np.arange(len(pieces)), none, snap).mosaic
     for _ in range(5):
         mosaic, absorbed = repairs.absorb(mosaic, _is_slight(mosaic.faces, _THINNEST * width) & (mosaic.label >= 0))

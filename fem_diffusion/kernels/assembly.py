@@ -29,9 +29,13 @@ def incidence(dofs: np.ndarray, start: np.ndarray, slots: np.ndarray) -> None:
 def metrics(points: np.ndarray, triangles: np.ndarray, out: np.ndarray) -> None:
     """Each triangle's area, then its area times the dot products of the gradients of its two reference coordinates."""
     for t in range(len(triangles)):
-        a, b, c = triangles[t, 0], triangles[t, 1], triangles[t, 2]
-        ux, uy = points[b, 0] - points[a, 0], points[b, 1] - points[a, 1]
-        vx, vy = points[c, 0] - points[a, 0], points[c, 1] - points[a, 1]
+        a = triangles[t, 0]
+        b = triangles[t, 1]
+        c = triangles[t, 2]
+        ux = points[b, 0] - points[a, 0]
+        uy = points[b, 1] - points[a, 1]
+        vx = points[c, 0] - points[a, 0]
+        vy = points[c, 1] - points[a, 1]
         area = abs(ux * vy - uy * vx) / 2
         out[t, 0] = area
         out[t, 1] = (vx * vx + vy * vy) / (4 * area)
@@ -63,26 +67,34 @@ def assemble(
         for lead in range(start[node], start[node + 1]):
             if slots[lead] < 0:
                 continue
-            current, begin = piece[slots[lead] // width], end
-            place[node], column[end] = end, node
+            current = piece[slots[lead] // width]
+            begin = end
+            place[node] = end
+            column[end] = node
             end += 1
             for s in range(lead, start[node + 1]):
                 t, a = divmod(slots[s], width)
                 if t < 0 or piece[t] != current:
                     continue
                 slots[s] = -1
-                area, g11, g12, g22 = metric[t, 0], metric[t, 1], metric[t, 2], metric[t, 3]
+                area = metric[t, 0]
+                g11 = metric[t, 1]
+                g12 = metric[t, 2]
+                g22 = metric[t, 3]
                 load[count] += area * integrals[a]
                 for b in range(width):
                     other = dofs[t, b]
                     if other < 0:
                         continue
                     if place[other] < begin:
-                        place[other], column[end] = end, other
+                        place[other] = end
+                        column[end] = other
                         end += 1
                     e = place[other]
                     mass[e] += area * reference[a, b, 0]
                     stiffness[e] += g11 * reference[a, b, 1] + g12 * reference[a, b, 2] + g22 * reference[a, b, 3]
-            node_of[count], piece_of[count], first[count + 1] = node, current, end
+            node_of[count] = node
+            piece_of[count] = current
+            first[count + 1] = end
             count += 1
     return count

@@ -25,18 +25,24 @@ NODES = 96
 def _respond(response: np.ndarray, sources: np.ndarray, block: Any, count: int, modes: Any, out: np.ndarray) -> None:
     """out[i] = sources[block[i]] @ H, using only some modes: `modes[0][modes[1]:modes[2]]`."""
     chosen, begin, end = modes
-    size, stride = response.shape[2], response.shape[0] * response.shape[1] * LANES
+    size = response.shape[2]
+    stride = response.shape[0] * response.shape[1] * LANES
     zero = like(lanes(out, 0), 0.0)
     for o in range(0, stride, LANES):
         i = 0
         while i + 4 <= count:
-            r0, r1, r2, r3 = at(block, i), at(block, i + 1), at(block, i + 2), at(block, i + 3)
+            r0 = at(block, i)
+            r1 = at(block, i + 1)
+            r2 = at(block, i + 2)
+            r3 = at(block, i + 3)
             t0 = t1 = t2 = t3 = zero
             for e in range(begin, end):
                 a = at(chosen, e)
                 h = lanes(response, o * size + a * LANES)
-                t0, t1 = t0 + number(sources, r0 + a) * h, t1 + number(sources, r1 + a) * h
-                t2, t3 = t2 + number(sources, r2 + a) * h, t3 + number(sources, r3 + a) * h
+                t0 = t0 + number(sources, r0 + a) * h
+                t1 = t1 + number(sources, r1 + a) * h
+                t2 = t2 + number(sources, r2 + a) * h
+                t3 = t3 + number(sources, r3 + a) * h
             store(out, i * stride + o, t0)
             store(out, (i + 1) * stride + o, t1)
             store(out, (i + 2) * stride + o, t2)
@@ -55,13 +61,19 @@ def _respond(response: np.ndarray, sources: np.ndarray, block: Any, count: int, 
 def _respond_slopes(out: np.ndarray, sources: np.ndarray, block: Any, count: int, modes: Any, seen: np.ndarray) -> None:
     """Add the slope of `_respond` in H to `out`, given its slopes `seen` in the result."""
     chosen, begin, end = modes
-    size, stride = out.shape[2], out.shape[0] * out.shape[1] * LANES
+    size = out.shape[2]
+    stride = out.shape[0] * out.shape[1] * LANES
     for o in range(0, stride, LANES):
         i = 0
         while i + 4 <= count:
-            r0, r1, r2, r3 = at(block, i), at(block, i + 1), at(block, i + 2), at(block, i + 3)
-            q0, q1 = lanes(seen, i * stride + o), lanes(seen, (i + 1) * stride + o)
-            q2, q3 = lanes(seen, (i + 2) * stride + o), lanes(seen, (i + 3) * stride + o)
+            r0 = at(block, i)
+            r1 = at(block, i + 1)
+            r2 = at(block, i + 2)
+            r3 = at(block, i + 3)
+            q0 = lanes(seen, i * stride + o)
+            q1 = lanes(seen, (i + 1) * stride + o)
+            q2 = lanes(seen, (i + 2) * stride + o)
+            q3 = lanes(seen, (i + 3) * stride + o)
             for e in range(begin, end):
                 a = at(chosen, e)
                 h = lanes(out, o * size + a * LANES) + number(sources, r0 + a) * q0 + number(sources, r1 + a) * q1
@@ -84,12 +96,17 @@ def _coefficients(table: np.ndarray, lag: float, survival: float, out: np.ndarra
     width = table.shape[2]
     position = math.log2(lag) * NODES if lag > 0 else 0.0
     node = min(max(int(position), 0), len(table) - 3) if lag > 0 else len(table) - 1
-    u, pace = position - node if lag > 0 else 0.0, NODES / (math.log(2) * lag) if lag > 0 else 0.0
-    here, there = 2 * node * width, 2 * min(node + 1, len(table) - 1) * width
+    u = position - node if lag > 0 else 0.0
+    pace = NODES / (math.log(2) * lag) if lag > 0 else 0.0
+    here = 2 * node * width
+    there = 2 * min(node + 1, len(table) - 1) * width
     for r in range(0, width, LANES):
-        value, slope = lanes(table, here + r), lanes(table, here + width + r)
-        rise, next_slope = lanes(table, there + r) - value, lanes(table, there + width + r)
-        square, cube = rise * 3.0 - slope * 2.0 - next_slope, slope + next_slope - rise * 2.0
+        value = lanes(table, here + r)
+        slope = lanes(table, here + width + r)
+        rise = lanes(table, there + r) - value
+        next_slope = lanes(table, there + width + r)
+        square = rise * 3.0 - slope * 2.0 - next_slope
+        cube = slope + next_slope - rise * 2.0
         store(out, o + r, (value + (slope + (square + cube * u) * u) * u) * survival)
         store(out, o + width + r, (slope + (square * 2.0 + cube * (3 * u)) * u) * (survival * pace))
 
@@ -119,24 +136,33 @@ def march(
     group, earliest, latest, row_at_0 = columns
     block, members, own_modes, coefficients, products, seen = work
     other, by_response, by_clock, by_dead = slopes
-    chunks, terms, width, instants = response.shape[0], response.shape[1], table.shape[2], clock.shape[1]
-    size, stride, zero = chunks * LANES, chunks * terms * LANES, like(lanes(products, 0), 0.0)
+    chunks = response.shape[0]
+    terms = response.shape[1]
+    width = table.shape[2]
+    instants = clock.shape[1]
+    size = chunks * LANES
+    stride = chunks * terms * LANES
+    zero = like(lanes(products, 0), 0.0)
     for step in range(instants):
         t = step if way > 0 else instants - 1 - step
-        known_group, known_reach = -1, 0
+        known_group = -1
+        known_reach = 0
         for starting in range(2):  # a column's first source lies in one site, so it is taken alone
             c = 0
             while c < len(group):
-                count, modes = 0, (searched, at(first_mode, t), at(first_mode, t + 1))
+                count = 0
+                modes = (searched, at(first_mode, t), at(first_mode, t + 1))
                 while c < len(group) and count < (1 if starting else BLOCK):
                     start, end = (earliest[c], latest[c]) if way > 0 else (latest[c], earliest[c])
                     if earliest[c] <= t <= latest[c] and (t == start) == (starting == 1):
-                        row, thin = (row_at_0[c] + t) * size, (group[c] * instants + t) * size
+                        row = (row_at_0[c] + t) * size
+                        thin = (group[c] * instants + t) * size
                         for o in range(0, size, LANES):
                             taken = lanes(thinning, thin + o) * lanes(fields, row + o)
                             store(sources, row + o, lanes(sources, row + o) - taken)
                         if t != end:
-                            block[count], members[count] = row, c
+                            block[count] = row
+                            members[count] = c
                             count += 1
                     c += 1
                 if count == 0:
@@ -156,24 +182,31 @@ def march(
                     known_group, known_reach = g, known_reach if g == known_group else 0
                     for ahead in range(known_reach, reach):
                         u = t + way * (ahead + 1)
-                        lag, survival = way * (clock[g, u] - clock[g, t]), math.exp(way * (dead[g, t] - dead[g, u]))
+                        lag = way * (clock[g, u] - clock[g, t])
+                        survival = math.exp(way * (dead[g, t] - dead[g, u]))
                         _coefficients(table, lag, survival, coefficients, 2 * ahead * width)
                     known_reach = max(known_reach, reach)
                     for ahead in range(reach):
-                        u, known = t + way * (ahead + 1), 2 * ahead * width
-                        row, by_lag, by_survival = block[i] + way * (ahead + 1) * size, zero, zero
+                        u = t + way * (ahead + 1)
+                        known = 2 * ahead * width
+                        row = block[i] + way * (ahead + 1) * size
+                        by_lag = zero
+                        by_survival = zero
                         for chunk in range(chunks):
-                            o, target = i * stride + chunk * terms * LANES, row + chunk * LANES
+                            o = i * stride + chunk * terms * LANES
+                            target = row + chunk * LANES
                             field = change = zero
                             if len(other):
                                 source = lanes(other, target)
                                 for r in range(terms):
-                                    product, weight = lanes(products, o + r * LANES), number(coefficients, known + r)
+                                    product = lanes(products, o + r * LANES)
+                                    weight = number(coefficients, known + r)
                                     field = field + weight * product
                                     change = change + number(coefficients, known + width + r) * product
                                     before = lanes(seen, o + r * LANES) if ahead else zero
                                     store(seen, o + r * LANES, before + weight * source)
-                                by_lag, by_survival = by_lag + change * source, by_survival + field * source
+                                by_lag = by_lag + change * source
+                                by_survival = by_survival + field * source
                             else:
                                 for r in range(terms):
                                     field = field + number(coefficients, known + r) * lanes(products, o + r * LANES)

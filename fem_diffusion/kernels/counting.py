@@ -21,7 +21,8 @@ def _gains(
     """Fill in 1 / variance and the gain of each census's innovation, and give the log determinant of the series."""
     memory = (multiplier * np.conj(multiplier)).real
     unknown = q / (1 - memory)
-    log_det, product = 0.0, 1.0
+    log_det = 0.0
+    product = 1.0
     for t in range(len(counted)):
         if counted[t]:
             weight[t] = 1 / (unknown + error)
@@ -78,8 +79,11 @@ def deviances(
 
     The modes of group g are the rows first[g] to first[g + 1] of `series`, and share its parameters.
     """
-    ones, weight = np.ones_like(series[0]), np.empty(len(counted))
-    gain, of_mean, own = np.empty_like(ones), np.empty_like(ones), np.empty_like(ones)
+    ones = np.ones_like(series[0])
+    weight = np.empty(len(counted))
+    gain = np.empty_like(ones)
+    of_mean = np.empty_like(ones)
+    own = np.empty_like(ones)
     out = np.zeros(len(q))
     for g in range(len(q)):
         log_det = _gains(multipliers[g], q[g], error, counted, weight, gain)
@@ -107,18 +111,23 @@ def residuals(
 
     An unknown mean is forecast from the earlier values too, so the innovations are independent, and the first is 0.
     """
-    ones, weight = np.ones_like(series[0]), np.empty(len(counted))
-    gain, of_mean = np.empty_like(ones), np.empty_like(ones)
-    standardised, weighted = np.zeros_like(series), np.empty_like(series)
+    ones = np.ones_like(series[0])
+    weight = np.empty(len(counted))
+    gain = np.empty_like(ones)
+    of_mean = np.empty_like(ones)
+    standardised = np.zeros_like(series)
+    weighted = np.empty_like(series)
     for g in range(len(q)):
         _gains(multipliers[g], q[g], error, counted, weight, gain)
         _innovations(multipliers[g], gain, ones, of_mean)
         for j in range(first[g], first[g + 1]):
             own = weighted[j]
             _innovations(multipliers[g], gain, series[j], own)
-            mean, information = 0 * own[0], 0.0
+            mean = 0 * own[0]
+            information = 0.0
             for t in np.flatnonzero(counted):
-                miss, before = own[t] - mean * of_mean[t], information
+                miss = own[t] - mean * of_mean[t]
+                before = information
                 share = 1.0
                 if has_mean[g]:
                     information += weight[t] * abs(of_mean[t]) ** 2
@@ -136,8 +145,11 @@ def precisions(
     multipliers: np.ndarray, q: np.ndarray, error: float, has_mean: np.ndarray, counted: np.ndarray, times: np.ndarray
 ) -> np.ndarray:
     """(groups, times, times): the upper triangle of the inverse of each group's covariance, at the rising `times`."""
-    ones, weight, later = np.ones(len(counted), multipliers.dtype), np.empty(len(counted)), np.empty(len(counted))
-    gain, of_mean = np.empty_like(ones), np.empty_like(ones)
+    ones = np.ones(len(counted), multipliers.dtype)
+    weight = np.empty(len(counted))
+    later = np.empty(len(counted))
+    gain = np.empty_like(ones)
+    of_mean = np.empty_like(ones)
     out = np.zeros((len(q), len(times), len(times)), multipliers.dtype)
     carried, gains, means = np.empty((3, len(times)), multipliers.dtype)
     for g in range(len(q)):
@@ -150,10 +162,12 @@ def precisions(
         for t in range(len(counted) - 1, 0, -1):
             later[t - 1] = weight[t] + abs(multiplier - gain[t]) ** 2 * later[t]
         for k in range(len(times)):
-            gains[k], means[k] = np.conj(gain[times[k]]), np.conj(of_mean[times[k]])
+            gains[k] = np.conj(gain[times[k]])
+            means[k] = np.conj(of_mean[times[k]])
         for k in range(len(times) - 1, -1, -1):
             t = times[k]
-            row, own = out[g, k], share * of_mean[t]
+            row = out[g, k]
+            own = share * of_mean[t]
             end = times[k + 1] if k + 1 < len(times) else t
             between = 1 + 0 * multiplier
             for u in range(t + 1, end):

@@ -8,15 +8,25 @@ from fem_diffusion.kernels.compile import kernel
 @kernel
 def _clip_to_row(corners: np.ndarray, low: float, high: float, sides: np.ndarray) -> tuple[float, float]:
     """Fill `sides` with each side's least x, greatest x and signed height between two y. Returns the range of x."""
-    west, east = np.inf, -np.inf
+    west = np.inf
+    east = -np.inf
     for side in range(3):
-        xa, ya, xb, yb = corners[side, 0], corners[side, 1], corners[(side + 1) % 3, 0], corners[(side + 1) % 3, 1]
-        start, end = min(max(ya, low), high), min(max(yb, low), high)
-        sides[side, 0], sides[side, 1], sides[side, 2] = 0.0, 0.0, end - start
+        xa = corners[side, 0]
+        ya = corners[side, 1]
+        xb = corners[(side + 1) % 3, 0]
+        yb = corners[(side + 1) % 3, 1]
+        start = min(max(ya, low), high)
+        end = min(max(yb, low), high)
+        sides[side, 0] = 0.0
+        sides[side, 1] = 0.0
+        sides[side, 2] = end - start
         if end != start:
-            one, other = xa + (xb - xa) * ((start - ya) / (yb - ya)), xa + (xb - xa) * ((end - ya) / (yb - ya))
-            sides[side, 0], sides[side, 1] = min(one, other), max(one, other)
-            west, east = min(west, one, other), max(east, one, other)
+            one = xa + (xb - xa) * ((start - ya) / (yb - ya))
+            other = xa + (xb - xa) * ((end - ya) / (yb - ya))
+            sides[side, 0] = min(one, other)
+            sides[side, 1] = max(one, other)
+            west = min(west, one, other)
+            east = max(east, one, other)
     return west, east
 
 
@@ -25,7 +35,9 @@ def _area_beyond(sides: np.ndarray, x: float) -> float:
     """The area of the triangle within the row, to the east of x."""
     area = 0.0
     for side in range(3):
-        west, east, height = sides[side, 0], sides[side, 1], sides[side, 2]
+        west = sides[side, 0]
+        east = sides[side, 1]
+        height = sides[side, 2]
         if x <= west:
             area += height * ((west + east) / 2 - x)
         elif x < east:
@@ -49,12 +61,15 @@ def cover(
     met gives a row of `keys` (triangle, blend) and of `areas` (by part). Returns their number, even if they don't fit.
     """
     xs, ys, column, row, values = grid
-    slot, sides, count = np.full(shape.prod(), -1), np.empty((3, 3)), 0
+    slot = np.full(shape.prod(), -1)
+    sides = np.empty((3, 3))
+    count = 0
     for t in range(len(corners)):
         first = count
         for part in range(corners.shape[1]):
             own = corners[t, part]
-            south, north = min(own[0, 1], own[1, 1], own[2, 1]), max(own[0, 1], own[1, 1], own[2, 1])
+            south = min(own[0, 1], own[1, 1], own[2, 1])
+            north = max(own[0, 1], own[1, 1], own[2, 1])
             for j in range(np.searchsorted(ys, south, side="right") - 1, np.searchsorted(ys, north)):
                 west, east = _clip_to_row(own, ys[j], ys[j + 1], sides)
                 if west >= east:
@@ -62,19 +77,24 @@ def cover(
                 left = _area_beyond(sides, west)
                 for i in range(np.searchsorted(xs, west, side="right") - 1, np.searchsorted(xs, east)):
                     rest = _area_beyond(sides, xs[i + 1])
-                    area, left = left - rest, rest
+                    area = left - rest
+                    left = rest
                     for r in range(len(shape)):
                         means[t, part, r] += area * values[row[r, j] + column[r, i]]
                     for choice in range(1 << len(shape)):
-                        blend, share = 0, area
+                        blend = 0
+                        share = area
                         for r in range(len(shape)):
-                            value, above = values[row[r, j] + column[r, i]], (choice >> r) & 1
+                            value = values[row[r, j] + column[r, i]]
+                            above = (choice >> r) & 1
                             blend = blend * shape[r] + int(value) + above
                             share *= value - int(value) if above else 1 - (value - int(value))
                         if share > 0:
                             if slot[blend] < first:
-                                slot[blend], count = count, count + 1
+                                slot[blend] = count
+                                count = count + 1
                             if slot[blend] < len(keys):
-                                keys[slot[blend], 0], keys[slot[blend], 1] = t, blend
+                                keys[slot[blend], 0] = t
+                                keys[slot[blend], 1] = blend
                                 areas[slot[blend], part] += share
     return count

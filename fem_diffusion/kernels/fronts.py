@@ -28,7 +28,8 @@ def merge_columns(parent: np.ndarray, counts: np.ndarray, last: np.ndarray) -> N
         pivots += 1
         last[j] = j + 1 == len(last) or parent[j] != j + 1
         if not last[j]:
-            rest, joined = counts[j] - 1.0, counts[j + 1] + 0.0
+            rest = counts[j] - 1.0
+            joined = counts[j + 1] + 0.0
             last[j] = pivots * (joined - rest) * (joined + rest + pivots) > _PASSES * rest * rest + 40
         if last[j]:
             pivots = 0
@@ -44,8 +45,10 @@ def place_fronts(parent: np.ndarray, sizes: np.ndarray, pivots: np.ndarray, stac
         home[k] = 0  # until a front is placed, the room that its children hold
     even = odd = most = 0
     for k in range(len(parent)):
-        freed, rest = home[k], sizes[k] - pivots[k]
-        home[k], kept = odd if stack[k] else even, rest * (rest + 1) // 2
+        freed = home[k]
+        rest = sizes[k] - pivots[k]
+        home[k] = odd if stack[k] else even
+        kept = rest * (rest + 1) // 2
         most = max(most, home[k] + sizes[k] * (sizes[k] + 1) // 2)
         even, odd = (even - freed, odd + kept) if stack[k] else (even + kept, odd - freed)
         if parent[k] >= 0:
@@ -57,17 +60,23 @@ def place_fronts(parent: np.ndarray, sizes: np.ndarray, pivots: np.ndarray, stac
 def _eliminate_one(work: np.ndarray, base: int, p: int, lowest: int, out: np.ndarray, o: int) -> None:
     """Put pivot row p, over its diagonal, in `out` from `o`. Subtract its multiples from the rows `lowest:p`."""
     pivot = base + p * (p + 1) // 2 * CELL
-    dr, di = quad(work, pivot + p * CELL), quad(work, pivot + p * CELL + QUAD)
+    dr = quad(work, pivot + p * CELL)
+    di = quad(work, pivot + p * CELL + QUAD)
     scale = 1.0 / (dr * dr + di * di)
-    dr, di = dr * scale, di * scale
+    dr = dr * scale
+    di = di * scale
     for i in range(0, p * CELL, CELL):
-        ar, ai = quad(work, pivot + i), quad(work, pivot + i + QUAD)
+        ar = quad(work, pivot + i)
+        ai = quad(work, pivot + i + QUAD)
         store(out, o + i, ar * dr + ai * di)
         store(out, o + i + QUAD, ai * dr - ar * di)
     for i in range(lowest, p):
-        lr, li, row = quad(out, o + i * CELL), quad(out, o + i * CELL + QUAD), base + i * (i + 1) // 2 * CELL
+        lr = quad(out, o + i * CELL)
+        li = quad(out, o + i * CELL + QUAD)
+        row = base + i * (i + 1) // 2 * CELL
         for j in range(0, (i + 1) * CELL, CELL):
-            ar, ai = quad(work, pivot + j), quad(work, pivot + j + QUAD)
+            ar = quad(work, pivot + j)
+            ai = quad(work, pivot + j + QUAD)
             store(work, row + j, quad(work, row + j) - lr * ar + li * ai)
             store(work, row + j + QUAD, quad(work, row + j + QUAD) - lr * ai - li * ar)
 
@@ -90,10 +99,15 @@ def eliminate(
     """
     first_row, rows, pivots, home, first_child, children = tree
     first, column, kind, mass, stiffness = entries
-    zr, zi = quad(shifts, 0), quad(shifts, QUAD)
-    zero, relative, o = like(lanes(work, 0), 0.0), len(place) // 2, np.int64(0)
+    zr = quad(shifts, 0)
+    zi = quad(shifts, QUAD)
+    zero = like(lanes(work, 0), 0.0)
+    relative = len(place) // 2
+    o = np.int64(0)
     for k in range(len(pivots)):
-        begin, size, base = at(first_row, k), at(first_row, k + 1) - at(first_row, k), at(home, k)
+        begin = at(first_row, k)
+        size = at(first_row, k + 1) - at(first_row, k)
+        base = at(home, k)
         rest = size - at(pivots, k)
         for i in range(size):
             place[at(rows, begin + i)] = i
@@ -101,18 +115,22 @@ def eliminate(
             store(work, base + i * CELL, zero)
         for c in range(at(first_child, k), at(first_child, k + 1)):
             child = at(children, c)
-            source, its = at(home, child), at(first_row, child)
+            source = at(home, child)
+            its = at(first_row, child)
             for i in range(at(first_row, child + 1) - its - at(pivots, child)):
                 own = at(place, at(rows, its + i))
-                place[relative + i], row = own * CELL, base + own * (own + 1) // 2 * CELL
+                place[relative + i] = own * CELL
+                row = base + own * (own + 1) // 2 * CELL
                 for j in range(i + 1):
                     target = row + at(place, relative + j)
                     store(work, target, lanes(work, target) + lanes(work, source))
                     source += CELL
         for p in range(rest, size):
-            node, row = at(rows, begin + p), base + p * (p + 1) // 2 * CELL
+            node = at(rows, begin + p)
+            row = base + p * (p + 1) // 2 * CELL
             for e in range(at(first, node), at(first, node + 1)):
-                target, w = row + at(place, at(column, e)) * CELL, 3 * at(kind, e)
+                target = row + at(place, at(column, e)) * CELL
+                w = 3 * at(kind, e)
                 a = scalar(weights, w) * scalar(mass, e)
                 other = scalar(weights, w + 1) * scalar(mass, e) + scalar(weights, w + 2) * scalar(stiffness, e)
                 store(work, target, quad(work, target) + zr * a + other)
@@ -122,24 +140,31 @@ def eliminate(
         p = size - 1
         while p >= rest:
             o *= keep
-            paired, second = p > rest, o + p * CELL
+            paired = p > rest
+            second = o + p * CELL
             _eliminate_one(work, base, p, p - 1 if paired else 0, factor, o)
             if not paired:
                 o = second
                 break
             _eliminate_one(work, base, p - 1, p - 1, factor, second)
-            one, two = base + p * (p + 1) // 2 * CELL, base + p * (p - 1) // 2 * CELL
+            one = base + p * (p + 1) // 2 * CELL
+            two = base + p * (p - 1) // 2 * CELL
             row = base
             for i in range(0, (p - 1) * CELL, CELL):
-                lr, li = quad(factor, o + i), quad(factor, o + i + QUAD)
-                mr, mi = quad(factor, second + i), quad(factor, second + i + QUAD)
+                lr = quad(factor, o + i)
+                li = quad(factor, o + i + QUAD)
+                mr = quad(factor, second + i)
+                mi = quad(factor, second + i + QUAD)
                 for j in range(0, i + CELL, CELL):
-                    ar, ai = quad(work, one + j), quad(work, one + j + QUAD)
-                    br, bi = quad(work, two + j), quad(work, two + j + QUAD)
+                    ar = quad(work, one + j)
+                    ai = quad(work, one + j + QUAD)
+                    br = quad(work, two + j)
+                    bi = quad(work, two + j + QUAD)
                     store(work, row + j, quad(work, row + j) - lr * ar + li * ai - mr * br + mi * bi)
                     store(work, row + j + QUAD, quad(work, row + j + QUAD) - lr * ai - li * ar - mr * bi - mi * br)
                 row += i + CELL
-            o, p = second + (p - 1) * CELL, p - 2
+            o = second + (p - 1) * CELL
+            p = p - 2
 
 
 @lean_kernel
@@ -159,22 +184,38 @@ def restore(
     """
     first_row, rows, pivots, home, first_child, children = tree
     first, column, kind, mass, stiffness = entries
-    zero, relative, o = like(quad(work, 0), 0.0), len(place) // 2, len(factor)
+    zero = like(quad(work, 0), 0.0)
+    relative = len(place) // 2
+    o = len(factor)
     for k in range(len(pivots) - 1, -1, -1):
-        begin, size, base = at(first_row, k), at(first_row, k + 1) - at(first_row, k), at(home, k)
+        begin = at(first_row, k)
+        size = at(first_row, k + 1) - at(first_row, k)
+        base = at(home, k)
         for i in range(size):
             place[at(rows, begin + i)] = i
         for p in range(size - at(pivots, k), size):
             # The pivot's row is -Z l, where l is its column of L. Each entry of the triangle serves twice.
-            o, pivot, row = o - p * CELL, base + p * (p + 1) // 2 * CELL, base
+            o = o - p * CELL
+            pivot = base + p * (p + 1) // 2 * CELL
+            row = base
             for i in range(0, p * CELL, CELL):
-                lr, li = quad(factor, o + i), quad(factor, o + i + QUAD)
-                zr, zi = quad(work, row + i), quad(work, row + i + QUAD)
-                rr, ii, ri, ir = zr * lr, zi * li, zr * li, zi * lr
+                lr = quad(factor, o + i)
+                li = quad(factor, o + i + QUAD)
+                zr = quad(work, row + i)
+                zi = quad(work, row + i + QUAD)
+                rr = zr * lr
+                ii = zi * li
+                ri = zr * li
+                ir = zi * lr
                 for j in range(0, i, CELL):
-                    zr, zi = quad(work, row + j), quad(work, row + j + QUAD)
-                    mr, mi = quad(factor, o + j), quad(factor, o + j + QUAD)
-                    rr, ii, ri, ir = rr + zr * mr, ii + zi * mi, ri + zr * mi, ir + zi * mr
+                    zr = quad(work, row + j)
+                    zi = quad(work, row + j + QUAD)
+                    mr = quad(factor, o + j)
+                    mi = quad(factor, o + j + QUAD)
+                    rr = rr + zr * mr
+                    ii = ii + zi * mi
+                    ri = ri + zr * mi
+                    ir = ir + zi * mr
                     store(work, pivot + j, quad(work, pivot + j) - zr * lr + zi * li)
                     store(work, pivot + j + QUAD, quad(work, pivot + j + QUAD) - zr * li - zi * lr)
                 store(work, pivot + i, ii - rr)
@@ -182,9 +223,12 @@ def restore(
                 row += i + CELL
             rr = ri = zero
             for i in range(0, p * CELL, CELL):
-                lr, li = quad(factor, o + i), quad(factor, o + i + QUAD)
-                zr, zi = quad(work, pivot + i), quad(work, pivot + i + QUAD)
-                rr, ri = rr - (zr * lr - zi * li), ri - (zr * li + zi * lr)
+                lr = quad(factor, o + i)
+                li = quad(factor, o + i + QUAD)
+                zr = quad(work, pivot + i)
+                zi = quad(work, pivot + i + QUAD)
+                rr = rr - (zr * lr - zi * li)
+                ri = ri - (zr * li + zi * lr)
             store(work, pivot + p * CELL, rr)
             store(work, pivot + p * CELL + QUAD, ri)
 
@@ -198,10 +242,12 @@ def restore(
                 store(sums, s + CELL, lanes(sums, s + CELL) + z * scalar(stiffness, e))
         for c in range(at(first_child, k), at(first_child, k + 1)):
             child = at(children, c)
-            target, its = at(home, child), at(first_row, child)
+            target = at(home, child)
+            its = at(first_row, child)
             for i in range(at(first_row, child + 1) - its - at(pivots, child)):
                 own = at(place, at(rows, its + i))
-                place[relative + i], row = own * CELL, base + own * (own + 1) // 2 * CELL
+                place[relative + i] = own * CELL
+                row = base + own * (own + 1) // 2 * CELL
                 for j in range(i + 1):
                     store(work, target, lanes(work, row + at(place, relative + j)))
                     target += CELL

@@ -52,18 +52,24 @@ def factor(
     """
     node_of, piece_of, first, column, mass, stiffness, _ = rows
     start, row, _ = pattern
-    n, sides, length = len(start) - 1, out.shape[0], out.shape[1]
-    zr, zi = quad(shifts, 0), quad(shifts, IMAG)
+    n = len(start) - 1
+    sides = out.shape[0]
+    length = out.shape[1]
+    zr = quad(shifts, 0)
+    zi = quad(shifts, IMAG)
     zero = like(zr, 0.0)
     r = 0
     for j in range(n):
         while r < len(node_of) and node_of[r] == j:
             piece = at(piece_of, r)
-            a, b, c = weights[piece, 0], weights[piece, 1], weights[piece, 2]
+            a = weights[piece, 0]
+            b = weights[piece, 1]
+            c = weights[piece, 2]
             for e in range(at(first, r), at(first, r + 1)):
                 if at(column, e) >= j:
                     for side in range(sides):
-                        w, rest = (side * n + at(column, e)) * WORK, b * mass[e] + c * stiffness[e]
+                        w = (side * n + at(column, e)) * WORK
+                        rest = b * mass[e] + c * stiffness[e]
                         if sides > 1:
                             rest += weights[piece, 3] * drift[1 - side, 0, e]
                             rest += weights[piece, 4] * drift[1 - side, 1, e]
@@ -72,32 +78,44 @@ def factor(
             r += 1
         k = at(links, j)
         while k >= 0:
-            waiting, begin, end = at(links, n + k), at(links, 2 * n + k), at(start, k + 1)
-            dr, di = quad(out, at(start, k) * ENTRY), quad(out, at(start, k) * ENTRY + IMAG)
+            waiting = at(links, n + k)
+            begin = at(links, 2 * n + k)
+            end = at(start, k + 1)
+            dr = quad(out, at(start, k) * ENTRY)
+            di = quad(out, at(start, k) * ENTRY + IMAG)
             scale = 1.0 / (dr * dr + di * di)
             for side in range(sides):
                 v = (sides - 1 - side) * length + begin * ENTRY
-                lr, li = quad(out, v), quad(out, v + IMAG)
-                tr, ti = (lr * dr + li * di) * scale, (li * dr - lr * di) * scale
+                lr = quad(out, v)
+                li = quad(out, v + IMAG)
+                tr = (lr * dr + li * di) * scale
+                ti = (li * dr - lr * di) * scale
                 for e in range(begin, end):
-                    w, v = (side * n + at(row, e)) * WORK, side * length + e * ENTRY
-                    lr, li = quad(out, v), quad(out, v + IMAG)
+                    w = (side * n + at(row, e)) * WORK
+                    v = side * length + e * ENTRY
+                    lr = quad(out, v)
+                    li = quad(out, v + IMAG)
                     store(work, w, quad(work, w) - lr * tr + li * ti)
                     store(work, w + QUAD, quad(work, w + QUAD) - lr * ti - li * tr)
             if begin + 1 < end:
                 links[2, k], links[1, k] = begin + 1, at(links, at(row, begin + 1))
                 links[0, at(row, begin + 1)] = k
             k = waiting
-        begin, end = at(start, j), at(start, j + 1)
-        dr, di = quad(work, j * WORK), quad(work, j * WORK + QUAD)
+        begin = at(start, j)
+        end = at(start, j + 1)
+        dr = quad(work, j * WORK)
+        di = quad(work, j * WORK + QUAD)
         scale = 1.0 / (dr * dr + di * di)
-        dr, di = dr * scale, zero - di * scale
+        dr = dr * scale
+        di = zero - di * scale
         for side in range(sides):
             store(out, side * length + begin * ENTRY, dr)
             store(out, side * length + begin * ENTRY + IMAG, di)
             for e in range(begin + 1, end):
-                w, v = (side * n + at(row, e)) * WORK, side * length + e * ENTRY
-                lr, li = quad(work, w), quad(work, w + QUAD)
+                w = (side * n + at(row, e)) * WORK
+                v = side * length + e * ENTRY
+                lr = quad(work, w)
+                li = quad(work, w + QUAD)
                 store(out, v, lr * dr - li * di)
                 store(out, v + IMAG, lr * di + li * dr)
                 store(work, w, zero)
@@ -130,32 +148,45 @@ def forward(pattern: tuple[np.ndarray, ...], values: np.ndarray, x: np.ndarray) 
     while j < n:
         for line in range(0, ROW, LANES):
             prefetch(x, (j + 8) * ROW + line)
-        begin, end, paired = at(start, j), at(start, j + 1), at(twin, j)
+        begin = at(start, j)
+        end = at(start, j + 1)
+        paired = at(twin, j)
         gap = (end - begin - 1) * ENTRY
         for p in range(0, POLES, AT_ONCE):
             o = p * LANES
-            ar, ai = poles(x, j * ROW + o), poles(x, j * ROW + o + HALF)
+            ar = poles(x, j * ROW + o)
+            ai = poles(x, j * ROW + o + HALF)
             if paired:
-                i, v = (j + 1) * ROW + o, (begin + 1) * ENTRY + p
-                lr, li = spread(values, v), spread(values, v + IMAG)
-                br, bi = poles(x, i) - lr * ar + li * ai, poles(x, i + HALF) - lr * ai - li * ar
+                i = (j + 1) * ROW + o
+                v = (begin + 1) * ENTRY + p
+                lr = spread(values, v)
+                li = spread(values, v + IMAG)
+                br = poles(x, i) - lr * ar + li * ai
+                bi = poles(x, i + HALF) - lr * ai - li * ar
                 store(x, i, br)
                 store(x, i + HALF, bi)
                 for e in range(begin + 2, end):
-                    i, v = at(row, e) * ROW + o, e * ENTRY + p
+                    i = at(row, e) * ROW + o
+                    v = e * ENTRY + p
                     prefetch(values, v + gap + AHEAD)
                     prefetch(values, v + AHEAD)
-                    lr, li = spread(values, v), spread(values, v + IMAG)
-                    re, im = poles(x, i) - lr * ar + li * ai, poles(x, i + HALF) - lr * ai - li * ar
-                    lr, li = spread(values, v + gap), spread(values, v + gap + IMAG)
+                    lr = spread(values, v)
+                    li = spread(values, v + IMAG)
+                    re = poles(x, i) - lr * ar + li * ai
+                    im = poles(x, i + HALF) - lr * ai - li * ar
+                    lr = spread(values, v + gap)
+                    li = spread(values, v + gap + IMAG)
                     store(x, i, re - lr * br + li * bi)
                     store(x, i + HALF, im - lr * bi - li * br)
             else:
                 for e in range(begin + 1, end):
-                    i, v = at(row, e) * ROW + o, e * ENTRY + p
+                    i = at(row, e) * ROW + o
+                    v = e * ENTRY + p
                     prefetch(values, v + AHEAD)
-                    lr, li = spread(values, v), spread(values, v + IMAG)
-                    re, im = poles(x, i) - lr * ar + li * ai, poles(x, i + HALF) - lr * ai - li * ar
+                    lr = spread(values, v)
+                    li = spread(values, v + IMAG)
+                    re = poles(x, i) - lr * ar + li * ai
+                    im = poles(x, i + HALF) - lr * ai - li * ar
                     store(x, i, re)
                     store(x, i + HALF, im)
         j += 1 + paired
@@ -171,40 +202,60 @@ def backward(
     while j >= 0:
         for line in range(0, ROW, LANES):
             prefetch(x, (j - 8) * ROW + line)
-        begin, end, paired = at(start, j), at(start, j + 1), at(twin, j - 1) if j else 0
+        begin = at(start, j)
+        end = at(start, j + 1)
+        paired = at(twin, j - 1) if j else 0
         lead = j - paired
         for p in range(0, POLES, AT_ONCE):
             o = p * LANES
-            lr, li = spread(values, begin * ENTRY + p), spread(values, begin * ENTRY + p + IMAG)
-            re, im = poles(x, j * ROW + o), poles(x, j * ROW + o + HALF)
-            ar, ai = lr * re - li * im, lr * im + li * re
+            lr = spread(values, begin * ENTRY + p)
+            li = spread(values, begin * ENTRY + p + IMAG)
+            re = poles(x, j * ROW + o)
+            im = poles(x, j * ROW + o + HALF)
+            ar = lr * re - li * im
+            ai = lr * im + li * re
             if paired:
-                diagonal, gap = at(start, lead) * ENTRY + p, (end - begin) * ENTRY
-                lr, li = spread(values, diagonal), spread(values, diagonal + IMAG)
-                re, im = poles(x, lead * ROW + o), poles(x, lead * ROW + o + HALF)
-                br, bi = lr * re - li * im, lr * im + li * re
+                diagonal = at(start, lead) * ENTRY + p
+                gap = (end - begin) * ENTRY
+                lr = spread(values, diagonal)
+                li = spread(values, diagonal + IMAG)
+                re = poles(x, lead * ROW + o)
+                im = poles(x, lead * ROW + o + HALF)
+                br = lr * re - li * im
+                bi = lr * im + li * re
                 for e in range(end - 1, begin, -1):
-                    i, v = at(row, e) * ROW + o, e * ENTRY + p
+                    i = at(row, e) * ROW + o
+                    v = e * ENTRY + p
                     prefetch(values, v - gap - AHEAD)
                     prefetch(values, v - AHEAD)
-                    re, im = poles(x, i), poles(x, i + HALF)
-                    lr, li = spread(values, v), spread(values, v + IMAG)
-                    ar, ai = ar - lr * re + li * im, ai - lr * im - li * re
-                    lr, li = spread(values, v - gap), spread(values, v - gap + IMAG)
-                    br, bi = br - lr * re + li * im, bi - lr * im - li * re
+                    re = poles(x, i)
+                    im = poles(x, i + HALF)
+                    lr = spread(values, v)
+                    li = spread(values, v + IMAG)
+                    ar = ar - lr * re + li * im
+                    ai = ai - lr * im - li * re
+                    lr = spread(values, v - gap)
+                    li = spread(values, v - gap + IMAG)
+                    br = br - lr * re + li * im
+                    bi = bi - lr * im - li * re
                 store(x, j * ROW + o, ar)
                 store(x, j * ROW + o + HALF, ai)
                 part = spread(residues, p) * ar - spread(residues, p + IMAG) * ai
                 store(w, j * LANES, lanes(w, j * LANES) + fold(part))
-                lr, li = spread(values, diagonal + ENTRY), spread(values, diagonal + ENTRY + IMAG)
+                lr = spread(values, diagonal + ENTRY)
+                li = spread(values, diagonal + ENTRY + IMAG)
                 ar, ai = br - lr * ar + li * ai, bi - lr * ai - li * ar
             else:
                 for e in range(end - 1, begin, -1):
-                    i, v = at(row, e) * ROW + o, e * ENTRY + p
+                    i = at(row, e) * ROW + o
+                    v = e * ENTRY + p
                     prefetch(values, v - AHEAD)
-                    re, im = poles(x, i), poles(x, i + HALF)
-                    lr, li = spread(values, v), spread(values, v + IMAG)
-                    ar, ai = ar - lr * re + li * im, ai - lr * im - li * re
+                    re = poles(x, i)
+                    im = poles(x, i + HALF)
+                    lr = spread(values, v)
+                    li = spread(values, v + IMAG)
+                    ar = ar - lr * re + li * im
+                    ai = ai - lr * im - li * re
             store(x, lead * ROW + o, ar)
             store(x, lead * ROW + o + HALF, ai)
             part = spread(residues, p) * ar - spread(residues, p + IMAG) * ai

@@ -84,24 +84,31 @@ def _fit_site(rows: np.ndarray, demographic: np.ndarray, fit: np.ndarray, residu
     while at_upper > 0:
         upper *= 4
         at_upper = _excess(rows, demographic, upper, gram, fit, residuals)
-    best, best_loglik = 0.0, -np.inf
+    best = 0.0
+    best_loglik = -np.inf
     for k in range(_GRID):
         lower = upper / 4 if k < _GRID - 1 else 0.0
         at_lower = _excess(rows, demographic, lower, gram, fit, residuals)
-        a, at_a, b, at_b = upper, at_upper, lower, at_lower
+        a = upper
+        at_a = at_upper
+        b = lower
+        at_b = at_lower
         if at_lower > 0 >= at_upper:
             for _ in range(100):  # regula falsi, in the Illinois form
                 c = b - at_b * (b - a) / (at_b - at_a)
                 at_c = _excess(rows, demographic, c, gram, fit, residuals)
                 a, at_a = (b, at_b) if at_c * at_b < 0 else (a, at_a / 2)
-                b, at_b = c, at_c
+                b = c
+                at_b = at_c
                 if abs(at_c) <= 1e-10 * c:
                     break
         if at_lower > 0 >= at_upper or (lower == 0 and at_lower <= 0):
             loglik = _loglik(residuals, demographic, b)
             if loglik > best_loglik:
-                best, best_loglik = b, loglik
-        upper, at_upper = lower, at_lower
+                best = b
+                best_loglik = loglik
+        upper = lower
+        at_upper = at_lower
     _excess(rows, demographic, best, gram, fit, residuals)
     return best, best_loglik
 
@@ -116,10 +123,12 @@ def fit_sites(
     """
     found = np.empty((len(fits), 2))
     for site in range(len(fits)):
-        start, end = ends[site], ends[site + 1]
+        start = ends[site]
+        end = ends[site + 1]
         if end - start > fits.shape[1]:
             sigma2, loglik = _fit_site(rows[start:end], demographic[start:end], fits[site], residuals[start:end])
         else:
             sigma2 = loglik = np.nan
-        found[site, 0], found[site, 1] = sigma2, loglik
+        found[site, 0] = sigma2
+        found[site, 1] = loglik
     return found

@@ -62,15 +62,24 @@ def weight_slopes(
     """Subtract Re Σ residue · yᵀ (z M, M, S) x from `out[piece, :, lane]`: the slopes of `ldl.factor`'s weights."""
     node_of, piece_of, first, column, mass, stiffness, _ = rows
     for r in range(len(node_of)):
-        own, slot = at(node_of, r) * ROW, at(piece_of, r) * 3 * LANES
+        own = at(node_of, r) * ROW
+        slot = at(piece_of, r) * 3 * LANES
         for p in range(0, POLES, AT_ONCE):
             mr = mi = sr = si = like(spread(shifts, 0), 0.0)
             for e in range(at(first, r), at(first, r + 1)):
-                i, m, s = at(column, e) * ROW + p * LANES, number(mass, e), number(stiffness, e)
-                re, im = poles(x, i), poles(x, i + HALF)
-                mr, mi, sr, si = mr + m * re, mi + m * im, sr + s * re, si + s * im
-            re, im = poles(y, own + p * LANES), poles(y, own + p * LANES + HALF)
-            cr, ci = spread(residues, p), spread(residues, p + IMAG)
+                i = at(column, e) * ROW + p * LANES
+                m = number(mass, e)
+                s = number(stiffness, e)
+                re = poles(x, i)
+                im = poles(x, i + HALF)
+                mr = mr + m * re
+                mi = mi + m * im
+                sr = sr + s * re
+                si = si + s * im
+            re = poles(y, own + p * LANES)
+            im = poles(y, own + p * LANES + HALF)
+            cr = spread(residues, p)
+            ci = spread(residues, p + IMAG)
             re, im = cr * re - ci * im, cr * im + ci * re
             mr, mi = re * mr - im * mi, re * mi + im * mr
             store(out, slot, lanes(out, slot) - fold(spread(shifts, p) * mr - spread(shifts, p + IMAG) * mi))
@@ -91,8 +100,11 @@ def diagonal_shares(
     """Add |Re Σ residue · y K x| of each lane to `out[unknown]`, with only the diagonal of each pole's matrix K."""
     node_of, piece_of, first, _, mass, stiffness, _ = rows
     for r in range(len(node_of)):
-        node, piece, e = at(node_of, r), at(piece_of, r), at(first, r)
-        a, rest = weights[piece, 0] * mass[e], weights[piece, 1] * mass[e] + weights[piece, 2] * stiffness[e]
+        node = at(node_of, r)
+        piece = at(piece_of, r)
+        e = at(first, r)
+        a = weights[piece, 0] * mass[e]
+        rest = weights[piece, 1] * mass[e] + weights[piece, 2] * stiffness[e]
         for lane in range(LANES):
             share = 0.0
             for i in range(len(x)):

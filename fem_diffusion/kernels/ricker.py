@@ -18,7 +18,8 @@ def _by_difference(
 ) -> None:
     """Eq. 3, against the other patch if there are two and else against the mean of all."""
     n = len(size)
-    mean, d_mean = size.sum() / n, change.sum() / n
+    mean = size.sum() / n
+    d_mean = change.sum() / n
     for i in range(n):
         other, d_other = (size[1 - i], change[1 - i]) if n == 2 else (mean, d_mean)
         total = size[i] + other + _TINY
@@ -35,13 +36,17 @@ def _emigrate(
     form: int, patches: np.ndarray, size: np.ndarray, change: np.ndarray, out: np.ndarray, d_out: np.ndarray
 ) -> None:
     """Each patch's emigrants, and their response to a `change` of the sizes."""
-    intensity, steepness, inflection = patches[2], patches[3], patches[4]
+    intensity = patches[2]
+    steepness = patches[3]
+    inflection = patches[4]
     if form == FRACTION:
         for i in range(len(size)):
-            out[i], d_out[i] = intensity[i] * size[i], intensity[i] * change[i]
+            out[i] = intensity[i] * size[i]
+            d_out[i] = intensity[i] * change[i]
     elif form == NUMBER:
         for i in range(len(size)):
-            out[i], d_out[i] = min(intensity[i], size[i]), change[i] if size[i] < intensity[i] else 0.0
+            out[i] = min(intensity[i], size[i])
+            d_out[i] = change[i] if size[i] < intensity[i] else 0.0
     elif form == SIGMOID:
         for i in range(len(size)):
             share = 1 / (1 + math.exp(steepness[i] * (inflection[i] - size[i])))
@@ -64,7 +69,8 @@ def _move(matrix: np.ndarray, out: np.ndarray, size: np.ndarray) -> None:
     elif n == 2:
         size[0], size[1] = size[0] - out[0] + out[1], size[1] - out[1] + out[0]
     elif n > 2:
-        total, share = out.sum(), 1 / (n - 1)
+        total = out.sum()
+        share = 1 / (n - 1)
         for i in range(n):
             size[i] = size[i] - out[i] + (total - out[i]) * share
 
@@ -112,9 +118,13 @@ def advance(
     generation at which every size is within the relative `tolerance` of its start (0 if none).
     """
     n = len(size)
-    anchor, out, d_out = size.copy(), np.empty(n), np.empty(n)
-    r, crowding = patches[0], patches[0] / patches[1]
-    growth, back = 0.0, 0
+    anchor = size.copy()
+    out = np.empty(n)
+    d_out = np.empty(n)
+    r = patches[0]
+    crowding = patches[0] / patches[1]
+    growth = 0.0
+    back = 0
     for step in range(steps):
         for i in range(n):
             pressure = crowding[i] * size[i]

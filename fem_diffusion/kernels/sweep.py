@@ -73,7 +73,8 @@ def advance(
     poles, transposed, carry, keep = course
     for i in range(len(steps)):
         s = steps[i, 0]
-        solutions, after = x[min(s, len(x) - 1)], w[min(s + 1, len(w) - 1)]
+        solutions = x[min(s, len(x) - 1)]
+        after = w[min(s + 1, len(w) - 1)]
         moments(grid[0], carry[s], keep[s], w[min(s, len(w) - 1)], f)
         load(f, solutions, after)
         _inject(grid, poles, inlets, amounts, s, solutions)
@@ -107,8 +108,10 @@ def retrace(
     side = 1 if transposed else 0
     drift_rows = (rows[0], rows[1], rows[2], rows[3], drift[side, 0], drift[side, 1], rows[6])
     for i in range(len(steps)):
-        s, own = steps[i, 0], factors[steps[i, 1]]
-        solutions, later = x[min(s, len(x) - 1)], min(s + 1, len(keep) - 1)
+        s = steps[i, 0]
+        own = factors[steps[i, 1]]
+        solutions = x[min(s, len(x) - 1)]
+        later = min(s + 1, len(keep) - 1)
         if s >= len(x) - 1 and s < len(keep) - 1:  # a later step took their place
             moments(rows, carry[s], keep[s], w[s], f)
             load(f, solutions, w[s + 1])

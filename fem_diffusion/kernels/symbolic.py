@@ -11,7 +11,9 @@ def elimination_tree(
 ) -> None:
     """Each column's parent (-1 at a root) and its number of entries, the diagonal included."""
     for i in range(len(parent)):
-        parent[i], counts[i], seen[i] = -1, 1, i
+        parent[i] = -1
+        counts[i] = 1
+        seen[i] = i
         for e in range(first[i], first[i + 1]):
             j = column[e]
             while j < i and seen[j] != i:
@@ -46,11 +48,13 @@ def fill_pattern(
 ) -> None:
     """The rows of each column's entries, ascending from the diagonal. `free` starts as each column's first entry."""
     for i in range(len(parent)):
-        seen[i], row[free[i]] = i, i
+        seen[i] = i
+        row[free[i]] = i
         free[i] += 1
         for e in range(first[i], first[i + 1]):
             j = column[e]
             while j < i and seen[j] != i:
-                seen[j], row[free[j]] = i, i
+                seen[j] = i
+                row[free[j]] = i
                 free[j] += 1
                 j = parent[j]

@@ -19,7 +19,8 @@ _MOST_STEPS = 300
 @kernel
 def _invert(matrix: np.ndarray, n: int, column: np.ndarray) -> float:
     """Sweep a packed lower triangle into minus its inverse. Gives the lanes' summed log determinants, or NaN."""
-    logdet, product = 0.0, 1.0
+    logdet = 0.0
+    product = 1.0
     for k in range(n):
         row = k * (k + 1) // 2
         for j in range(n):
@@ -29,7 +30,8 @@ def _invert(matrix: np.ndarray, n: int, column: np.ndarray) -> float:
                 return np.nan
             product *= column[k * LANES + lane]
         if product < 1e-200:
-            logdet, product = logdet + math.log(product), 1.0
+            logdet = logdet + math.log(product)
+            product = 1.0
         inverse = 1.0 / lanes(column, k * LANES)
         at = 0
         for i in range(n):
@@ -80,8 +82,12 @@ def _add_block(
     sums: np.ndarray,
 ) -> None:
     """Add to `sums` the log-likelihood, its slopes in far and near, and the 3 entries of the average information."""
-    n, at = len(members), 0
-    solved, by_far, by_near, spare = work[0], work[1], work[2], work[3]
+    n = len(members)
+    at = 0
+    solved = work[0]
+    by_far = work[1]
+    by_near = work[2]
+    spare = work[3]
     for i in range(n):
         own = lanes(share, i * LANES)
         for j in range(i):
@@ -93,15 +99,23 @@ def _add_block(
     _solve(matrix, n, score, solved)
     sums[0] -= 0.5 * (logdet + _dot(score, solved, n))
     zero = like(lanes(spare, 0), 0.0)
-    slope_far, slope_near, at = zero, zero, 0
+    slope_far = zero
+    slope_near = zero
+    at = 0
     for i in range(n):
-        own, own_solved, own_far, own_near = lanes(share, i * LANES), lanes(solved, i * LANES), zero, zero
+        own = lanes(share, i * LANES)
+        own_solved = lanes(solved, i * LANES)
+        own_far = zero
+        own_near = zero
         for j in range(i):
-            weight, other = own * lanes(share, j * LANES), lanes(solved, j * LANES)
+            weight = own * lanes(share, j * LANES)
+            other = lanes(solved, j * LANES)
             weighed = weight * decay[members[i], members[j]]
             surplus = own_solved * other + lanes(matrix, at)
-            slope_far, slope_near = slope_far + surplus * weight, slope_near + surplus * weighed
-            own_far, own_near = own_far + weight * other, own_near + weighed * other
+            slope_far = slope_far + surplus * weight
+            slope_near = slope_near + surplus * weighed
+            own_far = own_far + weight * other
+            own_near = own_near + weighed * other
             store(by_far, j * LANES, lanes(by_far, j * LANES) + weight * own_solved)
             store(by_near, j * LANES, lanes(by_near, j * LANES) + weighed * own_solved)
             at += LANES
@@ -123,15 +137,21 @@ def _add_block(
 @kernel
 def _newton(far: float, near: float, sums: np.ndarray) -> tuple[float, float, float]:
     """The step to the top of the local quadratic within far >= 0, near >= 0, far + near <= 1, and its gain."""
-    g, h, a, b, c = sums[1], sums[2], sums[3] * (1 + 1e-10) + 1e-12, sums[4], sums[5] * (1 + 1e-10) + 1e-12
-    x, y = (c * g - b * h) / (a * c - b * b), (a * h - b * g) / (a * c - b * b)
+    g = sums[1]
+    h = sums[2]
+    a = sums[3] * (1 + 1e-10) + 1e-12
+    b = sums[4]
+    c = sums[5] * (1 + 1e-10) + 1e-12
+    x = (c * g - b * h) / (a * c - b * b)
+    y = (a * h - b * g) / (a * c - b * b)
     if far + x >= 0 and near + y >= 0 and far + x + near + y <= 1:
         return x, y, 0.5 * (g * x + h * y)
     best = (0.0, 0.0, 0.0)
     for x0, y0, dx, dy in ((-far, -near, 1.0, 0.0), (-far, -near, 0.0, 1.0), (1 - far, -near, -1.0, 1.0)):
         slope = (g - a * x0 - b * y0) * dx + (h - b * x0 - c * y0) * dy
         along = min(max(slope / (a * dx * dx + 2 * b * dx * dy + c * dy * dy), 0.0), 1.0)
-        x, y = x0 + along * dx, y0 + along * dy
+        x = x0 + along * dx
+        y = y0 + along * dy
         gain = g * x + h * y - 0.5 * (a * x * x + 2 * b * x * y + c * y * y)
         if gain > best[2]:
             best = (x, y, gain)
@@ -154,19 +174,28 @@ def best_at_scale(
     The search starts from the given far and near, and stops when a step promises less than `tolerance`.
     """
     most = members.shape[1] + 1
-    matrix, work, sums = np.empty(most * (most + 1) // 2 * LANES), np.zeros((4, most * LANES)), np.empty(6)
-    best, x, y, far, near = -np.inf, far, near, 0.0, 0.0
+    matrix = np.empty(most * (most + 1) // 2 * LANES)
+    work = np.zeros((4, most * LANES))
+    sums = np.empty(6)
+    best = -np.inf
+    x = far
+    y = near
+    far = 0.0
+    near = 0.0
     for _ in range(_MOST_STEPS):
         sums[:] = 0.0
         for b in range(len(counts)):
             _add_block(share[b], score[b], members[b, : counts[b]], decay, far + x, near + y, matrix, work, sums)
         if sums[0] > best:
-            best, far, near = sums[0], far + x, near + y
+            best = sums[0]
+            far = far + x
+            near = near + y
             x, y, gain = _newton(far, near, sums)
             if gain < tolerance:
                 return best + gain, far + x, near + y, True
         elif abs(x) + abs(y) < 1e-12:
             return best, far, near, True
         else:
-            x, y = x / 2, y / 2
+            x = x / 2
+            y = y / 2
     return best, far, near, False

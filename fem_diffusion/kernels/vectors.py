@@ -36,7 +36,8 @@ HALF = POLES * LANES
 ROW = 2 * HALF
 """Doubles in one row of a solution: the lanes of each pole's real part, then those of the imaginary parts."""
 
-_DOUBLE, _INT = ir.DoubleType(), ir.IntType(32)
+_DOUBLE = ir.DoubleType()
+_INT = ir.IntType(32)
 
 
 def aligned(*shape: int) -> np.ndarray:
@@ -63,7 +64,8 @@ class Pack(types.Type):
     """The Numba type of `count` vectors of `width` doubles."""
 
     def __init__(self, count: int, width: int) -> None:
-        self.count, self.width = count, width
+        self.count = count
+        self.width = width
         super().__init__(name=f"Pack{count}x{width}")
 
     @property
@@ -198,7 +200,8 @@ def total(_: Any, pack: Any) -> Any:
     """The sum of the lanes of one vector."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector, width = builder.extract_value(args[0], 0), pack.width
+        vector = builder.extract_value(args[0], 0)
+        width = pack.width
         while width > 1:
             width //= 2
             masks = (ir.Constant(ir.VectorType(_INT, width), list(range(i, i + width))) for i in (0, width))
@@ -223,7 +226,8 @@ def _define(symbol: Callable[..., Any], instruction: str) -> None:
     @extending.lower_builtin(symbol, Pack, types.Number)
     @extending.lower_builtin(symbol, types.Number, Pack)
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pack, emit = signature.return_type, getattr(builder, instruction)
+        pack = signature.return_type
+        emit = getattr(builder, instruction)
         a, b = (_vectors(context, builder, value, kind, pack) for value, kind in zip(args, signature.args, strict=True))
         return cgutils.pack_array(builder, [emit(x, y, flags=("contract",)) for x, y in zip(a, b, strict=True)])
 

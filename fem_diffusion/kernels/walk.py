@@ -4,9 +4,13 @@ import numpy as np
 
 from fem_diffusion.kernels.compile import kernel
 
-WALL, SINK = -1, -2
+WALL = -1
+SINK = -2
 """Cells off the map: one that turns an animal back, and one that takes it."""
-ALIVE, DEAD, LOST, TRAPPED = 0, 1, 2, 3
+ALIVE = 0
+DEAD = 1
+LOST = 2
+TRAPPED = 3
 
 
 @kernel
@@ -40,7 +44,10 @@ def walk(
     """
     rate = np.empty(4)
     for animal in animals:
-        row, column, g, time = place[animal, 0], place[animal, 1], group[animal], 0.0
+        row = place[animal, 0]
+        column = place[animal, 1]
+        g = group[animal]
+        time = 0.0
         while True:
             here = ground[row, column]
             own = hop[g, here]
@@ -51,7 +58,8 @@ def walk(
                 ground[row, column - 1],
             )
             for side in range(4):
-                there, ahead = around[side], push[g, here, side]
+                there = around[side]
+                ahead = push[g, here, side]
                 if there == here or own == 0:
                     rate[side] = own + ahead
                 elif there < 0:
@@ -84,5 +92,6 @@ def walk(
                 break
             row += int(side == 0) - int(side == 1)
             column += int(side == 2) - int(side == 3)
-        place[animal, 0], place[animal, 1] = row, column
+        place[animal, 0] = row
+        place[animal, 1] = column
         lived[animal] += time if time < length else length

@@ -124,7 +124,9 @@ def _but_mesh(solution: Solution) -> dict[str, Difference]:
 
 def check(plan: Plan, rates: Rates, solver: Solver, tolerance: float, before: Solution | None = None) -> Solution:
     """Evaluate, and measure every error. An earlier check's errors of time and modes hardly depend on the mesh."""
-    space, evaluation, count = solver.space, evaluate(plan, solver, rates), plan.segments.count
+    space = solver.space
+    evaluation = evaluate(plan, solver, rates)
+    count = plan.segments.count
     differences = _but_mesh(before) if before else {}
     changes = [np.abs(one.logs - evaluation.logs) for one in differences.values()]
     if before is None or any(
@@ -144,13 +146,16 @@ def check(plan: Plan, rates: Rates, solver: Solver, tolerance: float, before: So
 
 def _blame(plan: Plan, rates: Rates, solution: Solution, tolerance: float) -> np.ndarray:
     """Each triangle's part in the error that is left. Every segment is weighed by the slope of that in its own."""
-    mesh, count = solution.differences["mesh"], plan.segments.count
-    source, errors = mesh.source, np.clip(mesh.errors, -0.2, 0.2)
+    mesh = solution.differences["mesh"]
+    count = plan.segments.count
+    source = mesh.source
+    errors = np.clip(mesh.errors, -0.2, 0.2)
     by_sum = source.doubt * count * np.sign(count @ errors)
     by_scatter = source.scatter * count * errors / (np.sqrt(count @ errors**2) + 1e-300)
     worst = np.where(mesh.larger * plan.segments.scale > SEGMENT_FLOOR, errors, 0)
     by_worst = source.segment_doubt * worst**3 / (np.sum(worst**4) ** 0.75 + 1e-300) / SEGMENT_TOLERANCE
-    in_loglik, in_segment = mesh.loglik / tolerance, mesh.segment / (SEGMENT_TOLERANCE * tolerance)
+    in_loglik = mesh.loglik / tolerance
+    in_segment = mesh.segment / (SEGMENT_TOLERANCE * tolerance)
     weights = in_loglik * (by_sum + by_scatter) + in_segment * by_worst
     shares = unknowns_shares(plan, mesh.finer, rates, weights / mesh.larger)
     return triangle_errors(mesh.finer.space, np.nan_to_num(shares))
@@ -158,7 +163,8 @@ def _blame(plan: Plan, rates: Rates, solution: Solution, tolerance: float) -> np
 
 def _few_at_fault(plan: Plan, solution: Solution, tolerance: float) -> Plan | None:
     """The plan of a few segments that have most of a large error, as long moves do, on columns."""
-    mesh, segments = solution.differences["mesh"], plan.segments
+    mesh = solution.differences["mesh"]
+    segments = plan.segments
     squares = segments.count * mesh.errors**2
     worst = np.sort(np.argsort(-squares)[:_FEW])
     worst = worst[(squares[worst] > (0.1 * tolerance) ** 2) & (segments.place[worst] >= 0)]
@@ -183,7 +189,8 @@ def solve_accurately(
     `rates` may be a function that is given each new solver, so that a fit can climb again on it. `before` is an
     earlier check of `solver`, and `checked` one at these very rates.
     """
-    latest, budget = checked or before, BUDGET * max(numerics.max_triangles / Numerics.max_triangles, 1)
+    latest = checked or before
+    budget = BUDGET * max(numerics.max_triangles / Numerics.max_triangles, 1)
 
     def measure(mesh: Mesh) -> Measured[Solution]:
         nonlocal latest, budget
@@ -223,7 +230,8 @@ def mend(numerics: Numerics) -> str:
 
 def _thin_layer(plan: Plan, solution: Solution) -> str:
     """Words on a habitat that animals enter far less deeply than the mesh can follow; empty if there is none."""
-    space, rates = solution.solver.space, solution.rates
+    space = solution.solver.space
+    rates = solution.rates
     losing = np.maximum(np.exp(rates.mu), 1 / np.ptp(plan.timeline.instants))
     depth = np.sqrt(np.exp(rates.D) / losing).min(axis=(0, 1))[space.pieces.habitat[space.piece]]
     own = np.flatnonzero(depth == depth.min())

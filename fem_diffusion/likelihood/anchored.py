@@ -36,7 +36,8 @@ CHANGE = 1.3
 DEAR = 5e9
 """Operations. Where an evaluation costs more, an anchor's finer mesh would cost more than a check of every call."""
 RUNGS = 4
-_FIRST_AIM, _STEP = 0.45, 0.55
+_FIRST_AIM = 0.45
+_STEP = 0.55
 """The share of the tolerance that an anchor's own error may use, and the share of that left by each finer mesh."""
 _NEGLIGIBLE = 0.1
 """The share of the tolerance below which a source's errors, summed without their signs, need no slope."""
@@ -56,16 +57,22 @@ class Anchored:
     """The likelihood of a plan in which all animals are alike."""
 
     def __init__(self, plan: Plan, space: Space, numerics: Numerics, speed: float) -> None:
-        self.plan, self._numerics, self._start = plan, numerics, cheapest(plan, space)
+        self.plan = plan
+        self._numerics = numerics
+        self._start = cheapest(plan, space)
         self._spacing = {name: size * (speed if name.startswith("drift") else 1) for name, size in SPACING.items()}
         self._cheap = self._start.cost(plan) < DEAR
         self._ladders: dict[bytes, list[_Rung]] = {}
 
     def __call__(self, values: Values) -> Solution:
         """Within the tolerance, unless the mesh may not grow."""
-        plan, numerics, solver = self.plan, self._numerics, self._start
-        rates, anchor = values.rates(plan.timeline), self._anchor(values)
-        key, at_anchor = b"".join(getattr(anchor, name).tobytes() for name in PARAMETERS), anchor.rates(plan.timeline)
+        plan = self.plan
+        numerics = self._numerics
+        solver = self._start
+        rates = values.rates(plan.timeline)
+        anchor = self._anchor(values)
+        key = b"".join(getattr(anchor, name).tobytes() for name in PARAMETERS)
+        at_anchor = anchor.rates(plan.timeline)
         with np.errstate(invalid="ignore"):  # a value at the end of its range is its own anchor
             offset = Rates(*(np.where(own == near, 0, own - near) for own, near in zip(rates, at_anchor, strict=True)))
         distance = np.array(
@@ -94,7 +101,8 @@ class Anchored:
 
     def _rung(self, key: bytes, rates: Rates, level: int) -> _Rung | None:
         """The anchor's check on its mesh of this level, or None if it has no such mesh."""
-        ladder, numerics = self._ladders.get(key, []), self._numerics
+        ladder = self._ladders.get(key, [])
+        numerics = self._numerics
         if level < len(ladder):
             return ladder[level] if len(ladder[level].slopes) else None
         if not ladder:
@@ -110,7 +118,8 @@ class Anchored:
         return rung if useful else None
 
     def _slopes(self, solution: Solution, rates: Rates) -> dict[str, Rates]:
-        slopes, count = {}, self.plan.segments.count
+        slopes = {}
+        count = self.plan.segments.count
         for name, one in solution.differences.items():
             if name == "mesh" or (
                 one.source.likely and count @ np.abs(one.errors) > _NEGLIGIBLE * self._numerics.tolerance
@@ -128,17 +137,24 @@ class Anchored:
 
     def _error(self, rung: _Rung, offset: Rates, distance: np.ndarray) -> float:
         """What the correction may leave in the log-likelihood. `distance` is each parameter's, in spacings."""
-        count, error, growth = self.plan.segments.count, 0.0, 1 + CHANGE * distance.max()
+        count = self.plan.segments.count
+        error = 0.0
+        growth = 1 + CHANGE * distance.max()
         for name, one in rung.solution.differences.items():
-            gross, source = count @ np.abs(one.errors), one.source
+            gross = count @ np.abs(one.errors)
+            source = one.source
             error += source.doubt * abs(count @ one.errors + self._drift(rung, name, offset))
             error += source.scatter * np.sqrt(count @ one.errors**2) * growth
             error += gross * (CURVATURE * distance @ distance if name in rung.slopes else 0.3 * distance.max())
         return float(error)
 
     def _corrected(self, rung: _Rung, rates: Rates, offset: Rates, distance: np.ndarray) -> Solution:
-        plan, known, count = self.plan, rung.solution, self.plan.segments.count
-        evaluation, correction, worst = evaluate(plan, known.solver, rates), known.correction, 0.0
+        plan = self.plan
+        known = rung.solution
+        count = self.plan.segments.count
+        evaluation = evaluate(plan, known.solver, rates)
+        correction = known.correction
+        worst = 0.0
         bound = evaluation.probability * plan.segments.scale > SEGMENT_FLOOR
         for name, one in known.differences.items():
             # The change in the sum is shared among the segments as their errors are.
@@ -150,7 +166,8 @@ class Anchored:
             self._error(rung, offset, distance), float(worst), len(known.solver.space.mesh), known.solver.space.size
         )
         correction = balanced(plan, evaluation.probability, correction)
-        loglik, unresolved = evaluation.loglik + float(count @ correction), unresolved_in(plan, evaluation.logs)
+        loglik = evaluation.loglik + float(count @ correction)
+        unresolved = unresolved_in(plan, evaluation.logs)
         return replace(
             known, evaluation=evaluation, correction=correction, accuracy=accuracy, unresolved=unresolved, loglik=loglik
         )

@@ -62,13 +62,13 @@ class Difference:
 
     @classmethod
     def of(cls, name: str, plan: Plan, rates: Rates, solver: Solver, rough: Evaluation, finer: Solver) -> "Difference":
-        source, count, fine = SOURCES[name], plan.segments.count, evaluate(plan, finer, rates)
+        source = SOURCES[name]
+        count = plan.segments.count
+        fine = evaluate(plan, finer, rates)
         scale = plan.segments.scale
         larger = np.maximum(np.maximum(np.abs(rough.probability), np.abs(fine.probability)), RESOLVED / scale)
-        errors, bound = (
-            np.where(larger * scale > 1.01 * RESOLVED, rough.logs - fine.logs, 0),
-            larger * scale > SEGMENT_FLOOR,
-        )
+        errors = np.where(larger * scale > 1.01 * RESOLVED, rough.logs - fine.logs, 0)
+        bound = larger * scale > SEGMENT_FLOOR
         # Far out in the tail both may be negative. Then their logs agree, though neither is any good.
         errors[(np.maximum(rough.probability, fine.probability) <= 0) & (larger * scale > _NOISE)] = -1.0
         loglik = source.doubt * abs(count @ errors) + source.scatter * np.sqrt(count @ errors**2)

@@ -32,8 +32,10 @@ def evaluate(
     gradient: bool = False,
 ) -> Evaluation:
     """The log-likelihood: the sum of the segments' logs. `weights` replaces the number of animals with each."""
-    timeline, counts = plan.timeline, plan.segments.count if weights is None else weights
-    movement, hazards = Movement.of(rates, timeline.spans), Hazards.of(rates, timeline, plan.places.sites)
+    timeline = plan.timeline
+    counts = plan.segments.count if weights is None else weights
+    movement = Movement.of(rates, timeline.spans)
+    hazards = Hazards.of(rates, timeline, plan.places.sites)
     landscape = solver.space.landscape
     assert rates.D.shape[2] == len(landscape.habitats) * landscape.ground.kinds, (
         "the space is of another model's ground"
@@ -58,7 +60,8 @@ def evaluate(
 
 def unknowns_shares(plan: Plan, solver: Solver, rates: Rates, slopes: np.ndarray) -> np.ndarray:
     """How much of a sum of the segments' probabilities, with these `slopes` as its weights, rests on each unknown."""
-    movement, hazards = Movement.of(rates, plan.timeline.spans), Hazards.of(rates, plan.timeline, plan.places.sites)
+    movement = Movement.of(rates, plan.timeline.spans)
+    hazards = Hazards.of(rates, plan.timeline, plan.places.sites)
     shares = np.zeros(solver.space.size)
     gradient = Gradient(lambda segments, _: slopes[segments], movement.zeros(), hazards.zeros(), shares)
     solver.probabilities(plan, movement, hazards, gradient)

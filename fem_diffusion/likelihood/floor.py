@@ -37,8 +37,10 @@ class Floor:
     """`floored_log` for a plan's segments, each with the exponent of its own move in the fastest habitat."""
 
     def __init__(self, plan: Plan, movement: Movement) -> None:
-        self.plan, self.movement = plan, movement
-        self._reach, self._gap = self._during_segments(movement.spreading.max(axis=2)), plan.segments.gap
+        self.plan = plan
+        self.movement = movement
+        self._reach = self._during_segments(movement.spreading.max(axis=2))
+        self._gap = plan.segments.gap
         if plan.layout.drifts:
             self._carried = np.hypot(movement.east, movement.north)
             self._gap = np.maximum(self._gap - self._during_segments(self._carried.max(axis=2)), 0)
@@ -46,15 +48,18 @@ class Floor:
         self._exponent = self._gap**2 / (4 * self._reach)
 
     def _during_segments(self, by_span: np.ndarray) -> np.ndarray:
-        segments, before = self.plan.segments, self.plan.timeline.spans_before
+        segments = self.plan.segments
+        before = self.plan.timeline.spans_before
         summed = np.zeros((len(by_span), by_span.shape[1] + 1))
         np.cumsum(by_span, axis=1, out=summed[:, 1:])
-        start, end = before[segments.release_instant], before[segments.instant]
+        start = before[segments.release_instant]
+        end = before[segments.instant]
         return np.asarray(summed[segments.group, end] - summed[segments.group, start])
 
     def _by_span(self, by_segment: np.ndarray) -> np.ndarray:
         """The transpose of `_during_segments`."""
-        segments, before = self.plan.segments, self.plan.timeline.spans_before
+        segments = self.plan.segments
+        before = self.plan.timeline.spans_before
         groups, spans, _ = self.movement.k.shape
         changes = np.zeros((groups, spans + 1))
         np.add.at(changes, (segments.group, before[segments.release_instant]), by_segment)
@@ -63,7 +68,8 @@ class Floor:
 
     def log(self, probability: np.ndarray, segments: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """As `floored_log`, for some segments."""
-        scale, exponent = self.plan.segments.scale[segments], self._exponent[segments]
+        scale = self.plan.segments.scale[segments]
+        exponent = self._exponent[segments]
         if (probability * scale).min(initial=1) > _PLAIN[0] and exponent.max(initial=0) < _PLAIN[1]:
             return np.log(probability), 1 / probability, np.zeros(len(probability))
         logs, by_probability, by_exponent = floored_log(probability * scale, exponent)
@@ -73,7 +79,8 @@ class Floor:
         """Add slopes in the segments' exponents to those in the movement."""
         if not by_exponent.any():
             return
-        movement, habitats = self.movement, np.arange(self.movement.k.shape[2])
+        movement = self.movement
+        habitats = np.arange(self.movement.k.shape[2])
         fastest = movement.spreading.argmax(axis=2)[:, :, None] == habitats
         slopes.spreading[:] -= fastest * self._by_span(by_exponent * self._exponent / self._reach)[:, :, None]
         if self.plan.layout.drifts:

@@ -6,7 +6,8 @@ from fem_diffusion.errors import Caution, listing
 from fem_diffusion.fem.space import Space
 from fem_diffusion.study.rates import Rates
 
-_INTERPOLATION, _GRAIN = 0.1, 0.5
+_INTERPOLATION = 0.1
+_GRAIN = 0.5
 """The relative errors allowed in a rate, for each unit of the tolerance. Only stripes reach the second."""
 
 

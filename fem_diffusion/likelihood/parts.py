@@ -33,7 +33,8 @@ def _strip(whole: Space, number: int) -> Strip:
     own = dict(list(whole.landscape.sites.items())[sites])
     landscape = replace(whole.landscape, sites=own, site_covariates=whole.landscape.site_covariates[sites], strips=())
     space = Space(landscape, mesh, whole.order, enriched=len(whole.element.functions) > whole.element.plain)
-    unknowns, free = np.zeros(space.size, int), space.dofs >= 0
+    unknowns = np.zeros(space.size, int)
+    free = space.dofs >= 0
     unknowns[space.dofs[free]] = whole.dofs[triangles][free]
     return Strip(space, unknowns, sites)
 
@@ -50,11 +51,9 @@ def _within(values: np.ndarray, some: slice) -> np.ndarray:
 
 
 def _timeline(whole: Timeline, instants: slice, spans: slice, first_site: int) -> Timeline:
-    searches, rows, trapping = (
-        _within(whole.search_instant, instants),
-        _within(whole.trapping.span, spans),
-        whole.trapping,
-    )
+    searches = _within(whole.search_instant, instants)
+    rows = _within(whole.trapping.span, spans)
+    trapping = whole.trapping
     openings, opening = np.unique(trapping.opening[rows], return_inverse=True)
     return Timeline(
         whole.instants[instants],
@@ -78,7 +77,8 @@ def _places(whole: Places, number: int, strip: Strip) -> tuple[Places, np.ndarra
     """A part's places, and its number for each of the whole's. The last, -1, is nowhere."""
     points = np.flatnonzero(np.searchsorted(whole.landscape.strips, whole.points[:, 0]) == number + 1)
     own = np.concatenate([np.arange(whole.sites)[strip.sites], whole.sites + points])
-    place, site = np.full(len(whole.site), -1), whole.point_site[points]
+    place = np.full(len(whole.site), -1)
+    site = whole.point_site[points]
     place[own] = np.arange(len(own))
     return Places(strip.space.landscape, strip.space.pieces, whole.points[points], place[site], whole.spread), place
 
@@ -103,14 +103,18 @@ class Share:
     @classmethod
     def of(cls, plan: Plan, number: int, strip: Strip) -> "Share | None":
         """None if the plan has no segment in that part."""
-        whole, layout, timeline = plan.segments, plan.layout, plan.timeline
+        whole = plan.segments
+        layout = plan.layout
+        timeline = plan.timeline
         season = whole.data.records.seasons[number]
         first, last = np.searchsorted(timeline.instants, [season.start, season.end]).tolist()
-        instants, spans = slice(first, last + 1), slice(*timeline.spans_before[[first, last]].tolist())
+        instants = slice(first, last + 1)
+        spans = slice(*timeline.spans_before[[first, last]].tolist())
         if not len(rows := _within(whole.release_instant, instants)):
             return None
         groups, group = np.unique(whole.group[rows], return_inverse=True)
-        own, (places, place) = whole.chosen(rows, group), _places(plan.places, number, strip)
+        own = whole.chosen(rows, group)
+        (places, place) = _places(plan.places, number, strip)
         segments = replace(
             own,
             instants=timeline.instants[instants],
@@ -152,7 +156,9 @@ class InParts:
     """A `Solver` that hands each part to one of `solvers`, which are on the `strips` of the space."""
 
     def __init__(self, space: Space, resolution: Resolution, solvers: list[Solver]) -> None:
-        self.space, self.resolution, self.solvers = space, resolution, solvers
+        self.space = space
+        self.resolution = resolution
+        self.solvers = solvers
 
     def smooth_at(self, plan: Plan, movement: Movement) -> "InParts":
         solvers = list(self.solvers)
@@ -174,7 +180,8 @@ class InParts:
         return probability
 
     def _solve(self, share: Share, movement: Movement, hazards: Hazards, gradient: Gradient | None) -> np.ndarray:
-        solver, indices = self.solvers[share.number], share.in_hazards()
+        solver = self.solvers[share.number]
+        indices = share.in_hazards()
         moving = movement.at(share.groups, share.spans)
         catching = Hazards(*(array[index] for array, index in zip(hazards, indices, strict=True)))
         if gradient is None:

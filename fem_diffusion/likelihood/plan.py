@@ -17,8 +17,11 @@ class Plan:
     """Some segments under one model's layout, and what the solvers have prepared for them."""
 
     def __init__(self, segments: Segments, layout: Layout) -> None:
-        self.segments, self.layout = segments, layout
-        self.timeline, self.places, self.pieces = layout.timeline, segments.places, segments.places.pieces
+        self.segments = segments
+        self.layout = layout
+        self.timeline = layout.timeline
+        self.places = segments.places
+        self.pieces = segments.places.pieces
         self.groups = int(segments.group.max(initial=0)) + 1
         self._prepared: dict[Hashable, Any] = {}
 
@@ -29,7 +32,8 @@ class Plan:
 
     def prepared(self, prepare: Callable[..., Prepared], *arguments: Hashable) -> Prepared:
         """`prepare(self, *arguments)`, worked out once."""
-        key, known = (prepare, *arguments), self._prepared
+        key = (prepare, *arguments)
+        known = self._prepared
         if key not in known:
             known = self._prepared = dict(list(known.items())[-_KEPT:]) | {key: prepare(self, *arguments)}
         return known[key]

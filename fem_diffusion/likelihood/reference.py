@@ -81,16 +81,20 @@ class Whereabouts:
 def release(space: Space, places: Places, place: int | np.ndarray) -> Whereabouts:
     """An animal in the place with this number, or spread evenly over (n, 2) points on the map."""
     count = len(space.pieces.area)
-    nothing, zeros = sparse.csr_array((count, space.size)), np.zeros(count)
+    nothing = sparse.csr_array((count, space.size))
+    zeros = np.zeros(count)
     state = Whereabouts(space, np.zeros(space.size), zeros, zeros, nothing, zeros, np.zeros(places.sites))
     if isinstance(place, np.ndarray):
-        (moments, piece), shares = space.probe(place), np.full(len(place), 1 / len(place))
+        (moments, piece) = space.probe(place)
+        shares = np.full(len(place), 1 / len(place))
     elif place < places.sites:
         inside = space.pieces.site == place
         return replace(state, _level=inside / space.pieces.area[inside].sum())
     else:
         part = places.parts(np.array([place]))[1]
-        moments, piece, shares = places.moments(space)[part], places.piece[part], places.share[part]
+        moments = places.moments(space)[part]
+        piece = places.piece[part]
+        shares = places.share[part]
     share = sparse.csr_array((shares, (piece, np.arange(len(piece)))), (count, len(piece)))
     return replace(state, _masses=share @ moments, _point_mass=share.sum(axis=1))
 
@@ -111,7 +115,8 @@ def not_seen(state: Whereabouts, site: int, p: float, *, emptied: bool = False) 
 
     If the site's trap is `emptied` too, the animal was not in that either.
     """
-    inside, trapped = state._space.pieces.site == site, state._trapped.copy()
+    inside = state._space.pieces.site == site
+    trapped = state._trapped.copy()
     u = state._mass[inside].sum()  # Eq. 3
     chance = 1 - p * u - (trapped[site] if emptied else 0)
     if emptied:
@@ -190,14 +195,18 @@ class Follower:
 
     def __init__(self, records: Records, timeline: Timeline, places: Places, space: Space, rates: Rates) -> None:
         """`rates` are those of the one group."""
-        self.records, self.timeline, self.places, self.space = records, timeline, places, space
+        self.records = records
+        self.timeline = timeline
+        self.places = places
+        self.space = space
         self.movement = Movement.of(rates, timeline.spans).at(0)
         self.searches, self.traps = (array[0] for array in Hazards.of(rates, timeline, places.sites))
         self._step = lru_cache(maxsize=4)(lambda weights: Step(space, np.frombuffer(weights).reshape(-1, 5)))
 
     def _move(self, state: Whereabouts, movement: Movement, hazard: np.ndarray) -> tuple[Whereabouts, np.ndarray]:
         """One step of Eq. 1–2, and what the traps catch meanwhile in each piece."""
-        space, habitat = self.space, self.space.pieces.habitat
+        space = self.space
+        habitat = self.space.pieces.habitat
         shared = 0.0 if hazard.any() else movement.dying.min()
         step = self._step(movement._replace(dying=movement.dying - shared).weights(habitat, hazard).tobytes())
         f = space.matrix(state._scale) @ state._w + state._level @ space.loads + state._masses.sum(axis=0)
@@ -206,12 +215,14 @@ class Follower:
         return replace(_times(state, 0 * k), _w=step(f), _scale=k * np.exp(-shared)), caught
 
     def _advance(self, state: Whereabouts, start: float, end: float) -> Whereabouts:
-        pieces, spans = self.space.pieces, self.timeline.spans
+        pieces = self.space.pieces
+        spans = self.timeline.spans
         lengths = np.minimum(spans.start + spans.length, end) - np.maximum(spans.start, start)
         for span in np.flatnonzero(lengths > 1e-9):
             steps = max(1, int(np.ceil(4 * self.movement.at(span).drift_number / MOST_DRIFT[PRECISE])))
             share = lengths[span] / spans.length[span] / steps
-            movement, hazard = self.movement.at(span).part(share), self.traps[span, pieces.site] * share
+            movement = self.movement.at(span).part(share)
+            hazard = self.traps[span, pieces.site] * share
             for _ in range(steps):
                 if spans.activity[span] > 0:
                     state, caught = self._move(state, movement, hazard)
@@ -238,23 +249,31 @@ class Follower:
 
     def follow(self, place: int | np.ndarray, start: float, captures: dict[float, int], end: float = np.inf) -> History:
         """From a release at `start`, through the occasions up to `end`. `captures` gives recaptures' places by time."""
-        timeline, places, names = self.timeline, self.places, list(self.places.landscape.sites)
-        state, now, visits = release(self.space, places, place), start, []
+        timeline = self.timeline
+        places = self.places
+        names = list(self.places.landscape.sites)
+        state = release(self.space, places, place)
+        now = start
+        visits = []
         emptyings = set(zip(timeline.trapping.emptied, timeline.trapping.site, strict=True))
         for instant in np.flatnonzero((timeline.instants > start) & (timeline.instants <= end)):
             time = float(timeline.instants[instant])
-            state, now, found = self._advance(state, now, time), time, captures.get(time, -1)
+            state = self._advance(state, now, time)
+            now = time
+            found = captures.get(time, -1)
             # The searches of one instant are simultaneous: taking the successful one last changes no product.
             sites = timeline.occasions[1][timeline.occasions[0] == instant]
             for site in sorted(sites, key=lambda site: site == places.site[found]):
-                p, seen = -np.expm1(-self.searches[instant, site]), bool(site == places.site[found])
+                p = -np.expm1(-self.searches[instant, site])
+                seen = bool(site == places.site[found])
                 after, chance = not_seen(state, site, p, emptied=(instant, site) in emptyings)
                 if seen and found < places.sites:
                     chance = p * state.sites[names[site]] + state._trapped[site] * ((instant, site) in emptyings)
                 elif seen:
                     chance = p * self._density(state, found, place)
                 if seen:
-                    after, place = release(self.space, places, found), found
+                    after = release(self.space, places, found)
+                    place = found
                 visits.append(Visit(self.records.label(time), names[site], seen, float(chance), state, after))
                 state = after
         return History(visits)

@@ -37,7 +37,8 @@ class Segments:
 
     @classmethod
     def of(cls, data: StudyData, layout: Layout, pieces: Pieces) -> "Segments":
-        captures, instants = data.records.captures, layout.timeline.instants
+        captures = data.records.captures
+        instants = layout.timeline.instants
         animal = data.records.individuals.index.get_indexer(captures["individual"])
         instant = np.searchsorted(instants, captures["time"].to_numpy(float))
         places, place = Places.of(data, pieces)
@@ -80,7 +81,8 @@ class Segments:
     @cached_property
     def gap(self) -> np.ndarray:
         """The least distance in metres between the two places; 0 without a recapture."""
-        outlines, end = self.places.outlines, np.where(self.place < 0, self.release_place, self.place)
+        outlines = self.places.outlines
+        end = np.where(self.place < 0, self.release_place, self.place)
         pairs, pair = np.unique(self.release_place * len(outlines) + end, return_inverse=True)
         return np.asarray(shapely.distance(outlines[pairs // len(outlines)], outlines[pairs % len(outlines)])[pair])
 
@@ -94,7 +96,8 @@ class Segments:
         return list(self.data.records.individuals.index[self.animals[[segment]].indices])
 
     def _in_words(self, place: int, instant: int) -> str:
-        time, position = self.data.records.label(self.instants[instant]), place - self.places.sites
+        time = self.data.records.label(self.instants[instant])
+        position = place - self.places.sites
         if position < 0:
             return f"in site {list(self.data.landscape.sites)[place]} at {time}"
         x, y = self.places.points[position]

@@ -16,7 +16,8 @@ def _uses(mesh: Mesh) -> np.ndarray:
 def corners(mesh: Mesh) -> np.ndarray:
     """True at each point where an edge between habitats, or the map's own, bends or branches."""
     label = np.repeat(mesh.habitat, 3)
-    low, high = np.full(len(mesh.edges), label.max()), np.zeros(len(mesh.edges), label.dtype)
+    low = np.full(len(mesh.edges), label.max())
+    high = np.zeros(len(mesh.edges), label.dtype)
     np.minimum.at(low, mesh.sides.ravel(), label)
     np.maximum.at(high, mesh.sides.ravel(), label)
     on_line = (low != high) | (_uses(mesh) == 1)

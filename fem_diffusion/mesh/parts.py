@@ -17,12 +17,15 @@ def _habitats(data: StudyData, number: int) -> np.ndarray:
 
 def side_by_side(data: StudyData, meshes: list[Mesh]) -> Mesh:
     """From each part's mesh, in its own place and numbering."""
-    arrays, points, sites = [], 0, 0
+    arrays = []
+    points = 0
+    sites = 0
     for number, (part, mesh) in enumerate(zip(data.parts, meshes, strict=True)):
         habitat = _habitats(data, number)[mesh.habitat].astype(mesh.habitat.dtype)
         site = np.where(mesh.site < 0, mesh.site, mesh.site + sites)
         arrays.append((mesh.points + np.array([part.east, part.north]), mesh.triangles + points, habitat, site))
-        points, sites = points + len(mesh.points), sites + len(part.data.landscape.sites)
+        points = points + len(mesh.points)
+        sites = sites + len(part.data.landscape.sites)
     return Mesh(*map(np.concatenate, zip(*arrays, strict=True)))
 
 
@@ -38,7 +41,8 @@ def strip_of(landscape: Landscape, mesh: Mesh, number: int) -> tuple[Mesh, np.nd
 
 def part_mesh(data: StudyData, mesh: Mesh, number: int) -> Mesh:
     """The inverse of `side_by_side`, for one part."""
-    part, own = data.parts[number], strip_of(data.landscape, mesh, number)[0]
+    part = data.parts[number]
+    own = strip_of(data.landscape, mesh, number)[0]
     habitat = np.zeros(len(data.landscape.habitats), own.habitat.dtype)
     habitat[_habitats(data, number)] = np.arange(len(part.data.landscape.habitats))
     return replace(own, points=own.points - np.array([part.east, part.north]), habitat=habitat[own.habitat])

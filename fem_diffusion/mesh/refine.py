@@ -19,7 +19,8 @@ def bisect(mesh: Mesh, marked: np.ndarray) -> tuple[Mesh, np.ndarray]:
     """
     longest = mesh.lengths[mesh.sides].argmax(axis=1)
     turn = (longest[:, None] + np.arange(3)) % 3
-    triangles, sides = np.take_along_axis(mesh.triangles, turn, axis=1), np.take_along_axis(mesh.sides, turn, axis=1)
+    triangles = np.take_along_axis(mesh.triangles, turn, axis=1)
+    sides = np.take_along_axis(mesh.sides, turn, axis=1)
     split = np.zeros(len(mesh.edges), dtype=bool)
     pending = marked
     while pending.any():
@@ -29,7 +30,8 @@ def bisect(mesh: Mesh, marked: np.ndarray) -> tuple[Mesh, np.ndarray]:
     parent = np.arange(len(mesh))
     for _ in range(2):  # the side facing corner 0, then in each half the old side that it keeps
         halved = middle[:, 0] >= 0
-        (a, b, c), (m, facing_b, facing_c) = triangles[halved].T, middle[halved].T
+        (a, b, c) = triangles[halved].T
+        (m, facing_b, facing_c) = middle[halved].T
         none = np.full(len(m), -1)
         triangles = np.vstack([triangles[~halved], np.column_stack([m, a, b]), np.column_stack([m, c, a])])
         middle = np.vstack([middle[~halved], *(np.column_stack([side, none, none]) for side in (facing_c, facing_b))])
@@ -54,7 +56,8 @@ def grade(mesh: Mesh, targets: np.ndarray, *, near: float, longest: float = np.i
 
 def reduce_error(mesh: Mesh, errors: np.ndarray, share: float, *, order: int, max_triangles: int) -> Mesh:
     """Bisect the worst triangles until the sum of their `errors` is predicted to have fallen to `share` of itself."""
-    goal, singular = share * errors.sum(), np.flatnonzero(corners(mesh))
+    goal = share * errors.sum()
+    singular = np.flatnonzero(corners(mesh))
     while (total := errors.sum()) > goal:
         worst = np.argsort(-errors)
         count = np.searchsorted(np.cumsum(errors[worst]), min(0.4 * total, 2 * (total - goal))) + 1

@@ -32,7 +32,8 @@ def _following_steps(landscape: Landscape, max_triangles: int) -> Mesh:
 @stage("Meshing the map")
 def starting_mesh(data: StudyData) -> Mesh:
     """The study's saved mesh, or else a new one whose sides near the animals are about one interval's move."""
-    numerics, records = data.numerics, data.records
+    numerics = data.numerics
+    records = data.records
     if numerics.file is not None:
         return load_mesh(numerics.file, data.landscape)
     if data.parts:

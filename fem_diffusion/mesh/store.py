@@ -47,7 +47,8 @@ def check_mesh(mesh: Mesh, landscape: Landscape, where: str) -> None:
         if label.max() >= len(shapes):
             raise InputError(f"{where}: the mesh has more of a {kind} than the study has. {mend}")
         for i, (name, shape) in enumerate(shapes.items()):
-            areas, slack = mesh.areas[label == i], 0.01 * shape.length + 1e-6 * shape.area
+            areas = mesh.areas[label == i]
+            slack = 0.01 * shape.length + 1e-6 * shape.area
             astray = areas[~shapely.intersects_xy(shape, *centres[label == i].T)].sum()
             if abs(areas.sum() - shape.area) > slack or astray > slack:
                 raise InputError(

@@ -36,7 +36,8 @@ def triangulate(landscape: Landscape, *, max_triangles: int) -> Mesh:
     Where that takes too many triangles, the angle is lowered. Parts of the domain that touch at a point do not share
     a node, so nothing flows between them.
     """
-    habitats, sites = planar.as_array(landscape.habitats.values()), planar.as_array(landscape.sites.values())
+    habitats = planar.as_array(landscape.habitats.values())
+    sites = planar.as_array(landscape.sites.values())
     shapes = np.concatenate([habitats, sites])
     if not np.isfinite(shapely.get_coordinates(shapes)).all() or not (shapely.area(shapes) > 0).all():
         raise InputError("The map has a habitat or site with no area, or a coordinate that is not a number. Mend it.")
@@ -70,7 +71,8 @@ def _attempt(lines: Linework, angle: int, budget: int) -> Mesh | None:
     if not len(lines.points):
         raise _Failure("all of it is too thin")
     origin = np.round(lines.points.mean(axis=0))
-    seeds, inside = lines.seeds - origin, lines.habitat >= 0
+    seeds = lines.seeds - origin
+    inside = lines.habitat >= 0
     points, corners, regions = _run(
         {
             "switches": f"pzjQAS{budget}" + (f"q{angle}" if angle else ""),
@@ -84,7 +86,8 @@ def _attempt(lines: Linework, angle: int, budget: int) -> Mesh | None:
     if len(triangles) > budget:
         return None
     face = np.frombuffer(regions).astype(np.intp) - 1
-    triangles, face = triangles[face >= 0], face[face >= 0]
+    triangles = triangles[face >= 0]
+    face = face[face >= 0]
     if not len(face):
         raise _Failure("the mesher returned no triangles")
     nodes, triangles = _separate(np.frombuffer(points).reshape(-1, 2) + origin, triangles)
@@ -115,11 +118,13 @@ def _run(job: dict[str, object]) -> tuple[bytes, bytes, bytes]:
 def _separate(points: Floats, triangles: Ints) -> tuple[Floats, Ints]:
     """Give each fan of triangles round a point its own node, and drop unused points."""
     corner = np.arange(triangles.size).reshape(-1, 3)
-    start, end = corner.ravel(), np.roll(corner, -1, axis=1).ravel()
+    start = corner.ravel()
+    end = np.roll(corner, -1, axis=1).ravel()
     keys = planar.edge_keys(triangles.ravel()[np.column_stack([start, end])])
     order = np.argsort(keys, kind="stable")
     shared = keys[order[1:]] == keys[order[:-1]]
-    one, other = order[:-1][shared], order[1:][shared]
+    one = order[:-1][shared]
+    other = order[1:][shared]
     links = np.concatenate([start[one], end[one]]), np.concatenate([end[other], start[other]])
     count, fan = connected_components(coo_array((np.ones(len(links[0])), links), (corner.size,) * 2), directed=False)
     nodes = np.empty((count, 2))

@@ -39,7 +39,8 @@ def _mesh(job: dict[str, Any]) -> tuple[bytes, bytes, bytes]:
     """The points, the triangles, and the region of each triangle."""
     from meshpy import triangle
 
-    outline, mesh = triangle.MeshInfo(), triangle.MeshInfo()
+    outline = triangle.MeshInfo()
+    mesh = triangle.MeshInfo()
     outline.set_points(job["points"])
     outline.set_facets(job["segments"])
     outline.set_holes(job["holes"])

@@ -50,7 +50,8 @@ class Hazards(NamedTuple):
 
     @classmethod
     def of(cls, rates: Rates, timeline: Timeline, sites: int) -> "Hazards":
-        groups, trapping = len(rates.p), timeline.trapping
+        groups = len(rates.p)
+        trapping = timeline.trapping
         searches = np.zeros((groups, len(timeline.instants), sites + 1))
         searches[:, timeline.search_instant, timeline.search_site] = search_hazard(rates.p, timeline.effort)
         traps = np.zeros((groups, len(timeline.spans.start), sites + 1))

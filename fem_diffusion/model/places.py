@@ -23,7 +23,8 @@ from fem_diffusion.study.timeline import ranges
 
 _REACH = 4.0
 """In standard deviations. A Gaussian that lies further than this from every edge is taken as uncut."""
-_CUT_POINTS, _MASS_POINTS = 400, 4000
+_CUT_POINTS = 400
+_MASS_POINTS = 4000
 """Points that stand for a cut Gaussian: to place its centre within about 2% of a standard deviation, and to weigh it
 within about 0.2%. The first are located in every mesh, so they cost time."""
 
@@ -70,7 +71,8 @@ class Places:
     @classmethod
     def of(cls, data: StudyData, pieces: Pieces) -> tuple["Places", np.ndarray]:
         """The places of a study, and the place of each capture."""
-        captures, sites = data.records.captures, len(data.landscape.sites)
+        captures = data.records.captures
+        sites = len(data.landscape.sites)
         place = pd.Index(list(data.landscape.sites)).get_indexer(captures["site"])
         positions = np.empty((0, 3))
         if "x" in captures:
@@ -100,7 +102,8 @@ class Places:
 
     def _outline_of(self, piece: int) -> shapely.Geometry:
         habitat = list(self.landscape.habitats.values())[self.pieces.habitat[piece] // self.landscape.ground.kinds]
-        sites, site = self.outlines[: self.sites], self.pieces.site[piece]
+        sites = self.outlines[: self.sites]
+        site = self.pieces.site[piece]
         outline = habitat & sites[site] if site >= 0 else habitat - shapely.union_all(sites)
         shapely.prepare(outline)
         return outline
@@ -108,15 +111,19 @@ class Places:
     @cached_property
     def _ground(self) -> tuple[np.ndarray, np.ndarray]:
         """The first piece of the site and habitat that hold each position, and the outline of that ground."""
-        piece, outline = np.zeros(len(self.points), int), np.empty(len(self.points), object)
+        piece = np.zeros(len(self.points), int)
+        outline = np.empty(len(self.points), object)
         nearest = np.full(len(self.points), np.inf)
         keys = np.column_stack([self.pieces.site, self.pieces.habitat // self.landscape.ground.kinds])
         first = np.unique(keys, axis=0, return_index=True)[1]
         for one in first[np.isin(self.pieces.site[first], self.point_site)]:
-            shape, own = self._outline_of(int(one)), np.flatnonzero(self.point_site == self.pieces.site[one])
+            shape = self._outline_of(int(one))
+            own = np.flatnonzero(self.point_site == self.pieces.site[one])
             distance = shapely.distance(shape, shapely.points(self.points[own]))
             closer = distance < nearest[own]
-            piece[own[closer]], outline[own[closer]], nearest[own[closer]] = one, shape, distance[closer]
+            piece[own[closer]] = one
+            outline[own[closer]] = shape
+            nearest[own[closer]] = distance[closer]
         for x, y in self.points[nearest > max(_REACH * self.spread, 0.05)]:
             raise InputError(
                 f"The position ({x:.1f}, {y:.1f}) is off the map, or off its site. Mend the record, or widen the map."
@@ -150,7 +157,8 @@ class Places:
 
     def part_in(self, places: np.ndarray, piece: np.ndarray) -> np.ndarray:
         """The part that each place has in a piece, or -1."""
-        keys, wanted = self._place * len(self.pieces.area) + self.piece, places * len(self.pieces.area) + piece
+        keys = self._place * len(self.pieces.area) + self.piece
+        wanted = places * len(self.pieces.area) + piece
         part = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
         return np.where(keys[part] == wanted, part, -1)
 
@@ -158,7 +166,9 @@ class Places:
     def _parts(self) -> _Parts:
         if not len(self.points):
             return _Parts(np.empty(0, int), np.empty(0, int), np.empty(0), sparse.csr_array((0, 0)))
-        ground, count, samples = self.landscape.ground, len(self.pieces.area), self._samples[1].tocoo()
+        ground = self.landscape.ground
+        count = len(self.pieces.area)
+        samples = self._samples[1].tocoo()
         first = self._ground[0][samples.row]
         classes, shares = ground.shares_at(self.pieces.habitat[first] // ground.kinds, self._samples[0][samples.col])
         sample, choice = np.nonzero(shares)
@@ -171,7 +181,8 @@ class Places:
 
     def _on_rough_ground(self) -> np.ndarray:
         """Whether a raster varies too sharply under each position for the Gauss–Hermite rule."""
-        ground, rough = self.landscape.ground, np.zeros(len(self.points), bool)
+        ground = self.landscape.ground
+        rough = np.zeros(len(self.points), bool)
         for name, raster in ground.rasters.items():
             few, many = (
                 raster.at(*np.moveaxis(self.points[:, None] + self.spread * offsets, -1, 0)) @ (weights / weights.sum())
@@ -193,7 +204,8 @@ class Places:
     @cached_property
     def _samples(self) -> tuple[np.ndarray, sparse.csr_array]:
         """Points that stand for the positions, and (positions, points) weights."""
-        outline, centres = self._ground[1], shapely.points(self.points)
+        outline = self._ground[1]
+        centres = shapely.points(self.points)
         room = shapely.distance(shapely.boundary(outline), centres) * shapely.contains(outline, centres)
         near_edge = (room < _REACH * self.spread) | self._on_rough_ground()
         uncut = _hermite() if self.spread else (np.zeros((1, 2)), np.ones(1))
@@ -218,7 +230,10 @@ class Places:
         if len(both):
             # The product of two Gaussians is a narrower one about their midpoint.
             start, end = (self._parts.position[part[both] - pieces] for part in (released, read))
-            one, other, outline, spread = self.points[start], self.points[end], self._ground[1][end], self.spread
+            one = self.points[start]
+            other = self.points[end]
+            outline = self._ground[1][end]
+            spread = self.spread
             height = np.exp(-((one - other) ** 2).sum(axis=1) / (4 * spread**2)) / (4 * np.pi * spread**2)
             kept = _kept(outline, one, spread) * _kept(outline, other, spread)
             # It is divided among the pieces that they have in common.

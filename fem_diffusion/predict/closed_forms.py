@@ -61,9 +61,13 @@ class _Circle(NamedTuple):
 
     @classmethod
     def of(cls, r: np.ndarray, s: np.ndarray, D: Any, mu: Any, k: Any, D_patch: Any, mu_patch: Any) -> "_Circle":
-        D_patch, mu_patch = D if D_patch is None else D_patch, mu if mu_patch is None else mu_patch
-        outer, inner = _alpha(r, D, mu), _alpha(r, D_patch, mu_patch, "_patch")
-        x, y, decay = outer * r, outer * (r + np.where(np.isinf(s), 0, s)), np.exp(-outer * s)
+        D_patch = D if D_patch is None else D_patch
+        mu_patch = mu if mu_patch is None else mu_patch
+        outer = _alpha(r, D, mu)
+        inner = _alpha(r, D_patch, mu_patch, "_patch")
+        x = outer * r
+        y = outer * (r + np.where(np.isinf(s), 0, s))
+        decay = np.exp(-outer * s)
         beta1 = i1e(x) * k0e(y) * decay**2 + i0e(y) * k1e(x)
         beta2 = i0e(y) * k0e(x) - i0e(x) * k0e(y) * decay**2
         contrast = inner * D_patch * i1e(inner * r) / (_checked("k", k) * outer * D * i0e(inner * r))
@@ -86,7 +90,8 @@ def immigration(r: ArrayLike, s: ArrayLike, *, D: ArrayLike, mu: ArrayLike) -> A
         >>> print(fd.closed_forms.immigration(50, 200, D=9e4, mu=0.1).round(3))
         0.487
     """
-    r, s = _checked("r", r), _checked("s", s, zero=True)
+    r = _checked("r", r)
+    s = _checked("s", s, zero=True)
     alpha = _alpha(r, D, mu)
     return np.where(np.equal(mu, 0), 1.0, k0e(alpha * (r + s)) / k0e(alpha * r) * np.exp(-alpha * s))[()]
 
@@ -233,7 +238,8 @@ def connectivity(
         >>> print(fd.closed_forms.connectivity([50, 80], [[0, 400], [400, 0]], 100, D=9e4, mu=0.1, k=0.01).round(3))
         [0.787 0.418]
     """
-    r, distances = _checked("r", r), _checked("distances", distances, zero=True)
+    r = _checked("r", r)
+    distances = _checked("distances", distances, zero=True)
     if r.ndim != 1 or distances.shape != (len(r), len(r)):
         raise InputError(
             f"r has the shape {r.shape} and distances {distances.shape}. Give n radii and an n by n matrix."

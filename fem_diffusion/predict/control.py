@@ -63,7 +63,8 @@ class Ends(NamedTuple):
 
 def solve(setting: Setting, compare: Compare, releases: Sequence[Release], time: float) -> Solved:
     """Refine for the setting's values. `time` is the shortest that the prediction looks at."""
-    mesh, values = setting.mesh, setting.values
+    mesh = setting.mesh
+    values = setting.values
     points = np.array([release.point for release in releases if release.point is not None])
     if len(points) and setting.data.numerics.refine:
         move = np.sqrt((values.D / (values.mu + 1 / min(time, 1e9))).min())
@@ -79,7 +80,8 @@ def solve_ends(setting: Setting, compare: Compare, solved: Solved) -> Ends:
             [*own, one.drift_x.sum(), one.drift_y.sum()] for own, one in zip(directions, setting.draws, strict=True)
         ]
     ends = np.argsort(directions, axis=0)[[round(share * (len(directions) - 1)) for share in LIMITS]]
-    answers, found = [], solved.warnings[:0]
+    answers = []
+    found = solved.warnings[:0]
     for values in (setting.draws[i] for i in np.unique(ends)):
         solved = _refine(setting, values, solved.space.mesh, compare, DRAW_SLACK * setting.tolerance, "The intervals'")
         answers.append((values, solved.fine))
@@ -88,7 +90,8 @@ def solve_ends(setting: Setting, compare: Compare, solved: Solved) -> Ends:
 
 
 def _refine(setting: Setting, values: Values, mesh: Mesh, compare: Compare, tolerance: float, whose: str) -> Solved:
-    landscape, numerics = setting.data.landscape, setting.data.numerics
+    landscape = setting.data.landscape
+    numerics = setting.data.numerics
 
     def measure(mesh: Mesh) -> Measured[Solved]:
         space, richer = (Space(landscape, mesh, numerics.order, enriched=enriched) for enriched in (False, True))

@@ -40,8 +40,11 @@ class _Question:
 
     def compare(self, plain: Motion, richer: Motion) -> control.Comparison:
         """The difference is the mean relative one, both over the animals and over the ground that they reach."""
-        space, rough, fine = richer.space, self.answer(plain), self.answer(richer)
-        (coarse, _), (better, area) = sampler(plain.space), sampler(space)
+        space = richer.space
+        rough = self.answer(plain)
+        fine = self.answer(richer)
+        (coarse, _) = sampler(plain.space)
+        (better, area) = sampler(space)
         k = np.repeat(space.means(richer.k), len(area) // len(space.mesh))
 
         def weighed(i: int) -> tuple[np.ndarray, np.ndarray]:
@@ -63,7 +66,8 @@ class _Question:
 
     def _sources(self, motion: Motion, sample: sparse.csr_array, weight: np.ndarray, time: float) -> np.ndarray:
         """Each triangle's part in errors that show elsewhere, as those of a patch's corners do."""
-        forward, backward = loads(motion.space, [self.release]), (sample.T @ weight)[:, None]
+        forward = loads(motion.space, [self.release])
+        backward = (sample.T @ weight)[:, None]
         backward[motion.endless >= 0] *= np.isfinite(time)
         shares = motion.blame(motion.during(time, forward), motion.during(time, backward, backward=True), time)
         return triangle_errors(motion.space, shares)
@@ -75,7 +79,8 @@ class _Question:
 
         Each time is done alone, so as to hold few fields at once.
         """
-        layers, totals = [], []
+        layers = []
+        totals = []
         for time in self.times:
             log.info("Predicting for %s draws, at time %g", len(setting.draws), time)
             question = _Question(self.release, np.array([time]), self.integral)
@@ -116,7 +121,8 @@ def _map(
         raise InputError(f"{len(times):,} times is over the limit of {MAX_LAYERS} for one map. Give fewer.")
     question = _Question(releases[0], times, kind != "density")
     solved = control.solve(setting, question.compare, releases, times[0])
-    fields, found = {"estimate": Field.of(solved.richer, solved.fine, factor(setting.values))}, solved.warnings
+    fields = {"estimate": Field.of(solved.richer, solved.fine, factor(setting.values))}
+    found = solved.warnings
     totals = fields["estimate"].by_habitat()
     if not question.integral:
         found += _too_faint(setting, times, totals.sum(axis=1))
@@ -124,7 +130,8 @@ def _map(
     if setting.draws:
         space, _, more = control.solve_ends(setting, question.compare, solved)
         fields["lower"], fields["upper"], changes = question.drawn(setting, space, factor)
-        draws, found = np.maximum(totals + changes, 0), found + more
+        draws = np.maximum(totals + changes, 0)
+        found = found + more
     accuracy = solved.accuracy(setting)
     return Map(kind, title, setting.unit, releases[0], times, fields, draws, accuracy, setting.warnings + found)
 

@@ -34,10 +34,8 @@ def edit(
     convert: Mapping[str, str] | None = None,
 ) -> Landscape:
     """The map after `convert`, then `lose`, then `paint`. Each change is added to `notes`."""
-    lose, convert = (
-        _names(lose, landscape.sites, "lose", "site"),
-        _names(convert, landscape.habitats, "convert", "habitat"),
-    )
+    lose = _names(lose, landscape.sites, "lose", "site")
+    convert = _names(convert, landscape.habitats, "convert", "habitat")
     sites = {name: shape for name, shape in landscape.sites.items() if name not in lose}
     if not sites:
         raise InputError("The scenario loses every site. Keep at least one.")
@@ -101,7 +99,8 @@ def _system(bounds: tuple[float, ...], landscape: Landscape) -> str | None:
 
 def _fit(painted: Ground, landscape: Landscape, spared: BaseGeometry, notes: list[str]) -> Ground:
     """The painted ground that is on the map and not spared."""
-    domain, kept = shapely.union_all(list(landscape.habitats.values())), []
+    domain = shapely.union_all(list(landscape.habitats.values()))
+    kept = []
     for name in dict.fromkeys(name for name, _ in painted):
         whole = shapely.union_all([shape for habitat, shape in painted if habitat == name])
         inside = planar.areal(whole & domain)

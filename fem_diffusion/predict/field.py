@@ -49,7 +49,8 @@ class Field:
 
     def by_habitat(self) -> np.ndarray:
         """(layers, habitats): the integral over each."""
-        rows, count = self.space.rows, len(self.space.landscape.habitats)
+        rows = self.space.rows
+        count = len(self.space.landscape.habitats)
         habitat = self.space.pieces.habitat[rows.piece] // self.space.landscape.ground.kinds
         return np.maximum([np.bincount(habitat, rows.load * layer, count) for layer in self.values.T], 0)
 
@@ -71,7 +72,8 @@ class Field:
     @cached_property
     def _rows(self) -> sparse.csr_array:
         """(unknowns, pieces): one more than the row of each, or 0."""
-        rows, shape = self.space.rows, (self.space.size, len(self.space.pieces.area))
+        rows = self.space.rows
+        shape = (self.space.size, len(self.space.pieces.area))
         return sparse.csr_array((np.arange(len(rows.node)) + 1, (rows.node, rows.piece)), shape)
 
     def at(self, points: np.ndarray) -> np.ndarray:
@@ -97,7 +99,8 @@ class Field:
 
     def means(self) -> np.ndarray:
         """(triangles, layers): the mean over each."""
-        space, shares = self.space, self.space.shares
+        space = self.space
+        shares = self.space.shares
         held = shares.holds @ np.array([part.integrals for part in space.element.on_parts(shares.degree)])
         rows = np.arange(len(held))
         by_row = self._mixed(shares.triangle, held, rows, shares.piece, np.ones(len(held)))
@@ -107,7 +110,8 @@ class Field:
         self, triangle: np.ndarray, shapes: np.ndarray, point: np.ndarray, piece: np.ndarray, share: np.ndarray
     ) -> np.ndarray:
         """At points with these triangles and values of the shape functions: the sum of some pieces' shares."""
-        dofs, total = self.space.dofs[triangle[point]], np.zeros((len(triangle), self.values.shape[1]))
+        dofs = self.space.dofs[triangle[point]]
+        total = np.zeros((len(triangle), self.values.shape[1]))
         if not len(point):
             return total
         row = self._rows[np.maximum(dofs, 0).ravel(), piece.repeat(dofs.shape[1])].reshape(dofs.shape)
@@ -162,7 +166,8 @@ class Map:
 
     def names(self, part: str = "estimate") -> list[str]:
         """The name of each layer of a field."""
-        stem, end = self.kind.removesuffix("_map"), "" if part == "estimate" else f"_{part}"
+        stem = self.kind.removesuffix("_map")
+        end = "" if part == "estimate" else f"_{part}"
         return [f"{stem}_{'lifetime' if np.isinf(time) else f'{time:.10g}'}{end}" for time in self.times]
 
     def totals(self) -> np.ndarray:
@@ -171,7 +176,8 @@ class Map:
 
     def means(self, part: str = "estimate") -> np.ndarray:
         """(triangles, layers): a field's mean over each triangle of the estimate's mesh."""
-        field, mesh = self.fields[part], self.fields["estimate"].space.mesh
+        field = self.fields[part]
+        mesh = self.fields["estimate"].space.mesh
         if field.space.mesh is mesh:
             return field.means()
         values = field.at((_POINTS @ mesh.points[mesh.triangles]).reshape(-1, 2))
@@ -191,7 +197,8 @@ class Map:
         The grid is in the landscape's metres, or if `user` in the system of the user's map. It covers the whole map,
         or else the box `within` two corners.
         """
-        field, landscape = self.fields[part], self.landscape
+        field = self.fields[part]
+        landscape = self.landscape
         crs = landscape.user_crs if user else landscape.crs
         metres = self.fields["estimate"].space.mesh.points if within is None else np.array(within)
         if cell is None:
@@ -199,10 +206,12 @@ class Map:
             cell = float(f"{rough:.1g}") if user else rough
         if isinstance(cell, bool) or not isinstance(cell, numbers.Real) or not 1e-6 <= float(cell) <= 1e7:
             raise InputError(f"The cell size is {cell!r}. Give a number of metres above 0.")
-        points, size = systems.move(metres, landscape.crs, crs), float(cell)
+        points = systems.move(metres, landscape.crs, crs)
+        size = float(cell)
         if not systems.same(crs, landscape.crs):
             size /= float(systems.stretch(crs, points[0]).max())
-        low, high = np.floor(points.min(axis=0) / size + 1e-6), np.ceil(points.max(axis=0) / size - 1e-6)
+        low = np.floor(points.min(axis=0) / size + 1e-6)
+        high = np.ceil(points.max(axis=0) / size - 1e-6)
         columns, rows = np.maximum(high - low, 1)
         if columns * rows * len(self.times) > MAX_CELLS:
             raise InputError(

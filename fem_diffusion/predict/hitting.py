@@ -29,22 +29,30 @@ class _Targets:
     """Some sites, each the target of one column. A *stack* has a number for each unknown of each of them."""
 
     def __init__(self, motion: Motion, sites: np.ndarray, *, backward: bool = True) -> None:
-        self.motion, self.backward, space = motion, backward, motion.space
+        self.motion = motion
+        self.backward = backward
+        space = motion.space
         matrix = sparse.csr_array(motion.definite.T) if backward else motion.definite
         own = [np.unique(space.dofs[space.mesh.site == site]) for site in sites]
         own = [nodes[nodes >= 0] for nodes in own]
-        self.node, self.column = np.concatenate(own), np.repeat(np.arange(len(own)), [len(nodes) for nodes in own])
+        self.node = np.concatenate(own)
+        self.column = np.repeat(np.arange(len(own)), [len(nodes) for nodes in own])
         self.shape = space.size, len(own)
-        blocks, inner = [], []
+        blocks = []
+        inner = []
         for nodes in own:
             near = nodes
             for _ in range(_RINGS):
                 near = np.union1d(near, matrix[near].indices)
             blocks.append(matrix[near][:, near])
             inner.append(np.isin(near, nodes))
-        local, on = sparse.csr_array(sparse.block_diag(blocks)), np.concatenate(inner)
-        self._within, self._across, self._back = local[on][:, on], local[~on][:, on], local[on][:, ~on]
-        around, symmetric = local[~on][:, ~on], not drifts(motion.values)
+        local = sparse.csr_array(sparse.block_diag(blocks))
+        on = np.concatenate(inner)
+        self._within = local[on][:, on]
+        self._across = local[~on][:, on]
+        self._back = local[on][:, ~on]
+        around = local[~on][:, ~on]
+        symmetric = not drifts(motion.values)
         self._around = factorise(around, ordered=False, symmetric=symmetric).solve if not on.all() else np.copy
 
     def _guess(self, stack: np.ndarray) -> np.ndarray:
@@ -63,7 +71,9 @@ class _Targets:
 
     def extend(self, stack: np.ndarray, tolerance: float) -> np.ndarray:
         """The columns that have the values `stack` on their targets, and no sources elsewhere."""
-        sources, residual, goal = np.zeros(len(stack)), stack.copy(), tolerance**2 * self._dots(stack, stack)
+        sources = np.zeros(len(stack))
+        residual = stack.copy()
+        goal = tolerance**2 * self._dots(stack, stack)
         tried: list[tuple[np.ndarray, np.ndarray]] = []
         for _ in range(_MAX_STEPS):
             active = ~(self._dots(residual, residual) <= goal)
@@ -73,11 +83,14 @@ class _Targets:
             response = self._spread(direction, active)[self.node, self.column]
             for earlier, its_response in tried:
                 share = self._dots(response, its_response)[self.column]
-                direction, response = direction - share * earlier, response - share * its_response
+                direction = direction - share * earlier
+                response = response - share * its_response
             length = np.sqrt(np.maximum(self._dots(response, response), 1e-300))[self.column]
-            direction, response = direction / length, response / length
+            direction = direction / length
+            response = response / length
             step = self._dots(residual, response)[self.column]
-            sources, residual = sources + step * direction, residual - step * response
+            sources = sources + step * direction
+            residual = residual - step * response
             tried.append((direction, response))
         raise InputError("The chance of reaching a site cannot be computed at such extreme values. Check D, mu and k.")
 
@@ -100,7 +113,8 @@ def _one(space: Space) -> np.ndarray:
 
 def connectivity(setting: Setting, release: Any = None) -> Table:
     """The chance of ever reaching each site before dying. It is 1 for the natal site."""
-    releases, names = releases_of(setting.data, release), list(setting.data.landscape.sites)
+    releases = releases_of(setting.data, release)
+    names = list(setting.data.landscape.sites)
     sites = np.arange(len(names))
     natal = np.array([one.site for one in releases])[:, None] == sites
 
@@ -114,13 +128,17 @@ def connectivity(setting: Setting, release: Any = None) -> Table:
         return np.where(natal, 1.0, np.hstack(parts))
 
     def compare(plain: Motion, richer: Motion) -> Comparison:
-        rough, fine = answer(plain), answer(richer)
+        rough = answer(plain)
+        fine = answer(richer)
 
         def blame() -> np.ndarray:
-            space, weights = richer.space, pull(rough, fine, PAIR_FLOOR)
-            f, shares = starts(space), np.zeros(space.size)
+            space = richer.space
+            weights = pull(rough, fine, PAIR_FLOOR)
+            f = starts(space)
+            shares = np.zeros(space.size)
             for batch in batches(space, len(sites)):
-                targets, free = _Targets(richer, sites[batch]), richer.inverse(f.T @ weights[:, batch])
+                targets = _Targets(richer, sites[batch])
+                free = richer.inverse(f.T @ weights[:, batch])
                 sinks = _Targets(richer, sites[batch], backward=False) if drifts(richer.values) else targets
                 forward = free - sinks.extend(free[sinks.node, sinks.column], 1e-2)
                 shares += richer.blame(forward, targets.extend(_one(space)[targets.node], 1e-2), np.inf)

@@ -35,7 +35,8 @@ def step_error(values: Values) -> float:
 
 def factorise(matrix: sparse.csr_array, *, ordered: bool = True, symmetric: bool = True) -> SuperLU:
     """The factors of a definite matrix, whose unknowns may be `ordered` for elimination already."""
-    order, pivoting = "NATURAL" if ordered else "MMD_AT_PLUS_A", 0 if symmetric else 0.01
+    order = "NATURAL" if ordered else "MMD_AT_PLUS_A"
+    pivoting = 0 if symmetric else 0.01
     return splu(matrix.tocsc(), permc_spec=order, diag_pivot_thresh=pivoting, options={"SymmetricMode": True})
 
 
@@ -43,7 +44,9 @@ class Motion:
     """The model at one set of values. `pairs` is the time-stepper's number of pole pairs."""
 
     def __init__(self, space: Space, values: Values, pairs: int = PRECISE) -> None:
-        self.space, self.values, self.pairs = space, values, pairs
+        self.space = space
+        self.values = values
+        self.pairs = pairs
         self.D, self.mu, self.k = (array[space.pieces.habitat] for array in (values.D, values.mu, values.k))
         """By piece."""
         self._during: dict[float, tuple[Step, int]] = {}
@@ -56,7 +59,9 @@ class Motion:
     @cached_property
     def loss(self) -> sparse.csr_array:
         """A"""
-        space, values, rows = self.space, self.values, self.space.rows
+        space = self.space
+        values = self.values
+        rows = self.space.rows
         loss = space.matrix(self.k * self.mu, self.k * self.D)
         if not drifts(values):
             return loss
@@ -131,7 +136,8 @@ class Motion:
         """For each unknown, the number of its part of the map if animals neither die there nor leave; else -1."""
         if self.mu.min() > 0:
             return np.full(self.space.size, -1)
-        dofs, part = self.space.dofs, connected_components(abs(self.mass), directed=False)[1]
+        dofs = self.space.dofs
+        part = connected_components(abs(self.mass), directed=False)[1]
         ending = dofs[(self.space.means(self.mu) > 0) | (dofs < 0).any(axis=1)]
         return np.where(np.isin(part, part[ending[ending >= 0]]), -1, part)
 

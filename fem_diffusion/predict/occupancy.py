@@ -35,7 +35,8 @@ class _Question:
     floor: float = FLOOR
 
     def amounts(self, motion: Motion) -> np.ndarray:
-        space, later = motion.space, self.times[self.times > 0]
+        space = motion.space
+        later = self.times[self.times > 0]
         parts = []
         for batch in batches(space, len(self.releases)):
             f = loads(space, self.releases[batch])
@@ -51,17 +52,22 @@ class _Question:
         return np.asarray(self.floor * np.maximum(numbers.sum(axis=-1, keepdims=True), 1e-6))
 
     def compare(self, plain: Motion, richer: Motion) -> Comparison:
-        coarse, better = self.amounts(plain), self.amounts(richer)
-        rough, fine = self.summary(coarse, plain), self.summary(better, richer)
+        coarse = self.amounts(plain)
+        better = self.amounts(richer)
+        rough = self.summary(coarse, plain)
+        fine = self.summary(better, richer)
         floor = self._floor(fine)
         differences = [worst(rough[:, i], fine[:, i], floor[:, i]) for i in range(len(self.times))]
 
         def blame() -> np.ndarray:
-            i, space = int(np.argmax(differences)), richer.space
+            i = int(np.argmax(differences))
+            space = richer.space
             weights = pull(coarse[:, i], better[:, i], self._floor(better[:, i])) * richer.k
-            time, shares = self.times[i], np.zeros(space.size)
+            time = self.times[i]
+            shares = np.zeros(space.size)
             for batch in batches(space, len(self.releases)):
-                forward, backward = loads(space, self.releases[batch]), space.loads.T @ weights[batch].T
+                forward = loads(space, self.releases[batch])
+                backward = space.loads.T @ weights[batch].T
                 backward[richer.endless >= 0] *= np.isfinite(time)
                 shares += richer.blame(richer.during(time, forward), richer.during(time, backward, backward=True), time)
             return triangle_errors(space, shares)
@@ -103,7 +109,8 @@ def span(setting: Setting, time: float) -> str:
 
 def occupancy(setting: Setting, days: float | None = None, release: Any = None) -> Table:
     """The days spent in the natal site, in other sites and outside all sites, over `days` or a lifetime."""
-    releases, time = releases_of(setting.data, release), horizon(days)
+    releases = releases_of(setting.data, release)
+    time = horizon(days)
     question = _Question(releases, np.array([time]), True, lambda a, m: _by_place(a, m.space.pieces, releases))
     title = f"Time spent in the natal site, in other sites and dispersing, over {span(setting, time)}"
     return question.table(setting, kind="occupancy", title=title, keys=keys_of(releases), quantities=PLACES)
@@ -114,13 +121,15 @@ def occupancy_over_time(setting: Setting, days: Any = 30, release: Any = None) -
     releases = releases_of(setting.data, release)
     times = moments(days, zero=True) if np.ndim(days) else moments(days)[0] * np.arange(31) / 30
     question = _Question(releases, times, False, lambda a, m: _by_place(a, m.space.pieces, releases))
-    title, keys = "The chance of being in the natal site, in another site or dispersing", keys_of(releases, time=times)
+    title = "The chance of being in the natal site, in another site or dispersing"
+    keys = keys_of(releases, time=times)
     return question.table(setting, kind="occupancy_over_time", title=title, keys=keys, quantities=PLACES, most=1)
 
 
 def site_times(setting: Setting, days: float | None = None, release: Any = None) -> Table:
     """The days spent in each site, over `days` or a lifetime."""
-    releases, time = releases_of(setting.data, release), horizon(days)
+    releases = releases_of(setting.data, release)
+    time = horizon(days)
     title = f"Time spent in each site, over {span(setting, time)}"
     keys = keys_of(releases, target=list(setting.data.landscape.sites))
     question = _Question(releases, np.array([time]), True, _by_site, PAIR_FLOOR)
@@ -129,10 +138,12 @@ def site_times(setting: Setting, days: float | None = None, release: Any = None)
 
 def transitions(setting: Setting, days: float, release: Any = None, *, mortality: bool = True) -> Table:
     """The chance of being in each site after `days`. Without `mortality`, mu is taken as 0."""
-    releases, times = releases_of(setting.data, release), moments([days])
+    releases = releases_of(setting.data, release)
+    times = moments([days])
     title = f"The chance of being in each site after {span(setting, times[0])}{'' if mortality else ', if none die'}"
     keys = keys_of(releases, target=list(setting.data.landscape.sites))
-    question, setting = _Question(releases, times, False, _by_site, PAIR_FLOOR), setting.scaled(mu=float(mortality))
+    question = _Question(releases, times, False, _by_site, PAIR_FLOOR)
+    setting = setting.scaled(mu=float(mortality))
     return question.table(setting, kind="transitions", title=title, keys=keys, quantities=("probability",), most=1)
 
 
@@ -142,13 +153,17 @@ def deaths(setting: Setting, days: float | None = None, release: Any = None) -> 
     The animal dies in its `natal` site, in an `other` site or `dispersing` in each habitat; it has `left` over an
     absorbing boundary; or it is still `alive`.
     """
-    landscape, mesh = setting.data.landscape, setting.mesh
-    releases, time = releases_of(setting.data, release), horizon(days)
-    outside, absorbing = np.unique(mesh.habitat[mesh.site < 0]), landscape.boundary == "absorbing"
+    landscape = setting.data.landscape
+    mesh = setting.mesh
+    releases = releases_of(setting.data, release)
+    time = horizon(days)
+    outside = np.unique(mesh.habitat[mesh.site < 0])
+    absorbing = landscape.boundary == "absorbing"
     rest = ["left"] * absorbing + ["alive"] * bool(np.isfinite(time))
 
     def summary(amounts: np.ndarray, motion: Motion) -> np.ndarray:
-        dead, pieces = amounts * motion.mu, motion.space.pieces
+        dead = amounts * motion.mu
+        pieces = motion.space.pieces
         dispersing = (pieces.site < 0) & (pieces.habitat // landscape.ground.kinds == outside[:, None])
         ends = [1 - dead.sum(axis=-1, keepdims=True)]
         if len(rest) == 2:

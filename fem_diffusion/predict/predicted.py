@@ -22,7 +22,8 @@ from fem_diffusion.results.layout import Part, Rows
 from fem_diffusion.results.result import Result
 from fem_diffusion.text import figure
 
-_MOST_ROWS, _MOST_COLUMNS = 200, 16
+_MOST_ROWS = 200
+_MOST_COLUMNS = 16
 
 
 def _cells(estimate: np.ndarray, draws: np.ndarray) -> list[list[str]]:
@@ -36,8 +37,11 @@ class _Predicted(Result):
     _NOTES_TITLE = "Notes:"
 
     def __init__(self, result: Table | Map, notes: Sequence[str], activity: float) -> None:
-        self._common, self._activity = result, activity
-        self.warnings, self.notes, self.time_unit = list(result.warnings), list(notes), result.unit
+        self._common = result
+        self._activity = activity
+        self.warnings = list(result.warnings)
+        self.notes = list(notes)
+        self.time_unit = result.unit
 
     @property
     def accuracy(self) -> dict[str, float]:
@@ -267,7 +271,8 @@ class PredictedMap(_Predicted):
         Example:
             >>> density.save("density.gpkg")
         """
-        result, landscape = self._map, self._map.landscape
+        result = self._map
+        landscape = self._map.landscape
         tags = {"title": result.title, "units": result.measure, "release": result.release.name}
         tags |= {"software": f"fem-diffusion {__version__}"} | (
             {"warnings": " ".join(self.warnings)} if self.warnings else {}
@@ -314,7 +319,8 @@ class PredictedMap(_Predicted):
 
     def _parts(self) -> list[Part]:
         result = self._map
-        names, parts = list(result.landscape.habitats), (result.fields["estimate"].by_habitat(), result.draws)
+        names = list(result.landscape.habitats)
+        parts = (result.fields["estimate"].by_habitat(), result.draws)
         cells = _cells(*(np.concatenate([part, part.sum(axis=-1, keepdims=True)], axis=-1) for part in parts))
         rows = [
             ["lifetime" if np.isinf(time) else figure(time), *row]

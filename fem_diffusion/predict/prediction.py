@@ -163,7 +163,9 @@ class Prediction(_Tables):
     @classmethod
     def _at(cls, setting: Setting, activity: float, refit: Callable[[StudyData], Setting] | None = None) -> Self:
         made = cls.__new__(cls)
-        made._setting, made._activity, made._refit = setting, activity, refit
+        made._setting = setting
+        made._activity = activity
+        made._refit = refit
         return made
 
     @property
@@ -264,7 +266,9 @@ class Prediction(_Tables):
             raise InputError(
                 "The scenario changes nothing. Give another study, or `paint`, `lose`, `convert` or values."
             )
-        setting, landscape, notes = self._setting, self._setting.data.landscape, []
+        setting = self._setting
+        landscape = self._setting.data.landscape
+        notes = []
         if study is not None:
             other = _data_of(study)
             rasters = list(landscape.ground.rasters)

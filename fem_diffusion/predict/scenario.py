@@ -22,7 +22,8 @@ Fixed = Mapping[str, Mapping[str, float]]
 
 def with_map(data: StudyData, landscape: Landscape) -> StudyData:
     """A study's settings and calendar on another map, with no captures, and no mesh of its own."""
-    records, numerics = data.records, data.numerics
+    records = data.records
+    numerics = data.numerics
     records = replace(records, captures=records.captures[:0], individuals=records.individuals[:0])
     numerics = replace(numerics, file=None, refine=numerics.refine or numerics.file is not None)
     return replace(data, landscape=landscape, records=records, numerics=numerics, source="The scenario")
@@ -33,7 +34,8 @@ def carry(setting: Setting, landscape: Landscape, fixed: Fixed, notes: list[str]
 
     A new habitat takes a value that all the old ones share. The draws stay in order, and so pair with the old.
     """
-    old, new = list(setting.data.landscape.habitats), list(landscape.habitats)
+    old = list(setting.data.landscape.habitats)
+    new = list(landscape.habitats)
     columns = {}
     for name in MOVEMENT:
         known = np.array([getattr(values, name) for values in (setting.values, *setting.draws)])
@@ -57,7 +59,8 @@ def carry(setting: Setting, landscape: Landscape, fixed: Fixed, notes: list[str]
             )
             notes.append(f"In '{habitat}', {name} is set to {value:g}{remarks}.")
         columns[name] = carried.reshape(len(carried), -1)
-    p, data = np.full(len(landscape.sites), np.nan), with_map(setting.data, landscape)
+    p = np.full(len(landscape.sites), np.nan)
+    data = with_map(setting.data, landscape)
     values, *draws = (
         Values(p=p, **{name: rows[i] for name, rows in columns.items()}) for i in range(1 + len(setting.draws))
     )
@@ -81,17 +84,16 @@ def change(before: Setting, after: Setting, predict: Callable[..., Table], relea
         release = [site for site in before.data.landscape.sites if site in after.data.landscape.sites]
         if not release:
             raise InputError("The two maps have no site in common. Name a point to release at.")
-    first, second = predict(before, release=release), predict(after, release=release)
+    first = predict(before, release=release)
+    second = predict(after, release=release)
     keys = pd.concat([first.keys, second.keys]).drop_duplicates()
     keys = keys.iloc[np.argsort(pd.factorize(keys["site"])[0], kind="stable")]
 
     def paired(part: str) -> np.ndarray:
         arrays = []
         for table in (first, second):
-            row, array = (
-                pd.MultiIndex.from_frame(table.keys).get_indexer(pd.MultiIndex.from_frame(keys)),
-                getattr(table, part),
-            )
+            row = pd.MultiIndex.from_frame(table.keys).get_indexer(pd.MultiIndex.from_frame(keys))
+            array = getattr(table, part)
             arrays.append(
                 (array[..., row, :] * (row >= 0)[:, None]).reshape(*array.shape[:-2], len(keys) * array.shape[-1])
             )

@@ -62,7 +62,8 @@ class Setting:
             mesh = given.mesh if data.landscape is given.data.landscape else starting_mesh(data)
         if isinstance(max_draws, bool) or not isinstance(max_draws, numbers.Integral) or max_draws < 2:
             raise InputError(f"max_draws is {max_draws!r}. Give a whole number of at least 2.")
-        where, data = _typed(given, where), replace(data, landscape=given.design.landscape_of(data))
+        where = _typed(given, where)
+        data = replace(data, landscape=given.design.landscape_of(data))
         values = given.design.values(given.theta, where, data)
         found = [*prefixed("In the fit", given.warnings), *doubts, *assumed, *_beyond(given, where, data.landscape)]
         estimated = [getattr(values, name) for name in ("D", "mu", "k") if isinstance(getattr(given.model, name), str)]
@@ -114,10 +115,12 @@ def _typed(fit: FitResult, where: object) -> dict[str, Any]:
 
 def _beyond(fit: FitResult, where: Mapping[str, Any], landscape: Landscape) -> list[str]:
     """A warning for each numeric covariate that is outside the range of the data."""
-    records, found = fit.data.records, {}
+    records = fit.data.records
+    found = {}
     for predictor in (fit.design.predictors[name] for name in MOVEMENT):
         for name in predictor.cells.columns.intersection(list(where)).difference(list(predictor.factors)):
-            value, seen = records.time_of(where[name]) if name == "time" else where[name], predictor.cells[name]
+            value = records.time_of(where[name]) if name == "time" else where[name]
+            seen = predictor.cells[name]
             if not seen.min() <= value <= seen.max():
                 low, high = map(records.label if name == "time" else figure, (seen.min(), seen.max()))
                 found[name] = Caution(
@@ -126,7 +129,8 @@ def _beyond(fit: FitResult, where: Mapping[str, Any], landscape: Landscape) -> l
                     "prediction is an extrapolation.",
                 )
     for name in set(landscape.ground.rasters) - set(where):
-        here, seen = landscape.ground.table[name], fit.design.landscape.ground.table[name]
+        here = landscape.ground.table[name]
+        seen = fit.design.landscape.ground.table[name]
         if max(seen.min() - here.min(), here.max() - seen.max()) > 0.05 * np.ptp(seen):
             found[name] = Caution(
                 "extrapolation",

@@ -69,7 +69,8 @@ class Table:
         """A site-to-site table as a matrix: a row for each release, and a column for each target."""
         if "target" not in self.keys:
             raise InputError(f"{self.kind} is not site to site. Ask for connectivity, site_times or transitions.")
-        frame, column = self.frame(), column or self.quantities[-1]
+        frame = self.frame()
+        column = column or self.quantities[-1]
         if column not in (choices := list(frame.columns.drop(self.keys.columns))):
             raise InputError(f"The table has no column '{column}'. {suggest(str(column), choices)}")
         wide = frame.pivot(index="site", columns="target", values=column)
@@ -102,7 +103,8 @@ def _cheapest(
 
     Most of a coarse mesh's error is the same in every draw, so the starting mesh often serves.
     """
-    allowed, floor = 0.5 * control.DRAW_SLACK * setting.tolerance, max(1e-3 * exact.max(), 1e-300)
+    allowed = 0.5 * control.DRAW_SLACK * setting.tolerance
+    floor = max(1e-3 * exact.max(), 1e-300)
     for enriched in (False, True):
         space = Space(setting.data.landscape, setting.mesh, ends.space.order, enriched=enriched)
         if space.size >= ends.space.size:
@@ -128,13 +130,15 @@ def tabulate(
 ) -> Table:
     """Compute `answer`, whose numbers lie from 0 to `most`, to the tolerance. Then compute it for every draw."""
     solved = control.solve(setting, compare, releases, time)
-    shape, found = (len(keys), len(quantities)), setting.warnings + solved.warnings
+    shape = (len(keys), len(quantities))
+    found = setting.warnings + solved.warnings
     draws = np.empty((0, *shape))
     if setting.draws:
         ends = control.solve_ends(setting, compare, solved)
         log.info("Predicting for %s draws", len(setting.draws))
         drawn = thread_map(_cheapest(setting, answer, solved.fine, ends), setting.draws)
-        draws, found = np.clip(drawn, 0, most).reshape(-1, *shape), found + ends.warnings
+        draws = np.clip(drawn, 0, most).reshape(-1, *shape)
+        found = found + ends.warnings
     estimate = np.clip(solved.fine, 0, most).reshape(shape)
     error = BEYOND * np.abs(solved.fine - solved.rough).reshape(shape) + step_error(setting.values) * estimate.max()
     accuracy = solved.accuracy(setting)

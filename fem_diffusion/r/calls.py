@@ -24,8 +24,10 @@ class _Progress(logging.Handler):
 
     def __init__(self, say: Callable[[str], Any]) -> None:
         super().__init__()
-        self._say, self._thread = say, threading.current_thread()
-        self._begun, self._due = time.monotonic(), _LINE_EVERY
+        self._say = say
+        self._thread = threading.current_thread()
+        self._begun = time.monotonic()
+        self._due = _LINE_EVERY
         self._waiting: deque[str] = deque()
 
     def emit(self, record: logging.LogRecord) -> None:
@@ -76,7 +78,8 @@ class Held:
     def call(self, names: list[str], values: list[Any], say: Callable[[str], Any]) -> Packed:
         """Call it. A value whose name is empty is given by its place."""
         given = list(zip(names, _unwrapped(values), strict=True))
-        placed, named = [value for name, value in given if not name], {name: value for name, value in given if name}
+        placed = [value for name, value in given if not name]
+        named = {name: value for name, value in given if name}
         return _outcome(lambda: self._value(*placed, **named), say)
 
 
@@ -95,7 +98,8 @@ def _unwrapped(value: Any) -> Any:
 
 def _outcome(work: Callable[[], Any], say: Callable[[str], Any]) -> Packed:
     """The `value` of some work, or the `error` and `problems` of its input; and its `warnings` with their `kinds`."""
-    progress, level = _Progress(say), log.level
+    progress = _Progress(say)
+    level = log.level
     log.addHandler(progress)
     log.setLevel(logging.INFO)
     with warnings.catch_warnings(record=True) as caught:

@@ -88,7 +88,8 @@ def _related(source: Any, folder: Path, where: str) -> Related:
     if isinstance(source, str) and source.lstrip().startswith("("):
         frame = tree_correlation(source, where)
     elif isinstance(source, str | os.PathLike):
-        frame, where = _from_file(source, folder), f"{where}: {source}"
+        frame = _from_file(source, folder)
+        where = f"{where}: {source}"
     elif isinstance(source, pd.DataFrame) and all(map(is_number, source.to_numpy().ravel())):
         frame = source.rename(index=str, columns=str)
     elif isinstance(source, Mapping) and all(
@@ -105,7 +106,8 @@ def _related(source: Any, folder: Path, where: str) -> Related:
             f"{where}: its rows and columns differ in {listing(odd)}. Give a square table, with the groups' names in "
             "the first row and the first column."
         )
-    names, matrix = list(frame.index), frame[frame.index].to_numpy(float)
+    names = list(frame.index)
+    matrix = frame[frame.index].to_numpy(float)
     wrong = (np.abs(matrix - matrix.T) > _ROUNDING) | (np.abs(matrix) > 1 + _ROUNDING)
     if (wrong := wrong | np.diag(np.abs(np.diag(matrix) - 1) > _ROUNDING)).any():
         a, b = np.argwhere(wrong)[0]

@@ -34,7 +34,8 @@ def _keys(table: Keys) -> dict[str, str | float]:
 
 
 def _part(parts: Keys, name: str, folder: Path, models: dict[str, Model], load: Loader) -> Part:
-    where, given = f"{parts.source}: parts.{name}", parts.values[name]
+    where = f"{parts.source}: parts.{name}"
+    given = parts.values[name]
     if not name.strip() or "/" in name:
         raise InputError(f"{where}: a part's name may not be empty or hold a /. Rename it.")
     table = parts.table(name, None) if isinstance(given, Mapping) else None
@@ -61,13 +62,16 @@ def build_joint(tables: Mapping[str, Any], folder: Path, source: str, found: Fin
     study = Keys(
         tables, ("parts", "landscape", "models", "mesh", "priors"), path="", source=source, problems=found.problems
     )
-    reference, listed = study.table("landscape", ("reference",)).label("reference"), study.table("parts", None)
+    reference = study.table("landscape", ("reference",)).label("reference")
+    listed = study.table("parts", None)
     if not 0 < len(listed.values) <= MOST_PARTS:
         raise InputError(
             f"{source}: has {len(listed.values)} parts. List 1 to {MOST_PARTS} under [parts], each as "
             'north = { file = "north/study.toml" }.'
         )
-    models, numerics, priors = read_models(study, folder), read_numerics(study, folder), read_priors(study)
+    models = read_models(study, folder)
+    numerics = read_numerics(study, folder)
+    priors = read_priors(study)
     found.raise_problems()
     parts = []
     for name in listed.values:

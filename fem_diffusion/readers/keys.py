@@ -21,7 +21,9 @@ class Keys:
     """A table of a study file. A wrong key or value is added to `problems` and read as if it were absent."""
 
     def __init__(self, table: object, known: Iterable[str] | None, *, path: str, source: str, problems: list[str]):
-        self.path, self.source, self.problems = path, source, problems
+        self.path = path
+        self.source = source
+        self.problems = problems
         if table is not None and not isinstance(table, Mapping):
             problems.append(f"{source}: '{path}' must be a table of keys, not {table!r:.60}. Write it as [{path}].")
         given = table if isinstance(table, Mapping) else {}
@@ -71,7 +73,8 @@ class Keys:
 
     def size(self, key: str, *, zero: bool = False, power: int = 1) -> float | None:
         """A length in metres, or with `power` 2 an area."""
-        least, most = 0 if zero else 1e-3**power, float(limits.SPAN // 4) ** power
+        least = 0 if zero else 1e-3**power
+        most = float(limits.SPAN // 4) ** power
         if key in self.values and not (is_number(self.values[key]) and least <= self.values[key] <= most):
             self.refuse(key, f"{'an area' if power == 2 else 'a number of metres'} from {least:g} to {most:,.0f}")
         return float(self.values[key]) if key in self.values else None

@@ -44,8 +44,12 @@ class RecordReader:
     """Reads a study's records, going as far as it can past each problem, and even without a landscape."""
 
     def __init__(self, spec: DataSpec, landscape: Landscape | None, traps: Traps | None, folder: Path, found: Findings):
-        self.spec, self.rules, self.landscape = spec, spec.rules, landscape
-        self.trap_file, self.folder, self.found = traps, folder, found
+        self.spec = spec
+        self.rules = spec.rules
+        self.landscape = landscape
+        self.trap_file = traps
+        self.folder = folder
+        self.found = found
         self.sites = SiteIds(landscape.sites if landscape else traps.sites.site if traps else ())
         self.tables: dict[str, Rows] = {}
         self.converted: Converted | None = None
@@ -141,7 +145,9 @@ class RecordReader:
         return rows
 
     def _assemble(self, landscape: Landscape, origin: datetime | None, readable: bool) -> Records:
-        tables, rules, found = self.tables, self.rules, self.found
+        tables = self.tables
+        rules = self.rules
+        found = self.found
         placed = [rows for rows in tables.values() if "x" in rows.core]
         if rules.position_error is not None and "captures" in tables and not placed:
             found.problems.append(
@@ -201,7 +207,8 @@ class RecordReader:
 
     def _batches(self) -> tuple[pd.DataFrame | None, pd.DataFrame]:
         """The same for batches, as so many single animals."""
-        releases, catches = self.tables["releases"], self.tables.get("captures")
+        releases = self.tables["releases"]
+        catches = self.tables.get("captures")
         if catches is not None:
             batches.match_batches(catches, releases, self.found)
         joins.to_animals(self.joins, releases, self.found)

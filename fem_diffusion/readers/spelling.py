@@ -19,7 +19,8 @@ def respell(
     words = {word for rule in rules if isinstance(rule, str) for word in re.findall(r"[^\W\d][\w.]*", rule)}
     if any(model.classes for model in models.values()):
         words.discard("class")  # it stands for the unseen classes
-    site, habitat = landscape.site_covariates, landscape.habitat_covariates
+    site = landscape.site_covariates
+    habitat = landscape.habitat_covariates
     tables = (site, habitat, records.individuals, records.searches, records.activity, records.traps)
     titles = {title for table in tables for title in table}
     free = titles - words - {"time", "site", "effort", "activity", "start", "end"}

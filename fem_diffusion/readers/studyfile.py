@@ -31,7 +31,8 @@ _TABLES = ("landscape", "data", "models", "mesh", "priors")
 
 def load_study(path: str | os.PathLike[str]) -> StudyData:
     """Read a study file and everything that it names. A folder stands for the study.toml in it."""
-    file, found = _file(path), Findings()
+    file = _file(path)
+    found = Findings()
     tables = _parse(file, found)
     if "parts" in tables:
         return build_joint(tables, file.parent, str(file), found, _load_part)
@@ -44,7 +45,8 @@ def _file(path: str | os.PathLike[str]) -> Path:
 
 
 def _load_part(path: Path, models: dict[str, Model]) -> StudyData:
-    file, found = _file(path), Findings()
+    file = _file(path)
+    found = Findings()
     tables = _parse(file, found)
     if "parts" in tables:
         raise InputError(f"{file}: is itself a joint study. List its parts instead.")
@@ -116,9 +118,12 @@ def _build(tables: Mapping[str, Any], folder: Path, source: str, found: Findings
         landscape = read_landscape(keys, folder=folder, source=source, notes=found.notes)
     with found.collecting():
         reader = RecordReader(spec, landscape, traps, folder, found)
-        records, landscape = reader.read(), reader.landscape
+        records = reader.read()
+        landscape = reader.landscape
     with found.collecting():
-        models, numerics, priors = read_models(study, folder), read_numerics(study, folder), read_priors(study)
+        models = read_models(study, folder)
+        numerics = read_numerics(study, folder)
+        priors = read_priors(study)
     found.raise_problems()
     assert landscape is not None and records is not None
     landscape, records = respell(landscape, records, models, found.notes)

@@ -104,7 +104,8 @@ def _mesh(numerics: Numerics, files: Files) -> dict[str, Any]:
 
 
 def _landscape(landscape: Landscape, files: Files) -> dict[str, Any]:
-    ground, barrier = dict(landscape.habitats), "barrier"
+    ground = dict(landscape.habitats)
+    barrier = "barrier"
     keys: dict[str, Any] = {
         "habitats": "habitats.geojson",
         "sites": toml.entry({"file": "sites.geojson", "factors": _factors(landscape.site_covariates)}),
@@ -115,7 +116,8 @@ def _landscape(landscape: Landscape, files: Files) -> dict[str, Any]:
     if landscape.barriers is not None and not landscape.barriers.is_empty:
         while barrier in map(str.casefold, ground):
             barrier += "_"
-        ground[barrier], keys["barriers"] = landscape.barriers, [barrier]
+        ground[barrier] = landscape.barriers
+        keys["barriers"] = [barrier]
     if landscape.crs is None:
         keys["crs"] = systems.LOCAL
     if len(landscape.habitat_covariates.columns):
@@ -171,7 +173,8 @@ def _data(records: Records, files: Files) -> dict[str, Any]:
         records.traps.end,
     ]
     if records.origin is None:
-        keys["date_format"], keys["time_unit"] = "number", records.time_unit
+        keys["date_format"] = "number"
+        keys["time_unit"] = records.time_unit
     elif any((column % 1).any() for column in times):
         keys["time_of_day"] = "keep"
     keys["position_error"] = records.position_error

@@ -35,7 +35,9 @@ _MOST_TRACKS = 200
 
 def _envelopes(ax: "Axes", name: str, cells: pd.DataFrame) -> None:
     """Counts on a square-root scale, on which a count's scatter hardly depends on its size."""
-    upright, place, size = name in WIDE, np.arange(len(cells)), 5.0 if len(cells) < 60 else 3.0
+    upright = name in WIDE
+    place = np.arange(len(cells))
+    size = 5.0 if len(cells) < 60 else 3.0
     outside = ((cells.observed < cells.lower) | (cells.observed > cells.upper)).to_numpy()
     order = slice(None, None, 1 if upright else -1)
     (ax.bar if upright else ax.barh)(
@@ -86,9 +88,12 @@ def _ticks_below(ax: "Axes", names: Any) -> None:
 
 def _searches(ax: "Axes", cells: pd.DataFrame, sites: Sequence[str]) -> None:
     """A mark for each search, as large as its recaptures are many. Triangles lie outside the envelope."""
-    times, names = pd.Index(cells.time.unique()), pd.Index(sites).intersection(cells.site.unique(), sort=False)
-    x, y = times.get_indexer(cells.time), names.get_indexer(cells.site)
-    above, below = cells.observed > cells.upper, cells.observed < cells.lower
+    times = pd.Index(cells.time.unique())
+    names = pd.Index(sites).intersection(cells.site.unique(), sort=False)
+    x = times.get_indexer(cells.time)
+    y = names.get_indexer(cells.site)
+    above = cells.observed > cells.upper
+    below = cells.observed < cells.lower
     largest = np.clip(min(300 / len(names), 450 / len(times)), 3.5, 11) ** 2
     area = 1.5 + largest * cells.observed / max(cells.observed.max(), 1)
     inside = ~(above | below)
@@ -120,9 +125,11 @@ def plot_goodness(panels: Rows, sites: Sequence[str], ax: "Axes | None" = None, 
             _searches(own, cells, sites)
         else:
             _envelopes(own, panel["name"], cells)
-        title, look = f"{panel['title']} (p = {figure(panel['p_value'], 2)})", dict[str, Any]()
+        title = f"{panel['title']} (p = {figure(panel['p_value'], 2)})"
+        look = dict[str, Any]()
         if named := [FAULTS[finding["kind"]] for finding in findings if finding["panel"] == panel["name"]]:
-            title, look = f"Finding: {'; '.join(named)}\n{title}", {"color": style.RED, "weight": "bold"}
+            title = f"Finding: {'; '.join(named)}\n{title}"
+            look = {"color": style.RED, "weight": "bold"}
         style.axes(own).set_title(title, loc="left", size=10, **look)
         own.tick_params(labelsize="small")
     if plain := [own for panel, own in placed if panel["name"] != "search"]:

@@ -13,7 +13,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_SERIES, _MOST_LABELS = 12, 30
+_MOST_SERIES = 12
+_MOST_LABELS = 30
 
 
 def plot_dispersal(result: Any) -> "Figure":
@@ -59,7 +60,8 @@ def _series(fit: "census.DispersalFit", ax: "Axes") -> None:
 
 def _modes(fit: "census.DispersalFit", ax: "Axes") -> None:
     """Fig. 3b. Of complex values it shows the real parts, which lie on the same line."""
-    eigenvalues, found = fit.modes["eigenvalue"].to_numpy(), fit.modes["l"].to_numpy()
+    eigenvalues = fit.modes["eigenvalue"].to_numpy()
+    found = fit.modes["l"].to_numpy()
     line = np.linspace(eigenvalues.real.min(), 0, 50)
     ax.plot(line[[0, -1]], [fit.a, fit.a], color=style.GREY, linestyle=":", label="No dispersal")
     if fit.settings.get("continuous"):
@@ -94,12 +96,15 @@ def _replicates(fit: "census.DispersalFit", ax: "Axes") -> None:
 def _profile(fit: "census.DispersalFit", ax: "Axes", name: str, *, log: bool = False) -> None:
     """The root of the fall is nearly straight, so it is what is drawn between the known points."""
     assert fit.profiles is not None
-    rows, best = fit.profiles[fit.profiles["parameter"] == name], getattr(fit, name)
-    known, roots = rows["value"].to_numpy(), np.sqrt(np.maximum(rows["fall"].to_numpy(), 0))
+    rows = fit.profiles[fit.profiles["parameter"] == name]
+    best = getattr(fit, name)
+    known = rows["value"].to_numpy()
+    roots = np.sqrt(np.maximum(rows["fall"].to_numpy(), 0))
     values = (np.geomspace if log else np.linspace)(known.min(), known.max(), 300)
     fall = (np.interp(np.log(values), np.log(known), roots) if log else np.interp(values, known, roots)) ** 2
     drop = allowed_drop(fit.settings["level"])
-    lower, upper = getattr(fit, f"{name}_lower"), getattr(fit, f"{name}_upper")
+    lower = getattr(fit, f"{name}_lower")
+    upper = getattr(fit, f"{name}_upper")
     limits = known.min() if lower is None else lower, known.max() if upper is None else upper
     ax.axvspan(*limits, color=style.BLUE, alpha=style.BAND / 2, label=_level(fit))
     ax.axhline(-drop, color=style.GREY, linestyle=":", linewidth=1)
@@ -194,7 +199,8 @@ def _destinations(link: "census.Link", ax: "Axes") -> None:
 
 
 def _fates(link: "census.Link", ax: "Axes") -> None:
-    table, left = link.table, np.zeros(len(link.sites))
+    table = link.table
+    left = np.zeros(len(link.sites))
     for i, fate in enumerate(("stay", "move", "lost")):
         ax.barh(range(len(table)), table[fate], left=left, label=fate.capitalize(), linewidth=0, **style.bars(i))
         left += table[fate].to_numpy()

@@ -10,8 +10,11 @@ from fem_diffusion.study.data import StudyData
 
 def by_site(data: StudyData) -> pd.DataFrame:
     """For each site: its `searches`, the time that it was `open` as a trap, and the animals marked and seen again."""
-    captures, searches, traps = data.records.captures, data.records.searches, data.records.traps
-    again, before = captures["individual"].duplicated(), captures.groupby("individual")["site"].shift()
+    captures = data.records.captures
+    searches = data.records.searches
+    traps = data.records.traps
+    again = captures["individual"].duplicated()
+    before = captures.groupby("individual")["site"].shift()
     moved = again & (before != captures["site"])
     traps = traps[traps["effort"] > 0]
     counted = {
@@ -34,9 +37,13 @@ def period(data: StudyData) -> tuple[float, float]:
 
 def field_work(data: StudyData) -> dict[str, Any]:
     """The design, the records counted by site and in all, and the habitats."""
-    landscape, records, sites = data.landscape, data.records, by_site(data)
-    captures, searches = records.captures, records.searches[records.searches["effort"] > 0]
-    again, area = captures["individual"].duplicated(), sum(shape.area for shape in landscape.habitats.values())
+    landscape = data.landscape
+    records = data.records
+    sites = by_site(data)
+    captures = records.captures
+    searches = records.searches[records.searches["effort"] > 0]
+    again = captures["individual"].duplicated()
+    area = sum(shape.area for shape in landscape.habitats.values())
     return {
         "total": {name: column.sum() for name, column in sites.items()} | {"marked": int((~again).sum())},
         "sites": [

@@ -12,7 +12,8 @@ _MOST_LISTED = 4
 
 def _value(row: Row, unit: str, shown: Callable[[float], str]) -> str:
     """An estimate with its interval. Where one limit is missing, only the other means anything."""
-    lower, upper = row["lower"], row["upper"]
+    lower = row["lower"]
+    upper = row["upper"]
     if lower is None and upper is None:
         text = "not determined"
     elif lower is None or upper is None:

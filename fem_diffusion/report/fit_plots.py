@@ -39,7 +39,8 @@ MEANINGS = {
     "D*k": "D times k",
 }
 MOST_PAIRS = 4
-_MOST_LEVELS, _MOST_DRAWS = 30, 2000
+_MOST_LEVELS = 30
+_MOST_DRAWS = 2000
 
 
 def plot_estimates(rows: Rows, time_unit: str) -> "Figure":
@@ -58,7 +59,8 @@ def plot_estimates(rows: Rows, time_unit: str) -> "Figure":
         limits = (0.0 if linear else min(known) / 1.3, 1.0 if link_of(name) == "logit" else max(known) * 1.3)
         if link_of(name) == "identity":
             reach = 1.3 * float(np.abs(known).max())
-            linear, limits = True, (-reach, reach)
+            linear = True
+            limits = (-reach, reach)
         for y, row in enumerate(own):
             ends = [
                 edge if row[key] is None else row[key] for key, edge in zip(("lower", "upper"), limits, strict=True)
@@ -94,7 +96,8 @@ def plot_trade_off(result: FitResult, thetas: np.ndarray | None = None, ax: "Axe
     """The joint uncertainty of D and k: a panel for each of the first four pairs, or in `ax` the first."""
     if not (pairs := trade_off_pairs(result)[:MOST_PAIRS]):
         raise InputError(f"The model '{result.name}' does not estimate both D and k, so they have no trade-off.")
-    across, down = min(len(pairs), 2), -(-len(pairs) // 2)
+    across = min(len(pairs), 2)
+    down = -(-len(pairs) // 2)
     panels = [ax] if ax is not None else []
     if ax is None:
         drawn = style.figure(6.0 if across == 1 else 9.0, 4.0 * down)
@@ -105,30 +108,37 @@ def plot_trade_off(result: FitResult, thetas: np.ndarray | None = None, ax: "Axe
 
 
 def _trade_off(ax: "Axes", result: FitResult, D: Quantity, k: Quantity, thetas: np.ndarray | None) -> None:
-    information, vectors = result.information, np.array([D.vector, k.vector])
-    centre, reach = np.array([D.link(result.theta), k.link(result.theta)]), np.full(2, np.log(30))
+    information = result.information
+    vectors = np.array([D.vector, k.vector])
+    centre = np.array([D.link(result.theta), k.link(result.theta)])
+    reach = np.full(2, np.log(30))
     if correlation(result, D, k) is not None:
-        covariance, angle = vectors @ information.covariance @ vectors.T, np.linspace(0, 2 * np.pi, 200)
+        covariance = vectors @ information.covariance @ vectors.T
+        angle = np.linspace(0, 2 * np.pi, 200)
         values, axes = np.linalg.eigh(covariance)
         circle = (axes * np.sqrt(np.maximum(values, 0))) @ [np.cos(angle), np.sin(angle)]
         for share, dashes in ((0.95, "-"), (0.5, "--")):
             outline = np.exp(centre[:, None] + np.sqrt(-2 * np.log(1 - share)) * circle)
             ax.plot(*outline, dashes, color=style.BLUE, linewidth=1.6, label=f"{share:.0%} region (Wald)")
         reach = 3.6 * np.sqrt(np.diag(covariance))
-    low, high = centre - reach, centre + reach
+    low = centre - reach
+    high = centre + reach
     if thetas is not None:
         logs = np.array([each.link(thetas[:: -(-len(thetas) // _MOST_DRAWS)]) for each in (D, k)])
         dots: dict[str, Any] = {"color": style.GREY, "markersize": 3, "markeredgewidth": 0, "alpha": 0.6, "zorder": 1}
         ax.plot(*np.exp(logs), "o", label=f"{logs.shape[1]:,} draws", **dots)
-        low, high = np.minimum(low, logs.min(axis=1) - 0.05), np.maximum(high, logs.max(axis=1) + 0.05)
-    x, product = np.exp([low[0], high[0]]), np.exp(centre.sum())
+        low = np.minimum(low, logs.min(axis=1) - 0.05)
+        high = np.maximum(high, logs.max(axis=1) + 0.05)
+    x = np.exp([low[0], high[0]])
+    product = np.exp(centre.sum())
     ax.plot(x, product / x, ":", color=style.RED, linewidth=1.6, label=f"D·k = {figure(product, 3)}")
     if error := information.error(D.vector + k.vector):
         spread = np.exp(Z95 * error)
         band: dict[str, Any] = {"color": style.RED, "alpha": 0.12, "linewidth": 0, "zorder": 0}
         ax.fill_between(x, product / x / spread, product / x * spread, label="95% interval of D·k", **band)
     ax.plot(*np.exp(centre), "P", color=style.INK, markeredgecolor="white", markersize=9, label="estimate")
-    y, unit = np.exp([low[1], high[1]]), unit_of("D", result.data.records.unit)
+    y = np.exp([low[1], high[1]])
+    unit = unit_of("D", result.data.records.unit)
     ax.set(xscale="log", yscale="log", xlim=x, ylim=y)
     ax.set(xlabel=f"{style.plain(D.label, 50)} ({unit})", ylabel=style.plain(k.label, 50))
     style.log_ticks(ax.xaxis, tuple(x))
@@ -141,7 +151,8 @@ def plot_profile(points: pd.DataFrame, best: float) -> "Figure":
     if points.empty:
         raise InputError("The profile holds no points. Run `profile` again to finish it.")
     curves = points.groupby("quantity", sort=False)
-    across, down = min(len(curves), 3), -(-len(curves) // 3)
+    across = min(len(curves), 3)
+    down = -(-len(curves) // 3)
     drawn = style.figure(3.1 * across + 0.4, 2.5 * down)
     for i, (label, rows) in enumerate(curves):
         ax = style.axes(drawn.add_subplot(down, across, i + 1))

@@ -68,7 +68,9 @@ def check_options(data: StudyData, out: str | os.PathLike[str], release: object,
 
 def _usual_animal(result: FitResult) -> dict[str, Any]:
     """The commonest level, or the middle value, of each covariate of the individual or the day that movement has."""
-    design, records, where = result.design, result.data.records, dict[str, Any]()
+    design = result.design
+    records = result.data.records
+    where = dict[str, Any]()
     for parameter in MOVEMENT:
         for name, cells in design.predictors[parameter].cells.items():
             if name in design.landscape.classes:
@@ -86,7 +88,8 @@ def _usual_animal(result: FitResult) -> dict[str, Any]:
 
 def _closed(data: StudyData) -> bool:
     """Whether one site is the whole map, so that an animal has nowhere to go."""
-    sites, habitats = data.landscape.sites, data.landscape.habitats
+    sites = data.landscape.sites
+    habitats = data.landscape.habitats
     area, whole_area = (sum(shape.area for shape in part.values()) for part in (sites, habitats))
     return len(sites) == 1 and area > 0.999 * whole_area and data.records.position_error is None
 
@@ -148,7 +151,8 @@ class _Parts:
         return found | {"failure": None, "warnings": list(dict.fromkeys(own))}
 
     def estimates(self) -> dict[str, Any]:
-        source, result = self.draws or self.fit, self.fit._result
+        source = self.draws or self.fit
+        result = self.fit._result
         of_groups = {(one.parameter, *one.where.items()) for one in quantities.of_groups(result.design)}
         rows: list[dict[str, Any]] = []
         groups: list[dict[str, Any]] = []
@@ -167,7 +171,8 @@ class _Parts:
 
     def estimate_plots(self) -> dict[str, Any]:
         source = self.draws or self.fit
-        rows, unit = source.estimates, source.time_unit
+        rows = source.estimates
+        unit = source.time_unit
         known = any(row["estimate"] is not None for row in rows)
         return {
             "picture": known and picture(fit_plots.plot_estimates(rows, unit)),
@@ -194,7 +199,8 @@ class _Parts:
         others = [name for name, model in own.data.models.items() if model != own.model]
         fits, found, too_slow = fit_rivals(own, others, self.seed) if wanted and others else ({}, [], [])
         fits = fits | {own.name: own}
-        models, (tests, doubts) = compare.aic_table(fits), compare.ratio_tests(fits)
+        models = compare.aic_table(fits)
+        (tests, doubts) = compare.ratio_tests(fits)
         return {
             "models": [
                 row | {"rules": _used_rules(fits[row["model"]]), "doubted": bool(fits[row["model"]].warnings)}
@@ -258,12 +264,14 @@ def write_report(
     overwrite: bool,
 ) -> dict[str, Any]:
     """See `Fit.report`."""
-    result, data = fit._result, fit._result.data
+    result = fit._result
+    data = fit._result.data
     check_options(data, out, release, days, seed)
     check_output(out, "page", overwrite=overwrite)
     if where is not None and not isinstance(where, Mapping):
         raise InputError(f"`where` is {where!r:.60}. Give each covariate with its value, such as {{'sex': 'female'}}.")
-    animal, work = _usual_animal(result) | dict(where or {}), field_work(data)
+    animal = _usual_animal(result) | dict(where or {})
+    work = field_work(data)
     drawn = draws_of(result, draws)
     if where or drawn:
         _prediction(result, drawn, animal, "occupancy")  # refuses unknown covariates

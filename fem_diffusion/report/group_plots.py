@@ -13,14 +13,16 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Rows = Sequence[Mapping[str, Any]]
-_MOST_NAMES, _MOST_SERIES = 60, 4
+_MOST_NAMES = 60
+_MOST_SERIES = 4
 
 
 def by_grouping(rows: Rows) -> dict[str, dict[str, list[Mapping[str, Any]]]]:
     """The rows of estimates that are a group's own, by grouping and then by parameter."""
     found: dict[str, dict[str, list[Mapping[str, Any]]]] = {}
     for spread in (row for row in rows if row["parameter"].startswith("sd(")):
-        parameter, name = spread["parameter"][3:-1], spread["where"]["group"]
+        parameter = spread["parameter"][3:-1]
+        name = spread["where"]["group"]
         own = [row for row in rows if row["parameter"] == parameter and name in row["where"]]
         found.setdefault(name, {})[parameter] = own
     return found
@@ -55,7 +57,8 @@ def plot_groups(rows: Rows, time_unit: str) -> "Figure":
     grid = drawn.add_gridspec(len(found), across, height_ratios=heights)
     for down, (name, panels) in enumerate(found.items()):
         for i, (parameter, own) in enumerate(panels.items()):
-            ax, unit = style.axes(drawn.add_subplot(grid[down, i])), unit_of(parameter, time_unit)
+            ax = style.axes(drawn.add_subplot(grid[down, i]))
+            unit = unit_of(parameter, time_unit)
             _panel(ax, own, name, orders[name])
             ax.set(ylim=(-0.7, len(orders[name]) - 0.3), xlabel=parameter + (f" ({unit})" if unit else ""))
             if link_of(parameter) == "log":

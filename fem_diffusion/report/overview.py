@@ -22,8 +22,11 @@ _FILLS = ("#E8E8E8", "#77AADD", "#EEDD88", "#44BB99", "#EE8866", "#99DDFF", "#FF
 """Paul Tol's light scheme, which stays distinct under colour blindness. Further habitats are hatched."""
 _HATCHES = ("", "///", "...", "\\\\\\", "xxx")
 _MOVE = "#882255"
-_MOST_LABELS, _MOST_ARROWS, _MOST_IN_LEGEND = 40, 300, 24
-_MOST_RASTERS, _RASTER_PIXELS = 4, 1000
+_MOST_LABELS = 40
+_MOST_ARROWS = 300
+_MOST_IN_LEGEND = 24
+_MOST_RASTERS = 4
+_RASTER_PIXELS = 1000
 
 
 def plot_overview(data: StudyData, mesh: Mesh | None = None, ax: "Axes | None" = None) -> "Figure":
@@ -55,7 +58,8 @@ def plot_overview(data: StudyData, mesh: Mesh | None = None, ax: "Axes | None" =
         handles += _draw_traps(data, panel) + _draw_releases(data, panel)
         handles += _draw_positions(data, panel) + draw_moves(data, panel) if panel is panels[-1] else []
     if len(panels) > 1:
-        centre, half = (searched[:2] + searched[2:]) / 2, 0.7 * (searched[2:] - searched[:2]).max()
+        centre = (searched[:2] + searched[2:]) / 2
+        half = 0.7 * (searched[2:] - searched[:2]).max()
         panels[1].set(xlim=(centre[0] - half, centre[0] + half), ylim=(centre[1] - half, centre[1] + half))
         panels[0].fill(*shapely.box(*(centre - half), *(centre + half)).exterior.xy, fill=False, lw=0.8, zorder=6)
     add_legend(panels[-1], handles)
@@ -85,7 +89,8 @@ def draw_habitats(landscape: Landscape, ax: "Axes") -> list["Artist"]:
 
 def draw_sites(landscape: Landscape, ax: "Axes", *, labels: bool = True) -> list["Artist"]:
     """Outline the sites, with their ids if there are few. Gives the entry for a legend."""
-    patches, effects = require("matplotlib.patches", "plot"), require("matplotlib.patheffects", "plot")
+    patches = require("matplotlib.patches", "plot")
+    effects = require("matplotlib.patheffects", "plot")
     count = len(landscape.sites)
     label = _counted(count, "site")
     outline = patches.PathPatch(_path(list(landscape.sites.values())), fill=False, lw=0.9, zorder=3, label=label)
@@ -135,7 +140,8 @@ def _counted(count: int, thing: str) -> str:
 
 def _draw_raster(landscape: Landscape, name: str, ax: "Axes") -> None:
     raster = landscape.rasters[name]
-    (rows, columns), stride = raster.values.shape, -(-max(raster.values.shape) // _RASTER_PIXELS)
+    (rows, columns) = raster.values.shape
+    stride = -(-max(raster.values.shape) // _RASTER_PIXELS)
     extent = (raster.west, raster.west + columns * raster.cell, raster.north - rows * raster.cell, raster.north)
     image = ax.imshow(raster.values[::stride, ::stride], extent=extent, cmap=style.SEQUENTIAL, interpolation="nearest")
     image.set_clip_path(_path([shapely.union_all(list(landscape.habitats.values()))]), ax.transData)
@@ -176,7 +182,8 @@ def _draw_positions(data: StudyData, ax: "Axes") -> list["Artist"]:
         return []
     ends = captures[["x", "y"]].to_numpy(float)
     moves = np.stack([captures.groupby("individual")[["x", "y"]].shift().to_numpy(float), ends], axis=1)
-    moves, ends = moves[np.isfinite(moves).all(axis=(1, 2))], ends[np.isfinite(ends[:, 0])]
+    moves = moves[np.isfinite(moves).all(axis=(1, 2))]
+    ends = ends[np.isfinite(ends[:, 0])]
     label = f"{_counted(len(moves), 'move')} between positions"
     lines = require("matplotlib.collections", "plot").LineCollection(moves, color=_MOVE, lw=0.5, alpha=0.6, label=label)
     dots = ax.plot(*ends.T, ".", color=style.INK, markersize=2.5, zorder=4, label=_counted(len(ends), "position"))

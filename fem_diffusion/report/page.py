@@ -25,7 +25,8 @@ def _count(number: int, noun: str, plural: str = "") -> str:
 
 def render(contents: dict[str, Any]) -> str:
     """The page. All that is in `contents` is escaped, and the page's policy lets only its own script run."""
-    jinja2, folder = require("jinja2", "plot"), files(__package__) / "templates"
+    jinja2 = require("jinja2", "plot")
+    folder = files(__package__) / "templates"
     environment = jinja2.Environment(
         loader=jinja2.FunctionLoader(lambda name: (folder / name).read_text("utf-8")),
         autoescape=True,

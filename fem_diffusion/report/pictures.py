@@ -15,7 +15,8 @@ from fem_diffusion.text import figure
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_DOTS, _PIXELS = 150, 92
+_DOTS = 150
+_PIXELS = 92
 """To the inch: in a picture, and on the page."""
 _DECADES = 5
 _CELLS = 300
@@ -30,7 +31,8 @@ class Picture(NamedTuple):
 
 def _packed(canvas: Any) -> Picture:
     """A PNG of 256 colours as a data URI. Unlike SVG, it can carry no markup from a user's names."""
-    image, packed = require("PIL.Image", "plot"), io.BytesIO()
+    image = require("PIL.Image", "plot")
+    packed = io.BytesIO()
     pixels = np.asarray(canvas.buffer_rgba())
     inked = pixels.view(np.uint32)[..., 0] != 0xFFFFFFFF
     rows, columns = (np.flatnonzero(inked.any(axis=axis)) for axis in (1, 0))
@@ -58,7 +60,9 @@ def frames(density: Map) -> list[dict[str, Any]]:
     """A `picture` of each time, with its `label` and the share still `alive`. All share a view and colour scale."""
     drawn = plot_map(density, layer=len(density.times) - 1, cells=60)  # only its view and outlines are kept
     ax = drawn.axes[0]
-    (west, east), (south, north), image = ax.get_xlim(), ax.get_ylim(), ax.images[0]
+    (west, east) = ax.get_xlim()
+    (south, north) = ax.get_ylim()
+    image = ax.images[0]
     grid = density.grid(within=(np.array([west, south]), np.array([east, north])), cells=_CELLS)
     top = max(float(density.means()[:, 0].max()), 1e-30)
     image.set(extent=grid.extent, clim=(top / 10**_DECADES, top))

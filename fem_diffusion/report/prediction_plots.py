@@ -26,7 +26,8 @@ _WORDS = {
     "left": "left the map",
     "alive": "still alive",
 }
-_MOST_PANELS, _MOST_LABELS = 6, 40
+_MOST_PANELS = 6
+_MOST_LABELS = 40
 DECADES = 4
 """The range of a map's colours, in powers of ten."""
 
@@ -68,10 +69,12 @@ def _title(ax: "Axes", text: str, width: int = 70) -> None:
 
 def plot_occupancy(table: Table, ax: "Axes | None" = None) -> "Figure":
     """A row for each release: stacked bars of its times or fates, or with intervals or a change, a point for each."""
-    long, sites = _long(table), pd.Index(table.keys["site"].unique())
+    long = _long(table)
+    sites = pd.Index(table.keys["site"].unique())
     stacked = not table.is_change and not len(table.draws)
     ax = style.axes(ax, 7, 1.7 + (0.22 if stacked else 0.32) * min(len(sites), _MOST_LABELS))
-    groups, left = long.groupby("series", sort=False), np.zeros(len(sites))
+    groups = long.groupby("series", sort=False)
+    left = np.zeros(len(sites))
     for i, (name, rows) in enumerate(groups):
         y = sites.get_indexer(rows["site"])
         if stacked:
@@ -95,7 +98,8 @@ def plot_occupancy(table: Table, ax: "Axes | None" = None) -> "Figure":
 
 def plot_occupancy_over_time(table: Table, ax: "Axes | None" = None) -> "Figure":
     """The paper's Fig. 5, with any intervals: a panel for each of the first six releases, or in `ax` the first."""
-    long, sites = _long(table), table.keys["site"].unique()
+    long = _long(table)
+    sites = table.keys["site"].unique()
     panels = [ax] if ax is not None else _panels(min(len(sites), _MOST_PANELS), 3.4, 3.0)
     for panel, site in zip(panels, sites, strict=False):
         for i, (name, rows) in enumerate(long[long["site"] == site].groupby("series", sort=False)):
@@ -127,8 +131,10 @@ def _panels(count: int, width: float, height: float) -> list["Axes"]:
 
 def plot_matrix(table: Table, ax: "Axes | None" = None) -> "Figure":
     """A site-to-site table as colours: on a log scale, or for a scenario's change, blue for more and red for less."""
-    colors, wide = require("matplotlib.colors", "plot"), table.matrix()
-    ax, values = style.axes(ax, 6.5, 2.2 + 3.4 * min(len(wide) / wide.shape[1], 1)), wide.to_numpy()
+    colors = require("matplotlib.colors", "plot")
+    wide = table.matrix()
+    ax = style.axes(ax, 6.5, 2.2 + 3.4 * min(len(wide) / wide.shape[1], 1))
+    values = wide.to_numpy()
     top = max(np.abs(values).max(), 1e-12)
     if table.is_change:
         image = ax.imshow(values, cmap="RdBu", norm=colors.CenteredNorm(halfrange=top), aspect="auto")
@@ -189,7 +195,8 @@ def plot_map(predicted: Map, ax: "Axes | None" = None, *, layer: int | None = No
 
 
 def _draw_outlines(predicted: Map, ax: "Axes", *, labels: bool) -> None:
-    landscape, release = predicted.landscape, predicted.release
+    landscape = predicted.landscape
+    release = predicted.release
     edges = [
         shapely.get_coordinates(ring)
         for ring in shapely.get_rings(shapely.get_parts(list(landscape.habitats.values())))

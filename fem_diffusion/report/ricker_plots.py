@@ -36,7 +36,8 @@ def plot_bifurcation(diagram: Bifurcation, *, patch: int = 1, ax: "Axes | None" 
     count = diagram.sizes.shape[2]
     if patch not in range(1, count + 1):
         raise InputError(f"There is no patch {patch}. Give a number from 1 to {count}.")
-    ax, sizes = style.axes(ax), diagram.sizes[:, :, patch - 1]
+    ax = style.axes(ax)
+    sizes = diagram.sizes[:, :, patch - 1]
     values = np.repeat(diagram.values, sizes.shape[1])
     ax.plot(values, sizes.ravel(), ".", color=style.BLUE, markersize=1.2, markeredgewidth=0, rasterized=True)
     ax.set(xlabel=_parameter(diagram), ylabel=f"Size of patch {patch}", ylim=(0, 1.05 * max(sizes.max(), 1e-9)))
@@ -57,7 +58,8 @@ def plot_bifurcation_synchrony(diagram: Bifurcation, *, ax: "Axes | None" = None
         >>> diagram = fd.census.RickerModel(rule="DD2", r=1.6).bifurcation([0.2, 0.3])
         >>> figure = fd.plots.bifurcation_synchrony(diagram)
     """
-    ax, table = style.axes(ax), diagram.table
+    ax = style.axes(ax)
+    table = diagram.table
     ax.axhline(0, color=style.PALE, linewidth=1)
     ax.plot(diagram.values, table["synchrony"], label="Mean", **style.points(0, 2.5))
     if diagram.sizes.shape[2] > 2:

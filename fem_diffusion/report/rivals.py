@@ -15,7 +15,8 @@ from fem_diffusion.inference.results.comparison import Comparison
 from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.inference.results.fit_tables import Fitted
 
-TIMES_OWN, LEAST_BUDGET = 3, 4e11
+TIMES_OWN = 3
+LEAST_BUDGET = 4e11
 """The other models may together take so many times the work of the report's own, or else so many operations (about
 a quarter of a minute's). More would compare more models, and keep the reader waiting for them."""
 _EFFECTS = 10
@@ -39,9 +40,11 @@ def _work(problem: Problem) -> float:
 
 def fit_rivals(own: FitResult, names: list[str], seed: int) -> Rivals:
     """Fit as many of the named models as the budget allows, the quickest first."""
-    data, mesh = own.data, Evaluator(own.data).mesh
+    data = own.data
+    mesh = Evaluator(own.data).mesh
     work = {name: _work(Problem(data, name, data.models[name], mesh)) for name in names}
-    left, chosen = max(TIMES_OWN * _work(Problem(data, own.name, own.model, mesh)), LEAST_BUDGET), set()
+    left = max(TIMES_OWN * _work(Problem(data, own.name, own.model, mesh)), LEAST_BUDGET)
+    chosen = set()
     for name in sorted(names, key=work.__getitem__):
         if (left := left - work[name]) >= 0:
             chosen.add(name)

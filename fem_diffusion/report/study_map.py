@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 
 _SPECK = 1 / 60
 """A site narrower than this share of the view cannot be made out, and gets a symbol."""
-_CLOSE, _WORTHWHILE = 0.2, 0.3
+_CLOSE = 0.2
+_WORTHWHILE = 0.3
 """The width of a close-up as a share of the first view, and the share of all captures that it must hold."""
 
 
@@ -31,7 +32,8 @@ def _places(data: StudyData) -> tuple[np.ndarray, np.ndarray]:
 
 def _view(corners: np.ndarray) -> np.ndarray:
     """Two corners of a box round some points, with a margin, and at most three times as long as wide."""
-    low, high = np.nanmin(corners, axis=0), np.nanmax(corners, axis=0)
+    low = np.nanmin(corners, axis=0)
+    high = np.nanmax(corners, axis=0)
     half = np.maximum(high - low, (high - low).max() / 3) / 2 + 0.06 * (high - low).max()
     return np.array([(low + high) / 2 - half, (low + high) / 2 + half])
 
@@ -39,7 +41,8 @@ def _view(corners: np.ndarray) -> np.ndarray:
 def _draw_positions(data: StudyData, positions: np.ndarray, ax: "Axes") -> list[Any]:
     again = data.records.captures["individual"].duplicated().to_numpy()
     steps = np.stack([np.roll(positions, 1, axis=0), positions], axis=1)[again]
-    steps, handles = steps[np.isfinite(steps).all(axis=(1, 2))], []
+    steps = steps[np.isfinite(steps).all(axis=(1, 2))]
+    handles = []
     if len(steps):
         lines = require("matplotlib.collections", "plot").LineCollection
         handles.append(ax.add_artist(lines(steps, colors="#882255", lw=0.5, alpha=0.5, zorder=4, label="moves")))
@@ -50,7 +53,8 @@ def _draw_positions(data: StudyData, positions: np.ndarray, ax: "Axes") -> list[
 
 
 def _draw(data: StudyData, view: np.ndarray, captures: np.ndarray, circles: bool) -> "Figure":
-    (centres, positions), (width, height) = _places(data), view[1] - view[0]
+    (centres, positions) = _places(data)
+    (width, height) = view[1] - view[0]
     drawn = style.figure(7.5, float(np.clip(6.6 * height / width, 2.5, 7)) + 1.2)
     ax = drawn.subplots()
     handles = draw_habitats(data.landscape, ax) + draw_sites(data.landscape, ax)
@@ -70,10 +74,12 @@ def _draw(data: StudyData, view: np.ndarray, captures: np.ndarray, circles: bool
 
 def plot_records(data: StudyData) -> tuple[list["Figure"], bool]:
     """The ground that holds the records, and any close-up of the busiest sites; and whether it has circles."""
-    sites, (centres, positions) = list(data.landscape.sites.values()), _places(data)
+    sites = list(data.landscape.sites.values())
+    (centres, positions) = _places(data)
     captures = by_site(data)[["marked", "recaptures"]].sum(axis=1).to_numpy()
     view = _view(np.vstack([shapely.total_bounds(sites).reshape(2, 2), positions]))
-    size, site_size = np.ptp(view, axis=0).max(), float(np.sqrt(np.median(shapely.area(sites))))
+    size = np.ptp(view, axis=0).max()
+    site_size = float(np.sqrt(np.median(shapely.area(sites))))
     speck = site_size < _SPECK * size
     circles = speck or data.records.batches
     maps = [_draw(data, view, captures, circles)]

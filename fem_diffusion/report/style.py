@@ -17,9 +17,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-BLUE, YELLOW, RED = "#004488", "#DDAA33", "#BB5566"
+BLUE = "#004488"
+YELLOW = "#DDAA33"
+RED = "#BB5566"
 """Paul Tol's high-contrast scheme, whose colours differ in lightness too."""
-INK, GREY, PALE = "#222222", "#777777", "#DDDDDD"
+INK = "#222222"
+GREY = "#777777"
+PALE = "#DDDDDD"
 COLOURS = (BLUE, RED, YELLOW, INK, "#44AA99", GREY)
 DASHES = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)), (0, (8, 3)))
 MARKERS = ("o", "s", "^", "D", "v", "P")
@@ -85,7 +89,8 @@ def name_ticks(axis: Any, names: Any, *, most: int = 40, length: int = 20, **opt
 
 def log_ticks(axis: Any, limits: tuple[float, float]) -> None:
     """Plain numbers on a log axis, as many as its range has room for."""
-    ticker, decades = require("matplotlib.ticker", "plot"), math.log10(limits[1] / limits[0])
+    ticker = require("matplotlib.ticker", "plot")
+    decades = math.log10(limits[1] / limits[0])
     steps = (1,) if decades > 2.5 else (1, 3) if decades > 1.5 else (1, 2, 5)
     axis.set_major_locator(ticker.MaxNLocator(4) if decades < 0.8 else ticker.LogLocator(subs=steps, numticks=7))
     axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: text.figure(value, 3)))

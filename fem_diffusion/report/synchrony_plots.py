@@ -32,7 +32,8 @@ def plot_correlation(fit: SynchronyFit, *, ax: "Axes | None" = None) -> "Figure"
     Example:
         >>> figure = fd.plots.synchrony_correlation(synchrony)
     """
-    ax, (distance, unit, label) = style.axes(ax), _distance_axis(fit)
+    ax = style.axes(ax)
+    (distance, unit, label) = _distance_axis(fit)
     models = {"With covariates": fit, "Without covariates": fit.without_covariates}
     for index, (name, model) in enumerate(models.items()):
         if model is None or model.rho0 is None:
@@ -103,7 +104,8 @@ def plot_residual_correlation(
     Example:
         >>> figure = fd.plots.synchrony_residual_correlation(synchrony)
     """
-    ax, (distance, unit, label) = style.axes(ax), _distance_axis(fit)
+    ax = style.axes(ax)
+    (distance, unit, label) = _distance_axis(fit)
     sigma2 = float(fit.local["sigma2"][fit.local["sigma2"] > 0].median()) if sigma2 is None else sigma2
     variances = demographic_variances or [float(np.median(list(fit.settings["demographic_variance"].values())))]
     for index, size in enumerate(sizes):
@@ -133,7 +135,8 @@ def plot_residuals(fit: SynchronyFit, *, ax: "Axes | None" = None) -> "Figure":
     Example:
         >>> figure = fd.plots.synchrony_residuals(synchrony)
     """
-    ax, table = style.axes(ax), fit.residuals
+    ax = style.axes(ax)
+    table = fit.residuals
     scores = table.assign(z=table["residual"] / np.sqrt(table["variance"])).pivot(index="time", columns="site")["z"]
     ax.axhline(0, color=style.PALE, linewidth=1)
     ax.plot(scores.index, scores, ".", color=style.GREY, markersize=3)[0].set_label("One site")

@@ -27,7 +27,8 @@ def unit(parameter: str, time: str) -> str:
 
 
 def interval(row: dict[str, Any]) -> str:
-    lower, upper = row["lower"], row["upper"]
+    lower = row["lower"]
+    upper = row["upper"]
     if lower is None:
         return "none" if upper is None else f"below {figure(upper)}"
     return f"above {figure(lower)}" if upper is None else f"{figure(lower)} to {figure(upper)}"

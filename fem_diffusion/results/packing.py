@@ -158,7 +158,8 @@ def unpack_model(packed: dict[str, Any]) -> Model:
 
 
 def _pack_inputs(data: StudyData) -> dict[str, Any]:
-    landscape, records = data.landscape, data.records
+    landscape = data.landscape
+    records = data.records
     return {
         "landscape": {
             "habitats": {name: shape.wkb_hex for name, shape in landscape.habitats.items()},

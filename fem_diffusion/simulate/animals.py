@@ -12,7 +12,8 @@ from fem_diffusion.study.layout import Layout
 from fem_diffusion.study.rates import Rates
 
 NUDGE = 1e-3
-_MOST_LEVELS, _FEWEST_RECAPTURES = 200, 3
+_MOST_LEVELS = 200
+_FEWEST_RECAPTURES = 3
 """The groups whose random effects are allowed for. Each asks for ten simulations, and one with fewer recaptures keeps
 near to the common value."""
 
@@ -46,7 +47,8 @@ class Neighbour(NamedTuple):
 
 def _levels(design: Design, effect: Effect) -> np.ndarray:
     """Each animal's level of a random effect, among those with enough recaptures to shape their own; or else -1."""
-    records, level = design.data.records, levels_of(design, effect)
+    records = design.data.records
+    level = levels_of(design, effect)
     animal = records.individuals.index.get_indexer(records.captures["individual"])
     recaptures = np.bincount(level[animal]) - np.bincount(level)
     telling = np.argsort(-recaptures, kind="stable")[: _MOST_LEVELS // len(design.effects)]

@@ -43,7 +43,10 @@ class Densities:
     """For captures, each given as its `start` among some releases and its `occasion`, which is a search."""
 
     def __init__(self, space: Space, timeline: Timeline, starts: Starts, start: np.ndarray, occasion: np.ndarray):
-        self.space, self.timeline, self.starts, self.start = space, timeline, starts, start
+        self.space = space
+        self.timeline = timeline
+        self.starts = starts
+        self.start = start
         self.instant, self.site = (array[occasion] for array in timeline.occasions)
 
     @cached_property
@@ -66,16 +69,24 @@ class Densities:
             yield from self._sweep(rates.of_groups(group), captures, step)
 
     def _sweep(self, rates: Rates, captures: np.ndarray, step: Callable[[bytes, int], Step]) -> Iterator[_Search]:
-        space, timeline, places, pieces = self.space, self.timeline, self.starts.places, self.space.pieces
+        space = self.space
+        timeline = self.timeline
+        places = self.starts.places
+        pieces = self.space.pieces
         movement = Movement.of(rates, timeline.spans).at(0)
         searches, traps = (array[0] for array in Hazards.of(rates, timeline, places.sites))
         used, column = np.unique(self.start[captures], return_inverse=True)
-        first, last, when = self.starts.instant[used], np.zeros(len(used), int), self.instant[captures]
+        first = self.starts.instant[used]
+        last = np.zeros(len(used), int)
+        when = self.instant[captures]
         np.maximum.at(last, column, when)
         owner, part = places.parts(self.starts.place[used])
-        piece, moments = places.piece[part], places.moments(space)[part]
+        piece = places.piece[part]
+        moments = places.moments(space)[part]
 
-        live, w, scale = np.empty(0, int), np.empty((space.size, 0)), np.zeros(len(pieces.area))
+        live = np.empty(0, int)
+        w = np.empty((space.size, 0))
+        scale = np.zeros(len(pieces.area))
         resting = np.zeros(len(part))
         for instant in range(first.min(), last.max()):
             fresh = first[owner] == instant
@@ -86,10 +97,12 @@ class Densities:
             if not len(live):
                 continue
             for span in range(*timeline.spans_before[instant : instant + 2]):
-                now, hazard = movement.at(span), traps[span, pieces.site]
+                now = movement.at(span)
+                hazard = traps[span, pieces.site]
                 if timeline.spans.activity[span] == 0:
                     stays = np.exp(-hazard - now.dying[pieces.habitat])
-                    scale, resting = scale * stays, resting * stays[piece]
+                    scale = scale * stays
+                    resting = resting * stays[piece]
                     continue
                 sources = sparse.csr_array((resting, (owner, np.arange(len(part)))), (len(used), len(part)))[live]
                 f = space.matrix(scale) @ w + (sources @ moments).T.toarray()
@@ -102,15 +115,18 @@ class Densities:
                 own = np.searchsorted(live, column[here])
                 yield _Search(captures[here], own, w, scale, at_rest[live], searches[instant + 1])
             missed = np.exp(-searches[instant + 1, pieces.site])  # Eq. 4
-            scale, resting = scale * missed, resting * missed[piece]
+            scale = scale * missed
+            resting = resting * missed[piece]
 
     def _move(
         self, f: np.ndarray, movement: Movement, hazard: np.ndarray, step: Callable[[bytes, int], Step]
     ) -> tuple[np.ndarray, np.ndarray]:
         """From the moments before a span to w after it, and its scale."""
-        habitat, drift = self.space.pieces.habitat, float(movement.drift_number)
+        habitat = self.space.pieces.habitat
+        drift = float(movement.drift_number)
         cuts = int(np.clip(np.ceil(drift / MOST_DRIFT[PRECISE]), 1, _MOST_CUTS))
-        shared, k = movement.dying.min(), movement.k[habitat]
+        shared = movement.dying.min()
+        k = movement.k[habitat]
         weights = movement._replace(dying=movement.dying - shared).part(1 / cuts).weights(habitat, hazard / cuts)
         advance = step(weights.tobytes(), QUICK if drift <= MOST_DRIFT[QUICK] else PRECISE)
         w = advance(f)
@@ -128,7 +144,8 @@ class Densities:
         def read(rates: Rates) -> np.ndarray:
             found = np.zeros(len(positions))
             for search in self._searches(rates):
-                rows, own = probe[search.captures].tocoo(), piece[search.captures]
+                rows = probe[search.captures].tocoo()
+                own = piece[search.captures]
                 w = np.bincount(rows.row, rows.data * search.w[rows.col, search.column[rows.row]], len(own))
                 p = -np.expm1(-search.hazard[self.site[search.captures]])
                 found[search.captures] = p * (search.scale[own] * w + search.resting[search.column, own])
@@ -138,7 +155,8 @@ class Densities:
 
     def draw(self, rates: Rates, error: PositionError, rng: np.random.Generator) -> np.ndarray:
         """(captures, 2): a position for each, as it would be recorded."""
-        points, places = np.empty((len(self.start), 2)), self.starts.places
+        points = np.empty((len(self.start), 2))
+        places = self.starts.places
         position = self.starts.place[self.start] - places.sites
         for search in self._searches(rates):
             for site in np.unique(self.site[search.captures]):
@@ -151,27 +169,34 @@ class Densities:
 
     def _draw_in(self, site: int, search: _Search, column: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Points in a site: first the triangle by its chance, and then a point in it by rejection."""
-        space, mesh = self.space, self.space.mesh
-        triangles, (used, row) = np.flatnonzero(mesh.site == site), np.unique(column, return_inverse=True)
-        dofs, area = space.dofs[triangles], mesh.areas[triangles]
+        space = self.space
+        mesh = self.space.mesh
+        triangles = np.flatnonzero(mesh.site == site)
+        (used, row) = np.unique(column, return_inverse=True)
+        dofs = space.dofs[triangles]
+        area = mesh.areas[triangles]
         nodal = search.w[dofs[:, :, None], used] * (dofs >= 0)[:, :, None]
 
         # The density is w times a factor on each piece. At rest it is that factor alone, and w is 0.
         factor = np.tile(search.scale, (len(used), 1))
         still = search.resting[used].any(axis=1)
-        nodal[:, :, still], factor[still] = 1, search.resting[used[still]] / space.pieces.area
-        shares, holds = space.shares, space.shares.holds.mean(axis=1)
+        nodal[:, :, still] = 1
+        factor[still] = search.resting[used[still]] / space.pieces.area
+        shares = space.shares
+        holds = space.shares.holds.mean(axis=1)
         holding = sparse.csr_array((holds, (shares.triangle, shares.piece)), (len(mesh), len(search.scale)))[triangles]
         holding.eliminate_zeros()
         mass = np.maximum((space.element.integrals @ nodal) * (holding @ factor.T), 1e-300).T * area
         triangle = draw(mass / mass.sum(axis=1, keepdims=True), row, rng.random(len(row)))
 
-        values, corners = nodal[triangle, :, row], mesh.points[mesh.triangles[triangles[triangle]]]
+        values = nodal[triangle, :, row]
+        corners = mesh.points[mesh.triangles[triangles[triangle]]]
         highest = values.max(axis=1) + np.ptp(values, axis=1) / 3  # no quadratic with these nodal values is above it
         varies = bool(space.landscape.ground.smooth)
         if varies:
             highest *= np.maximum.reduceat(factor[:, holding.indices], holding.indptr[:-1], axis=1)[row, triangle]
-        points, waiting = np.empty((len(row), 2)), np.arange(len(row))
+        points = np.empty((len(row), 2))
+        waiting = np.arange(len(row))
         for _ in range(_TRIES):
             barycentric = rng.dirichlet(np.ones(3), len(waiting))
             points[waiting] = np.einsum("ij,ijk->ik", barycentric, corners[waiting])

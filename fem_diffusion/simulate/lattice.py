@@ -11,7 +11,8 @@ from fem_diffusion.kernels.walk import SINK, WALL
 from fem_diffusion.study.landscape import Landscape
 
 CELLS_ACROSS_SITE = 16
-USUAL_CELLS, MAX_CELLS = 16_000_000, 100_000_000
+USUAL_CELLS = 16_000_000
+MAX_CELLS = 100_000_000
 _AREA_ERROR = 0.1
 
 
@@ -48,9 +49,11 @@ class Lattice:
             cell = float(f"{max(wanted, np.sqrt(extent.prod() / USUAL_CELLS)):.2g}")
         if (extent / cell + 3).prod() > MAX_CELLS:
             raise InputError(f"Cells of {cell:g} m make a lattice of over {MAX_CELLS:,}. Give a larger `cell`.")
-        corner, shape = bounds[:2] - cell, (np.ceil(extent / cell).astype(int) + 2)[::-1]
+        corner = bounds[:2] - cell
+        shape = (np.ceil(extent / cell).astype(int) + 2)[::-1]
         kind = np.int16 if len(landscape.habitats) * landscape.ground.kinds < 2**15 else np.int32
-        ground, site = np.full(shape, WALL, kind), np.full(shape, -1, np.int16)
+        ground = np.full(shape, WALL, kind)
+        site = np.full(shape, -1, np.int16)
 
         def under(outline: BaseGeometry) -> np.ndarray:
             return _cells_under(outline, corner, cell, shape)
@@ -110,9 +113,11 @@ def _cells_under(outline: BaseGeometry, corner: np.ndarray, cell: float, shape: 
             continue
         shapely.prepare(part)
         low, high = np.clip((np.reshape(part.bounds, (2, 2)) - corner) // cell, 0, shape[::-1] - 1).astype(int)
-        columns, rows = np.arange(low[0], high[0] + 1), np.arange(low[1], high[1] + 1)
+        columns = np.arange(low[0], high[0] + 1)
+        rows = np.arange(low[1], high[1] + 1)
         # The nudge gives a centre that lies exactly on an edge to one side of it.
-        x, y = corner[0] + (columns + 0.500013) * cell, corner[1] + (rows + 0.500007) * cell
+        x = corner[0] + (columns + 0.500013) * cell
+        y = corner[1] + (rows + 0.500007) * cell
         found.append((np.argwhere(shapely.contains_xy(part, x, y[:, None])) + low[::-1]).astype(np.int32))
     return np.vstack(found)
 

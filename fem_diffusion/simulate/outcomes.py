@@ -68,13 +68,16 @@ class Outcomes:
     """
 
     def __init__(self, data: StudyData, layout: Layout, solver: Solver) -> None:
-        self.data, self.layout, self.solver = data, layout, solver
+        self.data = data
+        self.layout = layout
+        self.solver = solver
         self.instant, self.site = layout.timeline.occasions
         self.never = len(self.instant)
 
     def table(self, rates: Rates, starts: Starts) -> np.ndarray:
         """(starts, outcomes): the probabilities. Each row sums to 1."""
-        table, size = np.zeros((len(starts), self.never + 1)), max(8, _SEGMENTS_AT_ONCE // self.never)
+        table = np.zeros((len(starts), self.never + 1))
+        size = max(8, _SEGMENTS_AT_ONCE // self.never)
         for first in range(0, len(starts), size):
             start, occasion = np.nonzero(self.instant > starts.instant[first : first + size, None])
             chances = self.chances(starts, first + start, self.instant[occasion], self.site[occasion])
@@ -89,7 +92,8 @@ class Outcomes:
         """From the rates to the probabilities of segments that no animal need have. Both -1 mean no recapture."""
         if not len(start):
             return lambda rates: np.empty(0)
-        layout, timeline = self.layout, self.layout.timeline
+        layout = self.layout
+        timeline = self.layout.timeline
         groups, group = np.unique(starts.group[start], return_inverse=True)
         segments = Segments(
             data=self.data,
@@ -107,7 +111,8 @@ class Outcomes:
 
         def probabilities(rates: Rates) -> np.ndarray:
             own = rates.of_groups(groups)
-            movement, hazards = Movement.of(own, timeline.spans), Hazards.of(own, timeline, starts.places.sites)
+            movement = Movement.of(own, timeline.spans)
+            hazards = Hazards.of(own, timeline, starts.places.sites)
             return np.asarray(np.maximum(self.solver.probabilities(plan, movement, hazards, None), 0))
 
         return probabilities

@@ -33,21 +33,25 @@ class PositionError:
         """The part of its site, in one habitat, that holds each point, or else is nearest to it."""
         found = np.empty(len(points), object)
         for one in np.unique(site):
-            own, pieces = np.flatnonzero(site == one), self._pieces_of(int(one))
+            own = np.flatnonzero(site == one)
+            pieces = self._pieces_of(int(one))
             holds = shapely.contains_xy(pieces[:, None], *points[own].T)
-            piece, astray = holds.argmax(axis=0), ~holds.any(axis=0)
+            piece = holds.argmax(axis=0)
+            astray = ~holds.any(axis=0)
             piece[astray] = shapely.distance(pieces[:, None], shapely.points(points[own[astray]])).argmin(axis=0)
             found[own] = pieces[piece]
         return found
 
     def released(self, positions: np.ndarray, site: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Where animals are that were released at these positions."""
-        outline, points = self.outlines(positions, site), positions.copy()
+        outline = self.outlines(positions, site)
+        points = positions.copy()
         waiting = np.arange(len(points))
         for _ in range(_TRIES):
             trial = positions[waiting] + self.spread * rng.standard_normal((len(waiting), 2))
             inside = shapely.contains_xy(outline[waiting], *trial.T)
-            points[waiting[inside]], waiting = trial[inside], waiting[~inside]
+            points[waiting[inside]] = trial[inside]
+            waiting = waiting[~inside]
             if not len(waiting):
                 break
         return points

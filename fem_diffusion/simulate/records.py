@@ -50,7 +50,8 @@ def recapture_rows(
     position: np.ndarray,
 ) -> pd.DataFrame:
     """Rows of the capture table, indexed by the animal's number."""
-    captures, (instant, site) = data.records.captures, timeline.occasions
+    captures = data.records.captures
+    (instant, site) = timeline.occasions
     columns = {
         "individual": pd.array(data.records.individuals.index[animal], dtype=captures["individual"].dtype),
         "time": timeline.instants[instant[occasion]],

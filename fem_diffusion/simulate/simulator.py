@@ -44,7 +44,10 @@ class Simulator:
         self, data: StudyData, layout: Layout, rates: Rates, solver: Solver, log_shares: np.ndarray | None = None
     ) -> None:
         """With unseen classes, `layout` puts every animal in the first, and `log_shares` is (classes, animals)."""
-        self.data, self.layout, self.rates, self._log_shares = data, layout, rates, log_shares
+        self.data = data
+        self.layout = layout
+        self.rates = rates
+        self._log_shares = log_shares
         self.outcomes = Outcomes(data, layout, solver)
         self._exact = gives_position(data, layout.timeline)
         self._error = PositionError(data.landscape, data.records.position_error)
@@ -60,15 +63,20 @@ class Simulator:
 
     def _next_captures(self, releases: pd.DataFrame, group: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
         """Of those among the released animals that are seen again."""
-        timeline, space, animal = self.layout.timeline, self.outcomes.solver.space, releases.index.to_numpy()
+        timeline = self.layout.timeline
+        space = self.outcomes.solver.space
+        animal = releases.index.to_numpy()
         places, place = places_of(self.data, space.pieces, releases)
         instant = np.searchsorted(timeline.instants, releases["time"].to_numpy(float))
         starts, start = Starts.of(places, group[animal], instant, place)
         occasion = draw(self._table(starts), start, rng.random(len(start)))
         seen = occasion < self.outcomes.never
-        animal, start, occasion = animal[seen], start[seen], occasion[seen]
+        animal = animal[seen]
+        start = start[seen]
+        occasion = occasion[seen]
         released = rng.random(len(animal)) < release_share(self.data.records)
-        position, exact = np.full((len(animal), 2), np.nan), self._exact[occasion]
+        position = np.full((len(animal), 2), np.nan)
+        exact = self._exact[occasion]
         if exact.any():
             densities = Densities(space, timeline, starts, start[exact], occasion[exact])
             position[exact] = densities.draw(self.rates, self._error, rng)
@@ -77,7 +85,8 @@ class Simulator:
     def __call__(self, rng: np.random.Generator, group: np.ndarray | None = None) -> StudyData:
         """One study. Each animal's `group` is by default drawn afresh with its class."""
         group = drawn_layout(self.layout, self._log_shares, rng).group if group is None else group
-        latest, recaptures = first_captures(self.data.records), []
+        latest = first_captures(self.data.records)
+        recaptures = []
         while latest["released"].any():
             latest = self._next_captures(latest[latest["released"]], group, rng)
             recaptures.append(latest)

@@ -22,7 +22,9 @@ def check_size(count: int, days: float, step: float) -> None:
 
 def follow_walkers(landscape: Landscape, values: Values, walkers: Walkers, days: float, step: float) -> pd.DataFrame:
     """Rows of `individual, time, x, y, habitat, site, fate`, every `step` at full activity and at the track's end."""
-    count, lattice, habits = len(walkers.place), walkers.lattice, Habits.alike(values)
+    count = len(walkers.place)
+    lattice = walkers.lattice
+    habits = Habits.alike(values)
     walkers.check(habits, days)
     times = np.append(step * np.arange(max(1, np.ceil(days / step - 1e-9))), days)
     rows = [(np.arange(count), np.zeros(count), walkers.place.copy(), walkers.fate.copy())]

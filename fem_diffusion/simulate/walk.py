@@ -72,9 +72,13 @@ class Walkers:
             raise InputError(
                 f"A home range of {home_range:g} m is under three cells of {lattice.cell:g} m. Give a smaller `cell`."
             )
-        self.lattice, self.group, self.rng = lattice, group.astype(np.int64), rng
-        self.home, self.place = place.astype(np.int64), place.astype(np.int64)
-        self.fate, self.lived = np.full(len(place), ALIVE), np.zeros(len(place))
+        self.lattice = lattice
+        self.group = group.astype(np.int64)
+        self.rng = rng
+        self.home = place.astype(np.int64)
+        self.place = place.astype(np.int64)
+        self.fate = np.full(len(place), ALIVE)
+        self.lived = np.zeros(len(place))
         self._pull = 0.0 if home_range is None else (lattice.cell / home_range) ** 2 / 2
 
     def check(self, habits: Habits, length: float) -> None:
@@ -98,8 +102,10 @@ class Walkers:
 
         `habits` are (groups, habitats). `traps` is (groups, sites + 1): the rate at which each site catches.
         """
-        animals, lattice = np.flatnonzero(chosen & (self.fate == ALIVE)), self.lattice
-        north, east = habits.drift_y, habits.drift_x
+        animals = np.flatnonzero(chosen & (self.fate == ALIVE))
+        lattice = self.lattice
+        north = habits.drift_y
+        east = habits.drift_x
         hop = activity * habits.D / lattice.cell**2
         push = activity * np.stack([north, -north, east, -east], axis=-1) / (2 * lattice.cell)
         traps = np.zeros((len(hop), len(lattice.site_cells) + 1)) if traps is None else traps
@@ -127,7 +133,8 @@ def _release(
     lattice: Lattice, error: PositionError, site: np.ndarray, position: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """The cells of animals released anywhere in their sites, or at positions where those are not NaN."""
-    place, exact = np.empty((len(site), 2), np.int64), ~np.isnan(position[:, 0])
+    place = np.empty((len(site), 2), np.int64)
+    exact = ~np.isnan(position[:, 0])
     place[~exact] = lattice.in_sites(site[~exact], rng)
     if exact.any():
         points = error.released(position[exact], site[exact], rng)
@@ -147,26 +154,35 @@ def walk_study(
     home_range: float | None = None,
 ) -> StudyData:
     """The study with the recaptures of walking animals. As in the model, each release is spread over its place."""
-    timeline, first, share = layout.timeline, first_captures(data.records), release_share(data.records)
-    sites, spans, trapping = pd.Index(list(data.landscape.sites)), timeline.spans, timeline.trapping
-    error, habits = PositionError(data.landscape, data.records.position_error), Habits.of(rates)
+    timeline = layout.timeline
+    first = first_captures(data.records)
+    share = release_share(data.records)
+    sites = pd.Index(list(data.landscape.sites))
+    spans = timeline.spans
+    trapping = timeline.trapping
+    error = PositionError(data.landscape, data.records.position_error)
+    habits = Habits.of(rates)
     place = _release(lattice, error, sites.get_indexer(first["site"]), positions_of(first), rng)
     walkers = Walkers(lattice, place, layout.group, home_range, rng)
     walkers.check(habits, spans.length.sum())
 
     # A small trap catches by its rate times its area, so the rate makes up for what the cells miss of the area.
     catching = np.exp(rates.rate) * trapping.effort / lattice.site_cover[trapping.site]
-    occasions, exact = occasion_numbers(timeline, len(sites)), gives_position(data, timeline)
+    occasions = occasion_numbers(timeline, len(sites))
+    exact = gives_position(data, timeline)
     found = np.zeros((len(rates.p), len(exact) + 1))
     found[:, : len(timeline.effort)] = 1 - expit(-rates.p) ** timeline.effort
     emptied = np.zeros(len(exact) + 1, bool)
     emptied[occasions[trapping.emptied, trapping.site]] = True
 
-    marked, free, caught = first["time"].to_numpy(float), first["released"].to_numpy(bool).copy(), []
+    marked = first["time"].to_numpy(float)
+    free = first["released"].to_numpy(bool).copy()
+    caught = []
     for instant in range(1, len(timeline.instants)):
         out = free & (marked < timeline.instants[instant])
         for span in range(*timeline.spans_before[instant - 1 : instant + 1]):
-            traps, is_open = np.zeros((len(catching), len(sites) + 1)), trapping.span == span
+            traps = np.zeros((len(catching), len(sites) + 1))
+            is_open = trapping.span == span
             traps[:, trapping.site[is_open]] = catching[:, is_open]
             now = Habits(*(array[:, span] for array in habits))
             walkers.advance(out, now, spans.length[span], spans.activity[span], traps)
@@ -177,10 +193,12 @@ def walk_study(
         seen[met] = rng.random(len(met)) < found[layout.group[met], occasion[met]]
 
         animal = np.flatnonzero(seen)
-        position, placed = np.full((len(animal), 2), np.nan), exact[occasion[animal]]
+        position = np.full((len(animal), 2), np.nan)
+        placed = exact[occasion[animal]]
         centres = lattice.centres(walkers.place[animal[placed]])
         position[placed] = error.recorded(centres, site[animal[placed]], rng, lattice.cell)
-        free[animal], walkers.fate[animal] = rng.random(len(animal)) < share, ALIVE
+        free[animal] = rng.random(len(animal)) < share
+        walkers.fate[animal] = ALIVE
         walkers.place[animal] = _release(lattice, error, site[animal], position, rng)
         caught.append((animal, occasion[animal], free[animal], position))
     return with_recaptures(data, [recapture_rows(data, timeline, *map(np.concatenate, zip(*caught, strict=True)))])

@@ -46,7 +46,8 @@ class Mixture(Values):
 
 def values_of(given: Mapping[str, Any], landscape: Landscape, where: str, *, need_p: bool = True) -> Values:
     """As `Values.of`, with any `classes`: a list, each with its `share` and the values that differ."""
-    common, classes = {name: value for name, value in given.items() if name != "classes"}, given.get("classes")
+    common = {name: value for name, value in given.items() if name != "classes"}
+    classes = given.get("classes")
     if classes is None:
         return Values.of(common, landscape, where, need_p=need_p)
     if not (
@@ -58,9 +59,11 @@ def values_of(given: Mapping[str, Any], landscape: Landscape, where: str, *, nee
             f"{where}: classes is {classes!r:.60}. Give a list of 1 to {MAX_CLASSES}, such as "
             '[{"share": 0.7, "D": 5000}, {"share": 0.3, "D": 80000}].'
         )
-    members, shares = [], []
+    members = []
+    shares = []
     for number, one in enumerate(classes, 1):
-        own, place = dict(one), f"{where}, class {number}"
+        own = dict(one)
+        place = f"{where}, class {number}"
         share = own.pop("share", None)
         if isinstance(share, bool) or not isinstance(share, Real) or not 0 <= float(share) <= 1:
             raise InputError(f"{place}: share is {share!r}. Give a number from 0 to 1.")

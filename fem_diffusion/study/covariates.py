@@ -17,7 +17,8 @@ from fem_diffusion.study.timeline import Timeline, activity_rows
 
 def sources(data: StudyData, parameter: str = "p") -> dict[str, list[str]]:
     """The names of the columns, by the kind of thing that they describe. For `rate`, the searches are the openings."""
-    records, landscape = data.records, data.landscape
+    records = data.records
+    landscape = data.landscape
     searches = records.traps if parameter == "rate" else records.searches
     own = ("site", "start", "end") if parameter == "rate" else ("site", "time")
     return {
@@ -33,7 +34,8 @@ def kind_of(data: StudyData, parameter: str, column: str, where: str) -> str:
     """What `column` describes, provided that `parameter` can depend on it."""
     if data.parts:
         check_column(data, column, where)
-    known, possible = sources(data, parameter), TABLE[parameter].covariates
+    known = sources(data, parameter)
+    possible = TABLE[parameter].covariates
     kinds = [kind for kind, names in known.items() if column in names]
     allowed = [kind for kind in kinds if kind in possible]
     choices = [name for kind in possible for name in known[kind]]
@@ -79,14 +81,19 @@ def _days(data: StudyData, times: np.ndarray) -> pd.DataFrame:
 
 def frame(data: StudyData, timeline: Timeline, axis: str, kinds: dict[str, str], where: str) -> pd.DataFrame:
     """The columns `kinds`, complete, for each thing on an axis: individual, habitat, span, search or trapping."""
-    landscape, searches, site, times = data.landscape, timeline.searches, timeline.search_site, timeline.spans.start
+    landscape = data.landscape
+    searches = timeline.searches
+    site = timeline.search_site
+    times = timeline.spans.start
     if axis == "span":  # the gap after a joint study's part needs no covariates of its own
         times = np.where(np.isin(times, [season.end for season in data.records.seasons]), np.roll(times, 1), times)
     elif axis == "search":
         times = searches["time"].to_numpy(float)
     elif axis == "trapping":
         trapping = timeline.trapping
-        searches, site, times = timeline.openings.iloc[trapping.opening], trapping.site, times[trapping.span]
+        searches = timeline.openings.iloc[trapping.opening]
+        site = trapping.site
+        times = times[trapping.span]
     tables = {
         "individual": data.records.individuals,
         "habitat": landscape.mapped_classes,

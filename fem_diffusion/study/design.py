@@ -53,7 +53,9 @@ class Design:
 
     def __init__(self, data: StudyData, model: Model, name: str, *, pooled: bool = False) -> None:
         """If `pooled`, any random effects are left out."""
-        self.data, self.model, self.name = data, model, name
+        self.data = data
+        self.model = model
+        self.name = name
         self._formulas = check_model(data, model, name)
         if pooled:
             self._formulas = {key: (replace(one, groupings=()), kinds) for key, (one, kinds) in self._formulas.items()}
@@ -96,7 +98,8 @@ class Design:
 
     def _share(self) -> Predictor:
         cells, row = self._like_animals(["share"])
-        index, where = row + np.arange(self.classes)[:, None], f"{self.data.source}: models.{self.name}.share"
+        index = row + np.arange(self.classes)[:, None]
+        where = f"{self.data.source}: models.{self.name}.share"
         return linear_predictor(self._formulas["share"][0], cells, index, {CLASS: "1"}, where)
 
     def _lay_out_effects(self, terms: Sequence[tuple[str, tuple[str, ...]]], correlations: Mapping[str, Any]) -> None:
@@ -124,11 +127,13 @@ class Design:
     def for_groups(self, groups: pd.DataFrame) -> "Design":
         """The same `theta` applied to made-up groups of animals, with the columns of `groups`."""
         other = self._copy()
-        other.groups, other.predictors = groups, {}
+        other.groups = groups
+        other.predictors = {}
         for name, own in self.predictors.items():
             if name in self._formulas:
                 cells, index = other._cells(name, self._kinds(name), f"{self.data.source}: models.{self.name}.{name}")
-                matrix, offset = np.round(own.rows(cells), 12), np.zeros(len(cells))
+                matrix = np.round(own.rows(cells), 12)
+                offset = np.zeros(len(cells))
                 other.predictors[name] = replace(
                     own, cells=cells, index=index, matrix=matrix, offset=offset, occurs=None
                 )
@@ -173,8 +178,10 @@ class Design:
         return kinds | dict.fromkeys(self.groupings if formula.groupings else (), "individual")
 
     def _predictor(self, parameter: str) -> Predictor:
-        where, landscape = f"{self.data.source}: models.{self.name}.{parameter}", self.data.landscape
-        rule, about = getattr(self.model, parameter), TABLE[parameter]
+        where = f"{self.data.source}: models.{self.name}.{parameter}"
+        landscape = self.data.landscape
+        rule = getattr(self.model, parameter)
+        about = TABLE[parameter]
         useless = {"p": self.timeline.searches.empty, "rate": self.timeline.openings.empty}.get(parameter, False)
         if useless:
             self._formulas.pop(parameter, None)
@@ -207,7 +214,8 @@ class Design:
         return predictor
 
     def _cells(self, parameter: str, kinds: dict[str, str], where: str) -> tuple[pd.DataFrame, np.ndarray]:
-        tables, codes = [], []
+        tables = []
+        codes = []
         for axis in TABLE[parameter].axes:
             own = _DESCRIBED_BY[axis]
             chosen = {name: kind for name, kind in kinds.items() if kind in own}
@@ -316,7 +324,8 @@ class Design:
     def pull(self, gradient: Rates, by_odds: np.ndarray | None = None) -> np.ndarray:
         """A gradient in the rates, and any in the log-odds of each class and individual, as one in `theta`."""
         slopes = gradient._asdict() | ({} if by_odds is None else {"share": by_odds})
-        result, by_cell = np.zeros(self.size), {}
+        result = np.zeros(self.size)
+        by_cell = {}
         for name, slope in slopes.items():
             predictor = self.linear[name]
             by_cell[name] = np.bincount(predictor.index.ravel(), slope.ravel(), len(predictor.cells))
@@ -359,7 +368,8 @@ class Design:
         `where` gives the covariates of the individual and the day. Without those of the search, p and rate are NaN.
         A group with random effects brings its traits with it, and without one the values are a typical group's.
         """
-        landscape, given = self.landscape_of(data), dict(where or {})
+        landscape = self.landscape_of(data)
+        given = dict(where or {})
         if "time" in given:
             given["time"] = self.data.records.time_of(given["time"])
         used = {name: kind for parameter in self._formulas for name, kind in self._kinds(parameter).items()}

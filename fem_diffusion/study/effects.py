@@ -89,7 +89,8 @@ def lay_out_effects(
 ) -> list[Effect]:
     """From each term's parameter, grouping and unit. After `start`, `theta` has spreads, then signals, then effects."""
     related = sorted(correlations)
-    effects, end = [], start + len(terms) + len(related)
+    effects = []
+    end = start + len(terms) + len(related)
     for i, (parameter, grouping, unit) in enumerate(terms):
         levels = pd.MultiIndex.from_frame(groups[list(grouping)]).unique().sort_values()
         if len(levels) < 2:

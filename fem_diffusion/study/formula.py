@@ -34,7 +34,8 @@ class Formula:
 
 class _Parser:
     def __init__(self, text: str, where: str) -> None:
-        self.text, self.where = text, where
+        self.text = text
+        self.where = where
         self.tokens = _TOKEN.findall(text)[::-1]
         self.names: dict[str, None] = {}
         self.factors: set[str] = set()

@@ -41,7 +41,8 @@ class Ground:
         smooth = {name: raster for name, raster in rasters.items() if not raster.stepped}
         zones = sorted({values for _, values in _zones_in(habitats, list(stepped.values()))})
         wanted = min(_INTERVALS * math.sqrt(0.1 / tolerance), _MOST_BLENDS ** (1 / max(len(smooth), 1)) - 1)
-        intervals, levels = 2 * max(round(wanted / 2), 1), {}
+        intervals = 2 * max(round(wanted / 2), 1)
+        levels = {}
         for name, raster in smooth.items():
             low, high = raster.range_within(shapely.union_all(habitats))
             digits = 6 - math.floor(math.log10(high - low or 1))
@@ -105,7 +106,8 @@ class Ground:
 
     def blend(self, count: int, in_levels: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """(count, 2 ** smooth rasters): the blends between which some values lie, and the share of each."""
-        blend, share = np.zeros((count, 1), np.int64), np.ones((count, 1))
+        blend = np.zeros((count, 1), np.int64)
+        share = np.ones((count, 1))
         for place, size in zip(in_levels, self.shape, strict=True):
             below = place.astype(np.int64)[:, None]
             beyond = place[:, None] - below

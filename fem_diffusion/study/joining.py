@@ -66,11 +66,14 @@ def _reference(parts: list[Part], given: str | None, source: str) -> str:
 def _placed(parts: list[Part]) -> tuple[list[Part], tuple[float, ...]]:
     """Each map moved by whole metres to the east of the one before, and the x at which each one's strip begins."""
     placed: list[Part] = []
-    strips, edge, base = [], 0.0, 0.0
+    strips = []
+    edge = 0.0
+    base = 0.0
     for part in parts:
         west, south, east, _ = shapely.total_bounds(list(part.data.landscape.habitats.values()))
         if not placed:
-            edge, base = west, south
+            edge = west
+            base = south
         placed.append(replace(part, east=float(round(edge - west)), north=float(round(base - south))))
         strips.append(float(edge - _APART / 2))
         edge += east - west + _APART
@@ -81,9 +84,11 @@ def _landscape(parts: list[Part], strips: tuple[float, ...], covariates: pd.Data
     absorbs = any(part.data.landscape.boundary == "absorbing" for part in parts)
     habitats: dict[str, list[Any]] = {name: [] for name in covariates.index}
     sites: dict[str, Any] = {}
-    barriers, tables = [], []
+    barriers = []
+    tables = []
     for part in parts:
-        own, shift = part.data.landscape, (part.east, part.north)
+        own = part.data.landscape
+        shift = (part.east, part.north)
         for name, outline in own.habitats.items():
             habitats[name] += list(shapely.get_parts(translate(outline, *shift)))
         sites |= {named(part.name, name): translate(outline, *shift) for name, outline in own.sites.items()}
@@ -106,7 +111,9 @@ def _landscape(parts: list[Part], strips: tuple[float, ...], covariates: pd.Data
 
 def _tables(part: Part, timeline: Timeline, shift: float, source: str) -> dict[str, pd.DataFrame]:
     """A part's records from its first release on, in the names, places and times of the whole."""
-    records, first, last = part.data.records, timeline.instants[0], timeline.instants[-1]
+    records = part.data.records
+    first = timeline.instants[0]
+    last = timeline.instants[-1]
     if taken := [name for name in (PART, *part.keys) if name in records.individuals]:
         raise InputError(
             f"{source}: parts.{part.name} gives its animals the covariate {listing(taken)}, which its captures have "
@@ -143,7 +150,9 @@ def _common(values: Mapping[str, Any], what: str, source: str) -> Any:
 
 
 def _records(parts: list[Part], source: str, notes: list[str]) -> Records:
-    tables, seasons, start = [], [], 0.0
+    tables = []
+    seasons = []
+    start = 0.0
     for part in parts:
         timeline = Timeline.of(replace(part.data, source=f"{source}: parts.{part.name}"))
         shift = float(start - timeline.instants[0])
@@ -181,7 +190,8 @@ def join(
 ) -> StudyData:
     """The joint study of some parts. `reference` names the habitat with k = 1."""
     notes = [f"In the part {part.name}: {note}" for part in parts for note in part.data.notes]
-    covariates, reference = _habitat_covariates(parts, source), _reference(parts, reference, source)
+    covariates = _habitat_covariates(parts, source)
+    reference = _reference(parts, reference, source)
     kept = []
     for part in parts:
         own = part.data.landscape
@@ -198,5 +208,6 @@ def join(
         bare = StudyData(landscape, part.data.records, {}, Numerics(max_edge=part.data.numerics.max_edge))
         kept.append(replace(part, data=bare))
     placed, strips = _placed(kept)
-    landscape, records = _landscape(placed, strips, covariates, reference), _records(placed, source, notes)
+    landscape = _landscape(placed, strips, covariates, reference)
+    records = _records(placed, source, notes)
     return StudyData(landscape, records, models, numerics, priors, tuple(notes), source, tuple(placed))

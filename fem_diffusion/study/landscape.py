@@ -61,7 +61,8 @@ class Landscape:
     @cached_property
     def classes(self) -> pd.DataFrame:
         """The covariates of each class of ground, indexed by its habitat."""
-        table, kinds = self.habitat_covariates.assign(habitat=list(self.habitats)), self.ground.table
+        table = self.habitat_covariates.assign(habitat=list(self.habitats))
+        kinds = self.ground.table
         levels = {name: np.tile(column, len(table)) for name, column in kinds.items()}
         return table.iloc[np.arange(len(table)).repeat(len(kinds))].assign(**levels)
 

@@ -72,8 +72,10 @@ class Layout:
     @classmethod
     def alike(cls, timeline: Timeline, animals: int, values: Values) -> "Layout":
         """For animals that all have the same values: these, or any others with as uniform a mu, and drift or none."""
-        uniform_mu, drifts = bool(np.ptp(values.mu) == 0), bool(values.drift_x.any() or values.drift_y.any())
-        spans, activity = np.zeros(len(timeline.spans.start), int), timeline.spans.activity
+        uniform_mu = bool(np.ptp(values.mu) == 0)
+        drifts = bool(values.drift_x.any() or values.drift_y.any())
+        spans = np.zeros(len(timeline.spans.start), int)
+        activity = timeline.spans.activity
         steady = not drifts and (uniform_mu or activity.min() == activity.max() > 0)
         terrain = np.zeros(1, int) if steady else None
         return cls(timeline, np.zeros(animals, int), spans, spans, uniform_mu, drifts, terrain, fixed_terrain=False)

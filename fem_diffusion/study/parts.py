@@ -43,7 +43,8 @@ def check_column(data: StudyData, column: str, where: str) -> None:
         )
     numeric: dict[bool, str] = {}
     for part in data.parts:
-        landscape, records = part.data.landscape, part.data.records
+        landscape = part.data.landscape
+        records = part.data.records
         if column in landscape.rasters:
             raise InputError(
                 f"{where}: '{column}' is a raster, which a joint model cannot use. Cut it into habitats, or fit the "
@@ -76,7 +77,9 @@ class Own(NamedTuple):
 
     @classmethod
     def of(cls, data: StudyData, timeline: Timeline, number: int) -> "Own":
-        part, season, names = data.parts[number], data.records.seasons[number], list(data.landscape.habitats)
+        part = data.parts[number]
+        season = data.records.seasons[number]
+        names = list(data.landscape.habitats)
         spans = (timeline.spans.start >= season.start) & (timeline.spans.start < season.end)
         times = timeline.instants[timeline.search_instant]
         return cls(
@@ -104,7 +107,8 @@ def own_values(data: StudyData, part: Part, parameter: str, given: Any) -> Any:
     """Of a map from habitats or sites, the part's. A site is named as `part/site`, or by its own name in every part."""
     if not isinstance(given, Mapping) or parameter not in TABLE:
         return given
-    table, by_site = {str(name): value for name, value in given.items()}, TABLE[parameter].by_site
+    table = {str(name): value for name, value in given.items()}
+    by_site = TABLE[parameter].by_site
     maps = [one.data.landscape for one in data.parts]
     known = (
         {*data.landscape.sites, *(name for one in maps for name in one.sites)} if by_site else data.landscape.habitats
@@ -120,7 +124,8 @@ def own_values(data: StudyData, part: Part, parameter: str, given: Any) -> Any:
 
 
 def _own_formula(rule: str, constant: set[str], part: Part) -> str:
-    formula, animals = parse(rule, part.name), part.data.records.individuals
+    formula = parse(rule, part.name)
+    animals = part.data.records.individuals
 
     def spelt(name: str) -> str:
         return name if name.isidentifier() else f"`{name}`"
@@ -140,7 +145,8 @@ def _own_formula(rule: str, constant: set[str], part: Part) -> str:
 
 def own_model(data: StudyData, part: Part, model: Model) -> Model:
     """The model as it is within one part: without `part`, its keys, and any grouping that has one level there."""
-    records, constant = part.data.records, {PART, *(key for one in data.parts for key in one.keys)}
+    records = part.data.records
+    constant = {PART, *(key for one in data.parts for key in one.keys)}
     constant -= set(records.individuals)
     idle = {"rate": records.traps.empty, "p": not (records.searches["effort"] > 0).any()}
     rules: dict[str, Any] = {}

@@ -85,7 +85,8 @@ def independent(matrix: np.ndarray) -> tuple[list[int], np.ndarray]:
 
 def _anchors(basis: np.ndarray) -> np.ndarray:
     """Rows that span the rest well. Saved fits rely on this choice, so ties go to the first row on every machine."""
-    rest, chosen = basis.copy(), []
+    rest = basis.copy()
+    chosen = []
     for _ in range(basis.shape[1]):
         norms = np.linalg.norm(rest, axis=1)
         chosen.append(int(np.argmax(norms > (1 - 1e-6) * norms.max())))

@@ -35,7 +35,8 @@ class Raster:
         """(lines, 2, 2): the straight lines at which the value changes. None if a mesh cannot follow so many."""
         # The rim is two cells wide, so that the lines run on past the edge of the domain.
         values = np.pad(self.values, 2, mode="edge")
-        across, down = values[1:] != values[:-1], values[:, 1:] != values[:, :-1]
+        across = values[1:] != values[:-1]
+        down = values[:, 1:] != values[:, :-1]
         corner = (across[:, 1:] | across[:, :-1]) & (down[1:] | down[:-1])
         if corner.sum() > _MOST_CORNERS[True] or corner.sum() > _MOST_CORNERS[self._few_values]:
             return None

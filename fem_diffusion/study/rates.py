@@ -54,7 +54,9 @@ def resolve(parameter: str, given: object, landscape: Landscape, where: str) -> 
                 )
     else:
         table = dict.fromkeys(names, given)
-    low, high, words = about.low, about.high, about.range_in_words
+    low = about.low
+    high = about.high
+    words = about.range_in_words
     for name, value in table.items():
         if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low <= float(value) <= high:
             place = f" in the {kind} '{name}'" if isinstance(given, Mapping) else ""
@@ -110,7 +112,8 @@ class Values:
 
     def rates(self, timeline: Timeline) -> Rates:
         """The same values for every animal at all times."""
-        spans, arrays = len(timeline.spans.start), {}
+        spans = len(timeline.spans.start)
+        arrays = {}
         for name, site, what in (("p", timeline.search_site, "searches"), ("rate", timeline.trapping.site, "traps")):
             arrays[name] = to_link(name, getattr(self, name)[None, site])
             if np.isnan(arrays[name]).any():

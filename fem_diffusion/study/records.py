@@ -79,7 +79,8 @@ class Records:
                 "trap_days": round(open_time, 6),
             }
         if self.batches:
-            released, batches = len(self.individuals), self.individuals["batch"].nunique()
+            released = len(self.individuals)
+            batches = self.individuals["batch"].nunique()
             counts |= {"batches": batches, "released": released, "caught": len(self.captures) - released}
         if len(self.encounters):
             counts["unmarked"] = int(self.encounters["count"].sum())
@@ -89,7 +90,8 @@ class Records:
         """A time as the user wrote it: an ISO date, a date and time, or a number."""
         origin = self.origin
         if season := next((one for one in reversed(self.seasons) if one.start <= time), None):
-            origin, time = season.origin, round(time - season.shift, 9)
+            origin = season.origin
+            time = round(time - season.shift, 9)
         if origin is None:
             return int(time) if float(time).is_integer() else float(time)
         moment = origin + timedelta(seconds=round(time * 86400))

@@ -95,14 +95,17 @@ def _whole_model(data: StudyData, model: Model, formulas: dict[str, Checked], wh
 
 def check_model(data: StudyData, model: Model, name: str) -> dict[str, Checked]:
     """Check a model's rules. Returns each formula with the kinds of its columns."""
-    formulas, classes, place = {}, model.classes, f"{data.source}: models.{name}"
+    formulas = {}
+    classes = model.classes
+    place = f"{data.source}: models.{name}"
     if classes is not None and (
         isinstance(classes, bool) or not isinstance(classes, Integral) or not 1 <= classes <= MAX_CLASSES
     ):
         raise InputError(f"{place}.classes: is {classes!r}. Give a whole number from 1 to {MAX_CLASSES}.")
     problems: list[str] = []
     for parameter in (*PARAMETERS, "share") if (classes or 1) > 1 else PARAMETERS:
-        rule, where = getattr(model, parameter), f"{place}.{parameter}"
+        rule = getattr(model, parameter)
+        where = f"{place}.{parameter}"
         try:
             if parameter == "share":
                 formulas[parameter] = _share(data, model, where)

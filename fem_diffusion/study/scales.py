@@ -40,9 +40,12 @@ class Scales:
     @classmethod
     def of(cls, data: StudyData) -> "Scales":
         """The scales of a study with at least two instants."""
-        timeline, captures = Timeline.of(data), data.records.captures
-        instants, spans = timeline.instants, timeline.spans
-        gaps, duration = np.diff(instants), float(np.ptp(instants))
+        timeline = Timeline.of(data)
+        captures = data.records.captures
+        instants = timeline.instants
+        spans = timeline.spans
+        gaps = np.diff(instants)
+        duration = float(np.ptp(instants))
         interval = float(np.quantile(gaps, 0.5, weights=gaps, method="inverted_cdf"))
         outlines = np.array(list(data.landscape.sites.values()))
         site_area = float(np.median(shapely.area(outlines)))
@@ -69,7 +72,8 @@ class Scales:
         effort = np.zeros((len(instants), len(outlines)))
         effort[timeline.trapping.emptied, timeline.trapping.site] = 1
         effort[timeline.search_instant, timeline.search_site] = timeline.effort
-        searched, instant = np.cumsum(effort, axis=0), np.searchsorted(instants, time)
+        searched = np.cumsum(effort, axis=0)
+        instant = np.searchsorted(instants, time)
         chances = (searched[instant[again + 1], site[again]] - searched[instant[again], site[again]]).sum()
         p = np.clip((len(again) + 1) / (chances + 2) * 0.8, 0.02, 0.8)
         animals = len(time) - len(again)

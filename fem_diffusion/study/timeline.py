@@ -81,7 +81,8 @@ class Timeline:
     @classmethod
     def of(cls, data: StudyData, *, daily: bool = False) -> "Timeline":
         """The timeline of a study. It needs captures, and a search or an open trap after the first of them."""
-        records, sites = data.records, pd.Index(list(data.landscape.sites))
+        records = data.records
+        sites = pd.Index(list(data.landscape.sites))
         if records.captures.empty:
             raise InputError(f"{data.source}: there are no captures. Name a table of them under data.captures.")
         first = records.captures["time"].min()
@@ -98,7 +99,8 @@ class Timeline:
         instants = np.unique(times[times >= first])
         spans = spans_between(records, instants, daily=daily)
 
-        start, end = openings["start"].to_numpy(float), openings["end"].to_numpy(float)
+        start = openings["start"].to_numpy(float)
+        end = openings["end"].to_numpy(float)
         opening, span = ranges(np.searchsorted(spans.start, start), np.searchsorted(spans.start, end))
         trapping = Trapping(
             opening,

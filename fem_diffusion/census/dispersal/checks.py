@@ -115,7 +115,8 @@ def of_model(
         )
     if failed.all():
         return
-    memory, usual = estimator.memory(psi, line).item(), draws["memory"][~failed]
+    memory = estimator.memory(psi, line).item()
+    usual = draws["memory"][~failed]
     if abs(memory - usual.mean()) > _FAR * usual.std():
         yield Caution(
             "misfit",

@@ -129,7 +129,8 @@ def compare_connectivities(
         >>> fd.census.compare_connectivities(counts, ["ring", "chain", "island"]).best
         'ring'
     """
-    level, read = between("level", level, 0, 1), read_counts(counts, signed=True)
+    level = between("level", level, 0, 1)
+    read = read_counts(counts, signed=True)
     if not isinstance(candidates, Mapping | list | tuple):
         candidates = [candidates]
     keyed = dict(candidates) if isinstance(candidates, Mapping) else dict(enumerate(candidates))
@@ -206,7 +207,8 @@ def _of_exact_counts(series: Series, noise: str, level: float) -> _Candidate:
     profile = exact.Profile.of(series, noise)
     null = exact.without_dispersal(profile, series)
     m, lower, upper = profile.maximise(series.connectivity.largest_m, level)
-    peak, parameters = profile(m), profile.noise_parameters + 2
+    peak = profile(m)
+    parameters = profile.noise_parameters + 2
     remarks = [checks.EXACT_COUNTS, *checks.of_length(series), *exact.doubts(series, noise, peak)]
     if series.has_orthogonal_modes:
         remarks += checks.of_counting_error(series, shows_dispersal=lower > 0)

@@ -226,7 +226,8 @@ class Connectivity:
         names = None if sites is None else tuple(map(str, sites))
         if names is not None and not len(given) == len(set(names)) == len(names):
             raise InputError(f"{name}: has {len(given)} patches, so it needs as many different names of sites.")
-        labels, notes = np.array(names or range(1, len(given) + 1)), list[str]()
+        labels = np.array(names or range(1, len(given) + 1))
+        notes = list[str]()
         generator = _with_diagonal(given, labels, name, notes)
         relative = None if sizes is None else _relative(sizes, len(given), name)
         return cls(_balanced(generator, relative, labels, name, notes), names, relative, name, tuple(notes))
@@ -245,12 +246,15 @@ def link_matrix(
         raise InputError(f"{name}: give each link as (site, site) or (site, site, weight).")
     ends = [(str(row[0]), str(row[1])) for row in rows]
     names = list(dict.fromkeys(end for pair in ends for end in pair) if sites is None else map(str, sites))
-    place, matrix = {site: i for i, site in enumerate(names)}, np.zeros((_count(len(names)),) * 2)
+    place = {site: i for i, site in enumerate(names)}
+    matrix = np.zeros((_count(len(names)),) * 2)
     for pair, row in zip(ends, rows, strict=True):
         for end in pair:
             if end not in place:
                 raise InputError(f"{name}: a link names the unknown site '{end}'. {suggest(end, names)}")
-        i, j, weight = place[pair[0]], place[pair[1]], float(numbers("A link's weight", row[2] if row[2:] else 1))
+        i = place[pair[0]]
+        j = place[pair[1]]
+        weight = float(numbers("A link's weight", row[2] if row[2:] else 1))
         if matrix[i, j] not in (0, weight):
             raise InputError(f"{name}: the link from '{pair[0]}' to '{pair[1]}' has two weights. Keep one.")
         matrix[i, j] = weight

@@ -68,7 +68,8 @@ def fit_dispersal(
         True
     """
     method, intervals = _method(method, intervals, continuous)
-    level, running = between("level", level, 0, 1), BatchOptions(workers=workers, scheduler=scheduler)
+    level = between("level", level, 0, 1)
+    running = BatchOptions(workers=workers, scheduler=scheduler)
     settings = {
         "method": method,
         "continuous": bool(continuous),

@@ -37,8 +37,11 @@ class Profile:
 
     @classmethod
     def of(cls, series: Series, noise: str) -> "Profile":
-        x, starts, sizes = series.deviations[..., 0], series.starts, series.connectivity.sizes
-        before, after = x[starts] / np.sqrt(len(starts)), x[starts + 1] / np.sqrt(len(starts))
+        x = series.deviations[..., 0]
+        starts = series.starts
+        sizes = series.connectivity.sizes
+        before = x[starts] / np.sqrt(len(starts))
+        after = x[starts + 1] / np.sqrt(len(starts))
         moments = before.T @ before, before.T @ after, after.T @ after
         return cls(series.connectivity.matrix, moments, len(starts), noise, 0 if sizes is None else np.log(sizes).sum())
 
@@ -54,7 +57,9 @@ class Profile:
         if (log_det := np.linalg.slogdet(step).logabsdet) < -25 * n:
             return Peak(-np.inf, np.nan)
         back = np.linalg.inv(step)
-        before, cross, after = self.moments[0], self.moments[1] @ back, back.T @ self.moments[2] @ back
+        before = self.moments[0]
+        cross = self.moments[1] @ back
+        after = back.T @ self.moments[2] @ back
         a = np.trace(cross) / np.trace(before)
         for _ in range(100):
             precision, log_variance = self._noise(after - a * (cross + cross.T) + a * a * before)
@@ -115,7 +120,9 @@ def doubts(series: Series, noise: str, best: Peak) -> Iterator[Caution]:
         )
     if noise == "any":
         return
-    chosen, free, n = Profile.of(series, noise), Profile.of(series, "any"), len(series.connectivity)
+    chosen = Profile.of(series, noise)
+    free = Profile.of(series, "any")
+    n = len(series.connectivity)
     if chosen.pairs < 2 * n + 2:
         yield Caution(
             "unchecked",

@@ -17,7 +17,8 @@ from fem_diffusion.errors import Caution
 from fem_diffusion.progress import stage
 from fem_diffusion.text import figure
 
-_FEW_CENSUSES, _FEW_COUNTS = 10, 100
+_FEW_CENSUSES = 10
+_FEW_COUNTS = 100
 """About the least on which the benchmark checks the intervals."""
 _SCALES = 9
 """Points of the grid of scales. More would find narrower peaks, in proportionally more time."""
@@ -33,7 +34,8 @@ class Estimate(NamedTuple):
 
 def maximise(series: Series, noise: str = "spatial", continuous: bool = False, *, free: bool = True) -> Maximum:
     """The maximum. If `free`, "spatial" noise that does not fit gives way to a variance for each eigenvalue."""
-    modes, largest_m = CountedModes(series), series.connectivity.largest_m
+    modes = CountedModes(series)
+    largest_m = series.connectivity.largest_m
     found = Maximum(StateSpace(modes, noise, largest_m=largest_m, continuous=continuous))
     if free and noise == "spatial" and not Residuals(found.model, found.best.parameters).variances_fit():
         return Maximum(StateSpace(modes, "free", largest_m=largest_m, continuous=continuous))
@@ -47,8 +49,11 @@ class Fitted:
     scale_limits: tuple[float | None, float | None] = (None, None)
 
     def __init__(self, series: Series, maximum: Maximum, level: float) -> None:
-        self.series, self.maximum, self.model = series, maximum, maximum.model
-        self._drop, self._rivals = profile.allowed_drop(level), [maximum]
+        self.series = series
+        self.maximum = maximum
+        self.model = maximum.model
+        self._drop = profile.allowed_drop(level)
+        self._rivals = [maximum]
 
     @property
     def loglik(self) -> float:
@@ -111,7 +116,8 @@ class Fitted:
 
     def doubts(self, a: Estimate, m: Estimate) -> Iterator[Caution]:
         """Reasons not to trust these estimates."""
-        model, modes = self.model, self.model.modes
+        model = self.model
+        modes = self.model.modes
         if not self.maximum.best.converged:
             yield Caution("not_converged", "The search for the best likelihood stopped short. Check the counts' plot.")
         if not modes.all_vary:

@@ -68,14 +68,17 @@ def as_result(fitted: Fitted, settings: dict[str, Any]) -> DispersalFit:
 
 def _modes(fitted: Fitted) -> pd.DataFrame:
     """Each group's autocorrelation (Eq. 8), and about what the model expects of a centred series of this length."""
-    modes, psi = fitted.model.modes, fitted.residuals.completed
+    modes = fitted.model.modes
+    psi = fitted.residuals.completed
     paired = modes.counted[:-1] & modes.counted[1:]
-    before, after = psi[:, :-1][:, paired], psi[:, 1:][:, paired]
+    before = psi[:, :-1][:, paired]
+    after = psi[:, 1:][:, paired]
     lagged = np.add.reduceat((after * before.conj()).sum(axis=1), modes.first[:-1])
     variance = np.add.reduceat((np.abs(before) ** 2).sum(axis=1), modes.first[:-1])
 
     multipliers, noise, error = fitted.model.dynamics(fitted.maximum.best.parameters)
-    true_variance, length = noise / (1 - np.abs(multipliers) ** 2), int(modes.counted.sum())
+    true_variance = noise / (1 - np.abs(multipliers) ** 2)
+    length = int(modes.counted.sum())
     lags = np.arange(1, length)
     persistence = 1 + 2 * (multipliers[:, None] ** lags).real @ (1 - lags / length)
     of_mean = modes.has_mean * (true_variance * persistence + error) / length

@@ -10,7 +10,8 @@ from fem_diffusion.census import profile
 from fem_diffusion.census.dispersal.statespace import ERROR, A, M, StateSpace
 from fem_diffusion.progress import stage
 
-_MOST_STEPS, _MOST_STRIDES = 300, 40
+_MOST_STEPS = 300
+_MOST_STRIDES = 40
 _SLOPE = 2e-3
 """A search ends at this slope of the log-likelihood, in its own units, which are near standard errors."""
 _HIGHER = 0.01
@@ -49,7 +50,8 @@ class Maximum:
 
     def _starts(self) -> list[np.ndarray]:
         """Slow and fast dispersal, each with a small and a large counting error. Any of them may have a peak."""
-        model, modes = self.model, self.model.modes
+        model = self.model
+        modes = self.model.modes
         broad = modes.values[: max(2, len(modes.values) // 3)]
         memory = np.vdot(broad[:, :-1], broad[:, 1:]).real / np.vdot(broad, broad).real
         rates = model.upper[M] * np.array([[0.02, 0.15, 0.3], [0.45, 0.6, 0.9]]) ** (2 if model.continuous else 1)
@@ -62,8 +64,10 @@ class Maximum:
         return starts
 
     def _climb(self, start: np.ndarray, held: int | None = None) -> Point:
-        model, units = self.model, self._units
-        lower, upper = model.lower.copy(), model.upper.copy()
+        model = self.model
+        units = self._units
+        lower = model.lower.copy()
+        upper = model.upper.copy()
         if held is not None:
             lower[held] = upper[held] = start[held]
 
@@ -127,7 +131,8 @@ class Maximum:
         def curve(value: float) -> float:
             return self.at(index, value).loglik
 
-        step, outwards = 3 * self._units[index], []
+        step = 3 * self._units[index]
+        outwards = []
         for _ in range(_MOST_STRIDES):
             outwards.append(float(first + side * step if step < abs(bound - first) else bound))
             fall = origin.loglik - curve(outwards[-1])

@@ -39,7 +39,8 @@ class Modes:
                 "separated. Change a weight slightly, or use the likelihood (compare_connectivities), which needs none."
             )
         order = np.argsort(-values.real, kind="stable")
-        values, basis = values[order], vectors[:, order] * root[:, None]
+        values = values[order]
+        basis = vectors[:, order] * root[:, None]
         first, group = np.unique((np.abs(values[:, None] - values) <= tolerance).argmax(axis=1), return_inverse=True)
         for members in (group == i for i in range(len(first))):
             basis[:, members] = np.linalg.qr(basis[:, members]).Q

@@ -7,9 +7,11 @@ import numpy as np
 from fem_diffusion.census.dispersal.series import Series
 from fem_diffusion.errors import Caution, listing
 
-_MANY_ZEROS, _MOSTLY_ZERO = 0.15, 0.5
+_MANY_ZEROS = 0.15
+_MOSTLY_ZERO = 0.5
 """The shares of zeros, in all the counts and at one site, that earn a warning."""
-_STRAY, _HEAVY = 7.0, 0.05
+_STRAY = 7.0
+_HEAVY = 0.05
 """A count this many standard deviations out, with this share of all the variance, can move the estimates alone."""
 _SURE = 4.0
 """Standard errors. Linear counts pass it less than once in 10,000 times."""
@@ -35,7 +37,8 @@ def of_counts(series: Series) -> Iterator[Caution]:
 
 def _unequal_means(series: Series) -> Iterator[Caution]:
     densities = series.densities[..., 0]
-    means, spread = np.nanmean(densities, axis=0), np.nanstd(densities, axis=0)
+    means = np.nanmean(densities, axis=0)
+    spread = np.nanstd(densities, axis=0)
     if series.centre == "overall" and means.var() > 0.25 * (spread**2).mean():
         yield Caution(
             "assumption",
@@ -53,7 +56,8 @@ def _unequal_means(series: Series) -> Iterator[Caution]:
 def _zeros(series: Series, densities: np.ndarray) -> Iterator[Caution]:
     if np.nanmin(densities) < 0:  # deviations, among which 0 is ordinary
         return
-    zeros, known = (densities == 0).sum(axis=0), (~np.isnan(densities)).sum(axis=0)
+    zeros = (densities == 0).sum(axis=0)
+    known = (~np.isnan(densities)).sum(axis=0)
     share = zeros.sum() / known.sum()
     empty = [series.counts.sites[j] for j in np.flatnonzero(zeros > _MOSTLY_ZERO * known)]
     if share > _MANY_ZEROS or empty:
@@ -131,6 +135,7 @@ def _added(response: np.ndarray, given: list[np.ndarray], term: np.ndarray, know
     norm = np.prod(np.linalg.norm(left, axis=(1, 2)))
     if not norm > 1e-9:
         return 0.0, np.inf
-    by_census, used = (left[0] * left[1]).sum(axis=1) / norm, known.sum(axis=1) / known.sum()
+    by_census = (left[0] * left[1]).sum(axis=1) / norm
+    used = known.sum(axis=1) / known.sum()
     error = np.linalg.norm(by_census - used * by_census.sum())
     return float(by_census.sum()), float(max(error, known.sum() ** -0.5))

@@ -82,7 +82,8 @@ class _Trial:
     rates: tuple[float, ...] = ()
 
     def __call__(self, count: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        modes, estimates = self.estimator.modes, []
+        modes = self.estimator.modes
+        estimates = []
         normal = rng.standard_normal((len(self.estimator.complete), count, len(self.root)))
         noise = np.tensordot(normal, self.root, axes=1)
         for m in self.rates:
@@ -95,7 +96,8 @@ class _Trial:
 
     def _stationary_root(self, kept: np.ndarray) -> np.ndarray:
         """Turns independent noise into a draw of the modes from their stationary distribution."""
-        modes, both = self.estimator.modes, np.outer(kept.conj(), kept)
+        modes = self.estimator.modes
+        both = np.outer(kept.conj(), kept)
         covariance = self.root.conj().T @ self.root * both / (1 - self.a**2 * both)
         values, vectors = np.linalg.eigh((modes.inverse.conj().T @ covariance @ modes.inverse).real)
         return vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T @ modes.basis
@@ -160,7 +162,8 @@ def dispersal_power(
         >>> plan.table["sd"].is_monotonic_decreasing
         True
     """
-    layout, level = resolve_connectivity(connectivity, None), between("level", level, 0, 1)
+    layout = resolve_connectivity(connectivity, None)
+    level = between("level", level, 0, 1)
     rates = [checked_rates(layout, a, rate)[1] for rate in numbers("m", m).ravel()]
     lengths = [whole("censuses", length, 6) for length in np.ravel(censuses).tolist()]
     size = max(lengths, default=0) * len(layout)
@@ -209,7 +212,8 @@ class _Plan:
         trial = _Trial(replace(estimator, weights=estimator.weights * varying), root, self.a)
 
         def estimates(values: ArrayLike) -> np.ndarray:
-            draw, size = replace(trial, rates=tuple(np.ravel(values))), censuses * len(self.layout)
+            draw = replace(trial, rates=tuple(np.ravel(values)))
+            size = censuses * len(self.layout)
             return replicate_series(draw, self.replicates, size=size, seed=self.seed, options=self.running, kind=_KIND)[
                 "m"
             ]

@@ -16,13 +16,16 @@ from fem_diffusion.census.results import parted
 
 def fit_regression(series: Series, settings: dict[str, Any], running: BatchOptions) -> DispersalFit:
     """a and m from Eq. 8, with the intervals that `settings` ask for."""
-    level, method = settings["level"], settings["intervals"]
+    level = settings["level"]
+    method = settings["intervals"]
     estimator, psi = series.transformed()
     line = estimator.fit(psi)
-    a, m = line.A.item(), line.M.item()
+    a = line.A.item()
+    m = line.M.item()
 
     resampler = Resampler.of(estimator, psi, line, method)
-    count, seed = settings["replicates"], settings["seed"]
+    count = settings["replicates"]
+    seed = settings["seed"]
     draws = replicate_series(resampler, count, size=psi.size, seed=seed, options=running, kind=method)
     replicates = pd.DataFrame({"a": draws["A"].ravel(), "m": draws["M"].ravel()})
     centred = unbiased(np.array([a, m]), replicates.to_numpy())

@@ -11,7 +11,8 @@ from fem_diffusion.census.replicates import Draw, Draws, check_count, replicate
 
 METHODS = ("bootstrap", "monte-carlo")
 FEWEST_REPLICATES = 20
-_CHUNK_NUMBERS, _CHUNK_SERIES = 4e6, 250
+_CHUNK_NUMBERS = 4e6
+_CHUNK_SERIES = 250
 """The most in one chunk: more need more memory, and fewer more time."""
 
 

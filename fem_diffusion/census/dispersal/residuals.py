@@ -18,7 +18,8 @@ class Residuals:
     """The modes' standardised innovations. Under the model they are independent, with variance 1."""
 
     def __init__(self, model: StateSpace, parameters: np.ndarray) -> None:
-        self._model, self._modes = model, model.modes
+        self._model = model
+        self._modes = model.modes
         self._dynamics = model.dynamics(parameters)
         # Expected values in the gaps would be too smooth, so the gaps are filled by a draw.
         self.completed = model.completed(parameters, np.random.default_rng(0))
@@ -82,7 +83,8 @@ class Residuals:
         """Whether some mode starts further out than its later censuses explain. A transient misleads the fit itself."""
         psi = self.completed[:, self._modes.counted]
         later = psi[:, psi.shape[1] // 3 :]
-        length, mean = later.shape[1], later.mean(axis=1, keepdims=True)
+        length = later.shape[1]
+        mean = later.mean(axis=1, keepdims=True)
         centred = later - mean
         variance = np.maximum((np.abs(centred) ** 2).mean(axis=1), 1e-300)
         memory = np.abs((centred[:, 1:] * centred[:, :-1].conj()).mean(axis=1)) / variance

@@ -13,7 +13,8 @@ from fem_diffusion.results.estimates import Estimates
 from fem_diffusion.results.layout import Part, Rows
 from fem_diffusion.text import figure
 
-STATE_SPACE, YULE_WALKER = "state-space", "yule-walker"
+STATE_SPACE = "state-space"
+YULE_WALKER = "yule-walker"
 
 
 @dataclass(frozen=True, eq=False, repr=False)

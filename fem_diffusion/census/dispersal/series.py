@@ -96,7 +96,8 @@ def prepare(
 
     Unless the method can bear `gaps`, a census that lacks any count is left out.
     """
-    counts, notes = classes[0], [note for each in classes for note in each.notes]
+    counts = classes[0]
+    notes = [note for each in classes for note in each.notes]
     if len(counts.sites) < 2:
         raise InputError(f"{counts.name}: has only the site {quoted(counts.sites)}. Dispersal needs two or more.")
     values = np.stack([_aligned(each, counts) for each in classes], axis=-1)
@@ -150,7 +151,8 @@ def _check_length(counts: Counts, values: np.ndarray) -> None:
 def _drop_incomplete(counts: Counts, values: np.ndarray, discard: int) -> Iterator[str]:
     """Empty the censuses that lack a count, and say so."""
     gaps = np.isnan(values).any(axis=2)
-    complete, needed = ~gaps.any(axis=1), 3 * values.shape[2] + 2
+    complete = ~gaps.any(axis=1)
+    needed = 3 * values.shape[2] + 2
     pairs = int((complete[:-1] & complete[1:]).sum())
     worst = [counts.sites[j] for j in np.argsort(-gaps.sum(axis=0), kind="stable") if gaps[discard:, j].any()]
     if pairs < needed:

@@ -57,7 +57,8 @@ def simulate_dispersal(
     """
     layout = resolve_connectivity(connectivity, None)
     a, m = checked_rates(layout, a, m, continuous=continuous)
-    sigma, error = between("sigma", sigma, 0), between("counting_error", counting_error, 0, closed=True)
+    sigma = between("sigma", sigma, 0)
+    error = between("counting_error", counting_error, 0, closed=True)
     powers = numbers("density_dependence", [0, *density_dependence])[1:]
     root = noise_root(correlation, len(layout))
     if not continuous:
@@ -103,7 +104,8 @@ def simulate_structured_dispersal(
         >>> list(fd.census.simulate_structured_dispersal("lattice:2x3", censuses=30, **truth))
         ['class1', 'class2']
     """
-    growth, rates = numbers("A", A), numbers("M", M)
+    growth = numbers("A", A)
+    rates = numbers("M", M)
     names = list(classes or (f"class{i + 1}" for i in range(len(np.atleast_1d(growth)))))
     if not growth.shape == rates.shape == (len(set(names)), len(names)):
         raise InputError("A and M each need a row and a column for each class, and the classes different names.")
@@ -177,7 +179,8 @@ def _generation(layout: Connectivity, A: np.ndarray, M: np.ndarray, powers: np.n
 def _continuous(layout: Connectivity, a: float, m: float, root: np.ndarray) -> _Step:
     """dx = x (log a + m C) dt + noise, solved exactly over one step."""
     rates = np.log(a) * np.eye(len(layout)) + m * layout.matrix
-    carried, stationary = expm(rates), solve_continuous_lyapunov(rates.T, -root @ root)
+    carried = expm(rates)
+    stationary = solve_continuous_lyapunov(rates.T, -root @ root)
     values, vectors = np.linalg.eigh(stationary - carried.T @ stationary @ carried)
     added = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
     return _Step(lambda X, normal: X @ carried + normal @ added, 1, a)
@@ -186,7 +189,8 @@ def _continuous(layout: Connectivity, a: float, m: float, root: np.ndarray) -> _
 def _simulate(
     layout: Connectivity, step: _Step, censuses: int, mean: ArrayLike, start: ArrayLike | None, rng: np.random.Generator
 ) -> list[Counts]:
-    n, k = len(layout), step.classes
+    n = len(layout)
+    k = step.classes
     size = whole("censuses", censuses, 2) * n * k
     limits.check(size, limits.TABLE_CELLS, where="The simulation", what="counts", mend="Ask for fewer censuses.")
     X = np.zeros((k, n)) if start is None else _by("start", start, n, "patch")[None].copy()

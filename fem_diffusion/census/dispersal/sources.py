@@ -63,13 +63,15 @@ def resolve_connectivity(
             raise InputError(f"{given.name}: has its own sizes. Leave out `sizes` and `scale`.")
         given = Given(given.matrix, given.sites, given.name, given.notes, distances=False)
     order, notes = _order(given, names, count)
-    matrix, name = given.matrix[np.ix_(order, order)], given.name
+    matrix = given.matrix[np.ix_(order, order)]
+    name = given.name
     if scale is not None:
         _check_scalable(given)
         if isinstance(scale, str) and scale == ESTIMATE:
             raise InputError(f"{name}: only the state-space method for one species can estimate the scale. Give one.")
         length = between("scale", scale, 0)
-        matrix, name = distance_weights(matrix, length, kernel, name), f"{name} ({kernel} kernel, scale {length:g})"
+        matrix = distance_weights(matrix, length, kernel, name)
+        name = f"{name} ({kernel} kernel, scale {length:g})"
     elif given.distances or (_may_be_distances(matrix) and _is_direct(matrix) and matrix.max() > 1):
         raise InputError(
             f"{name}: gives distances, so it needs the scale of dispersal (--scale): in metres for positions, else in "
@@ -149,7 +151,8 @@ def read_sizes(source: Any, sites: Sequence[str] | None) -> Any:
     name = "sizes"
     if isinstance(source, str | os.PathLike | pd.DataFrame):
         table = read_table(source, name=name, expect=("site", "size", "area"))
-        ids, name = _distinct(table, table.column(*NAMES["site"])), table.name
+        ids = _distinct(table, table.column(*NAMES["site"]))
+        name = table.name
         source = dict(zip(ids, table.numbers(table.column("size", "area")), strict=True))
     if not isinstance(source, Mapping | pd.Series):
         return source
@@ -186,7 +189,8 @@ def _from_word(word: str, count: int | None) -> Connectivity | None:
 
 
 def _from_file(source: str | os.PathLike[str], sites: tuple[str, ...] | None, reading: Mapping[str, Any]) -> Given:
-    path, name = local_file(source, Path("."), max_bytes=limits.TABLE_BYTES), os.fspath(source)
+    path = local_file(source, Path("."), max_bytes=limits.TABLE_BYTES)
+    name = os.fspath(source)
     if (
         path.suffix.lower() not in LAYER_SUFFIXES
         and not reading.keys() & TABLE_KEYS
@@ -309,7 +313,8 @@ def _is_direct(matrix: np.ndarray) -> bool:
 
 def _order(given: Given, sites: tuple[str, ...] | None, count: int | None) -> tuple[np.ndarray, list[str]]:
     """The patch of each site: by name where both have names, else by position."""
-    patches, names = len(given.matrix), given.sites
+    patches = len(given.matrix)
+    names = given.sites
     if sites and names and (set(sites) == set(names) or not _automatic(names) or given.distances):
         if missing := [site for site in sites if site not in names]:
             raise InputError(f"{given.name}: has no site {quoted(missing)}. {suggest(missing[0], names)}")

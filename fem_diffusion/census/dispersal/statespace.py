@@ -25,7 +25,8 @@ _NEAR_ONE = 0.999
 _FASTEST = 5.0
 """In continuous time, the most moves that an animal may make in a step. Beyond it all patches are as one."""
 _PLAIN_NOISES = ("independent", "shared")
-_MOST_VARIANCES, _KNOTS = 60, 20
+_MOST_VARIANCES = 60
+_KNOTS = 20
 """With more eigenvalues than the first, "free" noise is a broken line with so many knots. More would be slow."""
 _STEP = 1e-7
 """Of the differences that give the gradient."""
@@ -111,7 +112,9 @@ class StateSpace:
     """The restricted log-likelihood as a function of a, m, the counting error and the noise."""
 
     def __init__(self, modes: CountedModes, noise: str, *, largest_m: float, continuous: bool = False) -> None:
-        self.modes, self.noise, self.continuous = modes, noise, continuous
+        self.modes = modes
+        self.noise = noise
+        self.continuous = continuous
         self.terms = noise_terms(modes, noise)
         free = np.full(self.terms.shape[1], np.inf)
         self.lower = np.array([1 - _NEAR_ONE if continuous else -_NEAR_ONE, 0, 0, *-free])
@@ -131,10 +134,12 @@ class StateSpace:
         eigenvalues = self.modes.eigenvalues
         if self.continuous:
             rate = np.log(a) + m * eigenvalues  # dψ = rate ψ dt + noise, over one step
-            multipliers, left = np.exp(rate), np.expm1(2 * rate.real) / (2 * rate.real)
+            multipliers = np.exp(rate)
+            left = np.expm1(2 * rate.real) / (2 * rate.real)
         else:
             kept = 1 + m * eigenvalues  # Eq. 7: dispersal acts on the noise too
-            multipliers, left = a * kept, np.abs(kept) ** 2 + _LEAST_NOISE
+            multipliers = a * kept
+            left = np.abs(kept) ** 2 + _LEAST_NOISE
         # Weather and dispersal both smooth the noise. Where the weather may, the terms describe their joint effect, so
         # that m rests on the modes' memory alone. Letting m shape the noise too made its intervals too narrow.
         return Dynamics(multipliers, weather * left if self.noise in _PLAIN_NOISES else weather, error)
@@ -152,7 +157,8 @@ class StateSpace:
 
         By Fisher's identity the gradient is that of the complete counts, averaged over what the missing ones may be.
         """
-        (a, m, error), weather = parameters[:3], self._weather(parameters)
+        (a, m, error) = parameters[:3]
+        weather = self._weather(parameters)
         here = self._dynamics(a, m, error, weather)
         values, log_det, moments = self._fill_gaps(here)
         if not np.isfinite(log_det):

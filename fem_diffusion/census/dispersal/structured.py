@@ -118,7 +118,8 @@ def fit_structured_dispersal(
     """
     if not isinstance(counts, Mapping) or not counts:
         raise InputError('Give the counts of each class by its name, as in {"young": counts, "adults": counts}.')
-    level, method = between("level", level, 0, 1), choice("intervals", intervals, METHODS)
+    level = between("level", level, 0, 1)
+    method = choice("intervals", intervals, METHODS)
     running = BatchOptions(workers=workers, scheduler=scheduler)
     layout: dict[str, Any] = {"scale": scale, "kernel": kernel, "options": options}
     classes = [read_counts(each, signed=True) for each in counts.values()]
@@ -189,7 +190,8 @@ def fit_density_dependent_dispersal(
     """
     if whole("degree", degree, 2) > MOST_DEGREE:
         raise InputError(f"degree is {degree}. Give 2 or 3: counts do not determine higher powers.")
-    level, running = between("level", level, 0, 1), BatchOptions(workers=workers, scheduler=scheduler)
+    level = between("level", level, 0, 1)
+    running = BatchOptions(workers=workers, scheduler=scheduler)
     layout: dict[str, Any] = {"sizes": sizes, "scale": scale, "kernel": kernel, "options": options}
     series = prepare([read_counts(counts, signed=True)], connectivity, centre=centre, discard=discard, **layout)
     unit = np.nanstd(series.deviations)
@@ -242,14 +244,17 @@ class _Polynomial:
 
     def _growth(self, line: Line) -> np.ndarray:
         """The matrix that takes (x, x², x³) to the expectation of (y, y², y³), up to constants."""
-        a, degree = line.A[:, 0, 0], line.A.shape[-1]
+        a = line.A[:, 0, 0]
+        degree = line.A.shape[-1]
         A = np.eye(degree) * a[:, None, None] ** np.arange(1, degree + 1)
         A[:, 0] = line.A[:, 0]
         if degree == 3:
-            weights, eigenvalues = self.estimator.weights, self.estimator.modes.eigenvalues
+            weights = self.estimator.weights
+            eigenvalues = self.estimator.modes.eigenvalues
             kept = np.abs(1 + eigenvalues * (line.slope[:, :1, 0] / line.A[:, :1, 0])) ** 2
             noise = 1 / np.average(kept / np.maximum(1 - a[:, None] ** 2 * kept, 1e-3), axis=1, weights=weights)
-            A[:, 1, 2], A[:, 2, 0] = 2 * a * line.A[:, 0, 1], 3 * a * noise
+            A[:, 1, 2] = 2 * a * line.A[:, 0, 1]
+            A[:, 2, 0] = 3 * a * noise
         return A
 
 

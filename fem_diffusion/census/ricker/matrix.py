@@ -16,7 +16,8 @@ def read_matrix(path: str | os.PathLike[str]) -> np.ndarray:
     labels = len(table.frame.columns) - len(table.frame)
     if labels == 2 or (labels == 1 and not is_numeral(table.frame.columns[-1])):
         drop_row_numbers(table)
-    titles, count = list(table.frame), len(table.frame)
+    titles = list(table.frame)
+    count = len(table.frame)
     if len(titles) == count:
         return np.column_stack([table.numbers(title) for title in titles])
     rows = list(table.frame[titles[0]])

@@ -20,7 +20,10 @@ from fem_diffusion.threads import thread_map
 RULES = {"DI1": FRACTION, "DI2": NUMBER, "DD1": SIGMOID, "DD2": SIGMOID, "DD3": DIFFERENCE}
 _ROWS = {"r": 0, "intensity": 2}
 _LARGEST_NOISE = 5
-_LARGEST_R, _LARGEST_SIZE, _MOST_PATCHES, _MOST_CENSUSES = 50, 1e100, 10_000, 2e8
+_LARGEST_R = 50
+_LARGEST_SIZE = 1e100
+_MOST_PATCHES = 10_000
+_MOST_CENSUSES = 2e8
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -160,7 +163,8 @@ class RickerModel:
         found = mapped(partial(self._settle_at, parameter, transient, generations, seed), cases)
         kinds, periods, *rest = zip(*found, strict=True)
         lyapunov, transients, sizes = map(np.array, rest)
-        lengths, settings = np.array([period or 0 for period in periods]), settings | {parameter: None}
+        lengths = np.array([period or 0 for period in periods])
+        settings = settings | {parameter: None}
         diagram = Bifurcation(parameter, grid, kinds, lengths, lyapunov, transients, sizes, starts, settings)
         warn(diagram.warnings)
         return diagram
@@ -168,7 +172,8 @@ class RickerModel:
     def _settle_at(
         self, parameter: str, transient: int, generations: int, seed: int, case: tuple[int, float, np.ndarray]
     ) -> Attractor:
-        table, (index, value, start) = self._table.copy(), case
+        table = self._table.copy()
+        (index, value, start) = case
         table[_ROWS[parameter]] = value * (self._shares if parameter == "intensity" else 1.0)
         return self._orbit(table, start, seed, index).settle(transient, generations)
 

@@ -11,9 +11,12 @@ SETTLED = 1e-10
 DISTINCT = 1e-5
 """Points of a cycle that are closer than this are one point: a damped oscillation is not a cycle."""
 _NEARLY = 1e-4
-_FIRST, _QUASIPERIODIC, _LONGEST = 500, 32_000, 512_000
+_FIRST = 500
+_QUASIPERIODIC = 32_000
+_LONGEST = 512_000
 """Lengths of the stretches, each twice the last, over which the exponent is measured."""
-_CHAOTIC, _NEUTRAL = 10.0, 4.0
+_CHAOTIC = 10.0
+_NEUTRAL = 4.0
 """The logarithm of a perturbation's growth over a stretch: above the first in chaos, within the second on a torus."""
 
 
@@ -38,7 +41,8 @@ class Weather(NamedTuple):
     def shocks(self, steps: int) -> np.ndarray:
         """The terms of the next generations, by patch."""
         normal = self.rng.standard_normal((steps, 1 + len(self.sd)))
-        shared, own = normal[:, :1], normal[:, 1:]
+        shared = normal[:, :1]
+        own = normal[:, 1:]
         return np.asarray(self.sd * (np.sqrt(self.correlation) * shared + np.sqrt(1 - self.correlation) * own))
 
 
@@ -48,7 +52,8 @@ class Orbit:
     def __init__(
         self, form: int, patches: np.ndarray, matrix: np.ndarray, start: np.ndarray, weather: Weather | None
     ) -> None:
-        self._system, self._weather = (form, patches, matrix), weather
+        self._system = (form, patches, matrix)
+        self._weather = weather
         self.size = np.array(start, dtype=float)
         self._tangent = np.cos(np.arange(len(start), dtype=float))
         self.generation = 0
@@ -66,7 +71,10 @@ class Orbit:
         if self._weather:
             return self._under_noise(transient, generations)
         self.run(transient)
-        kind, exponent, steps, was_chaotic = "", 0.0, _FIRST, False
+        kind = ""
+        exponent = 0.0
+        steps = _FIRST
+        was_chaotic = False
         while True:
             discarded = self.generation
             _, back, sizes = self.run(generations, record=True)
@@ -77,8 +85,10 @@ class Orbit:
             growth, back, _ = self.run(steps)
             if back:
                 return self._cycle(back, self.generation, self.run(generations, record=True)[2])
-            kind, exponent = self._verdict(growth, steps, was_chaotic), growth / steps
-            steps, was_chaotic = 2 * steps, growth > _CHAOTIC
+            kind = self._verdict(growth, steps, was_chaotic)
+            exponent = growth / steps
+            steps = 2 * steps
+            was_chaotic = growth > _CHAOTIC
 
     def _under_noise(self, transient: int, generations: int) -> Attractor:
         """Nothing repeats. The exponent is that of two orbits which meet the same weather."""

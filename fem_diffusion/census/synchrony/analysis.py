@@ -84,10 +84,8 @@ def fit_synchrony(
         True
     """
     check_shape(shape)
-    running, reading = (
-        BatchOptions(workers=workers, scheduler=scheduler, out=out, shard=shard),
-        by_table(options, _OPTIONS),
-    )
+    running = BatchOptions(workers=workers, scheduler=scheduler, out=out, shard=shard)
+    reading = by_table(options, _OPTIONS)
     settings = {"replicates": check_count(replicates, 0), "seed": whole("seed", seed, 0), "shape": shape}
     _check_run(replicates, running)
     data = read_counts(counts)

@@ -77,12 +77,14 @@ class Replicates:
         zero = 0.5 if smallest >= 1 else 1e-6 * smallest
         before, after = np.ones((2, CHUNK, *steps.used.shape))
         used = np.zeros(before.shape, dtype=bool)
-        sizes, going = before[..., 0], used[..., 0]
+        sizes = before[..., 0]
+        going = used[..., 0]
         for t in range(steps.used.shape[1]):
             start = np.where(going, sizes, steps.before[:, t])
             sizes = next_sizes(self.fits, start, steps.covariates[:, t], steps.demographic, self.factor, rng)
             going = used[..., t] = steps.used[:, t] & (sizes >= zero) & (sizes < 1e100)
-            before[..., t], after[..., t] = np.where(going, start, 1.0), np.where(going, sizes, 1.0)
+            before[..., t] = np.where(going, start, 1.0)
+            after[..., t] = np.where(going, sizes, 1.0)
         return [replace(steps, used=used[k], before=before[k], after=after[k]) for k in range(CHUNK)]
 
     def _refit(self, steps: Steps) -> dict[str, Any]:

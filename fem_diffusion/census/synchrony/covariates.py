@@ -45,7 +45,8 @@ def read_covariates(
         source, name="the covariates", options=options, expect=NAMES["time"], topic=("covariate",), words=counts.sites
     )
     time = table.column(*NAMES["time"], mend="Give a table of time, and one column for each covariate.")
-    site, month = table.find(*NAMES["site"]), table.find("month")
+    site = table.find(*NAMES["site"])
+    month = table.find("month")
     month = None if month == time else month
     keys = pd.DataFrame({"time": _times(table, time, options), "site": table.ids(site) if site else ""})
     if month and months is None and not keys.duplicated().any():
@@ -116,7 +117,8 @@ def _numbers(table: Table, name: str) -> pd.Series:
 
 def _distinct(table: Table, keys: pd.DataFrame, values: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
     kept = ~pd.concat([keys, values], axis=1, ignore_index=True).duplicated()
-    keys, values = keys[kept], values[kept]
+    keys = keys[kept]
+    values = values[kept]
     if len(twice := keys[keys.duplicated(keep=False)]):
         raise InputError(
             f"{table.where(twice.index)}: these rows give different values for the same time "

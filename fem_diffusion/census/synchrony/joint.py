@@ -15,9 +15,13 @@ from fem_diffusion.kernels.synchrony import best_at_scale
 from fem_diffusion.kernels.vectors import LANES
 
 DROP = profile.allowed_drop(0.95)
-_SHORTEST, _LONGEST, _RATIO = 0.25, 10.0, 1.5
+_SHORTEST = 0.25
+_LONGEST = 10.0
+_RATIO = 1.5
 """The grid of scales: from this share of the least distance to this multiple of the largest, in steps of this ratio."""
-_ROUGH, _FINE, _FLAT = 1e-3, 1e-8, 1e-6
+_ROUGH = 1e-3
+_FINE = 1e-8
+_FLAT = 1e-6
 _RIVAL = 0.5
 """A peak of the grid that is this close to the highest may be the highest once refined."""
 
@@ -59,7 +63,8 @@ class Residuals:
         """The maximum for one matrix of h, without a scale."""
         far, near = (start.rho_inf, start.rho0 - start.rho_inf) if start else (0.0, 0.0)
         loglik, far, near, converged = best_at_scale(*self._arrays, decayed, far, near, tolerance)
-        far, near = max(far, 0.0), max(near, 0.0)
+        far = max(far, 0.0)
+        near = max(near, 0.0)
         return Correlation(min(far + near, 1.0), min(far, 1.0), math.nan, loglik + self.constant, converged)
 
     def common(self) -> Correlation:
@@ -71,7 +76,10 @@ class Profile:
     """The log-likelihood as a function of the logarithm of the scale."""
 
     def __init__(self, residuals: Residuals, distances: np.ndarray, shape: str, grid: np.ndarray) -> None:
-        self._residuals, self._distances, self._shape, self._grid = residuals, distances, shape, grid
+        self._residuals = residuals
+        self._distances = distances
+        self._shape = shape
+        self._grid = grid
         self._last: Correlation | None = None
         self._rough = [self._at(log_scale, _ROUGH) for log_scale in grid]
         self._heights = np.array([point.loglik for point in self._rough])
@@ -85,7 +93,8 @@ class Profile:
     def maximum(self) -> Correlation:
         tops = profile.peaks(self._heights, _RIVAL)
         found = [self._refined(k) for k in tops if self._rough[k].rho0 > self._rough[k].rho_inf]
-        best, common = max(found, key=lambda point: point.loglik, default=None), self._residuals.common()
+        best = max(found, key=lambda point: point.loglik, default=None)
+        common = self._residuals.common()
         return best if best and best.loglik > common.loglik + _FLAT else common
 
     def _refined(self, k: int) -> Correlation:

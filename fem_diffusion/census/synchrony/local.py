@@ -46,19 +46,22 @@ class LocalFits(Dynamics):
 
 def fit_local(steps: Steps) -> LocalFits:
     """Maximise Eq. 6 at each site, with beta and sigma2 at least 0."""
-    used, lengths = steps.used, steps.used.sum(axis=1)
+    used = steps.used
+    lengths = steps.used.sum(axis=1)
     design, means = _centred_design(steps)
     demographic = steps.demographic[:, None] / steps.before
     response = np.log(steps.after / steps.before) + demographic / 2
     rows = np.concatenate([design, response[..., None]], axis=2)[used]
-    fits, packed = np.full(means.shape, np.nan), np.zeros(len(rows))
+    fits = np.full(means.shape, np.nan)
+    packed = np.zeros(len(rows))
     sigma2, loglik = fit_sites(rows, demographic[used], np.append(0, np.cumsum(lengths)), fits, packed).T
     failed = ~(np.isfinite(loglik) & (sigma2 + steps.demographic > _EXACT))
     fits[failed] = sigma2[failed] = loglik[failed] = np.nan
     residuals = np.zeros(used.shape)
     residuals[used] = packed
     kept = used & ~failed[:, None]
-    effects, beta = fits[:, 1:-1], fits[:, -1]
+    effects = fits[:, 1:-1]
+    beta = fits[:, -1]
     explained = ((design[..., 1:-1] * effects[:, None]).sum(axis=2) ** 2).sum(axis=1) / np.maximum(lengths, 1)
     return LocalFits(
         growth=fits[:, 0] - (fits * means).sum(axis=1),
@@ -85,7 +88,8 @@ def _centred_design(steps: Steps) -> tuple[np.ndarray, np.ndarray]:
 def effect_tests(steps: Steps, fits: LocalFits) -> tuple[np.ndarray, np.ndarray]:
     """The standard errors of the effects, and the P-values of their t tests: exact without demographic variance."""
     design = _centred_design(steps)[0] / np.sqrt(fits.variances)[..., None]
-    errors, freedom = np.empty(fits.effects.shape), np.empty((len(design), 1))
+    errors = np.empty(fits.effects.shape)
+    freedom = np.empty((len(design), 1))
     for site, (rows, length) in enumerate(zip(design, steps.used.sum(axis=1), strict=True)):
         free = rows if fits.beta[site] > 0 else rows[:, :-1]
         norms = np.linalg.norm(free, axis=0)

@@ -23,7 +23,9 @@ class Model:
     """The local fits, and every model of their residuals' correlation that the data can bear."""
 
     def __init__(self, steps: Steps, distances: np.ndarray | None, shape: str) -> None:
-        self._steps, self._fits, self._layout = steps, fit_local(steps), Layout(distances, shape, None)
+        self._steps = steps
+        self._fits = fit_local(steps)
+        self._layout = Layout(distances, shape, None)
         self._warnings = list(doubts.local_doubts(steps, self._fits))
         self._intervals: dict[str, Any] = {}
         residuals = Residuals(self._fits)
@@ -65,9 +67,13 @@ class Model:
         return replicates_of(self._steps, self._fits, self._layout, self._best)
 
     def result(self, draws: Draws, settings: dict[str, Any]) -> SynchronyFit:
-        steps, fits, models, shape = self._steps, self._fits, self._models, self._layout.shape
+        steps = self._steps
+        fits = self._fits
+        models = self._models
+        shape = self._layout.shape
         curve = {name: x for name in _CURVE if shape in models and math.isfinite(x := getattr(self._best, name))}
-        intervals, warnings = self._intervals, self._warnings
+        intervals = self._intervals
+        warnings = self._warnings
         if draws:
             warnings = [*warnings, *doubts.bootstrap_doubts(steps, fits, draws, scaled="scale" in curve)]
             if curve:

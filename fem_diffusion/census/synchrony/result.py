@@ -149,8 +149,10 @@ class SynchronyFit(CensusResult):
     def _extra(self) -> dict[str, Any]:
         local: dict[str, Any] = {row["site"]: row | {"effects": {}, "effect_tests": {}} for row in records(self.local)}
         for row in records(self.effects):
-            site, name = local[row.pop("site")], row.pop("covariate")
-            site["effects"][name], site["effect_tests"][name] = row.pop("estimate"), row
+            site = local[row.pop("site")]
+            name = row.pop("covariate")
+            site["effects"][name] = row.pop("estimate")
+            site["effect_tests"][name] = row
         return {
             "local": list(local.values()),
             "replicates": len(self.replicates),
@@ -167,7 +169,8 @@ class SynchronyFit(CensusResult):
 
     def _local_table(self) -> Rows:
         def cells(name: str, digits: int = 3) -> list[str]:
-            values, spread = self.local[name], self.local.get(f"{name}_sd", self.local[name] * np.nan)
+            values = self.local[name]
+            spread = self.local.get(f"{name}_sd", self.local[name] * np.nan)
             return [
                 figure(value, digits) + (f" ± {figure(sd, 2)}" if np.isfinite(value + sd) else "")
                 for value, sd in zip(values, spread, strict=True)

@@ -65,13 +65,16 @@ def simulate_synchrony(
     names, distances = read_distances(sites, None, notes)
     steps = whole("censuses", censuses, 2) - 1
     values, slopes = _centred(covariates or {}, effects or {}, steps, names)
-    rate, capacity = by_site("r", r, names, above=True), by_site("K", K, names, above=True)
+    rate = by_site("r", r, names, above=True)
+    capacity = by_site("K", K, names, above=True)
     variance = by_site("sigma2", sigma2, names)
     dynamics = Dynamics(rate - (variance + (values @ slopes.T).var(axis=0)) / 2, rate / capacity, slopes, variance)
     demographic = by_site("demographic_variance", demographic_variance, names)
     near = float(bounded("rho0", rho0, 0, 1))
-    far, reach = float(bounded("rho_inf", rho_inf, 0, near)), float(bounded("scale", scale, above=True))
-    factor, rng = noise_factor(distances, near, far, reach, shape), np.random.default_rng(whole("seed", seed, 0))
+    far = float(bounded("rho_inf", rho_inf, 0, near))
+    reach = float(bounded("scale", scale, above=True))
+    factor = noise_factor(distances, near, far, reach, shape)
+    rng = np.random.default_rng(whole("seed", seed, 0))
     sizes = [capacity if start is None else by_site("start", start, names, above=True)]
     for t in range(steps):
         alive = sizes[-1] > 0
@@ -86,7 +89,8 @@ def _centred(
     """The covariates as steps by names, and the effects as sites by names."""
     if odd := set(covariates) ^ set(effects):
         raise InputError(f"covariates and effects must have the same names, but only one has {listing(sorted(odd))}.")
-    values, slopes = np.empty((steps, len(effects))), np.empty((len(sites), len(effects)))
+    values = np.empty((steps, len(effects)))
+    slopes = np.empty((len(sites), len(effects)))
     for k, name in enumerate(effects):
         series = bounded(f"The covariate '{name}'", covariates[name], -np.inf)
         if series.shape != (steps,):

@@ -128,7 +128,8 @@ def _positive(counts: Counts, min_count: float, said: Messages) -> np.ndarray:
     sizes = counts.values.T
     if (sizes < 0).any():
         raise InputError(f"{counts.name}: has negative values. Synchrony needs counts, not deviations from a mean.")
-    zero, small = sizes == 0, (sizes > 0) & (sizes < min_count)
+    zero = sizes == 0
+    small = (sizes > 0) & (sizes < min_count)
     if zero.any():
         said.warnings.append(
             Caution(

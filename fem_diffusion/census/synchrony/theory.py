@@ -9,7 +9,8 @@ from fem_diffusion.census.options import bounded
 from fem_diffusion.errors import InputError, suggest
 
 SHAPES = ("exponential", "gaussian")
-_WEAK, _STRONG = 1e-5, 500.0
+_WEAK = 1e-5
+_STRONG = 500.0
 """The regulation beyond which Eq. 11 is at its limits to rounding."""
 
 

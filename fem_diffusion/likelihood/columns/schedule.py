@@ -16,7 +16,8 @@ from fem_diffusion.study.timeline import Timeline, ranges
 
 def stretches(plan: Plan) -> np.ndarray:
     """The first span of each run of spans that one solve can serve."""
-    layout, timeline = plan.layout, plan.timeline
+    layout = plan.layout
+    timeline = plan.timeline
     spans = timeline.spans
 
     def as_before(values: np.ndarray) -> np.ndarray:
@@ -49,7 +50,8 @@ class Schedule:
     @classmethod
     def of(cls, plan: Plan, cuts: tuple[int, ...]) -> "Schedule":
         """`cuts` is the number of steps in each stretch; empty for one in each."""
-        timeline, first_span = plan.timeline, plan.prepared(stretches)
+        timeline = plan.timeline
+        first_span = plan.prepared(stretches)
         stretch = np.repeat(np.arange(len(first_span)), cuts or 1)
         start = timeline.spans.start[first_span][stretch]
         step_event = np.arange(len(start)) + np.searchsorted(timeline.instants, start, side="right")
@@ -80,7 +82,8 @@ class Schedule:
 
         They are sorted by that instant, and then by site.
         """
-        timeline, trapping = self.timeline, self.timeline.trapping
+        timeline = self.timeline
+        trapping = self.timeline.trapping
         stretch = self.span_stretch[trapping.span]
         owner, step = ranges(*(np.searchsorted(self.step_stretch, stretch, side=side) for side in ("left", "right")))
         searches = [timeline.search_instant, timeline.search_site, self.instant_event[timeline.search_instant]]

@@ -41,11 +41,14 @@ class _Factors:
     """Those of one group's moves."""
 
     def __init__(self, space: Space, weights: np.ndarray, shape: tuple[int, ...], room: float) -> None:
-        self.space, self.weights, self.shape = space, weights, shape
+        self.space = space
+        self.weights = weights
+        self.shape = shape
         first, kind = kinds_of(weights)
         common = np.argsort(-np.bincount(kind), kind="stable")
         held = min(len(first), max(1, int(room // (8 * math.prod(shape)))))
-        self.held, self.slot = scratch("factors", held, *shape), np.argsort(common)[kind]
+        self.held = scratch("factors", held, *shape)
+        self.slot = np.argsort(common)[kind]
         self._first = first[common]
         thread_map(lambda slot: factorise(space, weights[self._first[slot]], self.held[slot]), range(held))
 
@@ -85,17 +88,22 @@ class _Group:
     gradient: Gradient | None
 
     def sweep(self, sweep: Sweep) -> _Slopes | None:
-        n, steps, blocks = self.factors.space.size, len(sweep.moves), self.factors.shape[0]
+        n = self.factors.space.size
+        steps = len(sweep.moves)
+        blocks = self.factors.shape[0]
         taped = 1
         if self.gradient:
             taped = int(np.clip(TAPE_BYTES // (thread_count() * 8 * blocks * n * ROW), 1, steps))
-        w, x = scratch("w", steps + 1 if self.gradient else 1, n, LANES), scratch("x", taped, blocks, n, ROW)
+        w = scratch("w", steps + 1 if self.gradient else 1, n, LANES)
+        x = scratch("x", taped, blocks, n, ROW)
         f, h = scratch("f", 2, n, LANES)
         w[0] = 0
         carry = self.carry[sweep.moves + sweep.backward]
         course = (pole_entries(blocks * POLES), sweep.backward, carry, sweep.keep)
-        amounts, sign = self.chances(sweep.inlets.terms), -1 if sweep.backward else 1
-        taps, readings = (sweep.inlets.arrays, amounts, sweep.outlets.arrays), np.empty(len(sweep.outlets.owner))
+        amounts = self.chances(sweep.inlets.terms)
+        sign = -1 if sweep.backward else 1
+        taps = (sweep.inlets.arrays, amounts, sweep.outlets.arrays)
+        readings = np.empty(len(sweep.outlets.owner))
         for run, factors in self.factors.runs(sweep.moves, np.arange(steps)):
             advance(self.grid, course, run, factors, *taps, readings, f, x, w)
         worth = sign * self.chances(sweep.outlets.terms)
@@ -104,11 +112,9 @@ class _Group:
             return None
 
         seeds = worth * self.gradient.slope(sweep.segments, self.probability[sweep.segments])[sweep.outlets.owner]
-        by_amount, by_carry, (by_weight, by_drift) = (
-            np.empty(len(amounts)),
-            0 * carry,
-            np.zeros((2, *carry.shape, 3, LANES)),
-        )
+        by_amount = np.empty(len(amounts))
+        by_carry = 0 * carry
+        (by_weight, by_drift) = np.zeros((2, *carry.shape, 3, LANES))
         shares = np.zeros(0 if self.gradient.shares is None else n)
         slopes = (by_amount, by_carry, by_weight, by_drift, shares, self.chances.weights[sweep.moves].copy())
         h[:] = 0
@@ -123,7 +129,9 @@ class Columns:
 
     def __init__(self, space: Space, resolution: Resolution, held: tuple[int, tuple[int, ...]] | None = None) -> None:
         """`held` is the pole pairs and the steps, if `smooth_at` has chosen them."""
-        self.space, self.resolution, self._held = space, resolution, held
+        self.space = space
+        self.resolution = resolution
+        self._held = held
 
     def smooth_at(self, plan: Plan, movement: Movement) -> "Columns":
         weaker, stronger = (self._steps(plan, movement.part(share)) for share in (0.9, 1.1))
@@ -136,7 +144,8 @@ class Columns:
         return {"time": (following, following)}
 
     def cost(self, plan: Plan) -> float:
-        work, entries = plan.prepared(Packing, ()).work, np.diff(self.space.pattern.start).astype(float)
+        work = plan.prepared(Packing, ()).work
+        entries = np.diff(self.space.pattern.start).astype(float)
         steps = sum(len(sweep.moves) for group in work for sweep in group.sweeps)
         kinds = plan.groups * len(np.unique(plan.timeline.spans.activity * plan.timeline.spans.length))
         pairs = PRECISE if self.resolution.time else QUICK
@@ -154,8 +163,11 @@ class Columns:
         return PRECISE, tuple(cuts.tolist()) if cuts.max() > 1 else ()
 
     def probabilities(self, plan: Plan, movement: Movement, hazards: Hazards, gradient: Gradient | None) -> np.ndarray:
-        space, drifts, (pairs, cuts) = self.space, plan.layout.drifts, self._held or self._steps(plan, movement)
-        packing, parts = plan.prepared(Packing, cuts), plan.places.moments(space)
+        space = self.space
+        drifts = plan.layout.drifts
+        (pairs, cuts) = self._held or self._steps(plan, movement)
+        packing = plan.prepared(Packing, cuts)
+        parts = plan.places.moments(space)
         moments = (parts.indptr.astype(np.int32), parts.indices.astype(np.int32), parts.data)
         grid = (tuple(space.rows), space.drift if drifts else NO_DRIFT, tuple(space.pattern), moments)
         probability = (plan.segments.place < 0).astype(float)
@@ -163,7 +175,8 @@ class Columns:
         room = FACTOR_BYTES / (thread_count() if side_by_side else 1)
 
         def solve(group: int) -> np.ndarray | float:
-            work, own_hazards = packing.work[group], Hazards(*(array[group] for array in hazards))
+            work = packing.work[group]
+            own_hazards = Hazards(*(array[group] for array in hazards))
             chances = Chances(packing.schedule, plan.pieces, movement.at(group), own_hazards)
             at_rest = chances(work.at_rest)
             np.add.at(probability, work.at_rest_segment, at_rest)
@@ -175,7 +188,8 @@ class Columns:
             if gradient is None:
                 return 0.0
 
-            by_carry, by_weight = np.zeros_like(carry), np.zeros(chances.weights.shape)
+            by_carry = np.zeros_like(carry)
+            by_weight = np.zeros(chances.weights.shape)
             for sweep, slopes in zip(work.sweeps, found, strict=True):
                 assert slopes is not None
                 chances.add_slopes(sweep.inlets.terms, slopes.inlets)

@@ -89,8 +89,11 @@ class Packing:
     """A plan's schedule, and each group's work."""
 
     def __init__(self, plan: Plan, cuts: tuple[int, ...]) -> None:
-        self.segments, self.places, self.schedule = plan.segments, plan.places, Schedule.of(plan, cuts)
-        schedule, pieces = self.schedule, len(plan.pieces.area)
+        self.segments = plan.segments
+        self.places = plan.places
+        self.schedule = Schedule.of(plan, cuts)
+        schedule = self.schedule
+        pieces = len(plan.pieces.area)
         self._released = schedule.instant_event[self.segments.release_instant]
         self._first_move = np.searchsorted(schedule.move_event, self._released)
         self._after_move = schedule.move_event + 1
@@ -102,8 +105,10 @@ class Packing:
         self.work = [self._work(np.flatnonzero(self.segments.group == group)) for group in range(plan.groups)]
 
     def _work(self, own: np.ndarray) -> Work:
-        segments, schedule = self.segments, self.schedule
-        lost, recaptures = own[segments.place[own] < 0], own[segments.place[own] >= 0]
+        segments = self.segments
+        schedule = self.schedule
+        lost = own[segments.place[own] < 0]
+        recaptures = own[segments.place[own] >= 0]
         segment, event = self._ways_to_be_caught(recaptures)
         moved = np.searchsorted(schedule.move_event, event, side="right") > self._first_move[segment]
         sweeps = self._forward(segment[moved], event[moved]) if moved.any() else []
@@ -118,19 +123,24 @@ class Packing:
 
     def _ways_to_be_caught(self, recaptures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each recapture with each event in which it may have happened: its search, or any step of its trap."""
-        segments, (event, site, instant) = self.segments, self.schedule.catches
+        segments = self.segments
+        (event, site, instant) = self.schedule.catches
         keys = instant * self.places.sites + site
         wanted = segments.instant[recaptures] * self.places.sites + segments.site[recaptures]
         owner, catch = ranges(np.searchsorted(keys, wanted), np.searchsorted(keys, wanted, side="right"))
-        segment, event = recaptures[owner], event[catch]
+        segment = recaptures[owner]
+        event = event[catch]
         searched = event == self.schedule.instant_event[segments.instant[segment]]
         possible = (event > self._released[segment]) & (searched | (segments.place[segment] < self.places.sites))
         return segment[possible], event[possible]
 
     def _at_rest(self, segment: np.ndarray, event: np.ndarray) -> tuple[Terms, np.ndarray]:
-        segments, places = self.segments, self.places
+        segments = self.segments
+        places = self.places
         owner, part = places.parts(segments.release_place[segment])
-        segment, event, piece = segment[owner], event[owner], places.piece[part]
+        segment = segment[owner]
+        event = event[owner]
+        piece = places.piece[part]
         place = segments.place[segment]
         read = np.where(place < 0, piece, places.part_in(place, piece))
         there = read >= 0
@@ -141,7 +151,9 @@ class Packing:
     def _releases(self, segment: np.ndarray) -> _Meetings:
         """How the animals of some segments enter their first move."""
         owner, part = self.places.parts(self.segments.release_place[segment])
-        start, move, none = self._released[segment][owner] + 1, self._first_move[segment][owner], np.full(len(part), -1)
+        start = self._released[segment][owner] + 1
+        move = self._first_move[segment][owner]
+        none = np.full(len(part), -1)
         terms = Terms(self.places.share[part], none, self.places.piece[part], start, self._after_move[move], none)
         return _Meetings(owner, move, part, np.zeros(len(part), bool), terms)
 
@@ -159,13 +171,16 @@ class Packing:
         segments = self.segments
         keys = segments.release_instant[segment] * len(self.places.site) + segments.release_place[segment]
         _, leader, column = np.unique(keys, return_index=True, return_inverse=True)
-        releases, captures = self._releases(segment[leader]), self._captures(segments.place[segment], event)
-        first, last = self._first_move[segment[leader]], np.zeros(len(leader), int)
+        releases = self._releases(segment[leader])
+        captures = self._captures(segments.place[segment], event)
+        first = self._first_move[segment[leader]]
+        last = np.zeros(len(leader), int)
         np.maximum.at(last, column[captures.owner], captures.move + 1)
         block, lane = np.divmod(_assign_lanes(first, last), LANES)
         sweeps = []
         for b in range(block.max() + 1):
-            columns, own = np.flatnonzero(block == b), np.unique(segment[block[column] == b])
+            columns = np.flatnonzero(block == b)
+            own = np.unique(segment[block[column] == b])
             moves = np.unique(ranges(first[columns], last[columns])[1])
             step = np.searchsorted(moves, np.arange(len(self._after_move)))
             owner, move = ranges(first[columns] + 1, last[columns])
@@ -178,8 +193,10 @@ class Packing:
         return sweeps
 
     def _backward(self, lost: np.ndarray) -> Sweep:
-        count, earliest = len(self._after_move), self._first_move[lost].min()
-        moves, step = np.arange(count - 1, earliest - 1, -1), np.arange(count)[::-1]
+        count = len(self._after_move)
+        earliest = self._first_move[lost].min()
+        moves = np.arange(count - 1, earliest - 1, -1)
+        step = np.arange(count)[::-1]
         keep = np.zeros((len(moves), LANES))
         keep[1:, 0] = 1
         event, site, _ = self.schedule.catches

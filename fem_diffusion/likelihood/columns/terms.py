@@ -30,23 +30,28 @@ class Chances:
     """One group's chances in each event and piece, and the weights of its moves. It also gathers their slopes."""
 
     def __init__(self, schedule: Schedule, pieces: Pieces, movement: Movement, hazards: Hazards) -> None:
-        self.schedule, self.pieces = schedule, pieces
+        self.schedule = schedule
+        self.pieces = pieces
         steps = summed(movement, schedule.first_span).at(schedule.step_stretch).part(schedule.step_share)
         traps = np.add.reduceat(hazards.traps, schedule.first_span)[schedule.step_stretch] * schedule.step_share
         hazard, dying = np.zeros((2, schedule.events, len(pieces.site)))
         hazard[schedule.instant_event] = hazards.searches[:, pieces.site]
         hazard[schedule.step_event] = traps[:, pieces.site]
         dying[schedule.step_event] = steps.dying[:, pieces.habitat]
-        self._hazard, self._loss = hazard, hazard + dying
+        self._hazard = hazard
+        self._loss = hazard + dying
 
         # A move takes its losses into the solve, but for the mortality that all habitats share, which is exact outside.
-        moves, at_move = steps.at(schedule.move_step), schedule.move_event
+        moves = steps.at(schedule.move_step)
+        at_move = schedule.move_event
         self._safest = moves.dying.argmin(axis=1)
         shared = moves.dying.min(axis=1, keepdims=True) * schedule.trap_free
         self.weights = moves._replace(dying=moves.dying - shared).weights(pieces.habitat, hazard[at_move])
         """(moves, pieces, 5)"""
 
-        log_stay, catch = -self._loss, caught_at_rest(hazard, dying)  # Eq. 4, and Eq. 3's p
+        # Eq. 4, and Eq. 3's p
+        log_stay = -self._loss
+        catch = caught_at_rest(hazard, dying)
         log_stay[at_move] = -shared
         catch[at_move] = hazard[at_move]  # a trap catches its hazard times the mean density of the move
         none = np.zeros((1, len(pieces.site)))
@@ -69,9 +74,12 @@ class Chances:
 
     def pull(self, by_weight: np.ndarray, movement: Movement, hazards: Hazards) -> None:
         """Add the gathered slopes, and those in the `weights`, to the group's slopes in its movement and hazards."""
-        schedule, pieces, at_move = self.schedule, self.pieces, self.schedule.move_event
+        schedule = self.schedule
+        pieces = self.pieces
+        at_move = self.schedule.move_event
         by_stay = np.cumsum(self._slopes[0][::-1], axis=0)[::-1][1:]
-        by_log_catch, k = self._slopes[1][:-1], self._k[:-1]
+        by_log_catch = self._slopes[1][:-1]
+        k = self._k[:-1]
         by_k = (self._slopes[2][:-1] + (by_weight * self.weights).sum(axis=2)) / k
 
         # At rest, log stay = -loss, and log catch = log hazard + log((1 - exp(-loss)) / loss).

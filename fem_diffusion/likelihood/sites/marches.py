@@ -82,7 +82,8 @@ class March:
         """Add to the segments' probabilities. With a `slope`, return the slopes in the course, but for its table."""
         nothing = (np.empty(0), np.empty((0, 0, 0, 0)), np.empty((0, 0)), np.empty((0, 0)))
         sources, fields = self._march(course, self.way, self.inlets.slot, self.inlets.factors(course), nothing)
-        worth, readings = self.way * self.outlets.factors(course), fields[self.outlets.slot]
+        worth = self.way * self.outlets.factors(course)
+        readings = fields[self.outlets.slot]
         probability[self.segments] += np.bincount(self.outlet_segment, worth * readings, len(self.segments))
         if slope is None:
             return None
@@ -113,8 +114,11 @@ class Marches:
     """All the marches of a plan, with `count` modes on each piece of a site."""
 
     def __init__(self, plan: Plan, count: int) -> None:
-        self.plan, self.count = plan, count
-        pieces, timeline, terrain = plan.pieces, plan.timeline, plan.layout.terrain
+        self.plan = plan
+        self.count = count
+        pieces = plan.pieces
+        timeline = plan.timeline
+        terrain = plan.layout.terrain
         assert terrain is not None
         self._outside = int(np.sum(pieces.site < 0))
         self.mode_piece = np.repeat(np.arange(self._outside, len(pieces.site)), count)
@@ -135,7 +139,8 @@ class Marches:
 
     def _cost(self, one: March) -> float:
         """A column's first and last rows cost little. A lone column waits for memory, and costs as much as four."""
-        rows, columns = len(one.row_instant), len(one.columns[0])
+        rows = len(one.row_instant)
+        columns = len(one.columns[0])
         inner = max(rows - 2 * columns, 0) * (4 if columns < 4 else 1)
         return inner * self._row_cost + 4.0 * TERMS * self.size * self.count * rows
 
@@ -150,11 +155,14 @@ class Marches:
         """Forwards, a column is a release. Backwards, it is a group."""
         if not len(chosen):
             return []
-        segments, instants = self.plan.segments, len(self.plan.timeline.instants)
-        group, release = np.searchsorted(groups, segments.group[chosen]), segments.release_instant[chosen]
+        segments = self.plan.segments
+        instants = len(self.plan.timeline.instants)
+        group = np.searchsorted(groups, segments.group[chosen])
+        release = segments.release_instant[chosen]
         keys = (group * instants + release) * self.plan.places.sites + segments.release_place[chosen]
         _, leader, column = np.unique(keys if way > 0 else group, return_index=True, return_inverse=True)
-        first, last = np.full(len(leader), instants), np.zeros(len(leader), int)
+        first = np.full(len(leader), instants)
+        last = np.zeros(len(leader), int)
         np.minimum.at(first, column, release)
         np.maximum.at(last, column, segments.instant[chosen] if way > 0 else instants - 1)
 
@@ -163,13 +171,16 @@ class Marches:
         share = (rows - 1) * shares // rows[-1]
         found = []
         for one in np.unique(share):
-            own, members = np.flatnonzero(share == one), share[column] == one
+            own = np.flatnonzero(share == one)
+            members = share[column] == one
             columns = (group[leader[own]], first[own], last[own])
             found.append(self._march(columns, chosen[members], column[members] - own[0], way))
         return found
 
     def _march(self, columns: tuple[np.ndarray, ...], chosen: np.ndarray, column: np.ndarray, way: int) -> March:
-        segments, timeline, places = self.plan.segments, self.plan.timeline, self.plan.places
+        segments = self.plan.segments
+        timeline = self.plan.timeline
+        places = self.plan.places
         group, first, last = columns
         owner, instant = ranges(first, last + 1)
         row_instant = group[owner] * len(timeline.instants) + instant
@@ -177,7 +188,8 @@ class Marches:
 
         def ends(column: np.ndarray, instant: np.ndarray, site: np.ndarray, *, caught: bool) -> tuple[Ends, np.ndarray]:
             owner, piece = places.parts(site)
-            row, mode = (row_at_0[column] + instant)[owner], (piece - self._outside) * self.count
+            row = (row_at_0[column] + instant)[owner]
+            mode = (piece - self._outside) * self.count
             root = np.sqrt(places.pieces.area[piece])
             if caught:
                 return Ends(row * self.size + mode, root, row_instant[row] * self.size + mode), owner

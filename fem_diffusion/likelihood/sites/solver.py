@@ -53,7 +53,9 @@ class BetweenSites:
 
     def __init__(self, space: Space, resolution: Resolution, fronts: Fronts | None = None) -> None:
         assert resolution.modes is not None
-        self.space, self.resolution, self.count = space, resolution, resolution.modes
+        self.space = space
+        self.resolution = resolution
+        self.count = resolution.modes
         self._responses: dict[tuple[bytes, int], np.ndarray] = {}
         self._held: dict[int, Lags] = {}
         """The windows that `smooth_at` chose, by each terrain's first group."""
@@ -71,7 +73,8 @@ class BetweenSites:
         return Fronts(self.space, self.count)
 
     def finer(self, plan: Plan) -> dict[str, tuple[Resolution, Resolution]]:
-        own, found = self.resolution, {}
+        own = self.resolution
+        found = {}
         if own.time < _LEVELS:
             found["time"] = (replace(own, time=own.time + 2), replace(own, time=own.time + 1))
         more = [count for count in COUNTS if count > self.count]
@@ -95,13 +98,15 @@ class BetweenSites:
         return min(pole_count(octaves, _DIGITS) + QUAD * self.resolution.time, MOST_POLES)
 
     def cost(self, plan: Plan) -> float:
-        marches, gaps = plan.prepared(Marches, self.count), _active_gaps(plan)
+        marches = plan.prepared(Marches, self.count)
+        gaps = _active_gaps(plan)
         poles = self._poles(math.ceil(math.log2(gaps.sum() / gaps.min())) + 1)
         eliminating = 10 * poles * self.fronts.multiplications * len(marches.terrains)
         return marches.cost + eliminating / (_REUSES if plan.layout.fixed_terrain else 1)
 
     def probabilities(self, plan: Plan, movement: Movement, hazards: Hazards, gradient: Gradient | None) -> np.ndarray:
-        marches, probability = plan.prepared(Marches, self.count), (plan.segments.place < 0).astype(float)
+        marches = plan.prepared(Marches, self.count)
+        probability = (plan.segments.place < 0).astype(float)
         _ = self.fronts.entries  # once, before any threads
 
         def solve(terrain: Terrain) -> np.ndarray | float:
@@ -145,7 +150,8 @@ class BetweenSites:
         rates.pull_course(by, gradient)
         if not in_response:
             return 0.0
-        modes, shares = self.fronts.modes, gradient.shares is not None
+        modes = self.fronts.modes
+        shares = gradient.shares is not None
         by_h = by.response.transpose(2, 0, 3, 1).reshape(marches.size, marches.size, -1)[:modes, :modes]
         by_weight, own_shares = self._response_slopes(rates.weights, poles, factors, by_h, shares=shares)
         rates.pull_terrain(by, by_weight, np.diag(by_h[:, :, -1]), gradient)
@@ -155,14 +161,17 @@ class BetweenSites:
         self, rates: TerrainRates, poles: Window, size: int, for_gradient: bool
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """H as the kernels take it, and the factors if they were kept."""
-        fronts, blocks, weights = self.fronts, len(poles.shifts), rates.weights
+        fronts = self.fronts
+        blocks = len(poles.shifts)
+        weights = rates.weights
         key = (weights.tobytes(), rates.octaves)
         keep = for_gradient and 8 * blocks * fronts.factor_size <= FACTOR_BYTES
         known = self._responses
         if key in known and not keep:
             return known[key], None
         factors = scratch("front factors", blocks, fronts.factor_size) if keep else None
-        response, modes = aligned(size // LANES, blocks * LANES + 1, size, LANES), np.arange(fronts.modes)
+        response = aligned(size // LANES, blocks * LANES + 1, size, LANES)
+        modes = np.arange(fronts.modes)
         response[modes // LANES, -1, modes, modes % LANES] = rates.at_once
 
         def eliminate(block: int) -> None:
@@ -182,14 +191,16 @@ class BetweenSites:
         self, weights: np.ndarray, poles: Window, factors: np.ndarray | None, by_h: np.ndarray, *, shares: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """The slopes in the weights, from those in H as (modes, modes, terms); and the unknowns' shares."""
-        fronts, blocks = self.fronts, len(poles.shifts)
+        fronts = self.fronts
+        blocks = len(poles.shifts)
         room = factors
         if room is None:
             held = int(np.clip(FACTOR_BYTES // (8 * fronts.factor_size), 1, thread_count()))
             room = scratch("front factors", held, fronts.factor_size)
 
         def restore(block: int) -> tuple[np.ndarray, np.ndarray]:
-            shifts, seeds = poles.shifts[block], by_h[:, :, block * LANES : (block + 1) * LANES]
+            shifts = poles.shifts[block]
+            seeds = by_h[:, :, block * LANES : (block + 1) * LANES]
             factor = room[block % len(room)]
             if factors is None:
                 fronts.response(weights, shifts, factor)

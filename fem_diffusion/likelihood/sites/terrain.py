@@ -35,7 +35,8 @@ def _since_the_start(by_interval: np.ndarray) -> np.ndarray:
 def lags_of(plan: Plan, groups: np.ndarray, movement: Movement) -> tuple[np.ndarray, float, float]:
     """Each group's lag from each instant to the next; the shortest lag above 0, and the longest of all."""
     lags = np.add.reduceat(movement.spreading[groups, :, 0], plan.timeline.spans_before[:-1], axis=1)
-    shortest, longest = lags[lags > 0].min(initial=np.inf), lags.sum(axis=1).max()
+    shortest = lags[lags > 0].min(initial=np.inf)
+    longest = lags.sum(axis=1).max()
     if not 0 < shortest <= longest < np.inf:
         raise ArithmeticError
     return lags, shortest, longest
@@ -61,9 +62,12 @@ class TerrainRates:
         self, marches: Marches, groups: np.ndarray, movement: Movement, hazards: Hazards, held: Lags | None = None
     ) -> None:
         """The window `held` is used if it serves."""
-        self.plan, self.groups = marches.plan, groups
-        pieces, first_span = self.plan.pieces, self.plan.timeline.spans_before[:-1]
-        self._habitat, self._site = pieces.habitat[marches.mode_piece], pieces.site[marches.mode_piece]
+        self.plan = marches.plan
+        self.groups = groups
+        pieces = self.plan.pieces
+        first_span = self.plan.timeline.spans_before[:-1]
+        self._habitat = pieces.habitat[marches.mode_piece]
+        self._site = pieces.site[marches.mode_piece]
         self._span = int(np.argmax(self.plan.timeline.spans.activity > 0))
         self._k, dying, self._spreading = (array[groups[0], self._span] for array in movement[:3])
         self._safest = int(dying.argmin())
@@ -87,7 +91,8 @@ class TerrainRates:
 
     def pull_course(self, by: Course, gradient: Gradient) -> None:
         """Add the slopes in the clock, the mortality and the chances of capture."""
-        groups, before = self.groups, self.plan.timeline.spans_before
+        groups = self.groups
+        before = self.plan.timeline.spans_before
         next_instant = np.searchsorted(before, np.arange(before[-1]), side="right")
 
         def by_span(by_instant: np.ndarray) -> np.ndarray:
@@ -101,7 +106,8 @@ class TerrainRates:
 
     def pull_terrain(self, by: Course, by_weight: np.ndarray, by_at_once: np.ndarray, gradient: Gradient) -> None:
         """Add the slopes in k and in the ratios between habitats. The groups share those, so the first takes them."""
-        k, slopes = self._k, gradient.movement.at(self.groups[0], self._span)
+        k = self._k
+        slopes = gradient.movement.at(self.groups[0], self._span)
         by_thinning = (by.thinning[:, :, : len(self._site)] * self._found).sum(axis=(0, 1))
         slopes.k[:] += np.bincount(self._habitat, by_thinning - by_at_once * self.at_once**2, len(k))
         slopes.k[:] += (by_weight * self.weights).sum(axis=1) / k

@@ -108,11 +108,13 @@ def _captures(plan: Plan, tables: Tables, sites: SiteIds) -> None:
 
 def _marked(item: Item, columns: Columns, title: str) -> Choice:
     columns.roles["individual"] = [title]
-    frame, missing = item.frame, columns.table.missing
+    frame = item.frame
+    missing = columns.table.missing
     restarts = [other for other in columns.free if ids_restart(frame[title], frame[other].mask(missing(other)))][:1]
     choice = table_choice(item, columns, "individual", "time", "place")
     if restarts:
-        choice.keys["columns"]["individual"], choice.keys["factors"] = [title, *restarts], restarts
+        choice.keys["columns"]["individual"] = [title, *restarts]
+        choice.keys["factors"] = restarts
         choice.doubts.append(f"that the ids of {item.name} start again for each '{restarts[0]}'")
     return choice
 
@@ -126,7 +128,8 @@ def _goes_with(choice: Choice, chosen: list[Choice]) -> bool:
             return set()
         return set(zip(item.columns.cells("individual").map(loose), item.columns.cells("time"), strict=True))
 
-    own, taken = captures(choice.item), set().union(*(captures(other.item) for other in chosen))
+    own = captures(choice.item)
+    taken = set().union(*(captures(other.item) for other in chosen))
     if not own or not taken or len(own & taken) > min(len(own), len(taken)) / 2:
         return False
     marks, known = ({mark for mark, _ in pairs} for pairs in (own, taken))

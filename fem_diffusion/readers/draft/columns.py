@@ -154,7 +154,8 @@ def find_marks(columns: Columns) -> tuple[str, bool] | None:
 
     A mark comes again at later times, with the same sex, and seldom twice at one time. A row number never comes again.
     """
-    frame, best = columns.table.frame, None
+    frame = columns.table.frame
+    best = None
     times = frame[columns.roles.get("time", [])]
     for title in columns.free:
         cells = frame[title][~columns.table.missing(title)]

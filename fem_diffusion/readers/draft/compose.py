@@ -91,7 +91,8 @@ def _problems(plan: Plan, target: Path) -> tuple[str, ...]:
 
 def _settle_data(plan: Plan) -> None:
     """Say when the sites were searched if no table does, and what the captures' coordinates stand for."""
-    captures, sites = plan.first("captures"), plan.first("sites")
+    captures = plan.first("captures")
+    sites = plan.first("sites")
     if "tracks" in plan.parts:
         places.size_tracks(plan)
     if captures is None:
@@ -138,7 +139,8 @@ def _are_traps(plan: Plan) -> bool:
 
 
 def _settle_landscape(plan: Plan) -> None:
-    sites, habitats = plan.first("sites"), plan.first("habitats")
+    sites = plan.first("sites")
+    habitats = plan.first("habitats")
     if is_closed(plan):
         return
     if sites is None and "tracks" not in plan.parts:
@@ -169,7 +171,8 @@ def _fill_ground(plan: Plan) -> None:
 
 def _mend(plan: Plan, problems: str) -> bool:
     """Take one mend that the problems offer, if it changes no record. Says whether there was one."""
-    captures, traps = plan.parts.get("captures", []), plan.parts.get("traps", [])
+    captures = plan.parts.get("captures", [])
+    traps = plan.parts.get("traps", [])
     if "set 'background'" in problems and "background" not in plan.landscape:
         _fill_ground(plan)
         plan.guesses.append("that animals cross the ground that the map leaves out, since some sites lie on it")

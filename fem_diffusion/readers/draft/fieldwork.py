@@ -37,7 +37,8 @@ def choose_fieldwork(plan: Plan, sites: SiteIds) -> None:
 
 def _find_site(columns: Columns, sites: SiteIds, chosen: Choice | None) -> None:
     """Give the role of site to the column that holds the sites' ids; of several, to that named as on the map."""
-    frame, usual = columns.table.frame, columns.usual.get("site", [])
+    frame = columns.table.frame
+    usual = columns.usual.get("site", [])
     on_map = fold(chosen.keys.get("column", "site")) if chosen else "site"
     scores = {}
     for title in columns.free:
@@ -62,7 +63,8 @@ def _may_name_sites(columns: Columns, title: str) -> bool:
 
 def _other_table(plan: Plan, item: Item, columns: Columns, sites: SiteIds) -> None:
     """Add a table of openings, searches, unmarked animals or days."""
-    roles, usual = columns.roles, columns.usual
+    roles = columns.roles
+    usual = columns.usual
     if "individual" in roles or ("individual" in usual and fold(usual["individual"][0]) != "id"):
         return
     if "start" not in roles and "site" in roles and len(dated := other_dates(columns)) == 1:
@@ -89,7 +91,8 @@ def _other_table(plan: Plan, item: Item, columns: Columns, sites: SiteIds) -> No
 
 def _spans_time(columns: Columns) -> bool:
     """Whether rows start at another time than they end, and not merely at another hour of a search's day."""
-    start, end = columns.cells("start"), columns.cells("end" if "end" in columns.roles else "time")
+    start = columns.cells("start")
+    end = columns.cells("end" if "end" in columns.roles else "time")
     return bool((start != end).mean() > 0.5) and not ("time" in columns.roles and "end" in columns.roles)
 
 

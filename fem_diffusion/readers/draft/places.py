@@ -34,7 +34,8 @@ class _Match:
 
     @property
     def rank(self) -> tuple[float, ...]:
-        drawn, alike = self.item.kind not in ("distances", "sections"), self.fits and self.same_name
+        drawn = self.item.kind not in ("distances", "sections")
+        alike = self.fits and self.same_name
         return self.fits, drawn, alike, self.hints, self.share, fold(self.title) in ("id", "name")
 
 
@@ -57,7 +58,8 @@ def choose_sites(plan: Plan) -> SiteIds:
         return SiteIds(own.item.frame[own.keys["column"]].unique())
     if best is None or not (sure or (events and best.item.kind in ("points", "polygons"))):
         return SiteIds(())
-    item, title = best.item, best.title
+    item = best.item
+    title = best.title
     choice = Choice(item, {} if title == "site" or item.kind == "distances" else {"column": title})
     if not sure or _has_rival(best, matches):
         choice.doubts.append(f"that {item.name} holds the sites, with their ids in '{title}'")
@@ -166,7 +168,8 @@ def _size(plan: Plan, sites: Choice) -> None:
     if not points or size_column(item.table):
         return
     for title in item.columns.free:
-        words, numbers = set(words_of(title)), numbers_in(item.table, title)
+        words = set(words_of(title))
+        numbers = numbers_in(item.table, title)
         is_area = bool(words & {"area", "fläche", "flaeche"}) or unit_of(title) in AREA_UNITS
         if (is_area or "radius" in words) and numbers is not None:
             sites.keys["area" if is_area else "radius"] = title
@@ -203,7 +206,8 @@ def _is_walk(item: Item) -> bool:
 
 def size_tracks(plan: Plan) -> None:
     """Give the tracks a width that holds every capture."""
-    walks, captures = plan.parts["tracks"], plan.first("captures")
+    walks = plan.parts["tracks"]
+    captures = plan.first("captures")
     assert walks[0].item.columns is not None
     farthest = _farthest(walks, captures.item) if captures and len(captures.item.shapes) else np.nan
     width = next((width for width in (2, 5, 10, 15, 20, 30, 40, 50, 100, 200) if width >= 2.05 * farthest), 20)
@@ -228,11 +232,9 @@ def _farthest(walks: list[Choice], captures: Item) -> float:
         return [date_in(cell) or cell or date_in(item.name) for cell in cells]
 
     lines = np.concatenate([moved(walk.item) for walk in walks])
-    walked, caught, points = (
-        np.concatenate([days(walk.item) for walk in walks]),
-        np.array(days(captures)),
-        moved(captures),
-    )
+    walked = np.concatenate([days(walk.item) for walk in walks])
+    caught = np.array(days(captures))
+    points = moved(captures)
     gaps = []
     for day in set(caught):
         tree = shapely.STRtree(lines[walked == day] if day in walked else lines)

@@ -149,10 +149,13 @@ class _Census(Request):
 
 
 def _parts(file: Path, name: str) -> Iterator[dict[str, Any]]:
-    titles, part, census = [], "layer", _Census(name)
+    titles = []
+    part = "layer"
+    census = _Census(name)
     with suppress(InputError):
         if file.suffix.lower() in WORKBOOK_SUFFIXES:
-            titles, part = sheet_titles(local_file(file, Path(), max_bytes=limits.TABLE_BYTES)), "sheet"
+            titles = sheet_titles(local_file(file, Path(), max_bytes=limits.TABLE_BYTES))
+            part = "sheet"
         elif is_r_file(file):
             objects = read_objects(local_file(file, Path(), max_bytes=limits.TABLE_BYTES), name).items()
             useful = [title for title, item in objects if item.words("dim") or item.words("class")]
@@ -167,7 +170,8 @@ def _parts(file: Path, name: str) -> Iterator[dict[str, Any]]:
 
 def _open(keys: dict[str, Any], folder: Path) -> list[Item]:
     """What a file holds. A capthist of R holds both captures and traps."""
-    path, source = local_file(keys["file"], folder), Item(keys, "").source("captures")
+    path = local_file(keys["file"], folder)
+    source = Item(keys, "").source("captures")
     if rasters.is_raster(path):
         return [_raster(keys, path)]
     if path.suffix.lower() in LAYER_SUFFIXES:
@@ -190,11 +194,13 @@ def _open(keys: dict[str, Any], folder: Path) -> list[Item]:
         item.kind = "distances"
     elif "x" in columns.roles:
         x, y = (table.loose_numbers(columns.roles[axis][0]) for axis in "xy")
-        item.kind, item.shapes = "points", shapely.points(np.column_stack([x, y])[x.notna() & y.notna()])
+        item.kind = "points"
+        item.shapes = shapely.points(np.column_stack([x, y])[x.notna() & y.notna()])
         if len(item.shapes) < len(x):  # The reader will name the rows.
             item.shapes = np.resize(item.shapes, len(x))
     elif sections.is_sections(table) and "time" not in columns.roles and _lies_end_to_end(item):
-        item.kind, columns.roles = "sections", {}
+        item.kind = "sections"
+        columns.roles = {}
     return [item]
 
 

@@ -72,7 +72,9 @@ def _needed(plan: Plan, *keys: str) -> list[str]:
 
 
 def _landscape(plan: Plan) -> list[str]:
-    lines, sites, keys = ["", "[landscape]"], plan.first("sites"), dict(plan.landscape)
+    lines = ["", "[landscape]"]
+    sites = plan.first("sites")
+    keys = dict(plan.landscape)
     along = sites is not None and sites.item.kind == "sections"
     if habitats := plan.parts.get("habitats"):
         lines += _part("habitats", habitats)

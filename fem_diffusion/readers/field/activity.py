@@ -20,7 +20,8 @@ def read_activity(table: Table, source: Source, found: Findings) -> Rows:
                 f"{table.name}: has no column 'activity', so every day is fully active and its columns are covariates."
             )
         return roles.rows({"activity": np.ones(len(table.frame))}, times)
-    cells, missing = table.frame[titles[0]], table.missing(titles[0])
+    cells = table.frame[titles[0]]
+    missing = table.missing(titles[0])
     share = table.loose_numbers(titles[0])
     if (wrong := ~share.between(0, 1) & ~missing).any():
         found.problems.append(
@@ -48,7 +49,8 @@ def one_a_time(rows: Rows, times: pd.Series, found: Findings) -> pd.DataFrame:
     elif extra.any():
         found.notes.append(f"{rows.where(rows.core[extra])}: dropped {counted(extra.sum(), 'repeat')} of a day.")
     days = days[~extra].sort_values("time")
-    start, end = times.min(), times.max()
+    start = times.min()
+    end = times.max()
     if end > start:
         ends = np.minimum(days.time + 1, days.time.shift(-1).fillna(np.inf))
         uncovered = end - start - (ends.clip(start, end) - days.time.clip(start, end)).sum()

@@ -101,7 +101,8 @@ def one_release_each(rows: Rows, found: Findings) -> None:
 
 def match_batches(catches: Rows, releases: Rows, found: Findings) -> None:
     """Give each catch its batch as the releases spell it. It must come after the release, and not outnumber it."""
-    released, core = releases.core.set_index("batch"), catches.core
+    released = releases.core.set_index("batch")
+    core = catches.core
     if (core.batch == "").any() and len(released) > 1:
         raise InputError(
             f"{catches.table.name}: has no column 'batch', but {releases.table.name} has {len(released)} batches. "

@@ -84,7 +84,8 @@ def _released(table: Table, roles: Roles, found: Findings) -> np.ndarray:
                 f'the animal was released, set columns = {{ released = "{close}" }}.'
             )
         return np.ones(len(table.frame), dtype=bool)
-    cells, missing = table.frame[titles[0]], table.missing(titles[0])
+    cells = table.frame[titles[0]]
+    missing = table.missing(titles[0])
     words = cells.str.lower()
     if (wrong := ~words.isin(YES | NO) & ~missing).any():
         found.problems.append(

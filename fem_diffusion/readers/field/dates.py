@@ -96,7 +96,8 @@ def read_date(text: str) -> dict[str, float]:
     plain = "".join(letter for letter in plain if not unicodedata.combining(letter))
     if re.search(r"[^a-z0-9 .,/_'()–-]", plain):
         return {}
-    numbers, words = re.findall(r"\d+", plain), re.findall("[a-z]+", plain)
+    numbers = re.findall(r"\d+", plain)
+    words = re.findall("[a-z]+", plain)
     if any(word not in _WORDS for word in words) or any(len(part) not in (1, 2, 4) for part in numbers):
         return {}
     return _moments(_arrangements(numbers, [_WORDS[word] for word in words if _WORDS[word]]), clock)
@@ -124,7 +125,8 @@ def _arrangements(numbers: list[str], months: list[int]) -> dict[str, tuple[int,
     """Year, month and day under each order."""
     if len(months) == 1 and len(numbers) == 2:
         first, last = numbers
-        usual, reverse = (_year(last), months[0], int(first)), (_year(first), months[0], int(last))
+        usual = (_year(last), months[0], int(first))
+        reverse = (_year(first), months[0], int(last))
         if len(first) == 4 or len(last) == 4:
             return dict.fromkeys(ORDERS, reverse if len(first) == 4 else usual)
         return {DAY_FIRST: usual, MONTH_FIRST: usual, YEAR_FIRST: reverse}

@@ -47,7 +47,8 @@ def drop_undone(roles: Roles) -> None:
         ]
         titles = [title for title in titles if table.frame[title].str.lower().isin(NO).any()]
     for title in titles:
-        words, missing = table.frame[title].str.lower(), table.missing(title)
+        words = table.frame[title].str.lower()
+        missing = table.missing(title)
         if (wrong := ~words.isin(YES | NO) & ~missing).any():
             roles.found.problems.append(
                 f"{table.where(words.index[wrong])}: '{title}' must be yes or no (or 1 or 0), not "
@@ -88,21 +89,21 @@ def note_fruitless_levels(rows: Rows, captures: pd.DataFrame, found: Findings) -
             continue
         codes, values = pd.factorize(column, use_na_sentinel=False)
         levels = [as_text(value) for value in values]
-        sizes, catches = np.bincount(codes), np.bincount(codes, fruitful)
+        sizes = np.bincount(codes)
+        catches = np.bincount(codes, fruitful)
         by_chance = (1 - fruitful.sum() / np.maximum(len(core) - sizes, fruitful.sum())) ** sizes
         suspects = []
         for code in np.flatnonzero(catches == 0):
-            level, few = levels[code], len(levels) <= _MOST_LEVELS
+            level = levels[code]
+            few = len(levels) <= _MOST_LEVELS
             says_no = (len(levels) <= 3 and level.lower() in NO) or bool(
                 _FAILURE.search(f"{level} {title}" if level.lower() in YES else level)
             )
             if says_no or (few and by_chance[code] < _CHANCE):
                 suspects.append(code)
         if suspects:
-            part, kept = (
-                core[np.isin(codes, suspects)],
-                [level for code, level in enumerate(levels) if code not in suspects],
-            )
+            part = core[np.isin(codes, suspects)]
+            kept = [level for code, level in enumerate(levels) if code not in suspects]
             found.notes.append(
                 f"{rows.where(part)}: nothing was caught in the {counted(len(part), 'row')} whose '{title}' is "
                 f"{quoted(levels[code] for code in suspects)}. They count as {rows.kind.replace('traps', 'openings')} "

@@ -104,7 +104,8 @@ def match_searches(
     rows: Rows, searches: pd.DataFrame, traps: pd.DataFrame, rule: str | None, found: Findings, *, free_releases: bool
 ) -> pd.DataFrame:
     """Apply the rule for captures at a site that was not searched then. Return the searches, with any added."""
-    core, key = rows.core, ["time", "site"]
+    core = rows.core
+    key = ["time", "site"]
     effort = searches.set_index(key).effort.reindex(pd.MultiIndex.from_frame(core[key])).to_numpy()
     first = is_first(core).to_numpy()
     emptied = is_among(core, traps, "end")

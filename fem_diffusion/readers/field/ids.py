@@ -31,8 +31,10 @@ def respelt(cells: pd.Series, keys: Keys) -> pd.Series:
     """Ids as a file's keys change them: `strip` from either end, `pad` with zeros, add a `prefix` and a `suffix`."""
     if not keys.values.keys() & set(ID_KEYS):
         return cells
-    ends, width = keys.names("strip") or [], keys.whole("pad", 1, 40)
-    prefix, suffix = keys.label("prefix") or "", keys.label("suffix") or ""
+    ends = keys.names("strip") or []
+    width = keys.whole("pad", 1, 40)
+    prefix = keys.label("prefix") or ""
+    suffix = keys.label("suffix") or ""
 
     def changed(name: str) -> str:
         for end in ends:
@@ -46,7 +48,8 @@ def respelt(cells: pd.Series, keys: Keys) -> pd.Series:
 
 def animal_ids(roles: Roles, rules: Rules, found: Findings) -> np.ndarray:
     """Each row's animal, from one column or several; "" where it has none, which has been reported."""
-    table, titles = roles.table, roles.take("individual")
+    table = roles.table
+    titles = roles.take("individual")
     roles.refuse_rivals("individual", lambda one, other: 2 * one.nunique() <= other.nunique() < len(other))
     missing = np.logical_and.reduce([table.missing(title).to_numpy() for title in titles])
     missing |= table.frame[titles[0]].str.lower().isin(_UNMARKED).to_numpy()

@@ -36,7 +36,8 @@ def read_individuals(rows: Rows, rules: Rules, found: Findings) -> pd.DataFrame:
                 f"{rows.where(rows.core[gone])}: dropped {counted(len(lacking), 'animal')} with no '{name}' "
                 f"({quoted(lacking)})."
             )
-            rows.core, individuals = rows.core[~gone], individuals.drop(lacking)
+            rows.core = rows.core[~gone]
+            individuals = individuals.drop(lacking)
     for title in columns:
         if len(lacking := individuals.index[individuals[title].isna()]):
             found.notes.append(
@@ -50,7 +51,8 @@ def read_individuals(rows: Rows, rules: Rules, found: Findings) -> pd.DataFrame:
 def _column(rows: Rows, core: pd.DataFrame, title: str, rules: Rules, found: Findings) -> pd.Series:
     values = rows.covariates[title].loc[core.index]
     groups = values.groupby(core.individual, sort=False)
-    chosen, kinds = groups.first(), groups.nunique()
+    chosen = groups.first()
+    kinds = groups.nunique()
     if len(filled := core[values.isna() & core.individual.isin(kinds.index[kinds > 0])]):
         found.notes.append(
             f"{rows.where(filled)}: '{title}' is missing in {counted(len(filled), 'row')}, and was taken from the "

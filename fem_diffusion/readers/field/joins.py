@@ -79,7 +79,8 @@ def to_times(joins: list[Join], records: Records, found: Findings) -> Records:
             if join.by == ("time",):
                 records = replace(records, activity=_with_days(join, records.activity))
                 continue
-            searches, traps = by_visit(join, records.searches, "time"), by_visit(join, records.traps, "end")
+            searches = by_visit(join, records.searches, "time")
+            traps = by_visit(join, records.traps, "end")
             records = replace(records, searches=searches, traps=traps)
     return records
 
@@ -104,7 +105,8 @@ def _read_join(table: Table, source: Source, shared: list[str], found: Findings)
 
 def _key_columns(table: Table, source: Source, shared: list[str], found: Findings) -> dict[str, list[str]]:
     """The table's columns for each thing that it is joined by."""
-    roles, keys = Roles(table, source, found), source.keys
+    roles = Roles(table, source, found)
+    keys = source.keys
     known = {fold(name): name for name in [*shared, "site", "time"]}
 
     def columns(name: str) -> list[str]:
@@ -140,7 +142,8 @@ def _key_columns(table: Table, source: Source, shared: list[str], found: Finding
 
 def _one_each(join: Join) -> pd.DataFrame:
     """The covariates, indexed by what they are joined by."""
-    rows, by = join.rows, list(join.by)
+    rows = join.rows
+    by = list(join.by)
     core = rows.core.dropna(subset=by)
     table = core[by].join(rows.covariates).drop_duplicates()
     if len(wrong := core.loc[table.index[table.duplicated(by)]]):
@@ -163,7 +166,8 @@ def _as_spelt_there(cells: pd.Series, known: pd.Index) -> pd.Series:
 
 def _joined(join: Join, keys: pd.DataFrame, covariates: pd.DataFrame, found: Findings) -> pd.DataFrame:
     """`covariates` with the table's, for rows whose `keys` have a column for each thing that it is joined by."""
-    table, name = _one_each(join), join.rows.table.name
+    table = _one_each(join)
+    name = join.rows.table.name
     keys = keys[list(join.by)].copy()
     for by in set(join.by) - {"time"}:
         keys[by] = _as_spelt_there(keys[by], table.index.get_level_values(by).unique())

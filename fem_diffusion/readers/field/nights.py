@@ -32,8 +32,10 @@ def find_day_start(tables: list[Rows], found: Findings) -> int:
     hours = hours[~np.isnan(hours)]
     if len(hours) < 2:
         return 0
-    gaps, over_midnight = np.diff(hours), hours[0] + 24 - hours[-1]
-    morning, evening = hours[gaps.argmax()], hours[gaps.argmax() + 1]
+    gaps = np.diff(hours)
+    over_midnight = hours[0] + 24 - hours[-1]
+    morning = hours[gaps.argmax()]
+    evening = hours[gaps.argmax() + 1]
     name = timed[0].table.name
     if gaps.max() < max(_LEAST_REST, 2 * over_midnight) or not morning < 12 < evening:
         if over_midnight <= 1 and ((hours < 3) | (hours > 21)).sum() > len(hours) / 2:

@@ -33,9 +33,11 @@ def read_openings(table: Table, source: Source, sites: SiteIds, rules: Rules, fo
             found.problems.append(f"{table.name}: gives the start and the end of each opening. Remove 'open_for'.")
         times = roles.periods(end)
     elif titles := roles.take("duration", required=False):
-        times, core["duration"] = roles.times("start" if start else end), roles.table.numbers(titles[0]).to_numpy()
+        times = roles.times("start" if start else end)
+        core["duration"] = roles.table.numbers(titles[0]).to_numpy()
     elif rules.open_for is not None:
-        times, core["duration"] = roles.times("start" if start else end), rules.open_for
+        times = roles.times("start" if start else end)
+        core["duration"] = rules.open_for
     else:
         raise InputError(
             f"{table.name}: needs the time when each trap was opened and when it was emptied, but has the columns "
@@ -48,13 +50,15 @@ def read_openings(table: Table, source: Source, sites: SiteIds, rules: Rules, fo
 
 def complete(rows: Rows, every: float | None, found: Findings) -> None:
     """Give each opening of one file its `start`, and cut it at the checks that come `every` so long."""
-    core, dated = rows.core, rows.times.dated
+    core = rows.core
+    dated = rows.times.dated
     if "duration" in core and "start" in rows.columns:
         core = core.assign(start=core.time, time=rounded(core.time + core.duration, dated))
     elif "duration" in core:
         core = core.assign(start=rounded(core.time - core.duration, dated))
     core = core.drop(columns="duration", errors="ignore").dropna(subset=["start", "time"])
-    start, end = rows.columns.get("start", []), rows.columns.get("end", [])
+    start = rows.columns.get("start", [])
+    end = rows.columns.get("end", [])
     if len(start) > 1 and start[:-1] == end[:-1] and (overnight := core.time <= core.start).any():
         core = core.assign(time=rounded(core.time + overnight, dated))
         found.notes.append(

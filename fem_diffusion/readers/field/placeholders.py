@@ -93,7 +93,8 @@ def _behaving_oddly(core: pd.DataFrame) -> dict[str, str]:
     moves = moved.groupby(core.individual).sum()
     clashes = (moved & (core.time == core.time.shift())).groupby(core.individual).sum()
     reasons = {}
-    odd, often = _unlike_the_rest(sizes.index), max(3, np.quantile(sizes, 0.9))
+    odd = _unlike_the_rest(sizes.index)
+    often = max(3, np.quantile(sizes, 0.9))
     for name in sizes.index[sizes >= often]:
         if (name in odd and len(odd) <= 3) or (sizes[name] == sizes.max() and _CODE.fullmatch(name)):
             reasons[name] = f"does not look like the others, and is caught {sizes[name]} times"

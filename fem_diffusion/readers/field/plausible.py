@@ -62,7 +62,8 @@ def _strays(times: np.ndarray, *, dated: bool) -> np.ndarray:
     usual = np.quantile(gaps, 0.5, method="lower")
     spells = np.split(times, np.flatnonzero(gaps > _BREAK * usual) + 1)
     main = max(spells, key=len)
-    reach, strays = max(_FAR * (main[-1] - main[0]), 2 * _BREAK * usual), [times[:0]]
+    reach = max(_FAR * (main[-1] - main[0]), 2 * _BREAK * usual)
+    strays = [times[:0]]
     brief = [len(spell) <= max(1, len(main) / 4) for spell in spells]
     between = [np.inf, *gaps[gaps > _BREAK * usual], np.inf]
     for at, spell in enumerate(spells):

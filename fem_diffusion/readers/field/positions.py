@@ -34,20 +34,24 @@ def unpack_points(table: Table) -> None:
         if any(points):
             x, y = ([as_text(getattr(point, axis, None)) for point in points] for axis in "xy")
             others = table.frame[[title for title in table.frame if fold(title) not in ("x", "y")]]
-            table.frame, table.from_points = others.assign(x=x, y=y), True
+            table.frame = others.assign(x=x, y=y)
+            table.from_points = True
 
 
 def read_places(roles: Roles, sites: SiteIds, *, exact: bool) -> dict[str, object]:
     """Each row's `site`, or its `x` and `y`. If positions are `exact`, both where the table has both."""
-    table, named = roles.table, roles.source.columns
-    has_site, has_point = bool(roles.find("site")), bool(roles.find("x") and roles.find("y"))
+    table = roles.table
+    named = roles.source.columns
+    has_site = bool(roles.find("site"))
+    has_point = bool(roles.find("x") and roles.find("y"))
     only_point = ("site" not in named and "x" in named) or (has_point and not has_site)
     places: dict[str, object] = {}
     if not only_point:
         places["site"] = sites.cells(roles)
         roles.used.update(("x", "y") if table.from_points else ())
     if only_point or (exact and has_point):
-        (x,), (y,) = roles.take("x"), roles.take("y")
+        (x,) = roles.take("x")
+        (y,) = roles.take("y")
         east, north = (table.numbers(title, missing=not only_point) for title in (x, y))
         if (half := east.isna() != north.isna()).any():
             raise InputError(f"{table.where(east.index[half])}: has only one of '{x}' and '{y}'. Give both or neither.")
@@ -76,7 +80,8 @@ def _note_moved(rows: Rows, part: pd.DataFrame, distances: np.ndarray, found: Fi
 def _report_outside(
     rows: Rows, part: pd.DataFrame, gaps: np.ndarray, cause: str, rules: Rules, found: Findings
 ) -> None:
-    low, high = gaps.min(), gaps.max()
+    low = gaps.min()
+    high = gaps.max()
     gap = f"{low:,.1f} m" if low == high else f"{low:,.1f} to {high:,.1f} m"
     what = f"{counted(len(part), 'capture')} outside every site, {gap} from the nearest"
     if rules.outside == "drop" and len(part) < len(rows.core):

@@ -122,7 +122,9 @@ class Roles:
     """Finds the columns of one table, and knows which are left over as covariates."""
 
     def __init__(self, table: Table, source: Source, found: Findings) -> None:
-        self.table, self.source, self.found = table, source, found
+        self.table = table
+        self.source = source
+        self.found = found
         self.used: set[str] = set()
         self.taken: dict[str, list[str]] = {}
         self.named: dict[str, list[str]] = {}
@@ -166,7 +168,8 @@ class Roles:
         parts = [title for name in ("year", "month", "day") if (title := self.table.find(name))]
         if not choices or self._holds_dates(choices[0]):
             return choices[:1]
-        frame, first = self.table.frame, choices[0]
+        frame = self.table.frame
+        first = choices[0]
         others = [[title] for title in choices[1:] if self._holds_dates(title) or self._holds_serials(title)]
         dated = others[0] if others else parts if len(parts) == 3 else []
         if len(parts) == 3 and first == parts[2]:
@@ -245,7 +248,8 @@ class Roles:
 
     def periods(self, end: str = "end") -> Times:
         """The last times of all the rows, then their first. Read as one column, they are read in one way."""
-        first, last = self.take("start"), self.take(end)
+        first = self.take("start")
+        last = self.take(end)
         return self._read(pd.concat([self._joined(last), self._joined(first)]), f"{first[0]}' or '{last[0]}")
 
     def times_and(self, headings: list[str]) -> Times:
@@ -264,7 +268,8 @@ class Roles:
 
     def _refuse_other_clocks(self, title: str, values: np.ndarray) -> None:
         """Stop at plain numbers that another column of times contradicts: they may be hours, or days of a month."""
-        table, usual = self.table, list(self._candidates("time"))
+        table = self.table
+        usual = list(self._candidates("time"))
         for other in table.frame:
             if other == title or not (other in usual or re.search("date|datum|fecha", other, re.IGNORECASE)):
                 continue

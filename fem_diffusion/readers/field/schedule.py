@@ -31,7 +31,8 @@ class Schedule:
             return openings.one_at_a_time(self.tables["traps"], self.found)
         if "traps" not in self.spec.assumed or "captures" not in self.tables:
             return None
-        captures, length = self.tables["captures"], self.spec.rules.open_for
+        captures = self.tables["captures"]
+        length = self.spec.rules.open_for
         if self.converted:
             return self._occasions_as_openings(self.converted, length)
         searched = set(self.tables["searches"].core.site) if "searches" in self.tables else set()
@@ -57,7 +58,8 @@ class Schedule:
             return None
         if self.converted and self.converted.usage is not None:
             return self._usage(self.converted)
-        name, sites = self.tables["captures"].table.name, self._free_sites(set(traps.site), "searches")
+        name = self.tables["captures"].table.name
+        sites = self._free_sites(set(traps.site), "searches")
         times = np.unique(self.converted.occasions) if self.converted else self._times_with_a_capture(sites)
         which = counted(len(times), "occasion") if self.converted else f"{counted(len(times), 'time')} with a capture"
         if self.tables["captures"].listed_times:

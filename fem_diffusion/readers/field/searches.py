@@ -48,7 +48,9 @@ def read_searches(table: Table, source: Source, sites: SiteIds, found: Findings)
 
 def at_every_site(roles: Roles, sites: SiteIds, what: str) -> Roles:
     """The roles in a table that lists only times, once each row is repeated for every site."""
-    table, source, names = roles.table, roles.source, list(sites.known) or ["any"]
+    table = roles.table
+    source = roles.source
+    names = list(sites.known) or ["any"]
     check_count(len(table.frame) * len(names), table.name)
     table.notes.append(f"{table.name}: names no sites, so each of its rows is {what} of every site.")
     frame = table.frame.loc[table.frame.index.repeat(len(names))]
@@ -116,16 +118,23 @@ def each_day(rows: Rows, every: float | None, found: Findings) -> None:
 def _unstack(roles: Roles, sites: SiteIds) -> Table | None:
     """A wide table as a long one with the same row numbers, or None if it is not wide."""
     table = roles.table
-    time, site, titles = roles.find("time"), roles.find("site"), list(table.frame)
+    time = roles.find("time")
+    site = roles.find("site")
+    titles = list(table.frame)
     if (time and site and roles.source.format != "wide") or len(titles) < 2 or len(time) > 1 or len(site) > 1:
         return None
     by_site = {title: name for title in titles[1:] if (name := _site_heading(title, sites))}
     first = table.frame[titles[0]]
     lists_sites = any(sites.match(cell) for cell in first) or not sites.known
     if not site and by_site and (time or not lists_sites):
-        fixed, role, across, headings = (time or titles)[0], "time", "site", by_site
+        fixed = (time or titles)[0]
+        role = "time"
+        across = "site"
+        headings = by_site
     elif site or (lists_sites and not time):
-        fixed, role, across = (site or titles)[0], "site", "time"
+        fixed = (site or titles)[0]
+        role = "site"
+        across = "time"
         headings = time_headings([title for title in titles if title != fixed], roles.source)
     else:
         return None

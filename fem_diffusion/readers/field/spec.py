@@ -201,7 +201,8 @@ def _source(data: Keys, kind: str, value: Any, path: str) -> Source:
     for role, titles in columns.items():
         if len(titles) > 1 and role not in ("individual", "batch", "time", "start", "end", "site"):
             named.refuse(role, "the name of one column")
-    dayfirst, own = data.flag("dayfirst"), keys.flag("dayfirst")
+    dayfirst = data.flag("dayfirst")
+    own = keys.flag("dayfirst")
     return Source(
         kind,
         keys.values.get("file"),

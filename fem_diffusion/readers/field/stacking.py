@@ -90,7 +90,8 @@ def _question_strangers(part: Rows, own: list[str], known: list[str], found: Fin
     """Report a file that shares no animal with those before it. An ending of its own is the likely cause."""
     if not own:
         return
-    (start, end), (usual_start, usual_end) = _ends(own), _ends(known)
+    (start, end) = _ends(own)
+    (usual_start, usual_end) = _ends(known)
     bare = {loose(name.removeprefix(usual_start).removesuffix(usual_end)) for name in known}
     matches = [name for name in own if loose(name.removeprefix(start).removesuffix(end)) in bare]
     one_sided = not (start and usual_start and start != usual_start) and not (end and usual_end and end != usual_end)

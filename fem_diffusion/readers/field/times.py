@@ -106,7 +106,8 @@ def _declared(table: Table, column: str, spelling: str) -> Times:
 def _formatted(cell: str, spelling: str) -> float:
     """The moment of a cell in a strptime format. An ISO date, such as a workbook holds, is always understood."""
     if "%Y" not in spelling and "%y" not in spelling:
-        cell, spelling = f"{cell} 2001", f"{spelling} %Y"
+        cell = f"{cell} 2001"
+        spelling = f"{spelling} %Y"
     for text in (cell, f"0{cell}"):  # a spreadsheet drops the leading zero of 010695
         try:
             if not (text.isdigit() and len(text) % 2 and len(text) > 4 and "%j" not in spelling):
@@ -198,7 +199,8 @@ def _refuse_mixed_orders(
     table: Table, column: str, cells: list[str], readings: dict[str, np.ndarray], dayfirst: bool | None
 ) -> None:
     """Stop at a column that a spreadsheet has half converted, swapping day and month wherever it could."""
-    day, month = readings[dates.DAY_FIRST], readings[dates.MONTH_FIRST]
+    day = readings[dates.DAY_FIRST]
+    month = readings[dates.MONTH_FIRST]
     only = [np.flatnonzero(~np.isnan(one) & np.isnan(other)) for one, other in ((day, month), (month, day))]
     if dayfirst is None and len(only[0]) and len(only[1]):
         one, other = (cells[positions[0]] for positions in only)

@@ -15,7 +15,8 @@ from fem_diffusion.readers.tables.cells import MISSING, NO, YES
 
 def unstack_captures(roles: Roles, sites: SiteIds) -> tuple[Roles, list[str]]:
     """The roles in the table with one row a capture, and the times that headed its columns. A long table stays."""
-    table, source = roles.table, roles.source
+    table = roles.table
+    source = roles.source
     long = roles.find("time") and (roles.find("site") or roles.find("x"))
     if source.format == "table" or (source.format is None and long):
         return roles, []

@@ -65,9 +65,11 @@ class Cleaner:
 
     def dissolve_slivers(self, mosaic: Mosaic, cell: float) -> Mosaic:
         """Give thin strips to their neighbours, and with them the stairs that a raster leaves along a site."""
-        width, across = self.width, float(np.sqrt(np.median(shapely.area(self.sites))))
+        width = self.width
+        across = float(np.sqrt(np.median(shapely.area(self.sites))))
         fringe = min(1.5 * cell, across / 8) if width and cell < across else 0
-        result, areas = mosaic, np.empty(0)
+        result = mosaic
+        areas = np.empty(0)
         for _ in range(3):
             result, absorbed = repairs.absorb(result, repairs.find_slivers(result, width, fringe))
             areas = np.append(areas, shapely.area(absorbed))
@@ -88,7 +90,8 @@ class Cleaner:
         flaws = np.concatenate(self.flaws)
         if not len(flaws):
             return mosaic
-        points, reach = shapely.points(mosaic.graph[0]), 1.5 * self.width
+        points = shapely.points(mosaic.graph[0])
+        reach = 1.5 * self.width
         near = shapely.STRtree(points).query(flaws, predicate="dwithin", distance=reach)[1]
         welded = repairs.weld(mosaic, np.isin(np.arange(len(points)), near), self.sites, reach, self.snap)
         if welded is mosaic:

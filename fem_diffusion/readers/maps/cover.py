@@ -98,7 +98,8 @@ def check_count(habitats: int, name: str) -> None:
 
 def _classes(layer: Layer, source: Source, alone: bool) -> pd.Series:
     """Each feature's class as text; `BLANK` where it has none."""
-    table, stem = layer.table, Path(source.name).stem if source.is_file else "habitat"
+    table = layer.table
+    stem = Path(source.name).stem if source.is_file else "habitat"
     others = [title for title in table.frame if title not in layer.coordinates]
     named = source.keys.label("column")
     column = table.column(named, mend="Correct 'column'.") if named else table.find("habitat")
@@ -152,4 +153,5 @@ def _drop_far_parts(layer: Layer, window: shapely.Polygon) -> None:
         crossing = near & ~shapely.covers(window, shapely.envelope(shapes))
         planar.check_outlines(shapes[crossing], layer.name)
         shapes[crossing] = shapely.intersection(shapely.make_valid(shapes[crossing], method="structure"), window)
-        layer.shapes, layer.cropped = shapes, True
+        layer.shapes = shapes
+        layer.cropped = True

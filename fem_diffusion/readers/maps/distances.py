@@ -61,7 +61,8 @@ def _as_heading(name: object) -> str:
 
 def _id_column(table: Table) -> str:
     """The column of a matrix whose first cells are found among the headings."""
-    headings, top = set(map(_as_heading, table.frame)), table.frame.head(20)
+    headings = set(map(_as_heading, table.frame))
+    top = table.frame.head(20)
     others = [title for title in top if top[title].is_unique] or list(top)
     return max(others, key=lambda title: sum(_as_heading(cell) in headings for cell in top[title]))
 
@@ -81,7 +82,8 @@ def _pair_columns(table: Table) -> list[str]:
     lengths = [title for title in table.frame if fold(title).startswith("dist")]
     others = [title for title in table.frame if title not in (*lengths, "unnamed")][:10]
     for one, other in combinations(others if len(lengths) == 1 else [], 2):
-        ids, partners = set(table.frame[one]), set(table.frame[other])
+        ids = set(table.frame[one])
+        partners = set(table.frame[other])
         shared = len(ids & partners - {""}) >= max(1, len(ids | partners) / 2 - 1)
         if shared and not table.frame.duplicated([one, other]).any():
             return [one, other, *lengths]
@@ -106,7 +108,8 @@ def _read(table: Table) -> Distances:
 
 def place_sites(table: Table, keys: Keys) -> Table:
     """A table of `site, x, y` that has the table's distances, as nearly as a plane allows."""
-    given, name = _read(table), table.name
+    given = _read(table)
+    name = table.name
     ids = given.sites["site"].to_numpy()
     limits.check(len(ids), _MOST_SITES, where=name, what="sites", mend="Give their coordinates instead.")
     pairs, lengths = _between_sites(given, name)
@@ -155,7 +158,9 @@ def place_sites(table: Table, keys: Keys) -> Table:
 
 def _between_sites(given: Distances, name: str) -> tuple[Ints, Floats]:
     """The distances between different sites. A triangle of zeros is the empty half of a matrix."""
-    ids, pairs, lengths = given.sites["site"].to_numpy(), given.pairs, given.lengths
+    ids = given.sites["site"].to_numpy()
+    pairs = given.pairs
+    lengths = given.lengths
     itself = pairs[:, 0] == pairs[:, 1]
     if lengths[itself].any():
         site = ids[pairs[itself & (lengths != 0)][0, 0]]

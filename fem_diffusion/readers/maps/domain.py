@@ -74,7 +74,8 @@ def build_domain(polygons: Polygons, sites: Sites, options: Options, notes: list
     index = {name: label for label, name in enumerate(habitats)}
     labels = np.array([index.get(name, BARRIER) for name in names], dtype=np.intp)
     if options.background:
-        shapes, labels = np.append(shapes, extent), np.append(labels, UNMAPPED)
+        shapes = np.append(shapes, extent)
+        labels = np.append(labels, UNMAPPED)
     width = 0 if not len(names) else sliver_width(extent) if options.sliver is None else options.sliver
     cleaner = Cleaner(polygons.name, habitats, sites.shapes, planar.snap_distance(extent, sites.shapes), width, notes)
     mosaic = cleaner.close_gaps(cleaner.overlay(shapes, labels, _RULE))
@@ -119,13 +120,16 @@ def _stack(
     polygons: Polygons, frame: shapely.Polygon | None, options: Options, notes: list[str]
 ) -> tuple[Shapes, list[str]]:
     """The polygons within the frame, with the winner of an overlap first, and their habitats."""
-    shapes, names = polygons.shapes.copy(), polygons.habitats
-    blank, places = names == BLANK, {name: place for place, name in reversed(list(enumerate(options.priority)))}
+    shapes = polygons.shapes.copy()
+    names = polygons.habitats
+    blank = names == BLANK
+    places = {name: place for place, name in reversed(list(enumerate(options.priority)))}
     names = np.where(blank, options.background or legend.UNCLASSIFIED, names)
     priority = np.array([places.get(name, len(options.priority)) for name in names])
     order = np.lexsort((shapely.area(shapes), polygons.from_raster, blank, ~np.isin(names, options.barriers), priority))
     if frame is not None and len(shapes):
-        whole, crossing = shapely.area(shapes).sum(), ~shapely.covers(frame, shapely.envelope(shapes))
+        whole = shapely.area(shapes).sum()
+        crossing = ~shapely.covers(frame, shapely.envelope(shapes))
         shapes[crossing] = shapely.intersection(shapes[crossing], frame)
         if (lost := whole - shapely.area(shapes).sum()) > 1e-9 * whole:
             notes.append(

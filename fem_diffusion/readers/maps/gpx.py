@@ -36,7 +36,9 @@ def read_gpx(content: bytes, request: Request, notes: list[str]) -> Features:
 
 def _fix(point: ElementTree.Element) -> _Fix:
     """A point's longitude, latitude and time. GPX keeps UTC, so a time with no other zone is moved to the sun's."""
-    lon, lat, text = float(point.attrib["lon"]), float(point.attrib["lat"]), (point.findtext("time") or "").strip()
+    lon = float(point.attrib["lon"])
+    lat = float(point.attrib["lat"])
+    text = (point.findtext("time") or "").strip()
     if not (abs(lon) <= 360 and abs(lat) <= 90):
         raise ValueError(f"longitude {lon}, latitude {lat}")
     time = datetime.fromisoformat(text) if text else None

@@ -29,7 +29,8 @@ class Grid:
         """The connected areas of equal code and their codes, given a code for each class."""
         cells = np.append(codes, -1).astype(np.int16)[self.cells]
         padded = np.pad(cells, 1, constant_values=-1)
-        level, upright = padded[1:] != padded[:-1], padded[:, 1:] != padded[:, :-1]
+        level = padded[1:] != padded[:-1]
+        upright = padded[:, 1:] != padded[:, :-1]
         corners = (level[:, 1:] | level[:, :-1]) & (upright[1:] | upright[:-1])
         limits.check_map(2 * int(corners.sum()), limits.VERTICES, where=name, what="vertices")
         runs = np.concatenate([_runs(corners, level[:, 1:]), _runs(corners.T, upright[1:].T)[..., ::-1]])
@@ -64,7 +65,8 @@ def from_centres(points: Floats, classes: pd.Series, crs: str | None, name: str)
 
 def lattice(points: Floats, name: str) -> tuple[Ints, Ints, Floats, Floats]:
     """The row and column of each cell's centre, and the grid's corner and steps."""
-    (column, width), (row, height) = _ranks(points[:, 0], name), _ranks(points[:, 1], name)
+    (column, width) = _ranks(points[:, 0], name)
+    (row, height) = _ranks(points[:, 1], name)
     if not (width or height):
         raise InputError(f"{name}: has one point, so the size of its cells is unknown. Give a whole grid, or polygons.")
     limits.check_map((row.max() + 1.0) * (column.max() + 1.0), limits.RASTER_CELLS, where=name, what="cells")

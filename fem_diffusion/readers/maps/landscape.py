@@ -30,7 +30,8 @@ def read_landscape(spec: Mapping[str, Any], *, folder: Path, source: str, notes:
     Paths are relative to `folder`, and any file may be an object in memory. `source` names the study in messages.
     The landscape's `user_crs` is the system that the sites came in.
     """
-    found, options = Findings(notes=notes), None
+    found = Findings(notes=notes)
+    options = None
     try:
         with found.collecting():
             options = read_options(lay_out(spec, Path(folder), source, found), Path(folder), source, found)
@@ -53,7 +54,9 @@ def read_landscape(spec: Mapping[str, Any], *, folder: Path, source: str, notes:
 
 
 def _read_layers(options: Options, found: Findings) -> tuple[SiteLayer | None, list[Cover], Window | None]:
-    sites, covers, window = None, [], None
+    sites = None
+    covers = []
+    window = None
     if options.sites is not None:
         with found.collecting():
             sites = read_sites(options.sites)
@@ -72,7 +75,8 @@ def _read_layers(options: Options, found: Findings) -> tuple[SiteLayer | None, l
 def _assemble(
     options: Options, read: SiteLayer, covers: Sequence[Cover], window: Window | None, found: Findings
 ) -> Landscape:
-    known, earlier = legend.check_names(options, covers, found), len(found.problems)
+    known = legend.check_names(options, covers, found)
+    earlier = len(found.problems)
     maps = [cover.layer for cover in covers]
     placing.settle_systems([*maps, read.layer], options.crs, found, quiet=_is_drawn(options))
     if len(found.problems) > earlier:

@@ -114,7 +114,8 @@ def is_drawing(value: object) -> bool:
 
 def read_layer(source: Source, topic: str, window: Window | None = None) -> Layer:
     """The habitats (`topic` "habitat") or the sites (`topic` "site") of one source."""
-    data, options = source.data, {key: value for key, value in source.keys.values.items() if key in TABLE_KEYS}
+    data = source.data
+    options = {key: value for key, value in source.keys.values.items() if key in TABLE_KEYS}
     path = local_file(data, source.folder) if source.is_file else None
     if path is not None and path.suffix.lower() in LAYER_SUFFIXES:
         notes: list[str] = []

@@ -75,7 +75,8 @@ def _along_stream(
         drawn = {"sliver": 0, "simplify": 0} | drawn
         drawn.pop("margin", None)
         if spec.get("boundary") == "absorbing":  # Animals then leave by the ends, but still not over the banks.
-            layers["banks"], drawn["barriers"] = stream.banks, ["banks"]
+            layers["banks"] = stream.banks
+            drawn["barriers"] = ["banks"]
     own = [{"file": _named(stream.name, shape), "habitat": name, "crs": stream.crs} for name, shape in layers.items()]
     return drawn | {"habitats": [*own, *others], "priority": [*(landscape.names("priority") or []), habitat]}
 

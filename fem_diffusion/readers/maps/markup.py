@@ -40,7 +40,8 @@ def read_geojson(content: bytes, request: Request, notes: list[str]) -> Features
     if not isinstance(features, list):
         raise InputError(f"{name}: its 'features' are not a list. {_AGAIN}")
     limits.check_map(len(features), limits.FEATURES, where=name, what="features")
-    shapes, rows = [], []
+    shapes = []
+    rows = []
     for count, feature in enumerate(features, 1):
         try:
             shapes.append(None if feature["geometry"] is None else _json_shape(feature["geometry"]))
@@ -57,7 +58,8 @@ def _json_shape(geometry: dict[str, Any]) -> BaseGeometry:
     kind = geometry["type"].lower()
     if kind == "geometrycollection":
         return shapely.GeometryCollection([_json_shape(part) for part in geometry["geometries"]])
-    single, data = kind.removeprefix("multi"), geometry["coordinates"]
+    single = kind.removeprefix("multi")
+    data = geometry["coordinates"]
     if single != kind:
         parts = [_json_shape({"type": single, "coordinates": part}) for part in data]
         return shapely.MultiPolygon(parts) if single == "polygon" else shapely.GeometryCollection(parts)
@@ -72,7 +74,8 @@ def _json_shape(geometry: dict[str, Any]) -> BaseGeometry:
 
 def _json_crs(document: dict[str, Any], shapes: planar.Shapes, request: Request) -> str | None:
     """The stated system. The standard's default is longitude and latitude, but many files hold metres regardless."""
-    stated, name = document.get("crs"), request.name
+    stated = document.get("crs")
+    name = request.name
     if stated is None:
         placed = shapely.get_num_coordinates(shapes).sum() and not request.local
         return systems.LONLAT if placed and systems.may_be_degrees(shapely.total_bounds(shapes)) else None
@@ -109,7 +112,8 @@ def read_kml(content: bytes, request: Request, notes: list[str]) -> Features:
             notes.append(f"{name}: only the folder '{chosen}' was read. To read another, set 'layer'.")
         folders = [chosen]
     limits.check_map(len(marks), limits.FEATURES, where=name, what="features")
-    shapes, rows = [], []
+    shapes = []
+    rows = []
     for count, (folder, mark) in enumerate(marks, 1):
         try:
             shapes.append(_kml_shape(mark))

@@ -27,8 +27,10 @@ def locate(
     """
     raw, source = _given(landscape, x, y, crs)
     points = systems.move(raw, source, landscape.crs)
-    shapes, known = planar.as_array(landscape.sites.values()), np.flatnonzero((np.abs(points) < 1e12).all(axis=1))
-    site, distance = np.full(len(points), len(shapes)), np.full(len(points), np.inf)
+    shapes = planar.as_array(landscape.sites.values())
+    known = np.flatnonzero((np.abs(points) < 1e12).all(axis=1))
+    site = np.full(len(points), len(shapes))
+    distance = np.full(len(points), np.inf)
     (point, nearest), gaps = shapely.STRtree(shapes).query_nearest(shapely.points(points[known]), return_distance=True)
     np.minimum.at(site, known[point], nearest)
     distance[known[point]] = np.where(gaps <= _ON_OUTLINE, 0, gaps)
@@ -82,7 +84,8 @@ def _misreadings(
     raw: Floats, crs: str | None, real: str | None, at: Floats
 ) -> Iterator[tuple[Floats, str | None, str]]:
     """Other readings of the points, the likeliest first, each with its system and its description."""
-    swapped, swap = raw[:, ::-1], "x and y were swapped (x is the easting or longitude)"
+    swapped = raw[:, ::-1]
+    swap = "x and y were swapped (x is the easting or longitude)"
     yield swapped, crs, swap
     if systems.is_geographic(crs):
         yield raw * [-1, 1], crs, "the longitude had the other sign (west is negative)"

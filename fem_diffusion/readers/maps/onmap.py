@@ -26,10 +26,13 @@ def check_near(
 
     Where unmapped ground is `filled`, a site may lie beside the map, so only a plain mistake is refused.
     """
-    layer, finite, mapped = read.layer, placing.is_finite(shapes), bool(len(ground))
+    layer = read.layer
+    finite = placing.is_finite(shapes)
+    mapped = bool(len(ground))
     boxes = shapely.envelope(planar.only(shapes, finite))
     target = ground if mapped else _cluster(boxes[finite])
-    distance, extent = np.full(len(shapes), np.inf), planar.span(target)
+    distance = np.full(len(shapes), np.inf)
+    extent = planar.span(target)
     (site, _), gaps = shapely.STRtree(target).query_nearest(boxes, return_distance=True, all_matches=False)
     distance[site] = gaps
     if mapped and filled and not shapely.intersects(shapely.box(*shapely.total_bounds(ground)), boxes).any():
@@ -65,14 +68,18 @@ def fit_to_domain(sites: Sites, mosaic: Mosaic, notes: list[str]) -> Sites:
         chosen = chosen & (mosaic.site >= 0)
         return np.bincount(mosaic.site[chosen], mosaic.areas[chosen], minlength=len(sites.shapes))
 
-    inside, barred, outside = area(mosaic.label >= 0), area(mosaic.label == BARRIER), area(mosaic.label < 0)
+    inside = area(mosaic.label >= 0)
+    barred = area(mosaic.label == BARRIER)
+    outside = area(mosaic.label < 0)
     if not outside.any() and inside.all():
         return sites
-    whole, ground = shapely.area(sites.shapes), mosaic.faces[mosaic.label >= 0]
+    whole = shapely.area(sites.shapes)
+    ground = mosaic.faces[mosaic.label >= 0]
     disc = ~shapely.is_missing(sites.centres)
     centred = planar.first_holder(ground, sites.centres) >= 0
     wrong = np.where(disc, ~centred, (outside - barred > _OVERHANG * whole) | (barred > _IN_BARRIER * whole))
-    problems, tree = [], shapely.STRtree(ground)
+    problems = []
+    tree = shapely.STRtree(ground)
     for site in np.flatnonzero(wrong | (inside == 0)).tolist():
         gap = tree.query_nearest(sites.centres[site] if disc[site] else sites.shapes[site], return_distance=True)[1][0]
         where = "in a barrier" if barred[site] > outside[site] / 2 else "off the map"
@@ -84,7 +91,8 @@ def fit_to_domain(sites: Sites, mosaic: Mosaic, notes: list[str]) -> Sites:
     if problems:
         more = [f"{sites.name}: {counted(len(problems) - 10, 'more site')} off the map."] if len(problems) > 10 else []
         raise InputError(*problems[:10], *more)
-    shapes, trimmed = sites.shapes.copy(), outside > 0
+    shapes = sites.shapes.copy()
+    trimmed = outside > 0
     for site, shape in mosaic.dissolve(np.where(mosaic.label >= 0, mosaic.site, -1)).items():
         shapes[site] = shape if trimmed[site] else shapes[site]
     notes.append(

@@ -51,7 +51,8 @@ class Options:
 def read_options(spec: Mapping[str, Any], folder: Path, source: str, found: Findings) -> Options:
     """Check the keys, adding what is wrong to `found`."""
     keys = Keys(spec, KEYS, path="landscape", source=source, problems=found.problems)
-    shared, crs = _classes(keys), read_system(keys, found)
+    shared = _classes(keys)
+    crs = read_system(keys, found)
     habitats = []
     entries = list(habitat_entries(keys))
     if OTHERS in shared:  # A class that another key names is not one of "the rest".
@@ -66,7 +67,8 @@ def read_options(spec: Mapping[str, Any], folder: Path, source: str, found: Find
         found.problems.append(f"{source}: 'landscape.sites' is missing. Under [landscape], add sites = \"FILE\".")
     mapless = "habitats" not in keys.values
     background = keys.label("background") or ("matrix" if mapless else None)
-    patch, barriers = keys.label("patch") or ("patch" if mapless else None), keys.names("barriers") or []
+    patch = keys.label("patch") or ("patch" if mapless else None)
+    barriers = keys.names("barriers") or []
     for key, name in (("background", background), ("patch", patch)):
         if name in barriers:
             found.problems.append(f"{source}: '{name}' cannot be both the {key} and a barrier. Choose one.")
@@ -152,7 +154,8 @@ def is_table(value: object, known: tuple[str, ...]) -> TypeGuard[Mapping[str, An
 
 def habitat_entries(keys: Keys) -> Iterator[tuple[str, Any]]:
     """The dotted name and value of each layer that `habitats` gives."""
-    value, path = keys.values.get("habitats"), keys.name("habitats")
+    value = keys.values.get("habitats")
+    path = keys.name("habitats")
 
     def is_layer(item: object) -> bool:
         return isinstance(item, str | os.PathLike) or hasattr(item, "columns") or is_table(item, ())

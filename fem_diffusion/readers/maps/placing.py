@@ -24,7 +24,8 @@ def window_round(sites: Layer, reach: float, default: str | None) -> Window:
     """A generous window on the ground within `reach` metres of the sites, in whatever system is asked for."""
 
     def window(stated: str | None) -> Bounds | None:
-        crs, own = stated or default, sites.crs or default
+        crs = stated or default
+        own = sites.crs or default
         if crs is None and own is not None:
             return None
         if own is None:
@@ -32,7 +33,8 @@ def window_round(sites: Layer, reach: float, default: str | None) -> Window:
         points = systems.move(shapely.get_coordinates(shapely.envelope(sites.shapes)), own, crs)
         if not np.isfinite(points).all():
             return None
-        low, high = points.min(axis=0), points.max(axis=0)
+        low = points.min(axis=0)
+        high = points.max(axis=0)
         longest, shortest = systems.stretch(crs, (low + high) / 2)
         pad = (1.5 * reach + 0.5 * np.hypot(*(high - low)) * longest) / shortest
         return (*(low - pad), *(high + pad)) if np.isfinite(pad) else None

@@ -108,16 +108,20 @@ def _read_tiff(path: Path, request: Request, number: int | None, side: sidecars.
 def _read_open_tiff(
     raster: Any, path: Path, request: Request, number: int | None, side: sidecars.Auxiliary, notes: list[str]
 ) -> Band:
-    name, affine, index = request.name, raster.transform, (number or 1) - 1
+    name = request.name
+    affine = raster.transform
+    index = (number or 1) - 1
     alpha = [count for count, use in enumerate(raster.colorinterp, 1) if use.name == "alpha" and count != index + 1]
     if (number is None and raster.count - len(alpha) > 1) or index >= raster.count:
         raise InputError(
             f"{name}: has {raster.count} bands. If one of them holds the data, name it (band = 1). "
             "A picture of a map cannot be used."
         )
-    corner, steps = np.array([affine.c, affine.f]), np.array([[affine.a, affine.d], [affine.b, affine.e]])
+    corner = np.array([affine.c, affine.f])
+    steps = np.array([[affine.a, affine.d], [affine.b, affine.e]])
     if side.transform is not None:
-        corner, steps = side.transform[0], side.transform[1:]
+        corner = side.transform[0]
+        steps = side.transform[1:]
     if (affine.is_identity and side.transform is None) or not _is_placed(corner, steps):
         raster.read(index + 1, window=((raster.height - 1, raster.height), (0, 1)))  # A file cut short fails here.
         raise InputError(f"{name}: does not say where its cells lie. Georeference it, and export it as a GeoTIFF.")
@@ -135,8 +139,10 @@ def _read_open_tiff(
     hidden = raster.read(alpha[0], window=window) == 0 if alpha else _masked(path, index + 1, window)
     if hidden is not None and hidden.any():
         notes.append(f"{name}: its mask hides {int(hidden.sum()):,} cells, which are no data.")
-    cropped, nodata = bool((stop - start < size).any()), (raster.nodatavals[index],)
-    scale, offset = raster.scales[index], raster.offsets[index]
+    cropped = bool((stop - start < size).any())
+    nodata = (raster.nodatavals[index],)
+    scale = raster.scales[index]
+    offset = raster.offsets[index]
     return Band(values, corner + start @ steps, steps, crs, cropped, nodata, hidden, scale, offset)
 
 
@@ -200,7 +206,8 @@ def _geometry(header: dict[str, float], name: str) -> tuple[Floats, Floats, Ints
             header.get(f"{axis}llcorner", header.get(f"{axis}llcenter", np.nan) - side / 2)
             for axis, side in zip("xy", cell, strict=True)
         )
-        corner, steps = np.array([west, south + size[1] * cell[1]]), np.diag(cell * [1, -1])
+        corner = np.array([west, south + size[1] * cell[1]])
+        steps = np.diag(cell * [1, -1])
         if _is_placed(corner, steps):
             return corner, steps, size.astype(int)
     raise InputError(f"{name}: is not an ASCII grid with ncols, nrows, xllcorner, yllcorner and cellsize. {_AGAIN}")
@@ -222,7 +229,8 @@ def _rows(lines: Iterator[tuple[int, str]], size: Ints, name: str) -> Iterator[F
         total += len(pending[-1])
         if whole := total // size[0] - done:
             cells, rest = np.split(np.concatenate(pending), [whole * size[0]])
-            pending, done = [rest], done + whole
+            pending = [rest]
+            done = done + whole
             yield from cells.reshape(whole, -1)
     if total != size.prod():
         raise InputError(f"{name}: has {total:,} cells where its header promises {size.prod():,}. {_AGAIN}")
@@ -245,12 +253,14 @@ def _classify(band: Band, name: str) -> tuple[np.ndarray, list[str]]:
 def _cell_range(request: Request, crs: str | None, corner: Floats, steps: Floats, size: Ints) -> tuple[Ints, Ints]:
     """The first column and row to read, and those after the last."""
     window: Bounds | None = request.window(crs) if request.window else None
-    start, stop = np.zeros(2, dtype=int), size
+    start = np.zeros(2, dtype=int)
+    stop = size
     if window is not None:
         places = (shapely.get_coordinates(shapely.box(*window)) - corner) @ np.linalg.inv(steps)
         start = np.clip(np.floor(places.min(axis=0)), 0, size).astype(int)
         stop = np.clip(np.ceil(places.max(axis=0)), 0, size).astype(int)
         if not (stop > start).all():  # The sites miss the raster. Its middle serves to say by how much.
-            start, stop = np.maximum(size // 2 - 300, 0), np.minimum(size // 2 + 300, size)
+            start = np.maximum(size // 2 - 300, 0)
+            stop = np.minimum(size // 2 + 300, size)
     limits.check_map(np.prod(stop - start, dtype=float), limits.RASTER_CELLS, where=request.name, what="cells")
     return start, stop

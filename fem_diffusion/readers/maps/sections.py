@@ -125,7 +125,8 @@ def _id_column(table: Table, keys: Keys, taken: list[str]) -> str:
 
 def _check_apart(sections: Sections) -> None:
     order = np.lexsort((sections.spans[:, 0], sections.lines.astype(str)))
-    one, other = order[:-1], order[1:]
+    one = order[:-1]
+    other = order[1:]
     overlap = (sections.lines[one] == sections.lines[other]) & (sections.spans[other, 0] < sections.spans[one, 1])
     if overlap.any():
         rows = sections.table.frame.iloc[[one[overlap][0], other[overlap][0]]]

@@ -54,7 +54,8 @@ class Sites:
 def read_sites(source: Source) -> SiteLayer:
     """Read the sites' file."""
     layer = read_layer(source, "site")
-    table, found = layer.table, Findings()
+    table = layer.table
+    found = Findings()
     column = _id_column(layer, source.keys.label("column"))
     _drop_repeated_points(layer, column, source)
     ids = pd.Index(table.ids(column), name="site")
@@ -68,7 +69,8 @@ def read_sites(source: Source) -> SiteLayer:
         )
     if (twice := points & ids.duplicated(keep=False)).any():
         found.problems.append(f"{layer.where(twice)}: site {quoted(ids[twice])} has several points. Give each an id.")
-    covariates, radius = {}, np.full(len(ids), np.nan)
+    covariates = {}
+    radius = np.full(len(ids), np.nan)
     for title in table.frame:
         if title not in (column, "site", *layer.coordinates):
             with found.collecting():
@@ -77,7 +79,8 @@ def read_sites(source: Source) -> SiteLayer:
         with found.collecting():
             radius = _radii(layer, source, points)
     found.raise_problems()
-    cell, simplify = source.keys.size("cell"), source.keys.size("simplify", zero=True)
+    cell = source.keys.size("cell")
+    simplify = source.keys.size("simplify", zero=True)
     return SiteLayer(
         layer, pd.DataFrame(covariates, index=ids), radius, width, cell, simplify, source.keys.size("side")
     )
@@ -95,7 +98,8 @@ def _drop_repeated_points(layer: Layer, column: str, source: Source) -> None:
         if (size := next((title for title in varying if title in sizes), None)) is not None:
             raise InputError(f"{layer.name}: a site has several values of '{size}'. Give each site one row.")
         varying = [title for title in varying if title not in layer.coordinates]
-        table.frame, layer.shapes = table.frame[~again].drop(columns=varying), layer.shapes[~again]
+        table.frame = table.frame[~again].drop(columns=varying)
+        layer.shapes = layer.shapes[~again]
         left = f" The columns that vary within a site ({quoted(varying)}) are no covariates of it." if varying else ""
         table.notes.append(f"{layer.name}: {counted(int(again.sum()), 'row')} only repeat a site and its point.{left}")
 
@@ -114,7 +118,8 @@ def _id_column(layer: Layer, named: str | None) -> str:
     if column is None:
         return table.column("site", mend=mend)
     for rival in distinct[1:]:
-        ids, rivals = table.frame[column], table.frame[rival]
+        ids = table.frame[column]
+        rivals = table.frame[rival]
         if (ids != rivals).any() and ids.isin(rivals).any():
             raise InputError(f"{layer.name}: '{column}' and '{rival}' give the same ids to different sites. {mend}")
     table.notes.append(f"{layer.name}: has no column 'site', so the sites' ids were taken from '{column}'.")
@@ -132,7 +137,8 @@ def size_column(table: Table) -> str | None:
 
 def _radii(layer: Layer, source: Source, points: np.ndarray) -> Floats:
     """Each point's radius, from a key or else from a column."""
-    table, values = layer.table, source.keys.values
+    table = layer.table
+    values = source.keys.values
     own = size_column(table)
     if len(sizes_given := [key for key in ("radius", "area", "side") if key in values]) > 1:
         one, other = sizes_given[:2]
@@ -144,7 +150,8 @@ def _radii(layer: Layer, source: Source, points: np.ndarray) -> Floats:
         if own is not None and not isinstance(given, str):
             table.notes.append(f"{layer.name}: the key '{key}' sizes the sites, and not the column '{own}'.")
     elif own is not None:
-        key, given = "radius" if fold(own).startswith("radius") else "area", own
+        key = "radius" if fold(own).startswith("radius") else "area"
+        given = own
     else:
         raise InputError(
             f"{layer.name}: its sites are points, and a site needs an area. Beside the file's name, set radius = 30 "
@@ -176,7 +183,8 @@ def _radii(layer: Layer, source: Source, points: np.ndarray) -> Floats:
 
 def outline_sites(read: SiteLayer, shapes: Shapes, found: Findings) -> Sites:
     """The sites' outlines, given their features in the working system. Overlapping polygons are added to `found`."""
-    layer, points = read.layer, ~np.isnan(read.radius)
+    layer = read.layer
+    points = ~np.isnan(read.radius)
     shapes = placing.as_areas(shapes, layer, read.width, found.notes)
     centres = planar.only(shapely.centroid(shapes), points)
     if points.any():
@@ -221,8 +229,10 @@ def _one_each(sites: Sites, found: Findings) -> Sites:
     """Join the polygons that share an id."""
     if sites.ids.is_unique:
         return sites
-    first, repeated = ~sites.ids.duplicated(), sites.ids[sites.ids.duplicated()].unique()
-    shapes, rows = sites.shapes.copy(), sites.covariates.groupby(level=0, sort=False)
+    first = ~sites.ids.duplicated()
+    repeated = sites.ids[sites.ids.duplicated()].unique()
+    shapes = sites.shapes.copy()
+    rows = sites.covariates.groupby(level=0, sort=False)
     for parts in rows.indices.values():
         if len(parts) > 1:
             shapes[parts[0]] = shapely.union_all(shapes[parts])
@@ -237,7 +247,8 @@ def _one_each(sites: Sites, found: Findings) -> Sites:
 def _check_overlaps(sites: Sites, found: Findings) -> None:
     """Refuse overlaps, but for those that are thin enough to be snapped away."""
     cores = shapely.buffer(sites.shapes, -planar.snap_distance(sites.shapes, sites.shapes) / 2, join_style="mitre")
-    tree, pairs = shapely.STRtree(cores), []
+    tree = shapely.STRtree(cores)
+    pairs = []
     for one, core in enumerate(cores):
         pairs += [(one, other) for other in sorted(tree.query(core, predicate="intersects")) if other > one]
         if len(pairs) > 10:

@@ -54,7 +54,8 @@ def _straight(source: Source, sections: Sections | None, found: Findings) -> Str
                 "a table of sections as the sites."
             )
         sections = _numbered(keys, np.array([""], dtype=object), np.array([length]))
-    name, spans = sections.table.name, sections.spans
+    name = sections.table.name
+    spans = sections.spans
     if len(set(sections.lines)) > 1:
         raise InputError(f"{name}: its sections lie on several lines. Give those as the 'file' of '{keys.path}'.")
     width = keys.size("width")
@@ -64,7 +65,8 @@ def _straight(source: Source, sections: Sections | None, found: Findings) -> Str
             f"{name}: holds sections of a stream or verge, but not its width. Add a column 'width', or under "
             "[landscape] set stream = { width = METRES }."
         )
-    order, beyond = np.argsort(spans[:, 0]), keys.size("beyond", zero=True) or 0.0
+    order = np.argsort(spans[:, 0])
+    beyond = keys.size("beyond", zero=True) or 0.0
     halves = np.column_stack([widths[order], widths[order]]).ravel() / 2
     x = np.concatenate([[spans.min() - beyond], spans[order].ravel(), [spans.max() + beyond]])
     bank = np.column_stack([x, np.concatenate([halves[:1], halves, halves[-1:]])])
@@ -120,9 +122,11 @@ def _read_lines(
     source: Source, sections: Sections | None, found: Findings
 ) -> tuple[str, np.ndarray, Shapes, Floats, Frame]:
     """The file's name; the name, course and width of each of its lines; and their system."""
-    layer, keys = read_layer(source, "stream"), source.keys
+    layer = read_layer(source, "stream")
+    keys = source.keys
     (shapes,), frame = in_metres([layer], source.default, found)
-    table, given = layer.table, keys.values.get("width")
+    table = layer.table
+    given = keys.values.get("width")
     if isinstance(given, str) or (given is None and table.find("width")):
         widths = table.numbers(table.column(given or "width", mend="Correct 'width'.")).to_numpy()
     elif given is None and sections is not None and sections.widths is not None:
@@ -157,7 +161,8 @@ def _numbered(keys: Keys, names: np.ndarray, lengths: Floats) -> Sections:
             f"{keys.source}: to number sections along '{keys.path}', each of its {len(names)} lines needs a name of "
             "its own and one width. Name their column with 'column'."
         )
-    ids, spans = [], []
+    ids = []
+    spans = []
     for name, count, length in zip(names, counts, lengths, strict=True):
         ends = np.append(step * np.arange(count), length)
         ids += [f"{name}-{number}" if len(names) > 1 else str(number) for number in range(1, count + 1)]
@@ -169,7 +174,8 @@ def _numbered(keys: Keys, names: np.ndarray, lengths: Floats) -> Sections:
 def _outlines(
     sections: Sections, name: str, names: np.ndarray, lines: Shapes, grounds: Shapes, widths: Floats
 ) -> Shapes:
-    table, outlines = sections.table, np.full(len(sections.spans), None)
+    table = sections.table
+    outlines = np.full(len(sections.spans), None)
     for label in dict.fromkeys(sections.lines):
         rows = sections.lines == label
         matching = [0] if len(lines) == 1 and len(set(sections.lines)) == 1 else np.flatnonzero(names == label)
@@ -180,7 +186,8 @@ def _outlines(
                 f"{len(lines)} ({listing(names, 5)}). Give each line a name of its own and one width, and the table "
                 f"a column 'line' with those names. {choices}".rstrip()
             )
-        line, spans = lines[matching[0]], sections.spans[rows]
+        line = lines[matching[0]]
+        spans = sections.spans[rows]
         if (past := (spans[:, 0] < 0) | (spans[:, 1] > (1 + _SHORT_LINE) * line.length)).any():
             raise InputError(
                 f"{table.where(table.frame.index[rows][past])}: lies beyond the ends of its line in {name}, which is "

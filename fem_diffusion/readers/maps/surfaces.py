@@ -67,7 +67,8 @@ def _read_surface(source: Source, landscape: Landscape, domain: BaseGeometry, no
 
 def _read_band(source: Source, window: Window, crs: str | None, notes: list[str]) -> Band:
     """The raster as it comes, with NaN for no data."""
-    data, path = source.data, local_file(source.data, source.folder) if source.is_file else None
+    data = source.data
+    path = local_file(source.data, source.folder) if source.is_file else None
     if isinstance(data, Raster):
         band = Band(data.values, np.array([data.west, data.north]), np.diag([data.cell, -data.cell]), crs)
     elif isinstance(data, np.ndarray) or "cell" in source.keys.values:
@@ -98,7 +99,8 @@ def _from_array(source: Source) -> Band:
 def _from_table(source: Source, notes: list[str]) -> Band:
     """A table with the x, y and value of each cell's centre."""
     layer = read_layer(source, "raster")
-    table, named = layer.table, source.keys.label("column")
+    table = layer.table
+    named = source.keys.label("column")
     if (shapely.get_type_id(layer.shapes) != shapely.GeometryType.POINT).any():
         raise InputError(
             f"{layer.name}: is not a raster or a grid of points. Rasterise it in your GIS; "
@@ -160,7 +162,8 @@ def _on_square_cells(band: Band, crs: str | None, bounds: Bounds, name: str, not
     rows, columns = (max(1, int(np.ceil(length / cell - 1e-6))) for length in (north - south, east - west))
     limits.check_map(rows * columns, limits.RASTER_CELLS, where=name, what="cells over the domain")
     values = np.full((rows, columns), np.nan)
-    x, inverse = west + cell * (np.arange(columns) + 0.5), np.linalg.inv(band.steps)
+    x = west + cell * (np.arange(columns) + 0.5)
+    inverse = np.linalg.inv(band.steps)
     for row in range(rows):
         centres = np.column_stack([x, np.full(columns, north - cell * (row + 0.5))])
         with np.errstate(invalid="ignore"):
@@ -192,10 +195,13 @@ def _filled(raster: Raster, domain: BaseGeometry, source: Source, notes: list[st
 
     distance, nearest = distance_transform_edt(missing, return_indices=True)
     rows, columns = np.nonzero(missing)
-    x, y = raster.west + raster.cell * (columns + 0.5), raster.north - raster.cell * (rows + 0.5)
-    areas, fill = _ground_in_cells(x, y, raster.cell, domain), source.keys.values.get("fill")
+    x = raster.west + raster.cell * (columns + 0.5)
+    y = raster.north - raster.cell * (rows + 0.5)
+    areas = _ground_in_cells(x, y, raster.cell, domain)
+    fill = source.keys.values.get("fill")
     if (needed := areas > 1e-6 * raster.cell**2).any():
-        reach, share = distance[rows[needed], columns[needed]], areas.sum() / domain.area
+        reach = distance[rows[needed], columns[needed]]
+        share = areas.sum() / domain.area
         worst = np.flatnonzero(needed)[np.argmax(reach)]
         gap = f"{source.name}: has no data on {placing.square_metres(areas.sum())} of the domain ({share:.1%})"
         if fill is None and (reach.max() > 1.5 or share > _FRINGE):

@@ -175,7 +175,8 @@ def named_system(points: Floats, columns: str, name: str, notes: list[str]) -> s
 def like_degrees(bounds: Sequence[float]) -> bool:
     """Whether coordinates are surely not metres: small numbers, far closer to each other than to 0."""
     west, south, east, north = bounds
-    size, reach = max(east - west, north - south), float(np.abs(bounds).max())
+    size = max(east - west, north - south)
+    reach = float(np.abs(bounds).max())
     if size == 0:
         return reach <= 180 and round(west, 2) != west
     return reach <= 180 and size < min(3, reach / 8)

@@ -33,7 +33,8 @@ _MOST_WALKS = 2_000
 
 def with_tracks(tables: Mapping[str, Any], folder: Path, source: str, found: Findings) -> Mapping[str, Any]:
     """A study's tables, with `landscape.tracks` turned into `landscape.sites` and `data.searches`."""
-    spec, data = tables.get("landscape"), tables.get("data") or {}
+    spec = tables.get("landscape")
+    data = tables.get("data") or {}
     if not isinstance(spec, Mapping) or spec.get("tracks") is None or not isinstance(data, Mapping):
         return tables
     for name, table, key in (("landscape", spec, "sites"), ("data", data, "searches")):
@@ -86,7 +87,8 @@ def _read_tracks(source: Source, width: float, found: Findings) -> tuple[Table, 
 
 def _each_file(source: Source) -> list[Source]:
     """One source for each file of a list, or of a pattern such as walks/*.gpx."""
-    given, files = source.data, []
+    given = source.data
+    files = []
     for item in given if isinstance(given, list | tuple) else [given]:
         if isinstance(item, str | os.PathLike) and "*" in (pattern := Path(os.fspath(item).replace("\\", "/"))).name:
             within = source.folder / pattern.parent

@@ -34,7 +34,8 @@ class _Layout:
 
 def holds(path: Path, keys: Keys, *kinds: str) -> bool:
     """Whether the object that the keys name, or else any in the file, has one of these classes."""
-    objects, wanted = read_objects(path, path.name), keys.label("object")
+    objects = read_objects(path, path.name)
+    wanted = keys.label("object")
     return any(item.is_a(kind) for title, item in objects.items() if wanted in (None, title) for kind in kinds)
 
 
@@ -89,7 +90,8 @@ def _layout(sessions: dict[str, RObject], name: str, notes: list[str]) -> _Layou
     """Each place is one site, under its first name. A name that another place has taken gets its session's too."""
     site_at: dict[object, str] = {}
     taken: set[str] = set()
-    frames, ids = [], {}
+    frames = []
+    ids = {}
     for session, item in sessions.items():
         if (traps := _traps_of(item)) is None:
             raise InputError(f"{name}: has no traps, and so no places. Leave out [landscape] to use one closed site.")
@@ -185,7 +187,8 @@ def read_capthist(path: Path, name: str, keys: Keys, sites: SiteIds) -> Converte
     if not frames:
         raise InputError(f"{name}: its capthist holds no captures.")
     table = from_memory(pd.concat(frames, ignore_index=True), name)
-    table.notes, table.decimal = notes, "."
+    table.notes = notes
+    table.decimal = "."
     occasions = {title: int(part.words("dim")[1]) for title, part in sessions.items()}
     converted = on_one_axis(table, _with_intervals(item, len(sessions), keys, name, notes), None, occasions)
     return replace(converted, usage=_usage(converted, sessions, ids, keys))
@@ -217,9 +220,11 @@ def _usage(
     converted: Converted, sessions: dict[str, RObject], ids: dict[str, list[str]], keys: Keys
 ) -> pd.DataFrame | None:
     """`time, site, effort` of the chosen sessions, or None if every site always has effort 1."""
-    name, parts = converted.captures.name, []
+    name = converted.captures.name
+    parts = []
     for title, times in converted.sessions.items():
-        traps, searches = _traps_of(sessions[title]), everywhere(times, ids[title], name)
+        traps = _traps_of(sessions[title])
+        searches = everywhere(times, ids[title], name)
         if traps is not None and len(usage := traps.attributes.get("usage", RObject()).array()):
             if usage.shape != (len(ids[title]), len(times)) or not (usage >= 0).all():
                 raise InputError(

@@ -44,7 +44,8 @@ def occasion_times(keys: Keys, occasions: int, name: str, session: str | None = 
     limits.check(occasions, limits.SEARCH_TIMES, where=name, what="occasions", mend="Check the occasion numbers.")
     given = keys.values.get("intervals", 1)
     if isinstance(given, Mapping) and session is not None:
-        given, name = {str(title): gaps for title, gaps in given.items()}.get(session), f"session '{session}' of {name}"
+        given = {str(title): gaps for title, gaps in given.items()}.get(session)
+        name = f"session '{session}' of {name}"
     intervals = list(given) if isinstance(given, list | tuple) else [given] * (occasions - 1)
     if len(intervals) != occasions - 1 or not all(is_number(gap) and 0 < gap < 1e9 for gap in intervals):
         raise InputError(

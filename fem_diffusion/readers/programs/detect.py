@@ -54,7 +54,8 @@ def convert(source: Source, kind: str, folder: Path, trap_file: traps.Traps | No
     """Read the capture file of secr or MARK."""
     if not isinstance(source.content, str | os.PathLike):
         raise InputError(f"{source.keys.source}: with format = \"{kind}\", 'data.captures' must name a file.")
-    name, path = os.fspath(source.content), local_file(source.content, folder, max_bytes=limits.TABLE_BYTES)
+    name = os.fspath(source.content)
+    path = local_file(source.content, folder, max_bytes=limits.TABLE_BYTES)
     if kind == "secr" and is_r_file(path):
         converted = capthist.read_capthist(path, name, source.keys, sites)
     elif kind == "secr":
@@ -74,7 +75,8 @@ def convert(source: Source, kind: str, folder: Path, trap_file: traps.Traps | No
 
 def names_no_places(source: Source, folder: Path) -> bool:
     """Whether the captures are histories alone: a file of MARK, or a capthist without traps."""
-    kind, path = capture_format(source, folder, beside_traps=False), _path(source.content, folder)
+    kind = capture_format(source, folder, beside_traps=False)
+    path = _path(source.content, folder)
     return kind == "mark" or (
         kind == "secr" and path is not None and is_r_file(path) and not capthist.has_traps(path, source.keys)
     )
@@ -84,7 +86,8 @@ def read_trap_sites(sites: Any, folder: Path, source: str, found: Findings) -> t
     """The value of `landscape.sites` for the map reader, in which secr's traps have become a table in memory."""
     table = sites if isinstance(sites, Mapping) and "file" in sites else {"file": sites}
     keys = Keys(table, None, path="landscape.sites", source=source, problems=found.problems)
-    kind, content = keys.choice("format", ("secr", "table")), keys.values.get("file")
+    kind = keys.choice("format", ("secr", "table"))
+    content = keys.values.get("file")
     files = list(content) if isinstance(content, list | tuple) and content else [content]
     rest = {key: value for key, value in table.items() if key != "format"}
     if kind != "secr" and not all(_is_trap_file(file, folder, keys, kind) for file in files):
@@ -92,14 +95,16 @@ def read_trap_sites(sites: Any, folder: Path, source: str, found: Findings) -> t
     read = traps.stack_traps([_read_traps(file, folder, keys, found) for file in files])
     rest = {key: value for key, value in rest.items() if key not in (*TABLE_KEYS, "column", "covariates")}
     located = from_memory(read.sites, read.name)
-    located.frame.index, located.decimal = read.sites.index, "."
+    located.frame.index = read.sites.index
+    located.decimal = "."
     return rest | {"file": adjusted(located, keys.values)}, read
 
 
 def _read_traps(content: object, folder: Path, keys: Keys, found: Findings) -> traps.Traps:
     if not isinstance(content, str | os.PathLike):
         raise InputError(f"{keys.source}: with format = \"secr\", 'landscape.sites' must name a file.")
-    name, path = os.fspath(content), local_file(content, folder, max_bytes=limits.TABLE_BYTES)
+    name = os.fspath(content)
+    path = local_file(content, folder, max_bytes=limits.TABLE_BYTES)
     if is_r_file(path):
         return capthist.read_traps(path, name, keys, found.notes)
     return traps.read_traps(read_lines(path, name, keys, topic=traps.TOPIC), keys, found.notes)

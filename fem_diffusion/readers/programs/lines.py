@@ -68,13 +68,15 @@ def _under_header(grid: Grid, notes: list[str]) -> Lines:
     above = list(takewhile(lambda position: not _is_data(grid.rows[position]), plain))
     headed = bool(above) and not any(map(is_numeral, grid.rows[above[-1]][:3]))
     if headed:
-        header, plain = [cell for cell in grid.rows[above[-1]] if cell], plain[len(above) :]
+        header = [cell for cell in grid.rows[above[-1]] if cell]
+        plain = plain[len(above) :]
         if titles := [grid.numbers[position] for position in above[:-1]]:
             notes.append(f"{grid.name}, {at_rows(titles)}: skipped as a title above the header.")
     else:
         comments = grid.rows[: plain[0]] if plain else grid.rows
         header = re.findall(r"[^\s,;#]+", " ".join(comments[-1])) if comments else []
-    rows, numbers = [grid.rows[position] for position in plain], [grid.numbers[position] for position in plain]
+    rows = [grid.rows[position] for position in plain]
+    numbers = [grid.numbers[position] for position in plain]
     width = max((position + 1 for row in rows for position, cell in enumerate(row) if cell), default=0)
     padding = ("",) * width if grid.separator is None else ()
     rows = [(row + padding)[:width] for row in rows]

@@ -40,7 +40,8 @@ def is_inp(text: str) -> bool:
 
 def read_inp(text: str, name: str, keys: Keys, sites: Sequence[str], notes: list[str]) -> Converted:
     """One row a capture, with a new id for each animal that a count stands for."""
-    records, comments = _records(text, name), " ".join(_COMMENT.findall(text))
+    records = _records(text, name)
+    comments = " ".join(_COMMENT.findall(text))
     vouched = "intervals" in keys.values
     settings = " ".join(statement[0] for statement in _SETTING.finditer(_COMMENT.sub(" ", text)))
     keys = _with_settings(keys, settings, len(records[0].history), name, notes)
@@ -59,7 +60,10 @@ def read_inp(text: str, name: str, keys: Keys, sites: Sequence[str], notes: list
     if unseen := [record.row for record, captures in zip(records, seen, strict=True) if not captures]:
         notes.append(f"{name}, {at_rows(unseen)}: skipped histories without a capture.")
     site_of = _states({state for captures in seen for _, state in captures}, name, keys, sites)
-    labels, rows, numbers, animal = [as_text(time) for time in times], [], [], 0
+    labels = [as_text(time) for time in times]
+    rows = []
+    numbers = []
+    animal = 0
     for record, captures, row in zip(records, seen, counts, strict=True):
         for group, count in zip(groups, row, strict=True):
             for _ in range(abs(count) if captures else 0):
@@ -114,7 +118,8 @@ def _records(text: str, name: str) -> list[_Record]:
     bare = _SETTING.sub(lambda setting: "\n" * setting[0].count("\n"), _COMMENT.sub(blank, text))
     *statements, rest = bare.split(";")
     limits.check(len(statements), limits.TABLE_ROWS, where=name, what="histories", mend="Join equal ones by a count.")
-    records, line = [], 1
+    records = []
+    line = 1
     for statement in [*statements, rest]:
         if words := statement.split():
             records.append(_Record(line + statement.count("\n", 0, statement.index(words[0])), words[0], words[1:]))
@@ -139,7 +144,8 @@ def _records(text: str, name: str) -> list[_Record]:
 
 def _groups(records: list[_Record], comments: str, name: str, keys: Keys) -> tuple[str, list[str]]:
     """The name of the groups' covariate, and its level for each column of counts."""
-    factor, given = "group", keys.values.get("groups")
+    factor = "group"
+    given = keys.values.get("groups")
     if isinstance(given, Mapping) and len(given) == 1 and next(iter(given)) not in RESERVED:
         factor = str(next(iter(given)))
         levels = keys.table("groups", None).names(factor)

@@ -84,7 +84,8 @@ def _table(lines: Lines, keys: Keys, traps: Traps | None, sites: SiteIds) -> Tab
     lines = replace(lines, rows=rows, numbers=[lines.numbers[position] for position in kept])
     width = max(4, int(pd.Series(map(len, rows)).mode().max()))
     place = ["x", "y"] if width > 4 and _by_position(lines, traps, sites) else ["site"]
-    given, named = keys.names("covariates"), lines.header[3 + len(place) :]
+    given = keys.names("covariates")
+    named = lines.header[3 + len(place) :]
     count = width - 3 - len(place)
     if given is None and _own_header(lines) and len(named) == count:
         given = named

@@ -49,7 +49,8 @@ def read_table(
         return source
     name = os.fspath(source) if isinstance(source, str | os.PathLike) else name
     keys = Keys(options, None, path="", source=name, problems=[])
-    sheet, layer = keys.label("sheet"), keys.label("layer")
+    sheet = keys.label("sheet")
+    layer = keys.label("layer")
     encoding = keys.text("encoding")
     separator = keys.choice("separator", [",", ";", "\t", "|", " ", ":"])
     header_row = keys.whole("header_row", 1, limits.TABLE_ROWS)
@@ -64,7 +65,8 @@ def read_table(
         table = read_r_table(path, name, keys.label("object"), frozenset(map(fold, expect)))
     else:
         names = list(expect)
-        expected, content = frozenset(map(fold, names)), path.read_bytes()
+        expected = frozenset(map(fold, names))
+        content = path.read_bytes()
         if is_workbook(content):
             grid = read_sheet(path, name, sheet=sheet, expected=expected, topic=topic)
         else:
@@ -81,7 +83,8 @@ def adjusted(table: Table, options: Mapping[str, Any] | None) -> Table:
     """The table, changed by those `TABLE_KEYS` that apply to a table of any origin."""
     keys = Keys(options, None, path="", source=table.name, problems=[])
     blanks, fill_down, factors = (keys.names(key) or [] for key in ("missing_values", "fill_down", "factors"))
-    skip, selection = keys.row_numbers("skip_rows"), keys.table("select", None)
+    skip = keys.row_numbers("skip_rows")
+    selection = keys.table("select", None)
     wanted = {title: selection.names(title) or [] for title in list(selection.values)}
     table.decimal = keys.choice("decimal", ".,", table.decimal)
     if keys.problems:
@@ -104,7 +107,8 @@ def _from_layer(path: Path, name: str, layer: str | None) -> Table:
 
     frame, crs = read_points(path, layer=layer)
     table = from_memory(frame, name)
-    table.crs, table.from_points = crs, True
+    table.crs = crs
+    table.from_points = True
     return table
 
 
@@ -123,7 +127,8 @@ def _fill_down(table: Table, column: str) -> None:
 def _select(table: Table, column: str, values: list[str]) -> None:
     """Keep the rows that have one of the values, whatever its letter case."""
     cells = table.frame[column].map(str)
-    folded, wanted = cells.str.casefold(), [value.casefold() for value in values]
+    folded = cells.str.casefold()
+    wanted = [value.casefold() for value in values]
     for value in values or [""]:
         if not (folded == value.casefold()).any():
             raise InputError(

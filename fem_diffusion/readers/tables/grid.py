@@ -94,7 +94,8 @@ def to_table(grid: Grid, *, expected: frozenset[str], header_row: int | None) ->
     if header_row is not None and header_row not in grid.numbers:
         raise InputError(f"{grid.name}, row {header_row}: is empty, so it cannot be the header. Correct 'header_row'.")
     start = find_header(grid.rows, expected) if header_row is None else grid.numbers.index(header_row)
-    header, notes = grid.rows[start], list(grid.notes)
+    header = grid.rows[start]
+    notes = list(grid.notes)
     if start and header_row is None:
         notes.append(
             f"{grid.name}, {at_rows(grid.numbers[:start])}: skipped as a title above the header in row "
@@ -108,7 +109,8 @@ def to_table(grid: Grid, *, expected: frozenset[str], header_row: int | None) ->
     cells = [row + ("",) * (width - len(row)) for row in body.values()]
     frame = pd.DataFrame(cells, index=list(body), columns=range(width), dtype=object)
     table = named_table(grid.name, frame, header + ("",) * (width - len(header)), notes)
-    table.separator, table.serial_shift = grid.separator, grid.serial_shift
+    table.separator = grid.separator
+    table.serial_shift = grid.serial_shift
     return table
 
 

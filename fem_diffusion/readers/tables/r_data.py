@@ -189,11 +189,13 @@ def read_r_table(path: Path, name: str, wanted: str | None, expected: frozenset[
         others = quoted((other for other in scores if other != title), 20)
         notes.append(f"{name}: read the object '{title}', not {others}. To choose another, set 'object'.")
     name = f"{name}, object '{title}'" if len(objects) > 1 else name
-    frame, rows = as_frame(item, name, notes), item.row_names() or dimension_names(item, 0)
+    frame = as_frame(item, name, notes)
+    rows = item.row_names() or dimension_names(item, 0)
     if rows and not (item.is_a("data.frame") and all(map(str.isdigit, rows))) and "unnamed" not in frame:
         frame.insert(0, "unnamed", rows)
     table = from_memory(frame, name)
-    table.notes, table.decimal = notes + table.notes, "."
+    table.notes = notes + table.notes
+    table.decimal = "."
     for column in item.values if item.is_a("sf") else ():
         if column.is_a("sfc") and "crs" in column.attributes:
             table.crs = next(
@@ -207,7 +209,8 @@ def as_frame(item: RObject, name: str, notes: list[str]) -> pd.DataFrame:
     """A data frame or a matrix, with its factors, dates and geometries."""
     if not item.is_a("data.frame"):
         return pd.DataFrame(item.array(), columns=_titles(item))
-    rows, columns = len(item.row_names()), []
+    rows = len(item.row_names())
+    columns = []
     for title, column in zip(item.words("names"), item.values, strict=True):
         if column.is_a("sfc"):
             columns.append(pd.Series([_geometry(shape) for shape in column.values], name="geometry", dtype=object))

@@ -124,7 +124,8 @@ class Table:
 
     def covariate(self, column: str) -> pd.Series:
         """A column as floats if it holds numbers, else as text; NaN where missing."""
-        cells, missing = self.frame[column], self.missing(column)
+        cells = self.frame[column]
+        missing = self.missing(column)
         if column not in self.factors:
             words = ~missing & cells.isin([cell for cell in cells.unique() if not is_numeral(cell)])
             if not words.any():

@@ -56,7 +56,8 @@ def _unicode_encoding(content: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return encoding
-    even, odd = content[:400:2], content[1:400:2]
+    even = content[:400:2]
+    odd = content[1:400:2]
     if 2 * odd.count(0) > len(odd) and 4 * even.count(0) < len(even):
         return "utf-16-le"
     if 2 * even.count(0) > len(even) and 4 * odd.count(0) < len(odd):
@@ -77,7 +78,9 @@ def _from_mixture(content: bytes, name: str, notes: list[str]) -> str | None:
 
 def _from_code_page(content: bytes, name: str, notes: list[str], words: Iterable[str]) -> str:
     accented = [word.casefold() for word in words if not word.isascii()][:200]
-    best, text, chosen = -1, "", ""
+    best = -1
+    text = ""
+    chosen = ""
     for page in _CODE_PAGES if accented else ("cp1252", "latin-1"):
         try:
             candidate = content.decode(page)
@@ -85,7 +88,9 @@ def _from_code_page(content: bytes, name: str, notes: list[str], words: Iterable
             continue
         start = candidate[:200_000].casefold()
         if (score := sum(word in start for word in accented)) > best:
-            best, text, chosen = score, candidate, page
+            best = score
+            text = candidate
+            chosen = page
     example = re.search(r"\w{0,20}[^\0-\x7f]\w{0,20}", text[max(0, _first_accent(text) - 20) :])
     notes.append(
         f"{name}: is not UTF-8, and was read as {chosen}. If {example[0] if example else ''!r} is misspelt, "
@@ -102,14 +107,16 @@ def _first_accent(text: str) -> int:
 def read_delimited(text: str, name: str, *, separator: str | None, expected: frozenset[str]) -> Grid:
     """The rows of delimited text."""
     if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', text, re.IGNORECASE):
-        separator, text = separator or declared[1], text[declared.end() :]
+        separator = separator or declared[1]
+        text = text[declared.end() :]
     if re.match(r"\s*<(\?xml|!doctype|html|table)", text[:200], re.IGNORECASE):
         raise InputError(f"{name}: is a web page or XML, not a table. Open it in a spreadsheet and save it as CSV.")
     check_size(name, text.count("\n") - 1, 1)
     grid = Grid(name, separator or _separator(text, expected))
     reader = _reader(text, grid.separator or ",", strict=True)
     known: dict[str, str] = _Cleaned()
-    line, folded = 1, []
+    line = 1
+    folded = []
     try:
         for cells in reader:
             grid.add(line, tuple(map(known.__getitem__, cells)))

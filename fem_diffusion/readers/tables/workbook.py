@@ -15,7 +15,8 @@ from fem_diffusion.readers.findings import quoted
 from fem_diffusion.readers.tables.cells import as_text, fold
 from fem_diffusion.readers.tables.grid import SAMPLE, Grid, hits
 
-_ZIP, _OLD = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_ZIP = b"PK\x03\x04"
+_OLD = b"\xd0\xcf\x11\xe0"
 _EXCEL_ROWS = 1_048_576
 _FROM_1904 = 1462
 """Days from the start of Excel's usual serial dates to that of its other system."""
@@ -102,7 +103,8 @@ def _old_sheets(content: bytes) -> Sheets:
 
 
 def _grid(name: str, rows: Iterable[Sequence[Any]], most: int | None) -> Grid:
-    grid, cells = Grid(name), 0
+    grid = Grid(name)
+    cells = 0
     for number, row in enumerate(rows, 1):
         cells += len(row)
         if number > _EXCEL_ROWS or cells > limits.TABLE_CELLS:
