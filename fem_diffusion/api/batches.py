@@ -7,10 +7,10 @@ from typing import Any, Unpack
 
 from fem_diffusion import hdf5
 from fem_diffusion.api.fit import Fit, Running
+from fem_diffusion.api.saved_runs import load_run
 from fem_diffusion.api.study import Study
 from fem_diffusion.batch import Batch, BatchOptions, merge_files
 from fem_diffusion.batch.store import read_batch
-from fem_diffusion.diagnose.saved_runs import load_run
 from fem_diffusion.errors import InputError, warn
 from fem_diffusion.hdf5 import read_json
 from fem_diffusion.inference.batch_job import SAME_FIT

@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self, TypedDict, Unpack
 
 from fem_diffusion.abundance.result import Abundance
+from fem_diffusion.api.saved_runs import draws_of
 from fem_diffusion.batch import BatchOptions
-from fem_diffusion.diagnose import experiments
+from fem_diffusion.diagnose.check import goodness_of_fit
 from fem_diffusion.diagnose.results import SIMULATIONS, GoodnessOfFit, ParametricBootstrap
-from fem_diffusion.diagnose.saved_runs import draws_of
 from fem_diffusion.errors import warn
 from fem_diffusion.inference.at_values import Evaluator
 from fem_diffusion.inference.batch_job import Source
@@ -256,7 +256,7 @@ class Fit(Fitted):
             >>> 0 < fit.goodness_of_fit(simulations=99).p_value <= 1
             True
         """
-        found = experiments.goodness_of_fit(Evaluator(self._result.data), self._result, simulations, seed)
+        found = goodness_of_fit(Evaluator(self._result.data), self._result, simulations, seed)
         warn(found.warnings)
         return found
 
@@ -296,6 +296,7 @@ class Fit(Fitted):
         from fem_diffusion.report.gather import write_report
 
         asked: dict[str, Any] = {"release": release, "days": days, "where": where, "title": title, "seed": seed}
-        found = write_report(self, out, draws=draws, compare=compare, overwrite=overwrite, **asked)
+        drawn = draws_of(self._result, draws)
+        found = write_report(self, out, drawn=drawn, compare=compare, overwrite=overwrite, **asked)
         warn(found["warnings"])
         return found

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from fem_diffusion import hdf5
+from fem_diffusion.api.saved_runs import drawn_from, part_draws
 from fem_diffusion.batch import whole
-from fem_diffusion.diagnose import experiments
-from fem_diffusion.diagnose.saved_runs import drawn_from, part_draws
 from fem_diffusion.errors import InputError, kind_of, listing, prefixed
 from fem_diffusion.inference.at_values import Evaluator
 from fem_diffusion.inference.parameter_values import Given, resolve_given
@@ -18,6 +17,7 @@ from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.inference.results.joint_parts import part_fit
 from fem_diffusion.inference.results.storage import load_fit
 from fem_diffusion.outputs import refuse_empty
+from fem_diffusion.simulate.study import simulate_study
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.study.joining import join
 from fem_diffusion.study.parts import own_values, part_number, part_study
@@ -114,7 +114,7 @@ def simulate(
     warnings = []
     seeds = np.random.SeedSequence(whole("seed", seed, 0)).generate_state(len(studies)).tolist()
     for part, study, given, own in zip(data.parts, studies, _given(studies, data, at, values), seeds, strict=True):
-        simulated, found = experiments.simulate(study, given, seed=own, **options)
+        simulated, found = simulate_study(study, given, seed=own, **options)
         parts.append(replace(part, data=replace(part.data, records=simulated.records)))
         warnings += prefixed(f"In the part {part.name}", found)
     joined = join(parts, data.models, data.numerics, data.priors, data.landscape.reference, data.source)

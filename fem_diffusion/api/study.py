@@ -14,12 +14,13 @@ from shapely.geometry.base import BaseGeometry
 from fem_diffusion import examples
 from fem_diffusion.api import joint
 from fem_diffusion.api.fit import Fit, Running
+from fem_diffusion.api.saved_runs import drawn_from
 from fem_diffusion.batch import BatchOptions, spread, whole
+from fem_diffusion.design.precision import designs
 from fem_diffusion.design.results import Designs
-from fem_diffusion.diagnose import experiments
+from fem_diffusion.diagnose.check import goodness_of_fit
 from fem_diffusion.diagnose.class_count import simulate_class_tests
 from fem_diffusion.diagnose.results import SIMULATIONS, GoodnessOfFit
-from fem_diffusion.diagnose.saved_runs import drawn_from
 from fem_diffusion.errors import InputError, warn
 from fem_diffusion.inference.at_values import Evaluator
 from fem_diffusion.inference.fit import fit_model
@@ -42,6 +43,8 @@ from fem_diffusion.readers.settings import read_numerics
 from fem_diffusion.readers.studyfile import joint_study
 from fem_diffusion.readers.writer import check_folder, write_study
 from fem_diffusion.results.packing import rules
+from fem_diffusion.simulate.study import simulate_study
+from fem_diffusion.simulate.tracks import simulate_tracks
 from fem_diffusion.study.data import PARAMETERS, Model, Rule, StudyData
 from fem_diffusion.study.design import Design
 from fem_diffusion.study.joining import named
@@ -815,7 +818,7 @@ class Study:
         if given is None:
             data, found = joint.simulate(self._data, at, values, seed=seed, **options)
         else:
-            data, found = experiments.simulate(self._evaluator, given, seed=seed, **options)
+            data, found = simulate_study(self._evaluator, given, seed=seed, **options)
         if out is not None:
             write_study(data, out, comment=data.notes[-1])
         warn(found)
@@ -866,7 +869,7 @@ class Study:
         """
         single(self._data, "simulating tracks")
         given = resolve_given(at, self._data.landscape, need_p=False, D=D, mu=mu, k=k, drift_x=drift_x, drift_y=drift_y)
-        table, found = experiments.tracks(
+        table, found = simulate_tracks(
             self._data,
             given,
             release=release,
@@ -920,7 +923,7 @@ class Study:
         given = resolve_given(
             at, self._data.landscape, D=D, mu=mu, k=k, p=p, rate=rate, drift_x=drift_x, drift_y=drift_y
         )
-        found = experiments.goodness_of_fit(self._evaluator, given, simulations, seed)
+        found = goodness_of_fit(self._evaluator, given, simulations, seed)
         warn(found.warnings)
         return found
 
@@ -964,7 +967,7 @@ class Study:
         given = resolve_given(
             at, self._data.landscape, D=D, mu=mu, k=k, p=p, rate=rate, drift_x=drift_x, drift_y=drift_y
         )
-        found = experiments.designs(self._evaluator, given, candidates, model)
+        found = designs(self._evaluator, given, candidates, model)
         warn(found.warnings)
         return found
 

@@ -21,7 +21,7 @@ def register(subparsers: Any) -> None:
 
 
 def abundance(args: argparse.Namespace) -> None:
-    from fem_diffusion.diagnose.saved_runs import drawn_from
+    from fem_diffusion.api.saved_runs import drawn_from
     from fem_diffusion.report import style
 
     if args.plot:

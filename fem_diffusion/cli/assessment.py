@@ -195,7 +195,7 @@ def design(args: argparse.Namespace) -> None:
 
 
 def report(args: argparse.Namespace) -> None:
-    from fem_diffusion.diagnose.saved_runs import drawn_from
+    from fem_diffusion.api.saved_runs import drawn_from
     from fem_diffusion.report.gather import check_options
 
     (study, fit) = _study_and_fit(args)

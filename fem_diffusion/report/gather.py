@@ -12,9 +12,8 @@ import numpy as np
 
 from fem_diffusion.abundance.result import Abundance
 from fem_diffusion.batch import whole
-from fem_diffusion.diagnose.experiments import goodness_of_fit
+from fem_diffusion.diagnose.check import goodness_of_fit
 from fem_diffusion.diagnose.results import SIMULATIONS
-from fem_diffusion.diagnose.saved_runs import draws_of
 from fem_diffusion.errors import Caution, InputError, ResultWarning, kind_of, prefixed, suggest
 from fem_diffusion.files import atomic, check_writable
 from fem_diffusion.inference import compare
@@ -254,7 +253,7 @@ def write_report(
     fit: Fitted,
     out: str | os.PathLike[str],
     *,
-    draws: object,
+    drawn: Drawn | None,
     compare: bool,
     release: object,
     days: float | None,
@@ -272,7 +271,6 @@ def write_report(
         raise InputError(f"`where` is {where!r:.60}. Give each covariate with its value, such as {{'sex': 'female'}}.")
     animal = _usual_animal(result) | dict(where or {})
     work = field_work(data)
-    drawn = draws_of(result, draws)
     if where or drawn:
         _prediction(result, drawn, animal, "occupancy")  # refuses unknown covariates
     parts = _Parts(

@@ -1,12 +1,21 @@
 """The paths of single animals, from the random walk."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
+from fem_diffusion.batch import whole
 from fem_diffusion.errors import InputError
+from fem_diffusion.inference.parameter_values import Given, one_animal
 from fem_diffusion.kernels.walk import ALIVE
+from fem_diffusion.predict.releases import releases_of
 from fem_diffusion.readers.maps import systems
+from fem_diffusion.simulate.inputs import check_positive, generator, inherited, landscape_for
+from fem_diffusion.simulate.lattice import Lattice
 from fem_diffusion.simulate.walk import Habits, Walkers
+from fem_diffusion.study.data import StudyData
 from fem_diffusion.study.landscape import Landscape
 from fem_diffusion.study.rates import Values
 
@@ -47,3 +56,43 @@ def follow_walkers(landscape: Landscape, values: Values, walkers: Walkers, days:
         "fate": _FATES[fate],
     }
     return pd.DataFrame(columns).sort_values("individual", kind="stable", ignore_index=True)
+
+
+def starting_cells(
+    data: StudyData, lattice: Lattice, release: object, animals: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Where tracks begin: anywhere in a site, or at a point."""
+    starts = releases_of(data, release)
+    if len(starts) != 1:
+        raise InputError(f"Tracks start from one release, not {len(starts)}. Name one site, or one point (x, y).")
+    if starts[0].point is None:
+        return lattice.in_sites(np.full(animals, starts[0].site), rng)
+    return np.tile(lattice.nearest(np.reshape(starts[0].point, (1, 2))), (animals, 1))
+
+
+def simulate_tracks(
+    data: StudyData,
+    given: Given,
+    *,
+    release: object,
+    days: float,
+    animals: int,
+    step: float,
+    seed: int,
+    cell: float | None,
+    home_range: float | None,
+    where: Mapping[str, Any] | None,
+) -> tuple[pd.DataFrame, list[str]]:
+    """See `Study.tracks`. Also gives any warnings."""
+    rng = generator(seed)
+    check_positive(days=days, step=step, cell=cell, home_range=home_range)
+    given, where, assumed = one_animal(given, where)
+    if where and isinstance(given, Values):
+        raise InputError("`where` chooses among a fit's covariates, but plain values have none. Leave it out.")
+    values = given if isinstance(given, Values) else given.design.values(given.theta, where, data)
+    check_size(whole("animals", animals, 1), days, step)
+    landscape = landscape_for(data, given)
+    lattice = Lattice.of(landscape, cell, Habits.alike(values).drift_length / 2)
+    place = starting_cells(data, lattice, release, animals, rng)
+    walkers = Walkers(lattice, place, np.zeros(animals), home_range, rng)
+    return follow_walkers(landscape, values, walkers, days, step), assumed + lattice.warnings + inherited(given)

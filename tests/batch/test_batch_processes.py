@@ -17,10 +17,10 @@ from batch_tasks import draw, has_ended
 
 import fem_diffusion
 from fem_diffusion import InputError, hdf5
+from fem_diffusion.api.saved_runs import drawn_from
 from fem_diffusion.batch import BatchOptions, cluster, run_batch
 from fem_diffusion.batch.store import read_batch
 from fem_diffusion.cli import main
-from fem_diffusion.diagnose.saved_runs import drawn_from
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_diffusion.ResultWarning")
 COUNT = 80

@@ -7,7 +7,7 @@ from shapely import box
 from studies import BY_HABITAT, VALUES, small_study
 
 import fem_diffusion as fd
-from fem_diffusion.design.candidates import candidate
+from fem_diffusion.simulate.field_work import candidate
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_diffusion.ResultWarning")
 FREE = {"free": {"k": "~ cover"}}

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 
 from fem_diffusion import Fit, InputError, ResultWarning
 from fem_diffusion.api.batches import load_results, merge
-from fem_diffusion.diagnose.saved_runs import drawn_from
+from fem_diffusion.api.saved_runs import drawn_from
 from fem_diffusion.inference import at_values as evaluation
 from fem_diffusion.inference import bootstrap
 from fem_diffusion.inference.refit import Refitter

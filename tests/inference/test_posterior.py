@@ -11,7 +11,7 @@ from scipy.special import logit
 
 from fem_diffusion import Fit, InputError
 from fem_diffusion.api.batches import load_results, merge
-from fem_diffusion.diagnose.saved_runs import drawn_from
+from fem_diffusion.api.saved_runs import drawn_from
 from fem_diffusion.inference import posterior
 from fem_diffusion.inference.density import Density
 from fem_diffusion.inference.priors import Priors
