@@ -17,7 +17,9 @@ from fem_diffusion.model.movement import Movement
 
 def errors():
     space, rng = square_space(6), np.random.default_rng(0)
-    weights = Movement(*np.array([[1, 0.03], [0, 0.4], [0.02, 0.3], [0, 0], [0, 0]])).weights(space.pieces.habitat)
+    weights = Movement(*np.array([[1, 0.03], [0, 0.4], [0.02, 0.3], [0, 0], [0, 0], [0, 0]])).weights(
+        space.pieces.habitat
+    )
     M, A = space.matrix(weights[:, 0]).toarray(), space.matrix(weights[:, 1], weights[:, 2]).toarray()
     rates, vectors = eigh(A, M)
     f, step = rng.standard_normal((space.size, 11)), Step(space, weights, PRECISE)

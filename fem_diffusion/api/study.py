@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self, Unpack
@@ -21,7 +21,7 @@ from fem_diffusion.design.results import Designs
 from fem_diffusion.diagnose.check import goodness_of_fit
 from fem_diffusion.diagnose.class_count import simulate_class_tests
 from fem_diffusion.diagnose.results import SIMULATIONS, GoodnessOfFit
-from fem_diffusion.errors import InputError, warn
+from fem_diffusion.errors import InputError, suggest, warn
 from fem_diffusion.inference.at_values import Evaluator
 from fem_diffusion.inference.fit import fit_model
 from fem_diffusion.inference.fit_many import Entry, fit_entries
@@ -45,13 +45,12 @@ from fem_diffusion.readers.writer import check_folder, write_study
 from fem_diffusion.results.packing import rules
 from fem_diffusion.simulate.study import simulate_study
 from fem_diffusion.simulate.tracks import simulate_tracks
-from fem_diffusion.study.data import PARAMETERS, Model, Rule, StudyData
+from fem_diffusion.study.data import PARAMETERS, Model, Rule, RuleKeywords, StudyData
 from fem_diffusion.study.design import Design
 from fem_diffusion.study.joining import named
+from fem_diffusion.study.parameters import ValueKeywords
 from fem_diffusion.study.parts import part_number, part_study, single
 from fem_diffusion.study.rules import check_model
-
-Value = float | dict[str, float] | None
 
 
 class Comparing(Running, total=False):
@@ -367,20 +366,12 @@ class Study:
         self,
         model: str | None = None,
         *,
-        D: Rule | None = None,
-        mu: Rule | None = None,
-        k: Rule | None = None,
-        p: Rule | None = None,
-        rate: Rule | None = None,
-        drift_x: Rule | None = None,
-        drift_y: Rule | None = None,
-        classes: int | None = None,
-        share: str | None = None,
         correlation: object = None,
         starts: int | None = None,
         seed: int = 0,
         workers: int | None = None,
         scheduler: Any = None,
+        **rules: Unpack[RuleKeywords],
     ) -> Fit:
         """Fit a model by maximum likelihood.
 
@@ -388,16 +379,6 @@ class Study:
 
         Args:
             model: The name of one of the study's models; by default its first.
-            D: The rule for diffusion, in m² a unit of time: a formula such as "~ habitat", or a number or dict that
-                fixes it.
-            mu: The same for mortality, a unit of time.
-            k: The same for the preference for each habitat.
-            p: The same for the chance of capture in one search.
-            rate: The same for the rate at which an open trap catches, a unit of time.
-            drift_x: The same for the velocity towards the east, in metres a unit of time.
-            drift_y: The same towards the north.
-            classes: The number of unseen classes of animal, which formulas name as `class`.
-            share: The formula for the classes' shares, such as "~ sex".
             correlation: How alike the groups of a random effect such as `(1 | species)` are: a Newick tree or a
                 correlation matrix, as a file or a DataFrame; or a dict of those by grouping.
             starts: How many starting points to try: by default one, or several for classes. All but the first are
@@ -405,6 +386,10 @@ class Study:
             seed: The seed of the random numbers. The same seed gives the same result.
             workers: How many local processes to use; by default one a core, if that pays.
             scheduler: A Dask client, or a Dask scheduler's address, to run on instead.
+            **rules: For any parameter (`D`, `mu`, `k`, `p`, `rate`, `drift_x`, `drift_y`, `homing`: see
+                `Study.loglik`), a formula such as "~ habitat", or a number or dict that fixes it. `classes` is the
+                number of unseen classes of animal, which formulas name as `class`, and `share` the formula for their
+                shares.
 
         Returns:
             The `Fit`. Each reason not to trust it is also issued as a `ResultWarning`.
@@ -413,15 +398,12 @@ class Study:
             >>> study.fit(D=8000, k=0.15).converged
             True
         """
-        given: dict[str, Any] = {
-            name: rule
-            for name, rule in zip(
-                (*PARAMETERS, "classes", "share", "correlation"),
-                (D, mu, k, p, rate, drift_x, drift_y, classes, share, correlation),
-                strict=True,
-            )
-            if rule is not None
-        }
+        known = [field.name for field in fields(Model)]
+        for key in rules:
+            if key not in known:
+                raise InputError(f"A model has no rule '{key}'. {suggest(key, known)}")
+        named: dict[str, Any] = {**rules, "correlation": correlation}
+        given = {key: rule for key, rule in named.items() if rule is not None}
         name, chosen = ("custom", Model()) if given and model is None else self._evaluator.model(model)
         if given and model is not None:
             name += " (changed)"
@@ -440,27 +422,17 @@ class Study:
     def loglik(
         self,
         at: object = None,
-        *,
-        D: Value = None,
-        mu: Value = None,
-        k: Value = None,
-        p: Value = None,
-        rate: Value = None,
-        drift_x: Value = None,
-        drift_y: Value = None,
+        **values: Unpack[ValueKeywords],
     ) -> float:
         """The log-likelihood at given values.
 
         Args:
             at: The parameters: a dict of D, mu, k and p, a fit, or the path of either.
-            D: Diffusion, in m² a unit of time: a number, or a dict by habitat. Give this and the next ones, or else
-                `at`.
-            mu: Mortality, a unit of time, likewise.
-            k: The preference for each habitat, relative to the reference habitat, likewise.
-            p: The chance of capture in one search: a number, or a dict by site.
-            rate: How fast an open trap catches an animal that is inside it, a unit of time, likewise.
-            drift_x: Velocity towards the east, in metres a unit of time: a number, or a dict by habitat.
-            drift_y: The same towards the north.
+            **values: Or else the parameters themselves, each a number or a dict by habitat. `D` is diffusion, in m² a
+                unit of time, and `mu` mortality, a unit of time. `k` is the preference for a habitat, relative to the
+                reference. `drift_x` and `drift_y` are velocities towards the east and north, in metres a unit of time.
+                `p`, the chance of capture in one search, and `rate`, at which an open trap catches an animal inside it,
+                are numbers or dicts by site. `homing` is one number: return flights a unit of active time.
 
         Returns:
             The log-likelihood, within the mesh's tolerance or else with a `ResultWarning`.
@@ -469,15 +441,6 @@ class Study:
             >>> study.loglik(D=8000, mu=0.12, k=0.15, p=0.45) < 0
             True
         """
-        values: dict[str, Any] = {
-            "D": D,
-            "mu": mu,
-            "k": k,
-            "p": p,
-            "rate": rate,
-            "drift_x": drift_x,
-            "drift_y": drift_y,
-        }
         if self.parts:
             evaluated = joint.evaluate(self._data, at, values)
             loglik = evaluated["loglik"]
@@ -490,27 +453,13 @@ class Study:
     def evaluate(
         self,
         at: object = None,
-        *,
-        D: Value = None,
-        mu: Value = None,
-        k: Value = None,
-        p: Value = None,
-        rate: Value = None,
-        drift_x: Value = None,
-        drift_y: Value = None,
+        **values: Unpack[ValueKeywords],
     ) -> dict[str, Any]:
         """The log-likelihood at given values, with its parts and its numerical error.
 
         Args:
             at: The parameters: a dict of D, mu, k and p, a fit, or the path of either.
-            D: Diffusion, in m² a unit of time: a number, or a dict by habitat. Give this and the next ones, or else
-                `at`.
-            mu: Mortality, a unit of time, likewise.
-            k: The preference for each habitat, relative to the reference habitat, likewise.
-            p: The chance of capture in one search: a number, or a dict by site.
-            rate: How fast an open trap catches an animal that is inside it, a unit of time, likewise.
-            drift_x: Velocity towards the east, in metres a unit of time: a number, or a dict by habitat.
-            drift_y: The same towards the north.
+            **values: Or else the parameters themselves, such as `D=8000, mu=0.12`: see `Study.loglik`.
 
         Returns:
             What `loglik --json` prints: `loglik, segments, individuals, accuracy, warnings, notes`.
@@ -518,15 +467,6 @@ class Study:
         Example:
             >>> segments = study.evaluate(fit)["segments"]
         """
-        values: dict[str, Any] = {
-            "D": D,
-            "mu": mu,
-            "k": k,
-            "p": p,
-            "rate": rate,
-            "drift_x": drift_x,
-            "drift_y": drift_y,
-        }
         if self.parts:
             found = joint.evaluate(self._data, at, values)
         else:
@@ -541,13 +481,7 @@ class Study:
         *,
         release: str | tuple[float, float] | BaseGeometry | None = None,
         time: str | float | None = None,
-        D: Value = None,
-        mu: Value = None,
-        k: Value = None,
-        p: Value = None,
-        rate: Value = None,
-        drift_x: Value = None,
-        drift_y: Value = None,
+        **values: Unpack[ValueKeywords],
     ) -> History:
         """One animal's whereabouts before and after each search, by Eq. 4–5.
 
@@ -557,14 +491,7 @@ class Study:
             release: A site, a point (x, y) or a polygon in the landscape's metres. It replaces the place of the first
                 release.
             time: When an animal with no id is released, as the tables give times; by default the start.
-            D: Diffusion, in m² a unit of time: a number, or a dict by habitat. Give this and the next ones, or else
-                `at`.
-            mu: Mortality, a unit of time, likewise.
-            k: The preference for each habitat, relative to the reference habitat, likewise.
-            p: The chance of capture in one search: a number, or a dict by site.
-            rate: How fast an open trap catches an animal that is inside it, a unit of time, likewise.
-            drift_x: Velocity towards the east, in metres a unit of time: a number, or a dict by habitat.
-            drift_y: The same towards the north.
+            **values: Or else the parameters themselves, such as `D=8000, mu=0.12`: see `Study.loglik`.
 
         Returns:
             A `History`, with a visit for each search.
@@ -575,9 +502,7 @@ class Study:
             False
         """
         single(self._data, "following an animal")
-        given = resolve_given(
-            at, self._data.landscape, D=D, mu=mu, k=k, p=p, rate=rate, drift_x=drift_x, drift_y=drift_y
-        )
+        given = resolve_given(at, self._data.landscape, **values)
         history, found = self._evaluator.follow(given, individual, release, time)
         warn(found)
         return history
@@ -723,29 +648,20 @@ class Study:
         self,
         at: object = None,
         *,
-        D: Value = None,
-        mu: Value = None,
-        k: Value = None,
-        drift_x: Value = None,
-        drift_y: Value = None,
         where: Mapping[str, Any] | None = None,
         activity: float = 1.0,
         max_draws: int = MAX_DRAWS,
+        **values: Unpack[ValueKeywords],
     ) -> Prediction:
         """What the model says of one animal on this study's map. No captures are needed.
 
         Args:
             at: The parameters: a dict of D, mu and k, a fit, a result with draws, or the path of any. Draws, from a
                 bootstrap or a posterior, give intervals.
-            D: Diffusion, in m² a unit of time: a number, or a dict by habitat. Give this and the next ones, or else
-                `at`.
-            mu: Mortality, a unit of time, likewise.
-            k: The preference for each habitat, relative to the reference habitat, likewise.
-            drift_x: The drift to the east, in metres a unit of time, likewise.
-            drift_y: The drift to the north, likewise.
             where: The covariates of the animal and the day, such as `{"sex": "female"}`, for a fit that has any.
             activity: The share of time that is fit for movement, above 0 and at most 1.
             max_draws: The most draws to use for the intervals.
+            **values: Or else the parameters themselves, such as `D=8000, mu=0.12`: see `Study.loglik`.
 
         Returns:
             A `Prediction`, whose methods answer the questions.
@@ -755,7 +671,6 @@ class Study:
         """
         single(self._data, "a prediction")
         drawn = drawn_from(at)
-        values = {"D": D, "mu": mu, "k": k, "drift_x": drift_x, "drift_y": drift_y}
         given = resolve_given(drawn or at, self._data.landscape, need_p=False, **values)
         return Prediction._of(self._data, given, self._mesh, drawn, where=where, activity=activity, max_draws=max_draws)
 
@@ -769,13 +684,7 @@ class Study:
         cell: float | None = None,
         home_range: float | None = None,
         out: str | os.PathLike[str] | None = None,
-        D: Value = None,
-        mu: Value = None,
-        k: Value = None,
-        p: Value = None,
-        rate: Value = None,
-        drift_x: Value = None,
-        drift_y: Value = None,
+        **values: Unpack[ValueKeywords],
     ) -> "Study":
         """A study with the same map, models, first captures and searches, and with simulated recaptures.
 
@@ -787,14 +696,7 @@ class Study:
             cell: The random walk's step in metres; by default a 16th of a site.
             home_range: Gives the walk a home range with this standard deviation, in metres.
             out: A folder to write the study to.
-            D: Diffusion, in m² a unit of time: a number, or a dict by habitat. Give this and the next ones, or else
-                `at`.
-            mu: Mortality, a unit of time, likewise.
-            k: The preference for each habitat, relative to the reference habitat, likewise.
-            p: The chance of capture in one search: a number, or a dict by site.
-            rate: How fast an open trap catches an animal that is inside it, a unit of time, likewise.
-            drift_x: Velocity towards the east, in metres a unit of time: a number, or a dict by habitat.
-            drift_y: The same towards the north.
+            **values: Or else the parameters themselves, such as `D=8000, mu=0.12`: see `Study.loglik`.
 
         Returns:
             The simulated `Study`.
@@ -802,15 +704,6 @@ class Study:
         Example:
             >>> simulated = study.simulate(D=8000, mu=0.12, k=0.15, p=0.45, seed=1)
         """
-        values: dict[str, Any] = {
-            "D": D,
-            "mu": mu,
-            "k": k,
-            "p": p,
-            "rate": rate,
-            "drift_x": drift_x,
-            "drift_y": drift_y,
-        }
         options: dict[str, Any] = {"design": design, "method": method, "cell": cell, "home_range": home_range}
         given = None if self.parts else resolve_given(at, self._data.landscape, **values)
         if out is not None:
@@ -836,11 +729,7 @@ class Study:
         cell: float | None = None,
         home_range: float | None = None,
         where: Mapping[str, Any] | None = None,
-        D: Value = None,
-        mu: Value = None,
-        k: Value = None,
-        drift_x: Value = None,
-        drift_y: Value = None,
+        **values: Unpack[ValueKeywords],
     ) -> pd.DataFrame:
         """Simulate the paths of single animals, as random walks at full activity.
 
@@ -854,12 +743,7 @@ class Study:
             cell: The random walk's step in metres; by default a 16th of a site.
             home_range: Gives the walk a home range with this standard deviation, in metres.
             where: The covariates of the animal and the day, such as `{"sex": "female"}`, for a fit that has any.
-            D: Diffusion, in m² a unit of time: a number, or a dict by habitat. Give this and the next ones, or else
-                `at`.
-            mu: Mortality, a unit of time, likewise.
-            k: The preference for each habitat, relative to the reference habitat, likewise.
-            drift_x: Velocity towards the east, in metres a unit of time, likewise.
-            drift_y: The same towards the north.
+            **values: Or else the parameters themselves, such as `D=8000, mu=0.12`: see `Study.loglik`.
 
         Returns:
             A table of `individual, time, x, y, habitat, site, fate`, in the sites' coordinate system.
@@ -868,7 +752,7 @@ class Study:
             >>> paths = study.tracks(fit, release="A", days=1, animals=2, cell=20)
         """
         single(self._data, "simulating tracks")
-        given = resolve_given(at, self._data.landscape, need_p=False, D=D, mu=mu, k=k, drift_x=drift_x, drift_y=drift_y)
+        given = resolve_given(at, self._data.landscape, need_p=False, **values)
         table, found = simulate_tracks(
             self._data,
             given,
@@ -890,13 +774,7 @@ class Study:
         *,
         simulations: int = SIMULATIONS,
         seed: int = 0,
-        D: Value = None,
-        mu: Value = None,
-        k: Value = None,
-        p: Value = None,
-        rate: Value = None,
-        drift_x: Value = None,
-        drift_y: Value = None,
+        **values: Unpack[ValueKeywords],
     ) -> GoodnessOfFit:
         """Check the records against given values, or a fit. One from another study is a test of its predictions.
 
@@ -904,14 +782,7 @@ class Study:
             at: The parameters: a dict of D, mu, k and p, a fit, or the path of either.
             simulations: How many studies to simulate for the envelopes and the p-value.
             seed: The seed of the random numbers. The same seed gives the same result.
-            D: Diffusion, in m² a unit of time: a number, or a dict by habitat. Give this and the next ones, or else
-                `at`.
-            mu: Mortality, a unit of time, likewise.
-            k: The preference for each habitat, relative to the reference habitat, likewise.
-            p: The chance of capture in one search: a number, or a dict by site.
-            rate: How fast an open trap catches an animal that is inside it, a unit of time, likewise.
-            drift_x: Velocity towards the east, in metres a unit of time: a number, or a dict by habitat.
-            drift_y: The same towards the north.
+            **values: Or else the parameters themselves, such as `D=8000, mu=0.12`: see `Study.loglik`.
 
         Returns:
             A `GoodnessOfFit`.
@@ -920,9 +791,7 @@ class Study:
             >>> checked = study.goodness_of_fit(D=8000, mu=0.12, k=0.15, p=0.45, simulations=99)
         """
         single(self._data, "the goodness of fit")
-        given = resolve_given(
-            at, self._data.landscape, D=D, mu=mu, k=k, p=p, rate=rate, drift_x=drift_x, drift_y=drift_y
-        )
+        given = resolve_given(at, self._data.landscape, **values)
         found = goodness_of_fit(self._evaluator, given, simulations, seed)
         warn(found.warnings)
         return found
@@ -933,13 +802,7 @@ class Study:
         *,
         candidates: Mapping[str, Any] | str | os.PathLike[str] | None = None,
         model: str | None = None,
-        D: Value = None,
-        mu: Value = None,
-        k: Value = None,
-        p: Value = None,
-        rate: Value = None,
-        drift_x: Value = None,
-        drift_y: Value = None,
+        **values: Unpack[ValueKeywords],
     ) -> Designs:
         """The precision to expect of this study's design, and of each candidate, if the given values are the truth.
 
@@ -948,14 +811,7 @@ class Study:
             candidates: By name, changes to the field work (`animals, sites, days, searches, effort, releases`); or a
                 TOML file of them.
             model: The model that would be fitted; by default that of the fit `at`, or else the study's first.
-            D: Diffusion, in m² a unit of time: a number, or a dict by habitat. Give this and the next ones, or else
-                `at`.
-            mu: Mortality, a unit of time, likewise.
-            k: The preference for each habitat, relative to the reference habitat, likewise.
-            p: The chance of capture in one search: a number, or a dict by site.
-            rate: How fast an open trap catches an animal that is inside it, a unit of time, likewise.
-            drift_x: Velocity towards the east, in metres a unit of time: a number, or a dict by habitat.
-            drift_y: The same towards the north.
+            **values: Or else the parameters themselves, such as `D=8000, mu=0.12`: see `Study.loglik`.
 
         Returns:
             `Designs`, with the standard errors to expect of each.
@@ -964,9 +820,7 @@ class Study:
             >>> planned = study.design(fit, candidates={"larger": {"animals": 240}})
         """
         single(self._data, "planning a design")
-        given = resolve_given(
-            at, self._data.landscape, D=D, mu=mu, k=k, p=p, rate=rate, drift_x=drift_x, drift_y=drift_y
-        )
+        given = resolve_given(at, self._data.landscape, **values)
         found = designs(self._evaluator, given, candidates, model)
         warn(found.warnings)
         return found

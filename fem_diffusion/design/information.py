@@ -27,6 +27,7 @@ _STEP = 1e-4
 _RESOLVED = 1e-9
 _LIMITS = {"D": (-30.0, 40.0), "mu": (-25.0, 25.0), "k": (-30.0, 30.0), "p": (-20.0, 20.0)}
 _LIMITS |= {"rate": (-25.0, 25.0), "drift_x": (-np.inf, np.inf), "drift_y": (-np.inf, np.inf), "share": (-20.0, 20.0)}
+_LIMITS |= {"homing": (-25.0, 25.0)}
 """On the link scales, what stands for the ends of a parameter's range."""
 _NUMBERS_AT_ONCE = 30_000_000
 _MOST_LISTED = 2e6

@@ -70,7 +70,7 @@ class Evaluator:
         return Timeline.of(self.data)
 
     @cached_property
-    def _anchored(self) -> dict[tuple[bool, bool], Anchored]:
+    def _anchored(self) -> dict[tuple[bool, ...], Anchored]:
         """By whether mortality is uniform and whether there is drift, which is all that plain values tell a plan."""
         return {}
 
@@ -82,7 +82,11 @@ class Evaluator:
             plan = plan_in_classes(data, layout, self.space.pieces, len(given.shares))
             return solve_mixture(plan, rates, log_shares(data, given), cheapest(plan, self.space), data.numerics)
         if isinstance(given, Values):
-            kind = (bool(np.ptp(given.mu) == 0), bool(given.drift_x.any() or given.drift_y.any()))
+            kind = (
+                bool(np.ptp(given.mu) == 0),
+                bool(given.drift_x.any() or given.drift_y.any()),
+                bool(given.homing.any()),
+            )
             if kind not in self._anchored:
                 layout = Layout.alike(self._timeline, len(data.records.individuals), given)
                 plan = Plan.of(data, layout, self.space.pieces)

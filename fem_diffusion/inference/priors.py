@@ -23,7 +23,7 @@ def _defaults(scales: Scales) -> dict[str, tuple[float, float]]:
     """Means and standard deviations. They follow from the map and the searches alone, not from the captures."""
     time, area = np.sqrt(scales.interval * scales.duration), np.sqrt(scales.site_area * scales.area)
     usual = {"D": (np.log(area / time), 3.0), "mu": (-np.log(time), 2.0), "k": (0.0, 4.0), "p": (0.0, 2.0)}
-    usual |= {"share": (0.0, 1.5)}
+    usual |= {"homing": (-np.log(time), 3.0), "share": (0.0, 1.5)}
     speed = np.sqrt(scales.area) / time  # it would cross the map
     return usual | {"rate": (-np.log(scales.interval), 4.0)} | dict.fromkeys(DRIFT, (0.0, speed))
 

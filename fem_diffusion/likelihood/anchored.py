@@ -25,7 +25,7 @@ from fem_diffusion.study.data import PARAMETERS, Numerics
 from fem_diffusion.study.parameters import to_link, to_natural
 from fem_diffusion.study.rates import Rates, Values
 
-SPACING = {"D": 0.5, "mu": 1.0, "k": 0.5, "p": 0.7, "rate": 0.7, "drift_x": 0.25, "drift_y": 0.25}
+SPACING = {"D": 0.5, "mu": 1.0, "k": 0.5, "p": 0.7, "rate": 0.7, "drift_x": 0.25, "drift_y": 0.25, "homing": 0.5}
 """Of the lattice, on the link scales; for the drift, in units of `Scales.speed`. A wider one needs fewer anchors, each
 with a finer mesh. The `likelihood` benchmark shows the first in its mean and the second in its median."""
 CURVATURE = 0.1

@@ -26,6 +26,8 @@ class Movement(NamedTuple):
     east: np.ndarray
     """∫ q a dt, in metres."""
     north: np.ndarray
+    homing: np.ndarray
+    """∫ q homing dt. It is the same in every habitat, and its gradient is the sum over them."""
 
     @classmethod
     def of(cls, rates: Rates, spans: Spans) -> "Movement":
@@ -38,12 +40,20 @@ class Movement(NamedTuple):
             np.exp(rates.D) * active,
             rates.drift_x * active,
             rates.drift_y * active,
+            np.exp(rates.homing) * active,
         )
 
     @classmethod
     def during(cls, values: Values, time: float) -> "Movement":
         """Of one animal over a time, at full activity."""
-        return cls(values.k, values.mu * time, values.D * time, values.drift_x * time, values.drift_y * time)
+        return cls(
+            values.k,
+            values.mu * time,
+            values.D * time,
+            values.drift_x * time,
+            values.drift_y * time,
+            values.homing * time,
+        )
 
     def at(self, *index: object) -> "Movement":
         """That of some groups, or some spans."""
@@ -69,7 +79,7 @@ class Movement(NamedTuple):
 
         `habitat` is that of each piece, and `hazard` the integral of the rate at which a trap there catches.
         """
-        k, dying, spreading, east, north = (array[..., habitat] for array in self)
+        k, dying, spreading, east, north = (array[..., habitat] for array in self[:5])
         return np.stack([k, k * (dying + hazard), k * spreading, k * east, k * north], axis=-1)
 
     def pull(self, slopes: "Movement", spans: Spans, gradient: Rates) -> None:
@@ -80,3 +90,4 @@ class Movement(NamedTuple):
         gradient.D[:] += slopes.spreading * self.spreading
         gradient.drift_x[:] += slopes.east * active
         gradient.drift_y[:] += slopes.north * active
+        gradient.homing[:] += slopes.homing * self.homing

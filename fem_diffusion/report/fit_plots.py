@@ -15,7 +15,7 @@ from fem_diffusion.report import style
 from fem_diffusion.report.group_plots import by_grouping
 from fem_diffusion.results.estimates import unit as unit_of
 from fem_diffusion.study.data import PARAMETERS
-from fem_diffusion.study.parameters import link_of
+from fem_diffusion.study.parameters import DERIVED, facts, link_of
 from fem_diffusion.text import figure, levels
 
 if TYPE_CHECKING:
@@ -23,21 +23,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Rows = Sequence[Mapping[str, Any]]
-MEANINGS = {
-    "D": "Diffusion coefficient",
-    "mu": "Death rate",
-    "k": "Relative density at an edge",
-    "p": "Capture probability",
-    "share": "Share of the animals",
-    "signal": "Share of the variance that follows the correlation",
-    **{f"sd({name})": "Spread among groups" for name in (*PARAMETERS, "share")},
-    "rate": "Trapping rate",
-    "drift_x": "Drift towards the east",
-    "drift_y": "Drift towards the north",
-    "lifetime": "Mean lifetime",
-    "displacement": "Mean lifetime displacement",
-    "D*k": "D times k",
-}
+_SPREADS = [f"sd({name})" for name in (*PARAMETERS, "share")]
+MEANINGS = {name: facts(name).meaning for name in (*PARAMETERS, "share", *_SPREADS, "signal", *DERIVED)}
 MOST_PAIRS = 4
 _MOST_LEVELS = 30
 _MOST_DRAWS = 2000

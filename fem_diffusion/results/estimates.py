@@ -6,24 +6,13 @@ from typing import Any
 import pandas as pd
 
 from fem_diffusion.results.layout import Rows, as_html
+from fem_diffusion.study.parameters import facts
 from fem_diffusion.text import figure, levels
-
-_UNITS = {
-    "D": "m²/{}",
-    "D*k": "m²/{}",
-    "rate*area": "m²/{}",
-    "mu": "1/{}",
-    "rate": "1/{}",
-    "drift_x": "m/{}",
-    "drift_y": "m/{}",
-    "lifetime": "{}s",
-    "displacement": "m",
-}
 
 
 def unit(parameter: str, time: str) -> str:
     """The unit of a quantity, given that of time."""
-    return _UNITS.get(parameter, "").format(time)
+    return facts(parameter).unit.format(time)
 
 
 def interval(row: dict[str, Any]) -> str:

@@ -96,7 +96,7 @@ def by_mobility(rates: Rates, classes: int) -> np.ndarray:
     outside = rates.k.any(axis=(0, 1))
     moving = (rates.D + rates.k)[:, :, outside] if outside.any() else rates.D
     keys = []
-    for array in (moving, rates.D, -rates.mu, rates.p, rates.rate, rates.drift_x, rates.drift_y):
+    for array in (moving, rates.D, -rates.mu, rates.p, rates.rate, rates.drift_x, rates.drift_y, -rates.homing):
         if array.size:
             by_class = np.clip(array, -1e3, 1e3).reshape(len(array) // classes, classes, -1)
             keys.append(by_class.mean(axis=(0, 2)).round(8))

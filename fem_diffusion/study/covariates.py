@@ -35,7 +35,7 @@ def kind_of(data: StudyData, parameter: str, column: str, where: str) -> str:
     if data.parts:
         check_column(data, column, where)
     known = sources(data, parameter)
-    possible = TABLE[parameter].covariates
+    possible = TABLE[parameter].scope.covariates
     kinds = [kind for kind, names in known.items() if column in names]
     allowed = [kind for kind in kinds if kind in possible]
     choices = [name for kind in possible for name in known[kind]]
@@ -43,7 +43,7 @@ def kind_of(data: StudyData, parameter: str, column: str, where: str) -> str:
         raise InputError(f"{where}: there is no column '{column}'. {suggest(column, choices)}")
     if not allowed:
         raise InputError(
-            f"{where}: '{column}' describes the {kinds[0]}, but {parameter} {TABLE[parameter].reason}. It can "
+            f"{where}: '{column}' describes the {kinds[0]}, but {parameter} {TABLE[parameter].scope.reason}. It can "
             f"depend on covariates of the {listing(possible)}. Here those are: {listing(choices, 20)}."
         )
     if len(allowed) > 1:

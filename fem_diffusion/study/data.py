@@ -1,15 +1,15 @@
 """Everything that a study file describes."""
 
 from dataclasses import dataclass, field
+from typing import TypedDict
 
 from fem_diffusion.study.landscape import Landscape
-from fem_diffusion.study.parameters import TABLE
+from fem_diffusion.study.parameters import PARAMETERS as PARAMETERS
 from fem_diffusion.study.records import Records
 
 Rule = str | float | dict[str, float]
 """How a parameter is set: a formula, a fixed number, or fixed numbers by habitat (by site for p and rate)."""
 
-PARAMETERS = tuple(TABLE)
 MAX_CLASSES = 6
 
 
@@ -24,12 +24,28 @@ class Model:
     rate: Rule = "~ 1"
     drift_x: Rule = 0.0
     drift_y: Rule = 0.0
+    homing: Rule = 0.0
     classes: int | None = None
     """The number of unseen classes, which formulas name as `class`."""
     share: str = "~ 1"
     """The formula for the log-odds of each class against the first."""
     correlation: dict[str, dict[str, dict[str, float]]] = field(default_factory=dict)
     """By grouping, such as the species: each group's correlation with every other, where that is not 0."""
+
+
+class RuleKeywords(TypedDict, total=False):
+    """The rules of a `Model`, as the keywords of a call."""
+
+    D: Rule | None
+    mu: Rule | None
+    k: Rule | None
+    p: Rule | None
+    rate: Rule | None
+    drift_x: Rule | None
+    drift_y: Rule | None
+    homing: str | float | None
+    classes: int | None
+    share: str | None
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ class Layout:
     group: np.ndarray
     """Each individual's group."""
     movement_kind: np.ndarray
-    """Spans with the same number have the same D, k and drift."""
+    """Spans with the same number have the same D, k, drift and homing."""
     loss_kind: np.ndarray
     """Spans with the same number have the same mu, and the same rate in each trap."""
     uniform_mu: bool
@@ -39,6 +39,8 @@ class Layout:
     habitats share. None if a group's own movement changes with time in any other way."""
     fixed_terrain: bool
     """Whether no coefficient can change anything else."""
+    homing: bool = False
+    """Whether any animal flies home. The groups of one terrain may differ in how often."""
 
     @classmethod
     def of(cls, timeline: Timeline, group: np.ndarray, rates: Rates, other: Rates) -> "Layout":
@@ -61,21 +63,32 @@ class Layout:
         return cls(
             timeline,
             group,
-            _kinds(1, rates.D, rates.k, rates.drift_x, rates.drift_y),
+            _kinds(1, rates.D, rates.k, rates.drift_x, rates.drift_y, rates.homing),
             _kinds(1, rates.mu, catching),
             uniform_mu,
             drifts,
             _kinds(0, terrain[:, :1]) if steady else None,
             bool((_rounded(terrain) == _rounded(terrain_of(other))).all()),
+            bool(np.isfinite(rates.homing).any()),
         )
 
     @classmethod
     def alike(cls, timeline: Timeline, animals: int, values: Values) -> "Layout":
-        """For animals that all have the same values: these, or any others with as uniform a mu, and drift or none."""
+        """For animals that all have the same values: these, or any others with as uniform a mu, and the same terms."""
         uniform_mu = bool(np.ptp(values.mu) == 0)
         drifts = bool(values.drift_x.any() or values.drift_y.any())
         spans = np.zeros(len(timeline.spans.start), int)
         activity = timeline.spans.activity
         steady = not drifts and (uniform_mu or activity.min() == activity.max() > 0)
         terrain = np.zeros(1, int) if steady else None
-        return cls(timeline, np.zeros(animals, int), spans, spans, uniform_mu, drifts, terrain, fixed_terrain=False)
+        return cls(
+            timeline,
+            np.zeros(animals, int),
+            spans,
+            spans,
+            uniform_mu,
+            drifts,
+            terrain,
+            fixed_terrain=False,
+            homing=bool(values.homing.any()),
+        )

@@ -1,72 +1,205 @@
-"""The model's parameters: what each may depend on, its range, and the scale on which its formula is linear."""
+"""The one table of the facts about each parameter: its scale, range and unit, and what it may depend on."""
 
+import math
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, TypedDict
 
 import numpy as np
 from scipy.special import expit, logit
 
-_OF_THE_GROUND = ("habitat", "individual", "day")
-_OF_A_SITE = ("site", "search", "individual", "day")
-
 
 @dataclass(frozen=True)
-class Parameter:
-    link: Literal["log", "logit", "identity"]
-    low: float
-    high: float
-    range_in_words: str
-    covariates: tuple[str, ...]
-    """The kinds of thing whose covariates it may follow."""
-    reason: str
-    """Why it may follow no others."""
-    axes: tuple[str, ...] = ("individual", "span", "habitat")
+class Scope:
+    """What a parameter of the likelihood belongs to."""
+
+    axes: tuple[str, ...] = ()
     """Those of its array in `Rates`."""
+    covariates: tuple[str, ...] = ()
+    """The kinds of thing whose covariates it may follow."""
+    reason: str = ""
+    """Why it may follow no others."""
+
+
+_BY_GROUND = ("individual", "span", "habitat")
+_GROUND = Scope(
+    _BY_GROUND,
+    ("habitat", "individual", "day"),
+    "belongs to the ground that an animal is on, which need not be a site",
+)
+_ANIMAL = Scope(_BY_GROUND, ("individual", "day"), "belongs to the animal and the day, wherever the animal is")
+_SEARCH = Scope(
+    ("individual", "search"),
+    ("site", "search", "individual", "day"),
+    "belongs to the search of a site, which may span habitats",
+)
+_TRAP = Scope(
+    ("individual", "trapping"),
+    ("site", "search", "individual", "day"),
+    "belongs to the opening of a trap, which may span habitats",
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Parameter:
+    """The facts about a parameter, or about a quantity that is derived from the parameters."""
+
+    meaning: str
+    """A title for it."""
+    link: Literal["log", "logit", "identity"] = "log"
+    """The scale on which its formula is linear."""
+    unit: str = ""
+    """With {} for the unit of time."""
+    low: float = 0.0
+    high: float = math.inf
+    range_in_words: str = "0 or more"
+    """The values that a user may give are from `low` to `high`."""
+    scope: Scope = Scope()
+    why_low: str = "the data are too few to bound it on that side"
+    """What it usually means if the estimate runs to the lower boundary."""
+    why_high: str = "the data are too few to bound it on that side"
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        """Those of its array in `Rates`, if it has one."""
+        return self.scope.axes
 
     @property
     def by_site(self) -> bool:
-        """Whether it belongs to the sites, and not to the habitats."""
-        return "site" in self.covariates
+        """Whether it has a value for each site, and not for each class of ground."""
+        return bool(self.axes) and "habitat" not in self.axes
 
 
-_GROUND = "belongs to the ground that an animal is on, which need not be a site"
-_DRIFT = Parameter("identity", -1e9, 1e9, "from -1e9 to 1e9", _OF_THE_GROUND, _GROUND)
+def _drift(direction: str) -> Parameter:
+    return Parameter(
+        meaning=f"Drift towards the {direction}",
+        link="identity",
+        unit="m/{}",
+        low=-1e9,
+        high=1e9,
+        range_in_words="from -1e9 to 1e9",
+        scope=_GROUND,
+    )
+
 
 TABLE = {
-    "D": Parameter("log", 1e-12, 1e15, "above 0 (and below 1e15)", _OF_THE_GROUND, _GROUND),
-    "mu": Parameter("log", 0.0, 1e9, "0 or more (and below 1e9)", _OF_THE_GROUND, _GROUND),
-    "k": Parameter("log", 1e-12, 1e12, "above 0 (from 1e-12 to 1e12)", _OF_THE_GROUND, _GROUND),
+    "D": Parameter(
+        meaning="Diffusion coefficient",
+        unit="m²/{}",
+        low=1e-12,
+        high=1e15,
+        range_in_words="above 0 (and below 1e15)",
+        scope=_GROUND,
+        why_low="no animal was seen to move there",
+        why_high="the animals cross that ground in less than the time between searches, so a higher D changes nothing",
+    ),
+    "mu": Parameter(
+        meaning="Death rate",
+        unit="1/{}",
+        high=1e9,
+        range_in_words="0 or more (and below 1e9)",
+        scope=_GROUND,
+        why_low="the study is too short for deaths to show, or that the model puts every loss down to leaving the "
+        "sites, as it can when the map is wide and few sites are searched. It does not mean that the animals live long",
+        why_high="no such animal was caught again",
+    ),
+    "k": Parameter(
+        meaning="Relative density at an edge",
+        low=1e-12,
+        high=1e12,
+        range_in_words="above 0 (from 1e-12 to 1e12)",
+        scope=_GROUND,
+        why_low="no animal was seen to cross that habitat",
+        why_high="the animals that enter that habitat are not seen to leave it",
+    ),
     "p": Parameter(
-        "logit",
-        0.0,
-        1.0,
-        "from 0 to 1",
-        _OF_A_SITE,
-        "belongs to the search of a site, which may span habitats",
-        ("individual", "search"),
+        meaning="Capture probability",
+        link="logit",
+        high=1.0,
+        range_in_words="from 0 to 1",
+        scope=_SEARCH,
+        why_low="no marked animal was caught in those searches",
+        why_high="no animal was missed between two captures in one site, or that the model takes every miss for a "
+        "trip outside the site, as it can when the animals use more ground than the sites' outlines",
     ),
     "rate": Parameter(
-        "log",
-        0.0,
-        1e9,
-        "0 or more (and below 1e9)",
-        _OF_A_SITE,
-        "belongs to the opening of a trap, which may span habitats",
-        ("individual", "trapping"),
+        meaning="Trapping rate",
+        unit="1/{}",
+        high=1e9,
+        range_in_words="0 or more (and below 1e9)",
+        scope=_TRAP,
+        why_low="no marked animal was caught in those traps",
+        why_high="the traps take every animal that reaches them, or draw animals from beyond their outlines",
     ),
-    "drift_x": _DRIFT,
-    "drift_y": _DRIFT,
+    "drift_x": _drift("east"),
+    "drift_y": _drift("north"),
+    "homing": Parameter(
+        meaning="Rate of return flights",
+        unit="1/{}",
+        high=1e9,
+        range_in_words="0 or more (and below 1e9)",
+        scope=_ANIMAL,
+        why_low="the animals come back to the place of their first capture no more often than diffusion brings them",
+        why_high="the animals fly home many times between two searches, so that only the size of their range shows",
+    ),
+    "share": Parameter(
+        meaning="Share of the animals",
+        link="logit",
+        high=1.0,
+        range_in_words="from 0 to 1",
+        why_low="the data hold fewer classes than the model",
+        why_high="the data hold fewer classes than the model",
+    ),
+    "sd": Parameter(
+        meaning="Spread among groups",
+        why_low="the groups differ no more than chance would make them",
+    ),
+    "signal": Parameter(
+        meaning="Share of the variance that follows the correlation",
+        link="logit",
+        high=1.0,
+        range_in_words="from 0 to 1",
+    ),
 }
 """In the order of their coefficients in `theta`, which is part of the format of saved fits."""
 
+DERIVED = {
+    "lifetime": Parameter(meaning="Mean lifetime", unit="{}s"),
+    "displacement": Parameter(meaning="Mean lifetime displacement", unit="m"),
+    "D*k": Parameter(meaning="D times k", unit="m²/{}"),
+    "rate*area": Parameter(meaning="Trapping rate times the trap's area", unit="m²/{}"),
+}
+
+PARAMETERS = tuple(name for name, parameter in TABLE.items() if parameter.axes)
+"""Those of the likelihood: the fields of `Rates` and `Values`, each with a rule in a model."""
+
 DRIFT = ("drift_x", "drift_y")
+
+Value = float | dict[str, float] | None
+"""A number, or numbers by habitat (by site for p and rate)."""
+
+
+class ValueKeywords(TypedDict, total=False):
+    """The parameters' values, as the keywords of a call."""
+
+    D: Value
+    mu: Value
+    k: Value
+    p: Value
+    rate: Value
+    drift_x: Value
+    drift_y: Value
+    homing: float | None
+
+
+def facts(name: str) -> Parameter:
+    """The facts about anything that a table of estimates names, such as "mu", "sd(k)" or "lifetime"."""
+    key = "sd" if name.startswith("sd(") else name
+    return TABLE.get(key) or DERIVED.get(key) or Parameter(meaning=name)
 
 
 def link_of(name: str) -> str:
     """The link of a parameter. What is derived from them, such as the lifetime, has the log."""
-    if name in ("share", "signal"):
-        return "logit"
-    return TABLE[name].link if name in TABLE else "log"
+    return facts(name).link
 
 
 def to_link(name: str, value: Any) -> Any:

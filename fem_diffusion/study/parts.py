@@ -105,7 +105,7 @@ def occurring(data: StudyData, timeline: Timeline, parameter: str, index: np.nda
 
 def own_values(data: StudyData, part: Part, parameter: str, given: Any) -> Any:
     """Of a map from habitats or sites, the part's. A site is named as `part/site`, or by its own name in every part."""
-    if not isinstance(given, Mapping) or parameter not in TABLE:
+    if not isinstance(given, Mapping) or parameter not in PARAMETERS:
         return given
     table = {str(name): value for name, value in given.items()}
     by_site = TABLE[parameter].by_site

@@ -31,6 +31,8 @@ class Rates(NamedTuple):
     """(groups, the timeline's trapping)"""
     drift_x: np.ndarray
     drift_y: np.ndarray
+    homing: np.ndarray
+    """Shaped as D, and the same in every class of ground. It is -inf where there is none."""
 
     def of_groups(self, groups: np.ndarray | slice) -> "Rates":
         """The rates of some of the groups."""
@@ -45,6 +47,8 @@ def resolve(parameter: str, given: object, landscape: Landscape, where: str) -> 
     """A number or a map, as a checked array by habitat or by site. k comes back relative to the reference."""
     about = TABLE[parameter]
     kind, names = ("site", list(landscape.sites)) if about.by_site else ("habitat", list(landscape.habitats))
+    if isinstance(given, Mapping) and kind not in about.scope.covariates:
+        raise InputError(f"{where}: {parameter} {about.scope.reason}. Give one number, {about.range_in_words}.")
     if isinstance(given, Mapping):
         table = {str(name): value for name, value in given.items()}
         for name in table:
@@ -60,9 +64,8 @@ def resolve(parameter: str, given: object, landscape: Landscape, where: str) -> 
     for name, value in table.items():
         if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low <= float(value) <= high:
             place = f" in the {kind} '{name}'" if isinstance(given, Mapping) else ""
-            raise InputError(
-                f"{where}: {parameter} is {value!r}{place}. Give a number {words}, or one for each {kind}."
-            )
+            or_a_map = f", or one for each {kind}" if kind in about.scope.covariates else ""
+            raise InputError(f"{where}: {parameter} is {value!r}{place}. Give a number {words}{or_a_map}.")
     if parameter == "k" and (not isinstance(given, Mapping) or landscape.reference not in table):
         table[landscape.reference] = 1.0
     if missing := [name for name in names if name not in table]:
@@ -85,9 +88,12 @@ class Values:
     rate: np.ndarray = field(default_factory=lambda: np.full(1, math.nan))
     drift_x: np.ndarray = field(default_factory=lambda: np.zeros(1))
     drift_y: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    homing: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    """The same in every class of ground."""
 
     def __post_init__(self) -> None:
-        for name, like in (("rate", self.p), ("drift_x", self.D), ("drift_y", self.D)):
+        for name in PARAMETERS:
+            like = self.p if TABLE[name].by_site else self.D
             if len(getattr(self, name)) != len(like):  # one value serves all
                 object.__setattr__(self, name, np.broadcast_to(getattr(self, name), like.shape))
 

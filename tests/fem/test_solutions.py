@@ -19,7 +19,9 @@ def quadrature(cells=160):
 
 
 def step(space, k=ONES, mu=0 * ONES, D=ONES, time=1.0, pairs=PRECISE):
-    return Step(space, Movement(*np.array([k, mu, D, (0, 0), (0, 0)])).part(time).weights(space.pieces.habitat), pairs)
+    return Step(
+        space, Movement(*np.array([k, mu, D, (0, 0), (0, 0), (0, 0)])).part(time).weights(space.pieces.habitat), pairs
+    )
 
 
 def mode_error(cells, order, boundary, k, D, mode, rate):

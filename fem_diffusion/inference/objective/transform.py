@@ -16,6 +16,7 @@ from fem_diffusion.study.parameters import DRIFT
 from fem_diffusion.study.scales import Scales
 
 _BEYOND_SOFT = {"D": (7.0, 5.0), "mu": (14.0, 2.0), "k": (14.0, 14.0), "p": (10.0, 12.0), "rate": (10.0, 7.0)}
+_BEYOND_SOFT |= {"homing": (14.0, 4.0)}
 _BEYOND_SOFT |= dict.fromkeys(DRIFT, (2.0, 2.0)) | {"share": (8.0, 8.0), "random": (1.0, 1.0)}
 """How far the hard bounds lie below and above the soft limits, on the link scale."""
 
@@ -40,6 +41,7 @@ class Chart:
             "k": np.log([1e-4, 1e4]),
             "p": np.array([-7.0, 3.0]),
             "rate": np.log([1e-3 / scales.duration, 30 * max(scales.rate, 1 / scales.interval)]),
+            "homing": np.log([0.1 / scales.duration, 30 / scales.interval]),
             "share": np.array([-5.0, 5.0]),
             "random": np.array([-40.0, 40.0]),
             **dict.fromkeys(DRIFT, np.array([-20.0, 20.0])),

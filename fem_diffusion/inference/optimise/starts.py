@@ -11,7 +11,7 @@ from fem_diffusion.study.data import Model
 from fem_diffusion.study.design import Design
 from fem_diffusion.study.scales import Scales
 
-_APART = {"D": 0.8, "mu": -0.5, "k": 0.8, "p": 0.5, "rate": 0.5, "drift_x": 0.2, "drift_y": 0.2}
+_APART = {"D": 0.8, "mu": -0.5, "k": 0.8, "p": 0.5, "rate": 0.5, "drift_x": 0.2, "drift_y": 0.2, "homing": -0.5}
 """How far the last class starts above the middle, and the first below it, on the link scales."""
 
 
@@ -38,7 +38,7 @@ def first_start(design: Design, scales: Scales, objective: Objective, weights: n
     if free["k"] and design.landscape.ground.rasters:  # k may as well rise with a raster as fall
         preference += (1.0,)
     catching = (1.0, 0.1) if free["rate"] else (1.0,)
-    common = {"mu": np.log(scales.mu), "p": logit(scales.p)}
+    common = {"mu": np.log(scales.mu), "p": logit(scales.p), "homing": np.log(0.2 / scales.interval)}
     candidates = [
         design.constant(D=np.log(scales.D * factor), k=np.log(k), rate=np.log(scales.rate * factor * share), **common)
         + _apart(design)
@@ -51,5 +51,5 @@ def first_start(design: Design, scales: Scales, objective: Objective, weights: n
 
 def scattered_start(design: Design, first: np.ndarray, seed: int, index: int) -> np.ndarray:
     """Start number `index`: the first for 0, and otherwise a random one around it."""
-    spread = design.constant(D=1.0, mu=0.7, k=1.5, p=0.7, rate=1.0, drift_x=0.3, drift_y=0.3, share=1.0)
+    spread = design.constant(D=1.0, mu=0.7, k=1.5, p=0.7, rate=1.0, drift_x=0.3, drift_y=0.3, homing=1.0, share=1.0)
     return first + (index > 0) * spread * np.random.default_rng([seed, index]).standard_normal(design.size)

@@ -120,7 +120,7 @@ class Fitted(Result):
         """Each distinct segment, with its count and its probability at the estimates."""
         return self._result.plan.segments.table(self._result.probability, self._result.design.groups)
 
-    def values(self, where: Mapping[str, Any] | None = None) -> dict[str, dict[str, float]]:
+    def values(self, where: Mapping[str, Any] | None = None) -> dict[str, Any]:
         """The estimates as plain values, such as `Study.loglik` takes.
 
         Args:
@@ -141,9 +141,12 @@ class Fitted(Result):
                 f"The fit depends on the raster '{name}', so a habitat has no one value. Choose a value from "
                 f"{ground.table[name].min():g} to {ground.table[name].max():g} with `where`, or pass the fit itself."
             )
-        maps = {}
+        maps: dict[str, Any] = {}
         for name in PARAMETERS:
             if name in DRIFT and not self._result.design.layout.drifts:
+                continue
+            if name == "homing":
+                maps |= {name: float(values.homing[0])} if values.homing.any() else {}
                 continue
             places = landscape.sites if TABLE[name].by_site else landscape.habitats
             pairs = zip(places, getattr(values, name).reshape(len(places), -1)[:, 0], strict=True)

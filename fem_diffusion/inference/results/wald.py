@@ -10,7 +10,7 @@ from fem_diffusion.errors import Caution, listing
 from fem_diffusion.inference.objective.transform import Chart
 from fem_diffusion.inference.results.quantities import Quantity, cell_quantity
 from fem_diffusion.study.design import Design
-from fem_diffusion.study.parameters import DRIFT, link_of
+from fem_diffusion.study.parameters import DRIFT, facts, link_of
 from fem_diffusion.text import figure
 
 Z95 = 1.959963984540054
@@ -20,23 +20,6 @@ VAGUE = 1.5
 """A standard error above this, a factor of 19 each way, earns a warning."""
 _INVOLVED = 0.05
 DERIVED = ("lifetime", "displacement", "D*k")
-_CAUSES = {
-    ("mu", -1): "the study is too short for deaths to show, or that the model puts every loss down to leaving the "
-    "sites, as it can when the map is wide and few sites are searched. It does not mean that the animals live long",
-    ("mu", 1): "no such animal was caught again",
-    ("p", 1): "no animal was missed between two captures in one site, or that the model takes every miss for a "
-    "trip outside the site, as it can when the animals use more ground than the sites' outlines",
-    ("p", -1): "no marked animal was caught in those searches",
-    ("rate", 1): "the traps take every animal that reaches them, or draw animals from beyond their outlines",
-    ("rate", -1): "no marked animal was caught in those traps",
-    ("D", 1): "the animals cross that ground in less than the time between searches, so a higher D changes nothing",
-    ("D", -1): "no animal was seen to move there",
-    ("k", -1): "no animal was seen to cross that habitat",
-    ("k", 1): "the animals that enter that habitat are not seen to leave it",
-    ("share", -1): "the data hold fewer classes than the model",
-    ("share", 1): "the data hold fewer classes than the model",
-}
-"""Why a parameter runs to its lower (-1) or its upper (1) boundary."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +109,7 @@ def _alone(quantity: Quantity, side: int, limit: float | None) -> str:
     if limit is not None:
         value = quantity.natural(quantity.vector.sum() * limit + quantity.offset)
         known = f"Report only its 95% profile limit: it is {'above' if side > 0 else 'below'} {figure(value, 3)}."
-    cause = _CAUSES.get((quantity.parameter, side), "the data are too few to bound it on that side")
+    cause = facts(quantity.parameter).why_high if side > 0 else facts(quantity.parameter).why_low
     return Caution(
         "boundary",
         f"{quantity.label} is on the boundary: the likelihood is highest as it goes to {end}. {known} The likely cause "

@@ -93,7 +93,7 @@ class Chances:
         by_step[1] = by_loss[schedule.step_event] @ to_habitats
         by_shared = -(by_stay[at_move] + by_loss[at_move]).sum(axis=1) * schedule.trap_free[:, 0]
         by_step[1, schedule.move_step, self._safest] += by_shared
-        by_step[2:, schedule.move_step] = (np.moveaxis(by_weight[:, :, 2:], 2, 0) * k) @ to_habitats
+        by_step[2:5, schedule.move_step] = (np.moveaxis(by_weight[:, :, 2:], 2, 0) * k) @ to_habitats
         for slopes, own in zip(movement[1:], by_step[1:], strict=True):
             slopes += schedule.to_spans(own)
         np.add.at(movement.k, schedule.first_span[schedule.step_stretch[schedule.move_step]], by_k @ to_habitats)
