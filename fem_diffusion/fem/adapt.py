@@ -5,7 +5,7 @@ error, and the triangles in which that arises are bisected.
 """
 
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -17,14 +17,19 @@ from fem_diffusion.study.data import Numerics
 
 Found = TypeVar("Found")
 
+Stop = Literal["accurate", "enough", "fixed_mesh", "budget", "max_triangles", "stalled"]
+"""Why a refinement ended: the error is within what is allowed; the caller needs no more; the mesh may not be refined;
+the work, or the mesh, may grow no further; or more triangles do not lessen the error."""
+
 MAX_ROUNDS = 12
 _STALLED = 3
 """Rounds in a row that may fail to cut the least error so far by a tenth. Then it is not the mesh's."""
 _AIM = 0.7
 """Of the allowed error, what a round aims for. Higher needs more rounds, and lower gives meshes finer than needed."""
 _BOLDEST = 0.12
+"""The least share of the error that a round aims to leave. The indicators are too rough to aim lower at once."""
 _MILDEST = 0.6
-"""Limits on the share of the error that a round aims to leave. The blame is too rough to aim lower at once."""
+"""The greatest such share. A milder round would not be worth its check."""
 
 
 class Measured(NamedTuple, Generic[Found]):
@@ -35,40 +40,62 @@ class Measured(NamedTuple, Generic[Found]):
     found: Found
     excess: float
     """Its error, as a multiple of what is allowed."""
-    blame: Callable[[], np.ndarray]
+    indicators: Callable[[], np.ndarray]
     """Gives each triangle's part in the error."""
-    most_triangles: float = np.inf
-    """How far the mesh may grow before the work is over its budget."""
+    affordable: float = np.inf
+    """The triangles to which the mesh may grow before the work is over its budget."""
 
 
-def triangle_errors(richer: Space, shares: np.ndarray) -> np.ndarray:
+def triangle_errors(richer: Space, by_unknown: np.ndarray) -> np.ndarray:
     """Each triangle's part of what rests on the surplus unknowns of an enriched space."""
     surplus = richer.dofs[:, richer.element.plain :]
-    parts = shares / np.maximum(np.bincount(surplus[surplus >= 0], minlength=richer.size), 1)
+    triangles_at = np.bincount(surplus[surplus >= 0], minlength=richer.size)
+    parts = by_unknown / np.maximum(triangles_at, 1)
     return np.asarray(np.append(parts, 0)[surplus].sum(axis=1))
 
 
-def adapt(measure: Callable[[Mesh], Measured[Found]], mesh: Mesh, numerics: Numerics) -> Found:
-    """Measure and refine in turn, until the error is within what is allowed or a budget is spent.
+def _finer_mesh(measured: Measured[Found], numerics: Numerics) -> Mesh:
+    remaining = float(np.clip(_AIM / measured.excess, _BOLDEST, _MILDEST))
+    most = int(min(measured.affordable, numerics.max_triangles))
+    return reduce_error(measured.mesh, measured.indicators(), remaining, order=numerics.order, max_triangles=most)
 
-    The last result is returned either way, and the caller warns if its error is too large.
+
+def refine(
+    measure: Callable[[Mesh], Measured[Found]],
+    mesh: Mesh,
+    numerics: Numerics,
+    enough: Callable[[Found], bool] | None = None,
+) -> tuple[Found, Stop]:
+    """Measure and refine in turn. Returns the last result, and why it is the last.
+
+    `enough` may accept a result whose error is above what is allowed. The caller warns of such an error.
     """
     least = np.inf
     stalled = 0
     with stage("Checking the mesh") as step:
         for round_ in range(MAX_ROUNDS + 1):
             step(0, detail=f"{len(mesh):,} triangles")
-            mesh, found, excess, blame, most = measure(mesh)
+            measured = measure(mesh)
             step()
-            least, stalled = min(least, excess), 0 if excess < 0.9 * least else stalled + 1
-            spent = round_ == MAX_ROUNDS or stalled == _STALLED or most <= len(mesh)
-            if not excess > 1 or not numerics.refine or spent:
-                return found
-            share = float(np.clip(_AIM / excess, _BOLDEST, _MILDEST))
-            most = int(min(most, numerics.max_triangles))
-            finer = reduce_error(mesh, blame(), share, order=numerics.order, max_triangles=most)
-            if len(finer) == len(mesh):
-                return found
-            del found, blame  # they hold the last mesh's matrices
-            mesh = finer
+            stalled = 0 if measured.excess < 0.9 * least else stalled + 1
+            least = min(least, measured.excess)
+            if not measured.excess > 1:
+                return measured.found, "accurate"
+            if not numerics.refine:
+                return measured.found, "fixed_mesh"
+            if enough is not None and enough(measured.found):
+                return measured.found, "enough"
+            if round_ == MAX_ROUNDS or stalled == _STALLED:
+                return measured.found, "stalled"
+            if measured.affordable <= len(measured.mesh):
+                return measured.found, "budget"
+            mesh = _finer_mesh(measured, numerics)
+            if len(mesh) == len(measured.mesh):
+                return measured.found, "budget" if measured.affordable < numerics.max_triangles else "max_triangles"
+            del measured  # it holds the last mesh's matrices
     raise AssertionError  # the last round returns
+
+
+def adapt(measure: Callable[[Mesh], Measured[Found]], mesh: Mesh, numerics: Numerics) -> Found:
+    """The result of `refine`, for a caller that judges it by its error alone."""
+    return refine(measure, mesh, numerics)[0]

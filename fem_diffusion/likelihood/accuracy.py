@@ -7,10 +7,11 @@ from functools import partial
 import numpy as np
 
 from fem_diffusion.errors import Caution
-from fem_diffusion.fem.adapt import Measured, adapt, triangle_errors
+from fem_diffusion.fem.adapt import Measured, Stop, refine, triangle_errors
 from fem_diffusion.fem.space import Space
 from fem_diffusion.likelihood.choice import CHEAP, cheapest, solver_at
-from fem_diffusion.likelihood.differences import SEGMENT_FLOOR, SEGMENT_TOLERANCE, Difference
+from fem_diffusion.likelihood.differences import SEGMENT_FLOOR as SEGMENT_FLOOR
+from fem_diffusion.likelihood.differences import SEGMENT_TOLERANCE, Difference
 from fem_diffusion.likelihood.evaluate import Evaluation, evaluate, unknowns_shares
 from fem_diffusion.likelihood.floor import RESOLVED
 from fem_diffusion.likelihood.plan import Plan
@@ -23,9 +24,12 @@ BEYOND = 1.5
 """Elements of one more order remove at least two thirds of the error, even at a corner."""
 AIM = 0.9
 """The share of the tolerance at which an estimated error passes."""
-BUDGET = 5e11
-"""Operations, about fifteen seconds' worth, for one evaluation on each of a refinement's meshes together. A round costs
-about twenty evaluations. The budget grows in proportion to mesh.max_triangles."""
+ROUND = 20
+"""About how many evaluations one round of refinement costs: most of it is on the richer elements."""
+BUDGET = 1e13
+"""Operations, about five minutes' worth, for all rounds of a refinement. It grows with mesh.max_triangles."""
+_NEGLIGIBLE = 0.02
+"""The expected number of animals below which a segment that is too improbable to resolve does not matter."""
 _GROWN = 1.5
 """The factor by which an error that refinement could not lessen must grow before it is tried again."""
 _FEW = 16
@@ -66,6 +70,10 @@ class Solution:
     unresolved: np.ndarray
     loglik: float
     rates: Rates
+    stopped: Stop | None = None
+    """Why refinement ended; None after a mere `check`."""
+    spent: float = 0.0
+    """About how many operations the refinement took, in the unit of `Solver.cost`."""
 
     @property
     def logs(self) -> np.ndarray:
@@ -140,6 +148,7 @@ def check(plan: Plan, rates: Rates, solver: Solver, tolerance: float, before: So
     in_loglik, in_segment = (sum(getattr(one, name) for one in differences.values()) for name in ("loglik", "segment"))
     accuracy = Accuracy(in_loglik, in_segment, len(space.mesh), space.size)
     unresolved = unresolved_in(plan, evaluation.logs - np.maximum(differences["mesh"].errors, 0))
+    unresolved = unresolved[count[unresolved] > _NEGLIGIBLE]
     loglik = evaluation.loglik + float(count @ correction)
     return Solution(solver, evaluation, differences, correction, accuracy, unresolved, loglik, rates)
 
@@ -152,8 +161,10 @@ def _blame(plan: Plan, rates: Rates, solution: Solution, tolerance: float) -> np
     errors = np.clip(mesh.errors, -0.2, 0.2)
     by_sum = source.doubt * count * np.sign(count @ errors)
     by_scatter = source.scatter * count * errors / (np.sqrt(count @ errors**2) + 1e-300)
-    worst = np.where(mesh.larger * plan.segments.scale > SEGMENT_FLOOR, errors, 0)
-    by_worst = source.segment_doubt * worst**3 / (np.sum(worst**4) ** 0.75 + 1e-300) / SEGMENT_TOLERANCE
+    worst = mesh.relevance * errors
+    by_worst = (
+        source.segment_doubt * mesh.relevance * worst**3 / (np.sum(worst**4) ** 0.75 + 1e-300) / SEGMENT_TOLERANCE
+    )
     in_loglik = mesh.loglik / tolerance
     in_segment = mesh.segment / (SEGMENT_TOLERANCE * tolerance)
     weights = in_loglik * (by_sum + by_scatter) + in_segment * by_worst
@@ -183,17 +194,28 @@ def solve_accurately(
     aim: float = AIM,
     before: Solution | None = None,
     checked: Solution | None = None,
+    enough: Callable[[Solution], bool] | None = None,
+    budget: float | None = None,
 ) -> Solution:
     """Evaluate, starting with `solver`, and refine until the estimated errors are within `aim` times the tolerance.
 
-    `rates` may be a function that is given each new solver, so that a fit can climb again on it. `before` is an
-    earlier check of `solver`, and `checked` one at these very rates.
+    Args:
+        plan: The segments, whose `count` weighs their errors.
+        rates: The parameters, or a function that is given each new solver, so that a fit can go on with it.
+        solver: Where to start.
+        numerics: The tolerance, and the limits on the mesh.
+        aim: The share of the tolerance at which an error passes.
+        before: An earlier check of `solver`, whose errors of time and modes may still hold.
+        checked: A check of `solver` at these very rates.
+        enough: It is asked about each solution that does not pass, and may accept it.
+        budget: The operations that may be spent, in the unit of `Solver.cost`. The first check is always made.
     """
     latest = checked or before
-    budget = BUDGET * max(numerics.max_triangles / Numerics.max_triangles, 1)
+    allowed = BUDGET * max(numerics.max_triangles / Numerics.max_triangles, 1) if budget is None else budget
+    spent = 0.0
 
     def measure(mesh: Mesh) -> Measured[Solution]:
-        nonlocal latest, budget
+        nonlocal latest, spent
         current = latest.solver if latest else solver
         if mesh is not solver.space.mesh:
             current = solver_at(Space(solver.space.landscape, mesh, numerics.order), current.resolution)
@@ -201,18 +223,23 @@ def solve_accurately(
         here = rates(current) if callable(rates) else rates
         known = checked is not None and current is checked.solver
         solution = latest = checked if checked and known else check(plan, here, current, numerics.tolerance, latest)
-        cost = max(solution.solver.cost(plan), 1)
-        budget -= cost
+        round_cost = ROUND * max(solution.solver.cost(plan), 1)
+        spent += 0 if known else round_cost
         first = mesh is solver.space.mesh and numerics.refine
-        if first and (few := _few_at_fault(plan, solution, numerics.tolerance)):
-            finer = solve_accurately(few, here, solution.solver, numerics, aim=aim / 2).solver.space.mesh
-            if len(finer) > len(mesh):
-                return measure(finer)
+        few = _few_at_fault(plan, solution, numerics.tolerance) if first else None
+        if few and spent + round_cost < allowed and not (enough and enough(solution)):
+            # What is left must also pay for a check of all segments on the new mesh.
+            portion = (allowed - spent) * solution.solver.cost(few) / (solution.solver.cost(few) + round_cost / ROUND)
+            theirs = solve_accurately(few, here, solution.solver, numerics, aim=aim / 2, budget=portion)
+            spent += theirs.spent
+            if len(theirs.solver.space.mesh) > len(mesh):
+                return measure(theirs.solver.space.mesh)
         excess = solution.accuracy.excess(aim * numerics.tolerance)
-        blame = partial(_blame, plan, here, solution, numerics.tolerance)
-        return Measured(mesh, solution, excess, blame, len(mesh) * budget / cost)
+        indicators = partial(_blame, plan, here, solution, numerics.tolerance)
+        return Measured(mesh, solution, excess, indicators, len(mesh) * (allowed - spent) / round_cost)
 
-    return adapt(measure, solver.space.mesh, numerics)
+    solution, stopped = refine(measure, solver.space.mesh, numerics, enough)
+    return replace(solution, stopped=stopped, spent=spent)
 
 
 def aim_after(before: Solution | None, numerics: Numerics) -> float:
@@ -226,6 +253,16 @@ def aim_after(before: Solution | None, numerics: Numerics) -> float:
 def mend(numerics: Numerics) -> str:
     """What to do about a mesh that falls short."""
     return "Raise mesh.max_triangles, or simplify the map." if numerics.refine else "Set mesh.refine = true."
+
+
+def _advice(stopped: Stop | None, numerics: Numerics) -> str:
+    if stopped == "enough":
+        return "Refinement stopped there, because more triangles would move no estimate noticeably."
+    if stopped == "budget":
+        return f"Refinement stopped there, because it would take too long to go on. {mend(numerics)}"
+    if stopped == "stalled":
+        return "More triangles did not lessen it. Check that record, and the parameter values."
+    return mend(numerics)
 
 
 def _thin_layer(plan: Plan, solution: Solution) -> str:
@@ -259,13 +296,14 @@ def warnings_of(plan: Plan, solution: Solution, numerics: Numerics) -> list[str]
         found.append(Caution("unresolved", f"{more} more segments are too improbable to resolve."))
     accuracy = solution.accuracy
     if not accuracy.excess(numerics.tolerance) <= 1:
-        worst = int(np.sum([np.abs(one.errors) for one in solution.differences.values()], axis=0).argmax())
+        errors = np.sum([np.abs(one.errors) for one in solution.differences.values()], axis=0)
+        worst = int(np.argmax(errors * np.minimum(plan.segments.count, 1)))
         text = (
             f"The mesh of {accuracy.triangles:,} triangles does not reach the accuracy asked for. The log-likelihood's "
             f"error is about {accuracy.loglik:.2g} (tolerance {numerics.tolerance:g}), and the worst segment's "
             f"{accuracy.segment:.1%} (tolerance {SEGMENT_TOLERANCE * numerics.tolerance:.1%}). The largest error is "
             f"that of {plan.segments.describe(worst)}. "
-            f"{_thin_layer(plan, solution) or mend(numerics)}"
+            f"{_thin_layer(plan, solution) or _advice(solution.stopped, numerics)}"
         )
         found.append(Caution("accuracy", text))
     return found

@@ -112,7 +112,7 @@ class Anchored:
             last = ladder[-1].solution
             aim = _STEP * last.accuracy.excess(numerics.tolerance)
             solution = solve_accurately(self.plan, rates, last.solver, numerics, aim=aim, checked=last)
-            useful = solution is not last and solution.solver.cost(self.plan) < 4 * DEAR
+            useful = solution.solver is not last.solver and solution.solver.cost(self.plan) < 4 * DEAR
         rung = _Rung(solution, self._slopes(solution, rates) if useful else {})
         self._ladders = dict([*self._ladders.items()][-_REMEMBERED:]) | {key: [*ladder[:level], rung]}
         return rung if useful else None

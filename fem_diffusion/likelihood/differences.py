@@ -15,6 +15,8 @@ SEGMENT_TOLERANCE = 0.3
 """The relative error allowed in a segment, for each unit of error allowed in the log-likelihood."""
 SEGMENT_FLOOR = 1e-6
 """The least probability to which that applies."""
+_WHOLE = 0.1
+"""The expected number of animals from which a segment's error counts in full. A mixture has many with far fewer."""
 _NOISE = 1e-12
 """A negative probability larger than this is the mesh's doing, and not rounding."""
 
@@ -55,6 +57,8 @@ class Difference:
     """Those less the logs by `finer`; 0 for a segment that neither resolves."""
     larger: np.ndarray
     """The size of each one's larger probability, or the least that can be resolved."""
+    relevance: np.ndarray
+    """From 0 to 1: how far each segment's own error counts. It does not if it is improbable, or no animal has it."""
     loglik: float
     """What is left, after the correction, in the log-likelihood."""
     segment: float
@@ -72,8 +76,11 @@ class Difference:
         # Far out in the tail both may be negative. Then their logs agree, though neither is any good.
         errors[(np.maximum(rough.probability, fine.probability) <= 0) & (larger * scale > _NOISE)] = -1.0
         loglik = source.doubt * abs(count @ errors) + source.scatter * np.sqrt(count @ errors**2)
-        segment = source.segment_doubt * np.abs(errors[bound]).max(initial=0)
-        return cls(source, solver, finer, rough.logs, errors, larger, float(loglik), float(segment))
+        # In a mixture, the finer solver would give more animals to a segment that it finds more probable.
+        animals = count * np.exp(np.clip(-errors, 0, 50))
+        relevance = bound * np.minimum(animals / _WHOLE, 1)
+        segment = source.segment_doubt * np.abs(relevance * errors).max(initial=0)
+        return cls(source, solver, finer, rough.logs, errors, larger, relevance, float(loglik), float(segment))
 
     @property
     def correction(self) -> np.ndarray:

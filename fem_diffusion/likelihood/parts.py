@@ -123,6 +123,7 @@ class Share:
             release_place=place[own.release_place],
             instant=np.where(own.instant < 0, -1, own.instant - first),
             place=place[own.place],
+            home=None if own.home is None else place[own.home],
         )
         layout = replace(
             layout,

@@ -34,6 +34,9 @@ class Segments:
     animals: sparse.csr_array
     """(segments, individuals): 1 where the animal has the segment. `animals @ resample` weighs a replicate."""
     count: np.ndarray
+    """The animals that have each segment. In a mixture it is their expected number, which may be tiny."""
+    home: np.ndarray | None = None
+    """The place of the animal's first capture, to which it flies back. None for a model without homing."""
 
     @classmethod
     def of(cls, data: StudyData, layout: Layout, pieces: Pieces) -> "Segments":
@@ -42,21 +45,32 @@ class Segments:
         animal = data.records.individuals.index.get_indexer(captures["individual"])
         instant = np.searchsorted(instants, captures["time"].to_numpy(float))
         places, place = Places.of(data, pieces)
-        again = np.append(animal[1:] == animal[:-1], False)
-        ends = (np.where(again, np.roll(values, -1), -1) for values in (instant, place))
+        caught_again = np.append(animal[1:] == animal[:-1], False)
+        keys = {
+            "group": layout.group[animal],
+            "release_instant": instant,
+            "release_place": place,
+            "instant": np.where(caught_again, np.roll(instant, -1), -1),
+            "place": np.where(caught_again, np.roll(place, -1), -1),
+        }
+        if getattr(layout, "homing", False):
+            first_capture = np.flatnonzero(~np.roll(caught_again, 1))
+            keys["home"] = np.repeat(place[first_capture], np.diff(first_capture, append=len(place)))
+
+        # Stored fits hold a number for each segment, in the order that these keys give.
         released = captures["released"].to_numpy(bool)
-        keys = np.column_stack([layout.group[animal], instant, place, *ends])[released]
-        distinct, segment, count = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
+        rows = np.column_stack(list(keys.values()))[released]
+        distinct, segment, count = np.unique(rows, axis=0, return_inverse=True, return_counts=True)
         shape = (len(distinct), len(layout.group))
-        animals = sparse.csr_array((np.ones(len(keys)), (segment.ravel(), animal[released])), shape=shape)
-        group, release_instant, release_place, instant, place = np.ascontiguousarray(distinct.T)
-        return cls(
-            data, instants, places, group, release_instant, release_place, instant, place, animals, count.astype(float)
-        )
+        animals = sparse.csr_array((np.ones(len(rows)), (segment.ravel(), animal[released])), shape=shape)
+        columns = dict(zip(keys, np.ascontiguousarray(distinct.T), strict=True))
+        return cls(data, instants, places, animals=animals, count=count.astype(float), **columns)
 
     def chosen(self, rows: np.ndarray, group: np.ndarray) -> "Segments":
         """Some of these segments, perhaps each more than once, as those of other groups."""
-        names = ("release_instant", "release_place", "instant", "place", "animals", "count")
+        names = ["release_instant", "release_place", "instant", "place", "animals", "count"]
+        if self.home is not None:
+            names.append("home")
         return replace(self, group=group, **{name: getattr(self, name)[rows] for name in names})
 
     def __len__(self) -> int:
@@ -74,17 +88,25 @@ class Segments:
 
     @cached_property
     def release(self) -> np.ndarray:
-        """A number that the segments of one group, time and place of release share."""
-        keys = (self.group * len(self.instants) + self.release_instant) * len(self.places.site) + self.release_place
+        """A number that the segments of one group, home, and time and place of release share."""
+        places = len(self.places.site)
+        keys = (self.group * len(self.instants) + self.release_instant) * places + self.release_place
+        if self.home is not None:
+            keys = keys * places + self.home
         return np.unique(keys, return_inverse=True)[1]
 
     @cached_property
     def gap(self) -> np.ndarray:
-        """The least distance in metres between the two places; 0 without a recapture."""
+        """The least distance in metres that the animal must have diffused; 0 without a recapture."""
+        gap = self._distance_from(self.release_place)
+        return gap if self.home is None else np.minimum(gap, self._distance_from(self.home))
+
+    def _distance_from(self, start: np.ndarray) -> np.ndarray:
         outlines = self.places.outlines
-        end = np.where(self.place < 0, self.release_place, self.place)
-        pairs, pair = np.unique(self.release_place * len(outlines) + end, return_inverse=True)
-        return np.asarray(shapely.distance(outlines[pairs // len(outlines)], outlines[pairs % len(outlines)])[pair])
+        end = np.where(self.place < 0, start, self.place)
+        pairs, pair = np.unique(start * len(outlines) + end, return_inverse=True)
+        first, second = np.divmod(pairs, len(outlines))
+        return np.asarray(shapely.distance(outlines[first], outlines[second])[pair])
 
     @cached_property
     def scale(self) -> np.ndarray:
@@ -129,6 +151,8 @@ class Segments:
             x, y = (np.array([*[None] * self.places.sites, *axis, None]) for axis in self.places.points.T.tolist())
             columns |= {"release_x": x[self.release_place], "release_y": y[self.release_place]}
             columns |= {"x": x[self.place], "y": y[self.place]}
+        if self.home is not None:
+            columns["home"] = sites[self.places.site[self.home]]
         if groups is not None and not groups.columns.empty:
             columns["where"] = np.array(groups.to_dict("records"))[self.group]
         most = np.where(self.scale > 1, np.inf, 1)
