@@ -53,7 +53,7 @@ class Segments:
             "instant": np.where(caught_again, np.roll(instant, -1), -1),
             "place": np.where(caught_again, np.roll(place, -1), -1),
         }
-        if getattr(layout, "homing", False):
+        if layout.homing:
             first_capture = np.flatnonzero(~np.roll(caught_again, 1))
             keys["home"] = np.repeat(place[first_capture], np.diff(first_capture, append=len(place)))
 
