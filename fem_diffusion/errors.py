@@ -33,6 +33,10 @@ KINDS = {
     "zeros": "Many counts are zero",
     "cycles": "The counts cycle, and do not return to an equilibrium",
     "coordinates": "The sites' coordinates or their unit are in doubt",
+    "input": "The input may have been misread",
+    "unused_column": "A column that is not used could change the answer",
+    "wild_value": "A value lies wildly apart from the rest of its column",
+    "time_zone": "The time zone of some records is in doubt",
     "other": "None of these",
 }
 """Every kind of warning, with its meaning. Scripts test for these names, so none may be renamed."""
