@@ -19,7 +19,7 @@ RETURNED = {
     "inference.results.intervals": ["Bootstrap", "Posterior", "Profile"],
     "design.results": ["Designs"],
     "diagnose.results": ["GoodnessOfFit", "ParametricBootstrap"],
-    "predict.predicted": ["PredictedMap", "PredictedTable"],
+    "predict.results": ["PredictedMap", "PredictedTable"],
     "predict.prediction": ["Prediction", "Scenario"],
     "results.estimates": ["Estimates"],
     "likelihood.reference": ["History", "Visit", "Whereabouts"],

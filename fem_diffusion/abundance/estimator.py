@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_diffusion.abundance.catches import Catches
-from fem_diffusion.abundance.fields import Reach
+from fem_diffusion.abundance.exposure import Reach
 
 _EVEN = 1.0
 """A site's density is drawn towards that of the others as by so many animals caught."""

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fem_diffusion.abundance.analysis import DRAWS, Counted, Sampled, count_animals, open_directions, wald_draws
 from fem_diffusion.abundance.catches import Catches
+from fem_diffusion.abundance.counting import DRAWS, Counted, Sampled, count_animals, open_directions, wald_draws
 from fem_diffusion.batch import whole
 from fem_diffusion.errors import Caution, prefixed
 from fem_diffusion.inference.results.fit_result import FitResult

@@ -293,7 +293,7 @@ class Fit(Fitted):
             >>> fit.report("report.html", compare=False, days=1)["out"]
             'report.html'
         """
-        from fem_diffusion.report.gather import write_report
+        from fem_diffusion.report.sections import write_report
 
         asked: dict[str, Any] = {"release": release, "days": days, "where": where, "title": title, "seed": seed}
         drawn = draws_of(self._result, draws)

@@ -196,7 +196,7 @@ def design(args: argparse.Namespace) -> None:
 
 def report(args: argparse.Namespace) -> None:
     from fem_diffusion.api.saved_runs import drawn_from
-    from fem_diffusion.report.gather import check_options
+    from fem_diffusion.report.sections import check_options
 
     (study, fit) = _study_and_fit(args)
     where = _pairs(args.where, "--where")

@@ -13,12 +13,12 @@ from scipy import sparse
 from fem_diffusion.errors import InputError
 from fem_diffusion.fem.adapt import triangle_errors
 from fem_diffusion.fem.space import Space
-from fem_diffusion.predict.control import Comparison
 from fem_diffusion.predict.motion import Motion, drifts, factorise
 from fem_diffusion.predict.occupancy import PAIR_FLOOR, keys_of
+from fem_diffusion.predict.refinement import Comparison
 from fem_diffusion.predict.releases import batches, loads, releases_of
 from fem_diffusion.predict.setting import Setting
-from fem_diffusion.predict.table import Table, pull, tabulate, worst
+from fem_diffusion.predict.tabulation import Table, pull, tabulate, worst
 
 _RINGS = 4
 """The rings of triangles round a target that guide the search."""

@@ -9,11 +9,11 @@ import pandas as pd
 
 from fem_diffusion.fem.adapt import triangle_errors
 from fem_diffusion.fem.space import Pieces
-from fem_diffusion.predict.control import Comparison
 from fem_diffusion.predict.motion import Motion
+from fem_diffusion.predict.refinement import Comparison
 from fem_diffusion.predict.releases import Release, batches, loads, releases_of
 from fem_diffusion.predict.setting import Setting, horizon, moments
-from fem_diffusion.predict.table import Table, pull, tabulate, worst
+from fem_diffusion.predict.tabulation import Table, pull, tabulate, worst
 
 PLACES = ("natal", "other", "dispersing")
 FLOOR = 0.002

@@ -13,10 +13,10 @@ from fem_diffusion.inference.parameter_values import Given
 from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.inference.results.intervals import Drawn
 from fem_diffusion.mesh.mesh import Mesh
-from fem_diffusion.predict import density, edits, hitting, occupancy, scenario
-from fem_diffusion.predict.predicted import PredictedMap, PredictedTable
+from fem_diffusion.predict import edits, hitting, maps, occupancy, scenario
+from fem_diffusion.predict.results import PredictedMap, PredictedTable
 from fem_diffusion.predict.setting import MAX_DRAWS, Setting
-from fem_diffusion.predict.table import Table
+from fem_diffusion.predict.tabulation import Table
 from fem_diffusion.readers import load_study
 from fem_diffusion.results.layout import Points, as_html, as_text
 from fem_diffusion.study.data import StudyData
@@ -188,7 +188,7 @@ class Prediction(_Tables):
         Example:
             >>> spread = prediction.density(2, release="A")
         """
-        return _warned(self._map(density.density, release, days))
+        return _warned(self._map(maps.density, release, days))
 
     def occupancy_map(self, days: float | None = None, *, release: Any) -> PredictedMap:
         """Where an animal spends its time.
@@ -203,7 +203,7 @@ class Prediction(_Tables):
         Example:
             >>> used = prediction.occupancy_map(release="A")
         """
-        return _warned(self._map(density.occupancy_map, release, days))
+        return _warned(self._map(maps.occupancy_map, release, days))
 
     def death_map(self, days: float | None = None, *, release: Any) -> PredictedMap:
         """Where an animal dies.
@@ -218,7 +218,7 @@ class Prediction(_Tables):
         Example:
             >>> deaths = prediction.death_map(release="A")
         """
-        return _warned(self._map(density.death_map, release, days))
+        return _warned(self._map(maps.death_map, release, days))
 
     def _map(self, predict: Callable[..., Any], release: Any, days: Any) -> PredictedMap:
         return PredictedMap(predict(self._active, release, days), self._setting.data.notes, self._activity)

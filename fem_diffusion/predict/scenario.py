@@ -10,7 +10,7 @@ import pandas as pd
 from fem_diffusion.errors import InputError, listing, suggest
 from fem_diffusion.mesh.start import starting_mesh
 from fem_diffusion.predict.setting import MOVEMENT, Setting
-from fem_diffusion.predict.table import Table
+from fem_diffusion.predict.tabulation import Table
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.study.landscape import Landscape
 from fem_diffusion.study.parameters import DRIFT

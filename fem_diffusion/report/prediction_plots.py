@@ -10,7 +10,7 @@ import shapely
 
 from fem_diffusion.errors import require
 from fem_diffusion.predict.field import Map
-from fem_diffusion.predict.table import Table
+from fem_diffusion.predict.tabulation import Table
 from fem_diffusion.report import style
 from fem_diffusion.report.overview import add_legend, draw_habitats, draw_sites
 from fem_diffusion.study.landscape import Landscape

@@ -9,7 +9,7 @@ from shapely import box
 from studies import small_records, small_study
 
 import fem_diffusion as fd
-from fem_diffusion.abundance import analysis
+from fem_diffusion.abundance import counting
 from fem_diffusion.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_diffusion.ResultWarning")
@@ -19,7 +19,7 @@ HALVES = {"west": box(0, 0, 50, 100), "east": box(50, 0, 100, 100)}
 
 @pytest.fixture(autouse=True)
 def few_draws(monkeypatch):
-    monkeypatch.setattr(analysis, "DRAWS", 100)
+    monkeypatch.setattr(counting, "DRAWS", 100)
 
 
 def closed(rows, sites=None, **arguments):

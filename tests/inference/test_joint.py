@@ -177,7 +177,7 @@ def test_a_part_takes_the_joint_fits_draws(fit):
 
 
 def test_abundance_adds_up_over_the_parts(fit, monkeypatch):
-    monkeypatch.setattr("fem_diffusion.abundance.analysis.DRAWS", 20)
+    monkeypatch.setattr("fem_diffusion.abundance.counting.DRAWS", 20)
     found = fit.abundance()
     assert found.total["estimate"] == pytest.approx(sum(row["estimate"] for row in found.groups))
     assert found.groups[1]["estimate"] == pytest.approx(fit.part("south").abundance().total["estimate"])

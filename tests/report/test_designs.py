@@ -11,8 +11,8 @@ from shapely import box
 from studies import small_study
 
 import fem_diffusion as fd
-from fem_diffusion.report import gather, pictures, rivals
-from fem_diffusion.report.findings import sentences
+from fem_diffusion.report import other_models, pictures, sections
+from fem_diffusion.report.sentences import sentences
 from fem_diffusion.report.study_map import plot_records
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_diffusion.ResultWarning")
@@ -78,7 +78,7 @@ def fitted(name, **changes):
     ],
 )
 def test_each_design_has_its_own_words_and_no_empty_section(name, said, unsaid, tmp_path, monkeypatch):
-    for module in (gather, pictures):  # drawing is most of the time, and test_page.py looks at it
+    for module in (sections, pictures):  # drawing is most of the time, and test_page.py looks at it
         monkeypatch.setattr(module, "picture", lambda _: pictures.Picture("", 1, 1))
     summary = fitted(name).report(tmp_path / f"{name}.html")
     text = text_of(tmp_path / f"{name}.html")
@@ -92,8 +92,8 @@ def test_parts_that_fail_and_models_that_are_too_slow_are_named(tmp_path, monkey
         raise FloatingPointError("overflow")
 
     for part in ("maps", "estimate_plots", "goodness", "abundance", "occupancy", "density"):
-        monkeypatch.setattr(gather._Parts, part, broken)
-    monkeypatch.setattr(rivals, "LEAST_BUDGET", 0)
+        monkeypatch.setattr(sections._Parts, part, broken)
+    monkeypatch.setattr(other_models, "LEAST_BUDGET", 0)
     models = {"own": {"mu": 0.15}, "simple": {"mu": 0.15, "D": 200}, "dear": {"D": "~ (1 | species)"}}
     summary = fitted("species", models=models).report(tmp_path / "page.html")
     text = text_of(tmp_path / "page.html")
@@ -125,7 +125,7 @@ def test_the_map_is_zoomed_to_the_sites():
 
 
 def test_a_part_of_a_joint_fit_says_so_and_is_not_ranked_alone(tmp_path, monkeypatch):
-    for module in (gather, pictures):
+    for module in (sections, pictures):
         monkeypatch.setattr(module, "picture", lambda _: pictures.Picture("", 1, 1))
     study, models = fitted("species").study, {"own": {"mu": 0.15}, "other": {"D": 200}}
     joint = fd.Study.joint({"north": study, "south": study}, models=models, mesh=GROUND["mesh"])

@@ -11,7 +11,7 @@ from scipy import sparse
 from fem_diffusion.errors import Caution, InputError
 from fem_diffusion.fem.adapt import triangle_errors
 from fem_diffusion.fem.space import Space
-from fem_diffusion.predict import control
+from fem_diffusion.predict import refinement
 from fem_diffusion.predict.field import Field, Map, sampler
 from fem_diffusion.predict.motion import Motion, step_error
 from fem_diffusion.predict.occupancy import span
@@ -38,7 +38,7 @@ class _Question:
         f = loads(motion.space, [self.release])
         return motion.during(self.times[0], f) if self.integral else np.hstack(list(motion.series(f, self.times)))
 
-    def compare(self, plain: Motion, richer: Motion) -> control.Comparison:
+    def compare(self, plain: Motion, richer: Motion) -> refinement.Comparison:
         """The difference is the mean relative one, both over the animals and over the ground that they reach."""
         space = richer.space
         rough = self.answer(plain)
@@ -62,7 +62,7 @@ class _Question:
             afar = self._sources(richer, better, np.sign(change) * weight, self.times[i])
             return np.asarray(local / local.sum() + 0.3 * afar / max(afar.sum(), 1e-300))
 
-        return control.Comparison(rough, fine, float(max(differences)), blame)
+        return refinement.Comparison(rough, fine, float(max(differences)), blame)
 
     def _sources(self, motion: Motion, sample: sparse.csr_array, weight: np.ndarray, time: float) -> np.ndarray:
         """Each triangle's part in errors that show elsewhere, as those of a patch's corners do."""
@@ -90,7 +90,7 @@ class _Question:
                 return field.values.astype(np.float32), field.by_habitat()
 
             fields, sums = zip(*thread_map(one, setting.draws), strict=True)
-            layers.append(np.quantile(fields, control.LIMITS, axis=0))
+            layers.append(np.quantile(fields, refinement.LIMITS, axis=0))
             totals.append(np.array(sums) - one(setting.values)[1])
         lower, upper = (Field(space, values) for values in np.concatenate(layers, axis=-1))
         return lower, upper, np.concatenate(totals, axis=1)
@@ -120,7 +120,7 @@ def _map(
     if len(times) > MAX_LAYERS:
         raise InputError(f"{len(times):,} times is over the limit of {MAX_LAYERS} for one map. Give fewer.")
     question = _Question(releases[0], times, kind != "density")
-    solved = control.solve(setting, question.compare, releases, times[0])
+    solved = refinement.solve(setting, question.compare, releases, times[0])
     fields = {"estimate": Field.of(solved.richer, solved.fine, factor(setting.values))}
     found = solved.warnings
     totals = fields["estimate"].by_habitat()
@@ -128,7 +128,7 @@ def _map(
         found += _too_faint(setting, times, totals.sum(axis=1))
     draws = np.empty((0, *totals.shape))
     if setting.draws:
-        space, _, more = control.solve_ends(setting, question.compare, solved)
+        space, _, more = refinement.solve_ends(setting, question.compare, solved)
         fields["lower"], fields["upper"], changes = question.drawn(setting, space, factor)
         draws = np.maximum(totals + changes, 0)
         found = found + more

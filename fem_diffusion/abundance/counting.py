@@ -8,9 +8,9 @@ import numpy as np
 
 from fem_diffusion.abundance.catches import Catches
 from fem_diffusion.abundance.estimator import Estimator, Numbers
-from fem_diffusion.abundance.fields import Reach, nominal_catch
+from fem_diffusion.abundance.exposure import Reach, nominal_catch
+from fem_diffusion.abundance.interpolation import Near
 from fem_diffusion.abundance.kinds import Kinds
-from fem_diffusion.abundance.near import Near
 from fem_diffusion.errors import Caution, InputError, listing
 from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.progress import stage

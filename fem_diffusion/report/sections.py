@@ -29,10 +29,10 @@ from fem_diffusion.progress import stage
 from fem_diffusion.report import fit_plots, page
 from fem_diffusion.report.assessment_plots import WIDE, plot_goodness
 from fem_diffusion.report.field_work import by_site, field_work, period
-from fem_diffusion.report.findings import sentences
 from fem_diffusion.report.group_plots import plot_groups
+from fem_diffusion.report.other_models import fit_rivals
 from fem_diffusion.report.pictures import frames, picture
-from fem_diffusion.report.rivals import fit_rivals
+from fem_diffusion.report.sentences import sentences
 from fem_diffusion.report.study_map import plot_records
 from fem_diffusion.results.packing import rules
 from fem_diffusion.study.classes import CLASS

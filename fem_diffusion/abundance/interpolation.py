@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import softmax
 
 from fem_diffusion.abundance.catches import Catches
-from fem_diffusion.abundance.fields import Reach, nominal_catch, reach_of
+from fem_diffusion.abundance.exposure import Reach, nominal_catch, reach_of
 from fem_diffusion.abundance.kinds import Kinds
 from fem_diffusion.errors import Caution, InputError
 from fem_diffusion.fem.space import Space

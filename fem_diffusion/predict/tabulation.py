@@ -11,7 +11,7 @@ from fem_diffusion.errors import InputError, suggest
 from fem_diffusion.fem.space import Space
 from fem_diffusion.fem.stepper import QUICK
 from fem_diffusion.likelihood.accuracy import BEYOND
-from fem_diffusion.predict import control
+from fem_diffusion.predict import refinement
 from fem_diffusion.predict.motion import Motion, step_error
 from fem_diffusion.predict.releases import Release
 from fem_diffusion.predict.setting import Setting
@@ -50,7 +50,7 @@ class Table:
 
     def limits(self) -> np.ndarray:
         """(2, rows, quantities): the 95% intervals. It needs draws."""
-        return np.quantile(self.draws, control.LIMITS, axis=0)
+        return np.quantile(self.draws, refinement.LIMITS, axis=0)
 
     def frame(self) -> pd.DataFrame:
         """The keys and the quantities, each followed by `NAME_lower` and `NAME_upper` if there are draws.
@@ -97,13 +97,13 @@ def _corrected(answer: Answer, space: Space, values: Values, exact: np.ndarray) 
 
 
 def _cheapest(
-    setting: Setting, answer: Answer, exact: np.ndarray, ends: control.Ends
+    setting: Setting, answer: Answer, exact: np.ndarray, ends: refinement.Ends
 ) -> Callable[[Values], np.ndarray]:
     """The corrected answer on the smallest space that is right at the ends.
 
     Most of a coarse mesh's error is the same in every draw, so the starting mesh often serves.
     """
-    allowed = 0.5 * control.DRAW_SLACK * setting.tolerance
+    allowed = 0.5 * refinement.DRAW_SLACK * setting.tolerance
     floor = max(1e-3 * exact.max(), 1e-300)
     for enriched in (False, True):
         space = Space(setting.data.landscape, setting.mesh, ends.space.order, enriched=enriched)
@@ -118,7 +118,7 @@ def _cheapest(
 def tabulate(
     setting: Setting,
     answer: Answer,
-    compare: control.Compare,
+    compare: refinement.Compare,
     *,
     releases: Sequence[Release],
     time: float,
@@ -129,12 +129,12 @@ def tabulate(
     most: float = np.inf,
 ) -> Table:
     """Compute `answer`, whose numbers lie from 0 to `most`, to the tolerance. Then compute it for every draw."""
-    solved = control.solve(setting, compare, releases, time)
+    solved = refinement.solve(setting, compare, releases, time)
     shape = (len(keys), len(quantities))
     found = setting.warnings + solved.warnings
     draws = np.empty((0, *shape))
     if setting.draws:
-        ends = control.solve_ends(setting, compare, solved)
+        ends = refinement.solve_ends(setting, compare, solved)
         log.info("Predicting for %s draws", len(setting.draws))
         drawn = thread_map(_cheapest(setting, answer, solved.fine, ends), setting.draws)
         draws = np.clip(drawn, 0, most).reshape(-1, *shape)

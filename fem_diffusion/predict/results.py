@@ -12,10 +12,10 @@ from fem_diffusion import export
 from fem_diffusion._version import __version__
 from fem_diffusion.errors import InputError
 from fem_diffusion.outputs import check_output
-from fem_diffusion.predict.control import LIMITS
 from fem_diffusion.predict.field import Map
+from fem_diffusion.predict.refinement import LIMITS
 from fem_diffusion.predict.releases import to_metres
-from fem_diffusion.predict.table import Table
+from fem_diffusion.predict.tabulation import Table
 from fem_diffusion.readers.maps import systems
 from fem_diffusion.results.estimates import Estimates
 from fem_diffusion.results.layout import Part, Rows
