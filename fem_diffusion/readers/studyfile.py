@@ -16,6 +16,7 @@ from fem_diffusion.readers.field.spec import DataSpec, read_spec
 from fem_diffusion.readers.findings import Findings
 from fem_diffusion.readers.jointfile import build_joint
 from fem_diffusion.readers.keys import Keys
+from fem_diffusion.readers.maps.along import with_places_along
 from fem_diffusion.readers.maps.landscape import read_landscape
 from fem_diffusion.readers.maps.tracks import with_tracks
 from fem_diffusion.readers.paths import local_file
@@ -108,6 +109,7 @@ def _refuse_backslashes(text: str, file: Path) -> None:
 
 def _build(tables: Mapping[str, Any], folder: Path, source: str, found: Findings) -> StudyData:
     tables = with_tracks(tables, folder, source, found)
+    tables = with_places_along(tables, folder, source, found)
     study = Keys(tables, _TABLES, path="", source=source, problems=found.problems)
     spec = read_spec(study)
     landscape = traps = records = None

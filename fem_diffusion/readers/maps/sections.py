@@ -46,6 +46,16 @@ def measure_column(table: Table, role: str) -> str | None:
     return None
 
 
+def metres_in(table: Table, title: str, unit: str = "m") -> Floats:
+    """A column of lengths in metres. The unit that ends its name, if there is one, wins over `unit`."""
+    unit = unit_of(title) or unit
+    if unit not in LENGTH_UNITS:
+        raise InputError(f"{table.name}: the unit in '{title}' is not one of length. Name another column.")
+    if unit != "m":
+        table.notes.append(f"{table.name}: read '{title}' in {unit}.")
+    return table.numbers(title).to_numpy() * LENGTH_UNITS[unit]
+
+
 def _starts_as_number(cell: object) -> bool:
     """Whether a cell is a number, perhaps with a unit after it, which is then refused by name. A date is not."""
     return isinstance(cell, str) and (is_numeral(cell) or is_numeral(cell.rstrip("kcm ")))
@@ -66,22 +76,18 @@ def _has_times(table: Table) -> bool:
 
 def read_sections(table: Table, keys: Keys, *, named_lines: bool) -> Sections:
     """The sections, from their two ends; or from their lengths, end to end in the order of the rows."""
-    columns = {}
-    for role in _WORDS:
-        given = keys.values.get(role)
-        title = table.column(given, mend=f"Correct '{role}'.") if isinstance(given, str) else None
-        if title := title or (measure_column(table, role) if given is None else None):
-            columns[role] = title
-    named = keys.label("line")
-    line = table.column(named, mend="Correct 'line'.") if named else table.find(*_LINE_COLUMNS) if named_lines else None
+    columns = _measure_columns(table, keys)
+    if named := keys.label("line"):
+        line: str | None = table.column(named, mend="Correct 'line'.")
+    else:
+        line = table.find(*_LINE_COLUMNS) if named_lines else None
     lines = table.ids(line).to_numpy() if line else np.full(len(table.frame), "", dtype=object)
     unit = keys.choice("unit", LENGTH_UNITS, "m")
 
     def measured(role: str) -> Floats:
         if role not in columns:
             return np.full(len(lines), keys.size(role) or np.nan)
-        own = unit_of(columns[role]) or ("m" if role == "width" else unit)
-        return table.numbers(columns[role]).to_numpy() * LENGTH_UNITS.get(own, 1.0)
+        return metres_in(table, columns[role], "m" if role == "width" else unit)
 
     if "from" in columns and "to" in columns:
         spans = np.sort(np.column_stack([measured("from"), measured("to")]), axis=1)
@@ -102,6 +108,18 @@ def read_sections(table: Table, keys: Keys, *, named_lines: bool) -> Sections:
     sections = Sections(table, spans.round(6), None if np.isnan(widths).all() else widths, lines)
     _check_apart(sections)
     return sections
+
+
+def _measure_columns(table: Table, keys: Keys) -> dict[str, str]:
+    """The columns of from, to, length and width. A key names the column, or else holds one number for all rows."""
+    columns = {}
+    for role in _WORDS:
+        given = keys.values.get(role)
+        if isinstance(given, str):
+            columns[role] = table.column(given, mend=f"Correct '{role}'.")
+        elif given is None and (title := measure_column(table, role)):
+            columns[role] = title
+    return columns
 
 
 def _id_column(table: Table, keys: Keys, taken: list[str]) -> str:

@@ -1,5 +1,6 @@
 """`landscape.stream`: a line or network with a width as the habitat, and sections along it as the sites."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,15 +14,15 @@ from fem_diffusion.errors import InputError, listing, suggest
 from fem_diffusion.geometry import planar, strips
 from fem_diffusion.geometry.planar import Floats, Shapes
 from fem_diffusion.readers.findings import Findings, counted, quoted
-from fem_diffusion.readers.keys import Keys
+from fem_diffusion.readers.keys import Keys, is_number
 from fem_diffusion.readers.maps import systems
 from fem_diffusion.readers.maps.layers import LAYER_KEYS, Source, read_layer
 from fem_diffusion.readers.maps.lines import Frame, in_metres
 from fem_diffusion.readers.maps.placing import metres
-from fem_diffusion.readers.maps.sections import Sections
+from fem_diffusion.readers.maps.sections import Sections, metres_in
 from fem_diffusion.readers.tables import Table
 
-KEYS = (*LAYER_KEYS, "habitat", "section", "length", "beyond")
+KEYS = (*LAYER_KEYS, "habitat", "section", "length", "start", "first", "beyond")
 _SHORT_LINE = 0.02
 """A section may reach past the end of its line by this share of the line, as a tape does along a drawn one."""
 
@@ -36,11 +37,18 @@ class Stream:
     sites: Table | None
     """The sections with their outlines, if it has any."""
     crs: str
+    lines: Shapes
+    """Its middle lines, in the true metres of `frame`."""
+    frame: Frame
+    start: float = 0.0
+    """The metres along the stream at which its line begins."""
 
 
 def draw_stream(source: Source, sections: Sections | None, found: Findings) -> Stream:
     """The stream along the lines of a file, or else a straight one."""
-    return (_along_lines if "file" in source.keys.values else _straight)(source, sections, found)
+    if "file" in source.keys.values:
+        return _along_lines(source, sections, found)
+    return _straight(source, sections, found)
 
 
 def _straight(source: Source, sections: Sections | None, found: Findings) -> Stream:
@@ -65,20 +73,29 @@ def _straight(source: Source, sections: Sections | None, found: Findings) -> Str
             f"{name}: holds sections of a stream or verge, but not its width. Add a column 'width', or under "
             "[landscape] set stream = { width = METRES }."
         )
-    order = np.argsort(spans[:, 0])
     beyond = keys.size("beyond", zero=True) or 0.0
-    halves = np.column_stack([widths[order], widths[order]]).ravel() / 2
-    x = np.concatenate([[spans.min() - beyond], spans[order].ravel(), [spans.max() + beyond]])
-    bank = np.column_stack([x, np.concatenate([halves[:1], halves, halves[-1:]])])
-    ground = shapely.remove_repeated_points(shapely.Polygon(np.vstack([bank * [1, -1], bank[::-1]])))
+    ground = _strip(spans, widths, beyond)
     outlines = shapely.box(spans[:, 0], -widths / 2, spans[:, 1], widths / 2)
     across = " to ".join(dict.fromkeys(f"{side:g}" for side in (widths.min(), widths.max())))
     found.notes.append(
         f"{name}: its {counted(len(spans), 'section')} lie along one straight strip, {metres(np.ptp(spans))} by "
         f"{across} m, which runs from west to east. {_ends(keys, beyond)}"
     )
-    around = shapely.box(x[0], -widths.max(), x[-1], widths.max())
-    return Stream(name, ground, around.difference(ground), _with_outlines(sections, outlines), systems.LOCAL)
+    west, _, east, _ = ground.bounds
+    banks = shapely.box(west, -widths.max(), east, widths.max()).difference(ground)
+    middle = planar.as_array([shapely.LineString([(west, 0), (east, 0)])])
+    frame = Frame(systems.LOCAL, None)
+    return Stream(name, ground, banks, _with_outlines(sections, outlines), systems.LOCAL, middle, frame, west)
+
+
+def _strip(spans: Floats, widths: Floats, beyond: float) -> BaseGeometry:
+    """The ground along the x axis, as wide as each section, which goes on for `beyond` metres past both ends."""
+    order = np.argsort(spans[:, 0])
+    x = np.concatenate([[spans.min() - beyond], spans[order].ravel(), [spans.max() + beyond]])
+    half_widths = np.pad(np.repeat(widths[order], 2) / 2, 1, mode="edge")
+    north_bank = np.column_stack([x, half_widths])
+    south_bank = north_bank * [1, -1]
+    return shapely.remove_repeated_points(shapely.Polygon(np.vstack([south_bank, north_bank[::-1]])))
 
 
 def _ends(keys: Keys, beyond: float) -> str:
@@ -94,7 +111,7 @@ def _ends(keys: Keys, beyond: float) -> str:
 
 def _along_lines(source: Source, sections: Sections | None, found: Findings) -> Stream:
     keys = source.keys
-    for key in ("length", "beyond"):
+    for key in ("length", "start", "beyond"):
         if key in keys.values:
             raise InputError(f"{keys.source}: '{keys.name(key)}' is for a stream with no file. Draw the line longer.")
     name, names, lines, widths, frame = _read_lines(source, sections, found)
@@ -115,7 +132,7 @@ def _along_lines(source: Source, sections: Sections | None, found: Findings) -> 
             "It stops where the lines do, so draw them on beyond the sections, farther than most animals travel."
         )
     ground, banks = frame.back(planar.as_array([ground, strips.banks(lines, widths, ground)]))
-    return Stream(name, ground, banks, sites, frame.own)
+    return Stream(name, ground, banks, sites, frame.own, lines, frame)
 
 
 def _read_lines(
@@ -128,7 +145,7 @@ def _read_lines(
     table = layer.table
     given = keys.values.get("width")
     if isinstance(given, str) or (given is None and table.find("width")):
-        widths = table.numbers(table.column(given or "width", mend="Correct 'width'.")).to_numpy()
+        widths = metres_in(table, table.column(given or "width", mend="Correct 'width'."))
     elif given is None and sections is not None and sections.widths is not None:
         widths = np.full(len(shapes), np.average(sections.widths, weights=np.ptp(sections.spans, axis=1)))
         found.notes.append(f"{layer.name}: was given the mean width of the sections, {widths[0]:.3g} m, throughout.")
@@ -161,14 +178,32 @@ def _numbered(keys: Keys, names: np.ndarray, lengths: Floats) -> Sections:
             f"{keys.source}: to number sections along '{keys.path}', each of its {len(names)} lines needs a name of "
             "its own and one width. Name their column with 'column'."
         )
+    prefix, first = _first_number(keys)
+    if not is_number(keys.values.get("start", 0)):
+        keys.refuse("start", "a number of metres")
     ids = []
     spans = []
     for name, count, length in zip(names, counts, lengths, strict=True):
-        ends = np.append(step * np.arange(count), length)
-        ids += [f"{name}-{number}" if len(names) > 1 else str(number) for number in range(1, count + 1)]
+        ends = keys.values.get("start", 0) + np.append(step * np.arange(count), length)
+        line = f"{name}-" if len(names) > 1 else ""
+        ids += [f"{line}{prefix}{first + number}" for number in range(count)]
         spans.append(np.column_stack([ends[:-1], ends[1:]]))
     frame = pd.DataFrame({"site": ids}, index=range(1, len(ids) + 1), dtype=object)
     return Sections(Table(keys.path, frame), np.vstack(spans), None, np.repeat(names, counts))
+
+
+def _first_number(keys: Keys) -> tuple[str, int]:
+    """The letters and the number of the first section's id, as in 0, 101 or "S1"."""
+    parts = split_number(keys.label("first") or "1")
+    if parts is None:
+        keys.refuse("first", 'the id of the first section, which ends in a number, such as 0 or "S1"')
+    return parts or ("", 1)
+
+
+def split_number(label: str) -> tuple[str, int] | None:
+    """What comes before the whole number that ends a label, and that number; None if there is none."""
+    parts = re.fullmatch(r"(\D*?)(-?\d{1,9})" if label.startswith("-") else r"(\D*)(\d{1,9})", label, re.ASCII)
+    return (parts[1], int(parts[2])) if parts else None
 
 
 def _outlines(

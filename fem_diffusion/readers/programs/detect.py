@@ -7,6 +7,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError
 from fem_diffusion.readers.field.ids import SiteIds
@@ -16,8 +19,9 @@ from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.paths import LAYER_SUFFIXES, local_file
 from fem_diffusion.readers.programs import capthist, mark, secr, traps
 from fem_diffusion.readers.programs.converted import Converted
-from fem_diffusion.readers.programs.lines import read_lines
-from fem_diffusion.readers.tables import TABLE_KEYS, adjusted
+from fem_diffusion.readers.programs.lines import Lines, read_lines
+from fem_diffusion.readers.tables import TABLE_KEYS, Table, adjusted
+from fem_diffusion.readers.tables.cells import number
 from fem_diffusion.readers.tables.memory import from_memory
 from fem_diffusion.readers.tables.r_data import is_r_file
 from fem_diffusion.readers.tables.text import decode
@@ -45,9 +49,18 @@ def capture_format(source: Source, folder: Path, *, beside_traps: bool) -> str:
             return "mark"
     with suppress(InputError):
         lines = read_lines(path, "", source.keys, topic=secr.TOPIC, peek=True)
-        if secr.is_capture_file(lines, beside_traps=beside_traps):
+        if secr.is_capture_file(lines, beside_traps=beside_traps) and not _has_numbered_header(lines):
             return "secr"
     return "mark" if path.suffix.lower() == ".inp" else "table"
+
+
+def _has_numbered_header(lines: Lines) -> bool:
+    """Whether the first row is a word and then rising numbers, as above a table with one column a time or a site."""
+    word, *headings = lines.rows[0] if lines.rows and not lines.headed else [""]
+    numbers = np.array([number(cell) for cell in headings])
+    numbers = numbers[~np.isnan(numbers)]
+    is_title = np.isnan(number(word)) and all(row[0] != word for row in lines.rows[1:])
+    return bool(is_title and len(numbers) >= 3 and (np.diff(numbers) > 0).all())
 
 
 def convert(source: Source, kind: str, folder: Path, trap_file: traps.Traps | None, sites: SiteIds) -> Converted:
@@ -90,6 +103,8 @@ def read_trap_sites(sites: Any, folder: Path, source: str, found: Findings) -> t
     content = keys.values.get("file")
     files = list(content) if isinstance(content, list | tuple) and content else [content]
     rest = {key: value for key, value in table.items() if key != "format"}
+    if kind is None and (matrix := _bare_distances(content, folder, keys)) is not None:
+        return rest | {"file": matrix}, None
     if kind != "secr" and not all(_is_trap_file(file, folder, keys, kind) for file in files):
         return (rest if table is sites else sites), None
     read = traps.stack_traps([_read_traps(file, folder, keys, found) for file in files])
@@ -117,5 +132,40 @@ def _is_trap_file(content: object, folder: Path, keys: Keys, kind: str | None) -
         with suppress(InputError):
             if is_r_file(path):
                 return capthist.holds(path, keys, "capthist", "traps")
-            return traps.is_trap_file(read_lines(path, "", keys, topic=traps.TOPIC, peek=True))
+            lines = read_lines(path, "", keys, topic=traps.TOPIC, peek=True)
+            return traps.is_trap_file(lines) and not _heads_its_own_rows(lines)
     return False
+
+
+def _heads_its_own_rows(lines: Lines) -> bool:
+    """Whether the first row lists the ids that begin the others, as in a matrix of distances between numbered sites."""
+    headings = lines.rows[0][1:]
+    ids = tuple(row[0] for row in lines.rows[1 : len(headings) + 1])
+    return len(ids) > 2 and headings[: len(ids)] == ids
+
+
+def _bare_distances(content: object, folder: Path, keys: Keys) -> Table | None:
+    """A matrix of distances with no names for its rows and columns, as a table of the sites 1, 2 and so on."""
+    path = _path(content, folder)
+    if path is None or is_r_file(path) or "header_row" in keys.values:
+        return None
+    with suppress(InputError):
+        if not _is_symmetric(read_lines(path, "", keys, topic=traps.TOPIC, peek=True)):
+            return None
+        lines = read_lines(path, str(content), keys, topic=traps.TOPIC)
+        if all(len(row) == len(lines.rows) for row in lines.rows):
+            ids = [str(count) for count in range(1, len(lines.rows) + 1)]
+            table = lines.table(lines.rows, ids, keys)
+            table.frame.insert(0, "site", pd.Series(ids, table.frame.index, dtype=object))
+            table.notes.append(f"{table.name}: has no header, so its rows are the sites 1 to {len(ids)}.")
+            return table
+    return None
+
+
+def _is_symmetric(lines: Lines) -> bool:
+    """Whether the top left corner of a file without a header is a symmetric matrix with zeros on its diagonal."""
+    size = min(len(lines.rows), 5)
+    if lines.headed or size < 3 or any(len(row) < size for row in lines.rows[:size]):
+        return False
+    corner = np.array([[number(cell.replace(",", ".")) for cell in row[:size]] for row in lines.rows[:size]])
+    return bool(np.allclose(corner, corner.T, rtol=0.01) and not corner.diagonal().any())

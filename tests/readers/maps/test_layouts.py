@@ -152,3 +152,55 @@ def test_many_walks_of_one_route_leave_few_sites():
     data = build_study({"tracks": {"file": table, "width": 20}, "crs": "local"})
     assert searched(data) == pytest.approx([20 * (904 + 20)] * 20, rel=0.04)
     assert len(data.landscape.sites) < 90 and len(triangulate(data.landscape, max_triangles=20_000)) < 3000
+
+
+def test_a_width_in_feet(desk):
+    name = desk.write("river.csv", 'name,width_ft,wkt\nmain,10,"LINESTRING (0 0, 200 0)"\n')
+    landscape = desk.read(stream={"file": name, "width": "width_ft", "section": 50})
+    assert areas(landscape.habitats) == pytest.approx([609.6])
+
+
+@pytest.mark.parametrize(("first", "ids"), [(0, "0 1 2"), (101, "101 102 103"), ("S07", "S7 S8 S9")])
+def test_sections_are_numbered_from_any_id(desk, first, ids):
+    assert list(desk.read(stream={"width": 2, "length": 60, "section": 20, "first": first}).sites) == ids.split()
+
+
+@pytest.mark.parametrize(
+    ("stream", "start"),
+    [({"length": 60, "start": 400, "beyond": 50}, 400), ({"file": shapely.LineString([(0, 0), (30, 0), (30, 30)])}, 0)],
+)
+def test_captures_by_their_metres_along_a_stream(stream, start):
+    def sections(metres):
+        fish = pd.DataFrame({"individual": "a", "time": range(len(metres)), "km": np.add(metres, start) / 1000})
+        captures = {"file": fish, "columns": {"along": "km"}}
+        data = build_study({"stream": {"width": 2, "section": 20, **stream}}, {"captures": captures})
+        return "".join(data.records.captures.site)
+
+    assert sections([0, 19.9, 20, 45, 60]) == "11233"
+    with pytest.raises(InputError, match=r"row 2: in 'km', .* is not on the stream"):
+        sections([0, 200])
+
+
+def test_traps_by_distance_and_bearing(desk):
+    name = desk.write("catch.csv", "trap,dist_ft,angle\nA,100,90\nB,200,0\nA,100,90\nC,100,180\n")
+    keys = {"file": name, "column": "trap", "distance": "dist_ft", "radius": 2}
+    centres = shapely.get_coordinates(
+        shapely.centroid(list(desk.read(sites=keys | {"bearing": "angle"}).sites.values()))
+    )
+    assert centres == pytest.approx(np.array([(30.48, 0), (0, 60.96), (0, -30.48)]), abs=1e-3)
+    spread = shapely.get_coordinates(shapely.centroid(list(desk.read(sites=keys).sites.values())))
+    assert np.hypot(*spread.T) == pytest.approx([30.48, 60.96, 30.48], abs=1e-3) and pdist(spread).min() > 30
+    assert "no bearings" in desk.said
+
+
+@pytest.mark.parametrize("headed", [False, True])
+def test_a_matrix_of_numbered_sites_and_histories_are_not_files_of_secr(tmp_path, headed):
+    numbered = MATRIX.set_axis(range(1, 7)).set_axis(range(1, 7), axis=1).rename_axis("site")
+    numbered.to_csv(tmp_path / "distances.csv", header=headed, index=headed)
+    (tmp_path / "histories.csv").write_text("individual,1,2,3,4\n1,0,0,4,4\n2,6,0,2,0\n")
+    data = build_study(
+        {"sites": {"file": "distances.csv", "radius": 15}}, {"captures": "histories.csv"}, folder=tmp_path
+    )
+    centres = shapely.get_coordinates(shapely.centroid([data.landscape.sites[str(site)] for site in range(1, 7)]))
+    assert pdist(centres) == pytest.approx(pdist(CENTRES), abs=1)
+    assert data.records.captures.site.tolist() == ["4", "4", "6", "2"]
