@@ -1,6 +1,7 @@
 """Results as files for spreadsheets and GIS: CSV, GeoTIFF and GeoPackage."""
 
 import csv
+import io
 import os
 import warnings
 from collections.abc import Mapping, Sequence
@@ -79,14 +80,13 @@ def write_geopackage(
     path: Place, polygons: np.ndarray, table: pd.DataFrame, *, layer: str, crs: str | None, tags: Mapping[str, str]
 ) -> None:
     """Write one layer of polygons, each with its row of `table`."""
-    import pyogrio.errors
     import pyogrio.raw
 
     fields = [column.to_numpy(float if column.dtype.kind == "f" else object) for _, column in table.items()]
     options = {"layer": layer, "driver": "GPKG", "geometry_type": "Polygon", "crs": crs, "layer_metadata": dict(tags)}
-    with atomic(path) as temporary, warnings.catch_warnings():
+    image = io.BytesIO()  # pyogrio would read a "!" in the path as the name of an archive
+    with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")
-        try:
-            pyogrio.raw.write(str(temporary.absolute()), shapely.to_wkb(polygons), fields, list(table), **options)
-        except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
-            raise OSError(str(error)) from error
+        pyogrio.raw.write(image, shapely.to_wkb(polygons), fields, list(table), **options)
+    with atomic(path) as temporary:
+        temporary.write_bytes(image.getbuffer())

@@ -42,7 +42,8 @@ def read(path: str | os.PathLike[str], holding: str) -> Iterator[h5py.File]:
         raise InputError(f"{path}: there is no such file. Check the path.")
     refuse_empty(path)
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        # Given a path, HDF5 would want a lock, which a network disk may lack and ArviZ may hold.
+        with open(path, "rb") as stream, h5py.File(stream, "r") as file:
             if file.attrs.get("format") != FORMAT:
                 raise InputError(f"{path}: was not written by fem-diffusion. Give a file saved with --out.")
             if file.attrs["format_version"] > FORMAT_VERSION:
@@ -55,7 +56,11 @@ def read(path: str | os.PathLike[str], holding: str) -> Iterator[h5py.File]:
             yield file
     except InputError:
         raise
-    except (OSError, KeyError, ValueError, RuntimeError) as error:
+    except PermissionError as error:
+        raise InputError(
+            f"{path}: could not be read ({error.strerror}). Check its permissions, and that no program holds it."
+        ) from None
+    except (OSError, KeyError, ValueError, RuntimeError, OverflowError) as error:
         raise InputError(
             f"{path}: is not a results file, or is damaged ({error}). Give a file saved with --out."
         ) from None

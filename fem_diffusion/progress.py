@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-from fem_diffusion import notebook
+from fem_diffusion import interrupts, notebook
 
 log = logging.getLogger("fem_diffusion")
 
@@ -79,7 +79,8 @@ def stage(name: str, total: int | None = None, *, done: int = 0) -> Iterator[Sta
         opened.report()
         if log.level <= logging.INFO:
             notebook.show_bar(state)
-        yield opened
+        with interrupts.never_lost():
+            yield opened
     finally:
         with _lock:
             outermost = _open[0] is opened

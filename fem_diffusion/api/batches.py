@@ -10,14 +10,15 @@ from fem_diffusion.api.fit import Fit, Running
 from fem_diffusion.api.saved_runs import load_run
 from fem_diffusion.api.study import Study
 from fem_diffusion.batch import Batch, BatchOptions, merge_files
-from fem_diffusion.batch.store import read_batch
+from fem_diffusion.batch.store import Job, SameInputs, read_batch
 from fem_diffusion.errors import InputError, warn
 from fem_diffusion.hdf5 import read_json
-from fem_diffusion.inference.batch_job import SAME_FIT
+from fem_diffusion.inference.batch_job import SAME_FIT, stored_inputs
 from fem_diffusion.inference.fit_many import Entry, fit_entries
 from fem_diffusion.inference.results.chains import write_chains
 from fem_diffusion.inference.results.comparison import Comparison, StudyFits
 from fem_diffusion.inference.results.intervals import Intervals, Posterior
+from fem_diffusion.results.rounding import same_within_rounding
 
 Path = str | os.PathLike[str]
 Results = Intervals | Comparison | StudyFits
@@ -97,12 +98,33 @@ def load_results(path: Path) -> Results:
     return load_run(path, Fit)
 
 
-def _origin(path: Path) -> tuple[Any, Any, float]:
-    with hdf5.read(path, "batch") as file:
+def _origin(file: Any) -> tuple[Any, float]:
+    """What shards must share besides their job: the settings or list of models, and the fit's log-likelihood."""
+    settings = read_json(file, "settings") if "settings" in file else None
+    return settings, read_json(file["fit"], "summary")["loglik"] if "fit" in file else 0.0
+
+
+def _check_origins(paths: list[Path]) -> tuple[Job, SameInputs]:
+    """Refuse shards of one job that come from different fits. Returns the first's job, and the test of its inputs."""
+    with hdf5.read(paths[0], "batch") as file:
         job = read_batch(file)[0]
-        if job.kind not in KINDS:
-            return job, None, 0.0
-        return job, read_json(file, "settings"), read_json(file["fit"], "summary")["loglik"] if "fit" in file else 0.0
+        inputs = stored_inputs(file)
+        settings, loglik = _origin(file)
+
+    def same_inputs(file: Any) -> bool:
+        return inputs is not None and same_within_rounding(stored_inputs(file), inputs)
+
+    for path in paths[1:]:
+        with hdf5.read(path, "batch") as file:
+            if read_batch(file)[0].identity != job.identity and not same_inputs(file):
+                continue  # another job, which the merge itself refuses
+            its_settings, its_loglik = _origin(file)
+        if not same_within_rounding(its_settings, settings) or abs(its_loglik - loglik) > SAME_FIT:
+            raise InputError(
+                f"{path}: was made from another fit, or another list of models or studies, than {paths[0]}. Merge only "
+                "the shards of one run."
+            )
+    return job, same_inputs
 
 
 def merge(shards: Iterable[Path], out: Path) -> Results | None:
@@ -121,19 +143,13 @@ def merge(shards: Iterable[Path], out: Path) -> Results | None:
         1
     """
     paths = [shards] if isinstance(shards, str | os.PathLike) else list(shards)
-    known = [*paths, out] if paths and hdf5.is_hdf5(out) else paths
-    origins = [_origin(path) for path in known]
-    for path, (job, settings, loglik) in zip(known, origins, strict=True):
-        if job == origins[0][0] and (settings != origins[0][1] or abs(loglik - origins[0][2]) > SAME_FIT):
-            raise InputError(
-                f"{path}: was made from another fit, or another list of models or studies, than {paths[0]}. Merge only "
-                "the shards of one run."
-            )
-    kind, outcomes = merge_files(paths, out)
+    if not paths:
+        raise InputError("There are no files to merge. Name the shards' files.")
+    job, same_inputs = _check_origins([*paths, out] if hdf5.is_hdf5(out) else paths)
+    kind, outcomes = merge_files(paths, out, same_inputs)
     if kind not in KINDS:
         return None
     found = load_results(out)
-    job = origins[0][0]
     if isinstance(found, Posterior):
         with Batch(kind=kind, identity=job.identity, seed=job.seed, options=BatchOptions(out=out)) as batch:
             batch.conclude(partial(write_chains, design=found._result.design, outcomes=outcomes))

@@ -8,7 +8,9 @@ an importable function, a `functools.partial` of one, or an instance of an impor
 sent once to each worker. `rng` depends on `seed` and `index` alone. A task that raises is recorded in `failures`.
 
 `kind` names the job in messages and in the file. `identity` is any text that changes with the task's inputs, such as
-`digest(...)`: a file with another kind, identity or seed is refused. Both matter only with `options.out`.
+`digest(...)`: a file with another kind, identity or seed is refused. A digest also changes with a last digit, so
+where it differs, `same_inputs(file)` may still accept the file. All three matter only with `options.out`.
+
 `Batch` is the same in steps, for a job with several rounds. `spread(options)` is a `map`.
 """
 

@@ -16,7 +16,7 @@ from fem_diffusion.batch.cluster import connected, run_on_dask
 from fem_diffusion.batch.local import run_locally
 from fem_diffusion.batch.lock import only_writer
 from fem_diffusion.batch.options import BatchOptions, whole
-from fem_diffusion.batch.store import Job, Store
+from fem_diffusion.batch.store import Job, SameInputs, Store
 from fem_diffusion.batch.tasks import Finished, Outcomes, Task, one_blas_thread
 from fem_diffusion.errors import InputError
 from fem_diffusion.files import FileInUse, discard
@@ -31,8 +31,11 @@ SAVE_EVERY = 0.5
 class Batch:
     """A job and its file. Entering takes the lock, refuses a foreign file and reaches the cluster, before any work."""
 
-    def __init__(self, *, kind: str, identity: str, seed: int, options: BatchOptions) -> None:
+    def __init__(
+        self, *, kind: str, identity: str, seed: int, options: BatchOptions, same_inputs: SameInputs | None = None
+    ) -> None:
         self._job = Job(kind, identity, whole("seed", seed, 0))
+        self._same_inputs = same_inputs
         self.options = options
         self._store: Store | None = None
         self._outcomes = Outcomes()
@@ -46,7 +49,7 @@ class Batch:
         with ExitStack() as stack:
             if self.options.out is not None:
                 stack.enter_context(only_writer(self.options.out))
-                self._store = Store(self.options.out, self._job)
+                self._store = Store(self.options.out, self._job, self._same_inputs)
                 self._outcomes = self._store.outcomes
             self._client = stack.enter_context(connected(self.options.scheduler))
             self._stack = stack.pop_all()
@@ -176,6 +179,7 @@ def run_batch(
     options: BatchOptions,
     kind: str,
     identity: str = "",
+    same_inputs: SameInputs | None = None,
     describe: Callable[[h5py.File], None] | None = None,
     slow: bool = False,
 ) -> Outcomes:
@@ -183,7 +187,7 @@ def run_batch(
 
     `describe` adds other groups to the file. `slow` says that each task takes seconds, so workers start at once.
     """
-    with Batch(kind=kind, identity=identity, seed=seed, options=options) as batch:
+    with Batch(kind=kind, identity=identity, seed=seed, options=options, same_inputs=same_inputs) as batch:
         if describe:
             batch.describe(describe)
         return batch.run(task, count, slow=slow)

@@ -5,7 +5,7 @@ import io
 import json
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import h5py
@@ -17,6 +17,8 @@ from fem_diffusion.batch.tasks import Outcomes
 from fem_diffusion.errors import InputError
 
 Path = str | os.PathLike[str]
+SameInputs = Callable[[h5py.Group], bool]
+"""Whether an open file was made from this job's inputs but for rounding, as on another processor."""
 
 
 def digest(*parts: Any) -> str:
@@ -85,6 +87,13 @@ def read_batch(file: h5py.Group) -> tuple[Job, Outcomes]:
     return job, Outcomes(int(group.attrs["count"]), values, failures)
 
 
+def _job_within_rounding(found: Job, job: Job, file: h5py.Group, same_inputs: SameInputs | None) -> Job:
+    """The file's job, with the identity of `job` if only rounding sets the two apart."""
+    if found.kind == job.kind and found.identity != job.identity and same_inputs and same_inputs(file):
+        return replace(found, identity=job.identity)
+    return found
+
+
 def _image(write: Callable[[h5py.File], None]) -> bytes:
     image = io.BytesIO()
     with h5py.File(image, "w") as file:
@@ -102,7 +111,7 @@ def _copy_header(source: h5py.Group, target: h5py.Group) -> None:
 class Store:
     """A file that is replaced whole at each save, so a kill or a full disk leaves the last save intact."""
 
-    def __init__(self, path: Path, job: Job) -> None:
+    def __init__(self, path: Path, job: Job, same_inputs: SameInputs | None = None) -> None:
         """Read what is there, or refuse it."""
         self.path = path
         self.job = job
@@ -116,6 +125,7 @@ class Store:
         try:
             with hdf5.read(path, "batch") as file:
                 found, self.outcomes = read_batch(file)
+                found = _job_within_rounding(found, job, file, same_inputs)
                 self.header = _image(lambda image: _copy_header(file, image))
         except InputError as error:
             cause = str(error).rpartition(". ")[0]
@@ -143,19 +153,21 @@ class Store:
         self._seen = self._signature()
 
 
-def merge_files(paths: Sequence[Path], out: Path) -> tuple[str, Outcomes]:
-    """Add the shards of one job to `out`. Returns the job's kind, and all that `out` then holds."""
-    if not paths:
-        raise InputError("There are no files to merge. Name the shards' files.")
+def merge_files(paths: Sequence[Path], out: Path, same_inputs: SameInputs | None = None) -> tuple[str, Outcomes]:
+    """Add the shards of one job to `out`. Returns the job's kind, and all that `out` then holds.
+
+    `same_inputs` compares a file with the first.
+    """
     with hdf5.read(paths[0], "batch") as file:
         job = read_batch(file)[0]
         header = _image(lambda image: _copy_header(file, image))
     with only_writer(out):
-        store = Store(out, job)
+        store = Store(out, job, same_inputs)
         store.header, merged = store.header or header, store.outcomes
         for path in paths:
             with hdf5.read(path, "batch") as file:
                 theirs, part = read_batch(file)
+                theirs = _job_within_rounding(theirs, job, file, same_inputs)
             if difference := job.difference(theirs):
                 raise InputError(f"{path}: {difference}, unlike {paths[0]}. Merge only the shards of one run.")
             merged.count = max(merged.count, part.count)

@@ -14,6 +14,7 @@ from fem_diffusion.cli.console import print_anything
 from fem_diffusion.cli.outputs import add_overwrite, check_outputs
 from fem_diffusion.cli.progress import show_progress
 from fem_diffusion.errors import InputError, ResultWarning
+from fem_diffusion.interrupts import never_lost
 from fem_diffusion.outputs import already_checked
 from fem_diffusion.threads import set_threads
 
@@ -43,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     first = "Starting" if argv is None else ""  # a new process has a second of imports before its first stage
     try:
         set_threads(getattr(args, "threads", None))
-        with warnings.catch_warnings(), show_progress(quiet=getattr(args, "quiet", False), first=first):
+        with never_lost(), warnings.catch_warnings(), show_progress(quiet=getattr(args, "quiet", False), first=first):
             warnings.simplefilter("ignore", ResultWarning)  # each command prints its result's own
             with already_checked(check_outputs(args)):
                 if hasattr(args, "study"):

@@ -12,7 +12,7 @@ from fem_diffusion.batch.store import Job
 from fem_diffusion.diagnose.bootstrap import Replicate, assess_fit
 from fem_diffusion.diagnose.goodness import Assessment
 from fem_diffusion.errors import InputError, suggest
-from fem_diffusion.inference.batch_job import job_identity
+from fem_diffusion.inference.batch_job import holds_fit, job_identity
 from fem_diffusion.inference.bootstrap import bootstrap_warnings, percentile_row
 from fem_diffusion.inference.results.batch_run import Run
 from fem_diffusion.inference.results.fit_tables import Fitted
@@ -138,6 +138,7 @@ class ParametricBootstrap(Drawn):
             options=options,
             kind=job.kind,
             identity=job.identity,
+            same_inputs=partial(holds_fit, fit=result),
             describe=partial(write_fit, result=result),
         )
         return cls(fit, Run(job, {}, outcomes))

@@ -8,10 +8,11 @@ from typing import Any
 
 from fem_diffusion.batch import Batch, BatchOptions, digest
 from fem_diffusion.errors import InputError
-from fem_diffusion.hdf5 import write_json
+from fem_diffusion.hdf5 import read_json, write_json
 from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.inference.results.storage import read_fit, write_fit
-from fem_diffusion.results.packing import fingerprint
+from fem_diffusion.results.packing import fingerprint, likelihood_inputs
+from fem_diffusion.results.rounding import same_within_rounding
 from fem_diffusion.study.data import Model, StudyData
 from fem_diffusion.study.design import Design
 
@@ -44,6 +45,29 @@ def job_identity(data: StudyData, model: Model, settings: Any) -> str:
     return digest(identity(data, model), settings)
 
 
+def _job_inputs(data: StudyData, model: Model, settings: Any) -> list[Any]:
+    """What `job_identity` is a digest of."""
+    return [likelihood_inputs(replace(data, numerics=replace(data.numerics, file=None)), model), settings]
+
+
+def stored_inputs(file: Any) -> list[Any] | None:
+    """The inputs of the job in an open file, or None if it keeps only their digest."""
+    if "fit" not in file:
+        return read_json(file, "inputs") if "inputs" in file else None
+    fit = read_fit(file)
+    return _job_inputs(fit.data, fit.model, read_json(file, "settings") if "settings" in file else {})
+
+
+def holds_job(file: Any, data: StudyData, model: Model, settings: Any) -> bool:
+    """Whether an open file was made from these inputs, but for rounding."""
+    return same_within_rounding(stored_inputs(file), _job_inputs(data, model, settings))
+
+
+def holds_fit(file: Any, fit: FitResult) -> bool:
+    """Whether an open file holds a job with no settings that started from this fit, as any machine would find it."""
+    return holds_job(file, fit.data, fit.model, {}) and abs(read_fit(file).loglik - fit.loglik) <= SAME_FIT
+
+
 def _describe(file: Any, fit: FitResult, settings: dict[str, Any]) -> None:
     write_fit(file, fit)
     write_json(file, "settings", settings)
@@ -63,7 +87,8 @@ def batch_from(
             f"{kind}. The fit's own intervals allow for the spreads, and `sample` gives the joint posterior."
         )
     key = job_identity(design.data, design.model, settings)
-    with Batch(kind=kind, identity=key, seed=seed, options=options) as batch:
+    same_inputs = partial(holds_job, data=design.data, model=design.model, settings=settings)
+    with Batch(kind=kind, identity=key, seed=seed, options=options, same_inputs=same_inputs) as batch:
         header = batch.header()
         if header is None:
             fit = source.fit() if callable(source.fit) else source.fit

@@ -5,13 +5,16 @@ import logging
 import re
 import threading
 from collections.abc import Callable
-from functools import cache, partial
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
 from llvmlite import binding
 from numba.core import event
+
+from fem_diffusion.kernels.cache import OptionalCache
 
 log = logging.getLogger(__name__)
 
@@ -43,11 +46,10 @@ def _stamp(module: str) -> str:
 
 def _compile(function: Callable[..., Any], **options: bool) -> Callable[..., Any]:
     function.__qualname__ += f"_{_stamp(function.__module__.rpartition('.')[2])}"
-    jit = partial(numba.njit, function, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
-    try:
-        return jit(cache=True)
-    except RuntimeError:
-        return jit()
+    compiled: Any = numba.njit(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
+    with suppress(RuntimeError):  # no folder is writable
+        compiled._cache = OptionalCache(function)  # what `cache=True` does, with a cache that may fail
+    return compiled
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

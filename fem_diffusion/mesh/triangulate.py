@@ -16,6 +16,7 @@ from fem_diffusion.geometry import planar
 from fem_diffusion.geometry.planar import Floats, Ints
 from fem_diffusion.mesh.linework import Linework, linework
 from fem_diffusion.mesh.mesh import Mesh
+from fem_diffusion.mesh.worker import NOT_IMPORTED
 from fem_diffusion.study.landscape import Landscape
 
 _ANGLES = (22, 15, 8, 3, 0)
@@ -98,11 +99,12 @@ def _run(job: dict[str, object]) -> tuple[bytes, bytes, bytes]:
     meshpy = importlib.util.find_spec("meshpy")
     if meshpy is None or meshpy.origin is None:
         raise InputError("Meshing needs the package 'meshpy', which is not installed. Run: pip install meshpy")
-    request = pickle.dumps({**job, "meshpy": str(Path(meshpy.origin).parent), "seconds": _SECONDS, "memory": _MEMORY})
+    libraries = str(Path(meshpy.origin).parents[1])
+    request = pickle.dumps({**job, "libraries": libraries, "seconds": _SECONDS, "memory": _MEMORY})
     try:
         # The clock allows more than the processor limit does, since a busy machine is no fault of the map.
         done = subprocess.run(
-            [sys.executable, "-P", "-S", str(_WORKER)], input=request, capture_output=True, timeout=3 * _SECONDS
+            [sys.executable, "-P", str(_WORKER)], input=request, capture_output=True, timeout=3 * _SECONDS
         )
     except subprocess.TimeoutExpired:
         raise _Failure(f"the mesher did not finish in {3 * _SECONDS:g} seconds") from None
@@ -111,6 +113,11 @@ def _run(job: dict[str, object]) -> tuple[bytes, bytes, bytes]:
     if done.returncode or not done.stdout:
         said = done.stderr.decode(errors="replace").strip().splitlines()
         cause = said[-1].strip() if said else f"exit code {done.returncode}"
+        if done.returncode == NOT_IMPORTED:
+            raise InputError(
+                f"Meshing needs the package 'meshpy', which could not be imported ({cause}). The map is not at fault. "
+                "Run: pip install --force-reinstall --no-deps meshpy"
+            )
         raise _Failure(f"the mesher crashed, or ran out of time or memory ({cause})")
     return pickle.loads(done.stdout)
 

@@ -5,13 +5,16 @@ pickled job from standard input and writes the pickled mesh to standard output.
 """
 
 import contextlib
+import importlib
 import os
 import pickle
 import sys
 from array import array
 from itertools import chain
-from types import ModuleType
 from typing import Any
+
+NOT_IMPORTED = 70
+"""The exit status if meshpy could not be imported, which is no fault of the map."""
 
 
 def _limit(seconds: int, memory: int) -> None:
@@ -23,16 +26,6 @@ def _limit(seconds: int, memory: int) -> None:
     for kind, most in ((resource.RLIMIT_CPU, seconds), (resource.RLIMIT_AS, memory), (resource.RLIMIT_CORE, 0)):
         with contextlib.suppress(ValueError, OSError):
             resource.setrlimit(kind, (most, most))
-
-
-def _find_meshpy(folder: str) -> None:
-    """Make meshpy importable without its __init__, which only looks up its version, and slowly.
-
-    The standard library stays where this Python itself found it.
-    """
-    package = sys.modules["meshpy"] = ModuleType("meshpy")
-    package.__path__ = [folder]
-    sys.path.append(os.path.dirname(folder))
 
 
 def _mesh(job: dict[str, Any]) -> tuple[bytes, bytes, bytes]:
@@ -59,7 +52,12 @@ def _mesh(job: dict[str, Any]) -> tuple[bytes, bytes, bytes]:
 def main() -> None:
     """Do one job."""
     job = pickle.load(sys.stdin.buffer)
-    _find_meshpy(job["meshpy"])
+    sys.path.append(job["libraries"])  # the parent may have found meshpy through a path that it added itself
+    try:
+        importlib.import_module("meshpy.triangle")
+    except (ImportError, OSError) as error:
+        print(f"{type(error).__name__}: {error}", file=sys.stderr)
+        sys.exit(NOT_IMPORTED)
     _limit(job["seconds"], job["memory"])
     with os.fdopen(os.dup(1), "wb") as answer:
         os.dup2(2, 1)  # Triangle prints its complaints on standard output.

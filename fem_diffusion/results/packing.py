@@ -87,6 +87,10 @@ def _described(value: Any) -> tuple[str, Any]:
     return _study_class(type(value).__name__).__name__, pack(fields)
 
 
+def is_array(packed: Any) -> bool:
+    return isinstance(packed, dict) and packed.get(_TYPE) == "array"
+
+
 def unpack(packed: Any) -> Any:
     if isinstance(packed, list):
         return [unpack(item) for item in packed]
@@ -180,12 +184,17 @@ def _pack_inputs(data: StudyData) -> dict[str, Any]:
     }
 
 
-def fingerprint(data: StudyData, model: Model) -> str:
-    """A digest of what determines a likelihood: the map, the records, the model and the accuracy asked for."""
+def likelihood_inputs(data: StudyData, model: Model) -> list[Any]:
+    """What determines a likelihood, packed: the map, the records, the model and the accuracy asked for."""
     inputs = _pack_inputs(data)
     inputs["records"].pop("time_unit", None)  # naming the unit changes no number
     numerics = pack(used_fields(data.numerics, _NUMERICS)) | {"file": data.numerics.file is not None}
-    return hashlib.sha256(json.dumps([inputs, pack_model(model), numerics]).encode()).hexdigest()
+    return [inputs, pack_model(model), numerics]
+
+
+def fingerprint(data: StudyData, model: Model) -> str:
+    """A digest of `likelihood_inputs`."""
+    return hashlib.sha256(json.dumps(likelihood_inputs(data, model)).encode()).hexdigest()
 
 
 def pack_study(data: StudyData) -> dict[str, Any]:

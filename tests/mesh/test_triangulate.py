@@ -74,6 +74,15 @@ def test_a_crash_or_a_hang_is_an_input_error(monkeypatch, tmp_path, script, mess
         mesh_of({"moor": box(0, 0, 900, 900)})
 
 
+def test_meshpy_sets_itself_up_and_its_failure_is_not_blamed_on_the_map(monkeypatch, tmp_path):
+    # On Windows its __init__ tells the system where its libraries are.
+    (tmp_path / "meshpy").mkdir()
+    (tmp_path / "meshpy/__init__.py").write_text("raise ImportError('DLL load failed')")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    with pytest.raises(InputError, match=r"could not be imported \(ImportError: DLL load failed\). The map is not"):
+        mesh_of({"moor": box(0, 0, 900, 900)})
+
+
 def test_a_map_that_breaks_its_promises_is_refused():
     with pytest.raises(InputError, match="site 'a' covers 10000 m² of the map but 5000 m² of the mesh"):
         mesh_of({"moor": box(150, 0, 900, 900)})

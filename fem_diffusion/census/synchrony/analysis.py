@@ -1,8 +1,10 @@
 """The whole analysis: read, fit each site, fit the correlation of the residuals, and bootstrap it all."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import astuple, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +23,10 @@ from fem_diffusion.census.synchrony.result import SynchronyFit
 from fem_diffusion.census.synchrony.steps import Messages, Steps, usable_steps
 from fem_diffusion.census.synchrony.theory import check_shape
 from fem_diffusion.errors import Caution, InputError, prefixed, warn
+from fem_diffusion.hdf5 import read_json, write_json
 from fem_diffusion.readers.tables import TABLE_KEYS
+from fem_diffusion.results.packing import pack
+from fem_diffusion.results.rounding import same_within_rounding
 
 _MOST_SITES = 2000
 _OPTIONS = {"sites": positions.KEYS, "covariates": (*TABLE_KEYS, "date_format", "dayfirst")}
@@ -105,8 +110,8 @@ def fit_synchrony(
     versions = [steps, steps.without_covariates()] if steps.names and without_covariates else [steps]
     models = [Model(version, distances, shape) for version in versions]
     if replicates:
-        identity = digest(astuple(steps), distances, shape, len(models))
-        with Batch(kind="synchrony bootstrap", identity=identity, seed=seed, options=running) as batch:
+        inputs = [astuple(steps), distances, shape, len(models)]
+        with _bootstrap_batch(inputs, seed, running) as batch:
             draws = run_bootstrap([model.replicates() for model in models], replicates, batch)
             fit = _result(models, draws, settings, said)
             if shard is None:
@@ -117,6 +122,21 @@ def fit_synchrony(
             fit.save(out)
     warn(fit.warnings)
     return fit
+
+
+@contextmanager
+def _bootstrap_batch(inputs: list[Any], seed: int, running: BatchOptions) -> Iterator[Batch]:
+    """The file keeps the inputs beside their digest, since their logarithms differ between processors."""
+    packed = pack(inputs)
+
+    def same_inputs(file: Any) -> bool:
+        return "inputs" in file and same_within_rounding(read_json(file, "inputs"), packed)
+
+    with Batch(
+        kind="synchrony bootstrap", identity=digest(*inputs), seed=seed, options=running, same_inputs=same_inputs
+    ) as batch:
+        batch.describe(partial(write_json, name="inputs", value=packed))
+        yield batch
 
 
 def _check_run(replicates: int, running: BatchOptions) -> None:
