@@ -3,7 +3,6 @@
 import json
 import sys
 import time
-from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
@@ -20,7 +19,7 @@ from fem_diffusion.simulate.animals import Animals, neighbours
 from fem_diffusion.simulate.lattice import Lattice
 from fem_diffusion.simulate.outcomes import Outcomes
 from fem_diffusion.simulate.simulator import accurate_simulator
-from fem_diffusion.simulate.walk import walk_study
+from fem_diffusion.simulate.walk_study import Cohort, walk_study
 from fem_diffusion.study.design import Design
 
 
@@ -40,8 +39,8 @@ class Bench:
         return accurate_simulator(self.data, self.layout, self.rates, self.study._evaluator.space)[0].outcomes.solver
 
     def walk(self, rng, *, rates=None, group=None, home_range=None):
-        layout = self.layout if group is None else replace(self.layout, group=group)
-        return walk_study(self.data, layout, rates or self.rates, self.lattice, rng, home_range)
+        cohort = Cohort(rates or self.rates, self.layout.group if group is None else group, {})
+        return walk_study(self.data, self.layout.timeline, cohort, self.lattice, rng, home_range)
 
     def fit(self, data):
         """The likelihood's surface, and its summit."""

@@ -1,63 +1,75 @@
 """Goodness of fit: the recaptures observed against those that the model expects of the same releases."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from fem_diffusion.diagnose import faults
-from fem_diffusion.diagnose.findings import FAULTS, Findings
-from fem_diffusion.diagnose.monte_carlo import after_refit, basis_of, discrepancy, share_as_large
-from fem_diffusion.diagnose.panels import TITLES, Panel, Sorting
+from fem_diffusion.diagnose.findings import FAULTS, MOVEMENT, SITES_AND_DAYS, Findings, in_words
+from fem_diffusion.diagnose.least_likely import least_likely
+from fem_diffusion.diagnose.monte_carlo import basis_of, discrepancy, share_as_large
+from fem_diffusion.diagnose.panels import TITLES, Counts, Panel, Sorting
 from fem_diffusion.diagnose.releases import Recaptures
 from fem_diffusion.diagnose.replicates import Draws
 from fem_diffusion.errors import Caution
 from fem_diffusion.simulate.animals import NUDGE, Animals, Neighbour, shifted
 from fem_diffusion.simulate.outcomes import Outcomes
 from fem_diffusion.study.data import Model
+from fem_diffusion.study.patches import missing_patch
 
 log = logging.getLogger(__name__)
 
+LEVEL = 0.05
+"""The check rejects a model at this p-value or less."""
 SIMULATIONS_A_PARAMETER = 10
+"""The regression on the scores needs many more data sets than coefficients."""
 _MOST_SCORE = 100.0
 """Of one fate. A move of 20 standard deviations has such a score in log D."""
 _AIMED = {"classes": 4, "home_range": 4, "direction": 4, "marking": 4, "site": 1, "day": 1}
 """The weight of each fault's own test in the overall one, where a panel has 1. More finds these faults sooner, and
 others later. The `diagnosis` benchmark measures the first."""
+_OF_SITES_AND_DAYS = ("site", "day", "search")
+"""The panels and faults that are not of movement."""
+_THREATENED = {MOVEMENT: "D, k, mu and predicted movement", SITES_AND_DAYS: "the chance of capture, mu and abundance"}
 _CELLS_AT_ONCE = 1_000_000
 _NEGLIGIBLE = 1e-10
-_LISTED = 10
+_FEW_RECAPTURES = 30
 
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
+    """See `GoodnessOfFit`."""
+
     p_value: float
+    aspects: list[dict[str, Any]]
     simulations: int
     panels: list[dict[str, Any]]
-    """Each has `name, title, p_value, outside` and `cells`: rows of `label, observed, expected, lower, upper`."""
     findings: list[dict[str, Any]]
     least_likely: list[dict[str, Any]]
     warnings: list[str]
 
 
 def _scores(draws: Draws, estimated: Sequence[Neighbour]) -> np.ndarray:
-    """(data sets, coefficients): the slopes of the log-likelihood, up to a constant."""
+    """(data sets, coefficients): the gradient of the log-likelihood, up to a constant."""
     columns = [np.empty((draws.simulations + 1, 0))]
     animal = draws.releases.animal[draws.recaptures.release]
     for i, (animals, level) in enumerate(estimated):
         log.info("Allowing for estimated parameter %d of %d", i + 1, len(estimated))
-        slopes = draws.gain(draws.chances(animals), _MOST_SCORE * NUDGE) / NUDGE
+        scores = draws.gain(draws.chances(animals), _MOST_SCORE * NUDGE) / NUDGE
         level = np.zeros(len(animals.group), int) if level is None else level
-        columns.append(draws.tally(level[animal], level.max() + 1, slopes))
+        columns.append(draws.tally(level[animal], level.max() + 1, scores))
     return np.hstack(columns)
 
 
 def _unfitted(animals: Animals, fitted: Model | None) -> list[Neighbour]:
     """A step in each parameter that was given and not fitted. A mere wrong value must not pass for another fault."""
-    given = [name for name in ("D", "mu", "k", "p", "rate") if not isinstance(getattr(fitted, name, None), str)]
-    return [Neighbour(shifted(animals, name, NUDGE)) for name in given if getattr(animals.rates, name).size]
+    names = ("D", "mu", "k", "p", "rate", "homing")
+    given = [name for name in names if not isinstance(getattr(fitted, name, None), str)]
+    in_use = [name for name in given if np.isfinite(getattr(animals.rates, name)).any()]
+    return [Neighbour(shifted(animals, name, NUDGE)) for name in in_use]
 
 
 def _expected(draws: Draws, panels: dict[str, Panel]) -> dict[str, np.ndarray]:
@@ -75,133 +87,103 @@ def _expected(draws: Draws, panels: dict[str, Panel]) -> dict[str, np.ndarray]:
     return expected
 
 
-def _cells(panel: Panel, counts: np.ndarray, expected: np.ndarray) -> list[dict[str, Any]]:
-    lower, upper = np.quantile(counts[1:], [0.025, 0.975], axis=0, method="inverted_cdf")
-    return [
-        cell | {"observed": int(seen), "expected": float(mean), "lower": int(low), "upper": int(high)}
-        for cell, seen, mean, low, high in zip(panel.cells, counts[0], expected, lower, upper, strict=True)
-    ]
+def _counted(draws: Draws) -> dict[str, Counts]:
+    """Every data set's recaptures in each panel."""
+    panels = Sorting(draws.releases, draws.recaptures, draws.counts[1:].sum(axis=0)).panels()
+    counts = {name: draws.tally(panel.sort(draws.recaptures), len(panel.cells)) for name, panel in panels.items()}
+    if draws.releases.exact.any():
+        expected = {name: own[1:].mean(axis=0) for name, own in counts.items()}
+    else:
+        expected = _expected(draws, panels)
+    return {name: Counts(panel.cells, counts[name], expected[name]) for name, panel in panels.items()}
 
 
-def _shown(name: str, cells: list[dict[str, Any]], counts: np.ndarray, basis: np.ndarray) -> dict[str, Any]:
+def _shown(name: str, counts: Counts, p_value: float) -> dict[str, Any]:
     """A panel with its test, and the cells that anything could fall in."""
-    used = [cell for cell in cells if cell["observed"] or cell["expected"] > 0]
-    outside = sum(not cell["lower"] <= cell["observed"] <= cell["upper"] for cell in used)
-    p = float(share_as_large(discrepancy(counts, basis))[0])
-    return {"name": name, "title": TITLES[name], "p_value": p, "outside": outside, "cells": used}
+    cells = [cell for cell in counts.rows() if cell["observed"] or cell["expected"] > 0]
+    outside = sum(not cell["lower"] <= cell["observed"] <= cell["upper"] for cell in cells)
+    return {"name": name, "title": TITLES[name], "p_value": p_value, "outside": outside, "cells": cells}
 
 
-def _overall(counts: dict[str, np.ndarray], statistics: dict[str, np.ndarray], basis: np.ndarray) -> float:
-    """The p-value of the panels and the faults' own tests together, by the sum of the reciprocals of theirs."""
-    evidence = [1 / share_as_large(discrepancy(own, basis)) for own in counts.values()]
-    evidence += [_AIMED[name] / test.p for name, test in faults.tests_of(statistics, basis).items() if name in _AIMED]
-    return float(share_as_large(np.sum(evidence, axis=0))[0])
+class _Evidence:
+    """Every data set's p-value in each panel, and in each fault's own test."""
 
+    def __init__(self, panels: dict[str, Counts], statistics: dict[str, np.ndarray], basis: np.ndarray) -> None:
+        self.panels = {name: share_as_large(discrepancy(own.by_data_set, basis)) for name, own in panels.items()}
+        self._faults = {name: test.p for name, test in faults.tests_of(statistics, basis).items() if name in _AIMED}
 
-def _least_likely(draws: Draws) -> list[dict[str, Any]]:
-    releases = draws.releases
-    never = draws.outcomes.never
-    data = releases.data
-    instants = releases.timeline.instants
-    observed = releases.observed
-    observed = observed.assign(probability=draws.table[observed["release"], observed["outcome"]])
-    if data.records.batches:
-        observed = observed.drop_duplicates(["release", "outcome"])
-    least = observed.sort_values("probability", kind="stable").head(_LISTED)
-    release = least["release"].to_numpy()
-    seen = (least["outcome"] < never).to_numpy()
-    found = Recaptures(releases, release, least["outcome"].to_numpy() % never, least[["x", "y"]].to_numpy())
-    names = list(data.landscape.sites)
-    label = data.records.label
-    as_rare = draws.table <= least["probability"].max()
-    rare = draws.table[as_rare]
-    expected = (draws.table * releases.count[:, None])[as_rare]
-    return [
-        {
-            "individual": data.records.individuals.index[animal],
-            "release_time": label(instants[releases.instant[own]]),
-            "release_site": names[site] if site >= 0 else "({:.0f}, {:.0f})".format(*releases.point[own]),
-            "time": label(instants[found.instant[i]]) if seen[i] else None,
-            "site": names[found.site[i]] if seen[i] else None,
-            "distance": float(found.distance[i]) if seen[i] else None,
-            "probability": float(probability),
-            "expected": float(expected[rare <= probability].sum()),
-        }
-        for i, (animal, own, site, probability) in enumerate(
-            zip(least["animal"], release, releases.site[release], least["probability"], strict=True)
-        )
-    ]
+    def p_value(self, among: Collection[str] = (*TITLES, *_AIMED)) -> float:
+        """That of some panels and faults together, by the sum of the reciprocals of theirs."""
+        evidence = [1 / p for name, p in self.panels.items() if name in among]
+        evidence += [_AIMED[name] / p for name, p in self._faults.items() if name in among]
+        return float(share_as_large(np.sum(evidence, axis=0))[0])
 
-
-def _differing(draws: Draws, model: Model, gain: np.ndarray, basis: np.ndarray) -> str:
-    """Whether classes of animals seem to differ more in D or in k. `gain` is that from classes of D."""
-    if not isinstance(model.k, str) or not draws.animals.rates.k.any():
-        return "D"
-    if not isinstance(model.D, str):
-        return "k"
-    left = after_refit(np.column_stack([gain, faults.classes_gain(draws, "k")]), basis)
-    return "Dk"[int(np.argmax(left[0] / (left[1:].std(axis=0) + 1e-12)))]
+    def aspects(self) -> list[dict[str, Any]]:
+        """Movement, and apart from it the sites and days."""
+        members = {MOVEMENT: {*TITLES, *_AIMED} - set(_OF_SITES_AND_DAYS), SITES_AND_DAYS: set(_OF_SITES_AND_DAYS)}
+        return [
+            {"name": name, "p_value": self.p_value(among), "threatens": _THREATENED[name]}
+            for name, among in members.items()
+        ]
 
 
 def assess(
     outcomes: Outcomes,
     animals: Animals,
     estimated: Sequence[Neighbour],
-    model: tuple[str, Model],
+    named_model: tuple[str, Model],
     simulations: int,
     rng: np.random.Generator,
 ) -> Assessment:
     """Check a study against its animals' parameters.
 
-    `estimated` is empty unless they were fitted to it. The named `model` is the one that findings suggest changes to.
+    `estimated` is empty unless they were fitted to it. `named_model` is the one that findings suggest changes to.
     """
+    name, model = named_model
     coefficients = sum(1 if level is None else level.max() + 1 for _, level in estimated)
     draws = Draws(outcomes, animals, max(simulations, SIMULATIONS_A_PARAMETER * coefficients), rng)
     scores = _scores(draws, estimated)
-    releases = draws.releases
-    recaptures = draws.recaptures
     basis = basis_of(scores)
-
-    panels = Sorting(releases, recaptures, draws.counts[1:].sum(axis=0)).panels()
-    counts = {name: draws.tally(panel.sort(recaptures), len(panel.cells)) for name, panel in panels.items()}
-    means = {name: own[1:].mean(axis=0) for name, own in counts.items()}
-    expected = means if releases.exact.any() else _expected(draws, panels)
-    cells = {name: _cells(panel, counts[name], expected[name]) for name, panel in panels.items()}
-    shown = [panel for name in panels if (panel := _shown(name, cells[name], counts[name], basis))["cells"]]
+    panels = _counted(draws)
 
     log.info("Looking for the kind of any misfit")
-    statistics = faults.statistics(draws, basis) | {name: counts[name] for name in ("site", "day")}
-    overall = _overall(counts, statistics, basis)
-    named = {}
-    if overall <= 0.05:
-        basis = basis_of(np.hstack([scores, _scores(draws, _unfitted(animals, model[1] if estimated else None))]))
-        named = faults.named(statistics, basis) if _overall(counts, statistics, basis) <= 0.05 else {}
-    differing = _differing(draws, model[1], statistics["classes"], basis) if "classes" in named else "D"
-    in_words = Findings(outcomes.data, releases.timeline, model, cells, differing)
-    findings = [in_words(kind, test) for kind, test in named.items()]
-    warnings = _warnings(int(counts["site"][0].sum()), overall, shown, findings)
-    return Assessment(overall, draws.simulations, shown, findings, _least_likely(draws), warnings)
+    statistics = faults.statistics(draws, basis) | {kind: panels[kind].by_data_set for kind in faults.COUNTED}
+    evidence = _Evidence(panels, statistics, basis)
+    p_value = evidence.p_value()
+    findings = []
+    describe = Findings(outcomes.data, name, model, panels)
+    if estimated and (cautions := missing_patch(outcomes.data, model, animals.rates)):
+        findings = [describe.of_missing_patch(cautions[0], p_value)]  # any other finding would be its echo
+    elif p_value <= LEVEL:
+        unfitted = _scores(draws, _unfitted(animals, model if estimated else None))
+        wider = basis_of(np.hstack([scores, unfitted]))
+        if _Evidence(panels, statistics, wider).p_value() <= LEVEL:
+            findings = [describe.of_fault(kind, test) for kind, test in faults.named(statistics, wider).items()]
+
+    shown = [_shown(kind, counts, float(evidence.panels[kind][0])) for kind, counts in panels.items()]
+    shown = [panel for panel in shown if panel["cells"]]
+    aspects = evidence.aspects()
+    warnings = [_misfit(p_value, aspects, shown, findings)] if p_value <= LEVEL else []
+    if (recaptures := int(panels["site"].by_data_set[0].sum())) < _FEW_RECAPTURES:
+        text = f"With {recaptures} recaptures, the goodness-of-fit check can detect only a gross misfit."
+        warnings.append(Caution("few_data", text))
+    return Assessment(p_value, aspects, draws.simulations, shown, findings, least_likely(draws), warnings)
 
 
-def _warnings(
-    recaptures: int, overall: float, panels: list[dict[str, Any]], findings: list[dict[str, Any]]
-) -> list[str]:
-    warnings: list[str] = []
-    if overall <= 0.05:
-        worst = "; ".join(panel["title"].lower() for panel in panels if panel["p_value"] <= 0.05)
-        faulty = "; ".join(FAULTS[finding["kind"]] for finding in findings)
-        pointer = f"The findings point to: {faulty}. " if faulty else f"See: {worst}. " if worst else ""
-        warnings.append(
-            Caution(
-                "misfit",
-                f"The data depart from the model (goodness of fit, p = {overall:.2g}). {pointer}Estimates may be "
-                "biased, and intervals too narrow.",
-            )
-        )
-    if recaptures < 30:
-        warnings.append(
-            Caution(
-                "few_data", f"With {recaptures} recaptures, the goodness-of-fit check can detect only a gross misfit."
-            )
-        )
-    return warnings
+def _misfit(
+    p_value: float, aspects: list[dict[str, Any]], panels: list[dict[str, Any]], findings: list[dict[str, Any]]
+) -> str:
+    sentences = [f"The data depart from the model (goodness of fit, p = {p_value:.2g})."]
+    if findings:
+        sentences.append(f"The findings point to: {'; '.join(FAULTS[one['kind']].name for one in findings)}.")
+    elif worst := [panel["title"].lower() for panel in panels if panel["p_value"] <= LEVEL]:
+        sentences.append(f"See: {'; '.join(worst)}.")
+    if threatened := dict.fromkeys(name for finding in findings for name in finding["threatens"]):
+        sentences.append(f"That threatens {in_words(threatened)}.")
+    else:
+        failing = [aspect for aspect in aspects if aspect["p_value"] <= LEVEL]
+        sentences += [f"The misfit of {one['name']} threatens {one['threatens']}." for one in failing]
+    sentences.append("Intervals may be too narrow.")
+    if not findings or findings[0]["kind"] != "patch":
+        sentences.append("`suggest` fits and checks each term that might help.")
+    return Caution("misfit", " ".join(sentences))

@@ -38,6 +38,29 @@ class Panel:
     """The cell of each recapture; -1 for none."""
 
 
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """The recaptures in one panel."""
+
+    cells: list[dict[str, Any]]
+    by_data_set: np.ndarray
+    """(data sets, cells), the real study first."""
+    expected: np.ndarray
+
+    @property
+    def labels(self) -> list[str]:
+        return [cell["label"] for cell in self.cells]
+
+    def rows(self) -> list[dict[str, Any]]:
+        """Each cell with what was `observed` and `expected`, and the `lower` and `upper` limit of its 95% envelope."""
+        lower, upper = np.quantile(self.by_data_set[1:], [0.025, 0.975], axis=0, method="inverted_cdf")
+        columns = zip(self.cells, self.by_data_set[0], self.expected, lower, upper, strict=True)
+        return [
+            cell | {"observed": int(seen), "expected": float(mean), "lower": int(low), "upper": int(high)}
+            for cell, seen, mean, low, high in columns
+        ]
+
+
 def compass_point(step: np.ndarray) -> np.ndarray:
     """The index into `COMPASS` of steps east and north."""
     return np.asarray(np.round(np.arctan2(step[..., 0], step[..., 1]) / (np.pi / 4)).astype(int) % len(COMPASS))

@@ -84,9 +84,9 @@ class Draws:
         space = outcomes.solver.space
         traits = np.hstack([animals.group, animals.share.round(9)])
         self.releases = releases = Releases.of(data, timeline, space.pieces, traits)
-        self._starts, self._start = Starts.of(
-            releases.places, animals.group[releases.animal], releases.instant[:, None], releases.place[:, None]
-        )
+        home = releases.place[releases.first] if outcomes.layout.homing else releases.place
+        keys = (key[:, None] for key in (releases.instant, releases.place, home))
+        self._starts, self._start = Starts.of(releases.places, animals.group[releases.animal], *keys)
         by_start = outcomes.table(animals.rates, self._starts)
         weights = self._weights()
         self.table: np.ndarray = np.zeros((len(releases), outcomes.never + 1))

@@ -30,7 +30,7 @@ SIMULATIONS = 999
 def _finding(finding: dict[str, Any]) -> list[Part]:
     paste = "The model to try next, as lines to add to the study file:\n"
     return [
-        Points("Finding:", [finding["text"], finding["advice"]]),
+        Points(f"Finding on {finding['concerns']}:", [finding["text"], finding["advice"]]),
         paste + finding["lines"] if finding["lines"] else "",
     ]
 
@@ -43,7 +43,7 @@ class GoodnessOfFit(Result):
         99
     """
 
-    _KEYS = ("p_value", "simulations", "panels", "findings", "least_likely")
+    _KEYS = ("p_value", "aspects", "simulations", "panels", "findings", "least_likely")
 
     def __init__(self, data: StudyData, found: Assessment, estimated: bool, warnings: Sequence[str]) -> None:
         self._data = data
@@ -52,14 +52,17 @@ class GoodnessOfFit(Result):
         self.time_unit = data.records.unit
         self.p_value = found.p_value
         """Of all the panels together. It is at most 0.05 for about 5% of the studies in which the model is true."""
+        self.aspects = found.aspects
+        """The same apart for `movement`, and for `sites and days`: rows of `name, p_value, threatens`."""
         self.simulations = found.simulations
         """How many studies were simulated for the envelopes."""
         self.panels = found.panels
         """Each has `name, title, p_value, outside` and `cells`: rows of `label, observed, expected, lower, upper`."""
         self.findings = found.findings
         """What departs from the model, the strongest first. Each has a `kind` (classes, home_range, direction,
-        marking, site or day), its `panel`, `p_value` and `where`, the `text` and `advice` in words, and the `lines`
-        that add the next `model` to the study file; both are None where no formula would help."""
+        marking, site, day or patch), the aspect that it `concerns`, the estimates that it `threatens`, its `panel`,
+        `p_value` and `where`, and the `text` and `advice` in words. The `term` to try comes with the `lines` that add
+        the next `model` to the study file; all three are None where no further term suits."""
         self.least_likely = found.least_likely
         """Segments, each with its `probability` and the number as improbable that is `expected` in the study."""
         self.warnings = [*found.warnings, *warnings]
@@ -101,6 +104,7 @@ class GoodnessOfFit(Result):
         return [
             f"Goodness of fit: p = {self.p_value:.2g}, from {self.simulations:,} simulations, "
             + ("allowing for the estimated parameters." if self._estimated else "at values taken as known."),
+            "\n".join(f"Of {aspect['name']} alone: p = {aspect['p_value']:.2g}." for aspect in self.aspects),
             *(part for finding in self.findings for part in _finding(finding)),
             Rows(["", "cells outside the 95% envelope", "p"], panels, "<>>"),
             Rows(

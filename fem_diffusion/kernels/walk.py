@@ -23,7 +23,7 @@ def walk(
     mu: np.ndarray,
     trap: np.ndarray,
     pull: float,
-    length: float,
+    lengths: np.ndarray,
     animals: np.ndarray,
     group: np.ndarray,
     home: np.ndarray,
@@ -32,7 +32,7 @@ def walk(
     lived: np.ndarray,
     rng: np.random.Generator,
 ) -> None:
-    """Move `animals` for a time `length`, changing their `place` (row, column), `fate` and time `lived`.
+    """Move `animals` each for its time in `lengths`, changing their `place` (row, column), `fate` and time `lived`.
 
     `ground` is each cell's habitat, with a rim off the map, and `site` its site or -1. `hop`, `k` and `mu` are (groups,
     habitats), and `hop` is the rate of jumps to each neighbour, q D / cell². `push` is (groups, habitats, 4): what the
@@ -48,6 +48,7 @@ def walk(
         column = place[animal, 1]
         g = group[animal]
         time = 0.0
+        length = lengths[animal]
         while True:
             here = ground[row, column]
             own = hop[g, here]

@@ -127,7 +127,7 @@ def plot_goodness(panels: Rows, sites: Sequence[str], ax: "Axes | None" = None, 
             _envelopes(own, panel["name"], cells)
         title = f"{panel['title']} (p = {figure(panel['p_value'], 2)})"
         look = dict[str, Any]()
-        if named := [FAULTS[finding["kind"]] for finding in findings if finding["panel"] == panel["name"]]:
+        if named := [FAULTS[finding["kind"]].name for finding in findings if finding["panel"] == panel["name"]]:
             title = f"Finding: {'; '.join(named)}\n{title}"
             look = {"color": style.RED, "weight": "bold"}
         style.axes(own).set_title(title, loc="left", size=10, **look)

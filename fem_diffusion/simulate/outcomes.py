@@ -44,21 +44,23 @@ class Starts:
     group: np.ndarray
     instant: np.ndarray
     place: np.ndarray
+    home: np.ndarray
+    """The place that the animal flies back to. Without homing it is `place`, and tells no releases apart."""
 
     @classmethod
     def of(
-        cls, places: Places, group: np.ndarray, instant: np.ndarray, place: np.ndarray
+        cls, places: Places, group: np.ndarray, instant: np.ndarray, place: np.ndarray, home: np.ndarray | None = None
     ) -> tuple["Starts", np.ndarray]:
         """The distinct ones among arrays that broadcast, and which of them each is."""
-        keys = np.stack(np.broadcast_arrays(group, instant, place), axis=-1)
-        distinct, start = np.unique(keys.reshape(-1, 3), axis=0, return_inverse=True)
+        keys = np.stack(np.broadcast_arrays(group, instant, place, place if home is None else home), axis=-1)
+        distinct, start = np.unique(keys.reshape(-1, 4), axis=0, return_inverse=True)
         return cls(places, *np.ascontiguousarray(distinct.T)), start.reshape(keys.shape[:-1])
 
     def __len__(self) -> int:
         return len(self.group)
 
     def chosen(self, rows: np.ndarray | slice) -> "Starts":
-        return Starts(self.places, self.group[rows], self.instant[rows], self.place[rows])
+        return Starts(self.places, self.group[rows], self.instant[rows], self.place[rows], self.home[rows])
 
 
 class Outcomes:
@@ -106,6 +108,7 @@ class Outcomes:
             place=place,
             animals=sparse.csr_array((len(start), 0)),
             count=np.zeros(len(start)),
+            home=starts.home[start] if layout.homing else None,
         )
         plan = Plan(segments, layout if layout.terrain is None else replace(layout, terrain=layout.terrain[groups]))
 

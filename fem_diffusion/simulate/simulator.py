@@ -51,14 +51,16 @@ class Simulator:
         self.outcomes = Outcomes(data, layout, solver)
         self._exact = gives_position(data, layout.timeline)
         self._error = PositionError(data.landscape, data.records.position_error)
+        self._first = first_captures(data.records)
         self._known: dict[tuple[int, ...], np.ndarray] = {}
 
     def _table(self, starts: Starts) -> np.ndarray:
-        keys = list(zip(starts.group.tolist(), starts.instant.tolist(), starts.place.tolist(), strict=True))
+        keys = list(map(tuple, np.column_stack([starts.group, starts.instant, starts.place, starts.home]).tolist()))
         new = [i for i, key in enumerate(keys) if key not in self._known]
         solved = self.outcomes.table(self.rates, starts.chosen(np.array(new, dtype=int)))
         rows = {keys[i]: row for i, row in zip(new, solved, strict=True)}
-        self._known |= {key: row for key, row in rows.items() if key[2] < starts.places.sites}
+        # Positions are numbered afresh in each round, so only releases in sites are kept.
+        self._known |= {key: row for key, row in rows.items() if max(key[2:]) < starts.places.sites}
         return np.array([rows[key] if key in rows else self._known[key] for key in keys])
 
     def _next_captures(self, releases: pd.DataFrame, group: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
@@ -66,9 +68,11 @@ class Simulator:
         timeline = self.layout.timeline
         space = self.outcomes.solver.space
         animal = releases.index.to_numpy()
-        places, place = places_of(self.data, space.pieces, releases)
+        homes = self._first.loc[animal] if self.layout.homing else releases
+        places, both = places_of(self.data, space.pieces, pd.concat([releases, homes]))
+        place, home = np.split(both, 2)
         instant = np.searchsorted(timeline.instants, releases["time"].to_numpy(float))
-        starts, start = Starts.of(places, group[animal], instant, place)
+        starts, start = Starts.of(places, group[animal], instant, place, home)
         occasion = draw(self._table(starts), start, rng.random(len(start)))
         seen = occasion < self.outcomes.never
         animal = animal[seen]
@@ -85,7 +89,7 @@ class Simulator:
     def __call__(self, rng: np.random.Generator, group: np.ndarray | None = None) -> StudyData:
         """One study. Each animal's `group` is by default drawn afresh with its class."""
         group = drawn_layout(self.layout, self._log_shares, rng).group if group is None else group
-        latest = first_captures(self.data.records)
+        latest = self._first
         recaptures = []
         while latest["released"].any():
             latest = self._next_captures(latest[latest["released"]], group, rng)

@@ -12,7 +12,7 @@ from fem_diffusion.inference.parameter_values import Given, lay_out, log_shares
 from fem_diffusion.simulate.field_work import candidate, widened_model, widened_values
 from fem_diffusion.simulate.inputs import check_positive, generator, inherited, landscape_for, starting_space
 from fem_diffusion.simulate.simulator import accurate_simulator, drawn_layout
-from fem_diffusion.simulate.walk import study_lattice, walk_study
+from fem_diffusion.simulate.walk_study import Cohort, study_lattice, walk_study
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.study.design import Design
 from fem_diffusion.study.layout import Layout
@@ -46,11 +46,12 @@ def simulate_study(
         raise InputError(f"There is no method '{method}'. {suggest(str(method), ['elements', 'walk'])}")
     if method == "elements" and (cell or home_range):
         raise InputError("A cell and a home range belong to the random walk. Choose the method 'walk'.")
-    (layout, rates, shares) = _animals(data, given)
+    layout, rates, shares = _animals(data, given)
     landscape = landscape_for(data, given)
     if method == "walk":
-        lattice = study_lattice(data, landscape, layout.timeline, rates, cell)
-        data = walk_study(data, drawn_layout(layout, shares, rng), rates, lattice, rng, home_range)
+        cohort = Cohort(rates, drawn_layout(layout, shares, rng).group, {})
+        lattice = study_lattice(data, landscape, layout.timeline, cohort, cell)
+        data = walk_study(data, layout.timeline, cohort, lattice, rng, home_range)
         warnings = lattice.warnings
     else:
         simulator, warnings = accurate_simulator(

@@ -1,6 +1,6 @@
 """The paths of single animals, from the random walk."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -58,16 +58,17 @@ def follow_walkers(landscape: Landscape, values: Values, walkers: Walkers, days:
     return pd.DataFrame(columns).sort_values("individual", kind="stable", ignore_index=True)
 
 
-def starting_cells(
-    data: StudyData, lattice: Lattice, release: object, animals: int, rng: np.random.Generator
-) -> np.ndarray:
-    """Where tracks begin: anywhere in a site, or at a point."""
+def _releaser(
+    data: StudyData, lattice: Lattice, release: object, rng: np.random.Generator
+) -> Callable[[np.ndarray], np.ndarray]:
+    """From some animals to the cells where they begin, or begin again: anywhere in a site, or at a point."""
     starts = releases_of(data, release)
     if len(starts) != 1:
         raise InputError(f"Tracks start from one release, not {len(starts)}. Name one site, or one point (x, y).")
     if starts[0].point is None:
-        return lattice.in_sites(np.full(animals, starts[0].site), rng)
-    return np.tile(lattice.nearest(np.reshape(starts[0].point, (1, 2))), (animals, 1))
+        return lambda animals: lattice.in_sites(np.full(len(animals), starts[0].site), rng)
+    cell = lattice.nearest(np.reshape(starts[0].point, (1, 2)))
+    return lambda animals: np.tile(cell, (len(animals), 1))
 
 
 def simulate_tracks(
@@ -93,6 +94,6 @@ def simulate_tracks(
     check_size(whole("animals", animals, 1), days, step)
     landscape = landscape_for(data, given)
     lattice = Lattice.of(landscape, cell, Habits.alike(values).drift_length / 2)
-    place = starting_cells(data, lattice, release, animals, rng)
-    walkers = Walkers(lattice, place, np.zeros(animals), home_range, rng)
+    release_at_home = _releaser(data, lattice, release, rng)
+    walkers = Walkers(lattice, release_at_home(np.arange(animals)), np.zeros(animals), home_range, rng, release_at_home)
     return follow_walkers(landscape, values, walkers, days, step), assumed + lattice.warnings + inherited(given)

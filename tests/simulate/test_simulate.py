@@ -9,6 +9,7 @@ from shapely import box
 from studies import BY_HABITAT, SITES, VALUES, small_habitats, small_records, small_study
 
 import fem_diffusion as fd
+from fem_diffusion.inference.parameter_values import resolve_given
 from fem_diffusion.simulate.outcomes import Outcomes, Starts, draw
 from fem_diffusion.simulate.records import occasion_numbers
 
@@ -51,7 +52,7 @@ def test_simulated_segments_have_the_likelihoods_probabilities_and_not_the_other
 
 def test_the_table_of_outcomes_agrees_with_the_likelihood():
     study = small_study()
-    values = fd.inference.given.resolve_given(BY_HABITAT, study._data.landscape)
+    values = resolve_given(BY_HABITAT, study._data.landscape)
     plan, solution = study._evaluator.solve(values)
     layout, rates = plan.layout, values.rates(plan.timeline)
     segments, outcomes = plan.segments, Outcomes(study._data, layout, solution.solver)
