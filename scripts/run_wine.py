@@ -49,17 +49,21 @@ class Windows:
             "WINEDLLOVERRIDES": "ucrtbase=n,b;mscoree=;mshtml=",
         }
 
-    def wine(self, *arguments: str | Path, cwd: Path, capture: bool = False) -> bytes:
-        output = subprocess.PIPE if capture else None
-        command = ["wine", *arguments]
-        return subprocess.run(
-            command, cwd=cwd, env=self.settings, stdin=subprocess.DEVNULL, stdout=output, timeout=LONGEST, check=True
-        ).stdout
+    def wine(self, *arguments: str | Path, cwd: Path) -> str:
+        """Run a Windows program, and give its output. Its streams are pipes, since Wine cannot hand on every file."""
+        done = subprocess.run(
+            ["wine", *arguments], cwd=cwd, env=self.settings, input=b"", capture_output=True, timeout=LONGEST
+        )
+        output = done.stdout.decode(errors="replace")
+        said = done.stderr.decode(errors="replace")
+        require(not done.returncode, f"{' '.join(map(str, arguments))}\n{output}{said}")
+        require("could not start" not in said and "Traceback" not in said, said)
+        return output
 
     def command(self, *arguments: str) -> dict:
         """Run `fem-diffusion`, and give its JSON."""
         python = self.home / "python.exe"
-        return json.loads(self.wine(python, "-m", "fem_diffusion", *arguments, "--json", cwd=self.work, capture=True))
+        return json.loads(self.wine(python, "-m", "fem_diffusion", *arguments, "--json", cwd=self.work))
 
 
 def require(condition: bool, failure: str) -> None:
@@ -120,7 +124,7 @@ def tests(windows: Windows, options: list[str]) -> None:
     shutil.copy(ROOT / "pyproject.toml", copy)
     chosen = [] if any(option.startswith("tests/") for option in options) else TESTS
     # The tests write their sample files in the default encoding. The other stages keep Windows' code page.
-    windows.wine(windows.home / "python.exe", "-X", "utf8", "-m", "pytest", "-q", *chosen, *options, cwd=copy)
+    print(windows.wine(windows.home / "python.exe", "-X", "utf8", "-m", "pytest", "-q", *chosen, *options, cwd=copy))
 
 
 def main(arguments: list[str]) -> None:
