@@ -18,8 +18,8 @@ navigation = {
     ],
     "Explanation": ["model", "numerics", "benchmarks"],
     "Reference": [
-        "commands", "table-formats", "reference-study", "reference-results", "reference-functions", "reference-census",
-        "results-format", "architecture",
+        "commands", "warnings", "limits", "table-formats", "reference-study", "reference-results",
+        "reference-functions", "reference-census", "results-format", "architecture",
     ],
 }  # fmt: skip
 """The sidebar. A page NAME-MORE.md that is not listed stands under NAME.md, in the order of that page's links."""

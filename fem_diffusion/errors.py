@@ -39,7 +39,7 @@ KINDS = {
     "time_zone": "The time zone of some records is in doubt",
     "other": "None of these",
 }
-"""Every kind of warning, with its meaning. Scripts test for these names, so none may be renamed."""
+"""Every kind of warning, with its line in the manual. Scripts test for these names, so none may be renamed."""
 
 
 class InputError(ValueError):
@@ -94,7 +94,7 @@ class ResultWarning(UserWarning):
     """A number was returned, but there is a reason not to trust it fully.
 
     Attributes:
-        kind: What is wrong, as a short name such as "boundary". `docs/python.md` lists them.
+        kind: What is wrong, as a short name such as "boundary". `docs/warnings.md` lists them.
 
     Example:
         >>> import warnings

@@ -1,47 +1,73 @@
-"""Limits on the size of a study's input. All lie well above real use; past one, reading stops with a message."""
+"""Limits on the size of the input. All lie well above real use; past one, the work stops with a message.
+
+Each docstring says what is counted, and is the limit's line in the manual.
+"""
 
 from fem_diffusion.errors import InputError
 
 FILE_BYTES = 2_000_000_000
-"""Any file that a study names."""
+"""Bytes in any file that a study names."""
 STUDY_FILE_BYTES = 1_000_000
-TABLE_BYTES = 200_000_000
-"""A table's file, and a workbook once unpacked."""
-TABLE_ROWS = 2_000_000
-TABLE_COLUMNS = 10_000
-TABLE_CELLS = 30_000_000
-COVARIATES = 500
-"""In one table."""
-SITES = 20_000
-SEARCHES = 5_000_000
-"""Pairs of a time and a site."""
-SEARCH_TIMES = 20_000
-TIME_SPAN = 40_000
-"""From the first search to the last, in days or the tables' own unit."""
+"""Bytes in a study file."""
 MODELS = 1_000
+"""Models in a study."""
+
+TABLE_BYTES = 200_000_000
+"""Bytes in a table's file, or in a workbook once unpacked."""
+TABLE_ROWS = 2_000_000
+"""Rows in a table."""
+TABLE_COLUMNS = 10_000
+"""Columns in a table."""
+TABLE_CELLS = 30_000_000
+"""Cells in a table."""
+COVARIATES = 500
+"""Covariates in a table."""
 STACKED_FILES = 1_000
-"""Of one table."""
+"""Files stacked into one table."""
+SITES = 20_000
+"""Sites."""
+SEARCHES = 5_000_000
+"""Searches, each of one site at one time."""
+SEARCH_TIMES = 20_000
+"""Distinct times of the searches."""
+TIME_SPAN = 40_000
+"""Days, or the tables' own units of time, from the first search to the last."""
 BATCH_ANIMALS = 3_000_000
-"""In all the batches of a study."""
+"""Animals in all the batches of a study."""
 
 MAP_BYTES = 200_000_000
-"""A map that is read whole."""
+"""Bytes in a map that is read whole."""
 UNPACKED_BYTES = 1_000_000_000
-"""What is taken out of a zipped map."""
+"""Bytes taken out of a zipped map."""
 FEATURES = 200_000
+"""Features in a layer."""
 VERTICES = 1_000_000
-"""In one layer, and in all of them together after cropping."""
+"""Vertices in a layer, and in all layers together after cropping."""
 RASTER_CELLS = 25_000_000
-"""Within the margin, where there is one."""
+"""Cells of a raster."""
 HABITATS = 200
+"""Habitats."""
 CLASSES = 5_000
-"""In a raster, before they are merged."""
+"""Classes in a raster, before they are merged."""
 CROSSINGS = 200_000
-"""Pairs of edges that cross."""
+"""Crossings of the map's outlines."""
 DISC_OVERLAPS = 100_000
-"""Pairs of discs that overlap."""
+"""Overlaps between the discs round points."""
 SPAN = 2_000_000
-"""The map's diagonal, in metres."""
+"""Metres from corner to corner of the map."""
+
+CENSUS_SITES = 2_000
+"""Sites in a census of dispersal or synchrony."""
+CENSUS_TIMES = 1_000_000
+"""Censuses in a series, gaps included."""
+CENSUS_GAPS = 4_000
+"""Missing counts in a state-space fit, whose time grows as their cube."""
+CENSUS_REPLICATES = 1_000_000
+"""Replicates of a census method."""
+RICKER_PATCHES = 10_000
+"""Patches in a Ricker model."""
+RICKER_SIZES = 200_000_000
+"""Population sizes that a Ricker model records: runs times generations times patches."""
 
 
 def check(count: float, limit: int, *, where: str, what: str, mend: str) -> None:

@@ -2,6 +2,7 @@
 
     python scripts/refresh_docs.py                    # all of them, in some minutes
     python scripts/refresh_docs.py gallery-traps      # some pages
+    python scripts/refresh_docs.py --reference        # only the tables that come from the code, at once
 
 The script docs/gallery/NAME.py becomes the page docs/gallery-NAME.md. Its docstring opens the page, its comments at
 the margin are the text, and its last step prints the sentence for a paper. The comment beside a `savefig` describes
@@ -14,6 +15,7 @@ import contextlib
 import io
 import itertools
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
@@ -143,11 +145,27 @@ def with_examples() -> dict[str, Path]:
     return {name: DOCS / f"{name}.md" for name in scripts()} | transcripts()
 
 
+def stale_reference() -> dict[Path, str]:
+    """The pages whose generated tables are not the code's, each with its right text."""
+    refreshed = runpy.run_path(str(DOCS / "site/reference_tables.py"))["refreshed"]
+    texts = {page: page.read_text("utf-8") for page in sorted(DOCS.glob("*.md"))}
+    return {page: fresh for page, text in texts.items() if (fresh := refreshed(text)) != text}
+
+
+def write_reference() -> None:
+    for page, text in stale_reference().items():
+        print(page.stem)
+        page.write_text(text, "utf-8", newline="\n")
+
+
 def main() -> None:
     pages = with_examples()
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("names", nargs="*", metavar="PAGE", help=f"any of {', '.join(pages)} (default: all)")
-    names = parser.parse_args().names or list(pages)
+    parser.add_argument("--reference", action="store_true", help="only the tables of warnings, limits and keys")
+    args = parser.parse_args()
+    write_reference()
+    names = [] if args.reference else args.names or list(pages)
     if unknown := set(names) - set(pages):
         parser.error(f"no page with examples is called {', '.join(unknown)}")
     for name in names:

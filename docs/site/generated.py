@@ -1,6 +1,7 @@
 """A Sphinx extension that writes the sidebar, and the reference from the docstrings and the commands' help.
 
 A line `<!-- generated: WHAT -->` in a page is replaced. WHAT is `commands`, or a pattern for public names.
+The short tables of `reference_tables` are written afresh too.
 """
 
 import argparse
@@ -9,6 +10,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+import reference_tables
 from test_public import called_by_users, members, public_things
 
 from fem_diffusion import cli
@@ -36,7 +38,7 @@ def fill_in(app: Any, page: str, source: list[str]) -> None:
     def generated(marker: re.Match[str]) -> str:
         return "\n".join(commands(cli._parser()) if marker[1] == "commands" else names(marker[1]))
 
-    text = re.sub(r"^<!-- generated: (.*) -->$", generated, source[0], flags=re.M)
+    text = re.sub(r"^<!-- generated: (.*) -->$", generated, reference_tables.refreshed(source[0]), flags=re.M)
     if page == "index":
         for caption, pages in app.config.navigation.items():
             text += contents(pages, caption)

@@ -1,4 +1,4 @@
-"""A batch's results file. `docs/clusters.md` describes the layout."""
+"""A batch's results file. `docs/results-format.md` describes the layout."""
 
 import hashlib
 import io

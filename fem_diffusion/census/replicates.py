@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
+from fem_diffusion import limits
 from fem_diffusion.batch import Batch, whole
 from fem_diffusion.errors import Caution, InputError
 
-_MOST_REPLICATES = 1_000_000
 _IN_EACH_TAIL = 5
 """With fewer replicates beyond it, a limit depends much on the seed."""
 Draws = dict[str, np.ndarray]
@@ -19,8 +19,8 @@ Draw = Callable[[int, np.random.Generator], Draws]
 
 def check_count(count: int, least: int) -> int:
     """The number of replicates, if it is in range."""
-    if whole("replicates", count, least) > _MOST_REPLICATES:
-        raise InputError(f"replicates is {count:,}. Give at most {_MOST_REPLICATES:,}.")
+    if whole("replicates", count, least) > limits.CENSUS_REPLICATES:
+        raise InputError(f"replicates is {count:,}. Give at most {limits.CENSUS_REPLICATES:,}.")
     return int(count)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fem_diffusion import limits
 from fem_diffusion.errors import InputError, listing
 from fem_diffusion.readers.field.dates import DAY
 from fem_diffusion.readers.field.spec import Source
@@ -13,8 +14,6 @@ from fem_diffusion.readers.field.times import read_times
 from fem_diffusion.readers.findings import Findings
 from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.tables import Table
-
-MOST_TIMES = 1_000_000
 
 
 def census_times(table: Table, column: str, options: Mapping[str, Any] | None = None) -> pd.Series:
@@ -63,7 +62,11 @@ def regular_grid(name: str, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     spans = np.rint(gaps / np.median(gaps[gaps < 1.1 * gaps.min()]))  # rounded times, such as 0.33 and 0.67, will do
     step = (distinct[-1] - distinct[0]) / spans.sum()
     uneven = np.abs(gaps / step - spans) > 0.05
-    if uneven.any() or spans.sum() >= min(MOST_TIMES, 20 * len(distinct)) or (len(gaps) > 4 and np.median(spans) > 1):
+    if (
+        uneven.any()
+        or spans.sum() >= min(limits.CENSUS_TIMES, 20 * len(distinct))
+        or (len(gaps) > 4 and np.median(spans) > 1)
+    ):
         usual = np.median(gaps)
         odd = (f"{time:.10g}" for time in distinct[1:][np.abs(gaps - usual) > 0.05 * usual])
         raise InputError(

@@ -1,6 +1,5 @@
 """What every result shares: JSON, warnings with kinds, a unit, HTML, saving, and serving as draws."""
 
-import ast
 import json
 import pickle
 from dataclasses import dataclass, replace
@@ -11,7 +10,7 @@ import pandas as pd
 import pytest
 
 import fem_diffusion as fd
-from fem_diffusion.errors import KINDS, Caution, prefixed
+from fem_diffusion.errors import Caution, prefixed
 from fem_diffusion.results.layout import Rows
 from fem_diffusion.results.result import Result
 
@@ -147,12 +146,3 @@ def test_a_warning_is_a_string_with_a_kind(small_fit):
     with pytest.warns(fd.ResultWarning) as caught:
         small_fit.bootstrap(1, workers=1)
     assert "few_draws" in [each.message.kind for each in caught]
-
-
-def test_every_kind_in_use_is_listed_and_in_the_manual():
-    trees = [ast.parse(path.read_text("utf-8")) for path in Path(fd.__file__).parent.rglob("*.py")]
-    calls = [node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Call)]
-    kinds = [call.args[0] for call in calls if getattr(call.func, "id", "") == "Caution"]
-    assert {kind.value for kind in kinds if isinstance(kind, ast.Constant)} - set(KINDS) == set()
-    manual = (ROOT / "docs" / "python.md").read_text("utf-8")
-    assert [kind for kind in KINDS if f"`{kind}`" not in manual] == []

@@ -7,11 +7,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fem_diffusion import limits
 from fem_diffusion.batch import whole
 from fem_diffusion.census.options import between, choice, numbers
 from fem_diffusion.errors import InputError, listing, suggest
 
-MOST_PATCHES = 2_000
 KERNELS = ("exponential", "gaussian", "neighbours")
 _ROUNDING = 5e-3
 """Sums may miss zero by this share of their terms, as those of 0.333 and 0.167 do."""
@@ -278,8 +278,10 @@ def distance_weights(distances: ArrayLike, scale: float, kernel: str, name: str)
 
 
 def _count(patches: int) -> int:
-    if whole("The number of patches", patches, 2) > MOST_PATCHES:
-        raise InputError(f"There are {patches:,} patches, and the limit is {MOST_PATCHES:,}. Join neighbouring ones.")
+    if whole("The number of patches", patches, 2) > limits.CENSUS_SITES:
+        raise InputError(
+            f"There are {patches:,} patches, and the limit is {limits.CENSUS_SITES:,}. Join neighbouring ones."
+        )
     return patches
 
 

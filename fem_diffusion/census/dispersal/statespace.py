@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from fem_diffusion import limits
 from fem_diffusion.census.dispersal.modes import Modes
 from fem_diffusion.census.dispersal.series import Series
 from fem_diffusion.errors import InputError
@@ -18,8 +19,6 @@ from fem_diffusion.kernels import counting
 
 A, M, ERROR = range(3)
 """The places of a, m and the variance of the counting error among the parameters. Those of the noise follow."""
-MOST_GAPS = 4000
-"""The time of a fit grows as the cube of the missing counts, and is some minutes here."""
 _NEAR_ONE = 0.999
 """The largest |a|. At 1 there is no equilibrium."""
 _FASTEST = 5.0
@@ -54,9 +53,9 @@ class CountedModes:
         values = np.nan_to_num(series.deviations[..., 0]) * root
         self.counted = known.any(axis=1)
         self.gap_times, gap_sites = np.nonzero(~known & self.counted[:, None])
-        if len(gap_sites) > MOST_GAPS:
+        if len(gap_sites) > limits.CENSUS_GAPS:
             raise InputError(
-                f"{series.counts.name}: {len(gap_sites):,} counts are missing, and the limit is {MOST_GAPS:,}. Leave "
+                f"{series.counts.name}: {len(gap_sites):,} counts are missing, and the limit is {limits.CENSUS_GAPS:,}. Leave "
                 "out the sites or the years with most gaps."
             )
         modes = Modes.of(series.connectivity)

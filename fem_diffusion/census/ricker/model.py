@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fem_diffusion import limits
 from fem_diffusion.batch import BatchOptions, spread, whole
 from fem_diffusion.census.options import between, numbers
 from fem_diffusion.census.ricker.matrix import read_matrix
@@ -22,8 +23,6 @@ _ROWS = {"r": 0, "intensity": 2}
 _LARGEST_NOISE = 5
 _LARGEST_R = 50
 _LARGEST_SIZE = 1e100
-_MOST_PATCHES = 10_000
-_MOST_CENSUSES = 2e8
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -199,14 +198,14 @@ class RickerModel:
 
     def _check_length(self, runs: int, generations: int, least: int = 3) -> None:
         whole("generations", generations, least)
-        if (censuses := runs * generations * self._count) > _MOST_CENSUSES:
+        if (censuses := runs * generations * self._count) > limits.RICKER_SIZES:
             raise InputError(f"That would record {censuses:,} sizes. Ask for fewer generations, values or patches.")
 
     @cached_property
     def _count(self) -> int:
         if self.patches is not None:
-            if whole("patches", self.patches, 1) > _MOST_PATCHES:
-                raise InputError(f"patches is {self.patches:,}. Give at most {_MOST_PATCHES:,}.")
+            if whole("patches", self.patches, 1) > limits.RICKER_PATCHES:
+                raise InputError(f"patches is {self.patches:,}. Give at most {limits.RICKER_PATCHES:,}.")
             return self.patches
         names = ("matrix", "K", "r", "intensity", "steepness", "inflection", "noise")
         arrays = (numbers(name, getattr(self, name)) for name in names if getattr(self, name) is not None)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fem_diffusion import limits
 from fem_diffusion.batch import Batch, BatchOptions, digest, whole
 from fem_diffusion.census import positions
 from fem_diffusion.census.counts import read_counts
@@ -28,7 +29,6 @@ from fem_diffusion.readers.tables import TABLE_KEYS
 from fem_diffusion.results.packing import pack
 from fem_diffusion.results.rounding import same_within_rounding
 
-_MOST_SITES = 2000
 _OPTIONS = {"sites": positions.KEYS, "covariates": (*TABLE_KEYS, "date_format", "dayfirst")}
 
 
@@ -147,8 +147,10 @@ def _check_run(replicates: int, running: BatchOptions) -> None:
 
 
 def _distances(sites: Any, steps: Steps, name: str, said: Messages, options: dict[str, Any]) -> np.ndarray | None:
-    if len(steps.sites) > _MOST_SITES:
-        raise InputError(f"{name}: has over {_MOST_SITES:,} sites. Choose a region, or join neighbouring sites.")
+    if len(steps.sites) > limits.CENSUS_SITES:
+        raise InputError(
+            f"{name}: has over {limits.CENSUS_SITES:,} sites. Choose a region, or join neighbouring sites."
+        )
     if sites is None:
         said.notes.append("No positions were given, so there is no correlation by distance. Add 'sites' for that.")
         return None
