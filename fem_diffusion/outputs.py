@@ -85,7 +85,8 @@ def holds_other_than(path: Place, kind: str | None) -> bool:
 
 def _held_table(start: str) -> str | None:
     """We quote every heading and end lines as Windows does. So may R, in a table of sites, so those need more proof."""
-    first, second, *_ = (*start.split("\r\n", 2), "")
+    first, _, rest = start.partition("\r\n")
+    second = rest.partition("\r\n")[0]
     if "\n" in first + second or "\r" in first + second:
         return None
     header, row = csv.reader([first, second])

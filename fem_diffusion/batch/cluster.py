@@ -26,8 +26,9 @@ log = logging.getLogger(__name__)
 MOST_CHUNKS = 500
 """Dask pays for each future, so more tasks than this are grouped."""
 WAIT = 600
+"""Seconds with no workers after which a run gives up."""
 WAIT_VARIABLE = "FEM_DIFFUSION_WAIT"
-"""Seconds with no workers after which a run gives up, and the environment variable that changes them."""
+"""The environment variable that changes them."""
 _LOOK_EVERY = 1.0
 """Seconds of silence before asking whether there are any workers. Windows hears Ctrl-C only between such waits."""
 
@@ -135,7 +136,7 @@ def _longest_wait() -> float:
 
 def _next(ready: "queue.SimpleQueue[Any]", client: Any, wait: float) -> Any:
     """The next future to finish, unless the cluster is left with no workers for `wait` seconds."""
-    staffed = time.monotonic()
+    last_with_workers = time.monotonic()
     said = False
     while True:
         with suppress(queue.Empty):
@@ -143,9 +144,9 @@ def _next(ready: "queue.SimpleQueue[Any]", client: Any, wait: float) -> Any:
         if client.status != "running":
             raise ConnectionError("the connection to the scheduler was lost")
         if client.nthreads():
-            staffed = time.monotonic()
+            last_with_workers = time.monotonic()
             said = False
-        elif time.monotonic() - staffed >= wait:
+        elif time.monotonic() - last_with_workers >= wait:
             raise InputError(
                 f"The Dask scheduler has had no workers for {wait:g} seconds. Start some, or if they are still in the "
                 f"cluster's queue, wait longer with --wait SECONDS (in Python, the environment variable "

@@ -133,15 +133,11 @@ def run_locally(
             if begun is None:  # the first task also pays for set-up, so it is not timed
                 begun = time.perf_counter()
                 continue
-            done = done + 1
+            done += 1
             spent = time.perf_counter() - begun
             left = len(pool.queue)
-            if (
-                min(processes, left) > 1
-                and not pool.feeders
-                and spent > _WARM_UP
-                and spent / done * left > WORTH_WORKERS
-            ):
+            long_enough = spent > _WARM_UP and spent / done * left > WORTH_WORKERS
+            if long_enough and min(processes, left) > 1 and not pool.feeders:
                 pool.start(min(processes, left))
     finally:
         pool.close()

@@ -163,7 +163,8 @@ def merge_files(paths: Sequence[Path], out: Path, same_inputs: SameInputs | None
         header = _image(lambda image: _copy_header(file, image))
     with only_writer(out):
         store = Store(out, job, same_inputs)
-        store.header, merged = store.header or header, store.outcomes
+        store.header = store.header or header
+        merged = store.outcomes
         for path in paths:
             with hdf5.read(path, "batch") as file:
                 theirs, part = read_batch(file)

@@ -21,10 +21,9 @@ DIED = "its process died twice, perhaps for lack of memory"
 def run_tasks(task: Task, seed: int, indices: Iterable[int]) -> Finished:
     finished: Finished = []
     for index in indices:
+        rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[index]))
         try:
-            finished.append(
-                (index, task(index, np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[index]))))
-            )
+            finished.append((index, task(index, rng)))
         except InputError as error:
             finished.append((index, str(error)))
         except Exception as error:
@@ -40,6 +39,7 @@ def one_blas_thread() -> Iterator[None]:
         with threadpool_limits(1):
             yield
     finally:
+        # The default is tried first, so that a count which came from the environment goes on following it.
         if thread_count() != before:
             set_threads(None)
         if thread_count() != before:
@@ -68,9 +68,8 @@ class Outcomes:
     def first(self, count: int) -> "Outcomes":
         """A copy with the tasks below `count`, in order."""
         values = {index: self.values[index] for index in sorted(self.values) if index < count}
-        return Outcomes(
-            count, values, {index: self.failures[index] for index in sorted(self.failures) if index < count}
-        )
+        failures = {index: self.failures[index] for index in sorted(self.failures) if index < count}
+        return Outcomes(count, values, failures)
 
     @property
     def missing(self) -> list[int]:

@@ -9,10 +9,10 @@ import pandas as pd
 
 from fem_diffusion import text
 from fem_diffusion.census.dispersal.connectivity import Connectivity
+from fem_diffusion.census.large_scale import large_scale_diffusion
 from fem_diffusion.census.options import between
 from fem_diffusion.census.results import CensusResult
 from fem_diffusion.census.ricker import RickerModel
-from fem_diffusion.census.spread import large_scale_diffusion
 from fem_diffusion.errors import Caution, InputError, listing, warn
 from fem_diffusion.fem.space import cut
 from fem_diffusion.predict import occupancy
@@ -109,7 +109,7 @@ class Link(CensusResult):
         k = values.k[pieces.habitat]
         mu = values.mu[pieces.habitat]
         inside = pieces.site == np.array(index)[:, None]
-        shares, doubts = _shares(setting, names, days, mu[inside.any(axis=0)].min())
+        shares, cautions = _shares(setting, names, days, mu[inside.any(axis=0)].min())
         lower, upper = large_scale_diffusion(setting)
         link = cls(
             sites=tuple(names),
@@ -120,9 +120,9 @@ class Link(CensusResult):
             days=days or float(1 / np.average(mu, weights=k * pieces.area)),
             settings={"lifetime": days is None, "activity": prediction._activity, "unit": setting.data.records.unit},
             notes=tuple(_notes(setting, names, prediction._activity)),
-            warnings=doubts,
+            warnings=cautions,
         )
-        link = replace(link, warnings=(*doubts, *link._doubts(lower, upper)))
+        link = replace(link, warnings=(*cautions, *link._cautions(lower, upper)))
         warn(link.warnings)
         return link
 
@@ -228,7 +228,7 @@ class Link(CensusResult):
             found.append(f"link: evened out the flows by {uneven:.0%}, since some sites span habitats of different k.")
         return tuple(found)
 
-    def _doubts(self, lower: float, upper: float) -> Iterator[str]:
+    def _cautions(self, lower: float, upper: float) -> Iterator[str]:
         if upper > _LOOSE * lower:
             yield Caution(
                 "vague",

@@ -28,8 +28,9 @@ _STATE_UNIT = 'State the unit with --option sites.unit=km (or m); in Python, opt
 _DEGREE = 111_320.0
 """Metres in a degree of latitude."""
 _CLOSE = 50.0
+"""Sites that all lie this close, in no stated unit, earn a warning."""
 _SMALL = 1000.0
-"""Sites that all lie this close, in no stated unit, earn a warning; and this close, a note."""
+"""And this close, a note."""
 _DISTORTION = 0.02
 """The share by which a map projection may stretch a distance."""
 
@@ -229,7 +230,7 @@ def _remarks_on_unit(name: str, pair: _Pair) -> Iterator[str]:
         yield f"{name}: {pair} are in {pair.unit}. Distances and scales are given in metres."
         return
     span = pair.distances.max()
-    (x, y) = pair.points.T
+    x, y = pair.points.T
     like_utm_in_km = ((x > 100) & (x < 1000) & (y > 1000) & (y < 10_000)).all() and span < y.min() / 2
     if span < _CLOSE or like_utm_in_km:
         yield Caution(

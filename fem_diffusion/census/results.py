@@ -47,7 +47,7 @@ def estimates_of(rows: Iterable[tuple[Any, ...]]) -> Estimates:
     return Estimates(dict(zip(("parameter", "where", "estimate", "lower", "upper"), row, strict=True)) for row in rows)
 
 
-def parted(remarks: Iterable[str]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+def notes_and_warnings(remarks: Iterable[str]) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """What the readers said, once each, as the notes and the warnings."""
     distinct = dict.fromkeys(remarks)
     notes = tuple(remark for remark in distinct if not isinstance(remark, Caution))

@@ -39,8 +39,10 @@ def _from_dates(table: Table, column: str, seconds: np.ndarray) -> np.ndarray:
     moments = days.astype("int64").astype("datetime64[D]")
     steps = np.diff(np.unique(days))
     months = moments.astype("datetime64[M]").astype(float)
-    one_season = len(np.unique(months % 12)) <= 6 and (steps > 180).sum() >= len(np.unique(months // 12)) - 1 > 1
-    if one_season and (steps > 180).sum() == len(np.unique(months // 12)) - 1:
+    years = len(np.unique(months // 12))
+    within_half_a_year = len(np.unique(months % 12)) <= 6
+    one_season_a_year = (steps > 180).sum() == years - 1
+    if years > 2 and within_half_a_year and one_season_a_year:
         values = 1970 + months // 12
         unit = "calendar years"
     elif len(steps) and steps.min() >= 20 and (steps % steps.min()).any():
@@ -62,11 +64,10 @@ def regular_grid(name: str, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     spans = np.rint(gaps / np.median(gaps[gaps < 1.1 * gaps.min()]))  # rounded times, such as 0.33 and 0.67, will do
     step = (distinct[-1] - distinct[0]) / spans.sum()
     uneven = np.abs(gaps / step - spans) > 0.05
-    if (
-        uneven.any()
-        or spans.sum() >= min(limits.CENSUS_TIMES, 20 * len(distinct))
-        or (len(gaps) > 4 and np.median(spans) > 1)
-    ):
+    # One misplaced time can set a step so short that the real censuses look like a few among many gaps.
+    too_many_steps = spans.sum() >= min(limits.CENSUS_TIMES, 20 * len(distinct))
+    mostly_gaps = len(gaps) > 4 and np.median(spans) > 1
+    if uneven.any() or too_many_steps or mostly_gaps:
         usual = np.median(gaps)
         odd = (f"{time:.10g}" for time in distinct[1:][np.abs(gaps - usual) > 0.05 * usual])
         raise InputError(

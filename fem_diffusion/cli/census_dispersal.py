@@ -146,7 +146,7 @@ def _analysis(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def _layout(args: argparse.Namespace) -> Any:
-    from fem_diffusion.census.dispersal.sources import resolve_connectivity
+    from fem_diffusion.census.dispersal.read_connectivity import resolve_connectivity
 
     layout = _given(args, "sizes", "scale", "kernel")
     return resolve_connectivity(args.connectivity, args.patches, options=other_tables(args), **layout)

@@ -30,19 +30,19 @@ def embed(count: int, pairs: Ints, distances: Floats) -> Floats:
         apart = points[pairs[:, 0]] - points[pairs[:, 1]]
         lengths = np.maximum(np.hypot(*apart.T), 1e-12)
         misfit = lengths - distances / unit
-        pull = apart * (2 * misfit / lengths)[:, None]
-        slope = np.zeros_like(points)
-        np.add.at(slope, pairs[:, 0], pull)
-        np.subtract.at(slope, pairs[:, 1], pull)
-        return float(misfit @ misfit), slope.ravel()
+        by_pair = apart * (2 * misfit / lengths)[:, None]
+        gradient = np.zeros_like(points)
+        np.add.at(gradient, pairs[:, 0], by_pair)
+        np.subtract.at(gradient, pairs[:, 1], by_pair)
+        return float(misfit @ misfit), gradient.ravel()
 
     complete = np.count_nonzero(known + known.T) == count * (count - 1)
     random = np.random.default_rng(0)
     fits = []
-    for shake in np.linspace(0, 0.7, 1 if complete else _STARTS):
-        shaken = start + shake * random.normal(size=start.shape)
+    for jitter in np.linspace(0, 0.7, 1 if complete else _STARTS):
+        jittered = start + jitter * random.normal(size=start.shape)
         settings = {"maxiter": 2000, "ftol": 1e-15, "gtol": 1e-10}
-        fits.append(minimize(stress, shaken.ravel(), jac=True, method="L-BFGS-B", options=settings))
+        fits.append(minimize(stress, jittered.ravel(), jac=True, method="L-BFGS-B", options=settings))
     return unit * _turned(min(fits, key=lambda fit: fit.fun).x.reshape(-1, 2))
 
 

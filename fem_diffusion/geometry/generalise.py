@@ -15,8 +15,9 @@ from fem_diffusion.geometry.simplify import Boundaries
 AREA_CHANGE = 0.01
 """The share of its area that a habitat may lose or gain by the specks that are dropped by default."""
 _DETAILED = 2000
+"""A map with more vertices than this, apart from the sites' own, is simplified. More would cost triangles."""
 _PER_SITE = 20
-"""A map is simplified if it has more vertices than the first, apart from the sites' own and the second a site."""
+"""Further vertices that each site allows."""
 _ENOUGH = 0.5
 """Simplifying stops at this share of that number."""
 _SHARES = (0.001, 0.003, 0.01, 0.03)
@@ -36,16 +37,17 @@ class Generaliser:
     removed: int = 0
     """Vertices, by simplifying."""
     near: float = 0.0
+    """The most that a boundary has moved beside the sites."""
     far: float = 0.0
-    """The most that a boundary has moved, beside the sites and 1 km from them."""
+    """Likewise 1 km from them."""
 
     def drop_specks(self, smallest: Callable[[Floats], Floats], room: Floats | None = None) -> None:
         """Dissolve the faces away from the sites whose area is under `smallest` of their place."""
         for _ in range(3):
             mosaic = self.mosaic
             places = shapely.get_coordinates(shapely.centroid(mosaic.faces))
-            doomed = (mosaic.areas < smallest(places)) & (mosaic.label >= 0) & (mosaic.site < 0)
-            self.mosaic, dropped = absorb(mosaic, doomed & ~beside_sites(mosaic), room)
+            unwanted = (mosaic.areas < smallest(places)) & (mosaic.label >= 0) & (mosaic.site < 0)
+            self.mosaic, dropped = absorb(mosaic, unwanted & ~beside_sites(mosaic), room)
             self.specks.extend(shapely.area(dropped))
             if not len(dropped):
                 break
@@ -73,15 +75,17 @@ class Generaliser:
         distance = _distance_from(self.sites, width)
         room = np.repeat(AREA_CHANGE * self.mosaic.totals(0)[:, None], 2, axis=1)
         most = max(_FARTHEST * planar.span(self.mosaic.faces), 2 * cell)
-        always = [(2 * _SHARES[-1], cell)] if cell and detailed else [(1, snap)]
-        always += [(_SHARES[-1], tidy)] if tidy and not (cell and detailed) else []
-        further = [(share, most) for share in _SHARES[2 if cell else 0 :]] if detailed else []
-        for rung, (share, cap) in enumerate(always + further):
+        # A round's tolerance is a share of the distance to a site, with a cap in metres. The required rounds take out a
+        # raster's steps and the jags of repairs. The optional ones follow while the map is still too detailed.
+        required = [(2 * _SHARES[-1], cell)] if cell and detailed else [(1, snap)]
+        required += [(_SHARES[-1], tidy)] if tidy and not (cell and detailed) else []
+        optional = [(share, most) for share in _SHARES[2 if cell else 0 :]] if detailed else []
+        for round_number, (share, cap) in enumerate(required + optional):
 
             def tolerance(distances: Floats, share: float = share, cap: float = cap) -> Floats:
                 return np.minimum(share * (distances + width), cap)
 
-            if rung >= len(always):
+            if round_number >= len(required):
                 lengths = self._free_edges()
                 if len(lengths) <= _ENOUGH * allowed and not (len(lengths) and np.median(lengths) < width / 4):
                     break
@@ -99,8 +103,10 @@ class Generaliser:
         if boundaries.removed:
             result = boundaries.result()
             if shapely.is_valid(result.faces).all() and np.allclose(result.areas, self.mosaic.areas, 1e-6, 1e-4):
-                self.mosaic, self.removed = result, self.removed + boundaries.removed
-                self.near, self.far = self.near + min(near, boundaries.moved), self.far + min(far, boundaries.moved)
+                self.mosaic = result
+                self.removed += boundaries.removed
+                self.near += min(near, boundaries.moved)
+                self.far += min(far, boundaries.moved)
 
 
 def _distance_from(sites: Shapes, width: float) -> Callable[[Floats], Floats]:

@@ -48,8 +48,8 @@ class Mosaic:
         points, edges, _ = self.graph
         return np.hypot(*(points[edges[:, 0]] - points[edges[:, 1]]).T)
 
-    def bends(self) -> Ints:
-        """Each point that has just two edges, between its two neighbours."""
+    def inner_vertices(self) -> Ints:
+        """Each point that has just two edges, as a row of its one neighbour, itself and its other neighbour."""
         ends = np.concatenate([self.graph[1], self.graph[1][:, ::-1]])
         ends = ends[np.bincount(ends[:, 0])[ends[:, 0]] == 2]
         pairs = ends[np.argsort(ends[:, 0], kind="stable")].reshape(-1, 4)
@@ -86,13 +86,13 @@ class Mosaic:
     def straightened(self, sites: Shapes) -> "Mosaic":
         """The mosaic without the vertices that are no corner: on a straight line, or added to a site's outline."""
         points, edges, _ = self.graph
-        before, idle, after = self.bends().T
-        one = points[before] - points[idle]
-        other = points[after] - points[idle]
+        before, middle, after = self.inner_vertices().T
+        one = points[before] - points[middle]
+        other = points[after] - points[middle]
         along = -np.einsum("ij,ij->i", one, other)
-        added = np.isin(idle, edges[self.divides(self.site)]) & ~planar.among(points[idle], sites)
+        added = np.isin(middle, edges[self.divides(self.site)]) & ~planar.among(points[middle], sites)
         removed = np.zeros(len(points), dtype=bool)
-        removed[idle] = np.abs(planar.wedge(one, other)) < np.where(added, 0.5, 1e-7) * along
+        removed[middle] = np.abs(planar.wedge(one, other)) < np.where(added, 0.5, 1e-7) * along
         if not removed.any():
             return self
         try:

@@ -42,14 +42,14 @@ def split_discs(shapes: Shapes, centres: Floats, name: str) -> Shapes:
     """Give ground that lies in several discs to the one with the nearest centre."""
     tree = shapely.STRtree(shapes)
     result = shapes.copy()
-    rivals = []
+    overlapping = []
     pairs = 0
     for one, shape in enumerate(shapes):
         others = tree.query(shape, predicate="intersects")
-        rivals.append(others[others != one])
+        overlapping.append(others[others != one])
         pairs += len(others) - 1
         limits.check(pairs // 2, limits.DISC_OVERLAPS, where=name, what="overlaps of discs", mend="Lower the radius.")
-    for one, others in enumerate(rivals):
+    for one, others in enumerate(overlapping):
         if len(others):
             middle = (centres[others] + centres[one]) / 2
             away = centres[others] - centres[one]

@@ -116,14 +116,14 @@ def faces(geometries: Shapes, snap: float, name: str = "The map") -> Shapes:
     _check_crossings(points[edges], name)
     for _ in range(_SNAP_ROUNDS):
         edges = _merge_close_points(points, edges, snap)
-        edges, bent = _bend_to_close_points(points, edges, snap)
+        edges, split = _split_at_close_points(points, edges, snap)
         lines = shapely.multilinestrings(shapely.linestrings(points[edges])) if len(edges) else shapely.LineString()
         if not lines.is_simple:
             crossed, edges, _ = trace(shapely.get_parts(shapely.union_all(lines)))
             known = len(points)
             points, index = number(np.vstack([points, crossed]))
             edges = distinct(index[known:][edges])
-        elif not bent:
+        elif not split:
             break
     return enclosed(points[edges])
 
@@ -181,7 +181,7 @@ def _merge_close_points(points: Floats, edges: Ints, snap: float) -> Ints:
     return distinct(target[edges]) if len(crowded) else edges
 
 
-def _bend_to_close_points(points: Floats, edges: Ints, snap: float) -> tuple[Ints, bool]:
+def _split_at_close_points(points: Floats, edges: Ints, snap: float) -> tuple[Ints, bool]:
     used = np.unique(edges)
     tree = shapely.STRtree(shapely.points(points[used]))
     edge, point = tree.query(shapely.linestrings(points[edges]), predicate="dwithin", distance=snap)

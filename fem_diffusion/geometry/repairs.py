@@ -66,7 +66,7 @@ def weld(mosaic: Mosaic, loose: np.ndarray, sites: Shapes, width: float, snap: f
     """
     points, edges, sides = mosaic.graph
     lengths = mosaic.lengths
-    (one, other) = np.append(mosaic.label, UNMAPPED)[sides].T
+    one, other = np.append(mosaic.label, UNMAPPED)[sides].T
     on_site, on_rim, longest = np.zeros((3, len(points)))
     on_site[edges[mosaic.divides(mosaic.site)]] = 1
     on_rim[edges[(one < 0) != (other < 0)]] = 1
@@ -108,8 +108,8 @@ def beside_sites(mosaic: Mosaic) -> np.ndarray:
     return np.isin(np.arange(len(mosaic.faces)), mosaic.graph[2][mosaic.divides(mosaic.site)])
 
 
-def absorb(mosaic: Mosaic, doomed: np.ndarray, room: Floats | None = None) -> tuple[Mosaic, Shapes]:
-    """Give each doomed face, the smallest first, to the habitat that has most of its border. Also gives those faces.
+def absorb(mosaic: Mosaic, unwanted: np.ndarray, room: Floats | None = None) -> tuple[Mosaic, Shapes]:
+    """Give each unwanted face, the smallest first, to the habitat that has most of its border. Also gives those faces.
 
     A face that joins two parts of its own habitat is a corridor, and stays. `room` holds the area that each habitat
     may yet lose and gain, as two columns, and is updated.
@@ -118,7 +118,7 @@ def absorb(mosaic: Mosaic, doomed: np.ndarray, room: Floats | None = None) -> tu
     lengths = mosaic.lengths
     borders: dict[int, Counter[int]] = defaultdict(Counter)
     for face, other in (sides.T, sides.T[::-1]):
-        chosen = (face >= 0) & (other >= 0) & doomed[face] & (mosaic.label[other] >= 0)
+        chosen = (face >= 0) & (other >= 0) & unwanted[face] & (mosaic.label[other] >= 0)
         for one, beside, length in zip(face[chosen].tolist(), other[chosen].tolist(), lengths[chosen], strict=True):
             borders[one][beside] += length
     label = mosaic.label.copy()
@@ -126,18 +126,18 @@ def absorb(mosaic: Mosaic, doomed: np.ndarray, room: Floats | None = None) -> tu
     for one in sorted(borders, key=lambda index: mosaic.areas[index]):
         own = label[one]
         area = mosaic.areas[one]
-        kin = [beside for beside in borders[one] if label[beside] == own]
-        if one in settled or len({mosaic.site[beside] for beside in kin}) > 1:
+        same_habitat = [beside for beside in borders[one] if label[beside] == own]
+        if one in settled or len({mosaic.site[beside] for beside in same_habitat}) > 1:
             continue
         for beside, _ in borders[one].most_common():
-            heir = label[beside]
-            fits = room is None or (area <= room[own, 0] and area <= room[heir, 1])
-            if heir != own and mosaic.site[beside] == mosaic.site[one] and fits:
-                label[one] = heir
+            receiver = label[beside]
+            fits = room is None or (area <= room[own, 0] and area <= room[receiver, 1])
+            if receiver != own and mosaic.site[beside] == mosaic.site[one] and fits:
+                label[one] = receiver
                 settled.add(beside)
                 if room is not None:
                     room[own] += -area, area
-                    room[heir] += area, -area
+                    room[receiver] += area, -area
                 break
     changed = label != mosaic.label
     return (replace(mosaic, label=label).merged() if changed.any() else mosaic), mosaic.faces[changed]

@@ -28,13 +28,13 @@ class Boundaries:
         self._free[edges[mosaic.divides(mosaic.site)]] = False
         self._removed = np.zeros(len(points), dtype=bool)
         self._error = np.zeros(len(edges))
-        # Each original vertex, with its two segments, stands witness to how far the edge beside it has strayed.
-        bends = mosaic.bends()
-        bends = bends[self._free[bends[:, 1]]]
+        # The original vertices, each with its two segments, are kept to measure how far the edge beside them has moved.
+        inner = mosaic.inner_vertices()
+        inner = inner[self._free[inner[:, 1]]]
         beside = np.empty(len(points), dtype=np.intp)
         beside[edges] = np.arange(len(edges))[:, None]
-        self._witnesses = points[bends]
-        self._witnessed = beside[bends[:, 1]]
+        self._originals = points[inner]
+        self._edge_of_original = beside[inner[:, 1]]
         self._random = np.random.default_rng(0)
 
     @property
@@ -59,7 +59,7 @@ class Boundaries:
             if len(chosen) <= len(self._edges) // 500:
                 return
             chosen = chosen[self._apart(chain[chosen], step[chosen] / allowed[chosen])]
-            error = self._straying(trio[chosen], chain[chosen], point[chosen], step[chosen])
+            error = self._deviation(trio[chosen], chain[chosen], point[chosen], step[chosen])
             refused[trio[chosen, 1]] = far = error > allowed[chosen]
             if far.all():
                 continue
@@ -105,20 +105,20 @@ class Boundaries:
             left = left[~taken[chain[left]].any(axis=1)]
         return np.concatenate(chosen)
 
-    def _witnesses_of(self, trio: Ints) -> tuple[Ints, Ints]:
-        """The witnesses to some steps' edges, and the step of each."""
+    def _originals_of(self, trio: Ints) -> tuple[Ints, Ints]:
+        """The original vertices beside some steps' edges, and the step of each."""
         step = np.full(len(self._edges), -1)
         step[trio] = np.arange(len(trio))[:, None]
-        called = np.flatnonzero(step[self._witnessed] >= 0)
-        return called, step[self._witnessed[called]]
+        originals = np.flatnonzero(step[self._edge_of_original] >= 0)
+        return originals, step[self._edge_of_original[originals]]
 
-    def _straying(self, trio: Ints, chain: Ints, point: Floats, size: Floats) -> Floats:
+    def _deviation(self, trio: Ints, chain: Ints, point: Floats, size: Floats) -> Floats:
         """For steps of this `size`: how far an original vertex would lie from A, E, D, or E from the original."""
-        called, step = self._witnesses_of(trio)
+        originals, step = self._originals_of(trio)
         line = np.stack([self.points[chain[:, 0]], point, self.points[chain[:, 3]]], axis=1)
         error = size + self._error[trio].max(axis=1)
-        np.minimum.at(error, step, _distance_to_line(point[step], self._witnesses[called]))
-        np.maximum.at(error, step, _distance_to_line(self._witnesses[called, 1], line[step]))
+        np.minimum.at(error, step, _distance_to_line(point[step], self._originals[originals]))
+        np.maximum.at(error, step, _distance_to_line(self._originals[originals, 1], line[step]))
         return error
 
     def _obstructed(self, trio: Ints, chain: Ints, point: Floats, tolerance: Floats) -> np.ndarray:
@@ -149,20 +149,21 @@ class Boundaries:
 
     def _collapse(self, trio: Ints, chain: Ints, point: Floats, error: Floats, refused: np.ndarray) -> np.ndarray:
         """Take the steps, with B becoming E. Gives `refused` for the edges that remain."""
-        called, step = self._witnesses_of(trio)
+        originals, step = self._originals_of(trio)
         first, second = (
-            distance_to_segment(self._witnesses[called, 1], self.points[chain[step, end]], point[step])
+            distance_to_segment(self._originals[originals, 1], self.points[chain[step, end]], point[step])
             for end in (0, 3)
         )
-        self._witnessed[called] = np.where(first <= second, trio[step, 0], trio[step, 2])
+        self._edge_of_original[originals] = np.where(first <= second, trio[step, 0], trio[step, 2])
         self.points[chain[:, 1]] = point
         self._removed[chain[:, 2]] = True
         self._edges[trio[:, 2]] = chain[:, [1, 3]]
         self._error[trio] = error[:, None]
         keep = np.ones(len(self._edges), dtype=bool)
         keep[trio[:, 1]] = False
-        self._edges, self._error = self._edges[keep], self._error[keep]
-        self._witnessed = (np.cumsum(keep) - 1)[self._witnessed]
+        self._edges = self._edges[keep]
+        self._error = self._error[keep]
+        self._edge_of_original = (np.cumsum(keep) - 1)[self._edge_of_original]
         touched = np.zeros(len(self.points), dtype=bool)
         touched[chain] = True
         return refused[keep] & ~touched[self._edges].any(axis=1)

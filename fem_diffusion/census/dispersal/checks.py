@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from fem_diffusion.census.dispersal.fitted import maximise
 from fem_diffusion.census.dispersal.modes import Estimator, Line
 from fem_diffusion.census.dispersal.resampling import Resampler
+from fem_diffusion.census.dispersal.residuals import OFF_THE_LINE, TRANSIENT
 from fem_diffusion.census.dispersal.series import Series
 from fem_diffusion.census.dispersal.statespace import ERROR
+from fem_diffusion.census.dispersal.statespace_fit import maximise
 from fem_diffusion.census.profile import allowed_drop
 from fem_diffusion.census.replicates import too_few
 from fem_diffusion.errors import Caution
@@ -108,11 +109,7 @@ def of_model(
             "the method needs. A trend or a transient biases both a and m: discard it, or remove the trend.",
         )
     elif _transient(resampler, psi):
-        yield Caution(
-            "misfit",
-            "The first census lies far from the equilibrium. Such a transient biases both a and m: discard the "
-            "censuses before the counts settle (`discard`).",
-        )
+        yield TRANSIENT
     if failed.all():
         return
     memory = estimator.memory(psi, line).item()
@@ -125,11 +122,7 @@ def of_model(
         )
     misfit = _misfit(estimator, draws["L"][~failed] - resampler.L)
     if (estimator.weights > 0).sum() > 2 and _misfit(estimator, line.L) > 1.5 * np.quantile(misfit, 0.99):
-        yield Caution(
-            "misfit",
-            "The modes' multipliers do not lie on a line. The connectivity may be wrong, or the sites in the wrong "
-            "order, and then m is biased. Compare some matrices by their likelihood.",
-        )
+        yield OFF_THE_LINE
 
 
 def _radius(line: Line, draws: dict[str, Any], good: np.ndarray) -> float:

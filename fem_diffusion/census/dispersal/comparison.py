@@ -10,13 +10,13 @@ import pandas as pd
 from fem_diffusion.batch.tasks import one_blas_thread
 from fem_diffusion.census.counts import Counts, read_counts
 from fem_diffusion.census.dispersal import checks, exact, patterns
-from fem_diffusion.census.dispersal.likelihood import fit_model
+from fem_diffusion.census.dispersal.read_connectivity import ESTIMATE, gives_distances, read_given
 from fem_diffusion.census.dispersal.result import STATE_SPACE
 from fem_diffusion.census.dispersal.series import Series, prepare
-from fem_diffusion.census.dispersal.sources import ESTIMATE, gives_distances, read_given
 from fem_diffusion.census.dispersal.statespace import A, M
+from fem_diffusion.census.dispersal.statespace_result import fit_model
 from fem_diffusion.census.options import between, choice
-from fem_diffusion.census.results import CensusResult, estimates_of, parted
+from fem_diffusion.census.results import CensusResult, estimates_of, notes_and_warnings
 from fem_diffusion.errors import Caution, InputError, warn
 from fem_diffusion.progress import stage
 from fem_diffusion.results.estimates import Estimates
@@ -173,7 +173,7 @@ def compare_connectivities(
     table = _ranked(fits, means=len(read.sites) if centre == "site" else 1)
     best = fits[next(name for name in table["connectivity"] if name != NONE)]
     remarks += [note for fit in fits.values() for note in fit.series.notes]
-    notes, warnings = parted([*remarks, *patterns.of_counts(best.series), *best.remarks])
+    notes, warnings = notes_and_warnings([*remarks, *patterns.of_counts(best.series), *best.remarks])
     warn(warnings)
     settings = {"method": method, "noise": noise, "continuous": bool(continuous), "level": level, "centre": centre}
     settings |= {"discard": discard, "pairs": best.series.pairs, "counts": best.series.size}
@@ -196,7 +196,7 @@ def _of_state_space(counts: Counts, connectivity: Any, **options: Any) -> _Candi
     fitted = fit_model(counts, connectivity, **options)
     a, m = fitted.estimates(A, M)
     null = fitted.without_dispersal
-    remarks = [*fitted.notes(), *fitted.doubts(a, m)]
+    remarks = [*fitted.notes(), *fitted.cautions(a, m)]
     row = (a.value, *m, fitted.loglik, fitted.parameters)
     return _Candidate(
         fitted.series, row, (null.parameters[A], 0, np.nan, np.nan, null.loglik, fitted.parameters - 1), remarks
@@ -209,7 +209,7 @@ def _of_exact_counts(series: Series, noise: str, level: float) -> _Candidate:
     m, lower, upper = profile.maximise(series.connectivity.largest_m, level)
     peak = profile(m)
     parameters = profile.noise_parameters + 2
-    remarks = [checks.EXACT_COUNTS, *checks.of_length(series), *exact.doubts(series, noise, peak)]
+    remarks = [checks.EXACT_COUNTS, *checks.of_length(series), *exact.cautions(series, noise, peak)]
     if series.has_orthogonal_modes:
         remarks += checks.of_counting_error(series, shows_dispersal=lower > 0)
     row = (peak.a, m, lower, upper, peak.loglik, parameters)

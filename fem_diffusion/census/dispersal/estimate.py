@@ -6,11 +6,11 @@ from typing import Any
 from fem_diffusion.batch import BatchOptions, whole
 from fem_diffusion.batch.tasks import one_blas_thread
 from fem_diffusion.census.counts import read_counts
-from fem_diffusion.census.dispersal.likelihood import as_result, fit_model
 from fem_diffusion.census.dispersal.regression import fit_regression
 from fem_diffusion.census.dispersal.resampling import FEWEST_REPLICATES, METHODS
 from fem_diffusion.census.dispersal.result import STATE_SPACE, YULE_WALKER, DispersalFit
 from fem_diffusion.census.dispersal.series import prepare
+from fem_diffusion.census.dispersal.statespace_result import as_result, fit_model
 from fem_diffusion.census.options import between, choice
 from fem_diffusion.census.replicates import check_count
 from fem_diffusion.errors import InputError, warn

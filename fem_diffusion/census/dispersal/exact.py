@@ -111,7 +111,7 @@ def without_dispersal(likelihood: Profile, series: Series) -> Peak:
     return peak
 
 
-def doubts(series: Series, noise: str, best: Peak) -> Iterator[Caution]:
+def cautions(series: Series, noise: str, best: Peak) -> Iterator[Caution]:
     """Warnings of an unstable equilibrium, and of noise that is not of the chosen kind."""
     if abs(best.a) >= 1:
         yield Caution(

@@ -114,8 +114,10 @@ class Estimator:
         """L by Eq. 8, then the real line L = A + λ M A of least squares, through complex points if need be."""
         L = np.where(self.weights[:, None, None] > 0, divide(lagged, variance), 0)
         mean = np.average(self.modes.eigenvalues.real, weights=self.weights)
-        spread = self.modes.eigenvalues - mean
-        slope = np.einsum("g,rgij->rij", self.weights * spread.conj(), L).real / (self.weights @ np.abs(spread) ** 2)
+        centred_eigenvalues = self.modes.eigenvalues - mean
+        slope = np.einsum("g,rgij->rij", self.weights * centred_eigenvalues.conj(), L).real / (
+            self.weights @ np.abs(centred_eigenvalues) ** 2
+        )
         return Line(np.average(L.real, axis=1, weights=self.weights) - mean * slope, slope, L)
 
     def memory(self, psi: np.ndarray, line: Line) -> np.ndarray:

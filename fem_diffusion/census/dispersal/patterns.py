@@ -8,11 +8,13 @@ from fem_diffusion.census.dispersal.series import Series
 from fem_diffusion.errors import Caution, listing
 
 _MANY_ZEROS = 0.15
+"""The share of zeros among all the counts that earns a warning."""
 _MOSTLY_ZERO = 0.5
-"""The shares of zeros, in all the counts and at one site, that earn a warning."""
+"""Likewise at one site."""
 _STRAY = 7.0
+"""Standard deviations from its site's mean at which a count is an outlier."""
 _HEAVY = 0.05
-"""A count this many standard deviations out, with this share of all the variance, can move the estimates alone."""
+"""An outlier with this share of all the variance can move the estimates alone."""
 _SURE = 4.0
 """Standard errors. Linear counts pass it less than once in 10,000 times."""
 _ALTERNATING = -0.93
@@ -38,14 +40,14 @@ def of_counts(series: Series) -> Iterator[Caution]:
 def _unequal_means(series: Series) -> Iterator[Caution]:
     densities = series.densities[..., 0]
     means = np.nanmean(densities, axis=0)
-    spread = np.nanstd(densities, axis=0)
-    if series.centre == "overall" and means.var() > 0.25 * (spread**2).mean():
+    sd = np.nanstd(densities, axis=0)
+    if series.centre == "overall" and means.var() > 0.25 * (sd**2).mean():
         yield Caution(
             "assumption",
             "The sites' mean densities differ, which centring on the overall mean mistakes for slow change. "
             'Centre on each site\'s own mean (centre="site").',
         )
-    elif np.nanmin(densities) >= 0 and means.max() > 2 * means.min() and np.ptp(means) > spread.max():
+    elif np.nanmin(densities) >= 0 and means.max() > 2 * means.min() and np.ptp(means) > sd.max():
         yield Caution(
             "assumption",
             f"The sites' mean densities run from {means.min():.3g} to {means.max():.3g}, but the method takes them to "
@@ -89,8 +91,8 @@ def _stray(series: Series) -> Iterator[Caution]:
 def _cycles(series: Series) -> Iterator[Caution]:
     """Each site's standardised counts are regressed on their own past, all sites together."""
     densities = series.densities[..., 0]
-    spread = np.nanstd(densities, axis=0)
-    x = (densities - np.nanmean(densities, axis=0)) / np.where(spread > 0, spread, np.nan)
+    sd = np.nanstd(densities, axis=0)
+    x = (densities - np.nanmean(densities, axis=0)) / np.where(sd > 0, sd, np.nan)
     rows = np.stack([x[2:], x[1:-1], x[:-2]])
     known = ~np.isnan(rows).any(axis=0)
     if known.sum() < 15:
@@ -98,13 +100,13 @@ def _cycles(series: Series) -> Iterator[Caution]:
     now, last, before = (np.where(known, row, 0) for row in rows)
     censuses = known.sum() / known.any(axis=0).sum() + 2
     first = np.vdot(now, last) / np.sqrt(np.vdot(now, now) * np.vdot(last, last))
-    delayed, delayed_error = _added(now, [last], before, known)
+    delayed, delayed_error = _partial_correlation(now, [last], before, known)
     delayed += 2 / censuses  # what centring a short series takes off
-    curved, curved_error = _added(now, [last], last**2, known)
+    curved, curved_error = _partial_correlation(now, [last], last**2, known)
     is_curved = curved**2 > _CURVED and abs(curved) > _SURE * curved_error
     one_class = series.densities.shape[2] == 1  # two species may cycle within the linear model
 
-    damped, damped_error = _added(now, [last, last**2], last**3, known)
+    damped, damped_error = _partial_correlation(now, [last, last**2], last**3, known)
     self_sustained = first < _SWINGING and damped > 3 * damped_error
     if first < _ALTERNATING or self_sustained or (is_curved and first < -0.1):
         how = "from high to low and back"
@@ -126,7 +128,9 @@ def _cycles(series: Series) -> Iterator[Caution]:
     )
 
 
-def _added(response: np.ndarray, given: list[np.ndarray], term: np.ndarray, known: np.ndarray) -> tuple[float, float]:
+def _partial_correlation(
+    response: np.ndarray, given: list[np.ndarray], term: np.ndarray, known: np.ndarray
+) -> tuple[float, float]:
     """The partial correlation with one more term, and its standard error, which allows for sites that move together."""
     design = np.column_stack([np.ones(known.sum()), *(each[known] for each in given)])
     left = np.zeros((2, *known.shape))

@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 from fem_diffusion import limits, text
 from fem_diffusion.batch import Batch, BatchOptions, whole
 from fem_diffusion.census.dispersal.connectivity import Connectivity
-from fem_diffusion.census.dispersal.fitted import Fitted, maximise
 from fem_diffusion.census.dispersal.modes import Estimator, Modes, autoregress
+from fem_diffusion.census.dispersal.read_connectivity import resolve_connectivity
 from fem_diffusion.census.dispersal.resampling import FEWEST_REPLICATES, replicate_series
 from fem_diffusion.census.dispersal.series import CENTRES, prepare
 from fem_diffusion.census.dispersal.simulate import checked_rates, noise_root, simulate_dispersal
-from fem_diffusion.census.dispersal.sources import resolve_connectivity
 from fem_diffusion.census.dispersal.statespace import M
+from fem_diffusion.census.dispersal.statespace_fit import Fitted, maximise
 from fem_diffusion.census.options import between, choice, numbers
 from fem_diffusion.census.replicates import check_count, interval, replicate
 from fem_diffusion.census.results import CensusResult
@@ -214,15 +214,14 @@ class _Plan:
         def estimates(values: ArrayLike) -> np.ndarray:
             draw = replace(trial, rates=tuple(np.ravel(values)))
             size = censuses * len(self.layout)
-            return replicate_series(draw, self.replicates, size=size, seed=self.seed, options=self.running, kind=_KIND)[
-                "m"
-            ]
+            found = replicate_series(draw, self.replicates, size=size, seed=self.seed, options=self.running, kind=_KIND)
+            return found["m"]
 
         null, *draws = estimates([0.0, *rates]).T
         detectable = _detectable(estimates, interval(null, self.level)[0], self.layout.largest_m, self.level)
         critical = np.quantile(null, self.level)
         return [
-            (censuses, rate, *self._spread(found), np.mean(found > critical), detectable)
+            (censuses, rate, *self._summary(found), np.mean(found > critical), detectable)
             for rate, found in zip(rates, draws, strict=True)
         ]
 
@@ -230,9 +229,9 @@ class _Plan:
         truth = {"a": self.a, "m": rate, "censuses": censuses, "correlation": self.correlation, "counting_error": error}
         with Batch(kind=_KIND, identity="", seed=self.seed, options=self.running) as batch:
             found = replicate(_StateSpaceTrial(self.layout, truth, self.centre), self.replicates, chunk=10, batch=batch)
-        return (censuses, rate, *self._spread(found["m"]), float(np.mean(found["p_value"] < 1 - self.level)), np.nan)
+        return (censuses, rate, *self._summary(found["m"]), float(np.mean(found["p_value"] < 1 - self.level)), np.nan)
 
-    def _spread(self, found: np.ndarray) -> tuple[float, ...]:
+    def _summary(self, found: np.ndarray) -> tuple[float, ...]:
         return (np.median(found), found.std(), *interval(found, self.level))
 
 

@@ -11,7 +11,7 @@ from fem_diffusion.census.dispersal.resampling import Resampler, replicate_serie
 from fem_diffusion.census.dispersal.result import DispersalFit
 from fem_diffusion.census.dispersal.series import Series
 from fem_diffusion.census.replicates import interval
-from fem_diffusion.census.results import parted
+from fem_diffusion.census.results import notes_and_warnings
 
 
 def fit_regression(series: Series, settings: dict[str, Any], running: BatchOptions) -> DispersalFit:
@@ -31,7 +31,7 @@ def fit_regression(series: Series, settings: dict[str, Any], running: BatchOptio
     centred = unbiased(np.array([a, m]), replicates.to_numpy())
     (a_lower, m_lower), (a_upper, m_upper) = interval(centred, level).tolist()
 
-    notes, of_input = parted([*series.notes, checks.EXACT_COUNTS])
+    notes, of_input = notes_and_warnings([*series.notes, checks.EXACT_COUNTS])
     warnings = (
         *of_input,
         *checks.of_length(series),

@@ -12,8 +12,9 @@ from fem_diffusion.census.replicates import Draw, Draws, check_count, replicate
 METHODS = ("bootstrap", "monte-carlo")
 FEWEST_REPLICATES = 20
 _CHUNK_NUMBERS = 4e6
+"""The most numbers in one chunk of replicates: more need more memory, and fewer more time."""
 _CHUNK_SERIES = 250
-"""The most in one chunk: more need more memory, and fewer more time."""
+"""The most series in one, so that short series still give several workers a share."""
 
 
 def replicate_series(draw: Draw, count: int, *, size: int, seed: int, options: BatchOptions, kind: str) -> Draws:

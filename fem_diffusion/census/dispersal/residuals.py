@@ -12,6 +12,17 @@ from fem_diffusion.errors import Caution
 _FALSE_ALARM = 1e-3
 """Of each test, under the model."""
 _LAGS = 4
+"""Of the test for autocorrelation that the model leaves. More would dilute the first lags, where it mostly is."""
+TRANSIENT = Caution(
+    "misfit",
+    "The first census lies far from the equilibrium. Such a transient biases both a and m: discard the "
+    "censuses before the counts settle (`discard`).",
+)
+OFF_THE_LINE = Caution(
+    "misfit",
+    "The modes' multipliers do not lie on a line. The connectivity may be wrong, or the sites in the wrong "
+    "order, and then m is biased. Compare some matrices by their likelihood.",
+)
 
 
 class Residuals:
@@ -52,14 +63,10 @@ class Residuals:
         deviance = self._scores.shape[1] * modes.members @ (ratios - 1 - np.log(ratios))
         return bool(freedom < 1 or chdtrc(freedom, deviance) > 10 * _FALSE_ALARM)
 
-    def doubts(self) -> Iterator[Caution]:
+    def cautions(self) -> Iterator[Caution]:
         """The first assumption that fails, since each failure brings on the later ones."""
         if self._starts_far_out():
-            yield Caution(
-                "misfit",
-                "The first census lies far from the equilibrium. Such a transient biases both a and m: discard the "
-                "censuses before the counts settle (`discard`).",
-            )
+            yield TRANSIENT
         elif self._has_trend():
             yield Caution(
                 "misfit",
@@ -73,11 +80,7 @@ class Residuals:
                 "trend, or noise that persists over time. Then a and m are biased, and the intervals too narrow.",
             )
         elif self._off_the_line():
-            yield Caution(
-                "misfit",
-                "The modes' multipliers do not lie on a line. The connectivity may be wrong, or the sites in the wrong "
-                "order, and then m is biased. Compare some matrices by their likelihood.",
-            )
+            yield OFF_THE_LINE
 
     def _starts_far_out(self) -> bool:
         """Whether some mode starts further out than its later censuses explain. A transient misleads the fit itself."""

@@ -10,7 +10,7 @@ from fem_diffusion.batch import whole
 from fem_diffusion.census.counts import Counts
 from fem_diffusion.census.dispersal.connectivity import Connectivity
 from fem_diffusion.census.dispersal.modes import Estimator, Modes
-from fem_diffusion.census.dispersal.sources import resolve_connectivity
+from fem_diffusion.census.dispersal.read_connectivity import resolve_connectivity
 from fem_diffusion.census.options import choice
 from fem_diffusion.errors import InputError, listing
 from fem_diffusion.readers.findings import counted, quoted
@@ -116,8 +116,8 @@ def prepare(
     matched = resolve_connectivity(connectivity, counts.sites, **layout)
     densities = values[kept] if matched.sizes is None else values[kept] / matched.sizes[:, None]
     cut = replace(counts, times=counts.times[kept], values=counts.values[kept])
-    said = tuple(dict.fromkeys([*notes, *matched.notes]))
-    return Series(cut, matched, densities, choice("centre", centre, CENTRES), said)
+    messages = tuple(dict.fromkeys([*notes, *matched.notes]))
+    return Series(cut, matched, densities, choice("centre", centre, CENTRES), messages)
 
 
 def _aligned(counts: Counts, first: Counts) -> np.ndarray:

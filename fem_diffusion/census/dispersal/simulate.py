@@ -12,7 +12,7 @@ from fem_diffusion import limits
 from fem_diffusion.batch import whole
 from fem_diffusion.census.counts import Counts
 from fem_diffusion.census.dispersal.connectivity import Connectivity
-from fem_diffusion.census.dispersal.sources import resolve_connectivity
+from fem_diffusion.census.dispersal.read_connectivity import resolve_connectivity
 from fem_diffusion.census.options import between, numbers
 from fem_diffusion.errors import InputError
 

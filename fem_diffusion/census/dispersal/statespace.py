@@ -25,8 +25,9 @@ _FASTEST = 5.0
 """In continuous time, the most moves that an animal may make in a step. Beyond it all patches are as one."""
 _PLAIN_NOISES = ("independent", "shared")
 _MOST_VARIANCES = 60
+"""With more eigenvalues than this, "free" noise is a broken line, and not a variance for each."""
 _KNOTS = 20
-"""With more eigenvalues than the first, "free" noise is a broken line with so many knots. More would be slow."""
+"""Of that line. More would follow the noise more closely, and be slow."""
 _STEP = 1e-7
 """Of the differences that give the gradient."""
 _LEAST_NOISE = 1e-8
@@ -55,8 +56,8 @@ class CountedModes:
         self.gap_times, gap_sites = np.nonzero(~known & self.counted[:, None])
         if len(gap_sites) > limits.CENSUS_GAPS:
             raise InputError(
-                f"{series.counts.name}: {len(gap_sites):,} counts are missing, and the limit is {limits.CENSUS_GAPS:,}. Leave "
-                "out the sites or the years with most gaps."
+                f"{series.counts.name}: {len(gap_sites):,} counts are missing, and the limit is "
+                f"{limits.CENSUS_GAPS:,}. Leave out the sites or the years with most gaps."
             )
         modes = Modes.of(series.connectivity)
         basis = modes.basis / root[:, None]
@@ -156,28 +157,31 @@ class StateSpace:
 
         By Fisher's identity the gradient is that of the complete counts, averaged over what the missing ones may be.
         """
-        (a, m, error) = parameters[:3]
+        a, m, error = parameters[:3]
         weather = self._weather(parameters)
-        here = self._dynamics(a, m, error, weather)
-        values, log_det, moments = self._fill_gaps(here)
+        current = self._dynamics(a, m, error, weather)
+        values, log_det, moments = self._fill_gaps(current)
         if not np.isfinite(log_det):
             return -np.inf, np.zeros(len(parameters))
-        moved = (
+        perturbed = (
             self._dynamics(a + _STEP, m, error, weather),
             self._dynamics(a, m + _STEP, error, weather),
-            Dynamics(here.multipliers, here.noise, error + _STEP),
-            Dynamics(here.multipliers, here.noise * (1 + _STEP), error),
+            Dynamics(current.multipliers, current.noise, error + _STEP),
+            Dynamics(current.multipliers, current.noise * (1 + _STEP), error),
         )
         modes = self.modes
         by_group = np.array(
-            [counting.deviances(*each, modes.has_mean, modes.counted, modes.first, values) for each in (here, *moved)]
+            [
+                counting.deviances(*each, modes.has_mean, modes.counted, modes.first, values)
+                for each in (current, *perturbed)
+            ]
         )
         loglik = modes.constant - (by_group[0].sum() + log_det) / 2
         if moments is not None:
-            for row, each in zip(by_group, (here, *moved), strict=True):
+            for row, each in zip(by_group, (current, *perturbed), strict=True):
                 row += np.einsum("gi,gi->g", self._precisions(each).reshape(len(row), -1), moments).real
-        slopes = (by_group[0] - by_group[1:]) / (2 * _STEP)
-        return float(loglik), np.concatenate([slopes[:3].sum(axis=1), slopes[3] @ self.terms])
+        gradients = (by_group[0] - by_group[1:]) / (2 * _STEP)
+        return float(loglik), np.concatenate([gradients[:3].sum(axis=1), gradients[3] @ self.terms])
 
     def completed(self, parameters: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """The modes, with the missing counts drawn from what they may be."""
@@ -206,10 +210,10 @@ class StateSpace:
         if failed:
             return modes.values, np.inf, None
         weighted = self.residuals(dynamics, modes.values)[1]
-        pull = np.einsum("gj,jg->g", modes.loadings.conj(), weighted[:, modes.gap_times]).real
-        expected = -lapack.dpotrs(factor, pull, lower=True)[0]
+        score = np.einsum("gj,jg->g", modes.loadings.conj(), weighted[:, modes.gap_times]).real
+        expected = -lapack.dpotrs(factor, score, lower=True)[0]
         if rng is not None:
-            expected += lapack.dtrtrs(factor, rng.standard_normal(len(pull)), lower=True, trans=1)[0]
+            expected += lapack.dtrtrs(factor, rng.standard_normal(len(score)), lower=True, trans=1)[0]
         values = modes.values.copy()
         starts = np.searchsorted(modes.gap_times, self._times)
         values[:, self._times] += np.add.reduceat(expected[:, None] * modes.loadings, starts).T

@@ -17,7 +17,7 @@ from fem_diffusion.census.dispersal.resampling import METHODS, Resampler, replic
 from fem_diffusion.census.dispersal.series import Series, prepare
 from fem_diffusion.census.options import between, choice
 from fem_diffusion.census.replicates import interval
-from fem_diffusion.census.results import CensusResult, parted
+from fem_diffusion.census.results import CensusResult, notes_and_warnings
 from fem_diffusion.errors import Caution, InputError, warn
 from fem_diffusion.results.layout import Part, Rows
 
@@ -128,15 +128,15 @@ def fit_structured_dispersal(
     line = estimator.fit(psi)
     resampler = Resampler.of(estimator, psi, line, method)
     draws = replicate_series(resampler, replicates, size=psi.size, seed=seed, options=running, kind=method)
-    doubts = list(checks.of_model(resampler, psi, line, draws, level))
+    cautions = list(checks.of_model(resampler, psi, line, draws, level))
     if np.prod(interval(np.linalg.det(draws["A"]), level)) <= 0:
         singular = (
             "A is not clearly invertible: some mix of the classes is forgotten within one step. Since M is a slope "
             "divided by A, these counts do not determine M, and its intervals may be far too narrow."
         )
-        doubts.append(Caution("not_determined", singular))
+        cautions.append(Caution("not_determined", singular))
     settings = {"intervals": method, "level": level, "replicates": replicates, "seed": seed, "discard": discard}
-    result = _result(tuple(map(str, counts)), {"A": line.A[0], "M": line.M[0]}, draws, series, settings, doubts)
+    result = _result(tuple(map(str, counts)), {"A": line.A[0], "M": line.M[0]}, draws, series, settings, cautions)
     warn(result.warnings)
     return result
 
@@ -201,13 +201,13 @@ def fit_density_dependent_dispersal(
     found = {name: values[0] for name, values in polynomial.weighted(np.ones((1, len(series.starts)))).items()}
     draws = replicate_series(polynomial, replicates, size=psi.size, seed=seed, options=running, kind="bootstrap")
     a_lower, a_upper = interval(draws["A"][:, 0, 0], level)
-    doubts = list(checks.of_estimates(found["M"][0, 0], (a_lower, a_upper), series.connectivity.largest_m))
+    cautions = list(checks.of_estimates(found["M"][0, 0], (a_lower, a_upper), series.connectivity.largest_m))
     if len(series.starts) < 50 * degree:
         short = f"With fewer than {50 * degree} censuses, the intervals of this model may be too narrow."
-        doubts.append(Caution("few_data", short))
-    doubts += checks.of_counting_error(series)
+        cautions.append(Caution("few_data", short))
+    cautions += checks.of_counting_error(series)
     settings = {"intervals": "bootstrap", "level": level, "replicates": replicates, "seed": seed, "discard": discard}
-    result = _result(("x", "x^2", "x^3")[:degree], found, draws, series, settings, doubts)
+    result = _result(("x", "x^2", "x^3")[:degree], found, draws, series, settings, cautions)
     warn(result.warnings)
     return result
 
@@ -264,7 +264,7 @@ def _result(
     draws: dict[str, np.ndarray],
     series: Series,
     settings: dict[str, Any],
-    doubts: list[Caution],
+    cautions: list[Caution],
 ) -> StructuredDispersalFit:
     rows = []
     for name, matrix in found.items():
@@ -275,8 +275,8 @@ def _result(
             rows.append((name, classes[i], classes[j], matrix[i, j], lower[i, j], upper[i, j], p[i, j]))
     estimates = pd.DataFrame(rows, columns=["parameter", "of", "by", "estimate", "lower", "upper", "p_value"])
     settings = settings | {"centre": series.centre, "pairs": len(series.starts)}
-    notes, of_input = parted([*series.notes, checks.EXACT_COUNTS])
-    warnings = (*of_input, *checks.of_length(series), *patterns.of_counts(series), *doubts)
+    notes, of_input = notes_and_warnings([*series.notes, checks.EXACT_COUNTS])
+    warnings = (*of_input, *checks.of_length(series), *patterns.of_counts(series), *cautions)
     return StructuredDispersalFit(
         classes, found["A"], found["M"], estimates, series.connectivity, settings, notes, warnings
     )

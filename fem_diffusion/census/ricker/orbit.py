@@ -11,13 +11,17 @@ SETTLED = 1e-10
 DISTINCT = 1e-5
 """Points of a cycle that are closer than this are one point: a damped oscillation is not a cycle."""
 _NEARLY = 1e-4
+"""An orbit that comes back this close may still be settling on a cycle."""
 _FIRST = 500
+"""Generations in the first stretch over which the Lyapunov exponent is measured. Each later one is twice as long."""
 _QUASIPERIODIC = 32_000
+"""The shortest stretch that can show an exponent of zero. A shorter one would take weak chaos for it."""
 _LONGEST = 512_000
-"""Lengths of the stretches, each twice the last, over which the exponent is measured."""
+"""The stretch after which an orbit is called undecided."""
 _CHAOTIC = 10.0
+"""In chaos, the logarithm of a perturbation's growth over a stretch is above this."""
 _NEUTRAL = 4.0
-"""The logarithm of a perturbation's growth over a stretch: above the first in chaos, within the second on a torus."""
+"""On a torus, it stays within this of zero."""
 
 
 class Attractor(NamedTuple):

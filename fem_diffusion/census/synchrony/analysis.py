@@ -15,7 +15,7 @@ from fem_diffusion.census import positions
 from fem_diffusion.census.counts import read_counts
 from fem_diffusion.census.options import by_table
 from fem_diffusion.census.replicates import Draws, check_count
-from fem_diffusion.census.results import check_result_path, parted
+from fem_diffusion.census.results import check_result_path, notes_and_warnings
 from fem_diffusion.census.synchrony.bootstrap import run_bootstrap
 from fem_diffusion.census.synchrony.covariates import read_covariates
 from fem_diffusion.census.synchrony.local import fit_local
@@ -94,16 +94,16 @@ def fit_synchrony(
     settings = {"replicates": check_count(replicates, 0), "seed": whole("seed", seed, 0), "shape": shape}
     _check_run(replicates, running)
     data = read_counts(counts)
-    said = Messages(list(data.notes), [], {})
+    messages = Messages(list(data.notes), [], {})
     known = None
     if covariates is not None:
-        known = read_covariates(covariates, data, said.notes, use, months, lag, reading["covariates"])
+        known = read_covariates(covariates, data, messages.notes, use, months, lag, reading["covariates"])
     elif use or months is not None or lag:
         raise InputError("'use', 'months' and 'lag' apply to covariates. Give a table of them, or leave these out.")
-    steps = usable_steps(data, known, demographic_variance, said, min_count=min_count, min_steps=min_steps)
+    steps = usable_steps(data, known, demographic_variance, messages, min_count=min_count, min_steps=min_steps)
     reason = "follows the model exactly, as a constant count does"
-    steps = said.leave_out(steps, np.isnan(fit_local(steps).loglik), reason, f"Check the counts in {data.name}.")
-    distances = _distances(sites, steps, data.name, said, reading["sites"])
+    steps = messages.leave_out(steps, np.isnan(fit_local(steps).loglik), reason, f"Check the counts in {data.name}.")
+    distances = _distances(sites, steps, data.name, messages, reading["sites"])
     settings |= {"demographic_variance": dict(zip(steps.sites, steps.demographic.tolist(), strict=True))}
     settings |= {"months": np.asarray(months).tolist(), "lag": int(lag)}
     settings |= {"min_count": float(min_count), "min_steps": int(min_steps)}
@@ -113,11 +113,11 @@ def fit_synchrony(
         inputs = [astuple(steps), distances, shape, len(models)]
         with _bootstrap_batch(inputs, seed, running) as batch:
             draws = run_bootstrap([model.replicates() for model in models], replicates, batch)
-            fit = _result(models, draws, settings, said)
+            fit = _result(models, draws, settings, messages)
             if shard is None:
                 batch.conclude(fit._write_into)
     else:
-        fit = _result(models, [{} for _ in models], settings, said)
+        fit = _result(models, [{} for _ in models], settings, messages)
         if out is not None:
             fit.save(out)
     warn(fit.warnings)
@@ -146,15 +146,15 @@ def _check_run(replicates: int, running: BatchOptions) -> None:
         check_result_path(running.out)
 
 
-def _distances(sites: Any, steps: Steps, name: str, said: Messages, options: dict[str, Any]) -> np.ndarray | None:
+def _distances(sites: Any, steps: Steps, name: str, messages: Messages, options: dict[str, Any]) -> np.ndarray | None:
     if len(steps.sites) > limits.CENSUS_SITES:
         raise InputError(
             f"{name}: has over {limits.CENSUS_SITES:,} sites. Choose a region, or join neighbouring sites."
         )
     if sites is None:
-        said.notes.append("No positions were given, so there is no correlation by distance. Add 'sites' for that.")
+        messages.notes.append("No positions were given, so there is no correlation by distance. Add 'sites' for that.")
         return None
-    distances = positions.read_distances(sites, steps.sites, said.notes, options=options)[1]
+    distances = positions.read_distances(sites, steps.sites, messages.notes, options=options)[1]
     if len(steps.sites) > 1 and not (steps.used.sum(axis=0) > 1).any():
         raise InputError(
             f"{name}: no two sites that can be fitted have a step in common, so their correlation is unknown. "
@@ -163,11 +163,11 @@ def _distances(sites: Any, steps: Steps, name: str, said: Messages, options: dic
     return distances
 
 
-def _result(models: list[Model], draws: list[Draws], settings: dict[str, Any], said: Messages) -> SynchronyFit:
+def _result(models: list[Model], draws: list[Draws], settings: dict[str, Any], messages: Messages) -> SynchronyFit:
     """The first model's result, with the second's as `without_covariates`, and all that there is to say."""
     fit, *others = (model.result(own, settings) for model, own in zip(models, draws, strict=True))
-    notes, of_input = parted(said.notes)
-    warnings = [*of_input, *said.warnings, *fit.warnings]
+    notes, of_input = notes_and_warnings(messages.notes)
+    warnings = [*of_input, *messages.warnings, *fit.warnings]
     for plain in others:
         endings = {text[-30:] for text in fit.warnings}  # warnings of one kind end alike
         warnings += prefixed("Without covariates", (text for text in plain.warnings if text[-30:] not in endings))
@@ -178,4 +178,4 @@ def _result(models: list[Model], draws: list[Draws], settings: dict[str, Any], s
         )
         warnings.append(Caution("unfinished", text))
     second = next(iter(others), None)
-    return replace(fit, without_covariates=second, notes=notes, warnings=tuple(warnings), left_out=said.left_out)
+    return replace(fit, without_covariates=second, notes=notes, warnings=tuple(warnings), left_out=messages.left_out)

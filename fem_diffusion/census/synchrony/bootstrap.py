@@ -51,10 +51,12 @@ def next_sizes(
 ) -> np.ndarray:
     """One step of Eq. 3 and 7. The last axis of `sizes` is the site."""
     own, shared = rng.standard_normal((2, *sizes.shape))
-    spread = demographic / sizes
-    mean = dynamics.growth - spread / 2 - dynamics.beta * sizes + (dynamics.effects * covariates).sum(axis=1)
+    demographic_variance = demographic / sizes
+    mean = (
+        dynamics.growth - demographic_variance / 2 - dynamics.beta * sizes + (dynamics.effects * covariates).sum(axis=1)
+    )
     with np.errstate(over="ignore"):
-        return sizes * np.exp(mean + np.sqrt(spread) * own + np.sqrt(dynamics.sigma2) * (shared @ factor))
+        return sizes * np.exp(mean + np.sqrt(demographic_variance) * own + np.sqrt(dynamics.sigma2) * (shared @ factor))
 
 
 @dataclass(frozen=True, eq=False)

@@ -71,9 +71,9 @@ def read_covariates(
 
 def _times(table: Table, column: str, options: Mapping[str, Any] | None) -> pd.Series:
     """Dates must come down to calendar years: days or months since a table's first would not match another's."""
-    said = len(table.notes)
+    notes_before = len(table.notes)
     times = census_times(table, column, options)
-    if any(" since " in note for note in table.notes[said:]):
+    if any(" since " in note for note in table.notes[notes_before:]):
         raise InputError(
             f"{table.name}: the dates of '{column}' are not yearly. For a monthly index, give the columns year and "
             "month; otherwise number the censuses alike in the counts and the covariates."

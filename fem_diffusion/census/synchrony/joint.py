@@ -16,13 +16,18 @@ from fem_diffusion.kernels.vectors import LANES
 
 DROP = profile.allowed_drop(0.95)
 _SHORTEST = 0.25
+"""The grid of scales starts at this share of the least distance."""
 _LONGEST = 10.0
+"""It ends at this multiple of the largest."""
 _RATIO = 1.5
-"""The grid of scales: from this share of the least distance to this multiple of the largest, in steps of this ratio."""
+"""Between its neighbouring scales. Less would find narrower peaks, and slow every replicate."""
 _ROUGH = 1e-3
+"""The tolerance of the searches on that grid, which only have to show where the peaks are."""
 _FINE = 1e-8
+"""That of every other search."""
 _FLAT = 1e-6
-_RIVAL = 0.5
+"""A curve that gains less log-likelihood than this over a constant correlation has no scale."""
+_CONTENDER = 0.5
 """A peak of the grid that is this close to the highest may be the highest once refined."""
 
 
@@ -82,7 +87,7 @@ class Profile:
         self._grid = grid
         self._last: Correlation | None = None
         self._rough = [self._at(log_scale, _ROUGH) for log_scale in grid]
-        self._heights = np.array([point.loglik for point in self._rough])
+        self._logliks = np.array([point.loglik for point in self._rough])
 
     def _at(self, log_scale: float, tolerance: float = _FINE) -> Correlation:
         scale = math.exp(log_scale)
@@ -91,7 +96,7 @@ class Profile:
         return self._last
 
     def maximum(self) -> Correlation:
-        tops = profile.peaks(self._heights, _RIVAL)
+        tops = profile.peaks(self._logliks, _CONTENDER)
         found = [self._refined(k) for k in tops if self._rough[k].rho0 > self._rough[k].rho_inf]
         best = max(found, key=lambda point: point.loglik, default=None)
         common = self._residuals.common()
@@ -99,9 +104,9 @@ class Profile:
 
     def _refined(self, k: int) -> Correlation:
         self._last = self._rough[k]
-        return self._at(profile.refine(self._height, self._grid, k, 3e-4))
+        return self._at(profile.refine(self._loglik, self._grid, k, 3e-4))
 
-    def _height(self, log_scale: float) -> float:
+    def _loglik(self, log_scale: float) -> float:
         return self._at(log_scale).loglik
 
     def interval(self, best: Correlation) -> tuple[float | None, float | None]:
@@ -109,7 +114,7 @@ class Profile:
         if math.isnan(best.scale):
             return None, None
         peak = math.log(best.scale)
-        ends = profile.limits(self._height, peak, self._grid, height=best.loglik, drop=DROP, tolerance=1e-4)
+        ends = profile.limits(self._loglik, peak, self._grid, height=best.loglik, drop=DROP, tolerance=1e-4)
         lower, upper = (None if end is None else math.exp(end) for end in ends)
         return lower, upper
 

@@ -94,6 +94,6 @@ def effect_tests(steps: Steps, fits: LocalFits) -> tuple[np.ndarray, np.ndarray]
         free = rows if fits.beta[site] > 0 else rows[:, :-1]
         norms = np.linalg.norm(free, axis=0)
         freedom[site] = length - free.shape[1]
-        spread = np.linalg.norm(np.linalg.pinv(free / norms), axis=1) / norms
-        errors[site] = spread[1 : 1 + len(steps.names)] * np.sqrt(length / freedom[site])
+        unscaled_errors = np.linalg.norm(np.linalg.pinv(free / norms), axis=1) / norms
+        errors[site] = unscaled_errors[1 : 1 + len(steps.names)] * np.sqrt(length / freedom[site])
     return errors, 2 * stdtr(freedom, -np.abs(fits.effects) / errors)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fem_diffusion.census.replicates import Draws, interval
-from fem_diffusion.census.synchrony import doubts, tables
+from fem_diffusion.census.synchrony import cautions, tables
 from fem_diffusion.census.synchrony.bootstrap import Layout, Replicates, replicates_of
 from fem_diffusion.census.synchrony.joint import Correlation, Profile, Residuals, scale_grid
 from fem_diffusion.census.synchrony.local import fit_local
@@ -26,7 +26,7 @@ class Model:
         self._steps = steps
         self._fits = fit_local(steps)
         self._layout = Layout(distances, shape, None)
-        self._warnings = list(doubts.local_doubts(steps, self._fits))
+        self._warnings = list(cautions.of_sites(steps, self._fits))
         self._intervals: dict[str, Any] = {}
         residuals = Residuals(self._fits)
         pairs = residuals.pairs()
@@ -52,7 +52,7 @@ class Model:
         }
         self._models = {name: profile.maximum() for name, profile in profiles.items()} | self._models
         limits = self._intervals["scale_profile"] = profiles[shape].interval(self._models[shape])
-        self._warnings += doubts.spatial_doubts(self._models, shape, limits, float(apart.min()))
+        self._warnings += cautions.of_correlation(self._models, shape, limits, float(apart.min()))
         if self._at_end(self._models[shape].scale):
             self._warnings.append(
                 Caution("boundary", "The scale lies at an end of the range that was searched, so it is no estimate.")
@@ -75,7 +75,7 @@ class Model:
         intervals = self._intervals
         warnings = self._warnings
         if draws:
-            warnings = [*warnings, *doubts.bootstrap_doubts(steps, fits, draws, scaled="scale" in curve)]
+            warnings = [*warnings, *cautions.of_bootstrap(steps, fits, draws, scaled="scale" in curve)]
             if curve:
                 intervals = {name: _percentiles(draws[name]) for name in curve} | intervals
                 if "scale" in curve:

@@ -77,19 +77,19 @@ def usable_steps(
     counts: Counts,
     covariates: Covariates | None,
     demographic_variance: Any,
-    said: Messages,
+    messages: Messages,
     *,
     min_count: float,
     min_steps: int,
 ) -> Steps:
     """The steps with a positive count at both ends and known covariates, at the sites that have enough of them."""
-    sizes = _positive(counts, float(bounded("min_count", min_count)), said)
+    sizes = _positive(counts, float(bounded("min_count", min_count)), messages)
     names, values = covariates[:2] if covariates else ((), np.empty((len(sizes), sizes.shape[1] - 1, 0)))
     counted_twice = np.isfinite(sizes[:, :-1] + sizes[:, 1:])
     used = counted_twice & np.isfinite(values).all(axis=2)
     if covariates and (lost := counted_twice & ~used).any():
         times = listing(f"{time:g}" for time in counts.times[:-1][lost.any(axis=0)])
-        said.warnings.append(
+        messages.warnings.append(
             Caution(
                 "few_data",
                 f"{covariates.source}: has no values for the times {times}. Left out the "
@@ -102,11 +102,11 @@ def usable_steps(
     least = max(whole("min_steps", min_steps, 1), len(names) + 4)
     reason = f"has fewer than {least} steps between consecutive counts in {counts.name}"
     mend = f"The option 'min_steps' sets this limit, down to {len(names) + 4}."
-    steps = said.leave_out(steps, used.sum(axis=1) < least, reason, mend)
+    steps = messages.leave_out(steps, used.sum(axis=1) < least, reason, mend)
     if names:
         reason = f"has covariates ({listing(names)}) that are constant, or follow from each other, over its steps"
-        steps = said.leave_out(steps, _collinear(steps), reason, "Choose fewer covariates with 'use'.")
-    _doubts(steps, said)
+        steps = messages.leave_out(steps, _collinear(steps), reason, "Choose fewer covariates with 'use'.")
+    _cautions(steps, messages)
     return steps
 
 
@@ -123,7 +123,7 @@ def by_site(name: str, value: Any, sites: tuple[str, ...], least: float = 0.0, *
     return np.broadcast_to(array, len(sites)).copy()
 
 
-def _positive(counts: Counts, min_count: float, said: Messages) -> np.ndarray:
+def _positive(counts: Counts, min_count: float, messages: Messages) -> np.ndarray:
     """Sites by times, with zeros and counts below `min_count` as gaps."""
     sizes = counts.values.T
     if (sizes < 0).any():
@@ -131,7 +131,7 @@ def _positive(counts: Counts, min_count: float, said: Messages) -> np.ndarray:
     zero = sizes == 0
     small = (sizes > 0) & (sizes < min_count)
     if zero.any():
-        said.warnings.append(
+        messages.warnings.append(
             Caution(
                 "zeros",
                 f"{counts.name}: {counted(int(zero.sum()), 'zero count')} ({_cases(counts, zero)}). A zero has no "
@@ -139,7 +139,7 @@ def _positive(counts: Counts, min_count: float, said: Messages) -> np.ndarray:
             )
         )
     if small.any():
-        said.notes.append(
+        messages.notes.append(
             f"{counts.name}: took {counted(int(small.sum()), 'count')} below {min_count:g} as missing "
             f"({_cases(counts, small)})."
         )
@@ -154,15 +154,15 @@ def _collinear(steps: Steps) -> np.ndarray:
     found = []
     for values, used in zip(steps.covariates, steps.used, strict=True):
         centred = values[used] - values[used].mean(axis=0)
-        spread = np.linalg.norm(centred, axis=0)
-        constant = (spread <= 1e-12 * np.linalg.norm(values[used], axis=0)).any()
-        found.append(constant or np.linalg.svd(centred / spread, compute_uv=False).min() < 1e-4)
+        norms = np.linalg.norm(centred, axis=0)
+        constant = (norms <= 1e-12 * np.linalg.norm(values[used], axis=0)).any()
+        found.append(constant or np.linalg.svd(centred / norms, compute_uv=False).min() < 1e-4)
     return np.array(found)
 
 
-def _doubts(steps: Steps, said: Messages) -> None:
+def _cautions(steps: Steps, messages: Messages) -> None:
     if short := steps.named(steps.used.sum(axis=1) < _PAPER_STEPS):
-        said.warnings.append(
+        messages.warnings.append(
             Caution(
                 "few_data",
                 f"Short series, of fewer than {_PAPER_STEPS} steps: {listing(short)}. Their r and K are uncertain, and "
@@ -172,7 +172,7 @@ def _doubts(steps: Steps, said: Messages) -> None:
     ones = (steps.used & ((steps.before == 1) | (steps.after == 1))).any(axis=1)
     usual = np.nanmedian(np.where(steps.used, steps.before, np.nan), axis=1)
     if odd := steps.named(ones & (usual > _PRESENCE)):
-        said.warnings.append(
+        messages.warnings.append(
             Caution(
                 "assumption",
                 f"Counts of 1 stand among much larger ones at {listing(odd)}, and weigh heavily on the log scale. "

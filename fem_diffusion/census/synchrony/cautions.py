@@ -13,11 +13,14 @@ from fem_diffusion.errors import Caution, listing
 from fem_diffusion.text import figure
 
 _LARGE_VARIANCE = 0.5
+"""An environmental variance at which an ordinary year halves or doubles the population."""
 _FAR_BEYOND = 2
+"""K is an extrapolation if it is this many times the largest count."""
 _TAIL = 0.025
+"""Of a 95% interval. A larger share of odd replicates could move a limit."""
 
 
-def local_doubts(steps: Steps, fits: LocalFits) -> Iterator[Caution]:
+def of_sites(steps: Steps, fits: LocalFits) -> Iterator[Caution]:
     """The sites whose own model is in doubt."""
     if sites := listing(steps.named(fits.beta == 0)):
         yield Caution(
@@ -51,7 +54,7 @@ def local_doubts(steps: Steps, fits: LocalFits) -> Iterator[Caution]:
         )
 
 
-def spatial_doubts(
+def of_correlation(
     models: dict[str, Correlation], shape: str, limits: tuple[float | None, float | None], nearest: float
 ) -> Iterator[Caution]:
     """`limits` is the scale's profile interval, and `nearest` the least distance between sites that overlap."""
@@ -87,7 +90,7 @@ def spatial_doubts(
         )
 
 
-def bootstrap_doubts(steps: Steps, fits: LocalFits, draws: Draws, *, scaled: bool) -> Iterator[Caution]:
+def of_bootstrap(steps: Steps, fits: LocalFits, draws: Draws, *, scaled: bool) -> Iterator[Caution]:
     """What the replicates show. `scaled` says whether the fit has a scale."""
     count = len(draws["r"])
     yield from too_few(count, 1 - 2 * _TAIL)

@@ -18,8 +18,9 @@ from fem_diffusion.progress import stage
 from fem_diffusion.text import figure
 
 _FEW_CENSUSES = 10
+"""About the shortest series on which the benchmark `census_counting` checks the intervals."""
 _FEW_COUNTS = 100
-"""About the least on which the benchmark checks the intervals."""
+"""Likewise for the counts of all sites together."""
 _SCALES = 9
 """Points of the grid of scales. More would find narrower peaks, in proportionally more time."""
 
@@ -53,7 +54,8 @@ class Fitted:
         self.maximum = maximum
         self.model = maximum.model
         self._drop = profile.allowed_drop(level)
-        self._rivals = [maximum]
+        self._maxima = [maximum]
+        """One for each scale of the kernel that was tried. An interval spans those of all."""
 
     @property
     def loglik(self) -> float:
@@ -71,7 +73,7 @@ class Fitted:
     @cached_property
     def without_dispersal(self) -> Point:
         """The best parameters with m = 0."""
-        return max((rival.without_dispersal for rival in self._rivals), key=lambda point: point.loglik)
+        return max((maximum.without_dispersal for maximum in self._maxima), key=lambda point: point.loglik)
 
     @property
     def p_value(self) -> float:
@@ -90,8 +92,10 @@ class Fitted:
         return [Estimate(x, min(lower, x), max(upper, x)) for x, (lower, upper) in zip(values, limits, strict=True)]
 
     def _interval(self, index: int) -> tuple[float, float]:
-        floor = self.loglik - self._drop * self.residuals.inflation[M if index == M else A]
-        ends = np.array([rival.interval(index, floor) for rival in self._rivals if rival.best.loglik > floor])
+        threshold = self.loglik - self._drop * self.residuals.inflation[M if index == M else A]
+        ends = np.array(
+            [maximum.interval(index, threshold) for maximum in self._maxima if maximum.best.loglik > threshold]
+        )
         return float(ends.min()), float(ends.max())
 
     def profiles(self) -> pd.DataFrame:
@@ -114,10 +118,10 @@ class Fitted:
                 f"interval of a is about {of_a} wider, and that of m {of_m}."
             )
 
-    def doubts(self, a: Estimate, m: Estimate) -> Iterator[Caution]:
+    def cautions(self, a: Estimate, m: Estimate) -> Iterator[Caution]:
         """Reasons not to trust these estimates."""
         model = self.model
-        modes = self.model.modes
+        modes = model.modes
         if not self.maximum.best.converged:
             yield Caution("not_converged", "The search for the best likelihood stopped short. Check the counts' plot.")
         if not modes.all_vary:
@@ -155,7 +159,7 @@ class Fitted:
                 f"The interval of a reaches {'1' if a.upper >= model.upper[A] else '-1'}, so the counts do not clearly "
                 "return to an equilibrium, which the method needs. A trend, a transient or a cycle biases a and m.",
             )
-        yield from self.residuals.doubts()
+        yield from self.residuals.cautions()
 
 
 class FittedKernel(Fitted):
@@ -175,18 +179,20 @@ class FittedKernel(Fitted):
         nearest = np.where(distances > 0, distances, np.inf).min(axis=1)
         grid = np.linspace(np.log(np.median(nearest) / 4), np.log(2 * distances.max()), _SCALES)
         with stage("Trying scales") as step:
-            heights = np.array([curve(each) for each in grid])
-            for top in profile.peaks(heights, within=3):
+            logliks = np.array([curve(each) for each in grid])
+            for top in profile.peaks(logliks, within=3):
                 profile.refine(curve, grid, top, 0.02)
-            peak = max(self._tried, key=curve)
-            super().__init__(at_scale(np.exp(peak)), self._tried[peak], level)
+            best_scale = max(self._tried, key=curve)
+            super().__init__(at_scale(np.exp(best_scale)), self._tried[best_scale], level)
             drop = self._drop * max(self.residuals.inflation)
-            ends = profile.limits(curve, peak, grid, height=curve(peak), drop=drop, tolerance=0.02)
-            between = [peak + share * (end - peak) for end in ends if end is not None for share in (0.4, 0.75)]
+            ends = profile.limits(curve, best_scale, grid, height=curve(best_scale), drop=drop, tolerance=0.02)
+            between = [
+                best_scale + share * (end - best_scale) for end in ends if end is not None for share in (0.4, 0.75)
+            ]
             for each in between:
                 curve(each)
-        self._rivals = [self._tried[each] for each in (peak, *grid, *between)]
-        self.scale = float(np.exp(peak))
+        self._maxima = [self._tried[each] for each in (best_scale, *grid, *between)]
+        self.scale = float(np.exp(best_scale))
         lower, upper = (None if end is None else float(np.exp(end)) for end in ends)
         # Without dispersal, only the weather speaks of a scale.
         shown = self.loglik - self.without_dispersal.loglik > self._drop * self.residuals.inflation[M]
@@ -201,8 +207,8 @@ class FittedKernel(Fitted):
         ]
         return pd.concat([table, pd.DataFrame(rows, columns=table.columns)], ignore_index=True)
 
-    def doubts(self, a: Estimate, m: Estimate) -> Iterator[Caution]:
-        yield from super().doubts(a, m)
+    def cautions(self, a: Estimate, m: Estimate) -> Iterator[Caution]:
+        yield from super().cautions(a, m)
         if None in self.scale_limits:
             cause = "they show no clear dispersal" if m.lower == 0 else "its interval is open"
             yield Caution("not_determined", f"These counts do not determine the scale of the kernel: {cause}.")

@@ -8,12 +8,12 @@ from scipy.special import ndtri
 
 from fem_diffusion.census.counts import Counts
 from fem_diffusion.census.dispersal import patterns
-from fem_diffusion.census.dispersal.fitted import Estimate, Fitted, FittedKernel, maximise
+from fem_diffusion.census.dispersal.read_connectivity import ESTIMATE, read_kernel_distances
 from fem_diffusion.census.dispersal.result import DispersalFit
 from fem_diffusion.census.dispersal.series import Series, prepare
-from fem_diffusion.census.dispersal.sources import ESTIMATE, read_kernel_distances
 from fem_diffusion.census.dispersal.statespace import ERROR, A, M
-from fem_diffusion.census.results import parted
+from fem_diffusion.census.dispersal.statespace_fit import Estimate, Fitted, FittedKernel, maximise
+from fem_diffusion.census.results import notes_and_warnings
 from fem_diffusion.errors import InputError
 
 
@@ -43,7 +43,7 @@ def as_result(fitted: Fitted, settings: dict[str, Any]) -> DispersalFit:
     series = fitted.series
     a, m, error = fitted.estimates(A, M, ERROR)
     error = fitted.counts_of(error)
-    notes, of_input = parted([*series.notes, *fitted.notes()])
+    notes, of_input = notes_and_warnings([*series.notes, *fitted.notes()])
     return DispersalFit(
         *a,
         *m,
@@ -54,7 +54,7 @@ def as_result(fitted: Fitted, settings: dict[str, Any]) -> DispersalFit:
         connectivity=series.connectivity,
         settings=settings | {"pairs": series.pairs, "counts": series.size},
         notes=notes,
-        warnings=(*of_input, *patterns.of_counts(series), *fitted.doubts(a, m)),
+        warnings=(*of_input, *patterns.of_counts(series), *fitted.cautions(a, m)),
         counting_error=error.value,
         counting_error_lower=error.lower,
         counting_error_upper=error.upper,
@@ -97,6 +97,6 @@ def _draws(fitted: Fitted, a: Estimate, m: Estimate, settings: dict[str, Any]) -
     at_lower = {A: at_limit, M: at_limit if m.lower > 0 else max(-ndtri(fitted.p_value), 1e-9)}
     draws = {}
     for name, index, (value, lower, upper) in (("a", A, a), ("m", M, m)):
-        spread = np.where(scores[index] < 0, (value - lower) / at_lower[index], (upper - value) / at_limit)
-        draws[name] = (value + spread * scores[index]).clip(fitted.model.lower[index], fitted.model.upper[index])
+        sd = np.where(scores[index] < 0, (value - lower) / at_lower[index], (upper - value) / at_limit)
+        draws[name] = (value + sd * scores[index]).clip(fitted.model.lower[index], fitted.model.upper[index])
     return pd.DataFrame(draws)
