@@ -87,7 +87,7 @@ class Near:
                 self._bends.append(self._follow(kind))
                 step()
         logs = kinds.class_logs(fit.theta).ravel()
-        scores, ways = _directions(self._moves, np.eye(len(fit.theta)), _CLASS_DIRECTIONS * (fit.design.classes > 1))
+        scores, ways = _directions(self._moves, np.eye(len(fit.theta)), _CLASS_DIRECTIONS * (fit.design.components > 1))
         self._classes = _Bends.of(logs, scores, lambda i, by: kinds.class_logs(fit.theta + by * ways[i]).ravel() - logs)
 
     def _reach(self, space: Space, kind: int, move: np.ndarray | None = None) -> Reach:

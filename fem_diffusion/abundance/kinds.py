@@ -73,7 +73,7 @@ class Kinds:
         self.count = len(first)
         self.label = keys[0].to_numpy()[first]
         """Of each kind, its row of `labels`."""
-        self.of_animal = self._kind[design.layout.group + np.arange(design.classes)[:, None]]
+        self.of_animal = self._kind[design.layout.group + np.arange(design.components)[:, None]]
         """(classes, animals)"""
 
     def _whole_season(self, timeline: Timeline) -> Callable[[np.ndarray], Rates]:
@@ -101,7 +101,7 @@ class Kinds:
     def class_logs(self, theta: np.ndarray) -> np.ndarray:
         """(classes, animals): the log of each class's share times the chance of the animal's history in it."""
         fit = self.fit
-        classes = self.fit.design.classes
+        classes = self.fit.design.components
         if classes == 1:
             return np.zeros(self.of_animal.shape)
         logs = fit.likelihood.segment_logs(theta).reshape(classes, -1)

@@ -398,7 +398,7 @@ class Study:
             >>> study.fit(D=8000, k=0.15).converged
             True
         """
-        known = [field.name for field in fields(Model)]
+        known = [field.name for field in fields(Model) if field.name != "earlier_reading"]
         for key in rules:
             if key not in known:
                 raise InputError(f"A model has no rule '{key}'. {suggest(key, known)}")
@@ -433,6 +433,7 @@ class Study:
                 reference. `drift_x` and `drift_y` are velocities towards the east and north, in metres a unit of time.
                 `p`, the chance of capture in one search, and `rate`, at which an open trap catches an animal inside it,
                 are numbers or dicts by site. `homing` is one number: return flights a unit of active time.
+                `site_factors`, such as `{"k": {"A": 1.6}}`, multiply D, mu or k inside some sites.
 
         Returns:
             The log-likelihood, within the mesh's tolerance or else with a `ResultWarning`.

@@ -183,7 +183,7 @@ def _simulated(design: Design, theta: np.ndarray, simulator: Simulator) -> tuple
         studies += 1
         log.info("Simulating study %d", studies)
         data = simulator(rng)
-        plan = plan_in_classes(data, design.layout, solver.space.pieces, design.classes)
+        plan = plan_in_classes(data, design.layout, solver.space.pieces, design.components)
         scores = _scores(Likelihood(design, plan, solver), theta)
         total += (scores @ scores.T).toarray()
         captures = data.records.captures
@@ -216,7 +216,7 @@ def expect(design: Design, theta: np.ndarray, simulator: Simulator) -> Expectati
     outcomes = simulator.outcomes
     groups = len(np.unique(design.layout.group))
     too_many = groups > 4 and groups * outcomes.never**2 > _MOST_LISTED
-    if design.classes > 1 or design.effects or too_many or gives_position(design.data, design.timeline).any():
+    if design.components > 1 or design.effects or too_many or gives_position(design.data, design.timeline).any():
         total, recaptures, moves = _simulated(design, theta, simulator)
     else:
         total, recaptures, moves = _summed(design, theta, outcomes)

@@ -28,7 +28,7 @@ def _precision(
     else:
         model, rules = study.model(model)
         design = Design(data, widened_model(rules, data.landscape), model)
-        if isinstance(given, FitResult) and (given.design.classes > 1 or given.design.landscape.ground.rasters):
+        if isinstance(given, FitResult) and (given.design.components > 1 or given.design.landscape.ground.rasters):
             raise InputError("A fit with classes or rasters gives no plain values for another model. Use its own.")
         values = given if isinstance(given, Values) else given.design.values(given.theta, data=study.data)
         for parameter, used in (("p", design.timeline.searches), ("rate", design.timeline.openings)):

@@ -30,7 +30,7 @@ class Pieces(NamedTuple):
     """The map cut by both class of ground and site, sorted by site. Refining a mesh leaves them as they are."""
 
     habitat: np.ndarray
-    """The class of ground, which is the habitat unless the model has rasters."""
+    """The class of ground, which is the habitat unless the model has rasters or tells the sites apart."""
     site: np.ndarray
     """-1 for the ground outside every site."""
     area: np.ndarray
@@ -46,8 +46,8 @@ class Pieces(NamedTuple):
 def cut(mesh: Mesh, ground: Ground | None = None, degree: int = 1) -> tuple[Pieces, Shares]:
     """A mesh's pieces, and their shares in its triangles. `degree` is that of a smooth raster's trend in each."""
     ground = ground or Ground()
-    first = ground.first_class(mesh.habitat, mesh.marks)
-    classes = (int(mesh.habitat.max()) + 1) * ground.kinds
+    first = ground.first_class(ground.parcel_of(mesh.habitat, mesh.site), mesh.marks)
+    classes = ground.count(int(mesh.habitat.max()) + 1)
     first_key = (mesh.site.astype(np.int64) + 1) * classes + first
     if not ground.smooth:
         keys, piece = np.unique(first_key, return_inverse=True)
@@ -133,7 +133,8 @@ class Space:
 
     @cached_property
     def _first_class(self) -> np.ndarray:
-        return self.landscape.ground.first_class(self.mesh.habitat, self.mesh.marks)
+        ground = self.landscape.ground
+        return ground.first_class(ground.parcel_of(self.mesh.habitat, self.mesh.site), self.mesh.marks)
 
     def site_release(self, site: int) -> np.ndarray:
         """The moments of one animal spread evenly over a site."""

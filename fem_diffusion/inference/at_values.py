@@ -65,6 +65,10 @@ class Evaluator:
     def space(self) -> Space:
         return Space(self.data.landscape, self.mesh, self.data.numerics.order)
 
+    def space_for(self, values: Values) -> Space:
+        """The starting space, with the classes of ground that some plain values have."""
+        return Space(values.landscape_of(self.data), self.mesh, self.space.order) if values.in_parcels else self.space
+
     @cached_property
     def _timeline(self) -> Timeline:
         return Timeline.of(self.data)
@@ -79,18 +83,21 @@ class Evaluator:
         data = self.data
         if isinstance(given, Mixture):
             layout, rates = lay_out(data, given)
-            plan = plan_in_classes(data, layout, self.space.pieces, len(given.shares))
-            return solve_mixture(plan, rates, log_shares(data, given), cheapest(plan, self.space), data.numerics)
+            space = self.space_for(given)
+            plan = plan_in_classes(data, layout, space.pieces, len(given.shares))
+            return solve_mixture(plan, rates, log_shares(data, given), cheapest(plan, space), data.numerics)
         if isinstance(given, Values):
             kind = (
                 bool(np.ptp(given.mu) == 0),
                 bool(given.drift_x.any() or given.drift_y.any()),
                 bool(given.homing.any()),
+                given.in_parcels,
             )
             if kind not in self._anchored:
                 layout = Layout.alike(self._timeline, len(data.records.individuals), given)
-                plan = Plan.of(data, layout, self.space.pieces)
-                self._anchored[kind] = Anchored(plan, self.space, data.numerics, Scales.of(data).speed)
+                space = self.space_for(given)
+                plan = Plan.of(data, layout, space.pieces)
+                self._anchored[kind] = Anchored(plan, space, data.numerics, Scales.of(data).speed)
             return self._anchored[kind].plan, self._anchored[kind](given)
         if fingerprint(data, given.model) == fingerprint(given.data, given.model):
             own = Likelihood(given.design, given.plan, given.solver, nodes=given.nodes)
@@ -103,9 +110,9 @@ class Evaluator:
             return plan, replace(solution, correction=correction, loglik=loglik)
         layout, rates = lay_out(data, given)
         space = Space(given.design.landscape_of(data), self.mesh, data.numerics.order)
-        plan = plan_in_classes(data, layout, space.pieces, given.design.classes)
+        plan = plan_in_classes(data, layout, space.pieces, given.design.components)
         solver = cheapest(plan, space)
-        if given.design.classes > 1:
+        if given.design.components > 1:
             return solve_mixture(plan, rates, log_shares(data, given), solver, data.numerics)
         return plan, solve_accurately(plan, rates, solver, data.numerics, aim=1.0)
 

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from fem_diffusion.inference.laplace import LEAST_VARIANCE, Laplace, Tilt
+from fem_diffusion.study.aliasing import independent
 from fem_diffusion.study.design import Design
-from fem_diffusion.study.predictor import independent
 
 _SHARED_STEP = 1e-4
 _OWN_STEP = 0.15

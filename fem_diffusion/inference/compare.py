@@ -10,51 +10,7 @@ from scipy.special import chdtrc, softmax
 from fem_diffusion.errors import Caution
 from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.study.design import Design
-from fem_diffusion.study.parameters import TABLE
-
-_INFINITE = 1e3
-"""Stands on the link scale for a value fixed at a boundary, such as mu = 0."""
-
-
-def _shared_cells(name: str, designs: tuple[Design, Design]) -> np.ndarray:
-    """(2, pairs): the cells of a parameter, in two models, that hold for some animal at one time and place."""
-    groups = np.unique([design.layout.group for design in designs], axis=1)
-    if name == "share":
-        return np.unique([design.linear[name].index.ravel() for design in designs], axis=1)
-    groups = (groups[:, :, None] + np.arange(designs[0].classes)).reshape(2, -1)
-    times = np.union1d(*(design.timeline.spans.start for design in designs))
-    cells = []
-    for design, group in zip(designs, groups, strict=True):
-        index = design.predictors[name].index[group]
-        if "span" in TABLE[name].axes:
-            index = index[:, np.searchsorted(design.timeline.spans.start, times + 1e-9) - 1]
-        cells.append(index.ravel())
-    pairs = np.unique(cells, axis=1)
-    for side, design in enumerate(designs):
-        if (occurs := design.predictors[name].occurs) is not None:
-            pairs = pairs[:, occurs[pairs[side]]]
-    return np.asarray(pairs)
-
-
-def _random(design: Design) -> set[tuple[str, ...]]:
-    return {(effect.parameter, *effect.grouping) for effect in design.effects}
-
-
-def nested(small: Design, large: Design) -> bool:
-    """Whether `large` can give every animal the same parameters as `small` can, whatever their formulas look like."""
-    if small.classes != large.classes or not _random(small) <= _random(large):
-        return False
-    if any(large.model.correlation.get(name) != table for name, table in small.model.correlation.items()):
-        return False
-    for name in small.linear:
-        if not small.linear[name].index.size:
-            continue
-        (own, theirs), a, b = _shared_cells(name, (small, large)), small.linear[name], large.linear[name]
-        shift = np.clip(a.offset[own], -_INFINITE, _INFINITE) - np.clip(b.offset[theirs], -_INFINITE, _INFINITE)
-        wanted, basis = np.column_stack([a.matrix[own], shift]), b.matrix[theirs]
-        if wanted.size and np.abs(wanted - basis @ np.linalg.lstsq(basis, wanted)[0]).max() > 1e-6:
-            return False
-    return True
+from fem_diffusion.study.nesting import nested
 
 
 def aic_table(fits: dict[str, FitResult]) -> list[dict[str, Any]]:
@@ -76,7 +32,7 @@ def aic_table(fits: dict[str, FitResult]) -> list[dict[str, Any]]:
 
 
 def _spreads(fit: FitResult) -> int:
-    return len(fit.spread_limits)
+    return fit.design.free - fit.design.fixed
 
 
 def _irregular(small: FitResult, large: FitResult) -> bool:

@@ -156,7 +156,7 @@ def finish(problem: Problem, summits: list[Summit]) -> FitResult:
         if problem.design.ordered(summit.theta) is summit.theta:
             break
     information = Information.of(problem.chart, summit.theta, summit.curvature)
-    logs = summit.here.logs if problem.design.classes == 1 else None
+    logs = summit.here.logs if problem.design.components == 1 else None
     surface, gain = problem.surface(solution.solver), None if converged else summit.gain
     limits = boundary_limits(surface, summit, information, solution.solver.cost(problem.solved)) if converged else ()
     return _result(problem, summits, summit.theta, information, solution, gain, logs, limits)

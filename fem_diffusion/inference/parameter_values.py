@@ -58,7 +58,7 @@ def one_animal(given: Given, where: Any) -> tuple[Given, Any, list[str]]:
     chosen, found = dict(where or {}), list[str]()
     shares = np.array(given.shares if isinstance(given, Mixture) else [1.0])
     if isinstance(given, FitResult):
-        shares = np.exp(given.design.log_shares(given.theta)).mean(axis=1)
+        shares = given.design.by_class(np.exp(given.design.log_shares(given.theta))).mean(axis=1)
         if unnamed := [name for name in given.design.groupings if name not in chosen]:
             text = f"This is for a typical {' and '.join(unnamed)}, with no effect of its own. Name one with `where`."
             found.append(Caution("assumption", text))

@@ -85,7 +85,7 @@ class Problem:
 
     @cached_property
     def plan(self) -> Plan:
-        return plan_in_classes(self.data, self.design.layout, self.space.pieces, self.design.classes)
+        return plan_in_classes(self.data, self.design.layout, self.space.pieces, self.design.components)
 
     @cached_property
     def solved(self) -> Plan:

@@ -40,9 +40,7 @@ def evaluate(
     if movement.homing.any():
         raise InputError("The solvers do not take homing. Leave it out.")
     landscape = solver.space.landscape
-    assert rates.D.shape[2] == len(landscape.habitats) * landscape.ground.kinds, (
-        "the space is of another model's ground"
-    )
+    assert rates.D.shape[2] == landscape.ground.count(len(landscape.habitats)), "the space is of another model's ground"
     floor = Floor(plan, movement)
 
     def slope(segments: np.ndarray, probability: np.ndarray) -> np.ndarray:

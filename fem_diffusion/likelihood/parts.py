@@ -31,7 +31,13 @@ _STRIPS: "WeakKeyDictionary[Space, list[Strip]]" = WeakKeyDictionary()
 def _strip(whole: Space, number: int) -> Strip:
     mesh, triangles, sites = strip_of(whole.landscape, whole.mesh, number)
     own = dict(list(whole.landscape.sites.items())[sites])
-    landscape = replace(whole.landscape, sites=own, site_covariates=whole.landscape.site_covariates[sites], strips=())
+    landscape = replace(
+        whole.landscape,
+        sites=own,
+        site_covariates=whole.landscape.site_covariates[sites],
+        ground=whole.landscape.ground.of_sites(sites),
+        strips=(),
+    )
     space = Space(landscape, mesh, whole.order, enriched=len(whole.element.functions) > whole.element.plain)
     unknowns = np.zeros(space.size, int)
     free = space.dofs >= 0

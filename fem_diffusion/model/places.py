@@ -101,7 +101,7 @@ class Places:
         return np.concatenate([np.array(list(self.landscape.sites.values())), positions])
 
     def _outline_of(self, piece: int) -> shapely.Geometry:
-        habitat = list(self.landscape.habitats.values())[self.pieces.habitat[piece] // self.landscape.ground.kinds]
+        habitat = list(self.landscape.habitats.values())[self.pieces.ground.habitat_of(self.pieces.habitat[piece])]
         sites = self.outlines[: self.sites]
         site = self.pieces.site[piece]
         outline = habitat & sites[site] if site >= 0 else habitat - shapely.union_all(sites)
@@ -114,7 +114,7 @@ class Places:
         piece = np.zeros(len(self.points), int)
         outline = np.empty(len(self.points), object)
         nearest = np.full(len(self.points), np.inf)
-        keys = np.column_stack([self.pieces.site, self.pieces.habitat // self.landscape.ground.kinds])
+        keys = np.column_stack([self.pieces.site, self.pieces.ground.habitat_of(self.pieces.habitat)])
         first = np.unique(keys, axis=0, return_index=True)[1]
         for one in first[np.isin(self.pieces.site[first], self.point_site)]:
             shape = self._outline_of(int(one))

@@ -51,7 +51,7 @@ class Field:
         """(layers, habitats): the integral over each."""
         rows = self.space.rows
         count = len(self.space.landscape.habitats)
-        habitat = self.space.pieces.habitat[rows.piece] // self.space.landscape.ground.kinds
+        habitat = self.space.landscape.habitat_of_class[self.space.pieces.habitat[rows.piece]]
         return np.maximum([np.bincount(habitat, rows.load * layer, count) for layer in self.values.T], 0)
 
     @cached_property

@@ -164,7 +164,7 @@ def deaths(setting: Setting, days: float | None = None, release: Any = None) -> 
     def summary(amounts: np.ndarray, motion: Motion) -> np.ndarray:
         dead = amounts * motion.mu
         pieces = motion.space.pieces
-        dispersing = (pieces.site < 0) & (pieces.habitat // landscape.ground.kinds == outside[:, None])
+        dispersing = (pieces.site < 0) & (landscape.habitat_of_class[pieces.habitat] == outside[:, None])
         ends = [1 - dead.sum(axis=-1, keepdims=True)]
         if len(rest) == 2:
             alive = _Question(releases, np.array([time]), False, summary).amounts(motion).sum(axis=-1, keepdims=True)

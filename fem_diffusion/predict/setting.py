@@ -57,6 +57,7 @@ class Setting:
         if isinstance(given, Values):
             if where:
                 raise InputError("`where` chooses among a fit's covariates, but plain values were given. Leave it out.")
+            data = replace(data, landscape=given.landscape_of(data))
             return cls(data, starting_mesh(data) if mesh is None else mesh, given, (), tuple(assumed))
         if mesh is None:
             mesh = given.mesh if data.landscape is given.data.landscape else starting_mesh(data)

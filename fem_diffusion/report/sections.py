@@ -75,7 +75,7 @@ def _usual_animal(result: FitResult) -> dict[str, Any]:
             if name in design.landscape.classes:
                 continue
             if name == CLASS and design.classes > 1:
-                where[CLASS] = str(np.exp(design.log_shares(result.theta)).sum(axis=1).argmax() + 1)
+                where[CLASS] = str(design.by_class(np.exp(design.log_shares(result.theta))).sum(axis=1).argmax() + 1)
                 continue
             if name not in design.formula_columns(parameter):
                 continue  # a grouping, for which the prediction takes a typical group

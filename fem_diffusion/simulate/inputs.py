@@ -45,7 +45,7 @@ def inherited(given: Given) -> list[str]:
 
 def landscape_for(data: StudyData, given: Given) -> Landscape:
     """The map with the classes of ground that the parameters have."""
-    return data.landscape if isinstance(given, Values) else given.design.landscape_of(data)
+    return given.landscape_of(data) if isinstance(given, Values) else given.design.landscape_of(data)
 
 
 def starting_space(study: Evaluator, data: StudyData, given: Given, landscape: Landscape) -> Space:

@@ -51,7 +51,7 @@ class Lattice:
             raise InputError(f"Cells of {cell:g} m make a lattice of over {MAX_CELLS:,}. Give a larger `cell`.")
         corner = bounds[:2] - cell
         shape = (np.ceil(extent / cell).astype(int) + 2)[::-1]
-        kind = np.int16 if len(landscape.habitats) * landscape.ground.kinds < 2**15 else np.int32
+        kind = np.int16 if len(landscape.classes) < 2**15 else np.int32
         ground = np.full(shape, WALL, kind)
         site = np.full(shape, -1, np.int16)
 
@@ -73,11 +73,12 @@ class Lattice:
             site[*site_cells[-1].T] = index
         cover = np.array([len(cells) for cells in site_cells]) * cell**2 / shapely.area(list(landscape.sites.values()))
         lattice = cls(cell, corner, ground, site, site_cells, cover, _misfits(landscape, cell, ground, site_cells))
-        for row in range(len(ground)) if landscape.ground.rasters else ():
+        for row in range(len(ground)) if len(landscape.classes) > len(landscape.habitats) else ():
             column = np.flatnonzero(ground[row] >= 0)
             if len(column):
                 centres = lattice.centres(np.column_stack([np.full(len(column), row), column]))
-                ground[row, column] = landscape.ground.class_at(ground[row, column], centres)
+                parcel = landscape.ground.parcel_of(ground[row, column], site[row, column])
+                ground[row, column] = landscape.ground.class_at(parcel, centres)
         return lattice
 
     def centres(self, places: np.ndarray) -> np.ndarray:

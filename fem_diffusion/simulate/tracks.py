@@ -51,7 +51,9 @@ def follow_walkers(landscape: Landscape, values: Values, walkers: Walkers, days:
         "time": when,
         "x": x,
         "y": y,
-        "habitat": np.array(list(landscape.habitats), dtype=object)[lattice.ground[*place.T] // landscape.ground.kinds],
+        "habitat": np.array(list(landscape.habitats), dtype=object)[
+            landscape.habitat_of_class[lattice.ground[*place.T]]
+        ],
         "site": np.array([*landscape.sites, None], dtype=object)[lattice.site[*place.T]],
         "fate": _FATES[fate],
     }

@@ -10,7 +10,7 @@ import numpy as np
 from fem_diffusion.errors import InputError, listing
 from fem_diffusion.study.data import MAX_CLASSES, PARAMETERS
 from fem_diffusion.study.landscape import Landscape
-from fem_diffusion.study.rates import Rates, Values
+from fem_diffusion.study.rates import SITE_FACTORS, Rates, Values
 from fem_diffusion.study.timeline import Timeline
 
 CLASS = "class"
@@ -36,7 +36,7 @@ class Mixture(Values):
     @property
     def members(self) -> list[Values]:
         """Each class's values."""
-        common = Values(*(getattr(self, name) for name in PARAMETERS))
+        common = Values(*(getattr(self, name) for name in PARAMETERS), in_parcels=self.in_parcels)
         return [replace(common, **own) for own in self.differing]
 
     def rates(self, timeline: Timeline) -> Rates:
@@ -59,6 +59,8 @@ def values_of(given: Mapping[str, Any], landscape: Landscape, where: str, *, nee
             f"{where}: classes is {classes!r:.60}. Give a list of 1 to {MAX_CLASSES}, such as "
             '[{"share": 0.7, "D": 5000}, {"share": 0.3, "D": 80000}].'
         )
+    if any(one.get(SITE_FACTORS) is not None for one in classes) and common.get(SITE_FACTORS) is None:
+        common[SITE_FACTORS] = {}  # so that all classes have the same ground
     members = []
     shares = []
     for number, one in enumerate(classes, 1):
@@ -80,7 +82,12 @@ def values_of(given: Mapping[str, Any], landscape: Landscape, where: str, *, nee
         if not all(np.array_equal(getattr(member, name), usual[name], equal_nan=True) for member in members)
     ]
     differing = tuple({name: getattr(member, name) for name in names} for member in members)
-    return Mixture(**usual, shares=tuple(share / sum(shares) for share in shares), differing=differing)
+    return Mixture(
+        **usual,
+        shares=tuple(share / sum(shares) for share in shares),
+        differing=differing,
+        in_parcels=members[0].in_parcels,
+    )
 
 
 def draw_classes(shares: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -88,7 +95,7 @@ def draw_classes(shares: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return np.asarray((rng.random(shares.shape[1]) > np.cumsum(shares, axis=0)[:-1]).sum(axis=0))
 
 
-def by_mobility(rates: Rates, classes: int) -> np.ndarray:
+def by_mobility(rates: Rates, classes: int, components: int) -> np.ndarray:
     """The classes from the least mobile: by D·k, then the shorter life, then the lower chance of capture, then drift.
 
     Each is a mean on the link scale over all animals, times and places, but for the habitats where k is always 1.
@@ -98,6 +105,6 @@ def by_mobility(rates: Rates, classes: int) -> np.ndarray:
     keys = []
     for array in (moving, rates.D, -rates.mu, rates.p, rates.rate, rates.drift_x, rates.drift_y, -rates.homing):
         if array.size:
-            by_class = np.clip(array, -1e3, 1e3).reshape(len(array) // classes, classes, -1)
+            by_class = np.clip(array, -1e3, 1e3).reshape(len(array) // components, classes, -1)
             keys.append(by_class.mean(axis=(0, 2)).round(8))
     return np.lexsort(keys[::-1])

@@ -31,6 +31,8 @@ class Model:
     """The formula for the log-odds of each class against the first."""
     correlation: dict[str, dict[str, dict[str, float]]] = field(default_factory=dict)
     """By grouping, such as the species: each group's correlation with every other, where that is not 0."""
+    earlier_reading: bool = False
+    """Set for a stored fit whose coefficients are not those that its formulas give: see `stored.as_fitted`."""
 
 
 class RuleKeywords(TypedDict, total=False):

@@ -10,137 +10,390 @@ import numpy as np
 import pandas as pd
 from scipy.special import log_softmax
 
-from fem_diffusion.errors import InputError, listing, suggest
-from fem_diffusion.study import covariates
-from fem_diffusion.study.classes import CLASS, by_mobility, class_number, draw_classes
+from fem_diffusion.errors import Caution, InputError
+from fem_diffusion.study import covariates, one_animal
+from fem_diffusion.study.aliasing import Aliased
+from fem_diffusion.study.cells import Cells, is_unused, on_ground
+from fem_diffusion.study.classes import CLASS, by_mobility, draw_classes
 from fem_diffusion.study.data import PARAMETERS, Model, StudyData
-from fem_diffusion.study.effects import Effect, lay_out_effects, root_of
+from fem_diffusion.study.effects import Effect, EffectTerm, lay_out_effects, root_of
 from fem_diffusion.study.landscape import Landscape
 from fem_diffusion.study.layout import Layout
-from fem_diffusion.study.parameters import DRIFT, TABLE, to_link, to_natural
-from fem_diffusion.study.parts import occurring
-from fem_diffusion.study.predictor import Predictor, linear_predictor
-from fem_diffusion.study.rates import Rates, Values, resolve
+from fem_diffusion.study.parameters import TABLE, to_natural
+from fem_diffusion.study.parcels import IN_SITE
+from fem_diffusion.study.quadrature import NODE, AnimalEffect, normal_nodes
+from fem_diffusion.study.rates import Rates, Values
 from fem_diffusion.study.rules import check_model
-from fem_diffusion.study.scales import Scales
 from fem_diffusion.study.timeline import Timeline
-
-MAX_CELLS = 1_000_000
-_DESCRIBED_BY = {
-    "individual": ("individual",),
-    "habitat": ("habitat",),
-    "span": ("day",),
-    "search": ("search", "site", "day"),
-    "trapping": ("search", "site", "day"),
-}
-"""The kinds of covariate that vary along each axis of `Rates`."""
-
-
-def _distinct(table: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
-    """A table's distinct rows in sorted order, and which of them each row is."""
-    if table.columns.empty:
-        return pd.DataFrame(index=range(1)), np.zeros(len(table), int)
-    code = table.groupby(list(table.columns)).ngroup().to_numpy()
-    return table.iloc[np.unique(code, return_index=True)[1]].reset_index(drop=True), code
+from fem_diffusion.text import levels
 
 
 class Design:
     """The map from a model's coefficients, `theta`, to every animal's parameters at every time and place.
 
-    `theta` holds the coefficients of each parameter in turn, then those of the classes' shares, and last the random
-    effects' spreads and signals, and the effects themselves.
+    `theta` holds, in turn: each parameter's coefficients; those of the classes' shares (`fixed` ends here); the
+    spreads and signals of the random effects; the spreads of `(1 | individual)` (`free` ends here); and the random
+    effects themselves.
+
+    An animal belongs to one of the *components* of a mixture: an unseen class, with a node of the quadrature over its
+    own effects. A *group* is the animals with the same covariates in one component.
     """
 
-    def __init__(self, data: StudyData, model: Model, name: str, *, pooled: bool = False) -> None:
-        """If `pooled`, any random effects are left out."""
+    def __init__(self, data: StudyData, model: Model, name: str, *, pooled: bool = False, quadrature: int = 0) -> None:
+        """If `pooled`, the `effects` are left out. `quadrature` is the level of `quadrature.normal_nodes`."""
         self.data = data
         self.model = model
         self.name = name
-        self._formulas = check_model(data, model, name)
+        formulas = check_model(data, model, name)
         if pooled:
-            self._formulas = {key: (replace(one, groupings=()), kinds) for key, (one, kinds) in self._formulas.items()}
-        self._on_ground = covariates.on_ground(data, self._formulas)
-        self.landscape = self._on_ground.landscape
+            formulas = {parameter: checked.pooled() for parameter, checked in formulas.items()}
+        divided = on_ground(data, formulas)
+        self.landscape = divided.landscape
         """The map with this model's classes of ground, which are the last axis of its `Rates` and `Values`."""
-        daily = any("time" in kinds for parameter, (_, kinds) in self._formulas.items() if parameter != "p")
-        self.daily = any("time" in kinds for _, kinds in self._formulas.values())
-        self.timeline = Timeline.of(data, daily=daily)
+        self.daily = any("time" in checked.kinds for checked in formulas.values())
+        """Whether a formula has a term in `time`."""
+        by_day = [parameter for parameter, checked in formulas.items() if "time" in checked.all_kinds]
+        self.timeline = Timeline.of(data, daily=any(parameter != "p" for parameter in by_day))
+        self.formulas = {key: checked for key, checked in formulas.items() if not is_unused(self.timeline, key)}
+        """Of the parameters that are estimated."""
+        self._cells = Cells(divided, model, self.formulas, self.timeline, f"{data.source}: models.{name}")
         self.classes = model.classes or 1
         """The number of unseen classes."""
-        self.groupings = tuple(dict.fromkeys(name for one, _ in self._formulas.values() for name in one.groupings))
-        """The covariates that have random effects, such as the species."""
-        self.groups, self._group = self._like_animals([name for name in self._formulas if name != "share"])
-        """The covariates of each group of like animals. The classes of one kind of animal follow each other."""
-        self.predictors = {parameter: self._predictor(parameter) for parameter in PARAMETERS}
-        self.linear = self.predictors | ({"share": self._share()} if self.classes > 1 else {})
+        self.groupings = self._cells.animal_groupings
+        """The covariates of the animal that have random effects, such as the species."""
+        self._kinds, self._kind_of_animal = self._cells.kinds_of_animal(
+            [key for key in self.formulas if key != "share"]
+        )
+        self._by_animal = [parameter for parameter, checked in self.formulas.items() if checked.by_animal]
+        self._lay_out_components(quadrature)
+
+        groups_of_animal = self.first_group + np.arange(self.components)[:, None]
+        self.predictors = {key: self._cells.predictor(key, self.groups, groups_of_animal) for key in PARAMETERS}
+        self.linear = self.predictors | (
+            {"share": self._cells.share_predictor(self.classes)} if self.classes > 1 else {}
+        )
         """`predictors`, and any for the shares, whose index is by class and individual."""
         ends = np.cumsum([0, *(len(predictor.anchors) for predictor in self.linear.values())])
         self.slices = {parameter: slice(*ends[i : i + 2]) for i, parameter in enumerate(self.linear)}
         """Each parameter's part of `theta`."""
         self.fixed = int(ends[-1])
         """The number of fixed effects."""
-        terms = [(name, (column,)) for name, (one, _) in self._formulas.items() for column in one.groupings]
+        terms = [(key, grouping) for key, checked in self.formulas.items() for grouping in checked.formula.random]
         self._lay_out_effects(terms, model.correlation)
 
-    def _like_animals(self, parameters: list[str]) -> tuple[pd.DataFrame, np.ndarray]:
-        """The distinct covariates that these formulas name, in each class; and each animal's row in the first class."""
-        kinds = {name: kind for parameter in parameters for name, kind in self._formulas[parameter][1].items()}
-        traits = {name: kind for name, kind in kinds.items() if kind == "individual"}
-        traits |= dict.fromkeys(self.groupings, "individual")
+    def _lay_out_components(self, quadrature: int) -> None:
+        nodes, log_weights = normal_nodes(quadrature, len(self._by_animal))
+        self.quadrature = quadrature
+        self.components = self.classes * len(nodes)
+        """The number of the mixture's components. The nodes of one class follow each other."""
+        self.component_class = np.arange(self.classes).repeat(len(nodes))
+        """Each one's unseen class, from 0."""
+        self.component_z = np.tile(nodes, (self.classes, 1))
+        """(components, animal effects): each one's standard normal deviates."""
+        self.component_log_weight = np.tile(log_weights, self.classes)
+        """The log of each one's share of its class."""
+        groups = self._kinds.loc[self._kinds.index.repeat(self.components)].reset_index(drop=True)
         if self.classes > 1:
-            del traits[CLASS]
-        where = f"{self.data.source}: models.{self.name}"
-        table, row = _distinct(covariates.frame(self.data, self.timeline, "individual", traits, where))
-        if self.classes > 1:
-            labels = [str(i + 1) for i in range(self.classes)] * len(table)
-            table = table.loc[table.index.repeat(self.classes)].reset_index(drop=True).assign(**{CLASS: labels})
-        return table, row * self.classes
-
-    def _share(self) -> Predictor:
-        cells, row = self._like_animals(["share"])
-        index = row + np.arange(self.classes)[:, None]
-        where = f"{self.data.source}: models.{self.name}.share"
-        return linear_predictor(self._formulas["share"][0], cells, index, {CLASS: "1"}, where)
+            groups[CLASS] = [str(number + 1) for number in self.component_class] * len(self._kinds)
+        if self._by_animal:
+            groups[NODE] = [str(node + 1) for node in range(len(nodes))] * (self.classes * len(self._kinds))
+        self.groups = groups
+        """The covariates of each group. The components of one kind of animal follow each other."""
+        self.first_group = self._kind_of_animal * self.components
+        """Each animal's group in the first component."""
 
     def _lay_out_effects(self, terms: Sequence[tuple[str, tuple[str, ...]]], correlations: Mapping[str, Any]) -> None:
-        scaled = [(name, grouping, Scales.of(self.data).speed if name in DRIFT else 1.0) for name, grouping in terms]
-        where = f"{self.data.source}: models.{self.name}"
-        self.effects = lay_out_effects(scaled, self.groups, correlations, self.fixed, where)
-        self.free = self.effects[0].part.start if self.effects else self.fixed
-        """The number of coefficients before the groups' effects."""
-        self.size = self.effects[-1].part.stop if self.effects else self.fixed
+        cells = self._cells
+        described = [
+            EffectTerm(
+                parameter,
+                self.linear[parameter].cells[list(grouping)],
+                cells.unit(parameter),
+                crosses_animals=not set(grouping) <= set(self.groupings),
+            )
+            for parameter, grouping in terms
+        ]
+        self.effects = lay_out_effects(described, correlations, self.fixed, len(self._by_animal), cells.where)
+        """The random effects that have values in `theta`."""
+        self.free = self.effects[0].part.start if self.effects else self.fixed + len(self._by_animal)
+        """The number of coefficients before those values."""
+        self.size = self.effects[-1].part.stop if self.effects else self.free
+        self.animal_effects = [
+            AnimalEffect(parameter, cells.unit(parameter), spread)
+            for spread, parameter in enumerate(self._by_animal, self.free - len(self._by_animal))
+        ]
+        """Those of `(1 | individual)`, which have only a spread there."""
 
     def _copy(self) -> "Design":
         other = copy(self)
-        for cached in ("layout", "_effect_rows"):
+        for cached in ("layout", "_effect_rows", "_node_offsets"):
             other.__dict__.pop(cached, None)
         return other
 
     def by_blocks(self) -> "Design":
         """The same model with one effect, on each parameter that has any, for each combination of the groupings."""
         other = self._copy()
-        other._lay_out_effects(
-            [(name, self.groupings) for name in dict.fromkeys(e.parameter for e in self.effects)], {}
-        )
+        parameters = dict.fromkeys(effect.parameter for effect in self.effects)
+        other._lay_out_effects([(parameter, self.groupings) for parameter in parameters], {})
+        return other
+
+    def with_quadrature(self, level: int) -> "Design":
+        """The same model and `theta`, with another level of nodes for `(1 | individual)`."""
+        if level == self.quadrature or not self.animal_effects:
+            return self
+        other = self._copy()
+        other._lay_out_components(level)
+        # The cells are the median animal's, so every node of a class has those of the class's first.
+        first_node = np.searchsorted(self.component_class, other.component_class)
+        source = (np.arange(len(self._kinds))[:, None] * self.components + first_node).ravel()
+        other.predictors = {key: replace(own, index=own.index[source]) for key, own in self.predictors.items()}
+        other.linear = self.linear | other.predictors
         return other
 
     def for_groups(self, groups: pd.DataFrame) -> "Design":
         """The same `theta` applied to made-up groups of animals, with the columns of `groups`."""
         other = self._copy()
         other.groups = groups
-        other.predictors = {}
-        for name, own in self.predictors.items():
-            if name in self._formulas:
-                cells, index = other._cells(name, self._kinds(name), f"{self.data.source}: models.{self.name}.{name}")
-                matrix = np.round(own.rows(cells), 12)
-                offset = np.zeros(len(cells))
-                other.predictors[name] = replace(
-                    own, cells=cells, index=index, matrix=matrix, offset=offset, occurs=None
-                )
-            else:
-                other.predictors[name] = replace(own, index=own.index[np.zeros(len(groups), int)])
+        other.predictors = {key: self._cells.for_groups(key, own, groups) for key, own in self.predictors.items()}
         other.linear = self.linear | other.predictors
         return other
+
+    @cached_property
+    def layout(self) -> Layout:
+        """What holds at two unrelated values of `theta` holds at all. It puts every animal in the first component."""
+        one, other = np.random.default_rng(0).uniform(0.3, 1.3, (2, self.size))
+        return Layout.of(self.timeline, self.first_group, self.rates(one), self.rates(other))
+
+    def landscape_of(self, data: StudyData | None = None) -> Landscape:
+        """Any study's map with this model's classes of ground."""
+        return self.landscape if data is None else on_ground(data, self.formulas).landscape
+
+    def formula_columns(self, parameter: str) -> list[str]:
+        """The columns of a parameter's cells, but for those that only random effects need."""
+        return list(self.formulas[parameter].kinds if parameter in self.formulas else self.linear[parameter].cells)
+
+    def where(self, parameter: str, cell: int) -> dict[str, Any]:
+        """The covariates of a cell, as plain values."""
+        return covariates.plain_values(self.data, self.linear[parameter].cells.iloc[cell].to_dict())
+
+    @property
+    def aliased(self) -> dict[str, tuple[Aliased, ...]]:
+        """By parameter, the terms that the study cannot estimate, each with those that it is confounded with."""
+        return {parameter: own.aliased for parameter, own in self.linear.items() if own.aliased}
+
+    @property
+    def warnings(self) -> list[str]:
+        """Each term that a formula asks for and the model lacks."""
+        found: list[str] = [one.warning(parameter) for parameter, terms in self.aliased.items() for one in terms]
+        for column in self.formulas["k"].dropped if "k" in self.formulas else ():
+            text = (
+                f"In the formula for k, {column} is left out, since only ratios of k between habitats matter. To let "
+                f"them differ, join it to a term of the ground, as in habitat * {column}."
+            )
+            found.append(Caution("not_determined", text))
+        return found
+
+    def require_determined(self, parameter: str, cells: pd.DataFrame) -> None:
+        """Refuse cells in which a parameter would depend on a term that is `aliased`."""
+        predictor = self.linear[parameter]
+        if (needed := predictor.needs_dropped_term(cells)).any():
+            row = cells[self.formula_columns(parameter)].iloc[needed.argmax()]
+            causes = " ".join(one.warning(parameter) for one in predictor.aliased)
+            where = levels(covariates.plain_values(self.data, dict(row)))
+            raise InputError(
+                f"The model '{self.name}' has no {parameter} for {where}. "
+                f"{causes} Choose a combination that the study had."
+            )
+
+    # From theta to the rates, and back
+
+    @cached_property
+    def _effect_rows(self) -> dict[Effect, tuple[np.ndarray, np.ndarray]]:
+        predictors = self.linear
+        return {one: one.rows(predictors[one.parameter].cells, predictors[one.parameter]) for one in self.effects}
+
+    @cached_property
+    def _node_offsets(self) -> list[np.ndarray]:
+        """For each of the `animal_effects`, what a standard deviation of 1 adds to its parameter's `Rates`."""
+        offsets = []
+        for effect, z in zip(self.animal_effects, self.component_z.T, strict=True):
+            predictor = self.predictors[effect.parameter]
+            by_group = z[self.groups[NODE].astype(int).to_numpy() - 1]
+            acts = ~predictor.at_baseline(predictor.cells)
+            offsets.append(acts[predictor.index] * by_group.reshape(-1, *[1] * (predictor.index.ndim - 1)))
+        return offsets
+
+    def matrix(self, parameter: str) -> np.ndarray:
+        """(cells, all of `theta`): `link`, less its offset."""
+        predictor = self.linear[parameter]
+        matrix = np.zeros((len(predictor.cells), self.size))
+        matrix[:, self.slices[parameter]] = predictor.matrix
+        for effect, (level, factor) in self._effect_rows.items():
+            if effect.parameter == parameter:
+                matrix[np.arange(len(level)), effect.part.start + level] = factor
+        return matrix
+
+    def link(self, parameter: str, theta: np.ndarray) -> np.ndarray:
+        """A parameter on its link scale in each of its cells. With `(1 | individual)` it is the median animal's."""
+        predictor = self.linear[parameter]
+        link = predictor.matrix @ theta[self.slices[parameter]] + predictor.offset
+        for effect, (level, factor) in self._effect_rows.items():
+            if effect.parameter == parameter:
+                link += factor * theta[effect.part][level]
+        return np.asarray(link)
+
+    def link_in(
+        self, parameter: str, cells: pd.DataFrame, theta: np.ndarray, data: StudyData | None = None
+    ) -> np.ndarray:
+        """`link` in other cells, of a parameter with a formula: NaN in one with a level that the data lack.
+
+        A random effect is 0 where its grouping has no value, and for a site or day that the fit did not have. If the
+        cells are of another study, `data`, a site is the fit's own only if its name and outline are the same.
+        """
+        predictor = self.linear[parameter]
+        link = predictor.rows(cells) @ theta[self.slices[parameter]] + predictor.offsets(cells)
+        for effect in self.effects:
+            if effect.parameter == parameter:
+                level, factor = effect.rows(cells, predictor)
+                if effect.crosses_animals and data is not None:
+                    factor = factor * self._is_own_field_work(cells, effect, data)
+                link += factor * theta[effect.part][level]
+        return np.asarray(link)
+
+    def _is_own_field_work(self, cells: pd.DataFrame, effect: Effect, data: StudyData) -> np.ndarray:
+        """Whether each cell of another study is at one of this study's sites, or on one of its days."""
+        shared = self.data.landscape.sites_shared_with(data.landscape)
+        if "site" in effect.grouping:
+            return cells["site"].isin(shared).to_numpy()
+        same_days = "time" not in effect.grouping or data.records.origin == self.data.records.origin
+        return np.full(len(cells), bool(shared) and same_days)
+
+    def rates(self, theta: np.ndarray) -> Rates:
+        """Every group's parameters."""
+        return self.rates_for(self, theta)
+
+    def rates_for(self, other: "Design", theta: np.ndarray) -> Rates:
+        """The rates in another study, to which `other` applies the same model. They are for its groups."""
+        if self.daily and other.data.records.origin != self.data.records.origin:
+            raise InputError(f"{other.data.source}: starts on another date than the fit, which depends on `time`.")
+        links = {key: self._link_for(other, key, theta)[theirs.index] for key, theirs in other.predictors.items()}
+        spreads = {effect.parameter: effect.sd(theta) for effect in self.animal_effects}
+        for effect, offset in zip(other.animal_effects, other._node_offsets, strict=True):
+            links[effect.parameter] += spreads.get(effect.parameter, 0.0) * offset
+        return Rates(**links)
+
+    def _link_for(self, other: "Design", parameter: str, theta: np.ndarray) -> np.ndarray:
+        """`link` in the cells of `other`."""
+        if other is self:
+            return self.link(parameter, theta)
+        theirs = other.linear[parameter]
+        if parameter not in other.formulas:
+            return theirs.offset
+        if parameter not in self.formulas:
+            raise InputError(
+                f"{other.data.source}: the fit has no {parameter}, since its own study caught animals in another way. "
+                "Fit this study, or give the values as numbers."
+            )
+        link = self.link_in(parameter, theirs.cells, theta, other.data)
+        if np.isnan(link).any():
+            raise InputError(
+                f"{other.data.source}: the fit has no {parameter} for "
+                f"{other.where(parameter, int(np.isnan(link).argmax()))}, "
+                "which its own study lacked. Fit this study, or give the values as numbers."
+            )
+        self.require_determined(parameter, theirs.cells if theirs.occurs is None else theirs.cells[theirs.occurs])
+        return link
+
+    def log_shares(self, theta: np.ndarray, other: "Design | None" = None) -> np.ndarray:
+        """(components, individuals): the log-chance of each, the history apart. `other` is another study's."""
+        other = other or self
+        by_class = np.zeros((1, len(other.first_group)))
+        if self.classes > 1:
+            by_class = log_softmax(self._link_for(other, "share", theta)[other.linear["share"].index], axis=0)
+        return np.asarray(by_class[other.component_class] + other.component_log_weight[:, None])
+
+    @property
+    def share_kind(self) -> np.ndarray:
+        """For each individual, a number that it has in common with those whose `log_shares` are always the same."""
+        return self.linear["share"].index[0] if self.classes > 1 else np.zeros(len(self.first_group), int)
+
+    def by_class(self, by_component: np.ndarray) -> np.ndarray:
+        """An array with the components first, summed over the nodes of each class."""
+        return np.asarray(by_component.reshape(self.classes, -1, *by_component.shape[1:]).sum(axis=1))
+
+    def pull(self, gradient: Rates, by_odds: np.ndarray | None = None, theta: np.ndarray | None = None) -> np.ndarray:
+        """The chain rule: a gradient in the rates, and any in the log-odds of each component, as one in `theta`.
+
+        `by_odds` is (components, individuals). With `animal_effects` the rates are not linear, so it needs `theta`.
+        """
+        gradients = gradient._asdict()
+        if by_odds is not None and self.classes > 1:
+            gradients["share"] = self.by_class(by_odds)
+        result = np.zeros(self.size)
+        by_cell = {}
+        for parameter, own in gradients.items():
+            predictor = self.linear[parameter]
+            by_cell[parameter] = np.bincount(predictor.index.ravel(), own.ravel(), len(predictor.cells))
+            result[self.slices[parameter]] = by_cell[parameter] @ predictor.matrix
+        for effect, (level, factor) in self._effect_rows.items():
+            if effect.parameter in by_cell:
+                result[effect.part] = np.bincount(level, factor * by_cell[effect.parameter], len(effect.levels))
+        for of_animal, offset in zip(self.animal_effects, self._node_offsets, strict=True):
+            assert theta is not None, "the gradient in the spread of (1 | individual) depends on theta"
+            result[of_animal.spread] = of_animal.sd(theta) * np.vdot(gradients[of_animal.parameter], offset)
+        return result
+
+    def values(
+        self, theta: np.ndarray, where: Mapping[str, Any] | None = None, data: StudyData | None = None
+    ) -> Values:
+        """One animal's parameters, on the map of `data` if that is another.
+
+        `where` gives the covariates of the individual and the day. Without those of the search, p and rate are NaN.
+        A group with random effects brings its traits with it. Without one the values are a typical group's, and they
+        are those of a typical day and the median animal. Each site has its own effect.
+        """
+        landscape = self.landscape_of(data)
+        chosen = one_animal.chosen_covariates(self._cells, self.groups, self.name, where or {})
+        arrays = {}
+        for parameter in PARAMETERS:
+            if parameter in self.formulas:
+                cells = one_animal.cells_of(parameter, self._cells.columns(parameter), landscape, chosen)
+                link = self.link_in(parameter, cells, theta, data)
+                if TABLE[parameter].by_site:
+                    link[self.linear[parameter].needs_dropped_term(cells)] = np.nan
+                elif np.isnan(link).any():
+                    one_animal.refuse(self._cells, self.name, parameter, self.linear[parameter], cells[np.isnan(link)])
+                else:
+                    self.require_determined(parameter, cells.iloc[np.unique(landscape.stand_ins)])
+                arrays[parameter] = to_natural(parameter, link)
+            else:
+                arrays[parameter] = one_animal.fixed(parameter, getattr(self.model, parameter), landscape, self.name)
+        return Values(**arrays, in_parcels=landscape.ground.parcels is not None)
+
+    # Particular values of theta
+
+    def constant(self, **link: float) -> np.ndarray:
+        """The `theta` with one value for all the coefficients of each parameter, such as a bound or a prior's mean.
+
+        One that is not named gets 0. The drift is in units of `Scales.speed`. `random` stands for all that belongs to
+        the random effects.
+        """
+        fixed = [np.full(len(own.anchors), link.get(parameter, 0.0)) for parameter, own in self.linear.items()]
+        return np.concatenate([*fixed, np.full(self.size - self.fixed, link.get("random", 0.0))])
+
+    def start(self, **link: float) -> np.ndarray:
+        """As `constant`, but with all sites alike: the value given for k is that of the ground that animals avoid."""
+        theta = self.constant(**link)
+        predictor = self.predictors["k"]
+        if "k" in self.formulas and "site" in self.formulas["k"].kinds.values():
+            assert predictor.baseline is not None
+            cells = predictor.cells
+            habitat = [name for name, kind in self.formulas["k"].kinds.items() if kind == "habitat"]
+            avoided = cells[habitat].ne([predictor.baseline[name] for name in habitat]).any(axis=1).to_numpy(float)
+            if not habitat and IN_SITE in cells:
+                avoided = predictor.baseline[IN_SITE] - cells[IN_SITE].to_numpy()
+            theta[self.slices["k"]] = np.linalg.lstsq(predictor.matrix, link.get("k", 0.0) * avoided)[0]
+        return theta
 
     def with_new_effects(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """`theta` with any random effects drawn afresh."""
@@ -151,269 +404,34 @@ class Design:
     def drawn(
         self, theta: np.ndarray, rng: np.random.Generator, *, new_effects: bool = False
     ) -> tuple[Layout, np.ndarray]:
-        """For one simulation: the layout with each animal in a class drawn by the shares, and `theta`.
+        """For one simulation: the layout with each animal in a component drawn by the shares, and `theta`.
 
         With `new_effects` the random effects in `theta` are drawn afresh. A plain model uses no random number.
         """
         theta = self.with_new_effects(theta, rng) if new_effects else theta
-        if self.classes == 1:
+        if self.components == 1:
             return self.layout, theta
-        return replace(self.layout, group=self._group + draw_classes(np.exp(self.log_shares(theta)), rng)), theta
-
-    @cached_property
-    def layout(self) -> Layout:
-        """What holds at two unrelated values of `theta` holds at all. It puts every animal in the first class."""
-        design = self.by_blocks() if len(self.groupings) > 1 else self
-        one, other = (design.rates(theta) for theta in np.random.default_rng(0).uniform(0.3, 1.3, (2, design.size)))
-        return Layout.of(self.timeline, self._group, one, other)
-
-    def formula_columns(self, parameter: str) -> list[str]:
-        """The columns of a parameter's cells, but for those that only random effects need."""
-        formula = self._formulas.get(parameter)
-        return list(formula[1] if formula else self.linear[parameter].cells)
-
-    def _kinds(self, parameter: str) -> dict[str, str]:
-        """The columns of a parameter's cells."""
-        formula, kinds = self._formulas[parameter]
-        return kinds | dict.fromkeys(self.groupings if formula.groupings else (), "individual")
-
-    def _predictor(self, parameter: str) -> Predictor:
-        where = f"{self.data.source}: models.{self.name}.{parameter}"
-        landscape = self.data.landscape
-        rule = getattr(self.model, parameter)
-        about = TABLE[parameter]
-        useless = {"p": self.timeline.searches.empty, "rate": self.timeline.openings.empty}.get(parameter, False)
-        if useless:
-            self._formulas.pop(parameter, None)
-            index = np.empty((len(self.groups), 0), int)
-            return Predictor(pd.DataFrame(), index, np.empty((0, 0)), np.empty(0), np.empty(0, int))
-        if parameter not in self._formulas:
-            kind, names = ("site", landscape.sites) if about.by_site else ("habitat", landscape.habitats)
-            fixed = to_link(parameter, resolve(parameter, rule, landscape, where))
-            cells, index = self._cells(parameter, {} if (fixed == fixed[0]).all() else {kind: kind}, where)
-            offset = fixed[pd.Index(list(names)).get_indexer(cells[kind])] if kind in cells else fixed[:1]
-            return Predictor(cells, index, np.empty((len(cells), 0)), offset, np.empty(0, int))
-        formula, kinds = self._formulas[parameter]
-        cells, index = self._cells(parameter, self._kinds(parameter), where)
-        baseline = None
-        if parameter == "k":
-            reference = cells.iloc[index[0, 0, self.landscape.reference_class]]
-            baseline = {name: reference[name] for name, kind in kinds.items() if kind == "habitat"}
-        groups = self._group + np.arange(self.classes)[:, None]
-        occurs = occurring(self.data, self.timeline, parameter, index, groups) if self.data.parts else None
-        predictor = linear_predictor(formula, cells, index, baseline, where, occurs)
-        if baseline is not None and formula.groupings and not predictor.factors & set(baseline):
-            raise InputError(
-                f"{where}: only ratios of k between habitats matter, so a random effect needs a term that tells "
-                f'them apart. Write "~ habitat + (1 | {formula.groupings[0]})".'
-            )
-        if parameter in DRIFT:  # in units of the usual speed, so that a step of 1 means as much as in a logarithm
-            assert predictor.contrasts is not None
-            speed = Scales.of(self.data).speed
-            return replace(predictor, matrix=predictor.matrix * speed, contrasts=predictor.contrasts * speed)
-        return predictor
-
-    def _cells(self, parameter: str, kinds: dict[str, str], where: str) -> tuple[pd.DataFrame, np.ndarray]:
-        tables = []
-        codes = []
-        for axis in TABLE[parameter].axes:
-            own = _DESCRIBED_BY[axis]
-            chosen = {name: kind for name, kind in kinds.items() if kind in own}
-            source = (
-                self.groups[list(chosen)]
-                if axis == "individual"
-                else covariates.frame(self._on_ground, self.timeline, axis, chosen, where)
-            )
-            table, code = _distinct(source)
-            tables.append(table)
-            codes.append(code)
-        shape = [len(table) for table in tables]
-        if np.prod(shape, dtype=float) > MAX_CELLS:
-            raise InputError(f"{where}: the covariates have over {MAX_CELLS:,} combinations. Round the numeric ones.")
-        rows = np.indices(shape).reshape(len(shape), -1)
-        parts = [table.iloc[row].reset_index(drop=True) for table, row in zip(tables, rows, strict=True)]
-        return pd.concat(parts, axis=1)[list(kinds)], np.ravel_multi_index(np.ix_(*codes), shape)
-
-    @cached_property
-    def _effect_rows(self) -> dict[Effect, tuple[np.ndarray, np.ndarray]]:
-        return {e: e.rows(self.linear[e.parameter].cells, self.linear[e.parameter]) for e in self.effects}
-
-    def matrix(self, parameter: str) -> np.ndarray:
-        """(cells, all of `theta`): a parameter's link, less its offset."""
-        predictor = self.linear[parameter]
-        matrix = np.zeros((len(predictor.cells), self.size))
-        matrix[:, self.slices[parameter]] = predictor.matrix
-        for effect, (group, factor) in self._effect_rows.items():
-            if effect.parameter == parameter:
-                matrix[np.arange(len(group)), effect.part.start + group] = factor
-        return matrix
-
-    def link(self, parameter: str, theta: np.ndarray) -> np.ndarray:
-        """A parameter on its link scale in each of its cells."""
-        predictor = self.linear[parameter]
-        link = predictor.matrix @ theta[self.slices[parameter]] + predictor.offset
-        for effect, (group, factor) in self._effect_rows.items():
-            if effect.parameter == parameter:
-                link += factor * theta[effect.part][group]
-        return np.asarray(link)
-
-    def _link_in(self, parameter: str, cells: pd.DataFrame, theta: np.ndarray) -> np.ndarray:
-        """`link` in other cells: NaN in one with a level that the data lack."""
-        predictor = self.linear[parameter]
-        link = predictor.rows(cells) @ theta[self.slices[parameter]]
-        for effect in self.effects:
-            if effect.parameter == parameter:
-                group, factor = effect.rows(cells, predictor)
-                link += factor * theta[effect.part][group]
-        return np.asarray(link)
-
-    def log_shares(self, theta: np.ndarray, other: "Design | None" = None) -> np.ndarray:
-        """(classes, individuals): each one's log-chance of a class, its history apart. `other` is another study's."""
-        if self.classes == 1:
-            return np.zeros((1, len((other or self)._group)))
-        link = self.link("share", theta) if other in (None, self) else self._link_for(other or self, "share", theta)
-        return np.asarray(log_softmax(link[(other or self).linear["share"].index], axis=0))
+        component = draw_classes(np.exp(self.log_shares(theta)), rng)
+        return replace(self.layout, group=self.first_group + component), theta
 
     def ordered(self, theta: np.ndarray) -> np.ndarray:
         """The `theta` of the same likelihood with the classes numbered from the least mobile."""
-        if self.classes == 1 or ((order := by_mobility(self.rates(theta), self.classes)) == range(self.classes)).all():
+        if self.classes == 1:
+            return theta
+        order = by_mobility(self.rates(theta), self.classes, self.components)
+        if (order == np.arange(self.classes)).all():
             return theta
         result = theta.copy()
-        for name, predictor in self.linear.items():
+        for parameter, predictor in self.linear.items():
             if CLASS in predictor.cells:
                 cells = predictor.cells
-                moved = cells.assign(**{CLASS: (order[cells[CLASS].astype(int) - 1] + 1).astype(str)})
-                link = predictor.rows(moved) @ theta[self.slices[name]]
-                if name == "share":
+                renumbered = cells.assign(**{CLASS: (order[cells[CLASS].astype(int) - 1] + 1).astype(str)})
+                link = predictor.rows(renumbered) @ theta[self.slices[parameter]]
+                link += predictor.offsets(renumbered) - predictor.offset
+                if parameter == "share":
                     link -= link[:: self.classes].repeat(self.classes)
-                result[self.slices[name]] = np.linalg.lstsq(predictor.matrix, link)[0]
+                result[self.slices[parameter]] = np.linalg.lstsq(predictor.matrix, link)[0]
         for effect in self.effects:
             if effect.parameter == "share":  # there are two classes, which have changed places
                 result[effect.part] *= -1
         return result
-
-    def rates(self, theta: np.ndarray) -> Rates:
-        return Rates(*(self.link(name, theta)[predictor.index] for name, predictor in self.predictors.items()))
-
-    def rates_for(self, other: "Design", theta: np.ndarray) -> Rates:
-        """The rates in another study, to which `other` applies the same model."""
-        if other is self:
-            return self.rates(theta)
-        if other.data.records.origin != self.data.records.origin and self.daily:
-            raise InputError(f"{other.data.source}: starts on another date than the fit, which depends on `time`.")
-        return Rates(*(self._link_for(other, name, theta)[theirs.index] for name, theirs in other.predictors.items()))
-
-    def _link_for(self, other: "Design", name: str, theta: np.ndarray) -> np.ndarray:
-        theirs = other.linear[name]
-        link = theirs.offset
-        if name in self._formulas and theirs.index.size:
-            link = self._link_in(name, theirs.cells, theta)
-        elif name in other._formulas:
-            raise InputError(
-                f"{other.data.source}: the fit has no {name}, since its own study caught animals in another way. "
-                "Fit this study, or give the values as numbers."
-            )
-        if np.isnan(link).any():
-            raise InputError(
-                f"{other.data.source}: the fit has no {name} for "
-                f"{other.where(name, int(np.isnan(link).argmax()))}, "
-                "which its own study lacked. Fit this study, or give the values as numbers."
-            )
-        return link
-
-    def pull(self, gradient: Rates, by_odds: np.ndarray | None = None) -> np.ndarray:
-        """A gradient in the rates, and any in the log-odds of each class and individual, as one in `theta`."""
-        slopes = gradient._asdict() | ({} if by_odds is None else {"share": by_odds})
-        result = np.zeros(self.size)
-        by_cell = {}
-        for name, slope in slopes.items():
-            predictor = self.linear[name]
-            by_cell[name] = np.bincount(predictor.index.ravel(), slope.ravel(), len(predictor.cells))
-            result[self.slices[name]] = by_cell[name] @ predictor.matrix
-        for effect, (group, factor) in self._effect_rows.items():
-            if effect.parameter in by_cell:
-                result[effect.part] = np.bincount(group, factor * by_cell[effect.parameter], len(effect.levels))
-        return result
-
-    def constant(self, **link: float) -> np.ndarray:
-        """The `theta` that gives each parameter one value on its link scale, as far as the model allows.
-
-        One that is not named gets 0. The drift is in units of `Scales.speed`. `random` stands for all that belongs to
-        the random effects.
-        """
-        fixed = [np.full(len(p.anchors), link.get(name, 0.0)) for name, p in self.linear.items()]
-        return np.concatenate([*fixed, np.full(self.size - self.fixed, link.get("random", 0.0))])
-
-    def where(self, parameter: str, cell: int) -> dict[str, Any]:
-        """The covariates of a cell, as plain values."""
-        row = self.linear[parameter].cells.iloc[cell]
-        return {
-            str(name): self.data.records.label(value)
-            if name == "time"
-            else value
-            if isinstance(value, str)
-            else float(value)
-            for name, value in row.items()
-        }
-
-    def landscape_of(self, data: StudyData | None = None) -> Landscape:
-        """Any study's map with this model's classes of ground."""
-        return self.landscape if data is None else covariates.on_ground(data, self._formulas).landscape
-
-    def values(
-        self, theta: np.ndarray, where: Mapping[str, Any] | None = None, data: StudyData | None = None
-    ) -> Values:
-        """One animal's parameters, on the map of `data` if that is another.
-
-        `where` gives the covariates of the individual and the day. Without those of the search, p and rate are NaN.
-        A group with random effects brings its traits with it, and without one the values are a typical group's.
-        """
-        landscape = self.landscape_of(data)
-        given = dict(where or {})
-        if "time" in given:
-            given["time"] = self.data.records.time_of(given["time"])
-        used = {name: kind for parameter in self._formulas for name, kind in self._kinds(parameter).items()}
-        choices = [name for name, kind in used.items() if kind not in ("habitat", "site") or name in landscape.rasters]
-        for name in given:
-            if name not in choices:
-                raise InputError(
-                    f"The model '{self.name}' has no covariate '{name}' to choose. {suggest(name, choices)}"
-                )
-        if CLASS in given and self.classes > 1:
-            given[CLASS] = str(class_number(given[CLASS], self.classes) + 1)
-        for name in set(given) & set(self.groupings):
-            own = self.groups[self.groups[name] == given[name]]
-            if own.empty:
-                known = map(str, self.groups[name].unique())
-                raise InputError(f"The fit has no {name} '{given[name]}'. {suggest(str(given[name]), known)}")
-            given = {str(trait): column.iloc[0] for trait, column in own.items() if column.nunique() == 1} | given
-        arrays = {}
-        for parameter in PARAMETERS:
-            if parameter not in self._formulas:
-                rule = getattr(self.model, parameter)
-                arrays[parameter] = (
-                    np.full(len(landscape.sites), np.nan)
-                    if isinstance(rule, str)
-                    else resolve(parameter, rule, landscape, f"models.{self.name}").repeat(
-                        1 if TABLE[parameter].by_site else landscape.ground.kinds
-                    )
-                )
-                continue
-            by_site = TABLE[parameter].by_site
-            cells = landscape.site_covariates.assign(site=list(landscape.sites)) if by_site else landscape.classes
-            predictor = self.predictors[parameter]
-            cells = cells.assign(
-                **{name: given.get(name, np.nan) for name in predictor.cells if name in given or name not in cells}
-            )
-            link = self._link_in(parameter, cells, theta)
-            if not by_site and np.isnan(link).any():
-                options = "; ".join(
-                    f"{name}: {listing(sorted(set(column)), 6)}" for name, column in predictor.cells.items()
-                )
-                raise InputError(
-                    f"In the model '{self.name}', {parameter} depends on covariates, and has no value in the habitat "
-                    f"{listing(cells.index[np.isnan(link)].unique())} for {given or 'an unspecified animal'}. "
-                    f"Choose among the fitted ones with `where` ({options})."
-                )
-            arrays[parameter] = to_natural(parameter, link)
-        return Values(**arrays)

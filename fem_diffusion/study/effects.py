@@ -1,8 +1,8 @@
-"""Random effects: each group, such as a species, departs from the formula's value by a normal amount."""
+"""Random effects: each level of a grouping, such as a species or site, departs from the formula by a normal amount."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,28 +29,39 @@ class Effect:
     unit: float
     """What an effect of 1 adds on the link scale."""
     part: slice
-    """Where the groups' effects are in `theta`."""
+    """Where the levels' effects are in `theta`."""
     spread: int
     """Where the log of their standard deviation is."""
     signal: int | None = None
     """Where the logit is of the share of their variance that follows `correlation`."""
     correlation: np.ndarray | None = None
+    crosses_animals: bool = False
+    """Whether one animal meets several of its levels, as of sites or days. Otherwise each animal has one for life."""
+
+    @property
+    def name(self) -> str:
+        """The grouping as a formula spells it."""
+        return ":".join(self.grouping)
+
+    def level_of_group(self, groups: pd.DataFrame) -> np.ndarray:
+        """Each row's level, or -1. Unless it `crosses_animals`, the rows may be a design's groups."""
+        return np.asarray(self.levels.get_indexer(pd.MultiIndex.from_frame(groups[list(self.grouping)])))
 
     def rows(self, cells: pd.DataFrame, predictor: Predictor) -> tuple[np.ndarray, np.ndarray]:
-        """Each cell's group, and the factor on its effect: 0 if no group is named, and NaN for an unknown one.
+        """Each cell's level, and the factor on its effect.
 
-        The factor is also 0 at the levels of the baseline, such as the reference habitat, where k is 1 for all.
+        That is 0 where the grouping has no value, as outside the sites, and for a site or day that the fit lacked. It
+        is NaN for an unknown group of animals. Such a group's effect on k is 0 in the reference habitat.
         """
-        named = cells[list(self.grouping)]
-        group = self.levels.get_indexer(pd.MultiIndex.from_frame(named))
-        factor = np.where(named.isna().any(axis=1), 0.0, np.where(group < 0, np.nan, self.unit))
-        if predictor.baseline is not None:
-            same = [cells[name] == level for name, level in predictor.baseline.items() if name in predictor.factors]
-            factor[np.all(same, axis=0)] = 0.0
-        return np.maximum(group, 0), factor
+        level = self.level_of_group(cells)
+        factor = np.where(level >= 0, self.unit, 0.0 if self.crosses_animals else np.nan)
+        factor[cells[list(self.grouping)].isna().any(axis=1).to_numpy()] = 0.0
+        if not self.crosses_animals:
+            factor[predictor.at_baseline(cells)] = 0.0
+        return np.maximum(level, 0), factor
 
     def root(self, theta: np.ndarray) -> np.ndarray:
-        """The matrix that turns independent standard normals into the groups' effects."""
+        """The matrix that turns independent standard normals into the levels' effects."""
         root = np.eye(len(self.levels))
         if self.correlation is not None and self.signal is not None:
             signal = expit(theta[self.signal])
@@ -64,13 +75,23 @@ def root_of(effects: list[Effect], theta: np.ndarray) -> np.ndarray:
     return np.asarray(block_diag(*(effect.root(theta) for effect in effects)))
 
 
+class EffectTerm(NamedTuple):
+    """A term such as `(1 | species)`, before it has its place in `theta`."""
+
+    parameter: str
+    cells: pd.DataFrame
+    """The grouping's columns in the parameter's cells."""
+    unit: float
+    crosses_animals: bool
+
+
 def _correlation(table: Mapping[str, Mapping[str, float]], levels: pd.MultiIndex, where: str) -> np.ndarray:
     names = [level if isinstance(level, str) else f"{level:.15g}" for (level,) in levels]
     spelt = {name.replace("_", " "): name for name in table}  # a tree writes a space as an underscore
     keys = [name if name in table else spelt.get(name.replace("_", " ")) for name in names]
     if missing := [name for name, key in zip(names, keys, strict=True) if key is None]:
         raise InputError(
-            f"{where}: has no {levels.names[0]} {listing(missing)}. Add them, spelt as in the captures. "
+            f"{where}: has no {levels.names[0]} {listing(missing)}. Add them, spelt as in the study's tables. "
             f"It has {listing(table, 4)}."
         )
     matrix = np.array([[table[str(a)].get(str(b), 0.0) for b in keys] for a in keys])
@@ -81,29 +102,28 @@ def _correlation(table: Mapping[str, Mapping[str, float]], levels: pd.MultiIndex
 
 
 def lay_out_effects(
-    terms: list[tuple[str, tuple[str, ...], float]],
-    groups: pd.DataFrame,
-    correlations: Mapping[str, Any],
-    start: int,
-    where: str,
+    terms: Sequence[EffectTerm], correlations: Mapping[str, Any], start: int, reserved: int, where: str
 ) -> list[Effect]:
-    """From each term's parameter, grouping and unit. After `start`, `theta` has spreads, then signals, then effects."""
+    """From `start` on, `theta` has the spreads, the signals, `reserved` other numbers, and then the effects."""
     related = sorted(correlations)
+    first_signal = start + len(terms)
+    end = first_signal + len(related) + reserved
     effects = []
-    end = start + len(terms) + len(related)
-    for i, (parameter, grouping, unit) in enumerate(terms):
-        levels = pd.MultiIndex.from_frame(groups[list(grouping)]).unique().sort_values()
+    for spread, term in enumerate(terms, start):
+        grouping = tuple(term.cells.columns)
+        levels = pd.MultiIndex.from_frame(term.cells.dropna()).unique().sort_values()
         if len(levels) < 2:
+            cause = "the study has only one" if term.crosses_animals else "all animals have the same"
             raise InputError(
-                f"{where}.{parameter}: all animals have the same {listing(grouping)}, so it has no spread. "
-                "Take the term out."
+                f"{where}.{term.parameter}: {cause} {listing(grouping)}, so it has no spread. Take the term out."
             )
-        effect = Effect(parameter, grouping, levels, unit, slice(end, end + len(levels)), start + i)
-        if grouping[0] in related:
-            matrix = _correlation(correlations[grouping[0]], levels, f"{where}.correlation")
-            effect = replace(effect, signal=start + len(terms) + related.index(grouping[0]), correlation=matrix)
+        part = slice(end, end + len(levels))
+        effect = Effect(term.parameter, grouping, levels, term.unit, part, spread, crosses_animals=term.crosses_animals)
+        if effect.name in related:
+            matrix = _correlation(correlations[effect.name], levels, f"{where}.correlation")
+            effect = replace(effect, signal=first_signal + related.index(effect.name), correlation=matrix)
         effects.append(effect)
-        end += len(levels)
+        end = part.stop
     if (count := sum(len(effect.levels) for effect in effects)) > MAX_EFFECTS:
         raise InputError(f"{where}: has {count:,} random effects, and {MAX_EFFECTS:,} is the most. Use fewer groups.")
     return effects

@@ -1,6 +1,7 @@
 """Classes of ground: each habitat with a level of each raster that a model uses.
 
-D, mu, k and the drift have a value for each class. Without rasters the classes are the habitats.
+D, mu, k and the drift have a value for each class. Without rasters the classes are the habitats. In a model
+that tells the sites apart, the map's *parcels* take the place of the habitats: see `parcels.py`.
 
 A *stepped* raster's levels are its own values, and each triangle of the mesh lies in one. Any other raster is *smooth*:
 it has evenly spaced levels, and a cell whose value lies between two is shared by them, which interpolates the rates.
@@ -8,14 +9,16 @@ it has evenly spaced levels, and a cell whose value lies between two is shared b
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import shapely
 from shapely.geometry.base import BaseGeometry
 
+from fem_diffusion.study.parcels import Parcels
 from fem_diffusion.study.raster import Raster, cut_at_steps
 
 _INTERVALS = 24
@@ -27,13 +30,15 @@ _MOST_BLENDS = 700
 
 @dataclass(frozen=True, eq=False)
 class Ground:
-    """The *kinds* of ground within any one habitat. A class is numbered habitat × `kinds` + kind."""
+    """The *kinds* of ground within any one parcel or habitat. A class is numbered parcel × `kinds` + kind."""
 
     rasters: dict[str, Raster] = field(default_factory=dict)
     """The stepped ones, and then the smooth."""
     levels: dict[str, np.ndarray] = field(default_factory=dict)
     zones: tuple[tuple[float, ...], ...] = ((),)
     """The combinations of the stepped rasters' values that there are on the map."""
+    parcels: Parcels | None = None
+    """Without them, each habitat is one parcel."""
 
     @classmethod
     def of(cls, rasters: dict[str, Raster], habitats: list[BaseGeometry], tolerance: float) -> "Ground":
@@ -48,6 +53,25 @@ class Ground:
             digits = 6 - math.floor(math.log10(high - low or 1))
             levels[name] = np.unique(np.linspace(low, high, intervals + 1).round(digits))
         return cls(stepped | smooth, levels, tuple(zones))
+
+    def parcel_of(self, habitat: np.ndarray, site: np.ndarray) -> np.ndarray:
+        """The parcel of each habitat and site, which is -1 outside the sites."""
+        return habitat if self.parcels is None else np.asarray(self.parcels.lookup[site, habitat])
+
+    def habitat_of(self, classes: Any) -> Any:
+        """The habitat of each class of ground."""
+        parcel = classes // self.kinds
+        return parcel if self.parcels is None else self.parcels.habitat[parcel]
+
+    def count(self, habitats: int) -> int:
+        """The number of classes on a map with so many habitats."""
+        return (habitats if self.parcels is None else len(self.parcels.habitat)) * self.kinds
+
+    def of_sites(self, sites: slice) -> "Ground":
+        """The same classes, on a map that has only some of the sites."""
+        if self.parcels is None:
+            return self
+        return replace(self, parcels=replace(self.parcels, lookup=self.parcels.lookup[np.r_[sites, -1]]))
 
     @property
     def smooth(self) -> list[Raster]:
@@ -81,17 +105,20 @@ class Ground:
 
     def stand_ins(self, habitats: list[BaseGeometry]) -> np.ndarray:
         """For each class: itself if the map has it, and otherwise one of the same habitat that the map has."""
-        present = np.zeros((len(habitats), len(self.zones)), bool)
+        outlines = habitats if self.parcels is None else self.parcels.outlines
+        parcels = np.arange(len(habitats)) if self.parcels is None else self.parcels.stand_in
+        present = np.zeros((len(outlines), len(self.zones)), bool)
         number = {values: zone for zone, values in enumerate(self.zones)}
-        for habitat, values in _zones_in(habitats, self.stepped):
-            present[habitat, number[values]] = True
+        for parcel, values in _zones_in(outlines, self.stepped):
+            if values in number:
+                present[parcel, number[values]] = True
         zone = np.where(present, np.arange(len(self.zones)), present.argmax(axis=1)[:, None])
-        first = np.arange(len(habitats))[:, None] * self.kinds + zone * self.blends
+        first = parcels[:, None] * self.kinds + zone * self.blends
         return np.asarray(first[:, :, None] + np.arange(self.blends)).ravel()
 
-    def first_class(self, habitat: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """At (n, 2) points in these habitats: the class with the least level of every smooth raster."""
-        first = np.asarray(habitat, np.int64) * self.kinds
+    def first_class(self, parcel: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """At (n, 2) points in these parcels: the class with the least level of every smooth raster."""
+        first = np.asarray(parcel, np.int64) * self.kinds
         if not self.stepped:
             return first
         values = np.column_stack([raster.at(*points.T) for raster in self.stepped])
@@ -115,19 +142,19 @@ class Ground:
             share = np.hstack([share * (1 - beyond), share * beyond])
         return blend, share
 
-    def shares_at(self, habitat: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The classes that share each of (n, 2) points in these habitats, and their shares, with a row a point."""
+    def shares_at(self, parcel: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The classes that share each of (n, 2) points in these parcels, and their shares, with a row a point."""
         blend, share = self.blend(len(points), self.in_levels([raster.at(*points.T) for raster in self.smooth]))
-        return self.first_class(habitat, points)[:, None] + blend, share
+        return self.first_class(parcel, points)[:, None] + blend, share
 
-    def class_at(self, habitat: np.ndarray, points: np.ndarray) -> np.ndarray:
+    def class_at(self, parcel: np.ndarray, points: np.ndarray) -> np.ndarray:
         """The nearest class at each point. On a smooth raster it is up to half a level off, and `value_at` is not."""
-        classes, share = self.shares_at(habitat, points)
+        classes, share = self.shares_at(parcel, points)
         return np.asarray(classes[np.arange(len(points)), share.argmax(axis=1)])
 
-    def value_at(self, by_class: np.ndarray, habitat: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """(..., points): a rate at (n, 2) points in these habitats, from its values with the classes last."""
-        classes, share = self.shares_at(habitat, points)
+    def value_at(self, by_class: np.ndarray, parcel: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """(..., points): a rate at (n, 2) points in these parcels, from its values with the classes last."""
+        classes, share = self.shares_at(parcel, points)
         return np.asarray((by_class[..., classes] * share).sum(axis=-1))
 
 

@@ -1,6 +1,6 @@
 """The map: habitats, sites and what is known about them."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
@@ -10,6 +10,7 @@ import pandas as pd
 from shapely.geometry.base import BaseGeometry
 
 from fem_diffusion.study.ground import Ground
+from fem_diffusion.study.parcels import IN_SITE, Parcels
 from fem_diffusion.study.raster import Raster
 
 __all__ = ["Landscape", "Raster"]
@@ -41,17 +42,26 @@ class Landscape:
     rasters: dict[str, Raster] = field(default_factory=dict)
     """Continuous covariates of the ground, by the name that formulas use."""
     ground: Ground = field(default_factory=Ground)
-    """How the rasters that a model uses divide the habitats. See `using`."""
+    """How the rasters and the sites' attributes that a model uses divide the habitats. See `using`."""
     strips: tuple[float, ...] = ()
     """In a joint study, whose parts' maps lie side by side, the x at which each one's ground begins."""
 
-    def using(self, names: Collection[str], tolerance: float) -> "Landscape":
-        """The map as a model with these covariates sees it. Without any raster among them, that is this very map."""
+    def using(self, names: Collection[str], tolerance: float, of_sites: Sequence[str] | None = None) -> "Landscape":
+        """The map as a model with these covariates sees it. If they divide no habitat, that is this very map.
+
+        With `of_sites`, the columns of the sites that act on the ground, each site has classes of its own.
+        """
         rasters = {name: raster for name, raster in self.rasters.items() if name in names}
-        if rasters.keys() == self.ground.rasters.keys():
+        columns = None if of_sites is None else tuple(of_sites)
+        parcels = self.ground.parcels
+        if rasters.keys() == self.ground.rasters.keys() and columns == (parcels and parcels.columns):
             return self
-        if (key := (*rasters, tolerance)) not in self._views:
-            self._views[key] = replace(self, ground=Ground.of(rasters, list(self.habitats.values()), tolerance))
+        if (key := (*rasters, tolerance, columns)) not in self._views:
+            habitats = list(self.habitats.values())
+            ground = Ground.of(rasters, habitats, tolerance)
+            if columns is not None:
+                ground = replace(ground, parcels=Parcels.of(habitats, list(self.sites.values()), columns))
+            self._views[key] = replace(self, ground=ground)
         return self._views[key]
 
     @cached_property
@@ -59,17 +69,45 @@ class Landscape:
         return {}
 
     @cached_property
+    def site_table(self) -> pd.DataFrame:
+        """The sites' covariates, with their names as `site`."""
+        return self.site_covariates.assign(site=list(self.sites))
+
+    def sites_shared_with(self, other: "Landscape") -> list[str]:
+        """The sites that another map has too, with the same name and outline."""
+        return [name for name, outline in self.sites.items() if outline == other.sites.get(name)]
+
+    @cached_property
+    def habitat_of_class(self) -> np.ndarray:
+        """The habitat's number, for each class of ground."""
+        return np.asarray(self.ground.habitat_of(np.arange(self.ground.count(len(self.habitats)))))
+
+    @cached_property
+    def site_of_class(self) -> np.ndarray:
+        """The site's number, for each class of ground that is one site's own; and otherwise -1."""
+        parcels = self.ground.parcels
+        return (np.full(len(self.habitats), -1) if parcels is None else parcels.site).repeat(self.ground.kinds)
+
+    @cached_property
     def classes(self) -> pd.DataFrame:
-        """The covariates of each class of ground, indexed by its habitat."""
-        table = self.habitat_covariates.assign(habitat=list(self.habitats))
-        kinds = self.ground.table
-        levels = {name: np.tile(column, len(table)) for name, column in kinds.items()}
-        return table.iloc[np.arange(len(table)).repeat(len(kinds))].assign(**levels)
+        """The covariates of each class of ground, indexed by its habitat. A site's have no value outside the sites."""
+        table = self.habitat_covariates.assign(habitat=list(self.habitats)).iloc[self.habitat_of_class]
+        columns = {name: np.resize(column, len(table)) for name, column in self.ground.table.items()}
+        if self.ground.parcels is not None:
+            sites = self.site_table.assign(**{IN_SITE: 1.0}).reset_index(drop=True).reindex(self.site_of_class)
+            sites = sites.fillna({IN_SITE: 0.0})
+            columns |= {name: sites[name].to_numpy() for name in self.ground.parcels.columns}
+        return table.assign(**columns)
+
+    @cached_property
+    def stand_ins(self) -> np.ndarray:
+        """For each class of ground: itself if the map has it, and otherwise a like one that the map has."""
+        return self.ground.stand_ins(list(self.habitats.values()))
 
     @cached_property
     def mapped_classes(self) -> pd.DataFrame:
-        """Likewise, but a class that the map lacks repeats one that it has, so that a formula gives it no term."""
-        return self.classes.iloc[self.ground.stand_ins(list(self.habitats.values()))]
+        """As `classes`, but a class that the map lacks repeats its stand-in, so that a formula gives it no term."""
+        return self.classes.iloc[self.stand_ins]
 
     @cached_property
     def reference_class(self) -> int:
@@ -84,6 +122,11 @@ class Landscape:
     @property
     def reference_in_words(self) -> str:
         """Where k is 1."""
-        row = self.classes.iloc[self.reference_class]
-        levels = " and ".join(f"{name} is {row[name]:g}" for name in self.ground.rasters)
-        return f"the habitat '{self.reference}'" + (f", where {levels}" if levels else "")
+        row = self.mapped_classes.iloc[self.reference_class]
+        words = [f"the habitat '{self.reference}'"]
+        if self.ground.parcels is not None:
+            inside = self.site_of_class[self.stand_ins[self.reference_class]] >= 0
+            words.append("in an average site" if inside else "outside the sites")
+        if self.ground.rasters:
+            words.append("where " + " and ".join(f"{name} is {row[name]:g}" for name in self.ground.rasters))
+        return ", ".join(words)

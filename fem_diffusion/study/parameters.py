@@ -1,7 +1,7 @@
 """The one table of the facts about each parameter: its scale, range and unit, and what it may depend on."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, TypedDict
 
 import numpy as np
@@ -25,6 +25,11 @@ _GROUND = Scope(
     _BY_GROUND,
     ("habitat", "individual", "day"),
     "belongs to the ground that an animal is on, which need not be a site",
+)
+_PATCH = replace(
+    _GROUND,
+    covariates=(*_GROUND.covariates, "site"),
+    reason="belongs to the ground that an animal is on, whether or not it is searched",
 )
 _ANIMAL = Scope(_BY_GROUND, ("individual", "day"), "belongs to the animal and the day, wherever the animal is")
 _SEARCH = Scope(
@@ -54,6 +59,8 @@ class Parameter:
     range_in_words: str = "0 or more"
     """The values that a user may give are from `low` to `high`."""
     scope: Scope = Scope()
+    groupings: tuple[str, ...] = ()
+    """The kinds of thing whose covariates may group a random effect on it."""
     why_low: str = "the data are too few to bound it on that side"
     """What it usually means if the estimate runs to the lower boundary."""
     why_high: str = "the data are too few to bound it on that side"
@@ -78,6 +85,7 @@ def _drift(direction: str) -> Parameter:
         high=1e9,
         range_in_words="from -1e9 to 1e9",
         scope=_GROUND,
+        groupings=("individual",),
     )
 
 
@@ -88,7 +96,8 @@ TABLE = {
         low=1e-12,
         high=1e15,
         range_in_words="above 0 (and below 1e15)",
-        scope=_GROUND,
+        scope=_PATCH,
+        groupings=("individual", "site", "day"),
         why_low="no animal was seen to move there",
         why_high="the animals cross that ground in less than the time between searches, so a higher D changes nothing",
     ),
@@ -97,7 +106,8 @@ TABLE = {
         unit="1/{}",
         high=1e9,
         range_in_words="0 or more (and below 1e9)",
-        scope=_GROUND,
+        scope=_PATCH,
+        groupings=("individual", "site"),
         why_low="the study is too short for deaths to show, or that the model puts every loss down to leaving the "
         "sites, as it can when the map is wide and few sites are searched. It does not mean that the animals live long",
         why_high="no such animal was caught again",
@@ -107,7 +117,8 @@ TABLE = {
         low=1e-12,
         high=1e12,
         range_in_words="above 0 (from 1e-12 to 1e12)",
-        scope=_GROUND,
+        scope=_PATCH,
+        groupings=("individual", "site"),
         why_low="no animal was seen to cross that habitat",
         why_high="the animals that enter that habitat are not seen to leave it",
     ),
@@ -117,6 +128,7 @@ TABLE = {
         high=1.0,
         range_in_words="from 0 to 1",
         scope=_SEARCH,
+        groupings=("individual", "site", "day"),
         why_low="no marked animal was caught in those searches",
         why_high="no animal was missed between two captures in one site, or that the model takes every miss for a "
         "trip outside the site, as it can when the animals use more ground than the sites' outlines",
@@ -127,6 +139,7 @@ TABLE = {
         high=1e9,
         range_in_words="0 or more (and below 1e9)",
         scope=_TRAP,
+        groupings=("individual", "site", "day"),
         why_low="no marked animal was caught in those traps",
         why_high="the traps take every animal that reaches them, or draw animals from beyond their outlines",
     ),
@@ -138,6 +151,7 @@ TABLE = {
         high=1e9,
         range_in_words="0 or more (and below 1e9)",
         scope=_ANIMAL,
+        groupings=("individual",),
         why_low="the animals come back to the place of their first capture no more often than diffusion brings them",
         why_high="the animals fly home many times between two searches, so that only the size of their range shows",
     ),
@@ -146,6 +160,7 @@ TABLE = {
         link="logit",
         high=1.0,
         range_in_words="from 0 to 1",
+        groupings=("individual",),
         why_low="the data hold fewer classes than the model",
         why_high="the data hold fewer classes than the model",
     ),
@@ -189,6 +204,7 @@ class ValueKeywords(TypedDict, total=False):
     drift_x: Value
     drift_y: Value
     homing: float | None
+    site_factors: dict[str, dict[str, float]] | None
 
 
 def facts(name: str) -> Parameter:

@@ -8,10 +8,15 @@ import numpy as np
 
 from fem_diffusion.errors import InputError, listing, suggest
 from fem_diffusion.study.data import PARAMETERS, Model, Part, StudyData
-from fem_diffusion.study.formula import parse
+from fem_diffusion.study.formula import Formula, parse
 from fem_diffusion.study.joining import PART, named
 from fem_diffusion.study.parameters import TABLE
+from fem_diffusion.study.parcels import IN_SITE
+from fem_diffusion.study.quadrature import INDIVIDUAL
+from fem_diffusion.study.rates import SITE_FACTORS
+from fem_diffusion.study.rules import Checked, check_model
 from fem_diffusion.study.timeline import Timeline
+from fem_diffusion.study.transforms import substituted
 
 
 def single(data: StudyData, what: str) -> StudyData:
@@ -34,43 +39,12 @@ def part_number(data: StudyData, name: object) -> int:
     return names.index(str(name))
 
 
-def check_column(data: StudyData, column: str, where: str) -> None:
-    """Refuse a covariate that the parts cannot share."""
-    if column == "time":
-        raise InputError(
-            f"{where}: each part has its own calendar, so a joint model cannot name `time`. Add a column such as the "
-            "day of the season to each part's activity table, and name that."
-        )
-    numeric: dict[bool, str] = {}
-    for part in data.parts:
-        landscape = part.data.landscape
-        records = part.data.records
-        if column in landscape.rasters:
-            raise InputError(
-                f"{where}: '{column}' is a raster, which a joint model cannot use. Cut it into habitats, or fit the "
-                "parts one by one with `fit-many`."
-            )
-        for table in (
-            landscape.site_covariates,
-            records.individuals,
-            records.searches,
-            records.traps,
-            records.activity,
-        ):
-            if column in table and table[column].notna().any():
-                numeric[table[column].dtype.kind == "f"] = part.name
-    if len(numeric) > 1:
-        raise InputError(
-            f"{where}: '{column}' holds numbers in the part {numeric[True]} and text in {numeric[False]}. Make it the "
-            "same in both, as with `factors` in the first."
-        )
-
-
 class Own(NamedTuple):
-    """What belongs to one part, in its own order: indices into the axes of the whole."""
+    """What belongs to one part, as indices into the axes of the whole."""
 
     individual: np.ndarray
     habitat: np.ndarray
+    """Its classes of ground."""
     span: np.ndarray
     search: np.ndarray
     trapping: np.ndarray
@@ -79,12 +53,15 @@ class Own(NamedTuple):
     def of(cls, data: StudyData, timeline: Timeline, number: int) -> "Own":
         part = data.parts[number]
         season = data.records.seasons[number]
-        names = list(data.landscape.habitats)
+        landscape = data.landscape
+        has_habitat = np.isin(list(landscape.habitats), list(part.data.landscape.habitats))
+        sites = [named(part.name, name) for name in part.data.landscape.sites]
+        has_site = np.append(np.isin(list(landscape.sites), sites), True)  # the last is the ground outside
         spans = (timeline.spans.start >= season.start) & (timeline.spans.start < season.end)
         times = timeline.instants[timeline.search_instant]
         return cls(
             np.flatnonzero(data.records.individuals[PART] == part.name),
-            np.array([names.index(name) for name in part.data.landscape.habitats]),
+            np.flatnonzero(has_habitat[landscape.habitat_of_class] & has_site[landscape.site_of_class]),
             np.flatnonzero(spans),
             np.flatnonzero((times >= season.start) & (times <= season.end)),
             np.flatnonzero(spans[timeline.trapping.span]),
@@ -105,6 +82,8 @@ def occurring(data: StudyData, timeline: Timeline, parameter: str, index: np.nda
 
 def own_values(data: StudyData, part: Part, parameter: str, given: Any) -> Any:
     """Of a map from habitats or sites, the part's. A site is named as `part/site`, or by its own name in every part."""
+    if parameter == SITE_FACTORS and isinstance(given, Mapping):
+        return {name: own_values(data, part, "p", by_site) for name, by_site in given.items()}
     if not isinstance(given, Mapping) or parameter not in PARAMETERS:
         return given
     table = {str(name): value for name, value in given.items()}
@@ -123,40 +102,66 @@ def own_values(data: StudyData, part: Part, parameter: str, given: Any) -> Any:
     return found
 
 
-def _own_formula(rule: str, constant: set[str], part: Part) -> str:
-    formula = parse(rule, part.name)
-    animals = part.data.records.individuals
+def _own_formula(data: StudyData, part: Part, parameter: str, checked: Checked) -> str:
+    """A formula for one part's own study, that can give the same values as the joint study's does there."""
+    formula = checked.formula
+    records = part.data.records
+    constant = {PART, *(key for one in data.parts for key in one.keys)} - set(records.individuals)
+    numbers = {key: value for key, value in part.keys.items() if isinstance(value, float)}
+    transforms = {name: substituted(one, numbers) for name, one in formula.transforms.items()}
+    varying = [name for name in formula.variables if not constant.issuperset(formula.columns_in([name]))]
+    terms = [tuple(name for name in term if name in varying) for term in formula.terms]
+    if not TABLE[parameter].by_site:
+        # The part's sites have another mean than all the sites have, and `in_site` takes up the difference.
+        attributes = {name for name, kind in checked.kinds.items() if kind == "site"}
+        for term in list(terms):
+            others = tuple(name for name in term if attributes.isdisjoint(formula.columns_in([name])))
+            if others != term and len(data.parts) > 1:
+                terms.append((*others, IN_SITE))
+        if attributes.intersection(formula.columns_in(formula.offsets)):
+            terms.append((IN_SITE,))
+    offsets = tuple(name for name in formula.offsets if name in varying)
+    if offsets != formula.offsets:
+        terms.append(())
 
-    def spelt(name: str) -> str:
-        return name if name.isidentifier() else f"`{name}`"
-
-    terms = dict.fromkeys(tuple(name for name in term if name not in constant) for term in formula.terms)
-    groupings = [name for name in formula.groupings if name in animals and animals[name].nunique() > 1]
-    if len(groupings) == len(formula.groupings) and not constant.intersection(formula.columns):
-        return rule
-    words = [
-        ":".join(f"factor({spelt(name)})" if name in formula.factors else spelt(name) for name in term)
-        for term in terms
-        if term
-    ]
-    words = [*([] if () in terms else ["0"]), *words, *(f"(1 | {spelt(name)})" for name in groupings)]
-    return "~ " + (" + ".join(words) or "1")
+    tables = {"individual": records.individuals, "site": part.data.landscape.site_table, "day": records.activity}
+    random = []
+    for grouping in formula.random:
+        own = tuple(name for name in grouping if name not in constant)
+        table = tables[checked.grouping_kinds[grouping[0]]]
+        if "time" in own or (set(own) <= set(table) and own and len(table[list(own)].drop_duplicates()) > 1):
+            random.append(own)
+        elif checked.grouping_kinds[grouping[0]] == "site" and not TABLE[parameter].by_site:
+            terms.append((IN_SITE,))
+    random += [(INDIVIDUAL,)] * checked.by_animal
+    terms = sorted(dict.fromkeys(terms), key=len)
+    return str(Formula(tuple(terms), formula.factors, tuple(random), transforms, offsets))
 
 
-def own_model(data: StudyData, part: Part, model: Model) -> Model:
+def own_model(data: StudyData, part: Part, model: Model, name: str) -> Model:
     """The model as it is within one part: without `part`, its keys, and any grouping that has one level there."""
     records = part.data.records
-    constant = {PART, *(key for one in data.parts for key in one.keys)}
-    constant -= set(records.individuals)
     idle = {"rate": records.traps.empty, "p": not (records.searches["effort"] > 0).any()}
+    formulas = check_model(data, model, name)
     rules: dict[str, Any] = {}
-    for name in (*PARAMETERS, "share"):
-        rule = "~ 1" if idle.get(name) else getattr(model, name)
-        rules[name] = (
-            _own_formula(rule, constant, part) if isinstance(rule, str) else own_values(data, part, name, rule)
-        )
+    for parameter in PARAMETERS:
+        rule = "~ 1" if idle.get(parameter) else getattr(model, parameter)
+        if parameter in formulas and not idle.get(parameter):
+            rules[parameter] = _as_written(rule, _own_formula(data, part, parameter, formulas[parameter]))
+        else:
+            rules[parameter] = own_values(data, part, parameter, rule)
+    if "share" in formulas:
+        checked = formulas["share"]
+        terms = tuple(term[1:] for term in checked.formula.terms if term)  # each begins with the class
+        checked = replace(checked, formula=replace(checked.formula, terms=terms))
+        rules["share"] = _as_written(model.share, _own_formula(data, part, "share", checked))
     left = {name for rule in rules.values() if isinstance(rule, str) for name in parse(rule, part.name).groupings}
     return replace(model, **rules, correlation={name: one for name, one in model.correlation.items() if name in left})
+
+
+def _as_written(rule: str, own: str) -> str:
+    """The user's own words, if the part's formula says the same."""
+    return rule if str(parse(rule, "")) == own else own
 
 
 def part_study(data: StudyData, number: int) -> StudyData:
@@ -167,7 +172,7 @@ def part_study(data: StudyData, number: int) -> StudyData:
     return replace(
         part.data,
         records=replace(part.data.records, time_unit=data.records.time_unit),
-        models={name: own_model(data, part, model) for name, model in data.models.items()},
+        models={name: own_model(data, part, model, name) for name, model in data.models.items()},
         numerics=replace(data.numerics, max_edge=min(edges, default=None), file=None),
         priors=data.priors,
         notes=tuple(note.removeprefix(prefix) for note in data.notes if note.startswith(prefix)),

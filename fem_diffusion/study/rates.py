@@ -5,17 +5,21 @@ import math
 import numbers
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from fem_diffusion.errors import InputError, listing, suggest
-from fem_diffusion.study.data import PARAMETERS
+from fem_diffusion.study.data import PARAMETERS, StudyData
 from fem_diffusion.study.landscape import Landscape
 from fem_diffusion.study.parameters import TABLE, to_link
 from fem_diffusion.study.timeline import Timeline
+
+SITE_FACTORS = "site_factors"
+"""The key, beside the parameters, for numbers that multiply D, mu or k inside some sites."""
+_OF_THE_GROUND = tuple(name for name in PARAMETERS if not TABLE[name].by_site)
 
 
 class Rates(NamedTuple):
@@ -76,6 +80,10 @@ def resolve(parameter: str, given: object, landscape: Landscape, where: str) -> 
     return values / table[landscape.reference] if parameter == "k" else values
 
 
+def _in_parcels(landscape: Landscape) -> Landscape:
+    return landscape.using((), tolerance=1.0, of_sites=())  # the tolerance is only for rasters
+
+
 @dataclass(frozen=True, eq=False)
 class Values:
     """One animal's parameters on the natural scale: p and rate by site, and the others by class of ground."""
@@ -90,6 +98,8 @@ class Values:
     drift_y: np.ndarray = field(default_factory=lambda: np.zeros(1))
     homing: np.ndarray = field(default_factory=lambda: np.zeros(1))
     """The same in every class of ground."""
+    in_parcels: bool = field(default=False, kw_only=True)
+    """Whether each site has classes of ground of its own: see `landscape_of`."""
 
     def __post_init__(self) -> None:
         for name in PARAMETERS:
@@ -103,10 +113,12 @@ class Values:
 
         With `need_p`, there must be a way to be caught: p, or the traps' rate.
         """
+        keys = (*PARAMETERS, SITE_FACTORS)
         for name in given:
-            if name not in PARAMETERS:
-                raise InputError(f"{where}: '{name}' is not a parameter. {suggest(name, PARAMETERS)}")
+            if name not in keys:
+                raise InputError(f"{where}: '{name}' is not a parameter. {suggest(name, keys)}")
         known = {"k": 1.0} | {name: value for name, value in given.items() if value is not None}
+        factors = known.pop(SITE_FACTORS, None)
         needed = ("D", "mu", "p") if need_p and "rate" not in known else ("D", "mu")
         if missing := [name for name in needed if name not in known]:
             traps = " For traps that stay open, give rate in place of p." if "p" in missing else ""
@@ -114,7 +126,33 @@ class Values:
                 f"{where}: there is no value for {listing(missing)}. Give a number, or a map of numbers.{traps}"
             )
         arrays = {name: resolve(name, value, landscape, where) for name, value in known.items()}
-        return cls(**({"p": np.full(len(landscape.sites), math.nan)} | arrays))
+        values = cls(**({"p": np.full(len(landscape.sites), math.nan)} | arrays))
+        return values if factors is None else values._times(factors, _in_parcels(landscape), where)
+
+    def _times(self, factors: object, landscape: Landscape, where: str) -> "Values":
+        """Values by habitat, as values by parcel with `site_factors` applied."""
+        allowed = [name for name in PARAMETERS if not TABLE[name].by_site and "site" in TABLE[name].scope.covariates]
+        if not isinstance(factors, Mapping) or not all(isinstance(one, Mapping) for one in factors.values()):
+            raise InputError(f'{where}: {SITE_FACTORS} is {factors!r:.60}. It should read like {{"k": {{"A": 1.6}}}}.')
+        arrays = {name: getattr(self, name)[landscape.habitat_of_class] for name in _OF_THE_GROUND}
+        sites = list(landscape.sites)
+        for name, by_site in factors.items():
+            place = f"{where}: {SITE_FACTORS}"
+            if name not in allowed:
+                raise InputError(f"{place} can multiply only {listing(allowed)}, and has '{name}'. Take it out.")
+            factor = np.ones(len(sites) + 1)  # the last is for the ground outside
+            for site, value in by_site.items():
+                if str(site) not in sites:
+                    raise InputError(f"{place} has {name} for the unknown site '{site}'. {suggest(str(site), sites)}")
+                if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 1e-9 <= float(value) <= 1e9:
+                    raise InputError(f"{place} has {value!r} for {name} in '{site}'. Give a number from 1e-9 to 1e9.")
+                factor[sites.index(str(site))] = value
+            arrays[name] *= factor[landscape.site_of_class]
+        return replace(self, **arrays, in_parcels=True)
+
+    def landscape_of(self, data: StudyData) -> Landscape:
+        """A study's map with the classes of ground that values from `Values.of` have."""
+        return _in_parcels(data.landscape) if self.in_parcels else data.landscape
 
     def rates(self, timeline: Timeline) -> Rates:
         """The same values for every animal at all times."""

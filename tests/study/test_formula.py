@@ -31,7 +31,7 @@ def test_terms_expand_as_in_r(text, terms):
     [
         ("habitat", "does not begin with ~"),
         ("~ a +", "ends too early"),
-        ("~ log(area)", "formulas run no code"),
+        ("~ system(area)", "formulas run no code"),
         ("~ (a", "closing bracket"),
         ("~ a b", "unexpected 'b'"),
         ("~ 0", "no terms"),

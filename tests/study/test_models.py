@@ -44,7 +44,7 @@ def test_k_is_one_in_the_reference_habitat_for_every_animal(study):
     [
         ({"p": "~ habitat"}, "habitat"),
         ({"k": "~ habitat:effort"}, "effort"),
-        ({"D": "~ site"}, "site"),
+        ({"drift_x": "~ site"}, "site"),
         ({"mu": "~ sexx"}, "sexx.*sex"),
         ({"p": 1.5}, "1.5"),
         ({"D": -3}, "-3"),

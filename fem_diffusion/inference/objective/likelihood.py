@@ -32,7 +32,7 @@ class Objective(Protocol):
 
 
 def _histories(plan: Plan, design: Design) -> Histories:
-    return Histories.of(plan, design.classes, design.linear["share"].index[0])
+    return Histories.of(plan, design.components, design.share_kind)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +55,7 @@ class Likelihood:
 
     @cached_property
     def histories(self) -> Histories | None:
-        return self.plan.prepared(_histories, self.design) if self.design.classes > 1 else None
+        return self.plan.prepared(_histories, self.design) if self.design.components > 1 else None
 
     @property
     def units(self) -> Units:
@@ -95,5 +95,5 @@ class Likelihood:
                 slopes = self._evaluate(theta, histories.segment_weights(weights * chances))[1]
                 by_odds = np.zeros(log_shares.shape)
                 by_odds[:, histories.example] = weights * (chances - np.exp(log_shares[:, histories.example]))
-        slope = np.empty(0) if slopes is None else self.solved.design.pull(slopes, by_odds)
+        slope = np.empty(0) if slopes is None else self.solved.design.pull(slopes, by_odds, theta)
         return Point(float(np.sum(weights * logs)), logs, slope)

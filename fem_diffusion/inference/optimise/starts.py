@@ -40,7 +40,7 @@ def first_start(design: Design, scales: Scales, objective: Objective, weights: n
     catching = (1.0, 0.1) if free["rate"] else (1.0,)
     common = {"mu": np.log(scales.mu), "p": logit(scales.p), "homing": np.log(0.2 / scales.interval)}
     candidates = [
-        design.constant(D=np.log(scales.D * factor), k=np.log(k), rate=np.log(scales.rate * factor * share), **common)
+        design.start(D=np.log(scales.D * factor), k=np.log(k), rate=np.log(scales.rate * factor * share), **common)
         + _apart(design)
         for factor, k, share in product(slowing, preference, catching)
     ]

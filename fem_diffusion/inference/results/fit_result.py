@@ -85,7 +85,7 @@ class FitResult:
 
     @cached_property
     def plan(self) -> Plan:
-        return plan_in_classes(self.data, self.design.layout, self.space.pieces, self.design.classes)
+        return plan_in_classes(self.data, self.design.layout, self.space.pieces, self.design.components)
 
     @cached_property
     def solver(self) -> Solver:
@@ -111,7 +111,7 @@ class FitResult:
 
     def likelihood_for(self, data: StudyData, solver: Solver) -> Likelihood:
         """That of other recaptures of the same animals, such as simulated ones. It has `units` of its own."""
-        plan = plan_in_classes(data, self.design.layout, self.space.pieces, self.design.classes)
+        plan = plan_in_classes(data, self.design.layout, self.space.pieces, self.design.components)
         return Likelihood(self.design, plan, solver, nodes=self.nodes)
 
     def accuracy_at(self, theta: np.ndarray) -> float:
@@ -123,7 +123,7 @@ class FitResult:
 
     def row(self, quantity: Quantity) -> dict[str, Any]:
         """A row of `estimates`: with profile limits for a spread, a signal or a boundary, and otherwise with Wald's."""
-        if isinstance(quantity, Spread):
+        if isinstance(quantity, Spread) and self.spread_limits:
             return quantity.with_limits(self.theta, self.spread_limits[quantity.index - self.design.fixed])
         near = quantity.near(self.theta)
         if self.information.error(near.vector) is not None:

@@ -1,7 +1,7 @@
 """A fitted model as a result: its estimates, and how they are shown."""
 
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, Self
 
 import h5py
@@ -17,8 +17,8 @@ from fem_diffusion.results.layout import Part
 from fem_diffusion.results.packing import rules
 from fem_diffusion.results.result import Result
 from fem_diffusion.study.data import PARAMETERS, Rule
+from fem_diffusion.study.model_matrix import label
 from fem_diffusion.study.parameters import DRIFT, TABLE
-from fem_diffusion.study.predictor import label
 
 
 class Fitted(Result):
@@ -55,7 +55,7 @@ class Fitted(Result):
     @property
     def model(self) -> dict[str, Rule]:
         """The rule for each parameter, as a study file gives it."""
-        return rules(self._result.model)
+        return rules(replace(self._result.model, earlier_reading=False))
 
     @property
     def loglik(self) -> float:
@@ -157,7 +157,7 @@ class Fitted(Result):
     @property
     def classes(self) -> pd.DataFrame:
         """Each animal's chance of each unseen class, given its history: a row an animal, and a column a class."""
-        chances = self._result.class_chances
+        chances = self._result.design.by_class(self._result.class_chances)
         labels = pd.Index([str(i + 1) for i in range(len(chances))], name="class")
         return pd.DataFrame(chances.T, index=self._result.data.records.individuals.index, columns=labels)
 

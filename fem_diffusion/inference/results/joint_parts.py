@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import orth
 
 from fem_diffusion.errors import InputError, prefixed
@@ -14,6 +15,9 @@ from fem_diffusion.inference.results.wald import Information
 from fem_diffusion.likelihood.accuracy import solve_accurately
 from fem_diffusion.mesh.parts import part_mesh
 from fem_diffusion.study.design import Design
+from fem_diffusion.study.effects import Effect
+from fem_diffusion.study.joining import named
+from fem_diffusion.study.landscape import Landscape
 from fem_diffusion.study.parts import Own, part_study
 
 
@@ -30,20 +34,35 @@ class Narrowing(NamedTuple):
         return np.asarray(thetas @ self.matrix.T + self.offset)
 
 
-def _cell_pairs(whole: Design, own: Design, rows: Own, parameter: str) -> np.ndarray:
-    """Three rows: a cell of the part's predictor, the joint study's for it, and that in the part's reference."""
+def _cell_pairs(whole: Design, own: Design, number: int, parameter: str) -> np.ndarray:
+    """Four rows: a cell of the part's predictor and the joint study's for it; and both in the part's reference."""
+    divided = replace(whole.data, landscape=whole.landscape)
+    rows = Own.of(divided, whole.timeline, number)
     if parameter == "share":
-        mine, theirs = own.linear["share"].index, whole.linear["share"].index[:, rows.individual]
-    else:
-        classes = np.arange(own.classes)[:, None]
-        groups = [(own.layout.group + classes).ravel(), (whole.layout.group[rows.individual] + classes).ravel()]
-        in_own, in_whole = np.unique(groups, axis=1)
-        mine, theirs = (
-            own.linear[parameter].index[in_own],
-            rows.cells(whole.linear[parameter].index, parameter, in_whole),
-        )
-    base = theirs[:, :, [own.landscape.reference_class]] if parameter == "k" else theirs
-    return np.unique([array.ravel() for array in np.broadcast_arrays(mine, theirs, base)], axis=1)
+        mine = own.linear["share"].index
+        theirs = whole.linear["share"].index[:, rows.individual]
+        return np.unique([mine.ravel(), theirs.ravel()] * 2, axis=1)
+    components = np.arange(own.components)[:, None]
+    groups = [(own.first_group + components).ravel(), (whole.first_group[rows.individual] + components).ravel()]
+    in_own, in_whole = np.unique(groups, axis=1)
+    rows = rows._replace(habitat=_ground_in_whole(whole.landscape, own.landscape, whole.data.parts[number].name))
+    cells = [own.linear[parameter].index[in_own], rows.cells(whole.linear[parameter].index, parameter, in_whole)]
+    bases = [one[:, :, [own.landscape.reference_class]] for one in cells] if parameter == "k" else cells
+    return np.unique([array.ravel() for array in np.broadcast_arrays(*cells, *bases)], axis=1)
+
+
+def _ground_in_whole(whole: Landscape, own: Landscape, part: str) -> np.ndarray:
+    """The joint study's class of ground for each of a part's, or for its stand-in."""
+    habitats = pd.Index(list(whole.habitats)).get_indexer(list(own.habitats))
+    sites = pd.Index(list(whole.sites)).get_indexer([named(part, site) for site in own.sites])
+    site = np.append(sites, -1)[own.site_of_class[own.stand_ins]]
+    return whole.ground.parcel_of(habitats[own.habitat_of_class], site)
+
+
+def _same_effect(whole: Design, effect: Effect) -> Effect:
+    """The joint study's effect of which a part's is a piece. Its grouping may also name the part."""
+    alike = [one for one in whole.effects if one.parameter == effect.parameter]
+    return min((one for one in alike if set(effect.grouping) <= set(one.grouping)), key=lambda one: len(one.grouping))
 
 
 def narrowing(fit: FitResult, number: int) -> Narrowing:
@@ -53,25 +72,39 @@ def narrowing(fit: FitResult, number: int) -> Narrowing:
         f"This is the part {fit.data.parts[number].name} of a joint fit. Its estimates and intervals rest on all the "
         "parts. Its log-likelihood is this part's share, so its AIC means nothing."
     )
-    own = Design(replace(data, notes=(*data.notes, note)), data.models[fit.name], fit.name)
-    matrix, offset, spreads = np.zeros((own.size, whole.size)), np.zeros(own.size), {}
+    own = Design(replace(data, notes=(*data.notes, note)), data.models[fit.name], fit.name, quadrature=whole.quadrature)
+    matrix = np.zeros((own.size, whole.size))
+    offset = np.zeros(own.size)
+    spreads = {}
+    pairs = {name: _cell_pairs(whole, own, number, name) for name in own.formulas}
     for effect in own.effects:
-        same = next(
-            one for one in whole.effects if (one.parameter, one.grouping) == (effect.parameter, effect.grouping)
-        )
-        matrix[np.r_[effect.part], same.part.start + same.levels.get_indexer(effect.levels)] = same.unit / effect.unit
+        same = _same_effect(whole, effect)
+        mine, theirs = pairs[effect.parameter][:2]
+        level = effect.level_of_group(own.linear[effect.parameter].cells)[mine]
+        in_whole = same.level_of_group(whole.linear[effect.parameter].cells)[theirs]
+        matrix[effect.part.start + level[level >= 0], same.part.start + in_whole[level >= 0]] = same.unit / effect.unit
         offset[effect.spread] = np.log(same.unit / effect.unit)
-        for mine, theirs in ((effect.spread, same.spread), (effect.signal, same.signal)):
-            if mine is not None and theirs is not None:
-                matrix[mine, theirs], spreads[mine] = 1.0, theirs - whole.fixed
-    rows = Own.of(fit.data, whole.timeline, number)
+        spreads[effect.spread] = same.spread
+        if effect.signal is not None and same.signal is not None:
+            spreads[effect.signal] = same.signal
+    for of_animal in own.animal_effects:
+        alike = next(one for one in whole.animal_effects if one.parameter == of_animal.parameter)
+        offset[of_animal.spread] = np.log(alike.unit / of_animal.unit)
+        spreads[of_animal.spread] = alike.spread
+    matrix[list(spreads), list(spreads.values())] = 1.0
+    spreads = {index: in_theta - whole.fixed for index, in_theta in spreads.items()}
     for name, predictor in own.linear.items():
         if len(predictor.anchors):
-            mine, theirs, base = _cell_pairs(whole, own, rows, name)
-            links = whole.matrix(name)
-            wanted = links[theirs] - (links[base] if name == "k" else 0) - own.matrix(name)[mine] @ matrix
-            matrix[own.slices[name]] = np.round(np.linalg.lstsq(predictor.matrix[mine], wanted)[0], 12)
-            if np.abs(predictor.matrix[mine] @ matrix[own.slices[name]] - wanted).max() > 1e-6:
+            # A last column holds the offsets. Only ratios of k matter, so both sides are taken from one reference.
+            mine, theirs, own_base, base = pairs[name]
+            links = np.column_stack([whole.matrix(name), whole.linear[name].offset])
+            known = np.column_stack([own.matrix(name) @ matrix, predictor.offset])
+            wanted = links[theirs] - known[mine] - (links[base] - known[own_base] if name == "k" else 0)
+            basis = predictor.matrix[mine] - (predictor.matrix[own_base] if name == "k" else 0)
+            solution = np.round(np.linalg.lstsq(basis, wanted)[0], 12)
+            matrix[own.slices[name]] = solution[:, :-1]
+            offset[own.slices[name]] = solution[:, -1]
+            if np.abs(basis @ solution - wanted).max() > 1e-6:
                 raise InputError(
                     f"{data.source}: the joint model's {name} cannot be written for this part alone. Choose a "
                     "landscape.reference that every part has."
@@ -94,7 +127,7 @@ def part_fit(fit: FitResult, number: int, narrow: Narrowing | None = None) -> Fi
         theta=narrow(fit.theta),
         information=Information(narrow.matrix @ fit.information.covariance @ narrow.matrix.T, flat),
         warnings=tuple(prefixed("In the joint fit", fit.warnings)),
-        spread_limits=tuple(fit.spread_limits[index] for index in narrow.spreads),
+        spread_limits=tuple(fit.spread_limits[index] for index in narrow.spreads if fit.spread_limits),
         part=fit.data.parts[number].name,
     )
     own = Likelihood(narrow.design, unsolved.plan, unsolved.solver, nodes=fit.nodes)

@@ -10,6 +10,7 @@ from scipy.special import logsumexp, softmax
 from fem_diffusion.study.data import PARAMETERS
 from fem_diffusion.study.design import Design
 from fem_diffusion.study.parameters import to_natural
+from fem_diffusion.study.quadrature import INDIVIDUAL
 
 MOST_LEVELS = 8
 """A numeric covariate with more values than this is reported at its least, middle and greatest."""
@@ -85,7 +86,7 @@ def cell_quantity(design: Design, parameter: str, cell: int) -> Quantity:
     predictor, vector = design.linear[parameter], np.zeros(design.size)
     vector[design.slices[parameter]] = predictor.matrix[cell]
     where = design.where(parameter, cell)
-    where = {name: where[name] for name in design.formula_columns(parameter)}
+    where = {name: where[name] for name in design.formula_columns(parameter) if name in where}
     return Quantity(parameter, where, vector, float(predictor.offset[cell]))
 
 
@@ -101,8 +102,8 @@ def _reported(design: Design, parameter: str) -> np.ndarray:
     for name in set(design.formula_columns(parameter)) - predictor.factors - set(rasters):
         column = predictor.cells[name]
         if column.dtype.kind == "f" and column.nunique() > MOST_LEVELS:
-            values = np.unique(column)
-            chosen &= column.isin(values[[0, len(values) // 2, -1]]).to_numpy()
+            values = np.unique(column.dropna())
+            chosen &= (column.isin(values[[0, len(values) // 2, -1]]) | column.isna()).to_numpy()
     for i, name in enumerate(rasters):  # each habitat has its own range of a raster
         earlier = [column for column in predictor.cells if column not in rasters[i:]]
         groups = predictor.cells[name].groupby([predictor.cells[column] for column in earlier] or np.zeros(len(chosen)))
@@ -138,11 +139,17 @@ def spreads(design: Design) -> list[Quantity]:
     """The random effects' standard deviations, and then the signals."""
     found: dict[int, Quantity] = {}
     for effect in design.effects:
-        where, offset = {"group": effect.grouping[0]}, float(np.log(effect.unit))
+        where, offset = {"group": effect.name}, float(np.log(effect.unit))
         for name, index in ((f"sd({effect.parameter})", effect.spread), ("signal", effect.signal)):
             if index is not None:
                 vector = (np.arange(design.size) == index).astype(float)
                 found[index] = Spread(name, where, vector, 0.0 if name == "signal" else offset, index)
+    for of_animal in design.animal_effects:
+        vector = (np.arange(design.size) == of_animal.spread).astype(float)
+        offset = float(np.log(of_animal.unit))
+        found[of_animal.spread] = Spread(
+            f"sd({of_animal.parameter})", {"group": INDIVIDUAL}, vector, offset, of_animal.spread
+        )
     return [found[index] for index in sorted(found)]
 
 
@@ -152,7 +159,7 @@ def of_groups(design: Design) -> list[Quantity]:
     A covariate with many values that varies within a group is put at its middle one.
     """
     found = []
-    for effect in design.effects:
+    for effect in (one for one in design.effects if not one.crosses_animals and len(one.grouping) == 1):
         parameter, name, predictor = effect.parameter, effect.grouping[0], design.linear[effect.parameter]
         columns, cells, middles = design.formula_columns(parameter), predictor.cells.copy(), {}
         for column in set(columns) - predictor.factors - {name}:

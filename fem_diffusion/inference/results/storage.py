@@ -16,6 +16,7 @@ from fem_diffusion.likelihood.accuracy import Accuracy
 from fem_diffusion.likelihood.solver import Resolution
 from fem_diffusion.mesh.store import read_mesh, write_mesh
 from fem_diffusion.results.packing import later_fields, pack_model, pack_study, unpack, unpack_model, unpack_study
+from fem_diffusion.study.stored import as_fitted
 
 _PLAIN = ("name", "loglik", "converged", "versions")
 _FORMAT_1 = (*_PLAIN, "data", "model", "mesh", "theta", "information", "probability", "correction", "accuracy")
@@ -70,9 +71,10 @@ def write_fit(file: h5py.Group, result: FitResult) -> None:
 def read_fit(file: h5py.Group) -> FitResult:
     group = file["fit"]
     summary = read_json(group, "summary")
+    data = unpack_study(read_json(file, "study"))
     return FitResult(
-        data=unpack_study(read_json(file, "study")),
-        model=unpack_model(summary["model"]),
+        data=data,
+        model=as_fitted(data, unpack_model(summary["model"]), summary["name"], len(group["theta"])),
         mesh=read_mesh(file),
         resolution=Resolution(**summary["resolution"]) if summary.get("resolution") else None,
         theta=group["theta"][()],
