@@ -38,8 +38,8 @@ class Bench:
     def solver(self):
         return accurate_simulator(self.data, self.layout, self.rates, self.study._evaluator.space)[0].outcomes.solver
 
-    def walk(self, rng, *, rates=None, group=None, home_range=None):
-        cohort = Cohort(rates or self.rates, self.layout.group if group is None else group, {})
+    def walk(self, rng, *, rates=None, group=None, own_effects=None, home_range=None):
+        cohort = Cohort(rates or self.rates, self.layout.group if group is None else group, own_effects or {})
         return walk_study(self.data, self.layout.timeline, cohort, self.lattice, rng, home_range)
 
     def fit(self, data):
@@ -58,14 +58,14 @@ class Bench:
         return assess(outcomes, Animals.at(design, theta), estimated, self.model, simulations, rng)
 
 
-def _marked(animals, sites, days):
+def marked(animals, sites, days):
     """Evenly over the sites and the first days."""
     index = np.arange(animals)
     first = {"time": 1 + index // len(sites) % days, "site": np.resize(list(sites), animals)}
     return pd.DataFrame({"individual": [f"a{i:04}" for i in index]} | first)
 
 
-def _daily(sites, days):
+def daily(sites, days):
     return pd.DataFrame([(day, site) for day in range(1, days + 1) for site in sites], columns=["time", "site"])
 
 
@@ -77,8 +77,8 @@ def meadows():
     study = fd.Study(
         habitats={"meadow": meadow, "matrix": box(0, 0, 2200, 2200) - meadow},
         sites=pd.DataFrame({"site": list(sites), "geometry": list(sites.values()), "intensive": intensive}),
-        captures=_marked(557, sites, 7),
-        searches=_daily(sites, 12),
+        captures=marked(557, sites, 7),
+        searches=daily(sites, 12),
         activity=pd.DataFrame({"time": range(1, 12), "activity": np.resize([1.0, 1.0, 0.5], 11)}),
         models={"A": {"k": "~ habitat", "p": "~ intensive"}},
     )
@@ -94,8 +94,8 @@ def patches():
     study = fd.Study(
         habitats={"meadow": meadow, "matrix": box(0, 0, 1040, 800) - meadow},
         sites=sites,
-        captures=_marked(600, sites, 2),
-        searches=_daily(sites, 9),
+        captures=marked(600, sites, 2),
+        searches=daily(sites, 9),
         models={"A": {"k": "~ habitat"}},
         mesh={"tolerance": 1.0},
     )
@@ -116,7 +116,7 @@ def traps():
     study = fd.Study(
         habitats=_field(),
         sites=sites,
-        captures=_marked(600, sites, 1),
+        captures=marked(600, sites, 1),
         traps=pd.DataFrame(openings, columns=["site", "start", "end"]),
         landscape={"reference": "meadow"},
         models={"A": {"k": "~ habitat"}},
@@ -132,8 +132,8 @@ def positions():
     study = fd.Study(
         habitats=_field(),
         sites=sites,
-        captures=_marked(160, sites, 1).assign(x=x, y=y),
-        searches=_daily(sites, 5),
+        captures=marked(160, sites, 1).assign(x=x, y=y),
+        searches=daily(sites, 5),
         position_error=0.5,
         landscape={"reference": "meadow"},
         models={"A": {"k": "~ habitat"}},

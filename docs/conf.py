@@ -13,7 +13,8 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "gener
 navigation = {
     "Learn": ["tutorial", "gallery"],
     "How to": [
-        "study-file", "maps", "tables", "other-programs", "animals", "joint", "uncertainty", "simulation",
+        "study-file", "maps", "tables", "other-programs", "animals", "joint", "uncertainty", "does-it-fit",
+        "simulation",
         "predictions", "abundance", "report", "census", "r", "python", "clusters",
     ],
     "Explanation": ["model", "numerics", "benchmarks"],

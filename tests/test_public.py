@@ -18,6 +18,7 @@ RETURNED = {
     "inference.results.comparison": ["Comparison", "StudyFits"],
     "inference.results.intervals": ["Bootstrap", "Posterior", "Profile"],
     "design.results": ["Designs"],
+    "diagnose.suggestions": ["Suggestions"],
     "diagnose.results": ["GoodnessOfFit", "ParametricBootstrap"],
     "predict.results": ["PredictedMap", "PredictedTable"],
     "predict.prediction": ["Prediction", "Scenario"],

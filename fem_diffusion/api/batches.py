@@ -11,6 +11,7 @@ from fem_diffusion.api.saved_runs import load_run
 from fem_diffusion.api.study import Study
 from fem_diffusion.batch import Batch, BatchOptions, merge_files
 from fem_diffusion.batch.store import Job, SameInputs, read_batch
+from fem_diffusion.diagnose.suggestions import Suggestions
 from fem_diffusion.errors import InputError, warn
 from fem_diffusion.hdf5 import read_json
 from fem_diffusion.inference.batch_job import SAME_FIT, stored_inputs
@@ -21,7 +22,7 @@ from fem_diffusion.inference.results.intervals import Intervals, Posterior
 from fem_diffusion.results.rounding import same_within_rounding
 
 Path = str | os.PathLike[str]
-Results = Intervals | Comparison | StudyFits
+Results = Intervals | Comparison | StudyFits | Suggestions
 KINDS = ("bootstrap", "profile", "posterior", "comparison", "many-studies")
 
 
@@ -82,7 +83,7 @@ def fit_many(
 
 
 def load_results(path: Path) -> Results:
-    """Open what a bootstrap, `profile`, `sample`, `compare` or `fit_many` saved, finished or not.
+    """Open what a bootstrap, `profile`, `sample`, `compare`, `suggest` or `fit_many` saved, finished or not.
 
     Args:
         path: The HDF5 file.

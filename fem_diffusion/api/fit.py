@@ -8,7 +8,10 @@ from fem_diffusion.abundance.result import Abundance
 from fem_diffusion.api.saved_runs import draws_of
 from fem_diffusion.batch import BatchOptions
 from fem_diffusion.diagnose.check import goodness_of_fit
-from fem_diffusion.diagnose.results import SIMULATIONS, GoodnessOfFit, ParametricBootstrap
+from fem_diffusion.diagnose.fit_check import SIMULATIONS
+from fem_diffusion.diagnose.results import GoodnessOfFit, ParametricBootstrap
+from fem_diffusion.diagnose.search import Settings, run_search
+from fem_diffusion.diagnose.suggestions import Suggestions
 from fem_diffusion.errors import warn
 from fem_diffusion.inference.at_values import Evaluator
 from fem_diffusion.inference.batch_job import Source
@@ -257,6 +260,39 @@ class Fit(Fitted):
             True
         """
         found = goodness_of_fit(Evaluator(self._result.data), self._result, simulations, seed)
+        warn(found.warnings)
+        return found
+
+    def suggest(
+        self,
+        steps: int = 1,
+        *,
+        terms: str | Sequence[str] | None = None,
+        seed: int = 0,
+        workers: int | None = None,
+        scheduler: Any = None,
+        out: str | os.PathLike[str] | None = None,
+    ) -> Suggestions:
+        """Fit and check each further term that suits the study, and take the best if it is worth its parameters.
+
+        Args:
+            steps: The most terms to take. The search stops sooner once the check passes.
+            terms: Those to try, out of "individual", "classes", "classes_mu", "homing", "drift", "site_k", "site_p",
+                "day_p" and "free_D"; by default all.
+            seed: The seed of the random numbers. The same seed gives the same result.
+            workers: How many local processes to use; by default one a core, if that pays.
+            scheduler: A Dask client, or a Dask scheduler's address, to run on instead.
+            out: An HDF5 file that the fits go to as they finish. The same call again resumes or extends it.
+
+        Returns:
+            `Suggestions`.
+
+        Example:
+            >>> fit.suggest(terms=["day_p"], workers=1).candidates[0]["term"]
+            'day_p'
+        """
+        options = BatchOptions(workers=workers, scheduler=scheduler, out=out)
+        found = Suggestions(run_search(self._result, Settings.of(steps, terms), seed, options), Fit)
         warn(found.warnings)
         return found
 

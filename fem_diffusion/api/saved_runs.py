@@ -5,6 +5,8 @@ from dataclasses import replace
 
 from fem_diffusion import hdf5
 from fem_diffusion.diagnose.results import ParametricBootstrap
+from fem_diffusion.diagnose.search import Search
+from fem_diffusion.diagnose.suggestions import Suggestions
 from fem_diffusion.errors import InputError
 from fem_diffusion.inference.results.batch_run import Run
 from fem_diffusion.inference.results.comparison import Comparison, StudyFits
@@ -21,11 +23,15 @@ _OF_ONE_FIT = {kind._FILE_KIND: kind for kind in (Bootstrap, ParametricBootstrap
 _OF_MANY_FITS = {kind._FILE_KIND: kind for kind in (Comparison, StudyFits)}
 
 
-def load_run(path: str | os.PathLike[str], fit_type: type[Fitted] = Fitted) -> Intervals | Comparison | StudyFits:
+def load_run(
+    path: str | os.PathLike[str], fit_type: type[Fitted] = Fitted
+) -> Intervals | Comparison | StudyFits | Suggestions:
     """The result in a batch run's file, finished or not. Its fits are made as `fit_type`."""
     with hdf5.read(path, "batch") as file:
         run = Run.read(file)
         kind = run.job.kind
+        if kind == Suggestions._FILE_KIND:
+            return Suggestions(Search.read(file), fit_type)
         if kind in _OF_MANY_FITS:
             return _OF_MANY_FITS[kind](run, fit_type)
         if kind not in _OF_ONE_FIT:

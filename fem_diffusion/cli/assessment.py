@@ -1,4 +1,4 @@
-"""The commands `simulate`, `tracks`, `gof`, `design` and `report`."""
+"""The commands `simulate`, `tracks`, `gof`, `suggest`, `design` and `report`."""
 
 import argparse
 import warnings
@@ -64,6 +64,16 @@ def register(subparsers: Any) -> None:
     parser.add_argument("--bootstrap", type=int, metavar="N", help="also refit N studies simulated from the fit")
     _add_shared(parser, "seed", "plot")
     add_batch_options(parser)
+
+    parser = add_command(subparsers, "suggest", suggest, "fit and check each term that might mend a misfit")
+    parser.epilog = _SAVED
+    add_study(parser, model=True)
+    parser.add_argument("--steps", type=int, default=1, metavar="N", help="the most terms to add (default: 1)")
+    parser.add_argument("--terms", nargs="+", metavar="TERM", help="try only these, such as homing site_k")
+    parser.add_argument("--out", metavar="FILE.h5", help="keep the fits as they finish; run again to resume")
+    _add_shared(parser, "seed")
+    add_batch_options(parser, resumable=False)
+    parser.set_defaults(batch_keys=("workers", "scheduler", "out"))  # a step needs the last, so there are no shards
 
     parser = add_command(subparsers, "design", design, "find the precision to expect of candidate designs")
     add_study(parser, model=True)
@@ -184,8 +194,22 @@ def gof(args: argparse.Namespace) -> None:
     emit(args, result, text)
 
 
-def design(args: argparse.Namespace) -> None:
+def suggest(args: argparse.Namespace) -> None:
+    from fem_diffusion.batch import BatchOptions
+    from fem_diffusion.diagnose.search import KIND, Settings, check_searchable
 
+    running = batch_keywords(args)
+    BatchOptions(**running)
+    Settings.of(args.steps, args.terms)
+    if args.out and holds_other_than(args.out, KIND):
+        raise InputError(f"{args.out}: is not a file of `suggest`. It is untouched. Choose another name.")
+    study, fit = _study_and_fit(args)
+    check_searchable(study._data)
+    found = (fit or study.fit(args.model)).suggest(args.steps, terms=args.terms, seed=args.seed, **running)
+    emit(args, found.to_dict(), repr(found))
+
+
+def design(args: argparse.Namespace) -> None:
     _check_outputs(args.plot, args.out)
     found = load_study(args).design(args.at, candidates=args.candidates, model=args.model)
     if args.out:

@@ -1,7 +1,7 @@
 """Checking a study against a fit, or against given values."""
 
 from fem_diffusion.batch import whole
-from fem_diffusion.diagnose.bootstrap import assess_fit
+from fem_diffusion.diagnose.fit_check import assess_fit
 from fem_diffusion.diagnose.goodness import assess
 from fem_diffusion.diagnose.results import GoodnessOfFit
 from fem_diffusion.errors import InputError

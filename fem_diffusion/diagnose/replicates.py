@@ -3,6 +3,7 @@
 Each fate is drawn given all that was known of the animal at its release. So with unseen classes it comes from their
 mixture, weighed by how well each explains the animal's past. The chances of its fates then multiply to the likelihood
 of its whole history, and what is observed less what is expected has no correlation from one release to the next.
+The nodes of the quadrature over an animal's own effect count as classes here.
 """
 
 import logging
@@ -29,8 +30,9 @@ _RESOLVED = 1e-9
 """Added to a probability, or to a density times a hectare, so that rounding noise gives no score."""
 _HECTARE = 1e4
 _MOST_POSITIONS = 1_500_000
+"""Each simulated position takes about 300 bytes. Above so many there are fewer data sets."""
 _FEWEST_SETS = 199
-"""Each simulated position takes about 300 bytes. Above so many there are fewer data sets, but not below these."""
+"""However many the positions. With fewer, a p-value near 0.05 would be too rough."""
 _COSTLY = 2e7
 """Unknowns × releases × instants of about a second's sweep on columns. Above it the scores use linear elements."""
 
@@ -79,20 +81,19 @@ class Draws:
     def __init__(self, outcomes: Outcomes, animals: Animals, simulations: int, rng: np.random.Generator) -> None:
         self.outcomes = outcomes
         self.animals = animals
-        data = outcomes.data
-        timeline = outcomes.layout.timeline
-        space = outcomes.solver.space
         traits = np.hstack([animals.group, animals.share.round(9)])
-        self.releases = releases = Releases.of(data, timeline, space.pieces, traits)
+        releases = Releases.of(outcomes.data, outcomes.layout.timeline, outcomes.solver.space.pieces, traits)
+        self.releases = releases
         home = releases.place[releases.first] if outcomes.layout.homing else releases.place
-        keys = (key[:, None] for key in (releases.instant, releases.place, home))
-        self._starts, self._start = Starts.of(releases.places, animals.group[releases.animal], *keys)
+        columns = (column[:, None] for column in (releases.instant, releases.place, home))
+        self._starts, self._start = Starts.of(releases.places, animals.group[releases.animal], *columns)
+
         by_start = outcomes.table(animals.rates, self._starts)
         weights = self._weights()
-        self.table: np.ndarray = np.zeros((len(releases), outcomes.never + 1))
+        release = np.indices(weights.shape)[0]
+        mixing = sparse.csr_array((weights.ravel(), (release.ravel(), self._start.ravel())))
+        self.table: np.ndarray = mixing @ by_start
         """(releases, outcomes): the probabilities."""
-        for start, weight in zip(self._start.T, weights.T, strict=True):
-            self.table += by_start[start] * weight[:, None]
 
         positions = releases.count @ self.table[:, :-1] @ releases.exact
         self.simulations = min(simulations, max(_FEWEST_SETS, int(_MOST_POSITIONS / (positions + 1))))
@@ -102,28 +103,41 @@ class Draws:
         if exact.any():
             unknown = np.flatnonzero(exact & np.isnan(position[:, 0]))
             start = self._start[release[unknown]]
-            classes = np.cumsum(weights[release[unknown]] * by_start[start, occasion[unknown, None]], axis=1)
-            drawn = (classes[:, :-1] < rng.random((len(unknown), 1)) * classes[:, -1:]).sum(axis=1)
-            densities = Densities(space, timeline, self._starts, start[np.arange(len(start)), drawn], occasion[unknown])
-            error = PositionError(data.landscape, data.records.position_error)
-            position[unknown] = densities.draw(animals.rates, error, rng)
+            chances = weights[release[unknown]] * by_start[start, occasion[unknown, None]]
+            position[unknown] = self._positions(start, occasion[unknown], chances, rng)
 
         keys = np.where(exact, -1 - np.arange(len(exact)), release * outcomes.never + occasion)
         _, leader, column = np.unique(keys, return_index=True, return_inverse=True)
         points = np.where(exact[leader, None], position[leader], np.nan) if exact.any() else None
         self.recaptures = Recaptures(releases, release[leader], occasion[leader], points)
         """The distinct ones."""
-        shape = (self.simulations + 1, len(leader))
-        self.counts = sparse.csc_array((count.astype(float), (data_set, column)), shape)
+        self.counts = sparse.csc_array((count.astype(float), (data_set, column)), (self.simulations + 1, len(leader)))
         """(data sets, recaptures): how often each happened."""
+        self._arrival = self._arrivals(column)
 
-        # A release after a recapture is the next row of `observed`, whose recaptures are the first entries.
-        observed = releases.observed
-        seen = np.flatnonzero(observed["outcome"] < outcomes.never)
+    def _positions(
+        self, start: np.ndarray, occasion: np.ndarray, chances: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Of some recaptures. Each has a `start` in every class, and is first given a class by its `chances`."""
+        cumulative = np.cumsum(chances, axis=1)
+        drawn = (cumulative[:, :-1] < rng.random((len(start), 1)) * cumulative[:, -1:]).sum(axis=1)
+        own_start = start[np.arange(len(start)), drawn]
+        densities = Densities(self.outcomes.solver.space, self.releases.timeline, self._starts, own_start, occasion)
+        data = self.outcomes.data
+        return densities.draw(self.animals.rates, PositionError(data.landscape, data.records.position_error), rng)
+
+    def _arrivals(self, column: np.ndarray) -> np.ndarray:
+        """For each release that follows a real recapture, which of `recaptures` that is. `column` gives each entry's.
+
+        The real recaptures are the first entries, and the release after one is the next row of `observed`.
+        """
+        observed = self.releases.observed
+        seen = np.flatnonzero(observed["outcome"] < self.outcomes.never)
         following = observed.reindex(seen + 1)
         again = (following["animal"] == observed["animal"].to_numpy()[seen]).to_numpy()
-        self._arrival = np.zeros(len(releases), int)
-        self._arrival[following["release"][again].to_numpy(int)] = column[: len(seen)][again]
+        arrival = np.zeros(len(self.releases), int)
+        arrival[following["release"][again].to_numpy(int)] = column[: len(seen)][again]
+        return arrival
 
     def _weights(self) -> np.ndarray:
         """(releases, classes): the chance of each class, given the animal's past."""

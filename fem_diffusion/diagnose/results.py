@@ -9,7 +9,8 @@ import pandas as pd
 
 from fem_diffusion.batch import BatchOptions, run_batch, whole
 from fem_diffusion.batch.store import Job
-from fem_diffusion.diagnose.bootstrap import Replicate, assess_fit
+from fem_diffusion.diagnose.bootstrap import Replicate
+from fem_diffusion.diagnose.fit_check import SIMULATIONS, assess_fit
 from fem_diffusion.diagnose.goodness import Assessment
 from fem_diffusion.errors import InputError, suggest
 from fem_diffusion.inference.batch_job import holds_fit, job_identity
@@ -23,8 +24,6 @@ from fem_diffusion.results.layout import Part, Points, Rows
 from fem_diffusion.results.result import Result
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.text import figure
-
-SIMULATIONS = 999
 
 
 def _finding(finding: dict[str, Any]) -> list[Part]:

@@ -13,7 +13,7 @@ import numpy as np
 from fem_diffusion.abundance.result import Abundance
 from fem_diffusion.batch import whole
 from fem_diffusion.diagnose.check import goodness_of_fit
-from fem_diffusion.diagnose.results import SIMULATIONS
+from fem_diffusion.diagnose.fit_check import SIMULATIONS
 from fem_diffusion.errors import Caution, InputError, ResultWarning, kind_of, prefixed, suggest
 from fem_diffusion.files import atomic, check_writable
 from fem_diffusion.inference import compare

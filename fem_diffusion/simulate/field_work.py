@@ -101,7 +101,8 @@ def _field_work(data: StudyData, keys: Keys) -> Records:
     sites = [_known_site(data.landscape, keys, "sites", name) for name in dict.fromkeys(named or ())]
     sites = sites or list(dict.fromkeys(searched + trapped)) or list(data.landscape.sites)
     new = [site for site in sites if site not in searched + trapped]
-    (trapped if len(trapped) > len(searched) else searched).extend(new)
+    commoner = trapped if len(trapped) > len(searched) else searched
+    commoner.extend(new)
     times = None if days is None else np.unique([_time(data, keys, "days", day) for day in days])
     for name, used, make in (("searches", searched, _searches), ("traps", trapped, _openings)):
         if used:

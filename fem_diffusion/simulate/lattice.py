@@ -11,9 +11,12 @@ from fem_diffusion.kernels.walk import SINK, WALL
 from fem_diffusion.study.landscape import Landscape
 
 CELLS_ACROSS_SITE = 16
+"""By default. The walk's time grows with its square, and the error at the sites' edges falls with it."""
 USUAL_CELLS = 16_000_000
+"""The most in a default lattice, which then takes 64 MB."""
 MAX_CELLS = 100_000_000
 _AREA_ERROR = 0.1
+"""The share of a site's or habitat's area that its cells may miss without a warning."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -37,8 +37,8 @@ class PositionError:
             pieces = self._pieces_of(int(one))
             holds = shapely.contains_xy(pieces[:, None], *points[own].T)
             piece = holds.argmax(axis=0)
-            astray = ~holds.any(axis=0)
-            piece[astray] = shapely.distance(pieces[:, None], shapely.points(points[own[astray]])).argmin(axis=0)
+            outside = ~holds.any(axis=0)
+            piece[outside] = shapely.distance(pieces[:, None], shapely.points(points[own[outside]])).argmin(axis=0)
             found[own] = pieces[piece]
         return found
 
