@@ -1,7 +1,6 @@
 """The precision to expect of each candidate design."""
 
-from typing import Any
-
+import numpy as np
 import pandas as pd
 
 from fem_diffusion.design.information import expect, theta_of_fit, theta_of_values
@@ -16,40 +15,46 @@ from fem_diffusion.simulate.simulator import accurate_simulator
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.study.design import Design
 from fem_diffusion.study.rates import Values
+from fem_diffusion.study.timeline import Timeline
 
 
-def _precision(
-    study: Evaluator, data: StudyData, given: Given, model: str | None, name: str
-) -> tuple[str, dict[str, Any], list[str]]:
-    """The model's name, the design's entry in `Designs`, and any warnings."""
+def _plain_values(fit: FitResult, data: StudyData, timeline: Timeline) -> Values:
+    """A fit's estimates in `data`, its study, as values for another model."""
+    if fit.design.components > 1 or fit.design.landscape.ground.rasters:
+        raise InputError(
+            "A fit with classes, (1 | individual) or rasters gives no plain values for another model. Use its own."
+        )
+    values = fit.design.values(fit.theta, data=data)
+    for parameter, used in (("p", timeline.searches), ("rate", timeline.openings)):
+        if len(used) and pd.isna(getattr(values, parameter)).any():
+            raise InputError(f"The fit has no one {parameter} for each site. Use the fit's own model, or give values.")
+    return values
+
+
+def _truth(study: Evaluator, data: StudyData, given: Given, model: str | None) -> tuple[Design, np.ndarray]:
+    """The model that would be fitted to the planned `data`, and its true coefficients."""
     if isinstance(given, FitResult) and model in (None, given.name):
-        design = Design(data, widened_model(given.model, data.landscape), given.name)
-        theta = theta_of_fit(design, given)
-    else:
-        model, rules = study.model(model)
-        design = Design(data, widened_model(rules, data.landscape), model)
-        if isinstance(given, FitResult) and (given.design.components > 1 or given.design.landscape.ground.rasters):
-            raise InputError("A fit with classes or rasters gives no plain values for another model. Use its own.")
-        values = given if isinstance(given, Values) else given.design.values(given.theta, data=study.data)
-        for parameter, used in (("p", design.timeline.searches), ("rate", design.timeline.openings)):
-            if values is not given and len(used) and pd.isna(getattr(values, parameter)).any():
-                raise InputError(
-                    f"The fit has no one {parameter} for each site. Use the fit's own model, or give values."
-                )
-        theta = theta_of_values(design, widened_values(values, data.landscape))
-    space = starting_space(study, data, given, design.landscape)
-    rates = design.rates(theta)
-    shares = design.log_shares(theta)
-    simulator, warnings = accurate_simulator(data, design.layout, rates, space, shares)
-    return design.name, summary(name, design, theta, expect(design, theta, simulator)), warnings
+        rules = widened_model(given.model, data.landscape)
+        design = Design(data, rules, given.name, quadrature=given.design.quadrature)
+        return design, theta_of_fit(design, given)
+    name, rules = study.model(model)
+    design = Design(data, widened_model(rules, data.landscape), name)
+    values = given if isinstance(given, Values) else _plain_values(given, study.data, design.timeline)
+    return design, theta_of_values(design, widened_values(values, data.landscape))
 
 
 def designs(study: Evaluator, given: Given, candidates: object, model: str | None) -> Designs:
     """See `Study.design`."""
-    data = study.data
-    (changes, source) = read_candidates(candidates)
-    plans = {"as it is": data} if len(data.records.captures) or not changes else {}
-    plans |= {str(name): candidate(data, keys, str(name), source) for name, keys in changes.items()}
-    found = [_precision(study, planned, given, model, name) for name, planned in plans.items()]
-    warnings = [warning for each in found for warning in each[2]] + inherited(given)
-    return Designs(data, found[0][0], [each[1] for each in found], warnings)
+    changes, source = read_candidates(candidates)
+    plans = {"as it is": study.data} if len(study.data.records.captures) or not changes else {}
+    plans |= {str(name): candidate(study.data, keys, str(name), source) for name, keys in changes.items()}
+    truths = {name: _truth(study, planned, given, model) for name, planned in plans.items()}  # refuses before any work
+    entries = []
+    warnings = []
+    for name, (design, theta) in truths.items():
+        space = starting_space(study, design.data, given, design.landscape)
+        shares = design.log_shares(theta)
+        simulator, inaccurate = accurate_simulator(design.data, design.layout, design.rates(theta), space, shares)
+        entries.append(summary(name, design, theta, expect(design, theta, simulator)))
+        warnings += inaccurate
+    return Designs(study.data, design.name, entries, warnings + inherited(given))

@@ -14,11 +14,18 @@ import numpy as np
 from fem_diffusion.diagnose.goodness import Assessment, assess
 from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.likelihood.choice import CHEAP, solver_at
+from fem_diffusion.likelihood.evaluate import evaluate
+from fem_diffusion.likelihood.solver import Solver
 from fem_diffusion.simulate.animals import Animals, neighbours
 from fem_diffusion.simulate.outcomes import Outcomes
 from fem_diffusion.study.data import StudyData
 
 SIMULATIONS = 999
+_NEAR_ENOUGH = 0.02
+"""The typical error of a probability, as a share, that leaves the verdict as it is. A count of 2,500 has as much by
+chance."""
+_UNLIKELY = 1e-4
+"""Segments less likely than this add nothing to the counts that are expected."""
 
 
 def with_drawn_effects(fit: FitResult, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -38,16 +45,25 @@ def with_drawn_effects(fit: FitResult, theta: np.ndarray, rng: np.random.Generat
     return drawn
 
 
+def _cheap_solver(fit: FitResult) -> Solver:
+    """The check needs every outcome of every release. One mode in each site serves, if it is near enough on the
+    study's own segments. It is not for slow animals in large sites."""
+    solver = fit.solver
+    if (solver.resolution.modes or 1) == 1 or solver.cost(fit.plan) <= CHEAP:
+        return solver
+    cheap = solver_at(solver.space, replace(solver.resolution, modes=1), solver)
+    rates = fit.design.rates(fit.theta)
+    difference = evaluate(fit.plan, cheap, rates).logs - evaluate(fit.plan, solver, rates).logs
+    error = np.sqrt(np.average(difference**2, weights=fit.plan.segments.count * (fit.probability > _UNLIKELY)))
+    return cheap if error < _NEAR_ENOUGH else solver
+
+
 def assess_fit(
     fit: FitResult, data: StudyData, theta: np.ndarray, simulations: int, rng: np.random.Generator
 ) -> Assessment:
     """The goodness of fit of `theta`, estimated from `data`: the fit's own study, or one simulated from it."""
-    solver = fit.solver
-    if (solver.resolution.modes or 1) > 1 and solver.cost(fit.plan) > CHEAP:
-        # Every outcome of every release is needed, and an error of a few percent in each does not change the verdict.
-        solver = solver_at(solver.space, replace(solver.resolution, modes=1))
     design = fit.design
     theta = with_drawn_effects(fit, theta, rng)
-    outcomes = Outcomes(data, design.layout, solver)
+    outcomes = Outcomes(data, design.layout, _cheap_solver(fit))
     estimated = neighbours(design, fit.chart, theta)
     return assess(outcomes, Animals.at(design, theta), estimated, (fit.name, fit.model), simulations, rng)

@@ -12,10 +12,11 @@ from fem_diffusion.study.layout import Layout
 from fem_diffusion.study.rates import Rates
 
 NUDGE = 1e-3
+"""The step of a finite difference, on a link scale. A smaller one would show the solvers' rounding."""
 _MOST_LEVELS = 200
+"""The groups whose random effects are allowed for. Each asks for ten simulations."""
 _FEWEST_RECAPTURES = 3
-"""The groups whose random effects are allowed for. Each asks for ten simulations, and one with fewer recaptures keeps
-near to the common value."""
+"""A group with fewer keeps near to the common value, so its effect needs no allowance."""
 
 
 class Animals(NamedTuple):
@@ -57,16 +58,18 @@ def _levels(design: Design, effect: Effect) -> np.ndarray:
 
 def levels_of(design: Design, effect: Effect) -> np.ndarray:
     """Each animal's level of a random effect."""
-    by_group = effect.levels.get_indexer(pd.MultiIndex.from_frame(design.groups[list(effect.grouping)]))
-    return np.asarray(by_group[design.layout.group])
+    return np.asarray(effect.level_of_group(design.groups)[design.layout.group])
 
 
 def neighbours(design: Design, chart: Chart, theta: np.ndarray) -> list[Neighbour]:
-    """One for each fixed coefficient, and one for each random effect. A step leaves a boundary that it is on."""
+    """One for each fixed coefficient, for each spread of `(1 | individual)`, and for each random effect of a group of
+    animals. A step leaves a boundary that it is on."""
     x = chart.x(theta)
     steps = np.where(x > np.mean(chart.bounds, axis=0), -NUDGE, NUDGE)
     found = [Neighbour(Animals.at(design, chart.theta(x + step))) for step in np.diag(steps)[: design.fixed]]
-    for effect in design.effects:
+    for of_animal in design.animal_effects:
+        found.append(Neighbour(Animals.at(design, theta + NUDGE * (np.arange(len(theta)) == of_animal.spread))))
+    for effect in (effect for effect in design.effects if not effect.crosses_animals):
         moved = theta.copy()
         moved[effect.part] += NUDGE
         found.append(Neighbour(Animals.at(design, moved), _levels(design, effect)))

@@ -252,6 +252,11 @@ def widened_model(model: Model, landscape: Landscape) -> Model:
 def widened_values(values: Values, landscape: Landscape) -> Values:
     """Likewise for values."""
     added = (0, len(landscape.sites) - len(values.p))
+    if values.in_parcels and any(added):
+        raise InputError(
+            "site_factors cannot go with releases at new points, which add sites to the map. Release in the study's "
+            "own sites, or give a fit in place of the values."
+        )
 
     def widened(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
         return {name: np.pad(own, added, mode="edge") if TABLE[name].by_site else own for name, own in arrays.items()}

@@ -17,6 +17,7 @@ from fem_diffusion.simulate.lattice import Lattice
 from fem_diffusion.simulate.walk import Habits, Walkers
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.study.landscape import Landscape
+from fem_diffusion.study.parameters import to_link, to_natural
 from fem_diffusion.study.rates import Values
 
 MAX_ROWS = 5_000_000
@@ -29,11 +30,10 @@ def check_size(count: int, days: float, step: float) -> None:
         raise InputError(f"The tracks could have over {MAX_ROWS:,} rows. Give a longer step, or fewer animals or days.")
 
 
-def follow_walkers(landscape: Landscape, values: Values, walkers: Walkers, days: float, step: float) -> pd.DataFrame:
+def _follow(landscape: Landscape, habits: Habits, walkers: Walkers, days: float, step: float) -> pd.DataFrame:
     """Rows of `individual, time, x, y, habitat, site, fate`, every `step` at full activity and at the track's end."""
     count = len(walkers.place)
     lattice = walkers.lattice
-    habits = Habits.alike(values)
     walkers.check(habits, days)
     times = np.append(step * np.arange(max(1, np.ceil(days / step - 1e-9))), days)
     rows = [(np.arange(count), np.zeros(count), walkers.place.copy(), walkers.fate.copy())]
@@ -46,14 +46,13 @@ def follow_walkers(landscape: Landscape, values: Values, walkers: Walkers, days:
         rows.append((np.flatnonzero(alive), when[alive], walkers.place[alive], walkers.fate[alive]))
     animal, when, place, fate = map(np.concatenate, zip(*rows, strict=True))
     x, y = systems.move(lattice.centres(place), landscape.crs, landscape.user_crs).T
+    habitat = landscape.habitat_of_class[lattice.ground[*place.T]]
     columns = {
         "individual": animal + 1,
         "time": when,
         "x": x,
         "y": y,
-        "habitat": np.array(list(landscape.habitats), dtype=object)[
-            landscape.habitat_of_class[lattice.ground[*place.T]]
-        ],
+        "habitat": np.array(list(landscape.habitats), dtype=object)[habitat],
         "site": np.array([*landscape.sites, None], dtype=object)[lattice.site[*place.T]],
         "fate": _FATES[fate],
     }
@@ -71,6 +70,19 @@ def _releaser(
         return lambda animals: lattice.in_sites(np.full(len(animals), starts[0].site), rng)
     cell = lattice.nearest(np.reshape(starts[0].point, (1, 2)))
     return lambda animals: np.tile(cell, (len(animals), 1))
+
+
+def _habits(given: Given, values: Values, landscape: Landscape, animals: int, rng: np.random.Generator) -> Habits:
+    """One row for all the animals; or with `(1 | individual)` one for each, with its own effects drawn afresh."""
+    habits = Habits.alike(values)
+    if isinstance(given, Values) or not given.design.animal_effects:
+        return habits
+    links = {name: to_link(name, own).repeat(animals, axis=0) for name, own in habits._asdict().items()}
+    for effect in given.design.animal_effects:
+        if effect.parameter in links:
+            acts = ~given.design.predictors[effect.parameter].at_baseline(landscape.classes)
+            links[effect.parameter] += effect.sd(given.theta) * rng.standard_normal((animals, 1)) * acts
+    return Habits(**{name: to_natural(name, link) for name, link in links.items()})
 
 
 def simulate_tracks(
@@ -95,7 +107,10 @@ def simulate_tracks(
     values = given if isinstance(given, Values) else given.design.values(given.theta, where, data)
     check_size(whole("animals", animals, 1), days, step)
     landscape = landscape_for(data, given)
-    lattice = Lattice.of(landscape, cell, Habits.alike(values).drift_length / 2)
+    habits = _habits(given, values, landscape, animals, rng)
+    lattice = Lattice.of(landscape, cell, habits.drift_length / 2)
     release_at_home = _releaser(data, lattice, release, rng)
-    walkers = Walkers(lattice, release_at_home(np.arange(animals)), np.zeros(animals), home_range, rng, release_at_home)
-    return follow_walkers(landscape, values, walkers, days, step), assumed + lattice.warnings + inherited(given)
+    place = release_at_home(np.arange(animals))
+    row = np.arange(animals) % len(habits.D)
+    walkers = Walkers(lattice, place, row, home_range, rng, release_at_home)
+    return _follow(landscape, habits, walkers, days, step), assumed + lattice.warnings + inherited(given)
