@@ -67,7 +67,7 @@ def _multiply_add(memory, rounds):
 
 def gigaflops():
     """Of the multiply-adds, the solve and the elimination, on one core. Each is the best of several timings."""
-    study, weights = fd.Study.example("meadows"), np.array([1, 0.1, 9e4, 0, 0])
+    study, weights = fd.Study.example("meadows"), np.array([1, 0.1, 9e4, 0, 0, 0])
     space = study._evaluator.space
     step = Step(space, np.tile(weights, (len(space.pieces.area), 1)), QUICK)
     (f, w), x, memory = aligned(2, space.size, LANES), aligned(1, space.size, ROW), aligned(6 * PACK)

@@ -28,7 +28,7 @@ def errors():
     x, y = aligned(2, space.size, ROW)
     x[:], y[:] = rng.standard_normal((2, space.size, ROW))
     slopes = np.zeros((len(weights), 3, LANES))
-    products.weight_slopes(tuple(space.rows), *step.poles[:2, 0], x, y, slopes)
+    products.weight_gradient(tuple(space.rows), *step.poles[:2, 0], x, y, slopes)
     u, v = ((part[:, :HALF] + 1j * part[:, HALF:]).reshape(-1, POLES, LANES) for part in (x, y))
     residues, one = step.poles[1, 0, :POLES] + 1j * step.poles[1, 0, POLES : 2 * POLES], np.ones(len(weights))
     form = -np.einsum("p,ipl,ij,jpl->l", residues, v, space.matrix(0 * one, one).toarray(), u).real

@@ -1,23 +1,20 @@
 """What the movement model says of each cell, for one kind of animal."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from fem_diffusion.abundance.catches import Catches
 from fem_diffusion.fem.space import Space
-from fem_diffusion.fem.stepper import MOST_DRIFT, PRECISE, QUICK, Step
+from fem_diffusion.fem.stepper import PRECISE, QUICK
 from fem_diffusion.model.movement import Movement
 from fem_diffusion.model.observation import Hazards
+from fem_diffusion.model.stepper import Stepper
 from fem_diffusion.study.rates import Rates
 
 _SURE = 1e5
 """The hazard of a perfect trap, for each time that diffusion crosses it. An animal gets 0.3% of the way in."""
-_MOST_STEPS = 200
-"""In a span, however strong the drift."""
 
 
 class Reach(NamedTuple):
@@ -91,7 +88,7 @@ class _Sweeps:
         """By instant and piece."""
         self.room = np.array([_by_site(space, k * space.pieces.area) for k in self.k])
         pairs = PRECISE if catches.trapped or self.movement.drift_number.any() else QUICK
-        self._step = lru_cache(maxsize=4)(lambda weights: Step(space, np.frombuffer(weights).reshape(-1, 5), pairs))
+        self._stepper = Stepper(space, pairs)
 
     def _spans_before(self, instant: int) -> list[int]:
         """Those since the instant before, but for the moment that opens the timeline."""
@@ -99,39 +96,23 @@ class _Sweeps:
         spans = range(timeline.spans_before[max(instant - 1, 0)], timeline.spans_before[instant])
         return [span for span in spans if span or timeline.spans.length[0] > 1e-6]
 
-    def _steps(self, span: int, hazard: np.ndarray) -> Iterator[tuple[Step, np.ndarray, np.ndarray]]:
-        """Each step of a span, with k and k times the hazard on each piece."""
-        movement = self.movement.at(span)
-        habitat = self.space.pieces.habitat
-        count = int(np.clip(np.ceil(movement.drift_number / MOST_DRIFT[PRECISE]), 1, _MOST_STEPS))
-        step = self._step(movement.part(1 / count).weights(habitat, hazard / count).tobytes())
-        for _ in range(count):
-            yield step, movement.k[habitat], movement.k[habitat] * hazard / count
-
     def _back(self, fields: list[_Field], span: int) -> list[_Field]:
         """From what an animal can expect at the end of a span, to that at its start."""
         if not self.catches.timeline.spans.activity[span]:
             alive = np.exp(-self.movement.dying[span, self.space.pieces.habitat])
             return [_Field(self.space, one.w, one.scale * alive, one.level * alive) for one in fields]
-        for step, k, _ in self._steps(span, np.zeros(len(self.space.pieces.area))):
-            moved = step(np.column_stack([one.moments(k) for one in fields]), transposed=True)
-            fields = [_Field.of(self.space, w) for w in moved.T]
-        return fields
+        passage = self._stepper.over(self.movement.at(span))
+        moved = passage.end(np.column_stack([one.moments(passage.k) for one in fields]), backward=True)
+        return [_Field.of(self.space, w) for w in moved.T]
 
     def _with_traps(self, field: _Field, span: int, hazard: np.ndarray, *, back: bool) -> tuple[_Field, np.ndarray]:
         """Move a share that the traps raise towards 1. Also gives, by site, what they take from the rest meanwhile."""
         space = self.space
-        taken = np.zeros(len(self.space.pieces.area))
-        for step, k, catching in self._steps(span, hazard):
-            f = field.moments(k)
-            inflow = catching @ space.loads
-            field = _Field.of(space, step(f, transposed=back))
-            if hazard.any():
-                kept, gained = step(np.column_stack([f, inflow]), mean=True, transposed=back).T
-                field.w += gained
-                mean = kept + step.mean_of_inflow(inflow, transposed=back)
-                taken += catching * (space.pieces.area - space.loads @ mean)
-        return field, _by_site(space, taken)
+        passage = self._stepper.over(self.movement.at(span), hazard)
+        catching = passage.k * hazard
+        w, mean = passage.end_and_mean(field.moments(passage.k), inflow=catching @ space.loads, backward=back)
+        taken = catching * (space.pieces.area - space.loads @ mean)
+        return _Field.of(space, w), _by_site(space, taken)
 
     def searched(self) -> tuple[np.ndarray, np.ndarray]:
         """`Reach.last` and `Reach.later` in a study without traps, by instant and site."""

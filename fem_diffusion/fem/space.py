@@ -112,6 +112,11 @@ class Space:
         values = mass[piece] * self.rows.mass
         return self.rows.matrix(values if stiffness is None else values + stiffness[piece] * self.rows.stiffness)
 
+    def drift_matrix(self, east: np.ndarray, north: np.ndarray) -> sparse.csr_array:
+        """C, for k times the drift's two components on each piece."""
+        piece = np.repeat(self.rows.piece, np.diff(self.rows.first))
+        return self.rows.matrix(east[piece] * self.drift[0, 0] + north[piece] * self.drift[0, 1])
+
     @cached_property
     def piece(self) -> np.ndarray:
         """Of each triangle. Of one that a smooth raster shares among several, it is the piece with the most."""

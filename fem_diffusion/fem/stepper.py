@@ -1,22 +1,32 @@
-"""One step in time, of any length, by the rational approximation of the exponential."""
+"""One step in time, of any length, by the rational approximation of the exponential.
+
+`weights` are those of `model.movement.Movement.weights`. `model.stepper` cuts a stretch of time into such steps.
+"""
 
 from functools import cache
 
 import numpy as np
+from scipy import sparse
 
 from fem_diffusion.fem.rational import exponential
 from fem_diffusion.fem.space import Space
 from fem_diffusion.kernels import ldl
-from fem_diffusion.kernels.sweep import MEAN_RESIDUES, RESIDUES, SHIFTS
-from fem_diffusion.kernels.vectors import ENTRY, LANES, POLES, ROW, aligned
+from fem_diffusion.kernels.homing import solve_with_homing
+from fem_diffusion.kernels.sweep import INVERSE_SHIFTS, MEAN_RESIDUES, RESIDUES, SHIFTS
+from fem_diffusion.kernels.vectors import ENTRY, LANES, POLES, ROW, aligned, scratch
 from fem_diffusion.threads import thread_map
 
 QUICK = POLES
+"""Pole pairs for an error of 2e-6 in a step."""
 PRECISE = 2 * POLES
-"""Pole pairs: for an error of 2e-6 in a step, and of 3e-12."""
+"""Pole pairs for an error of 3e-12."""
 MOST_DRIFT = {QUICK: 0.1, PRECISE: 1.0}
 """The greatest a² t / 4D of a step. Drift takes the spectrum off the real axis, where the errors are 1e-5 and 6e-8."""
 NO_DRIFT = np.empty((2, 2, 0))
+DRIFT = slice(3, 5)
+"""The drift's columns in the weights."""
+HOMING = 5
+"""The column of those that take off for home."""
 
 
 @cache
@@ -27,68 +37,121 @@ def pole_entries(pairs: int) -> np.ndarray:
     c / z. Nothing is divided by x, so that holds without mortality too.
     """
     shifts, residues = exponential(pairs)
-    return _entries(shifts, residues, 1 / shifts, residues / shifts)
-
-
-def _entries(*constants: np.ndarray) -> np.ndarray:
-    grouped = np.reshape(constants, (len(constants), -1, POLES))
+    grouped = np.reshape([shifts, residues, 1 / shifts, residues / shifts], (4, -1, POLES))
     return np.concatenate([grouped.real, grouped.imag, np.ones_like(grouped.real[:, :, :1])], axis=-1)
 
 
-def factor_shape(space: Space, pairs: int, *, drifts: bool) -> tuple[int, int, int]:
-    """The shape of the array that holds a step's factors."""
-    return pairs // POLES, 2 if drifts else 1, len(space.pattern.row) * ENTRY + 1
+def factor_shapes(space: Space, pairs: int, *, drifts: bool, homing: bool) -> tuple[tuple[int, ...], ...]:
+    """The shapes of the arrays that hold a step's triangular factors, and what homing adds to them."""
+    blocks = pairs // POLES
+    triangular = (blocks, 2 if drifts else 1, len(space.pattern.row) * ENTRY + 1)
+    return triangular, (blocks, space.size if homing else 0, ENTRY)
 
 
-def factorise(space: Space, weights: np.ndarray, out: np.ndarray) -> None:
-    """Fill `out`, whose shape is a `factor_shape`, for a step with these (pieces, 5) weights."""
-    sides = out.shape[1]
-    rows = tuple(space.rows)
+def factorise(space: Space, weights: np.ndarray, triangular: np.ndarray, homing: np.ndarray) -> None:
+    """Fill two arrays of the `factor_shapes`, for a step with these weights."""
+    blocks, sides, _ = triangular.shape
     pattern = tuple(space.pattern)
     drift = space.drift if sides > 1 else NO_DRIFT
+    poles = pole_entries(blocks * POLES)
     weights = np.ascontiguousarray(weights)
-    for shifts, values in zip(pole_entries(len(out) * POLES)[SHIFTS], out, strict=True):
+    work = scratch("factor work", sides, space.size, ldl.WORK)
+    for shifts, values in zip(poles[SHIFTS], triangular, strict=True):
+        work[:] = 0
         links = np.full((3, space.size), -1, np.int32)
-        work = aligned(sides, space.size, ldl.WORK)
-        ldl.factor(rows, drift, pattern, weights, shifts, links, work, values)
+        ldl.factor(tuple(space.rows), drift, pattern, weights, shifts, links, work, values)
+    if homing.size:
+        f, w = scratch("homing moments", 2, space.size, LANES)
+        x = scratch("homing solutions", blocks, space.size, ROW)
+        f[:] = (weights[:, HOMING] @ space.loads)[:, None]
+        ldl.load(f, x, w)
+        ldl.solve(pattern, triangular, poles[RESIDUES], True, x, w)
+        homing[:] = x[:, :, ::LANES]
+
+
+def compressed(rows: sparse.csr_array) -> tuple[np.ndarray, ...]:
+    """A matrix as the kernels take it."""
+    return rows.indptr.astype(np.int32), rows.indices.astype(np.int32), rows.data
 
 
 class Step:
     """The factors that turn moments f = M w at the start of a step into w at its end.
 
-    `weights` come from `model.movement.Movement.weights`. With drift, keep the step within `MOST_DRIFT`.
+    With drift, the step must be within `MOST_DRIFT`.
     """
 
     def __init__(self, space: Space, weights: np.ndarray, pairs: int = PRECISE) -> None:
         self.space = space
         self.poles = pole_entries(pairs)
-        self.factors = np.empty(factor_shape(space, pairs, drifts=bool(weights[:, 3:].any())))
-        factorise(space, weights, self.factors)
+        shapes = factor_shapes(space, pairs, drifts=weights[:, DRIFT].any(), homing=weights[:, HOMING].any())
+        self.factors, self._homing = map(np.empty, shapes)
+        factorise(space, weights, self.factors, self._homing)
 
-    def __call__(self, f: np.ndarray, *, mean: bool = False, transposed: bool = False) -> np.ndarray:
-        """Advance a vector of moments, or any number of them as columns.
+    def __call__(
+        self,
+        f: np.ndarray,
+        *,
+        mean: bool = False,
+        transposed: bool = False,
+        homes: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """w at the step's end, or with `mean` its mean over the step. See `solve`."""
+        return self.solve(f, mean=mean, transposed=transposed, homes=homes)[-1]
 
-        With `mean`, give the mean of w over the step. The `transposed` step solves the backward problem.
+    def solve(
+        self,
+        f: np.ndarray,
+        *,
+        mean: bool,
+        transposed: bool = False,
+        homes: np.ndarray | None = None,
+        inflow: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """w at the step's end and, with `mean`, after that its mean over the step.
+
+        Args:
+            f: A vector of moments, or any number of them as columns.
+            mean: Whether the mean is wanted.
+            transposed: Whether to solve the backward problem.
+            homes: With homing, the moments of a release at each column's home. One vector serves them all.
+            inflow: Likewise, moments that flow in evenly during the step.
         """
-        return self._solve(f, self.poles[MEAN_RESIDUES if mean else RESIDUES], transposed)
+        if homes is None and self._homing.size:
+            raise ValueError("A step with homing needs the animals' homes.")
+        size = len(f)
+        columns = f.reshape(size, -1)
+        result = np.empty((1 + mean, *columns.shape))
 
-    def mean_of_inflow(self, f: np.ndarray, *, transposed: bool = False) -> np.ndarray:
-        """The mean of w over a step in which the moments f flow in evenly. At its end w is `self(f, mean=True)`."""
-        shifts, residues = exponential(len(self.factors) * POLES)
-        return self._solve(f, _entries(residues / shifts**2)[0], transposed)
+        def solve_block(start: int) -> None:
+            own = slice(start, start + LANES)
+            count = len(range(columns.shape[1])[own])
 
-    def _solve(self, f: np.ndarray, residues: np.ndarray, transposed: bool) -> np.ndarray:
-        columns = f.reshape(len(f), -1)
-        result = np.empty(columns.shape)
+            def in_lanes(array: np.ndarray) -> np.ndarray:
+                block = aligned(size, LANES)
+                block[:, :count] = np.broadcast_to(array.reshape(size, -1), columns.shape)[:, own]
+                return block
 
-        def advance(start: int) -> None:
-            (block, w) = aligned(2, len(f), LANES)
-            x = aligned(len(self.factors), len(f), ROW)
-            count = min(LANES, columns.shape[1] - start)
-            block[:, :count] = columns[:, start : start + count]
-            ldl.load(block, x, w)
-            ldl.solve(tuple(self.space.pattern), self.factors, residues, transposed, x, w)
-            result[:, start : start + count] = w[:, :count]
+            w = aligned(size, LANES)
+            x = aligned(len(self.factors), size, ROW)
+            by_pole = x.reshape(len(x), size, ENTRY, LANES)
+            ldl.load(in_lanes(columns), x, w)
+            if inflow is not None:
+                by_pole += self.poles[INVERSE_SHIFTS, :, None, :ENTRY, None] * in_lanes(inflow)[:, None]
+            self._solve(in_lanes(homes) if homes is not None and self._homing.size else None, transposed, x, w)
+            result[0, :, own] = w[:, :count]
+            if mean:
+                real_part = self.poles[MEAN_RESIDUES, :, :ENTRY] * np.repeat([1, -1], POLES)
+                result[1, :, own] = np.einsum("bp,bnpl->nl", real_part, by_pole[..., :count])
 
-        thread_map(advance, range(0, columns.shape[1], LANES))
-        return result.reshape(f.shape)
+        thread_map(solve_block, range(0, columns.shape[1], LANES))
+        return result.reshape(len(result), *f.shape)
+
+    def _solve(self, homes: np.ndarray | None, transposed: bool, x: np.ndarray, w: np.ndarray) -> None:
+        pattern = tuple(self.space.pattern)
+        residues = self.poles[RESIDUES]
+        if homes is None:
+            ldl.solve(pattern, self.factors, residues, transposed, x, w)
+            return
+        releases = compressed(sparse.csr_array(homes.T))
+        home = np.arange(LANES)
+        solve_with_homing(pattern, self.factors, self._homing, residues, transposed, releases, home, aligned(ROW), x, w)

@@ -39,19 +39,33 @@ def moments(rows: tuple[np.ndarray, ...], carry: np.ndarray, keep: np.ndarray, w
 
 
 @inner_kernel
-def mass_form(rows: tuple[np.ndarray, ...], keep: np.ndarray, u: np.ndarray, w: np.ndarray, out: np.ndarray) -> None:
-    """Add Σ keep[lane] uᵀ M w to `out[piece]`."""
+def moments_adjoint(
+    rows: tuple[np.ndarray, ...],
+    carry: np.ndarray,
+    keep: np.ndarray,
+    w: np.ndarray,
+    by_f: np.ndarray,
+    by_w: np.ndarray,
+    by_carry: np.ndarray,
+) -> None:
+    """From the gradient in the f of `moments`: fill in that in its w, and add to that in its carry."""
     node_of, piece_of, first, column, mass, _, _ = rows
+    kept = lanes(keep, 0)
+    moment = like(kept, 0.0)
     for r in range(len(node_of)):
-        own = lanes(u, at(node_of, r) * LANES) * lanes(keep, 0)
-        product = like(own, 0.0)
+        product = like(kept, 0.0)
         for e in range(at(first, r), at(first, r + 1)):
-            product = product + number(mass, e) * lanes(w, at(column, e) * LANES)
-        out[at(piece_of, r)] += total(own * product)
+            product = product + number(mass, e) * lanes(by_f, at(column, e) * LANES)
+        product = product * kept
+        by_carry[at(piece_of, r)] += total(product * lanes(w, at(node_of, r) * LANES))
+        if r > 0 and at(node_of, r) != at(node_of, r - 1):
+            moment = like(kept, 0.0)
+        moment = moment + product * number(carry, at(piece_of, r))
+        store(by_w, at(node_of, r) * LANES, moment)
 
 
 @lean_kernel
-def weight_slopes(
+def weight_gradient(
     rows: tuple[np.ndarray, ...],
     shifts: np.ndarray,
     residues: np.ndarray,
@@ -59,59 +73,67 @@ def weight_slopes(
     y: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Subtract Re Σ residue · yᵀ (z M, M, S) x from `out[piece, :, lane]`: the slopes of `ldl.factor`'s weights."""
+    """Subtract Re Σ residue · yᵀ (z M, M, S) x from `out[piece, :, lane]`: the gradient in `ldl.factor`'s weights."""
     node_of, piece_of, first, column, mass, stiffness, _ = rows
     for r in range(len(node_of)):
         own = at(node_of, r) * ROW
         slot = at(piece_of, r) * 3 * LANES
         for p in range(0, POLES, AT_ONCE):
+            # This row of M x and of S x, in real and imaginary parts.
             mr = mi = sr = si = like(spread(shifts, 0), 0.0)
             for e in range(at(first, r), at(first, r + 1)):
-                i = at(column, e) * ROW + p * LANES
-                m = number(mass, e)
-                s = number(stiffness, e)
-                re = poles(x, i)
-                im = poles(x, i + HALF)
-                mr = mr + m * re
-                mi = mi + m * im
-                sr = sr + s * re
-                si = si + s * im
-            re = poles(y, own + p * LANES)
-            im = poles(y, own + p * LANES + HALF)
-            cr = spread(residues, p)
-            ci = spread(residues, p + IMAG)
-            re, im = cr * re - ci * im, cr * im + ci * re
-            mr, mi = re * mr - im * mi, re * mi + im * mr
-            store(out, slot, lanes(out, slot) - fold(spread(shifts, p) * mr - spread(shifts, p + IMAG) * mi))
-            store(out, slot + LANES, lanes(out, slot + LANES) - fold(mr))
-            store(out, slot + 2 * LANES, lanes(out, slot + 2 * LANES) - fold(re * sr - im * si))
+                other = at(column, e) * ROW + p * LANES
+                xr = poles(x, other)
+                xi = poles(x, other + HALF)
+                mr = mr + number(mass, e) * xr
+                mi = mi + number(mass, e) * xi
+                sr = sr + number(stiffness, e) * xr
+                si = si + number(stiffness, e) * xi
+            yr = poles(y, own + p * LANES)
+            yi = poles(y, own + p * LANES + HALF)
+            real = spread(residues, p) * yr - spread(residues, p + IMAG) * yi
+            imaginary = spread(residues, p) * yi + spread(residues, p + IMAG) * yr
+            mass_real = real * mr - imaginary * mi
+            mass_imaginary = real * mi + imaginary * mr
+            shifted = spread(shifts, p) * mass_real - spread(shifts, p + IMAG) * mass_imaginary
+            store(out, slot, lanes(out, slot) - fold(shifted))
+            store(out, slot + LANES, lanes(out, slot + LANES) - fold(mass_real))
+            store(out, slot + 2 * LANES, lanes(out, slot + 2 * LANES) - fold(real * sr - imaginary * si))
 
 
 @inner_kernel
-def diagonal_shares(
+def error_indicators(
     rows: tuple[np.ndarray, ...],
     weights: np.ndarray,
     shifts: np.ndarray,
     residues: np.ndarray,
     x: np.ndarray,
     y: np.ndarray,
+    work: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Add |Re Σ residue · y K x| of each lane to `out[unknown]`, with only the diagonal of each pole's matrix K."""
+    """Add |Re Σ residue · y K x| of each lane to `out[unknown]`, with only the diagonal of each pole's matrix K.
+
+    `work` has room for one number a lane.
+    """
     node_of, piece_of, first, _, mass, stiffness, _ = rows
     for r in range(len(node_of)):
         node = at(node_of, r)
         piece = at(piece_of, r)
-        e = at(first, r)
-        a = weights[piece, 0] * mass[e]
-        rest = weights[piece, 1] * mass[e] + weights[piece, 2] * stiffness[e]
+        diagonal = at(first, r)
+        held = weights[piece, 0] * mass[diagonal]
+        lost = weights[piece, 1] * mass[diagonal] + weights[piece, 2] * stiffness[diagonal]
+        summed = like(lanes(work, 0), 0.0)
+        for block in range(len(x)):
+            for p in range(0, POLES, AT_ONCE):
+                kr = spread(shifts[block], p) * held + lost
+                ki = spread(shifts[block], p + IMAG) * held
+                cr = spread(residues[block], p)
+                ci = spread(residues[block], p + IMAG)
+                own = (block * x.shape[1] + node) * ROW + p * LANES
+                real = poles(x, own) * poles(y, own) - poles(x, own + HALF) * poles(y, own + HALF)
+                imaginary = poles(x, own) * poles(y, own + HALF) + poles(x, own + HALF) * poles(y, own)
+                summed = summed + fold((cr * kr - ci * ki) * real - (cr * ki + ci * kr) * imaginary)
+        store(work, 0, summed)
         for lane in range(LANES):
-            share = 0.0
-            for i in range(len(x)):
-                for p in range(POLES):
-                    o = p * LANES + lane
-                    pole = complex(shifts[i, p], shifts[i, IMAG + p]) * a + rest
-                    pole *= complex(residues[i, p], residues[i, IMAG + p])
-                    pole *= complex(x[i, node, o], x[i, node, HALF + o])
-                    share += pole.real * y[i, node, o] - pole.imag * y[i, node, HALF + o]
-            out[node] += abs(share)
+            out[node] += abs(work[lane])

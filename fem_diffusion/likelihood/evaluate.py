@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_diffusion.errors import InputError
 from fem_diffusion.likelihood.floor import Floor
 from fem_diffusion.likelihood.plan import Plan
 from fem_diffusion.likelihood.solver import Gradient, Solver
@@ -37,8 +36,6 @@ def evaluate(
     counts = plan.segments.count if weights is None else weights
     movement = Movement.of(rates, timeline.spans)
     hazards = Hazards.of(rates, timeline, plan.places.sites)
-    if movement.homing.any():
-        raise InputError("The solvers do not take homing. Leave it out.")
     landscape = solver.space.landscape
     assert rates.D.shape[2] == landscape.ground.count(len(landscape.habitats)), "the space is of another model's ground"
     floor = Floor(plan, movement)

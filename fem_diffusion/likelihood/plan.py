@@ -17,6 +17,8 @@ class Plan:
     """Some segments under one model's layout, and what the solvers have prepared for them."""
 
     def __init__(self, segments: Segments, layout: Layout) -> None:
+        if layout.homing and segments.home is None:
+            raise ValueError("With homing, the segments need their homes.")
         self.segments = segments
         self.layout = layout
         self.timeline = layout.timeline

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from fem_diffusion.fem.space import Space
-from fem_diffusion.fem.stepper import MOST_DRIFT, PRECISE, Step
+from fem_diffusion.fem.stepper import HOMING, MOST_DRIFT, PRECISE, Step
+from fem_diffusion.likelihood.bordered import BorderedStep
 from fem_diffusion.model.movement import Movement
 from fem_diffusion.model.observation import Hazards, caught_at_rest
 from fem_diffusion.model.places import Places
@@ -45,6 +46,11 @@ class Whereabouts:
         return np.asarray(
             self._scale * (self._space.loads @ self._w) + self._level * self._space.pieces.area + self._point_mass
         )
+
+    @property
+    def _moments(self) -> np.ndarray:
+        space = self._space
+        return np.asarray(space.matrix(self._scale) @ self._w + self._level @ space.loads + self._masses.sum(axis=0))
 
     @property
     def alive(self) -> float:
@@ -201,20 +207,29 @@ class Follower:
         self.space = space
         self.movement = Movement.of(rates, timeline.spans).at(0)
         self.searches, self.traps = (array[0] for array in Hazards.of(rates, timeline, places.sites))
-        self._step = lru_cache(maxsize=4)(lambda weights: Step(space, np.frombuffer(weights).reshape(-1, 5)))
+        self._step = lru_cache(maxsize=4)(self._factorised)
 
-    def _move(self, state: Whereabouts, movement: Movement, hazard: np.ndarray) -> tuple[Whereabouts, np.ndarray]:
+    def _factorised(self, weights: bytes, home: bytes) -> Step | BorderedStep:
+        by_piece = np.frombuffer(weights).reshape(len(self.space.pieces.area), -1)
+        if by_piece[:, HOMING].any():
+            return BorderedStep(self.space, by_piece, np.frombuffer(home))
+        return Step(self.space, by_piece)
+
+    def _move(
+        self, state: Whereabouts, movement: Movement, hazard: np.ndarray, home: bytes
+    ) -> tuple[Whereabouts, np.ndarray]:
         """One step of Eq. 1–2, and what the traps catch meanwhile in each piece."""
         space = self.space
         habitat = self.space.pieces.habitat
         shared = 0.0 if hazard.any() else movement.dying.min()
-        step = self._step(movement._replace(dying=movement.dying - shared).weights(habitat, hazard).tobytes())
-        f = space.matrix(state._scale) @ state._w + state._level @ space.loads + state._masses.sum(axis=0)
+        weights = movement._replace(dying=movement.dying - shared).weights(habitat, hazard)
+        step = self._step(weights.tobytes(), home)
+        f = state._moments
         k = movement.k[habitat]
         caught = hazard * k * (space.loads @ step(f, mean=True)) if hazard.any() else hazard
         return replace(_times(state, 0 * k), _w=step(f), _scale=k * np.exp(-shared)), caught
 
-    def _advance(self, state: Whereabouts, start: float, end: float) -> Whereabouts:
+    def _advance(self, state: Whereabouts, start: float, end: float, home: bytes) -> Whereabouts:
         pieces = self.space.pieces
         spans = self.timeline.spans
         lengths = np.minimum(spans.start + spans.length, end) - np.maximum(spans.start, start)
@@ -225,10 +240,11 @@ class Follower:
             hazard = self.traps[span, pieces.site] * share
             for _ in range(steps):
                 if spans.activity[span] > 0:
-                    state, caught = self._move(state, movement, hazard)
+                    state, caught = self._move(state, movement, hazard, home)
                 else:
                     dying = movement.dying[pieces.habitat]
-                    state, caught = _times(state, np.exp(-hazard - dying)), state._mass * caught_at_rest(hazard, dying)
+                    caught = state._mass * caught_at_rest(hazard, dying)
+                    state = _times(state, np.exp(-hazard - dying))
                 state = replace(state, _trapped=state._trapped + np.bincount(pieces.site + 1, caught)[1:])
         return state
 
@@ -240,25 +256,28 @@ class Follower:
         density = places.size[part] @ (
             state._scale[piece] * (places.moments(self.space)[part] @ state._w) + state._level[piece]
         )
-        if (still := state._point_mass[piece] > 0).any() and not isinstance(
-            released, np.ndarray
-        ):  # it has not moved since
+        still = state._point_mass[piece] > 0  # it has not moved since its release
+        if still.any() and not isinstance(released, np.ndarray):
             start = places.part_in(np.full(still.sum(), released), piece[still])
             density += state._point_mass[piece[still]] @ places.overlap(start, part[still])
         return float(density)
 
     def follow(self, place: int | np.ndarray, start: float, captures: dict[float, int], end: float = np.inf) -> History:
-        """From a release at `start`, through the occasions up to `end`. `captures` gives recaptures' places by time."""
+        """From a release at `start`, through the occasions up to `end`. `captures` gives recaptures' places by time.
+
+        The place of that release is the animal's home.
+        """
         timeline = self.timeline
         places = self.places
         names = list(self.places.landscape.sites)
         state = release(self.space, places, place)
+        home = state._moments.tobytes() if self.movement.homing.any() else b""
         now = start
         visits = []
         emptyings = set(zip(timeline.trapping.emptied, timeline.trapping.site, strict=True))
         for instant in np.flatnonzero((timeline.instants > start) & (timeline.instants <= end)):
             time = float(timeline.instants[instant])
-            state = self._advance(state, now, time)
+            state = self._advance(state, now, time, home)
             now = time
             found = captures.get(time, -1)
             # The searches of one instant are simultaneous: taking the successful one last changes no product.

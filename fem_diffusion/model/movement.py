@@ -2,9 +2,10 @@
 
 With the activity q, the density v of an animal that is alive and free follows
 
-    ∂v/∂t = ∇·q (D ∇v - a v) - (mu + the traps' hazard) v,
+    ∂v/∂t = ∇·q (D ∇v - a v) - (mu + the traps' hazard) v + q homing (e ∫v - v),
 
-and w = v / k is continuous across edges. All that matters of a stretch of time is the integral of each rate over it.
+where e is a release at its home, and w = v / k is continuous across edges. All that matters of a stretch of time is
+the integral of each rate over it.
 """
 
 from typing import NamedTuple
@@ -79,8 +80,9 @@ class Movement(NamedTuple):
 
         `habitat` is that of each piece, and `hazard` the integral of the rate at which a trap there catches.
         """
-        k, dying, spreading, east, north = (array[..., habitat] for array in self[:5])
-        return np.stack([k, k * (dying + hazard), k * spreading, k * east, k * north], axis=-1)
+        k, dying, spreading, east, north, homing = (array[..., habitat] for array in self)
+        leaving = dying + hazard + homing
+        return np.stack([k, k * leaving, k * spreading, k * east, k * north, k * homing], axis=-1)
 
     def pull(self, slopes: "Movement", spans: Spans, gradient: Rates) -> None:
         """Add the slopes in these numbers, from `Movement.of`, to a gradient in the rates."""

@@ -201,6 +201,12 @@ class Places:
             self._moments[space] = rows
         return self._moments[space]
 
+    def releases(self, space: Space) -> sparse.csr_array:
+        """(places, unknowns): the moments of one animal that is released in each place."""
+        part = np.flatnonzero(self._place >= 0)
+        shape = (len(self.site) - 1, len(self._place))
+        return sparse.csr_array((self.share[part], (self._place[part], part)), shape=shape) @ self.moments(space)
+
     @cached_property
     def _samples(self) -> tuple[np.ndarray, sparse.csr_array]:
         """Points that stand for the positions, and (positions, points) weights."""

@@ -4,7 +4,6 @@ With A = S + R + C, the moments f = M w of a release evolve by M w' = -A w. Ever
 w. Its transpose solves the backward problem, and differs from it only by the drift C.
 """
 
-import math
 from collections.abc import Callable, Iterator
 from functools import cached_property
 
@@ -15,13 +14,12 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from fem_diffusion.errors import InputError
 from fem_diffusion.fem.space import Space
-from fem_diffusion.fem.stepper import MOST_DRIFT, PRECISE, Step
+from fem_diffusion.fem.stepper import PRECISE
 from fem_diffusion.model.movement import Movement
+from fem_diffusion.model.stepper import Passage
 from fem_diffusion.study.rates import Values
 
 Operator = Callable[[np.ndarray], np.ndarray]
-_MOST_STEPS = 5000
-"""Into which drift may cut a time. Each is a solve."""
 
 
 def drifts(values: Values) -> bool:
@@ -49,7 +47,7 @@ class Motion:
         self.pairs = pairs
         self.D, self.mu, self.k = (array[space.pieces.habitat] for array in (values.D, values.mu, values.k))
         """By piece."""
-        self._during: dict[float, tuple[Step, int]] = {}
+        self._during: dict[float, Passage] = {}
 
     @cached_property
     def mass(self) -> sparse.csr_array:
@@ -59,69 +57,48 @@ class Motion:
     @cached_property
     def loss(self) -> sparse.csr_array:
         """A"""
-        space = self.space
-        values = self.values
-        rows = self.space.rows
-        loss = space.matrix(self.k * self.mu, self.k * self.D)
-        if not drifts(values):
+        loss = self.space.matrix(self.k * self.mu, self.k * self.D)
+        if not drifts(self.values):
             return loss
-        ground = np.repeat(space.pieces.habitat[rows.piece], np.diff(rows.first))
-        east, north = space.drift[0]
-        carried = values.k[ground] * (values.drift_x[ground] * east + values.drift_y[ground] * north)
-        return sparse.csr_array(loss + rows.matrix(carried))
+        habitat = self.space.pieces.habitat
+        east = self.k * self.values.drift_x[habitat]
+        north = self.k * self.values.drift_y[habitat]
+        return sparse.csr_array(loss + self.space.drift_matrix(east, north))
 
     def amounts(self, w: np.ndarray) -> np.ndarray:
         """(columns, pieces): the integral of the density k w over each piece."""
         return np.asarray((self.space.loads @ w).T * self.k)
 
-    def _steps(self, movement: Movement) -> tuple[Step, int]:
-        """A step, and how many of it make the movement: one, unless there is drift."""
-        number = float(movement.drift_number)
-        pairs = self.pairs if number <= MOST_DRIFT[self.pairs] else PRECISE
-        if number > _MOST_STEPS * MOST_DRIFT[pairs]:
-            raise InputError(
-                f"Over this time the drift outruns diffusion too far to compute (a² t / 4D is {number:.3g}, and the "
-                f"limit {_MOST_STEPS:,}). Give a shorter time or a lifetime, or check the units of the drift and D."
-            )
-        count = max(1, math.ceil(number / MOST_DRIFT[pairs]))
-        return Step(self.space, movement.part(1 / count).weights(self.space.pieces.habitat), pairs), count
+    def _passage(self, time: float) -> Passage:
+        return Passage(self.space, Movement.during(self.values, time), pairs=self.pairs)
 
-    def after(self, time: float) -> Operator:
-        """To w after a time. The mortality common to all habitats is applied exactly."""
-        movement = Movement.during(self.values, time)
-        common = movement.dying.min()
-        step, count = self._steps(movement._replace(dying=movement.dying - common))
+    def after(self, time: float, home: np.ndarray | None = None) -> Operator:
+        """To w after a time. `home` is the moments of a release at each column's home; by default the column itself."""
+        passage = self._passage(time)
+        return lambda f: passage.end(f, homes=f if home is None else home)
 
-        def advance(f: np.ndarray) -> np.ndarray:
-            for _ in range(count - 1):
-                f = self.mass @ step(f)
-            return np.asarray(step(f) * np.exp(-common))
-
-        return advance
-
-    def series(self, f: np.ndarray, times: np.ndarray) -> Iterator[np.ndarray]:
+    def series(self, f: np.ndarray, times: np.ndarray, home: np.ndarray | None = None) -> Iterator[np.ndarray]:
         """w at each of some ascending, positive times. Equal gaps share their factors."""
+        home = f if home is None else home
         gaps = np.diff(times, prepend=0)
         for i, gap in enumerate(gaps):
             if i == 0 or abs(gap - gaps[i - 1]) > 1e-9 * gap:
-                advance = self.after(gap)
+                advance = self.after(gap, home)
             w = advance(f)
             yield w
             if i + 1 < len(gaps):
                 f = self.mass @ w
 
-    def during(self, time: float, f: np.ndarray, *, backward: bool = False) -> np.ndarray:
-        """The integral of w from the release to a time, which may be infinite."""
+    def during(
+        self, time: float, f: np.ndarray, *, backward: bool = False, home: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The integral of w from the release to a time, which may be infinite. Backwards, `home` has no default."""
         if np.isinf(time):
             return self._lifetime(f, backward)
         if time not in self._during:
-            self._during = {time: self._steps(Movement.during(self.values, time))}
-        step, count = self._during[time]
-        starts = f.copy()
-        for _ in range(count - 1):
-            f = self.mass @ step(f, transposed=backward)
-            starts += f
-        return step(starts, mean=True, transposed=backward) * time / count
+            self._during = {time: self._passage(time)}
+        homes = f if home is None and not backward else home
+        return self._during[time].end_and_mean(f, homes=homes, backward=backward)[1] * time
 
     def _lifetime(self, f: np.ndarray, backward: bool) -> np.ndarray:
         if f[self.endless >= 0].any():

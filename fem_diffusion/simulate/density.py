@@ -1,16 +1,17 @@
 """Where in its site an animal is caught: the density of each release, just before each search (Eq. 1–2 and 4)."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from fem_diffusion.fem.space import Space
-from fem_diffusion.fem.stepper import MOST_DRIFT, PRECISE, QUICK, Step
+from fem_diffusion.fem.stepper import QUICK
 from fem_diffusion.model.movement import Movement
 from fem_diffusion.model.observation import Hazards
+from fem_diffusion.model.stepper import Stepper
 from fem_diffusion.simulate.outcomes import Starts, draw
 from fem_diffusion.simulate.positions import PositionError
 from fem_diffusion.study.rates import Rates
@@ -20,7 +21,6 @@ _NUMBERS_AT_ONCE = 8_000_000
 """Unknowns times releases in one sweep. More would share each step's factors among more releases."""
 _TRIES = 40
 """Rounds of rejection sampling in a triangle, each of which accepts about half of the points."""
-_MOST_CUTS = 64
 
 
 class _Search(NamedTuple):
@@ -60,15 +60,12 @@ class Densities:
         return np.split(order, np.flatnonzero(np.diff(sweep[order])) + 1) if len(order) else []
 
     def _searches(self, rates: Rates) -> Iterator[_Search]:
-        @lru_cache(maxsize=4)
-        def step(weights: bytes, pairs: int) -> Step:
-            return Step(self.space, np.frombuffer(weights).reshape(-1, 5), pairs)
-
+        stepper = Stepper(self.space, QUICK)
         for captures in self._sweeps:
             group = self.starts.group[self.start[captures[:1]]]
-            yield from self._sweep(rates.of_groups(group), captures, step)
+            yield from self._sweep(rates.of_groups(group), captures, stepper)
 
-    def _sweep(self, rates: Rates, captures: np.ndarray, step: Callable[[bytes, int], Step]) -> Iterator[_Search]:
+    def _sweep(self, rates: Rates, captures: np.ndarray, stepper: Stepper) -> Iterator[_Search]:
         space = self.space
         timeline = self.timeline
         places = self.starts.places
@@ -106,7 +103,9 @@ class Densities:
                     continue
                 sources = sparse.csr_array((resting, (owner, np.arange(len(part)))), (len(used), len(part)))[live]
                 f = space.matrix(scale) @ w + (sources @ moments).T.toarray()
-                w, scale = self._move(f, now, hazard, step)
+                passage = stepper.over(now, hazard)
+                w = passage.end(f)
+                scale = passage.k
                 resting = 0 * resting
             here = slice(*np.searchsorted(when, [instant + 1, instant + 2]))
             if here.start < here.stop:
@@ -117,22 +116,6 @@ class Densities:
             missed = np.exp(-searches[instant + 1, pieces.site])  # Eq. 4
             scale = scale * missed
             resting = resting * missed[piece]
-
-    def _move(
-        self, f: np.ndarray, movement: Movement, hazard: np.ndarray, step: Callable[[bytes, int], Step]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """From the moments before a span to w after it, and its scale."""
-        habitat = self.space.pieces.habitat
-        drift = float(movement.drift_number)
-        cuts = int(np.clip(np.ceil(drift / MOST_DRIFT[PRECISE]), 1, _MOST_CUTS))
-        shared = movement.dying.min()
-        k = movement.k[habitat]
-        weights = movement._replace(dying=movement.dying - shared).part(1 / cuts).weights(habitat, hazard / cuts)
-        advance = step(weights.tobytes(), QUICK if drift <= MOST_DRIFT[QUICK] else PRECISE)
-        w = advance(f)
-        for _ in range(cuts - 1):
-            w = advance(self.space.matrix(k) @ w)
-        return w, k * np.exp(-shared)
 
     def reader(self, positions: np.ndarray) -> Callable[[Rates], np.ndarray]:
         """From the rates to p v at each capture's position, without the blur of its error.

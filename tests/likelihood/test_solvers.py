@@ -35,21 +35,28 @@ MODELS = {
     "traps": Model(D="~ sex", mu="~ cover", k="~ cover", rate="~ bait + warmth"),
     "wind": Model(k="~ cover", drift_x="~ warmth", drift_y="~ cover"),
     "gale": Model(D=2000.0, k="~ cover", drift_x=120.0, drift_y="~ 1"),
+    "homing": Model(k="~ cover", homing="~ sex + warmth"),
+    "all": Model(mu="~ cover", k="~ cover", drift_x="~ 1", homing="~ 1"),
 }
 
 
-def awkward_study(seed, boundary="reflecting", *, traps=False, positions=False, resting=True):
+def awkward_study(seed, boundary="reflecting", *, traps=False, positions=False, resting=True, wander=False, animals=24):
     """Uneven intervals, days of no activity, varying effort, and animals that were not released again."""
-    rng, (captures, searches) = np.random.default_rng(seed), small_records(24, 7, seed)
+    rng, (captures, searches) = np.random.default_rng(seed), small_records(animals, 7, seed)
     times = dict(enumerate(np.cumsum(rng.choice([0.25, 1.0, 1.0, 2.5], 8))))
     captures["time"], searches["time"] = captures["time"].map(times), searches["time"].map(times)
     again = captures["individual"].duplicated() & ~captures["individual"].duplicated(keep="last")
     captures["released"] = ~(again & (rng.random(len(captures)) < 0.4))
     searches = searches.assign(effort=rng.choice([0.5, 1, 3], len(searches)), wind=rng.random(len(searches)))
     shares = rng.choice([0, 0.4, 1], 20) if resting else np.full(20, 0.6)
+    shares = np.maximum(shares, 0.2 * wander)
     activity = pd.DataFrame({"time": np.arange(20), "activity": shares, "warmth": rng.random(20)})
     # A move across time without activity would be impossible, so keep each animal to one site.
-    captures = captures[captures["site"] == captures.groupby("individual")["site"].transform("first")]
+    captures = (
+        captures[captures["site"] == captures.groupby("individual")["site"].transform("first")]
+        if not wander
+        else captures
+    )
     data = {}
     if traps:  # A has only a trap, and B a trap besides its searches; each opens part of the way through an interval
         opened = searches[searches["site"] != "C"].rename(columns={"time": "end", "wind": "bait"})
@@ -81,6 +88,8 @@ CASES = [
     ("plain", {"positions": True}),
     ("wind", {"traps": True, "positions": True}),
     ("gale", {"boundary": "absorbing"}),
+    ("homing", {"wander": True, "animals": 12}),
+    ("all", {"traps": True, "positions": True, "boundary": "absorbing", "animals": 4}),
 ]
 
 
@@ -99,7 +108,9 @@ def test_columns_equal_the_sum_over_individuals(seed, case):
         seen = dict(zip(own["time"], own["place"], strict=True))
         end = np.inf if own["released"].all() else max(seen)
         total += followers[group].follow(seen[min(seen)], min(seen), seen, end).loglik
-    assert likelihood(theta, count).loglik == pytest.approx(total, abs=1e-4 if case[0] in ("wind", "gale") else 1e-6)
+    assert likelihood(theta, count).loglik == pytest.approx(
+        total, abs=1e-4 if case[0] in ("wind", "gale", "all") else 1e-6
+    )
 
 
 STEADY = [("plain", {"boundary": "absorbing"}), ("steady", {}), ("habitats", {"resting": False})]

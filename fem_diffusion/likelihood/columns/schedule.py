@@ -97,6 +97,6 @@ class Schedule:
         return ~np.isin(self.move_event, self.catches[0])[:, None]
 
     def to_spans(self, by_step: np.ndarray) -> np.ndarray:
-        """Slopes in what is summed over a step, as slopes in its spans' parts."""
+        """A gradient in what is summed over a step, as one in its spans' parts."""
         first_step = np.flatnonzero(np.diff(self.step_stretch, prepend=-1))
         return np.asarray(np.add.reduceat(by_step * self.step_share, first_step)[self.span_stretch])

@@ -66,7 +66,7 @@ class BetweenSites:
     def covers(plan: Plan) -> bool:
         gaps = _active_gaps(plan)
         steady = plan.layout.terrain is not None and len(gaps) > 0 and gaps.sum() < _WIDEST * gaps.min()
-        return bool(steady and plan.timeline.openings.empty and not len(plan.places.points))
+        return bool(steady and not plan.layout.homing and plan.timeline.openings.empty and not len(plan.places.points))
 
     @cached_property
     def fronts(self) -> Fronts:

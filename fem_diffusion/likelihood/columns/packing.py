@@ -1,7 +1,8 @@
 """Packing the segments of one group of animals into as few solves as possible.
 
 All animals released at one time and place share a column, which lives until its last recapture and then hands its lane
-to a later release. One column, swept backwards in time, gives every release's chance of being seen again.
+to a later release. One column, swept backwards in time, gives every release's chance of being seen again. With homing,
+animals share either kind of column only if they have the same home.
 """
 
 import heapq
@@ -10,22 +11,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fem_diffusion.kernels.sweep import Contacts
 from fem_diffusion.kernels.vectors import LANES
+from fem_diffusion.likelihood.columns.chances import Terms
 from fem_diffusion.likelihood.columns.schedule import Schedule
-from fem_diffusion.likelihood.columns.terms import Terms
 from fem_diffusion.likelihood.plan import Plan
 from fem_diffusion.study.timeline import ranges
 
 
-class Taps(NamedTuple):
-    """Where the lanes of a sweep meet the parts of places, sorted by step."""
+class Exchanges(NamedTuple):
+    """The sources or the read-outs of a sweep, sorted by step."""
 
-    arrays: tuple[np.ndarray, ...]
-    """As `kernels.sweep` takes them."""
+    contacts: Contacts
     terms: Terms
     """What goes in at each, or what its reading is multiplied by."""
     owner: np.ndarray
-    """For a reading, the index into the sweep's `segments`."""
+    """For a read-out, the index into the sweep's `segments`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +36,10 @@ class Sweep:
     moves: np.ndarray
     keep: np.ndarray
     """(steps, lanes): 1 where the lane carries on from the step before."""
-    inlets: Taps
-    outlets: Taps
+    home: np.ndarray
+    """(steps, lanes): the place to which the lane's animals fly back, if they do."""
+    sources: Exchanges
+    readouts: Exchanges
     segments: np.ndarray
     backward: bool
     """If so, its readings are the chances of being seen again."""
@@ -50,10 +53,12 @@ class Work(NamedTuple):
     at_rest: Terms
     """The chances of being caught before the first move; negative for a segment of never being seen again."""
     at_rest_segment: np.ndarray
+    moves: np.ndarray
+    """Those that any sweep takes."""
 
 
 class _Meetings(NamedTuple):
-    """Taps before they have steps and lanes."""
+    """Contacts before they have steps and lanes."""
 
     owner: np.ndarray
     move: np.ndarray
@@ -75,14 +80,15 @@ def _assign_lanes(first: np.ndarray, last: np.ndarray) -> np.ndarray:
     return lane
 
 
-def _taps(
+def _exchanges(
     meetings: _Meetings, chosen: np.ndarray, step: np.ndarray, lane: np.ndarray, owner: np.ndarray, steps: int
-) -> Taps:
-    """The `chosen` meetings as taps. `step` is that of each move, and `lane` and `owner` those of each old owner."""
+) -> Exchanges:
+    """The `chosen` meetings. `step` is that of each move, and `lane` and `owner` those of each meeting's owner."""
     chosen = chosen[np.argsort(step[meetings.move[chosen]], kind="stable")]
     first = np.searchsorted(step[meetings.move[chosen]], np.arange(steps + 1))
-    arrays = (first, lane[meetings.owner[chosen]], meetings.part[chosen], meetings.mean[chosen])
-    return Taps(arrays, Terms(*(array[chosen] for array in meetings.terms)), owner[meetings.owner[chosen]])
+    contacts = Contacts(first, lane[meetings.owner[chosen]], meetings.part[chosen], meetings.mean[chosen])
+    terms = Terms(*(array[chosen] for array in meetings.terms))
+    return Exchanges(contacts, terms, owner[meetings.owner[chosen]])
 
 
 class Packing:
@@ -94,6 +100,7 @@ class Packing:
         self.schedule = Schedule.of(plan, cuts)
         schedule = self.schedule
         pieces = len(plan.pieces.area)
+        self._home = np.zeros(len(plan.segments), int) if plan.segments.home is None else plan.segments.home
         self._released = schedule.instant_event[self.segments.release_instant]
         self._first_move = np.searchsorted(schedule.move_event, self._released)
         self._after_move = schedule.move_event + 1
@@ -113,18 +120,19 @@ class Packing:
         moved = np.searchsorted(schedule.move_event, event, side="right") > self._first_move[segment]
         sweeps = self._forward(segment[moved], event[moved]) if moved.any() else []
         if len(moving := lost[self._first_move[lost] < len(schedule.move_event)]):
-            sweeps.append(self._backward(moving))
+            sweeps += self._backward(moving)
 
         # An animal that is never seen again has escaped every event before its first move too.
         first_move = np.append(schedule.move_event, schedule.events)[self._first_move[lost]]
         owner, escaped = ranges(self._released[lost] + 1, first_move)
         at_rest = self._at_rest(np.append(segment[~moved], lost[owner]), np.append(event[~moved], escaped))
-        return Work(sorted(sweeps, key=lambda sweep: -len(sweep.moves)), *at_rest)
+        moves = np.unique(np.concatenate([np.empty(0, int), *(sweep.moves for sweep in sweeps)]))
+        return Work(sorted(sweeps, key=lambda sweep: -len(sweep.moves)), *at_rest, moves)
 
     def _ways_to_be_caught(self, recaptures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each recapture with each event in which it may have happened: its search, or any step of its trap."""
         segments = self.segments
-        (event, site, instant) = self.schedule.catches
+        event, site, instant = self.schedule.catches
         keys = instant * self.places.sites + site
         wanted = segments.instant[recaptures] * self.places.sites + segments.site[recaptures]
         owner, catch = ranges(np.searchsorted(keys, wanted), np.searchsorted(keys, wanted, side="right"))
@@ -168,43 +176,67 @@ class Packing:
         return _Meetings(owner, move, part, mean, terms)
 
     def _forward(self, segment: np.ndarray, event: np.ndarray) -> list[Sweep]:
+        """The sweeps that give the chance of each segment's recapture in each event."""
         segments = self.segments
-        keys = segments.release_instant[segment] * len(self.places.site) + segments.release_place[segment]
-        _, leader, column = np.unique(keys, return_index=True, return_inverse=True)
+        _, leader, column = np.unique(segments.release[segment], return_index=True, return_inverse=True)
         releases = self._releases(segment[leader])
         captures = self._captures(segments.place[segment], event)
         first = self._first_move[segment[leader]]
         last = np.zeros(len(leader), int)
         np.maximum.at(last, column[captures.owner], captures.move + 1)
-        block, lane = np.divmod(_assign_lanes(first, last), LANES)
+        block_of, lane = np.divmod(_assign_lanes(first, last), LANES)
+
         sweeps = []
-        for b in range(block.max() + 1):
-            columns = np.flatnonzero(block == b)
-            own = np.unique(segment[block[column] == b])
-            moves = np.unique(ranges(first[columns], last[columns])[1])
+        for block in range(block_of.max() + 1):
+            columns = np.flatnonzero(block_of == block)
+            index, move = ranges(first[columns], last[columns])
+            alive = columns[index]
+            moves = np.unique(move)
             step = np.searchsorted(moves, np.arange(len(self._after_move)))
-            owner, move = ranges(first[columns] + 1, last[columns])
             keep = np.zeros((len(moves), LANES))
-            keep[step[move], lane[columns][owner]] = 1
-            inlets = _taps(releases, np.flatnonzero(block[releases.owner] == b), step, lane, lane, len(moves))
-            read = np.flatnonzero(block[column[captures.owner]] == b)
-            outlets = _taps(captures, read, step, lane[column], np.searchsorted(own, segment), len(moves))
-            sweeps.append(Sweep(moves, keep, inlets, outlets, own, backward=False))
+            keep[step[move], lane[alive]] = move > first[alive]
+            home = np.zeros((len(moves), LANES), int)
+            home[step[move], lane[alive]] = self._home[segment[leader[alive]]]
+
+            own = np.unique(segment[block_of[column] == block])
+            released = np.flatnonzero(block_of[releases.owner] == block)
+            read = np.flatnonzero(block_of[column[captures.owner]] == block)
+            sources = _exchanges(releases, released, step, lane, lane, len(moves))
+            readouts = _exchanges(captures, read, step, lane[column], np.searchsorted(own, segment), len(moves))
+            sweeps.append(Sweep(moves, keep, home, sources, readouts, own, backward=False))
         return sweeps
 
-    def _backward(self, lost: np.ndarray) -> Sweep:
+    def _backward(self, lost: np.ndarray) -> list[Sweep]:
+        """The sweeps that give the chances of being seen again, with a lane for each home."""
+        homes, home = np.unique(self._home[lost], return_inverse=True)
+        earliest = np.full(len(homes), len(self._after_move))
+        np.minimum.at(earliest, home, self._first_move[lost])
+        # Homes that are needed for about as long share a block.
+        rank = np.argsort(np.argsort(earliest, kind="stable"))
+        block_of, lane = np.divmod(rank[home], LANES)
+        return [
+            self._backward_block(lost[block_of == block], lane[block_of == block])
+            for block in range(block_of.max() + 1)
+        ]
+
+    def _backward_block(self, lost: np.ndarray, lane: np.ndarray) -> Sweep:
         count = len(self._after_move)
         earliest = self._first_move[lost].min()
         moves = np.arange(count - 1, earliest - 1, -1)
         step = np.arange(count)[::-1]
+        lanes = lane.max() + 1
         keep = np.zeros((len(moves), LANES))
-        keep[1:, 0] = 1
+        keep[1:, :lanes] = 1
+        home = np.zeros((len(moves), LANES), int)
+        home[:, lane] = self._home[lost]
+
+        def exchanges(meetings: _Meetings, lane: np.ndarray) -> Exchanges:
+            every = np.arange(len(meetings.owner))
+            return _exchanges(meetings, every, step, lane, np.arange(len(lane)), len(moves))
+
+        # Every chance of a capture is a source in every lane.
         event, site, _ = self.schedule.catches
         later = event >= self.schedule.move_event[earliest]
-
-        def taps(meetings: _Meetings, owners: int) -> Taps:
-            every = np.arange(len(meetings.owner))
-            return _taps(meetings, every, step, np.zeros(owners, int), np.arange(owners), len(moves))
-
-        inlets = taps(self._captures(site[later], event[later]), later.sum())
-        return Sweep(moves, keep, inlets, taps(self._releases(lost), len(lost)), lost, backward=True)
+        captures = self._captures(np.tile(site[later], lanes), np.tile(event[later], lanes))
+        sources = exchanges(captures, np.arange(lanes).repeat(later.sum()))
+        return Sweep(moves, keep, home, sources, exchanges(self._releases(lost), lane), lost, backward=True)
