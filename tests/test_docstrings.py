@@ -33,6 +33,7 @@ class Given:
     comparison = cached_property(lambda self: fd.load_results(STORED / "comparison.h5"))
     many = cached_property(lambda self: fd.fit_many({"north": self.study}, workers=1))
     goodness = cached_property(lambda self: self.fit.goodness_of_fit(simulations=99))
+    suggestions = cached_property(lambda self: self.fit.suggest(terms=["site_p"], workers=1))
     designs = cached_property(lambda self: self.study.design(self.fit))
     prediction = cached_property(lambda self: self.fit.predict())
     density = cached_property(lambda self: self.prediction.density(2, release="A"))

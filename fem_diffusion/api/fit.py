@@ -288,8 +288,8 @@ class Fit(Fitted):
             `Suggestions`.
 
         Example:
-            >>> fit.suggest(terms=["day_p"], workers=1).candidates[0]["term"]
-            'day_p'
+            >>> fit.suggest(terms=["site_p"], workers=1).candidates[0]["term"]
+            'site_p'
         """
         options = BatchOptions(workers=workers, scheduler=scheduler, out=out)
         found = Suggestions(run_search(self._result, Settings.of(steps, terms), seed, options), Fit)

@@ -60,8 +60,8 @@ class Suggestions(Result):
     """The terms that were tried on a fit, and those taken. Printing it gives the tables, and lines to paste.
 
     Example:
-        >>> fit.suggest(terms=["day_p"], workers=1).chosen
-        []
+        >>> suggestions.start["model"]
+        'edge'
     """
 
     _KEYS = ("start", "candidates", "chosen", "p_value", "model", "lines", "alternatives", "failures", "stopped")
@@ -181,8 +181,8 @@ class Suggestions(Result):
             A table of `candidates`, without their estimates.
 
         Example:
-            >>> fit.suggest(terms=["day_p"], workers=1).to_frame()["term"].tolist()
-            ['day_p']
+            >>> suggestions.to_frame()["term"].tolist()
+            ['site_p']
         """
         return pd.DataFrame(self.candidates).drop(columns="estimates", errors="ignore")
 
