@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from fem_diffusion import census
     from fem_diffusion.api.batches import fit_many, load_results, merge
     from fem_diffusion.api.fit import Fit
+    from fem_diffusion.api.interview import init
     from fem_diffusion.api.study import Study
     from fem_diffusion.predict import closed_forms
     from fem_diffusion.report import plots
@@ -28,13 +29,16 @@ __all__ = [
     "census",
     "closed_forms",
     "fit_many",
+    "init",
     "load_results",
     "merge",
     "plots",
     "set_threads",
 ]
 
-_NAMES = {"Fit": "api.fit", "Study": "api.study"} | dict.fromkeys(["fit_many", "load_results", "merge"], "api.batches")
+_NAMES = {"Fit": "api.fit", "Study": "api.study", "init": "api.interview"} | dict.fromkeys(
+    ["fit_many", "load_results", "merge"], "api.batches"
+)
 _MODULES = {"census": "census", "closed_forms": "predict.closed_forms", "plots": "report.plots"}
 
 

@@ -17,6 +17,7 @@ LISTED = Path(__file__).with_name("public.txt")
 RETURNED = {
     "inference.results.comparison": ["Comparison", "StudyFits"],
     "inference.results.intervals": ["Bootstrap", "Posterior", "Profile"],
+    "readers.draft.result": ["Draft"],
     "design.results": ["Designs"],
     "diagnose.suggestions": ["Suggestions"],
     "diagnose.results": ["GoodnessOfFit", "ParametricBootstrap"],

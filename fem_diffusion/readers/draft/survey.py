@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -15,23 +15,43 @@ import shapely
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError
 from fem_diffusion.readers.aliases import ALIASES
-from fem_diffusion.readers.draft.columns import Columns, distinct, is_measured, judge, numbers_in, says
+from fem_diffusion.readers.draft.contents import Contents
+from fem_diffusion.readers.field import dates
 from fem_diffusion.readers.field.spec import Source
-from fem_diffusion.readers.findings import Findings
+from fem_diffusion.readers.findings import Findings, counted
 from fem_diffusion.readers.keys import Keys
-from fem_diffusion.readers.maps import distances, grids, layers, rasters, sections, systems, vectors
+from fem_diffusion.readers.maps import distances, grids, layers, placing, rasters, sections, systems, vectors
 from fem_diffusion.readers.maps.features import Request
+from fem_diffusion.readers.maps.gpx import date_in
 from fem_diffusion.readers.paths import LAYER_SUFFIXES, TEXT_SUFFIXES, TIFF_SUFFIXES, WORKBOOK_SUFFIXES, local_file
 from fem_diffusion.readers.programs.detect import capture_format, names_no_places, read_trap_sites
 from fem_diffusion.readers.tables import Table, read_table
+from fem_diffusion.readers.tables.cells import is_numeral
 from fem_diffusion.readers.tables.r_data import R_SUFFIXES, is_r_file, read_objects
 from fem_diffusion.readers.tables.workbook import sheet_titles
 
 _SUFFIXES = (*TEXT_SUFFIXES, *WORKBOOK_SUFFIXES, *LAYER_SUFFIXES, *TIFF_SUFFIXES, *R_SUFFIXES, ".asc", ".inp")
 _MOST_FILES = 500
+_MOST_FOLDERS = 5_000
+"""More than a study has. It keeps `init` from walking a whole disk."""
 _MOST_CLASSES = 50
 """A raster of more different whole numbers is taken for measurements."""
-_MEASURE_WORDS = ("elev", "height", "canopy", "slope", "ndvi", "altitude", "density", "moisture", "percent")
+_KINDS = {
+    "polygons": "polygon",
+    "lines": "line",
+    "points": "point",
+    "traps": "detector",
+    "distances": "row of distances",
+    "sections": "section",
+    "table": "row",
+    "grid": "cell",
+}
+_WHOLE_FILES = {
+    "raster": "a raster of classes",
+    "surface": "a raster of measurements",
+    "mark": "capture histories with no places",
+    "secr": "captures of secr",
+}
 
 
 @dataclass(eq=False)
@@ -39,7 +59,7 @@ class Item:
     """One file, sheet, layer or object of R."""
 
     keys: dict[str, Any]
-    """`file`, with `sheet`, `layer` or `object`."""
+    """`file`, with `sheet`, `layer` or `object`, and `header` if it has none."""
     kind: str
     """A map: polygons, lines, points, raster or grid (of classes), surface (of measurements). Another program's file:
     mark, secr or traps. A table: distances, sections or table. Or unreadable."""
@@ -47,22 +67,36 @@ class Item:
     shapes: Any = field(default_factory=list)
     crs: str | None = None
     problem: str = ""
-    columns: Columns | None = None
+    has_own_shapes: bool = False
+    """Whether it is a layer, as against a table with columns of coordinates."""
+
+    def __post_init__(self) -> None:
+        self.contents = Contents(self.table or Table(self.name, pd.DataFrame()), self.source(), self.has_own_shapes)
 
     @property
     def name(self) -> str:
         """The file, with its sheet or layer."""
-        return ", ".join(self.keys.values())
+        return ", ".join(value for value in self.keys.values() if isinstance(value, str))
 
     @property
     def title(self) -> str:
         """The name of the sheet or layer, or else of the file."""
-        return list(self.keys.values())[-1] if len(self.keys) > 1 else Path(self.keys["file"]).stem
+        parts = [self.keys[key] for key in ("sheet", "layer", "object") if key in self.keys]
+        return parts[0] if parts else Path(self.keys["file"]).stem
+
+    @property
+    def summary(self) -> str:
+        """What it holds, in a few words."""
+        if self.kind in _WHOLE_FILES:
+            return _WHOLE_FILES[self.kind]
+        noun = _KINDS[self.kind]
+        rows = counted(len(self.frame), noun, noun.replace("row of", "rows of") if " " in noun else None)
+        return f"{rows}: {', '.join(self.frame.columns[:8])}" if len(self.frame.columns) else rows
 
     @property
     def frame(self) -> pd.DataFrame:
         """Its table; empty if it has none."""
-        return self.table.frame if self.table else pd.DataFrame()
+        return self.contents.table.frame
 
     @property
     def likely_crs(self) -> str | None:
@@ -71,40 +105,41 @@ class Item:
         return self.crs or (systems.LONLAT if degrees else None)
 
     @property
-    def is_fieldwork(self) -> bool:
-        """Whether it is a table whose rows or columns are times."""
-        if self.columns is None or self.kind not in ("table", "points"):
-            return False
-        return bool(self.columns.headings or self.columns.roles.keys() & {"time", "start", "end"})
+    def has_rows(self) -> bool:
+        """Whether it could be a table of field work."""
+        return self.kind in ("table", "points")
 
     @property
-    def lists_places(self) -> bool:
-        """Whether each of its rows may be a site. Points with times are, if no site comes twice."""
-        if self.kind != "points" or not self.is_fieldwork:
-            return True
-        ids = [title for title in self.frame if says(title, "site")]
-        once = self.frame[ids[0]].is_unique if ids else self.mentions("site", "plot", "trap", "patch", "station")
-        return once and not self.mentions("capt", "releas")
+    def is_timed(self) -> bool:
+        """Whether it is a table whose rows or columns are times."""
+        return self.has_rows and bool(self.contents.time or self.contents.headings or self.contents.usual("end"))
 
-    @cached_property
-    def possible_sites(self) -> list[tuple[str, set[str]]]:
-        """The name and values of each column of a field table that may name sites."""
-        assert self.columns is not None
-        if self.columns.headings:
-            cells = [("", distinct(self.frame[self.columns.headings].stack()) - {"0"})]
-            cells += [(title, distinct(self.frame[title])) for title in self.columns.free if says(title, "site")]
-            return [(title, ids) for title, ids in cells if len(ids) > 1]
-        named = [*self.columns.usual.get("site", []), *(title for title in self.frame if says(title, "site"))]
-        titles = named or ([] if self.kind == "points" else self.columns.free)
-        return [(title, ids) for title in titles if len(ids := distinct(self.frame[title])) > (0 if named else 1)]
+    @property
+    def is_walk(self) -> bool:
+        """Whether it holds lines with dates."""
+        is_dated = self.contents.time or date_in(self.name) or self.keys["file"].lower().endswith(".gpx")
+        return self.kind == "lines" and bool(is_dated)
 
     def mentions(self, *words: str) -> bool:
         """Whether the name of the file, sheet or layer holds one of the words."""
         return any(word in self.title.casefold() for word in words)
 
-    def source(self, kind: str) -> Source:
+    def source(self, kind: str = "captures") -> Source:
         """The item as one of a study's tables."""
         return Source(kind, self.keys["file"], _keys(self.keys), {}, None, None, None)
+
+    def extent(self) -> tuple[float, np.ndarray]:
+        """The diagonal of its places, and each one's distance to its nearest neighbour, in metres."""
+        if not len(self.shapes):
+            return 0.0, np.empty(0)
+        shapes = self.shapes[~shapely.is_missing(self.shapes) & ~shapely.is_empty(self.shapes)]
+        centres = shapely.points(np.unique(shapely.get_coordinates(shapely.centroid(shapes)), axis=0))
+        west, south, east, north = shapely.total_bounds(shapes)
+        scale = float(np.nan_to_num(systems.stretch(self.likely_crs, placing.centre(centres)).min(), nan=1.0))
+        _, gaps = shapely.STRtree(centres).query_nearest(
+            centres, return_distance=True, exclusive=True, all_matches=False
+        )
+        return scale * float(np.hypot(east - west, north - south)), scale * gaps
 
 
 def _keys(values: dict[str, Any]) -> Keys:
@@ -113,8 +148,8 @@ def _keys(values: dict[str, Any]) -> Keys:
 
 def survey(paths: Sequence[Path], folder: Path) -> list[Item]:
     """The items in the files and folders, named relative to `folder`."""
-    files = list(dict.fromkeys(file for path in paths for file in _files(path)))
-    limits.check(len(files), _MOST_FILES, where=str(paths[0]), what="files", mend="Name the study's files one by one.")
+    files = list(dict.fromkeys(file for path in paths for file in islice(_files(path), _MOST_FILES + 1)))
+    limits.check(len(files), _MOST_FILES, where=str(paths[0]), what="files or more", mend="Name the study's files.")
     items = []
     for file in files:
         try:
@@ -129,16 +164,26 @@ def survey(paths: Sequence[Path], folder: Path) -> list[Item]:
     return items
 
 
-def _files(path: Path) -> list[Path]:
-    """A file; or the likely files of a folder and of the folders in it."""
+def _files(path: Path) -> Iterator[Path]:
+    """A file; or the likely files of a folder and of all the folders in it, but for hidden ones and Python's own."""
     if not os.path.isdir(path):
-        return [local_file(path, Path())]
-    found = sorted([*path.glob("*"), *path.glob("[!.]*/*")])
-    return [file for file in found if file.suffix.lower() in _SUFFIXES and not file.name.startswith((".", "~$"))]
+        yield local_file(path, Path())
+        return
+    for count, (folder, inner, names) in enumerate(os.walk(path), 1):
+        limits.check(count, _MOST_FOLDERS, where=str(path), what="folders or more", mend="Name the study's folder.")
+        inner[:] = sorted(
+            name for name in inner if not name.startswith((".", "__")) and not _is_environment(Path(folder, name))
+        )
+        files = (Path(folder, name) for name in sorted(names) if not name.startswith((".", "~$")))
+        yield from (file for file in files if file.suffix.lower() in _SUFFIXES)
+
+
+def _is_environment(folder: Path) -> bool:
+    return any(os.path.exists(folder / sign) for sign in ("pyvenv.cfg", "conda-meta", "activate.R"))
 
 
 @dataclass(frozen=True)
-class _Census(Request):
+class _LayerLister(Request):
     """A request that remembers the layers it was offered."""
 
     offered: list[str] = field(default_factory=list)
@@ -148,34 +193,34 @@ class _Census(Request):
         raise InputError("")
 
 
-def _parts(file: Path, name: str) -> Iterator[dict[str, Any]]:
-    titles = []
-    part = "layer"
-    census = _Census(name)
+def _parts(file: Path, name: str) -> list[dict[str, Any]]:
+    """The keys of each sheet, layer or object of a file."""
     with suppress(InputError):
         if file.suffix.lower() in WORKBOOK_SUFFIXES:
             titles = sheet_titles(local_file(file, Path(), max_bytes=limits.TABLE_BYTES))
-            part = "sheet"
+            if len(titles) > 1:
+                return [{"file": name, "sheet": title} for title in titles]
         elif is_r_file(file):
             objects = read_objects(local_file(file, Path(), max_bytes=limits.TABLE_BYTES), name).items()
-            useful = [title for title, item in objects if item.words("dim") or item.words("class")]
-            yield from ({"file": name, "object": title} for title in useful[:_MOST_FILES])
-            if useful:
-                return
-        elif file.suffix.lower() in (".gpkg", ".zip"):
-            vectors.read_vectors(local_file(file, Path()), census, [])
-    titles = titles or census.offered
-    yield from ({"file": name, part: title} for title in titles) if len(titles) > 1 else [{"file": name}]
+            if titles := [title for title, item in objects if item.words("dim") or item.words("class")]:
+                return [{"file": name, "object": title} for title in titles[:_MOST_FILES]]
+    if file.suffix.lower() in (".gpkg", ".zip"):
+        lister = _LayerLister(name)
+        with suppress(InputError):
+            vectors.read_vectors(local_file(file, Path()), lister, [])
+        if len(lister.offered) > 1:
+            return [{"file": name, "layer": title} for title in lister.offered]
+    return [{"file": name}]
 
 
 def _open(keys: dict[str, Any], folder: Path) -> list[Item]:
     """What a file holds. A capthist of R holds both captures and traps."""
     path = local_file(keys["file"], folder)
-    source = Item(keys, "").source("captures")
     if rasters.is_raster(path):
         return [_raster(keys, path)]
     if path.suffix.lower() in LAYER_SUFFIXES:
         return [_layer(keys, keys, folder)]
+    source = Item(keys, "").source()
     kind = capture_format(source, folder, beside_traps=False)
     if kind != "table" and names_no_places(source, folder):
         return [Item(keys, "mark")]
@@ -183,63 +228,83 @@ def _open(keys: dict[str, Any], folder: Path) -> list[Item]:
         return [Item(keys, kind)]
     sites, traps = read_trap_sites(keys, folder, "", Findings())
     if traps is not None:
-        return [replace(_layer(keys, sites, folder), kind="traps"), *([] if kind == "table" else [Item(keys, kind)])]
+        detectors = replace(_layer(keys, sites, folder), kind="traps")
+        return [detectors] if kind == "table" else [detectors, Item(keys, kind)]
     expect = [name for names in ALIASES.values() for name in names]
-    table = read_table(keys["file"], folder=folder, options=keys, expect=expect)
+    table = read_table(sites["file"], folder=folder, options=keys, expect=expect)
+    if _lacks_header(table):
+        keys = keys | {"header": False}
+        table = read_table(keys["file"], folder=folder, options=keys)
     with suppress(InputError):
         return [_layer(keys, keys, folder)]
-    item = Item(keys, "table", table)
-    columns = item.columns = judge(table, source)
+    return [_table(Item(keys, "table", table))]
+
+
+def _lacks_header(table: Table) -> bool:
+    """Whether the first row is data. A number or date above others of its kind is, unless it heads a wide table."""
+    titles = [
+        title.rpartition("_")[0] if title.rpartition("_")[0] in table.repeated else title for title in table.frame
+    ]
+    if any(map(is_numeral, table.repeated)):
+        return True
+    values = [title for title in titles if is_numeral(title) or dates.read_date(title)]
+    dated = [title for title in values if not is_numeral(title) and title in table.frame]
+    above_dates = any(table.frame[title].head(5).map(dates.read_date).map(bool).all() for title in dated)
+    return above_dates or (len(values) == len(titles) and not dated and not distances.is_distances(table))
+
+
+def _table(item: Item) -> Item:
+    """A table without coordinates under their usual names, as distances, points or sections if it is any of them."""
+    table = item.contents.table
     if distances.is_distances(table) and distances.has_no_diagonal(table):
         item.kind = "distances"
-    elif "x" in columns.roles:
-        x, y = (table.loose_numbers(columns.roles[axis][0]) for axis in "xy")
+    elif item.contents.axes:
         item.kind = "points"
-        item.shapes = shapely.points(np.column_stack([x, y])[x.notna() & y.notna()])
-        if len(item.shapes) < len(x):  # The reader will name the rows.
-            item.shapes = np.resize(item.shapes, len(x))
-    elif sections.is_sections(table) and "time" not in columns.roles and _lies_end_to_end(item):
+        item.shapes = points_of(table, item.contents.axes)
+    elif sections.is_sections(table) and not item.contents.time and _lies_end_to_end(table):
         item.kind = "sections"
-        columns.roles = {}
-    return [item]
+    return item
 
 
-def _lies_end_to_end(item: Item) -> bool:
+def points_of(table: Table, axes: list[str]) -> np.ndarray:
+    """The points of the rows that have numbers in both columns. The reader will name the other rows."""
+    coordinates = np.column_stack([table.loose_numbers(title) for title in axes])
+    return shapely.points(coordinates[np.isfinite(coordinates).all(axis=1)])
+
+
+def _lies_end_to_end(table: Table) -> bool:
     """Whether numbers from and to are places along a line, and not times: sections do not share a start."""
-    assert item.table is not None
-    start = sections.measure_column(item.table, "from")
-    return start is None or item.frame[start].is_unique or sections.measure_column(item.table, "width") is not None
+    start = sections.measure_column(table, "from")
+    return start is None or table.frame[start].is_unique or sections.measure_column(table, "width") is not None
 
 
 def _layer(keys: dict[str, Any], readable: dict[str, Any], folder: Path) -> Item:
     layer = layers.read_layer(layers.Source(_keys(readable), folder), "site")
     kind = ("points", "lines", "polygons")[shapely.get_dimensions(layer.shapes).max()]
-    item = Item(keys, kind, layer.table, layer.shapes, layer.crs)
-    item.columns = judge(layer.table, item.source("captures"))
-    if not layer.coordinates:  # Its places are its shapes, whatever its attributes say.
-        item.columns.roles = {role: titles for role, titles in item.columns.roles.items() if role not in ("x", "y")}
-    if layer.coordinates and len(item.columns.free) == 1 and not item.is_fieldwork:
-        item.kind = _kind_of_grid(item, item.columns.free[0]) or kind
+    item = Item(keys, kind, layer.table, layer.shapes, layer.crs, has_own_shapes=not layer.coordinates)
+    if layer.coordinates and not item.is_timed:
+        item.kind = _kind_of_grid(item) or kind
     return item
 
 
-def _kind_of_grid(item: Item, title: str) -> str | None:
+def _kind_of_grid(item: Item) -> str | None:
     """What a table of x, y and one more column is, if it holds the cells of a raster and not sites."""
-    cells = item.frame[title]
-    measured = item.table is not None and numbers_in(item.table, title) is not None and is_measured(cells)
-    if len(cells) < 9 or says(title, "site") or (cells.is_unique and not measured):
+    others = item.contents.others()
+    if len(others) != 1 or len(item.frame) < 9:
+        return None
+    (column,) = others
+    if column.hints_at("site") or (column.cells.is_unique and not column.is_measured):
         return None
     with suppress(InputError):
         grids.lattice(shapely.get_coordinates(item.shapes), item.name)
-        return "surface" if measured or cells.nunique() > _MOST_CLASSES or item.mentions(*_MEASURE_WORDS) else "grid"
+        return "surface" if column.is_measured or len(column.values) > _MOST_CLASSES else "grid"
     return None
 
 
 def _raster(keys: dict[str, Any], path: Path) -> Item:
-    item = Item(keys, "raster")
-    measured = item.mentions(*_MEASURE_WORDS) and not item.mentions("class", "habitat")
-    with suppress(InputError):  # One that is too large to read whole is judged by its name.
-        band = rasters.read_band(path, Request(item.name), None, [])
+    with suppress(InputError):  # One that is too large to read whole is taken for classes.
+        band = rasters.read_band(path, Request(keys["file"]), None, [])
         values = pd.unique(band.values[band.has_data()])
-        measured = bool((values % 1).any()) or len(values) > (5 if measured else _MOST_CLASSES)
-    return replace(item, kind="surface") if measured else item
+        if (values % 1).any() or len(values) > _MOST_CLASSES:
+            return Item(keys, "surface")
+    return Item(keys, "raster")

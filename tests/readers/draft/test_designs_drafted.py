@@ -82,15 +82,15 @@ DESIGNS = {
 EXPECTED = {"openings": (0, 40), "deployments": (0, 40)}
 
 
-def drafted(folder, tables):
+def drafted(folder, tables, answers=None):
     for name, table in tables.items():
         table.to_csv(folder / f"{name}.csv", index=False)
-    return draft_study([folder])
+    return draft_study([folder], answers=answers)
 
 
 @pytest.mark.parametrize("design", DESIGNS)
 def test_each_design_gives_the_same_captures(tmp_path, design):
-    draft = drafted(tmp_path, DESIGNS[design])
+    draft = drafted(tmp_path, DESIGNS[design], {"traps.every": "1"})
     assert draft.problems == ()
     assert len(draft.unused) == (design == "one file a week")
     data = load_study(draft.path)
@@ -110,7 +110,7 @@ def test_batches_and_counts_without_releases(tmp_path):
     )
     tables = {"traps": SITES, "catches": catches}
     alone = drafted(tmp_path, tables)
-    assert "'releases' is to be filled in" in alone.problems[0] and "# releases = " in alone.path.read_text("utf-8")
+    assert "'releases.count' is NEEDED" in alone.problems[0] and alone.counts is None
     alone.path.unlink()
     tables["out"] = pd.DataFrame({"powder": ["r", "g"], "day": [0, 1], "n_marked": [500, 300], "trap": "A"})
     records = load_study(drafted(tmp_path, tables).path).records

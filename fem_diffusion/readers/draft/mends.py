@@ -1,0 +1,106 @@
+"""A problem or warning of the readers as a question, whose choices are its mends."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from fem_diffusion.notes import Mend, mends_of
+from fem_diffusion.readers import toml_text as toml
+from fem_diffusion.readers.draft.questions import NONE, NUMBER, TEXT, Free, Question, as_number
+from fem_diffusion.readers.keys import is_number
+
+LEAVE = "leave"
+SKIP = "skip"
+_MOST_SENTENCES = 3
+_HARMLESS = ("every", "background", "margin")
+"""Keys that drop and change no record. A best guess that sets only these stands in until the user answers."""
+
+
+@dataclass(frozen=True, eq=False)
+class Doubt:
+    """One or more sentences of the readers that have the same ways out."""
+
+    id: str
+    sentences: Sequence[str]
+    mends: Mapping[str, list[Mend]]
+    """By the name of the choice."""
+
+    def question(self, id: str) -> Question:
+        """The question, under `id`. The first mend is its default."""
+        text = " ".join(self.sentences[:_MOST_SENTENCES])
+        if rest := len(self.sentences[_MOST_SENTENCES:]):
+            text += f" There are {rest} more like these."
+        choices = {name: mends[0].label for name, mends in self.mends.items()}
+        choices[LEAVE] = "leave it: I will see to it myself"
+        free = None
+        if (asking := self._asking()) is not None:
+            takes_number = is_number(setting(asking[0])[1])
+            free = Free(asking[0].asks or "", (NUMBER if takes_number else TEXT).accepts)
+        return Question(id, text, choices, next(iter(choices)), free)
+
+    def _asking(self) -> list[Mend] | None:
+        return next((mends for mends in self.mends.values() if mends[0].asks), None)
+
+    def chosen(self, answer: str) -> list[Mend]:
+        """The mends that an answer stands for."""
+        if answer == LEAVE or answer in self.mends:
+            return self.mends.get(answer, [])
+        asking = self._asking() or []
+        return [mend.answered(as_number(answer) if is_number(setting(mend)[1]) else answer) for mend in asking]
+
+    @property
+    def has_harmless_default(self) -> bool:
+        """Whether the first mend may be tried before the user has agreed."""
+        first = next(iter(self.mends.values()))[0]
+        return all(key.rpartition(".")[2] in _HARMLESS for key in first.changes)
+
+
+def setting(mend: Mend) -> tuple[str, Any]:
+    """The id of the key or role that a mend sets first, such as "unsearched" or "captures2.count", and its value."""
+    key, value = next(iter(mend.changes.items()))
+    id = re.sub(r"\[1\]|[\[\]]", "", key.partition(".")[2])
+    if id.endswith(".columns") and isinstance(value, Mapping) and value:
+        role, value = next(iter(value.items()))
+        id = f"{id}.{role}"
+    return id.replace(".columns.", ".").replace(".skip_rows", ".bad_rows"), value
+
+
+def _spelt(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return "+".join(map(_spelt, value))
+    return (value or NONE) if isinstance(value, str) else toml.value(value)
+
+
+def _choice(mend: Mend, question_id: str, others: Sequence[Mend]) -> str:
+    """A mend's value if it sets the question's own key; or else the key that it sets."""
+    id, value = setting(mend)
+    if id.endswith(".bad_rows"):
+        return SKIP
+    is_only_one = [setting(other)[0] for other in others].count(id) == 1
+    if id.endswith(".ignore"):
+        return "ignore"
+    if id == question_id:
+        return _spelt(value)
+    key = id.rpartition(".")[2]
+    return key if is_only_one and not isinstance(value, str) else f"{key}={_spelt(value)}"
+
+
+def doubts_among(sentences: Sequence[str], tables: Mapping[str, Any]) -> list[Doubt]:
+    """The sentences that some key could settle. Those with the same choices go together."""
+    groups: dict[tuple[str, ...], tuple[list[str], dict[str, list[Mend]]]] = {}
+    for sentence in sentences:
+        mends = [mend for mend in mends_of(sentence) if mend.changes and mend.applied(tables) != tables]
+        if not mends:
+            continue
+        ids = [setting(mend)[0] for mend in mends]
+        id = next((id for id in ids if not id.endswith(".bad_rows")), ids[0])
+        named: dict[str, Mend] = {}
+        for mend in mends:
+            name = _choice(mend, id, mends)
+            named[f"{name}.{len(named) + 1}" if name in named else name] = mend
+        alike, choices = groups.setdefault((id, *named), ([], {name: [] for name in named}))
+        alike.append(sentence)
+        for name, mend in named.items():
+            choices[name].append(mend)
+    return [Doubt(id, alike, choices) for (id, *_), (alike, choices) in groups.items()]
