@@ -19,12 +19,14 @@ from pathlib import Path
 from environment import NEWEST_PYTHON, ROOT
 
 PYTHON = ".".join(map(str, NEWEST_PYTHON))
-EXTRAS = "excel,r,raster,plot,posterior"
+EXTRAS = "excel,r,raster,plot"
+"""Not `posterior`: nutpie needs bcryptprimitives.dll, which Windows has and Wine 8 lacks."""
 TESTS = (
     "tests/test_platforms.py",
     "tests/test_machines.py",
     "tests/cli/test_outputs.py",
     "tests/batch/test_batch.py",
+    "tests/batch/test_workers.py",
     "tests/inference/test_storage.py",
     "tests/readers",
 )
@@ -45,8 +47,9 @@ class Windows:
         self.settings = {name: value for name, value in os.environ.items() if not name.startswith("PYTHON")} | {
             "WINEPREFIX": str(self.folder / "prefix"),
             "WINEDEBUG": "-all",
-            # Microsoft's C library and not Wine's, which lacks functions that NumPy calls. No .NET or browser.
-            "WINEDLLOVERRIDES": "ucrtbase=n,b;mscoree=;mshtml=",
+            # Microsoft's C library and not Wine's, which lacks functions that NumPy calls. No .NET or browser,
+            # and no debugger, through which a crash would end with the exit status 0.
+            "WINEDLLOVERRIDES": "ucrtbase=n,b;mscoree=;mshtml=;winedbg.exe=",
         }
 
     def wine(self, *arguments: str | Path, cwd: Path) -> str:
@@ -77,6 +80,7 @@ def install(windows: Windows) -> None:
         create = ["micromamba", "create", "--yes", "--quiet", "--prefix", windows.home, "--platform", "win-64"]
         subprocess.run([*create, "--override-channels", "--channel", "conda-forge", f"python={PYTHON}"], check=True)
     (windows.home / "DLLs/_wmi.pyd").unlink(missing_ok=True)  # it crashes Wine 8, and `platform` does without it
+    (windows.packages / "sitecustomize.py").write_text("import _winapi\ndel _winapi.CopyFile2\n")  # Wine 8 lacks it
     windows.wine("winecfg", "-v", "win10", cwd=windows.folder)
     built = windows.folder / "wheel"
     subprocess.run(["uv", "build", "--quiet", "--wheel", "--clear", "--out-dir", built, ROOT], check=True)
