@@ -32,7 +32,8 @@ def test_a_missing_system_is_borrowed_or_asked_for(desk, farm):
     habitats = desk.save("map.gpkg", farm[0].values(), habitat=farm[0])
     bare = desk.geojson("sites.geojson", list(farm[1].values()), site=list(farm[1]))
     assert desk.read(habitats=habitats, sites=bare).sites == farm[1]
-    assert "sites.geojson: states no coordinate system, and was taken to be in ETRS89" in desk.said
+    assert "sites.geojson: states no coordinate system, and was taken to be in " in desk.said
+    assert "(EPSG:3067), as map.gpkg is" in desk.said  # its name differs between releases of PROJ
     assert desk.read(sites=bare).crs is None and "taken as metres on a local grid" in desk.said
     degrees = desk.points(*shapely.get_coordinates(desk.moved(shapely.centroid([*farm[1].values()]), "EPSG:4326")).T)
     assert desk.read(habitats=habitats, sites=degrees | {"radius": 9}).sites["a"].within(farm[1]["a"])
