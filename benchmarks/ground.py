@@ -12,6 +12,7 @@ from shapely import box
 
 import fem_diffusion as fd
 from benchmarks.harness import Row
+from fem_diffusion.predict.cohort import Cohort
 from fem_diffusion.predict.occupancy import site_times
 from fem_diffusion.predict.setting import Setting
 from fem_diffusion.study.rates import Values
@@ -90,7 +91,9 @@ def raster_rows():
         study = raster_study(canopy, captures=captures, searches=searches)
         landscape = study._data.landscape.using(["canopy"], 0.1)
         values = Values(*rates_of(landscape.classes["canopy"].to_numpy()), np.zeros(len(SITES)))
-        ours = site_times(Setting(replace(study._data, landscape=landscape), study._evaluator.mesh, values), None, "A")
+        ours = site_times(
+            Setting(replace(study._data, landscape=landscape), study._evaluator.mesh, Cohort.of(values)), None, "A"
+        )
         coarse, fine = by_finite_volumes(canopy, 1), by_finite_volumes(canopy, 2)
         limit = fine + (fine - coarse) / (2**1.5 - 1)  # at the cells' corners the order is between 1 and 2
         error = np.abs(ours.estimate[:, 0] / limit - 1).max()

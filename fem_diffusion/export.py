@@ -1,7 +1,6 @@
 """Results as files for spreadsheets and GIS: CSV, GeoTIFF and GeoPackage."""
 
 import csv
-import io
 import os
 import warnings
 from collections.abc import Mapping, Sequence
@@ -77,16 +76,19 @@ def write_geotiff(
 
 
 def write_geopackage(
-    path: Place, polygons: np.ndarray, table: pd.DataFrame, *, layer: str, crs: str | None, tags: Mapping[str, str]
+    path: Place, layers: Mapping[str, tuple[np.ndarray, pd.DataFrame]], *, crs: str | None, tags: Mapping[str, str]
 ) -> None:
-    """Write one layer of polygons, each with its row of `table`."""
+    """Write named layers, each of shapes of one type with their rows of a table."""
+    import pyogrio.errors
     import pyogrio.raw
 
-    fields = [column.to_numpy(float if column.dtype.kind == "f" else object) for _, column in table.items()]
-    options = {"layer": layer, "driver": "GPKG", "geometry_type": "Polygon", "crs": crs, "layer_metadata": dict(tags)}
-    image = io.BytesIO()  # pyogrio would read a "!" in the path as the name of an archive
-    with warnings.catch_warnings():
+    with atomic(path) as temporary, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")
-        pyogrio.raw.write(image, shapely.to_wkb(polygons), fields, list(table), **options)
-    with atomic(path) as temporary:
-        temporary.write_bytes(image.getbuffer())
+        for name, (shapes, table) in layers.items():
+            fields = [column.to_numpy(float if column.dtype.kind == "f" else object) for _, column in table.items()]
+            kind = shapes[0].geom_type if len(shapes) else "Unknown"
+            options = {"layer": name, "driver": "GPKG", "geometry_type": kind, "crs": crs, "layer_metadata": dict(tags)}
+            try:
+                pyogrio.raw.write(str(temporary.absolute()), shapely.to_wkb(shapes), fields, list(table), **options)
+            except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
+                raise OSError(str(error)) from error

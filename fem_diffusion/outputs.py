@@ -34,7 +34,7 @@ _TABLES = {
     ("site",): "prediction table",
 }
 """Our tables, by their first columns."""
-_PREDICTED = {"natal", "target", "fate", "change_error"}
+_PREDICTED = {"natal", "target", "fate", "change_error", "beyond", "emigration", "quantity"}
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 _cleared: ContextVar[Sequence[Place]] = ContextVar("cleared", default=())

@@ -36,7 +36,7 @@ STAGES = [
 
 def imported(node, *, drawing=False):
     """All that a file imports, also inside functions and for types alone. A result's `plot` counts if `drawing`."""
-    if isinstance(node, ast.FunctionDef) and node.name == "plot" and not drawing:
+    if isinstance(node, ast.FunctionDef) and node.name.startswith("plot") and not drawing:
         return
     if isinstance(node, ast.ImportFrom):
         yield from (f"{node.module}.{alias.name}" for alias in node.names)

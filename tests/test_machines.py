@@ -105,7 +105,7 @@ def test_a_geopackage_is_written_and_read_in_any_folder(tmp_path, folder):
     (tmp_path / folder).mkdir()
     path = tmp_path / folder / "map;1.gpkg"
     shapes = np.array(list(SITES.values()))
-    export.write_geopackage(path, shapes, pd.DataFrame({"site": list(SITES)}), layer="sites", crs=None, tags={})
+    export.write_geopackage(path, {"sites": (shapes, pd.DataFrame({"site": list(SITES)}))}, crs=None, tags={})
     assert small_study(sites=str(path)).sites == small_study().sites
 
 

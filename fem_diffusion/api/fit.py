@@ -20,7 +20,7 @@ from fem_diffusion.inference.results.intervals import CHAINS, DRAWS, TUNE, Boots
 from fem_diffusion.inference.results.joint_parts import part_fit
 from fem_diffusion.inference.results.storage import load_fit
 from fem_diffusion.predict.prediction import Prediction
-from fem_diffusion.predict.setting import MAX_DRAWS
+from fem_diffusion.predict.setting import MAX_DRAWS, Request
 from fem_diffusion.study.parts import part_number, single
 
 if TYPE_CHECKING:
@@ -203,14 +203,22 @@ class Fit(Fitted):
         *,
         draws: object = None,
         where: Mapping[str, Any] | None = None,
+        population: bool = False,
+        start: object = None,
+        wald: bool | None = None,
         activity: float = 1.0,
         max_draws: int = MAX_DRAWS,
     ) -> Prediction:
-        """What the fitted model says of one animal on the study's map.
+        """What the fitted model says of one animal, or of the population, on the study's map.
 
         Args:
             draws: This fit's bootstrap of either kind or its posterior, or the file of one. It adds intervals.
             where: The covariates of the animal and the day, such as `{"sex": "female"}`, for a fit that has any.
+            population: Whether to predict for all kinds of animal together, in the proportions of those marked, and
+                through the fitted season. `where` then narrows the population, or holds a day's covariate constant.
+            start: The date or time at which the population sets out; by default the first release. It implies
+                `population`.
+            wald: Whether a fit's predictions get Wald intervals. By default those for the population do.
             activity: The share of time that is fit for movement, above 0 and at most 1.
             max_draws: The most draws to use for the intervals.
 
@@ -224,7 +232,8 @@ class Fit(Fitted):
         single(self._result.data, "a prediction")
         fit = self._result
         drawn = draws_of(self._result, draws)
-        return Prediction._of(fit.data, fit, fit.mesh, drawn, where=where, activity=activity, max_draws=max_draws)
+        request = Request(where=where, population=population, start=start, drawn=drawn, wald=wald, max_draws=max_draws)
+        return Prediction._of(fit.data, fit, fit.mesh, request, activity)
 
     def abundance(self, *, draws: object = None, seed: int = 0) -> Abundance:
         """How many animals were in the sites in each round of field work, and how many there were in all.

@@ -36,7 +36,7 @@ from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.mesh.store import save_mesh
 from fem_diffusion.outputs import check_output, refuse_empty
 from fem_diffusion.predict.prediction import Prediction
-from fem_diffusion.predict.setting import MAX_DRAWS
+from fem_diffusion.predict.setting import MAX_DRAWS, Request
 from fem_diffusion.readers import build_study, load_study
 from fem_diffusion.readers.correlation import read_correlations
 from fem_diffusion.readers.keys import Keys
@@ -651,16 +651,24 @@ class Study:
         at: object = None,
         *,
         where: Mapping[str, Any] | None = None,
+        population: bool = False,
+        start: object = None,
+        wald: bool | None = None,
         activity: float = 1.0,
         max_draws: int = MAX_DRAWS,
         **values: Unpack[ValueKeywords],
     ) -> Prediction:
-        """What the model says of one animal on this study's map. No captures are needed.
+        """What the model says of one animal, or of the population, on this study's map. No captures are needed.
 
         Args:
             at: The parameters: a dict of D, mu and k, a fit, a result with draws, or the path of any. Draws, from a
                 bootstrap or a posterior, give intervals.
             where: The covariates of the animal and the day, such as `{"sex": "female"}`, for a fit that has any.
+            population: Whether to predict for all kinds of animal together, in the proportions of those marked, and
+                through the fitted season. `where` then narrows the population, or holds a day's covariate constant.
+            start: The date or time at which the population sets out; by default the first release. It implies
+                `population`.
+            wald: Whether a fit's predictions get Wald intervals. By default those for the population do.
             activity: The share of time that is fit for movement, above 0 and at most 1.
             max_draws: The most draws to use for the intervals.
             **values: Or else the parameters themselves, such as `D=8000, mu=0.12`: see `Study.loglik`.
@@ -674,7 +682,8 @@ class Study:
         single(self._data, "a prediction")
         drawn = drawn_from(at)
         given = resolve_given(drawn or at, self._data.landscape, need_p=False, **values)
-        return Prediction._of(self._data, given, self._mesh, drawn, where=where, activity=activity, max_draws=max_draws)
+        request = Request(where=where, population=population, start=start, drawn=drawn, wald=wald, max_draws=max_draws)
+        return Prediction._of(self._data, given, self._mesh, request, activity)
 
     def simulate(
         self,

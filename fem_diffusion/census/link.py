@@ -16,6 +16,7 @@ from fem_diffusion.census.ricker import RickerModel
 from fem_diffusion.errors import Caution, InputError, listing, warn
 from fem_diffusion.fem.space import cut
 from fem_diffusion.predict import occupancy
+from fem_diffusion.predict.cohort import Cohort
 from fem_diffusion.predict.motion import drifts
 from fem_diffusion.predict.releases import releases_of
 from fem_diffusion.predict.setting import Setting
@@ -90,6 +91,11 @@ class Link(CensusResult):
             raise InputError(
                 f"A link cannot be made from a {type(model).__name__}. Give a Fit, fit.predict(...), "
                 "study.predict(D=..., mu=..., k=...), or a scenario's `before` or `after`."
+            )
+        if not setting.cohort.single or setting.cohort.has("homing"):
+            raise InputError(
+                "A link needs one kind of animal with constant rates and no homing, since the census methods' flows "
+                "have no memory. Choose the animal and the day with `where`, and leave out `population` and homing."
             )
         if drifts(setting.values):
             raise InputError(
@@ -247,7 +253,7 @@ def _shares(setting: Setting, names: list[str], days: float | None, mu: float) -
     """The site-to-site shares relative to an animal that stays in a site, where mortality is `mu`; and the warnings."""
     if days is not None:
         excess = replace(setting.values, mu=np.maximum(setting.values.mu - mu, 0))
-        table = occupancy.transitions(replace(setting, values=excess), days, names)
+        table = occupancy.transitions(replace(setting, cohort=Cohort.of(excess)), days, names)
         factor = 1.0
     elif mu > 1e-4 * setting.values.mu.max():
         table = occupancy.site_times(setting, None, names)

@@ -9,7 +9,7 @@ from fem_diffusion.errors import InputError
 from fem_diffusion.files import check_writable
 from fem_diffusion.outputs import check_output, kind_by_name, same_file, with_named_files
 
-_OPTIONS = ("out", "table", "plot", "plot_maps", "save_mesh")
+_OPTIONS = ("out", "table", "plot", "plot_maps", "draw_on_map", "save_mesh")
 """Every option, of any command, that names a file to write."""
 _TABLES = {"tracks": "tracks table", "design": "design table", "census": "census table"}
 _SELF_GUARDED = ("init", "merge")
@@ -36,7 +36,7 @@ def _kind(command: str, option: str, path: str) -> str | None:
     named = kind_by_name(path)
     if option == "save_mesh":
         return "mesh"
-    if option in ("plot", "plot_maps"):
+    if option in ("plot", "plot_maps", "draw_on_map"):
         return "picture"
     if command == "fit":
         return "fit"

@@ -8,8 +8,11 @@ from fem_diffusion.cli.common import add_command, add_study, emit, load_study
 from fem_diffusion.errors import InputError
 
 _PAIRS = ("connectivity", "site-times", "transitions")
-_TABLES = ("occupancy", "occupancy-over-time", *_PAIRS, "deaths")
+_OF_NETWORK = ("patches", "summary")
+_OF_POPULATION = ("distances", *_OF_NETWORK)
+_TABLES = ("occupancy", "occupancy-over-time", *_PAIRS, "deaths", *_OF_POPULATION)
 _MAPS = ("density", "occupancy-map", "death-map")
+_NOT_BY_SITE = (*_MAPS, "occupancy-over-time", "deaths", "distances")
 _NEED_DAYS = ("occupancy-over-time", "transitions", "density")
 _MANY_DAYS = ("occupancy-over-time", "density")
 
@@ -49,9 +52,8 @@ def _add_question(parser: argparse.ArgumentParser) -> None:
     add(
         "--what",
         choices=choices,
-        default="occupancy",
         metavar="WHAT",
-        help=f"{', '.join(choices)} (default: occupancy)",
+        help=f"{', '.join(choices)} (default: occupancy; for a scenario with --population or --start, summary)",
     )
     add(
         "--days",
@@ -74,16 +76,33 @@ def _add_question(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN=VALUE",
         help="a covariate of the fit, such as sex=female (repeatable)",
     )
+    add("--distances", type=float, nargs="+", metavar="M", help="for distances: the metres (default: round ones)")
+    add(
+        "--population",
+        action="store_true",
+        help="predict for all kinds of animal together, through the fitted season (always so for distances, patches "
+        "and summary)",
+    )
+    add(
+        "--start", metavar="TIME", help="the date or time at which the population sets out (default: the first release)"
+    )
+    add(
+        "--wald",
+        action=argparse.BooleanOptionalAction,
+        help="give a fit's predictions Wald intervals (default: those for the population)",
+    )
     add("--activity", type=float, default=1.0, metavar="Q", help="the share of time fit for movement (default: 1)")
     add("--no-mortality", action="store_true", help="for transitions: take mu as 0")
     add("--max-draws", type=int, metavar="N", help="the most draws to use for intervals (default: 400)")
-    add("--out", metavar="FILE", help="save a table as .csv, or a map as .tif or .gpkg")
+    add("--out", metavar="FILE", help="save a table as .csv or .gpkg, or a map as .tif or .gpkg")
     add("--cell", type=float, metavar="M", help="a GeoTIFF's cell size in metres")
     add("--matrix", action="store_true", help="save a site-to-site table as a matrix")
     add("--plot", metavar="FILE", help="draw the result (.png, .pdf or .svg)")
+    add("--draw-on-map", metavar="FILE", help="draw a table's links or sites on the map (.png, .pdf or .svg)")
 
 
 def predict(args: argparse.Namespace) -> None:
+    args.what = args.what or ("distances" if args.distances else "occupancy")
     _check(args)
     study = load_study(args)
     _answer(args, _prediction(args, study), study)
@@ -92,6 +111,8 @@ def predict(args: argparse.Namespace) -> None:
 def scenario(args: argparse.Namespace) -> None:
     from fem_diffusion.report import style
 
+    whole = (args.population or args.start) and not (args.release or args.days)
+    args.what = args.what or ("distances" if args.distances else "summary" if whole else "occupancy")
     _check(args)
     if args.plot_maps:
         style.check_picture(args.plot_maps)
@@ -119,6 +140,10 @@ def _check(args: argparse.Namespace) -> None:
         (what not in _MANY_DAYS and len(days) > 1, f"{what} takes one time. Give --days one number."),
         (what == "connectivity" and days, "connectivity is over a lifetime. Leave out --days, or ask for transitions."),
         (what in _MAPS and len(args.release or []) != 1, f"{what} shows one release. Give --release once."),
+        (what in _OF_POPULATION and days, f"{what} is over a lifetime. Leave out --days."),
+        (what in _OF_NETWORK and args.release, f"{what} is for all sites. Leave out --release."),
+        (args.distances and what != "distances", "--distances is for --what distances alone. Leave it out."),
+        (args.draw_on_map and what in _NOT_BY_SITE, f"--draw-on-map cannot show {what}. Use --plot."),
         (args.no_mortality and what != "transitions", "--no-mortality is for transitions alone. Leave it out."),
         (args.matrix and not (what in _PAIRS and args.out), f"--matrix needs --out, and one of {', '.join(_PAIRS)}."),
         (args.cell is not None and not raster, "--cell is for a GeoTIFF. Add --out FILE.tif."),
@@ -128,13 +153,15 @@ def _check(args: argparse.Namespace) -> None:
     if args.out and what in _MAPS:
         export.check_name(args.out, export.RASTERS + export.LAYERS, "a map")
     elif args.out:
-        export.check_name(args.out, export.TABLES, "a table")
-    if args.plot:
-        style.check_picture(args.plot)
+        export.check_name(args.out, export.TABLES + export.LAYERS * (not args.matrix), "a table")
+    for picture in filter(None, (args.plot, args.draw_on_map)):
+        style.check_picture(picture)
 
 
 def _prediction(args: argparse.Namespace, study: Any) -> Any:
     options = {} if args.max_draws is None else {"max_draws": args.max_draws}
+    population = args.population or args.what in _OF_POPULATION
+    options |= {"population": population, "start": args.start, "wald": args.wald}
     return study.predict(args.at, where=_pairs(args.where, "--where"), activity=args.activity, **options)
 
 
@@ -144,12 +171,17 @@ def _answer(args: argparse.Namespace, asked: Any, study: Any) -> None:
     options: dict[str, Any] = {"mortality": False} if args.no_mortality else {}
     if args.days:
         options["days"] = args.days if len(args.days) > 1 else args.days[0]
-    release = args.release and [_release(text, study.sites) for text in args.release]
-    result = getattr(asked, args.what.replace("-", "_"))(release=release, **options)
+    if args.distances:
+        options["distances"] = args.distances
+    if args.release:
+        options["release"] = [_release(text, study.sites) for text in args.release]
+    result = getattr(asked, args.what.replace("-", "_"))(**options)
     if args.out:
         result.save(args.out, **({"cell": args.cell} if args.what in _MAPS else {"matrix": args.matrix}))
     if args.plot:
         style.save(result.plot(), args.plot)
+    if args.draw_on_map:
+        style.save(result.plot_map(), args.draw_on_map)
     emit(args, result.to_dict(), repr(result))
 
 

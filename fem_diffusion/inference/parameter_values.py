@@ -66,7 +66,7 @@ def one_animal(given: Given, where: Any) -> tuple[Given, Any, list[str]]:
         chosen[CLASS] = str(shares.argmax() + 1)
         text = (
             f"This is for class {chosen[CLASS]} alone, the commonest, with {shares.max():.0%} of the animals. Choose a "
-            "class with `where`. For all animals, weigh each class's answer by its share."
+            "class with `where`. For all animals, add --population (`population=True` in Python)."
         )
         found.append(Caution("assumption", text))
     if isinstance(given, Mixture):

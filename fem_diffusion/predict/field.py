@@ -42,11 +42,6 @@ class Field:
     values: np.ndarray
     """(the space's `rows`, layers): a coefficient for each unknown in each piece that it touches."""
 
-    @classmethod
-    def of(cls, space: Space, w: np.ndarray, factor: np.ndarray) -> "Field":
-        """The columns `w`, times a `factor` for each class of ground."""
-        return cls(space, w[space.rows.node] * factor[space.pieces.habitat[space.rows.piece], None])
-
     def by_habitat(self) -> np.ndarray:
         """(layers, habitats): the integral over each."""
         rows = self.space.rows

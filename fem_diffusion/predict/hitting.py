@@ -5,6 +5,9 @@ To spare a factorisation for each target, h is written as A⁻ᵀ σ, with sourc
 find σ in a few steps, when guided by the same problem on the ground just round the target.
 """
 
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,16 +16,21 @@ from scipy import sparse
 from fem_diffusion.errors import InputError
 from fem_diffusion.fem.adapt import triangle_errors
 from fem_diffusion.fem.space import Space
+from fem_diffusion.predict.cohort import MOVEMENT, Cohort
+from fem_diffusion.predict.following import REMEMBERED
+from fem_diffusion.predict.mixture import split, steady_values
 from fem_diffusion.predict.motion import Motion, drifts, factorise
-from fem_diffusion.predict.occupancy import PAIR_FLOOR, keys_of
-from fem_diffusion.predict.refinement import Comparison
-from fem_diffusion.predict.releases import batches, loads, releases_of
+from fem_diffusion.predict.occupancy import CHANCE, PAIR_FLOOR, keys_of
+from fem_diffusion.predict.refinement import Comparison, adjoint_weights, stand_ins, worst
+from fem_diffusion.predict.releases import Release, batches, loads, releases_of
 from fem_diffusion.predict.setting import Setting
-from fem_diffusion.predict.tabulation import Table, pull, tabulate, worst
+from fem_diffusion.predict.tabulation import Table, tabulate
+from fem_diffusion.study.rates import Values
 
 _RINGS = 4
 """The rings of triangles round a target that guide the search."""
 _MAX_STEPS = 500
+"""A budget: ordinary values need about ten."""
 
 
 class _Targets:
@@ -62,7 +70,7 @@ class _Targets:
     def _dots(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
         return np.bincount(self.column, one * other, self.shape[1])
 
-    def _spread(self, sources: np.ndarray, active: np.ndarray) -> np.ndarray:
+    def _field(self, sources: np.ndarray, active: np.ndarray) -> np.ndarray:
         """The columns that a stack of sources gives; 0 in those that are not `active`."""
         field = np.zeros(self.shape, order="F")
         field[self.node, self.column] = sources * active[self.column]
@@ -78,9 +86,9 @@ class _Targets:
         for _ in range(_MAX_STEPS):
             active = ~(self._dots(residual, residual) <= goal)
             if not active.any():
-                return self._spread(sources, ~active)
+                return self._field(sources, ~active)
             direction = self._guess(residual) * active[self.column]
-            response = self._spread(direction, active)[self.node, self.column]
+            response = self._field(direction, active)[self.node, self.column]
             for earlier, its_response in tried:
                 share = self._dots(response, its_response)[self.column]
                 direction = direction - share * earlier
@@ -94,14 +102,20 @@ class _Targets:
             tried.append((direction, response))
         raise InputError("The chance of reaching a site cannot be computed at such extreme values. Check D, mu and k.")
 
-    def chances(self) -> np.ndarray:
-        """(unknowns, targets): h. Where life is endless, a target is sure to be reached."""
-        h = self.extend(_one(self.motion.space)[self.node], 1e-6)
-        endless = self.motion.endless
+    def chances(self, f: sparse.csr_array, tolerance: float) -> np.ndarray:
+        """(releases, targets), for the releases' moments f. Where life is endless, a target is sure to be reached."""
+        motion = self.motion
+        h = self.extend(_one(motion.space)[self.node], tolerance)
+        endless = motion.endless
         for column in range(self.shape[1]) if endless.max() >= 0 else ():
-            reached = np.isin(endless, endless[self.node[self.column == column]]) * _one(self.motion.space)
+            reached = np.isin(endless, endless[self.node[self.column == column]]) * _one(motion.space)
             h[endless >= 0, column] = reached[endless >= 0]
-        return h
+        if not motion.values.homing.any():
+            return np.asarray(f @ h)
+        # h is that of one trip. One that ends in a flight home before it reaches the target is followed by another.
+        flying = motion.inverse(motion.flights * (endless < 0), backward=True)
+        again = flying[:, None] - self.extend(flying[self.node], tolerance)
+        return np.asarray(f @ h / (1 - f @ again))
 
 
 def _one(space: Space) -> np.ndarray:
@@ -111,50 +125,80 @@ def _one(space: Space) -> np.ndarray:
     return one[:-1]
 
 
+def _steady_animals(cohort: Cohort) -> list[tuple[float, Values]]:
+    """Animals with constant rates, whose chances add up to the cohort's with these weights."""
+    mixtures, kinds = split(cohort, np.inf)
+    if kinds and not cohort.steady:
+        raise InputError(
+            "The chance of ever reaching a site cannot follow this season: that needs a mortality that is the same on "
+            "all ground, no drift, and days that change all movement by one factor. Ask for site_times, or leave out "
+            "the start and freeze the day's covariates with `where`."
+        )
+    animals = [(cohort.shares[kind], cohort.lifelong(kind)) for kind in kinds]
+    for terrain, mortalities, _, died in mixtures:
+        animals += [(weight / m, steady_values(terrain, m)) for weight, m in zip(died, mortalities, strict=True)]
+    return animals
+
+
+@dataclass(frozen=True, eq=False)
+class _Question:
+    releases: Sequence[Release]
+    sites: np.ndarray
+    shortest: float = np.inf
+
+    def _starts(self, space: Space) -> sparse.csr_array:
+        """(releases, unknowns)"""
+        parts = [sparse.csr_array(loads(space, self.releases[batch]).T) for batch in batches(space, len(self.releases))]
+        return sparse.csr_array(sparse.vstack(parts))
+
+    def on(self, space: Space, pairs: int = 0) -> Callable[[Cohort], np.ndarray]:
+        f = self._starts(space)
+        natal = np.array([one.site for one in self.releases])[:, None] == self.sites
+
+        @lru_cache(REMEMBERED)
+        def chances(packed: bytes, tolerance: float) -> np.ndarray:
+            rates = dict(zip(MOVEMENT, np.frombuffer(packed).reshape(len(MOVEMENT), -1), strict=True))
+            motion = Motion(space, Values(p=np.empty(0), **rates))
+            targets = (_Targets(motion, self.sites[batch]) for batch in batches(space, len(self.sites)))
+            return np.hstack([one.chances(f, tolerance) for one in targets])
+
+        def answer(cohort: Cohort) -> np.ndarray:
+            weights, animals = zip(*_steady_animals(cohort), strict=True)
+            tolerance = 1e-6 if min(weights) >= 0 else 1e-8  # weights of both signs magnify each one's error
+            each = [
+                chances(np.array([getattr(one, name) for name in MOVEMENT]).tobytes(), tolerance) for one in animals
+            ]
+            return np.where(natal, 1.0, np.tensordot(weights, each, 1))
+
+        return answer
+
+    def compare(self, plain: Space, richer: Space, cohort: Cohort) -> Comparison:
+        rough = self.on(plain)(cohort)
+        fine = self.on(richer)(cohort)
+
+        def parts() -> np.ndarray:
+            weights = adjoint_weights(rough, fine, PAIR_FLOOR)
+            f = self._starts(richer)
+            by_unknown = np.zeros(richer.size)
+            for share, motion in stand_ins(richer, cohort):
+                for batch in batches(richer, len(self.sites)):
+                    targets = _Targets(motion, self.sites[batch])
+                    free = motion.inverse(f.T @ weights[:, batch])
+                    sinks = _Targets(motion, self.sites[batch], backward=False) if drifts(motion.values) else targets
+                    forward = free - sinks.extend(free[sinks.node, sinks.column], 1e-2)
+                    adjoint = targets.extend(_one(richer)[targets.node], 1e-2)
+                    by_unknown += share * motion.error_weights(forward, adjoint, np.inf)
+            return triangle_errors(richer, by_unknown)
+
+        return Comparison(rough, fine, worst(rough, fine, PAIR_FLOOR), parts)
+
+
 def connectivity(setting: Setting, release: Any = None) -> Table:
     """The chance of ever reaching each site before dying. It is 1 for the natal site."""
     releases = releases_of(setting.data, release)
     names = list(setting.data.landscape.sites)
-    sites = np.arange(len(names))
-    natal = np.array([one.site for one in releases])[:, None] == sites
-
-    def starts(space: Space) -> sparse.csr_array:
-        parts = [sparse.csr_array(loads(space, releases[batch]).T) for batch in batches(space, len(releases))]
-        return sparse.csr_array(sparse.vstack(parts))
-
-    def answer(motion: Motion) -> np.ndarray:
-        f = starts(motion.space)
-        parts = [f @ _Targets(motion, sites[batch]).chances() for batch in batches(motion.space, len(sites))]
-        return np.where(natal, 1.0, np.hstack(parts))
-
-    def compare(plain: Motion, richer: Motion) -> Comparison:
-        rough = answer(plain)
-        fine = answer(richer)
-
-        def blame() -> np.ndarray:
-            space = richer.space
-            weights = pull(rough, fine, PAIR_FLOOR)
-            f = starts(space)
-            shares = np.zeros(space.size)
-            for batch in batches(space, len(sites)):
-                targets = _Targets(richer, sites[batch])
-                free = richer.inverse(f.T @ weights[:, batch])
-                sinks = _Targets(richer, sites[batch], backward=False) if drifts(richer.values) else targets
-                forward = free - sinks.extend(free[sinks.node, sinks.column], 1e-2)
-                shares += richer.blame(forward, targets.extend(_one(space)[targets.node], 1e-2), np.inf)
-            return triangle_errors(space, shares)
-
-        return Comparison(rough, fine, worst(rough, fine, PAIR_FLOOR), blame)
-
-    return tabulate(
-        setting,
-        answer,
-        compare,
-        releases=releases,
-        time=np.inf,
-        kind="connectivity",
-        title="The chance of ever reaching each site",
-        keys=keys_of(releases, target=names),
-        quantities=("probability",),
-        most=1,
-    )
+    _steady_animals(setting.cohort)  # refuses before any work
+    question = _Question(releases, np.arange(len(names)))
+    title = "The chance of ever reaching each site"
+    keys = keys_of(releases, target=names)
+    return tabulate(setting, question, kind="connectivity", title=title, keys=keys, quantities=CHANCE, most=1)[0]

@@ -56,8 +56,8 @@ class Motion:
 
     @cached_property
     def loss(self) -> sparse.csr_array:
-        """A"""
-        loss = self.space.matrix(self.k * self.mu, self.k * self.D)
+        """A, in which a flight home counts as a loss."""
+        loss = self.space.matrix(self.k * (self.mu + self.values.homing[0]), self.k * self.D)
         if not drifts(self.values):
             return loss
         habitat = self.space.pieces.habitat
@@ -94,19 +94,30 @@ class Motion:
     ) -> np.ndarray:
         """The integral of w from the release to a time, which may be infinite. Backwards, `home` has no default."""
         if np.isinf(time):
-            return self._lifetime(f, backward)
+            return self._lifetime(f, backward, home)
         if time not in self._during:
             self._during = {time: self._passage(time)}
         homes = f if home is None and not backward else home
         return self._during[time].end_and_mean(f, homes=homes, backward=backward)[1] * time
 
-    def _lifetime(self, f: np.ndarray, backward: bool) -> np.ndarray:
+    def _lifetime(self, f: np.ndarray, backward: bool, home: np.ndarray | None) -> np.ndarray:
+        assert not (backward and self.values.homing.any()), "with homing, only the forward problem is solved"
         if f[self.endless >= 0].any():
             raise InputError(
                 "A lifetime has no end here: mu is 0 wherever the animal can go, and it cannot leave the map. "
                 "Give a number of days, or a mortality above 0."
             )
-        return self.inverse(f, backward=backward)
+        w = self.inverse(f, backward=backward)
+        if not self.values.homing.any():
+            return w
+        # Each flight starts a new trip from home, and the trips form a geometric series.
+        trip = w if home is None else self.inverse(home)
+        return np.asarray(w + trip * (self.flights @ w) / (1 - self.flights @ trip))
+
+    @cached_property
+    def flights(self) -> np.ndarray:
+        """`flights @ w` is the rate at which animals fly home."""
+        return np.asarray(self.values.homing[0] * self.k @ self.space.loads)
 
     @cached_property
     def endless(self) -> np.ndarray:
@@ -130,7 +141,7 @@ class Motion:
     def inverse(self, f: np.ndarray, *, backward: bool = False) -> np.ndarray:
         return np.asarray(self._factors.solve(f, "T" if backward and drifts(self.values) else "N"))
 
-    def blame(self, forward: np.ndarray, backward: np.ndarray, time: float) -> np.ndarray:
+    def error_weights(self, forward: np.ndarray, backward: np.ndarray, time: float) -> np.ndarray:
         """How much of a result rests on each unknown, from the time integrals of its forward and backward columns."""
         energy = np.abs(self.loss.diagonal()) + self.mass.diagonal() / time
         return np.asarray(energy * np.abs(forward * backward).sum(axis=1))

@@ -2,81 +2,91 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fem_diffusion.fem.adapt import triangle_errors
-from fem_diffusion.fem.space import Pieces
-from fem_diffusion.predict.motion import Motion
-from fem_diffusion.predict.refinement import Comparison
-from fem_diffusion.predict.releases import Release, batches, loads, releases_of
+from fem_diffusion.fem.space import Pieces, Space
+from fem_diffusion.fem.stepper import PRECISE
+from fem_diffusion.predict.cohort import Cohort
+from fem_diffusion.predict.following import Follower, by_piece
+from fem_diffusion.predict.refinement import Comparison, adjoint_weights, indicators, worst
+from fem_diffusion.predict.releases import Release, releases_of
 from fem_diffusion.predict.setting import Setting, horizon, moments
-from fem_diffusion.predict.tabulation import Table, pull, tabulate, worst
+from fem_diffusion.predict.tabulation import Table, tabulate
 
 PLACES = ("natal", "other", "dispersing")
+CHANCE = ("probability",)
 FLOOR = 0.002
 """The share of a release's total below which a number's error is judged as if it were that large."""
 PAIR_FLOOR = 0.01
 """The same in a site-to-site table."""
 
+Amounts = Callable[[Follower, Cohort], np.ndarray]
+"""Gives (releases, layers, pieces): amounts of animal in each piece of the map."""
+
 
 @dataclass(frozen=True, eq=False)
-class _Question:
+class AmountQuestion:
     """Numbers that follow from the amount of animal in each piece of the map."""
 
     releases: Sequence[Release]
     times: np.ndarray
-    integral: bool
-    """Whether the amounts are summed up to the one time, or taken at each."""
-    summary: Callable[[np.ndarray, Motion], np.ndarray]
-    """From (releases, times, pieces) to (releases, times, numbers)."""
+    """Those of the first layers of the amounts, which are also the layers of the summary."""
+    amounts: Amounts
+    summary: Callable[[np.ndarray, Pieces], np.ndarray]
+    """From the amounts to (releases, layers, numbers)."""
     floor: float = FLOOR
 
-    def amounts(self, motion: Motion) -> np.ndarray:
-        space = motion.space
-        later = self.times[self.times > 0]
-        parts = []
-        for batch in batches(space, len(self.releases)):
-            f = loads(space, self.releases[batch])
-            fields = [motion.during(self.times[0], f)] if self.integral else motion.series(f, later)
-            start = [_start(space.pieces, self.releases[batch])] if self.times[0] == 0 else []
-            parts.append(np.stack(start + [motion.amounts(w) for w in fields], axis=1))
-        return np.concatenate(parts)
+    @property
+    def shortest(self) -> float:
+        return float(self.times[self.times > 0].min(initial=np.inf))
 
-    def answer(self, motion: Motion) -> np.ndarray:
-        return self.summary(self.amounts(motion), motion)
+    def _amounts(self, space: Space, cohort: Cohort) -> np.ndarray:
+        return self.amounts(Follower(space, self.releases, by_piece(space), PRECISE), cohort)
+
+    def on(self, space: Space, pairs: int) -> Callable[[Cohort], np.ndarray]:
+        follower = Follower(space, self.releases, by_piece(space), pairs)
+        return lambda cohort: self.summary(self.amounts(follower, cohort), space.pieces)
 
     def _floor(self, numbers: np.ndarray) -> np.ndarray:
         return np.asarray(self.floor * np.maximum(numbers.sum(axis=-1, keepdims=True), 1e-6))
 
-    def compare(self, plain: Motion, richer: Motion) -> Comparison:
-        coarse = self.amounts(plain)
-        better = self.amounts(richer)
-        rough = self.summary(coarse, plain)
-        fine = self.summary(better, richer)
+    def compare(self, plain: Space, richer: Space, cohort: Cohort) -> Comparison:
+        coarse = self._amounts(plain, cohort)
+        better = self._amounts(richer, cohort)
+        rough = self.summary(coarse, plain.pieces)
+        fine = self.summary(better, richer.pieces)
         floor = self._floor(fine)
         differences = [worst(rough[:, i], fine[:, i], floor[:, i]) for i in range(len(self.times))]
 
-        def blame() -> np.ndarray:
+        def parts() -> np.ndarray:
             i = int(np.argmax(differences))
-            space = richer.space
-            weights = pull(coarse[:, i], better[:, i], self._floor(better[:, i])) * richer.k
-            time = self.times[i]
-            shares = np.zeros(space.size)
-            for batch in batches(space, len(self.releases)):
-                forward = loads(space, self.releases[batch])
-                backward = space.loads.T @ weights[batch].T
-                backward[richer.endless >= 0] *= np.isfinite(time)
-                shares += richer.blame(richer.during(time, forward), richer.during(time, backward, backward=True), time)
-            return triangle_errors(space, shares)
+            weights = adjoint_weights(coarse[:, i], better[:, i], self._floor(better[:, i]))
+            return indicators(
+                richer,
+                cohort,
+                self.releases,
+                self.times[i],
+                lambda motion, batch: richer.loads.T @ (weights[batch] * motion.k).T,
+            )
 
-        return Comparison(rough, fine, max(differences), blame)
+        return Comparison(rough, fine, max(differences), parts)
 
-    def table(self, setting: Setting, **labels: Any) -> Table:
-        time = self.times[self.times > 0].min(initial=np.inf)
-        return tabulate(setting, self.answer, self.compare, releases=self.releases, time=time, **labels)
+
+def _spent(time: float) -> Amounts:
+    return lambda follower, cohort: follower.totals(cohort, time).spent[:, None]
+
+
+def _present(times: np.ndarray) -> Amounts:
+    def amounts(follower: Follower, cohort: Cohort) -> np.ndarray:
+        layers = [_start(follower.space.pieces, follower.releases)[:, None]] if times[0] == 0 else []
+        layers += [follower.at(cohort, times[times > 0])] if times[-1] > 0 else []
+        return np.concatenate(layers, axis=1)
+
+    return amounts
 
 
 def _start(pieces: Pieces, releases: Sequence[Release]) -> np.ndarray:
@@ -85,14 +95,16 @@ def _start(pieces: Pieces, releases: Sequence[Release]) -> np.ndarray:
     return np.asarray(inside / np.maximum(inside.sum(axis=1, keepdims=True), 1e-300))
 
 
-def _by_place(amounts: np.ndarray, pieces: Pieces, releases: Sequence[Release]) -> np.ndarray:
+def by_place(amounts: np.ndarray, pieces: Pieces, releases: Sequence[Release]) -> np.ndarray:
+    """Amounts by piece, summed in each of `PLACES`."""
     outside = pieces.site < 0
     natal = (pieces.site == np.array([release.site for release in releases])[:, None, None]) & ~outside
     return np.stack([(amounts * mask).sum(axis=-1) for mask in (natal, ~natal & ~outside, outside)], axis=-1)
 
 
-def _by_site(amounts: np.ndarray, motion: Motion) -> np.ndarray:
-    site = motion.space.pieces.site
+def by_site(amounts: np.ndarray, pieces: Pieces) -> np.ndarray:
+    """Amounts by piece, summed in each site."""
+    site = pieces.site
     return np.add.reduceat(amounts, np.searchsorted(site, np.arange(site.max() + 1)), axis=-1)
 
 
@@ -111,40 +123,40 @@ def occupancy(setting: Setting, days: float | None = None, release: Any = None) 
     """The days spent in the natal site, in other sites and outside all sites, over `days` or a lifetime."""
     releases = releases_of(setting.data, release)
     time = horizon(days)
-    question = _Question(releases, np.array([time]), True, lambda a, m: _by_place(a, m.space.pieces, releases))
+    question = AmountQuestion(releases, np.array([time]), _spent(time), partial(by_place, releases=releases))
     title = f"Time spent in the natal site, in other sites and dispersing, over {span(setting, time)}"
-    return question.table(setting, kind="occupancy", title=title, keys=keys_of(releases), quantities=PLACES)
+    return tabulate(setting, question, kind="occupancy", title=title, keys=keys_of(releases), quantities=PLACES)[0]
 
 
 def occupancy_over_time(setting: Setting, days: Any = 30, release: Any = None) -> Table:
     """The chance of being alive in each of those places at each of `days`. One number is 30 steps from 0 up to it."""
     releases = releases_of(setting.data, release)
     times = moments(days, zero=True) if np.ndim(days) else moments(days)[0] * np.arange(31) / 30
-    question = _Question(releases, times, False, lambda a, m: _by_place(a, m.space.pieces, releases))
+    question = AmountQuestion(releases, times, _present(times), partial(by_place, releases=releases))
     title = "The chance of being in the natal site, in another site or dispersing"
     keys = keys_of(releases, time=times)
-    return question.table(setting, kind="occupancy_over_time", title=title, keys=keys, quantities=PLACES, most=1)
+    return tabulate(setting, question, kind="occupancy_over_time", title=title, keys=keys, quantities=PLACES, most=1)[0]
 
 
 def site_times(setting: Setting, days: float | None = None, release: Any = None) -> Table:
     """The days spent in each site, over `days` or a lifetime."""
     releases = releases_of(setting.data, release)
     time = horizon(days)
+    question = AmountQuestion(releases, np.array([time]), _spent(time), by_site, PAIR_FLOOR)
     title = f"Time spent in each site, over {span(setting, time)}"
     keys = keys_of(releases, target=list(setting.data.landscape.sites))
-    question = _Question(releases, np.array([time]), True, _by_site, PAIR_FLOOR)
-    return question.table(setting, kind="site_times", title=title, keys=keys, quantities=("days",))
+    return tabulate(setting, question, kind="site_times", title=title, keys=keys, quantities=("days",))[0]
 
 
 def transitions(setting: Setting, days: float, release: Any = None, *, mortality: bool = True) -> Table:
     """The chance of being in each site after `days`. Without `mortality`, mu is taken as 0."""
     releases = releases_of(setting.data, release)
     times = moments([days])
+    question = AmountQuestion(releases, times, _present(times), by_site, PAIR_FLOOR)
     title = f"The chance of being in each site after {span(setting, times[0])}{'' if mortality else ', if none die'}"
     keys = keys_of(releases, target=list(setting.data.landscape.sites))
-    question = _Question(releases, times, False, _by_site, PAIR_FLOOR)
     setting = setting.scaled(mu=float(mortality))
-    return question.table(setting, kind="transitions", title=title, keys=keys, quantities=("probability",), most=1)
+    return tabulate(setting, question, kind="transitions", title=title, keys=keys, quantities=CHANCE, most=1)[0]
 
 
 def deaths(setting: Setting, days: float | None = None, release: Any = None) -> Table:
@@ -154,26 +166,25 @@ def deaths(setting: Setting, days: float | None = None, release: Any = None) -> 
     absorbing boundary; or it is still `alive`.
     """
     landscape = setting.data.landscape
-    mesh = setting.mesh
     releases = releases_of(setting.data, release)
-    time = horizon(days)
-    outside = np.unique(mesh.habitat[mesh.site < 0])
-    absorbing = landscape.boundary == "absorbing"
-    rest = ["left"] * absorbing + ["alive"] * bool(np.isfinite(time))
+    times = np.array([horizon(days)])
+    outside = np.unique(setting.mesh.habitat[setting.mesh.site < 0])
+    rest = ["left"] * (landscape.boundary == "absorbing") + ["alive"] * bool(np.isfinite(times[0]))
 
-    def summary(amounts: np.ndarray, motion: Motion) -> np.ndarray:
-        dead = amounts * motion.mu
-        pieces = motion.space.pieces
+    def amounts(follower: Follower, cohort: Cohort) -> np.ndarray:
+        dead = follower.totals(cohort, times[0]).died[:, None]
+        return np.concatenate([dead, follower.at(cohort, times)], axis=1) if len(rest) == 2 else dead
+
+    def summary(amounts: np.ndarray, pieces: Pieces) -> np.ndarray:
+        dead = amounts[:, :1]
         dispersing = (pieces.site < 0) & (landscape.habitat_of_class[pieces.habitat] == outside[:, None])
-        ends = [1 - dead.sum(axis=-1, keepdims=True)]
-        if len(rest) == 2:
-            alive = _Question(releases, np.array([time]), False, summary).amounts(motion).sum(axis=-1, keepdims=True)
-            ends = [ends[0] - alive, alive]
-        return np.concatenate([_by_place(dead, pieces, releases)[..., :2], dead @ dispersing.T, *ends[: len(rest)]], -1)
+        alive = amounts[:, 1:].sum(axis=(1, 2), keepdims=True)
+        ends = [1 - dead.sum(axis=-1, keepdims=True) - alive, alive]
+        return np.concatenate([by_place(dead, pieces, releases)[..., :2], dead @ dispersing.T, *ends[: len(rest)]], -1)
 
     habitats = [list(landscape.habitats)[habitat] for habitat in outside]
     fates = ["natal", "other", *["dispersing"] * len(outside), *rest]
     keys = keys_of(releases, fate=fates, habitat=["", "", *habitats, *[""] * len(rest)])
-    question = _Question(releases, np.array([time]), True, summary)
-    title = f"Where animals die, over {span(setting, time)}"
-    return question.table(setting, kind="deaths", title=title, keys=keys, quantities=("probability",), most=1)
+    question = AmountQuestion(releases, times, amounts, summary)
+    title = f"Where animals die, over {span(setting, times[0])}"
+    return tabulate(setting, question, kind="deaths", title=title, keys=keys, quantities=CHANCE, most=1)[0]

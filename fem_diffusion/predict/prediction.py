@@ -1,4 +1,4 @@
-"""The questions that can be asked of one animal on a map, and of a change to the map."""
+"""The questions that can be asked of an animal or a population on a map, and of a change to the map."""
 
 import numbers
 import os
@@ -11,11 +11,13 @@ from typing import Any, Self, TypeVar
 from fem_diffusion.errors import InputError, ResultWarning
 from fem_diffusion.inference.parameter_values import Given
 from fem_diffusion.inference.results.fit_result import FitResult
-from fem_diffusion.inference.results.intervals import Drawn
 from fem_diffusion.mesh.mesh import Mesh
-from fem_diffusion.predict import edits, hitting, maps, occupancy, scenario
+from fem_diffusion.predict import edits, hitting, maps, occupancy, patches, scenario
+from fem_diffusion.predict.cohort import ACTIVE
+from fem_diffusion.predict.distances import distances as kernel
+from fem_diffusion.predict.distances import usual_distances
 from fem_diffusion.predict.results import PredictedMap, PredictedTable
-from fem_diffusion.predict.setting import MAX_DRAWS, Setting
+from fem_diffusion.predict.setting import Request, Setting
 from fem_diffusion.predict.tabulation import Table
 from fem_diffusion.readers import load_study
 from fem_diffusion.results.layout import Points, as_html, as_text
@@ -34,7 +36,11 @@ def _warned(result: Answer) -> Answer:
 class _Tables:
     """The questions whose answers are tables."""
 
-    _table: Callable[[Callable[..., Table], Any], PredictedTable]
+    _active: Setting
+    """That on the map as it is, with the activity."""
+
+    def _table(self, predict: Callable[..., Table], **release: Any) -> PredictedTable:
+        raise NotImplementedError
 
     def occupancy(self, days: float | None = None, *, release: Any = None) -> PredictedTable:
         """Where an animal spends its time (Table 2).
@@ -49,7 +55,7 @@ class _Tables:
         Example:
             >>> times = prediction.occupancy(5)
         """
-        return _warned(self._table(partial(occupancy.occupancy, days=days), release))
+        return _warned(self._table(partial(occupancy.occupancy, days=days), release=release))
 
     def occupancy_over_time(self, days: Any, *, release: Any = None) -> PredictedTable:
         """Where an animal is likely to be as time passes (Fig. 5).
@@ -64,7 +70,7 @@ class _Tables:
         Example:
             >>> course = prediction.occupancy_over_time([1, 2], release="A")
         """
-        return _warned(self._table(partial(occupancy.occupancy_over_time, days=days), release))
+        return _warned(self._table(partial(occupancy.occupancy_over_time, days=days), release=release))
 
     def connectivity(self, *, release: Any = None) -> PredictedTable:
         """The chance of ever reaching each site.
@@ -78,7 +84,7 @@ class _Tables:
         Example:
             >>> chances = prediction.connectivity(release="A")
         """
-        return _warned(self._table(hitting.connectivity, release))
+        return _warned(self._table(hitting.connectivity, release=release))
 
     def site_times(self, days: float | None = None, *, release: Any = None) -> PredictedTable:
         """The time spent in each site.
@@ -93,7 +99,7 @@ class _Tables:
         Example:
             >>> times = prediction.site_times(5, release="A")
         """
-        return _warned(self._table(partial(occupancy.site_times, days=days), release))
+        return _warned(self._table(partial(occupancy.site_times, days=days), release=release))
 
     def transitions(self, days: float, *, release: Any = None, mortality: bool = True) -> PredictedTable:
         """The chance of being in each site after some time.
@@ -109,7 +115,7 @@ class _Tables:
         Example:
             >>> matrix = prediction.transitions(2).matrix()
         """
-        return _warned(self._table(partial(occupancy.transitions, days=days, mortality=mortality), release))
+        return _warned(self._table(partial(occupancy.transitions, days=days, mortality=mortality), release=release))
 
     def deaths(self, days: float | None = None, *, release: Any = None) -> PredictedTable:
         """Where an animal dies: in the natal site, in another, or while dispersing in each habitat.
@@ -125,11 +131,51 @@ class _Tables:
         Example:
             >>> fates = prediction.deaths(release="A")
         """
-        return _warned(self._table(partial(occupancy.deaths, days=days), release))
+        return _warned(self._table(partial(occupancy.deaths, days=days), release=release))
+
+    def distances(self, distances: Any = None, *, release: Any = None) -> PredictedTable:
+        """The dispersal kernel: the chance of dying farther than each distance from the release.
+
+        Args:
+            distances: Metres from the point, or from the site's centroid; by default round ones that span the kernel.
+            release: A site, a point (x, y) in the sites' coordinate system, or a list of them; by default every site.
+
+        Returns:
+            A `PredictedTable` of the chance `beyond` each `distance`. With several releases, `related["overall"]` has
+            their mean. Its plot shows the observed moves too.
+
+        Example:
+            >>> kernel = prediction.distances([100, 200], release="A")
+        """
+        chosen = usual_distances(self._active) if distances is None else distances
+        return _warned(self._table(partial(kernel, distances=chosen), release=release))
+
+    def patches(self) -> PredictedTable:
+        """Each site as a patch of a network, in which animals are born in proportion to area.
+
+        Returns:
+            A `PredictedTable` of each patch's `daily_emigration`, `emigration`, `migration_survival`, `emigrants`,
+            `immigrants`, `connectivity` and `loss`, which printing it explains. `related["overall"]` is the `summary`.
+
+        Example:
+            >>> ranked = prediction.patches().table.sort_values("loss")
+        """
+        return _warned(self._table(patches.patches))
+
+    def summary(self) -> PredictedTable:
+        """A few numbers for the mean animal born in the sites: its lifetime, its time in them, and its emigration.
+
+        Returns:
+            A `PredictedTable` with a row for each `quantity`. `related["sites"]` has the numbers that its map shows.
+
+        Example:
+            >>> numbers = prediction.summary()
+        """
+        return _warned(self._table(patches.summary))
 
 
 class Prediction(_Tables):
-    """One animal on one map, from `Study.predict` or `Fit.predict`. Each method computes its answer when called.
+    """An animal or a population on one map, from `Study.predict` or `Fit.predict`. Each method computes anew.
 
     Example:
         >>> fit.predict(activity=0.6)
@@ -142,38 +188,23 @@ class Prediction(_Tables):
     _activity: float
 
     @classmethod
-    def _of(
-        cls,
-        data: StudyData,
-        given: Given,
-        mesh: Mesh,
-        drawn: Drawn | None = None,
-        *,
-        where: Mapping[str, Any] | None = None,
-        activity: float = 1.0,
-        max_draws: int = MAX_DRAWS,
-    ) -> Self:
+    def _of(cls, data: StudyData, given: Given, mesh: Mesh, request: Request, activity: float = 1.0) -> Self:
         if isinstance(activity, bool) or not isinstance(activity, numbers.Real) or not 1e-6 <= activity <= 1:
             raise InputError(f"The activity is {activity!r}. Give a share of the time, above 0 and at most 1.")
-        settle = partial(Setting.of, given=given, mesh=mesh, where=where, max_draws=max_draws)
-        if drawn is not None:
-            settle = partial(settle, thetas=drawn._thetas, doubts=drawn._passed_on())
+        settle = partial(Setting.of, given=given, mesh=mesh, request=request)
         return cls._at(settle(data), activity, settle if isinstance(given, FitResult) else None)
 
     @classmethod
     def _at(cls, setting: Setting, activity: float, refit: Callable[[StudyData], Setting] | None = None) -> Self:
         made = cls.__new__(cls)
         made._setting = setting
+        made._active = setting if activity == 1 else setting.scaled(**dict.fromkeys(ACTIVE, activity))
         made._activity = activity
         made._refit = refit
         return made
 
-    @property
-    def _active(self) -> Setting:
-        return self._setting.scaled(D=self._activity, drift_x=self._activity, drift_y=self._activity)
-
-    def _table(self, predict: Callable[..., Table], release: Any) -> PredictedTable:
-        return PredictedTable(predict(self._active, release=release), self._setting.data.notes, self._activity)
+    def _table(self, predict: Callable[..., Table], **release: Any) -> PredictedTable:
+        return PredictedTable(predict(self._active, **release), self._setting, self._activity)
 
     def density(self, days: Any, *, release: Any) -> PredictedMap:
         """Where an animal is after some time (Fig. 4).
@@ -221,7 +252,7 @@ class Prediction(_Tables):
         return _warned(self._map(maps.death_map, release, days))
 
     def _map(self, predict: Callable[..., Any], release: Any, days: Any) -> PredictedMap:
-        return PredictedMap(predict(self._active, release, days), self._setting.data.notes, self._activity)
+        return PredictedMap(predict(self._active, release, days), self._setting, self._activity)
 
     def scenario(
         self,
@@ -290,6 +321,7 @@ class Prediction(_Tables):
     def __repr__(self) -> str:
         setting = self._setting
         draws = f"intervals from {len(setting.draws):,} draws" if setting.draws else "no intervals"
+        draws = "Wald intervals" if setting.intervals == "wald" else draws
         return f"<Prediction: {len(setting.data.landscape.sites):,} sites, {draws}>"
 
 
@@ -333,10 +365,15 @@ class Scenario(_Tables):
         """The `Prediction` on the changed map."""
         self.notes = notes
         """Each change, in words."""
+        self._active = before._active
 
-    def _table(self, predict: Callable[..., Table], release: Any) -> PredictedTable:
-        table = scenario.change(self.before._active, self.after._active, predict, release)
-        return PredictedTable(table, self.after._setting.data.notes, self.before._activity)
+    def _table(self, predict: Callable[..., Table], **release: Any) -> PredictedTable:
+        before = self.before._active
+        after = self.after._active
+        if release and release["release"] is None:
+            release = {"release": scenario.common_sites(before, after)}
+        table = scenario.change(predict(before, **release), predict(after, **release))
+        return PredictedTable(table, after, self.before._activity)
 
     def plot(self) -> Any:
         """Draw the two maps side by side.

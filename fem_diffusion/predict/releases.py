@@ -23,6 +23,8 @@ class Release(NamedTuple):
     """The natal site's index, or -1 for a point outside every site."""
     point: tuple[float, float] | None = None
     """In the landscape's metres."""
+    shares: np.ndarray | None = None
+    """For a release in many sites at once, the share in each."""
 
 
 def releases_of(data: StudyData, release: Any = None) -> list[Release]:
@@ -81,10 +83,20 @@ def _at_point(landscape: Landscape, given: Any) -> Release:
     return Release(name, int(holders[0]) if len(holders) else -1, (x, y))
 
 
+def origins(landscape: Landscape, releases: Sequence[Release]) -> np.ndarray:
+    """(releases, 2): each one's point, or its site's centroid."""
+    return np.array([one.point or landscape.sites[one.name].centroid.coords[0] for one in releases])
+
+
 def loads(space: Space, releases: Sequence[Release]) -> np.ndarray:
     """(unknowns, releases): the moments of each."""
     f = np.empty((space.size, len(releases)))
     for i, release in enumerate(releases):
+        if release.shares is not None:
+            site = space.pieces.site
+            areas = np.bincount(site + 1, space.pieces.area)[1:]
+            f[:, i] = np.append(release.shares / areas, 0)[site] @ space.loads
+            continue
         if release.point is None:
             f[:, i] = space.site_release(release.site)
             continue

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,17 +14,21 @@ from fem_diffusion._version import __version__
 from fem_diffusion.errors import InputError
 from fem_diffusion.outputs import check_output
 from fem_diffusion.predict.field import Map
+from fem_diffusion.predict.layers import layers_of
 from fem_diffusion.predict.refinement import LIMITS
 from fem_diffusion.predict.releases import to_metres
+from fem_diffusion.predict.setting import Setting
 from fem_diffusion.predict.tabulation import Table
 from fem_diffusion.readers.maps import systems
 from fem_diffusion.results.estimates import Estimates
-from fem_diffusion.results.layout import Part, Rows
+from fem_diffusion.results.layout import Part, Points, Rows
 from fem_diffusion.results.result import Result
 from fem_diffusion.text import figure
 
 _MOST_ROWS = 200
 _MOST_COLUMNS = 16
+_WITH_INTERVALS = ("emigration", "immigrants", "loss")
+"""Those that a table of patches prints with intervals. With more it would not fit a screen."""
 
 
 def _cells(estimate: np.ndarray, draws: np.ndarray) -> list[list[str]]:
@@ -36,11 +41,13 @@ def _cells(estimate: np.ndarray, draws: np.ndarray) -> list[list[str]]:
 class _Predicted(Result):
     _NOTES_TITLE = "Notes:"
 
-    def __init__(self, result: Table | Map, notes: Sequence[str], activity: float) -> None:
+    def __init__(self, result: Table | Map, setting: Setting, activity: float) -> None:
         self._common = result
         self._activity = activity
         self.warnings = list(result.warnings)
-        self.notes = list(notes)
+        self.notes = list(setting.data.notes)
+        self._start = setting.start
+        self._intervals = setting.intervals
         self.time_unit = result.unit
 
     @property
@@ -70,24 +77,31 @@ class _Predicted(Result):
             "title": self._common.title,
             "unit": self._common.unit,
             "activity": self._activity,
+            "start": self._start,
+            "intervals": self._intervals,
             "draws": len(self._common.draws),
             "accuracy": self.accuracy,
         }
 
-    def _framed(self, title: str, body: Rows, *remarks: str) -> list[Part]:
+    def _tags(self) -> dict[str, str]:
+        """What a file for a GIS says of itself."""
+        tags = {"title": self._common.title, "software": f"fem-diffusion {__version__}"}
+        return tags | ({"warnings": " ".join(self.warnings)} if self.warnings else {})
+
+    def _framed(self, title: str, body: Sequence[Part], *remarks: str) -> list[Part]:
+        """The title, the body, and what there is to say of the intervals and the numerical error."""
         accuracy = self.accuracy
-        activity = "full activity" if self._activity == 1 else f"activity {self._activity:g}"
+        when = "at full activity" if self._activity == 1 else f"at activity {self._activity:g}"
+        if self._start is not None:
+            when = f"through the season from {self._start}"
+            when += "" if self._activity == 1 else f", with its activity times {self._activity:g}"
         small = f" (or {accuracy['absolute']:.2g}, for the smallest numbers)" if accuracy.get("absolute") else ""
         size = f"{100 * max(accuracy['error'], 1e-4):.2g}%{small if 'absolute' in accuracy else ' on average'}"
-        error = f"Numerical error: under {size}, on {accuracy['triangles']:,} triangles."
-        draws = len(self._common.draws)
-        return [
-            f"{title}, at {activity}.",
-            body,
-            "\n".join(
-                filter(None, [f"In brackets: 95% intervals from {draws:,} draws." if draws else "", *remarks, error])
-            ),
-        ]
+        lines = [*remarks, f"Numerical error: under {size}, on {accuracy['triangles']:,} triangles."]
+        if draws := len(self._common.draws):
+            source = "Wald intervals" if self._intervals == "wald" else f"intervals from {draws:,} draws"
+            lines.insert(0, f"In brackets: 95% {source}.")
+        return [f"{title}, {when}.", *body, "\n".join(lines)]
 
 
 class PredictedTable(_Predicted):
@@ -98,8 +112,8 @@ class PredictedTable(_Predicted):
         ['site', 'natal', 'other', 'dispersing']
     """
 
-    def __init__(self, result: Table, notes: Sequence[str], activity: float) -> None:
-        super().__init__(result, notes, activity)
+    def __init__(self, result: Table, setting: Setting, activity: float) -> None:
+        super().__init__(result, setting, activity)
         self._table = result
 
     @property
@@ -118,6 +132,11 @@ class PredictedTable(_Predicted):
         table = self._table
         each = [table.keys.assign(**dict(zip(table.quantities, draw.T, strict=True))) for draw in table.draws]
         return pd.concat(each, keys=range(len(each)), names=["draw", "row"]) if each else None
+
+    @property
+    def related(self) -> dict[str, pd.DataFrame]:
+        """Tables that were computed with this one, by name: `overall`, `sites` or `scaling`."""
+        return {name: table.frame() for name, table in self._table.related.items()}
 
     @property
     def errors(self) -> pd.DataFrame:
@@ -143,7 +162,8 @@ class PredictedTable(_Predicted):
         """Write the table.
 
         Args:
-            path: The file, ending in .csv; or in .json for all of `to_dict`.
+            path: The file, ending in .csv; in .json for all of `to_dict`; or in .gpkg for a GIS, with the sites as
+                polygons and links as lines.
             matrix: Whether to write a site-to-site table as a matrix.
             overwrite: Whether to replace a file that is not an earlier output of the same kind.
 
@@ -152,6 +172,11 @@ class PredictedTable(_Predicted):
         """
         if str(path).lower().endswith(".json") and not matrix:
             super().save(path, overwrite=overwrite)
+            return
+        if str(path).lower().endswith(export.LAYERS) and not matrix:
+            check_output(path, "map", overwrite=overwrite)
+            crs = self._table.landscapes[0].user_crs
+            export.write_geopackage(path, layers_of(self._table), crs=crs, tags=self._tags())
             return
         table = self.matrix().reset_index(allow_duplicates=True) if matrix else self.table
         export.write_csv(path, table, overwrite=overwrite)
@@ -172,31 +197,64 @@ class PredictedTable(_Predicted):
 
         return plot_table(self._table, ax)
 
+    def plot_map(self, column: str | None = None, *, ax: Any = None) -> Any:
+        """Draw the table on the map: a line for each of the stronger links, or a circle for each site.
+
+        Args:
+            column: What to show of a table with several numbers for each site, such as "emigration".
+            ax: Matplotlib axes to draw in; by default a new figure.
+
+        Returns:
+            The Matplotlib figure.
+
+        Example:
+            >>> figure = prediction.connectivity().plot_map()
+        """
+        from fem_diffusion.report.network_plots import plot_on_map
+
+        return plot_on_map(self._table, column, ax)
+
+    def _extra(self) -> dict[str, Any]:
+        return super()._extra() | {name: table.to_dict("records") for name, table in self.related.items()}
+
     def _parts(self) -> list[Part]:
         table = self._table
         remarks = ["A change smaller than its numerical error cannot be told from none."] if table.is_change else []
-        targets = table.keys["target"].nunique() if "target" in table.keys else 0
-        if 0 < targets <= _MOST_COLUMNS and not len(table.draws) and not table.is_change:
-            wide = table.matrix()
-            rows = [[str(site), *(f"{value:.4f}" for value in row)] for site, row in wide.iterrows()]
-            return self._framed(table.title, Rows(["from \\ to", *wide.columns], rows, "<" + ">" * targets), *remarks)
+        if table.is_change and len(table.keys) > _MOST_ROWS // 4:
+            remarks.append("`summary` gives a few numbers for the whole population, and one map.")
         if len(table.keys) > _MOST_ROWS:
-            remarks.insert(
-                0, f"These are the first {_MOST_ROWS} of {len(table.keys):,} rows. Save the table to see all."
-            )
-        return self._framed(table.title, self._long(), *remarks)
+            remarks.append(f"These are the first {_MOST_ROWS} of {len(table.keys):,} rows. Save the table to see all.")
+        body: list[Part] = [_shown_rows(table), Points("Meanings:", table.remarks)]
+        for name, related in table.related.items():
+            if name != "sites":
+                body += [replace(_shown_rows(related), title=f"{related.title}:"), Points("Meanings:", related.remarks)]
+        return self._framed(table.title, body, *remarks)
 
-    def _long(self) -> Rows:
-        table = self._table
-        cells = _cells(table.estimate[:_MOST_ROWS], table.draws[:, :_MOST_ROWS])
-        rows = [
-            [figure(key) if isinstance(key, float) else str(key) for key in keys]
-            + cells[row]
-            + [figure(table.error[row, -1], 1)] * table.is_change
-            for row, keys in enumerate(table.keys.head(_MOST_ROWS).itertuples(index=False))
-        ]
-        header = [*table.keys, *table.quantities, *["numerical error"] * table.is_change]
-        return Rows(header, rows, ("<" * table.keys.shape[1]).ljust(len(header), ">"))
+
+def _shown_rows(table: Table) -> Rows:
+    """A small site-to-site table as a matrix, and any other as it is."""
+    targets = table.keys["target"].nunique() if "target" in table.keys else 0
+    if 0 < targets <= _MOST_COLUMNS and not len(table.draws) and not table.is_change:
+        wide = table.matrix()
+        rows = [[str(site), *(f"{value:.4f}" for value in row)] for site, row in wide.iterrows()]
+        return Rows(["from \\ to", *wide.columns], rows, "<" + ">" * targets)
+    cells = np.array(_cells(table.estimate[:_MOST_ROWS], table.draws[:, :_MOST_ROWS]), object)
+    if len(table.quantities) > len(_WITH_INTERVALS):
+        plain = ~np.isin(table.quantities, _WITH_INTERVALS)
+        cells[:, plain] = np.array(_cells(table.estimate[:_MOST_ROWS], table.draws[:0]), object)[:, plain]
+    keys = (
+        table.keys.drop(columns="site")
+        if set(table.keys["site"]) == {"all"} and table.keys.shape[1] > 1
+        else table.keys
+    )
+    rows = [
+        [figure(key) if isinstance(key, float) else str(key) for key in own]
+        + list(cells[row])
+        + [figure(table.error[row, -1], 1)] * table.is_change
+        for row, own in enumerate(keys.head(_MOST_ROWS).itertuples(index=False))
+    ]
+    header = [*keys, *table.quantities, *["numerical error"] * table.is_change]
+    return Rows(header, rows, ("<" * keys.shape[1]).ljust(len(header), ">"))
 
 
 class PredictedMap(_Predicted):
@@ -207,8 +265,8 @@ class PredictedMap(_Predicted):
         ['site', 'time', 'habitat', 'total']
     """
 
-    def __init__(self, result: Map, notes: Sequence[str], activity: float) -> None:
-        super().__init__(result, notes, activity)
+    def __init__(self, result: Map, setting: Setting, activity: float) -> None:
+        super().__init__(result, setting, activity)
         self._map = result
 
     @property
@@ -273,10 +331,7 @@ class PredictedMap(_Predicted):
         """
         result = self._map
         landscape = self._map.landscape
-        tags = {"title": result.title, "units": result.measure, "release": result.release.name}
-        tags |= {"software": f"fem-diffusion {__version__}"} | (
-            {"warnings": " ".join(self.warnings)} if self.warnings else {}
-        )
+        tags = self._tags() | {"units": result.measure, "release": result.release.name}
         suffix = export.check_name(path, export.RASTERS + export.LAYERS, "a map")
         check_output(path, "map", overwrite=overwrite)
         if suffix in export.RASTERS:
@@ -299,7 +354,7 @@ class PredictedMap(_Predicted):
         table.insert(0, "site", np.array([*landscape.sites, None], dtype=object)[mesh.site])
         table.insert(0, "habitat", np.array(list(landscape.habitats), dtype=object)[mesh.habitat])
         triangles = shapely.polygons(systems.move(mesh.points, landscape.crs, landscape.user_crs)[mesh.triangles])
-        export.write_geopackage(path, triangles, table, layer=result.kind, crs=landscape.user_crs, tags=tags)
+        export.write_geopackage(path, {result.kind: (triangles, table)}, crs=landscape.user_crs, tags=tags)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw up to six of the layers, or in `ax` the last.
@@ -328,6 +383,10 @@ class PredictedMap(_Predicted):
         ]
         return self._framed(
             f"{result.title} ({result.measure}), after a release at {result.release.name}",
-            Rows([f"{result.unit}s", *names, "all"], rows, ">" * (len(names) + 2), "The map's total in each habitat:"),
+            [
+                Rows(
+                    [f"{result.unit}s", *names, "all"], rows, ">" * (len(names) + 2), "The map's total in each habitat:"
+                )
+            ],
             "Save the map as .tif or .gpkg, or plot it, to see it whole.",
         )

@@ -1,20 +1,20 @@
 """The same animal on two maps, and the change in a prediction between them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fem_diffusion.errors import InputError, listing, suggest
 from fem_diffusion.mesh.start import starting_mesh
-from fem_diffusion.predict.setting import MOVEMENT, Setting
+from fem_diffusion.predict.cohort import MOVEMENT, Cohort
+from fem_diffusion.predict.setting import Setting
 from fem_diffusion.predict.tabulation import Table
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.study.landscape import Landscape
-from fem_diffusion.study.parameters import DRIFT
-from fem_diffusion.study.rates import Values, resolve
+from fem_diffusion.study.parcels import Parcels
+from fem_diffusion.study.rates import resolve
 
 Fixed = Mapping[str, Mapping[str, float]]
 """By parameter, values for some habitats."""
@@ -32,80 +32,111 @@ def with_map(data: StudyData, landscape: Landscape) -> StudyData:
 def carry(setting: Setting, landscape: Landscape, fixed: Fixed, notes: list[str]) -> Setting:
     """A setting on another map, on which each habitat keeps its values, unless they are `fixed`.
 
-    A new habitat takes a value that all the old ones share. The draws stay in order, and so pair with the old.
+    A new habitat takes a value that all the old ones share, and a site keeps its own factor on its habitat's values.
+    The draws stay in order, and so pair with the old.
     """
     old = list(setting.data.landscape.habitats)
     new = list(landscape.habitats)
-    columns = {}
+    own = {name: _own(name, fixed.get(name), landscape) for name in MOVEMENT}
     for name in MOVEMENT:
-        known = np.array([getattr(values, name) for values in (setting.values, *setting.draws)])
-        known = known.reshape(len(known), len(old), -1)  # by the rasters' levels in each habitat
-        own = _own(name, fixed.get(name), landscape)
-        missing = [habitat for habitat in new if habitat not in old and habitat not in own]
-        if missing and (np.ptp(known, axis=1) > 1e-9 * np.abs(known).max(axis=1)).any():
-            flag = name.replace("_", "-")
-            raise InputError(
-                f"The scenario's habitat '{missing[0]}' is new, and has no {name}. Give it one, as "
-                f"{name}={{'{missing[0]}': VALUE}} in Python or --{flag} {missing[0]}=VALUE; or use a habitat of the "
-                f"map. {suggest(missing[0], old)}"
-            )
-        if missing and (known.any() or name not in DRIFT):
-            notes.append(f"In the new habitat {listing(missing)}, {name} is the same as in all the others.")
-        carried = known[:, [old.index(habitat) if habitat in old else 0 for habitat in new]]
-        for habitat, value in own.items():
-            carried[:, new.index(habitat)] = value
-            remarks = ", whatever the rasters" * bool(landscape.ground.rasters) + ", with no uncertainty" * bool(
-                setting.draws
-            )
-            notes.append(f"In '{habitat}', {name} is set to {value:g}{remarks}.")
-        columns[name] = carried.reshape(len(carried), -1)
-    p = np.full(len(landscape.sites), np.nan)
+        if missing := [habitat for habitat in new if habitat not in old and habitat not in own[name]]:
+            _check_shared(setting, name, missing[0])
+            if name in ("D", "mu", "k") or setting.cohort.has(name):
+                notes.append(f"In the new habitat {listing(missing)}, {name} is the same as in all the others.")
+        remarks = ", whatever the rasters" * bool(landscape.ground.rasters)
+        remarks += ", for every animal on every day" * (not setting.cohort.single)
+        remarks += ", with no uncertainty" * bool(setting.draws)
+        notes += [f"In '{habitat}', {name} is set to {value:g}{remarks}." for habitat, value in own[name].items()]
+
+    before = setting.data.landscape
+    ground = replace(landscape.ground, parcels=None)
+    if before.ground.parcels is not None:
+        ground = replace(
+            ground, parcels=Parcels.of(list(landscape.habitats.values()), list(landscape.sites.values()), ())
+        )
+    landscape = replace(landscape, ground=ground)
+    source = np.array([old.index(habitat) if habitat in old else 0 for habitat in new])
+    habitat = landscape.habitat_of_class[:: ground.kinds]
+    old_site = np.append(pd.Index(list(before.sites)).get_indexer(list(landscape.sites)), -1)
+    old_parcel = before.ground.parcel_of(source[habitat], old_site[landscape.site_of_class[:: ground.kinds]])
+    its_habitat = before.habitat_of_class[:: ground.kinds][old_parcel]
+
+    def carried(cohort: Cohort) -> Cohort:
+        rates = {}
+        for name, array in cohort.rates.items():
+            by_parcel = array.reshape(*array.shape[:2], -1, ground.kinds)  # the habitats outside the sites come first
+            by_habitat = by_parcel[:, :, source]
+            for fixed_habitat, value in own[name].items():
+                by_habitat[:, :, new.index(fixed_habitat)] = value
+            outside = by_parcel[:, :, its_habitat]
+            quality = np.divide(by_parcel[:, :, old_parcel], outside, out=np.ones_like(outside), where=outside != 0)
+            rates[name] = (by_habitat[:, :, habitat] * quality).reshape(*array.shape[:2], -1)
+        return replace(cohort, rates=rates)
+
     data = with_map(setting.data, landscape)
-    values, *draws = (
-        Values(p=p, **{name: rows[i] for name, rows in columns.items()}) for i in range(1 + len(setting.draws))
-    )
-    return Setting(data, starting_mesh(data), values, tuple(draws), setting.warnings)
+    return replace(setting.changed(carried), data=data, mesh=starting_mesh(data))
+
+
+def _check_shared(setting: Setting, name: str, habitat: str) -> None:
+    """Refuse a new habitat that is given no value, if the old ones differ in theirs."""
+    old = list(setting.data.landscape.habitats)
+    for cohort in (setting.cohort, *setting.draws):
+        known = cohort.rates[name].reshape(*cohort.rates[name].shape[:2], -1, setting.data.landscape.ground.kinds)
+        known = known[:, :, : len(old)]
+        if (np.ptp(known, axis=2) > 1e-9 * np.abs(known).max(axis=2)).any():
+            raise InputError(
+                f"The scenario's habitat '{habitat}' is new, and has no {name}. Give it one, as "
+                f"{name}={{'{habitat}': VALUE}} in Python or --{name.replace('_', '-')} {habitat}=VALUE; or use a "
+                f"habitat of the map. {suggest(habitat, old)}"
+            )
 
 
 def _own(parameter: str, given: object, landscape: Landscape) -> dict[str, float]:
     if given is not None and not isinstance(given, Mapping):
         raise InputError(f"The scenario's {parameter} is {given!r:.60}. Give it by habitat, as {{'HABITAT': VALUE}}.")
     own = {str(habitat): value for habitat, value in (given or {}).items()}
-    resolve(parameter, dict.fromkeys(landscape.habitats, 1.0) | own, landscape, "The scenario")
+    if own:
+        resolve(parameter, dict.fromkeys(landscape.habitats, 1.0) | own, landscape, "The scenario")
     return own
 
 
-def change(before: Setting, after: Setting, predict: Callable[..., Table], release: Any = None) -> Table:
+def common_sites(before: Setting, after: Setting) -> list[str]:
+    """The default releases of a scenario."""
+    sites = [site for site in before.data.landscape.sites if site in after.data.landscape.sites]
+    if not sites:
+        raise InputError("The two maps have no site in common. Name a point to release at.")
+    return sites
+
+
+def change(first: Table, second: Table) -> Table:
     """A prediction `before` and `after`, and its `change`, whose interval is from the differences of paired draws.
 
-    By default the releases are the sites of both maps. A site or a habitat that one map lacks counts 0 on it.
+    A site or a habitat that one map lacks counts 0 on it.
     """
-    if release is None:
-        release = [site for site in before.data.landscape.sites if site in after.data.landscape.sites]
-        if not release:
-            raise InputError("The two maps have no site in common. Name a point to release at.")
-    first = predict(before, release=release)
-    second = predict(after, release=release)
+    first, second = (replace(one, keys=one.keys.drop(columns="area", errors="ignore")) for one in (first, second))
     keys = pd.concat([first.keys, second.keys]).drop_duplicates()
     keys = keys.iloc[np.argsort(pd.factorize(keys["site"])[0], kind="stable")]
 
-    def paired(part: str) -> np.ndarray:
-        arrays = []
-        for table in (first, second):
-            row = pd.MultiIndex.from_frame(table.keys).get_indexer(pd.MultiIndex.from_frame(keys))
-            array = getattr(table, part)
-            arrays.append(
-                (array[..., row, :] * (row >= 0)[:, None]).reshape(*array.shape[:-2], len(keys) * array.shape[-1])
-            )
-        return np.stack([*arrays, arrays[1] + arrays[0] * (1 if part == "error" else -1)], axis=-1)
+    def aligned(table: Table, array: np.ndarray) -> np.ndarray:
+        row = pd.MultiIndex.from_frame(table.keys).get_indexer(pd.MultiIndex.from_frame(keys))
+        return (array[..., row, :] * (row >= 0)[:, None]).reshape(*array.shape[:-2], len(keys) * array.shape[-1])
 
+    def paired(part: str) -> np.ndarray:
+        before, after = (aligned(table, getattr(table, part)) for table in (first, second))
+        return np.stack([before, after, after + before if part == "error" else after - before], axis=-1)
+
+    quantities = pd.DataFrame({"quantity": first.quantities})
     return replace(
         first,
-        keys=keys.merge(pd.DataFrame({"quantity": first.quantities}), how="cross"),
+        keys=keys.reset_index(drop=True) if "quantity" in keys else keys.merge(quantities, how="cross"),
         quantities=("before", "after", "change"),
         estimate=paired("estimate"),
         error=paired("error"),
         draws=paired("draws"),
         accuracy={name: max(value, second.accuracy[name]) for name, value in first.accuracy.items()},
         warnings=tuple(dict.fromkeys(first.warnings + second.warnings)),
+        landscapes=first.landscapes + second.landscapes,
+        related={
+            name: change(one, second.related[name]) for name, one in first.related.items() if name in second.related
+        },
     )

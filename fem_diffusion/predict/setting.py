@@ -1,24 +1,30 @@
-"""What every prediction starts from: a map, one animal's values, and draws of them."""
+"""What every prediction starts from: a map, a cohort of animals, and draws of their rates."""
 
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from fem_diffusion.errors import Caution, InputError, prefixed
+from fem_diffusion.errors import Caution, InputError, listing, prefixed
 from fem_diffusion.inference.parameter_values import Given, one_animal
 from fem_diffusion.inference.results.fit_result import FitResult
+from fem_diffusion.inference.results.intervals import Drawn
 from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.mesh.start import starting_mesh
+from fem_diffusion.predict.cohort import MOVEMENT, Cohort
+from fem_diffusion.predict.population import Population, day_columns
+from fem_diffusion.predict.season import Season, period
+from fem_diffusion.predict.wald import wald_axes
+from fem_diffusion.study.classes import Mixture
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.study.landscape import Landscape
 from fem_diffusion.study.parameters import DRIFT
 from fem_diffusion.study.rates import Values
 from fem_diffusion.text import figure, levels
 
-MOVEMENT = ("D", "mu", "k", *DRIFT)
 MAX_DRAWS = 400
 FEW_DRAWS = 40
 """With fewer, under one draw lies beyond each limit of a 95% interval."""
@@ -26,59 +32,133 @@ TOLERANCE = 0.05
 """The relative error allowed in a prediction, for each unit of the study's mesh.tolerance: 0.5% by default."""
 
 
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """Whom a prediction is for, and where its intervals come from. `Fit.predict` describes each field."""
+
+    where: Mapping[str, Any] | None = None
+    population: bool = False
+    start: object = None
+    drawn: Drawn | None = None
+    wald: bool | None = None
+    max_draws: int = MAX_DRAWS
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.where, Mapping | None):
+            raise InputError(
+                f"`where` is {self.where!r:.60}. Give each covariate with its value, such as {{'sex': 'female'}}."
+            )
+        if isinstance(self.max_draws, bool) or not isinstance(self.max_draws, numbers.Integral) or self.max_draws < 2:
+            raise InputError(f"max_draws is {self.max_draws!r}. Give a whole number of at least 2.")
+        if self.wald and self.drawn is not None:
+            raise InputError(f"Both Wald intervals and those of a {self.drawn._FILE_KIND} are asked for. Choose one.")
+        if self.start is not None and "time" in (self.where or {}):
+            raise InputError("`start` follows the season, and `where` freezes it at one time. Give one or the other.")
+
+    @property
+    def for_all(self) -> bool:
+        """Whether it is for the population. A start implies that."""
+        return bool(self.population) or self.start is not None
+
+
 @dataclass(frozen=True, eq=False)
 class Setting:
     data: StudyData
     mesh: Mesh
     """The one to start from."""
-    values: Values
-    draws: tuple[Values, ...] = ()
-    """From a bootstrap or a posterior."""
+    cohort: Cohort
+    draws: tuple[Cohort, ...] = ()
+    """From a bootstrap or a posterior, or those that Wald intervals need."""
     warnings: tuple[str, ...] = ()
     """Those that hold for every prediction."""
+    scores: np.ndarray | None = None
+    """For Wald intervals: see `wald.Axes`."""
+    intervals: str | None = None
+    """Where they come from: "wald", "bootstrap" and so on."""
+    start: str | float | None = None
+    """The time of the release, as the user would write it, if the cohort lives through the season."""
 
     @classmethod
-    def of(
-        cls,
-        data: StudyData,
-        given: Given,
-        *,
-        mesh: Mesh | None = None,
-        thetas: np.ndarray | None = None,
-        doubts: Sequence[str] = (),
-        where: Mapping[str, Any] | None = None,
-        max_draws: int = MAX_DRAWS,
-    ) -> "Setting":
-        """From values, or from a fit with the covariates `where` and any draws `thetas`, thinned evenly.
-
-        `doubts` are the warnings about those draws.
-        """
-        given, where, assumed = one_animal(given, where)
+    def of(cls, data: StudyData, given: Given, mesh: Mesh | None, request: Request) -> "Setting":
+        """From plain values or a fit, on the map of `data`."""
         if isinstance(given, Values):
-            if where:
-                raise InputError("`where` chooses among a fit's covariates, but plain values were given. Leave it out.")
-            data = replace(data, landscape=given.landscape_of(data))
-            return cls(data, starting_mesh(data) if mesh is None else mesh, given, (), tuple(assumed))
+            return cls._of_values(data, given, starting_mesh(data) if mesh is None else mesh, request)
         if mesh is None:
             mesh = given.mesh if data.landscape is given.data.landscape else starting_mesh(data)
-        if isinstance(max_draws, bool) or not isinstance(max_draws, numbers.Integral) or max_draws < 2:
-            raise InputError(f"max_draws is {max_draws!r}. Give a whole number of at least 2.")
-        where = _typed(given, where)
         data = replace(data, landscape=given.design.landscape_of(data))
-        values = given.design.values(given.theta, where, data)
-        found = [*prefixed("In the fit", given.warnings), *doubts, *assumed, *_beyond(given, where, data.landscape)]
-        estimated = [getattr(values, name) for name in ("D", "mu", "k") if isinstance(getattr(given.model, name), str)]
-        if not all(((array > 0) & (array < np.inf)).all() for array in (*estimated, values.D * values.k)):
-            raise InputError(f"The fit has no usable values for {levels(where)}. Choose covariates nearer the data's.")
-        if where:
-            data = replace(data, notes=tuple(dict.fromkeys((*data.notes, f"The prediction is for {levels(where)}."))))
-        if thetas is None:
-            return cls(data, mesh, values, (), tuple(found))
-        thetas = thetas[np.linspace(0, len(thetas) - 1, min(len(thetas), max_draws)).round().astype(int)]
-        if len(thetas) < FEW_DRAWS:
-            text = f"The intervals rest on only {len(thetas)} draws, and are too narrow. Use 200 or more."
-            found.append(Caution("few_draws", text))
-        return cls(data, mesh, values, _drawn(given, values, thetas, where, data), tuple(found))
+        where = _typed(given, request.where)
+        season = Season.steady()
+        if request.for_all:
+            changing = [name for name in day_columns(given.design) if name not in where]
+            if changing or request.start is not None:
+                season = Season.of(given.data.records, request.start, daily=bool(changing))
+            population = Population(given, data, where, season)
+            cohort_at: Callable[[np.ndarray], Cohort] = population
+            cohort = population(given.theta)
+            assumed = season.cautions(cohort)
+            notes = [_population_in_words(population.varying, where)]
+        else:
+            _, where, assumed = one_animal(given, where)
+            if any(effect.parameter in MOVEMENT for effect in given.design.animal_effects):
+                text = "This is for the median animal. For all animals, add --population (`population=True` in Python)."
+                assumed.append(Caution("assumption", text))
+            cohort_at = _one_animal(given, data, where)
+            cohort = cohort_at(given.theta)
+            notes = [f"The prediction is for {levels(where)}."] if where else []
+        _check_usable(given, cohort, where)
+        data = replace(data, notes=tuple(dict.fromkeys((*data.notes, *notes))))
+        found = (*prefixed("In the fit", given.warnings), *assumed, *_beyond(given, where, data.landscape))
+        return cls(data, mesh, cohort, warnings=found, start=season.start)._with_draws(given, cohort_at, request)
+
+    @classmethod
+    def _of_values(cls, data: StudyData, given: Values, mesh: Mesh, request: Request) -> "Setting":
+        data = replace(data, landscape=given.landscape_of(data))
+        if request.wald:
+            raise InputError("Plain values have no uncertainty, and so no Wald intervals. Give a fit.")
+        if request.for_all and isinstance(given, Mixture) and not request.where:
+            cohort = Cohort.of(*given.members, shares=given.shares)
+            assumed: list[str] = []
+        else:
+            values, where, assumed = one_animal(given, request.where)
+            if where:
+                raise InputError("`where` chooses among a fit's covariates, but plain values were given. Leave it out.")
+            assert isinstance(values, Values)
+            cohort = Cohort.of(values)
+        season = Season.steady() if request.start is None else Season.of(data.records, request.start, daily=False)
+        cohort = season.applied(cohort)
+        return cls(data, mesh, cohort, warnings=(*assumed, *season.cautions(cohort)), start=season.start)
+
+    def _with_draws(self, fit: FitResult, cohort_at: Callable[[np.ndarray], Cohort], request: Request) -> "Setting":
+        scores = None
+        found = []
+        if request.drawn is not None:
+            thetas = request.drawn._thetas
+            thetas = thetas[np.linspace(0, len(thetas) - 1, min(len(thetas), request.max_draws)).round().astype(int)]
+            source = request.drawn._FILE_KIND
+            found = request.drawn._passed_on()
+        elif request.for_all if request.wald is None else request.wald:
+            axes = wald_axes(fit, cohort_at, request.max_draws)
+            if axes is None:
+                text = (
+                    "The fit leaves movement or mortality undetermined, so these numbers may mean little, and have no "
+                    "Wald intervals. Give a posterior, simplify the model, or fix a parameter."
+                )
+                return replace(self, warnings=(*self.warnings, Caution("not_determined", text)))
+            thetas, scores = axes
+            source = "wald"
+        else:
+            return self
+        count = len(thetas if scores is None else scores)
+        if count < FEW_DRAWS:
+            text = f"The intervals rest on only {count} draws, and are too narrow. Use 200 or more."
+            found = [*found, Caution("few_draws", text)]
+        draws = tuple(map(cohort_at, thetas))
+        return replace(self, draws=draws, scores=scores, intervals=source, warnings=(*self.warnings, *found))
+
+    @property
+    def values(self) -> Values:
+        """The animal's, or those of a typical one."""
+        return self.cohort.typical
 
     @property
     def tolerance(self) -> float:
@@ -91,19 +171,64 @@ class Setting:
         records = self.data.records
         return "day" if records.searches.empty and records.traps.empty and not records.time_unit else records.unit
 
+    def changed(self, change: Callable[[Cohort], Cohort]) -> "Setting":
+        """With one change to the cohort and to each of its draws."""
+        return replace(self, cohort=change(self.cohort), draws=tuple(map(change, self.draws)))
+
     def scaled(self, **factors: float) -> "Setting":
         """With parameters multiplied, such as D by the activity."""
-
-        def scale(values: Values) -> Values:
-            return replace(values, **{name: getattr(values, name) * factor for name, factor in factors.items()})
-
-        return replace(self, values=scale(self.values), draws=tuple(map(scale, self.draws)))
+        return self.changed(lambda cohort: cohort.scaled(**factors))
 
 
-def _typed(fit: FitResult, where: object) -> dict[str, Any]:
+def _population_in_words(varying: list[str], where: Mapping[str, Any]) -> str:
+    chosen = f" with {levels(where)}" if where else ""
+    mixed = f" Its animals differ in {listing(varying)}, in the proportions of those marked." if varying else ""
+    return f"The prediction is for the population{chosen}.{mixed}"
+
+
+def _check_usable(fit: FitResult, cohort: Cohort, where: Mapping[str, Any]) -> None:
+    rates = cohort.rates
+    estimated = [rates[name] for name in ("D", "mu", "k") if isinstance(getattr(fit.model, name), str)]
+    if not all(((array > 0) & (array < np.inf)).all() for array in (*estimated, rates["D"] * rates["k"])):
+        raise InputError(f"The fit has no usable values for {levels(where)}. Choose covariates nearer the data's.")
+
+
+def _one_animal(fit: FitResult, data: StudyData, where: Mapping[str, Any]) -> Callable[[np.ndarray], Cohort]:
+    """The animal at any coefficients. Its links are linear in those, so one step along each axis gives them all."""
+    design = fit.design
+    if "time" not in where and (daily := [one for one in MOVEMENT if "time" in design.formula_columns(one)]):
+        first, last = map(fit.data.records.label, (design.timeline.instants[0], period(fit.data.records)[1]))
+        raise InputError(
+            f"In the model '{fit.name}', {daily[0]} changes with the day. To follow the season, give --start {first} "
+            f"(`start=` in Python). To freeze one day's values, give --where time={first} (to {last})."
+        )
+    centre = Cohort.of(design.values(fit.theta, where, data))
+
+    @cache
+    def gradients() -> dict[str, np.ndarray]:
+        steps = [design.values(fit.theta + step, where, data) for step in np.eye(len(fit.theta))]
+        found = {}
+        for name in MOVEMENT:
+            own = centre.rates[name][0, 0]
+            moved = np.reshape([getattr(step, name) for step in steps], (len(steps), len(own)))
+            ratio = np.divide(moved, own, out=np.ones_like(moved), where=own > 0)
+            found[name] = moved - own if name in DRIFT else np.log(ratio)
+        return found
+
+    def cohort_at(theta: np.ndarray) -> Cohort:
+        if np.array_equal(theta, fit.theta):
+            return centre
+        rates = {}
+        for name, own in centre.rates.items():
+            change = (theta - fit.theta) @ gradients()[name]
+            rates[name] = own + change if name in DRIFT else own * np.exp(change)
+        return replace(centre, rates=rates)
+
+    return cohort_at
+
+
+def _typed(fit: FitResult, where: Mapping[str, Any] | None) -> dict[str, Any]:
     """Covariates as the fit holds them, each as a number or as text."""
-    if where is not None and not isinstance(where, Mapping):
-        raise InputError(f"`where` is {where!r:.60}. Give each covariate with its value, such as {{'sex': 'female'}}.")
     kinds = {name: cells.dtype.kind for one in fit.design.linear.values() for name, cells in one.cells.items()}
     typed = {}
     for name, value in (where or {}).items():
@@ -139,23 +264,6 @@ def _beyond(fit: FitResult, where: Mapping[str, Any], landscape: Landscape) -> l
                 f"{figure(seen.min())} to {figure(seen.max())}, so the prediction is an extrapolation.",
             )
     return list(found.values())
-
-
-def _drawn(
-    fit: FitResult, values: Values, thetas: np.ndarray, where: Mapping[str, Any] | None, data: StudyData
-) -> tuple[Values, ...]:
-    """The values at each row. Their links are linear in theta, so one step along each axis gives them all."""
-    steps = [fit.design.values(fit.theta + step, where, data) for step in np.eye(len(fit.theta))]
-    arrays = {}
-    for name in MOVEMENT:
-        centre = getattr(values, name)
-        moved = np.reshape([getattr(step, name) for step in steps], (len(steps), len(centre)))
-        if name in DRIFT:
-            arrays[name] = centre + (thetas - fit.theta) @ (moved - centre)
-        else:
-            slopes = np.log(np.divide(moved, centre, out=np.ones_like(moved), where=centre > 0))
-            arrays[name] = centre * np.exp((thetas - fit.theta) @ slopes)
-    return tuple(replace(values, **{name: rows[i] for name, rows in arrays.items()}) for i in range(len(thetas)))
 
 
 def horizon(days: object) -> float:

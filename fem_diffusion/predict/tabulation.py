@@ -1,8 +1,8 @@
 """Predictions that are tables of numbers, with their numerical errors and intervals."""
 
-import logging
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,16 +11,17 @@ from fem_diffusion.errors import InputError, suggest
 from fem_diffusion.fem.space import Space
 from fem_diffusion.fem.stepper import QUICK
 from fem_diffusion.likelihood.accuracy import BEYOND
-from fem_diffusion.predict import refinement
-from fem_diffusion.predict.motion import Motion, step_error
-from fem_diffusion.predict.releases import Release
+from fem_diffusion.predict import refinement, wald
+from fem_diffusion.predict.cohort import Cohort
+from fem_diffusion.predict.mixture import MIXTURE_ERROR
+from fem_diffusion.predict.motion import step_error
+from fem_diffusion.predict.refinement import Question
 from fem_diffusion.predict.setting import Setting
-from fem_diffusion.study.rates import Values
+from fem_diffusion.progress import stage
+from fem_diffusion.study.landscape import Landscape
 from fem_diffusion.threads import thread_map
 
-log = logging.getLogger(__name__)
-
-Answer = Callable[[Motion], np.ndarray]
+Answer = TypeVar("Answer")
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,16 @@ class Table:
     accuracy: dict[str, float]
     """Each number is within the share `error` of itself, or within `absolute`. Also `tolerance` and `triangles`."""
     warnings: tuple[str, ...]
+    landscapes: tuple[Landscape, ...]
+    """The map, or for a scenario those before and after."""
+    places: dict[str, tuple[float, float]]
+    """The releases that are points, in the map's metres."""
+    related: dict[str, "Table"] = field(default_factory=dict)
+    """Tables that were computed with it, such as the mean over all its releases."""
+    remarks: tuple[str, ...] = ()
+    """What its columns mean."""
+    observed: np.ndarray | None = None
+    """For distances: those that the recaptured animals were seen to move."""
 
     @property
     def is_change(self) -> bool:
@@ -76,71 +87,85 @@ class Table:
         wide = frame.pivot(index="site", columns="target", values=column)
         return wide.loc[self.keys["site"].unique(), self.keys["target"].unique()]
 
-
-def worst(rough: np.ndarray, fine: np.ndarray, floor: float | np.ndarray) -> float:
-    """The largest difference, relative to the number itself or to `floor` if that is larger."""
-    return float((np.abs(rough - fine) / np.maximum(np.abs(fine), floor)).max())
-
-
-def pull(rough: np.ndarray, fine: np.ndarray, floor: float | np.ndarray) -> np.ndarray:
-    """Each number's weight in the backward problem that finds where the largest relative errors arise."""
-    scale = np.maximum(np.abs(fine), floor)
-    return np.asarray(np.clip((rough - fine) / scale, -0.2, 0.2) / scale)
+    def derived(self, numbers: Callable[[np.ndarray], np.ndarray], **labels: Any) -> "Table":
+        """A table of other numbers, which follow from this one's (..., rows, quantities)."""
+        estimate = numbers(self.estimate)
+        error = np.abs(numbers(self.estimate + self.error) - estimate)
+        error = np.maximum(error, self.accuracy["error"] * np.abs(estimate))
+        draws = numbers(self.draws) if len(self.draws) else np.empty((0, *estimate.shape))
+        return replace(self, estimate=estimate, error=error, draws=draws, **labels)
 
 
-def _corrected(answer: Answer, space: Space, values: Values, exact: np.ndarray) -> Callable[[Values], np.ndarray]:
-    """A rough `answer` for any values, with the correction that makes it `exact` at these."""
-    centre = answer(Motion(space, values, QUICK))
+def for_each_draw(setting: Setting, predict: Callable[[Cohort], Answer]) -> list[Answer]:
+    """A prediction for each of the setting's draws, with its progress shown."""
+    with stage("Predicting for the intervals", len(setting.draws)) as step:
+
+        def counted(cohort: Cohort) -> Answer:
+            answer = predict(cohort)
+            step()
+            return answer
+
+        return thread_map(counted, setting.draws)
+
+
+def _corrected(question: Question, space: Space, cohort: Cohort, exact: np.ndarray) -> Callable[[Cohort], np.ndarray]:
+    """A rough answer for any cohort, with the correction that makes it `exact` for this one."""
+    answer = question.on(space, QUICK)
+    centre = answer(cohort)
     near = np.abs(exact - centre) < 0.2 * np.abs(centre)
     ratio = np.divide(exact, centre, out=np.ones_like(exact), where=near)
-    return lambda draw: exact + ratio * (answer(Motion(space, draw, QUICK)) - centre)
+    return lambda draw: exact + ratio * (answer(draw) - centre)
 
 
-def _cheapest(
-    setting: Setting, answer: Answer, exact: np.ndarray, ends: refinement.Ends
-) -> Callable[[Values], np.ndarray]:
-    """The corrected answer on the smallest space that is right at the ends.
+def _cheapest(setting: Setting, question: Question, pilot: np.ndarray, ends: refinement.Ends) -> Space:
+    """The smallest space whose corrected answer is right at the ends. `pilot` is that of the simplified cohort.
 
     Most of a coarse mesh's error is the same in every draw, so the starting mesh often serves.
     """
     allowed = 0.5 * refinement.DRAW_SLACK * setting.tolerance
-    floor = max(1e-3 * exact.max(), 1e-300)
+    floor = max(1e-3 * pilot.max(), 1e-300)
     for enriched in (False, True):
         space = Space(setting.data.landscape, setting.mesh, ends.space.order, enriched=enriched)
         if space.size >= ends.space.size:
             break
-        predict = _corrected(answer, space, setting.values, exact)
-        if all(worst(predict(values), fine, floor) <= allowed for values, fine in ends.answers):
-            return predict
-    return _corrected(answer, ends.space, setting.values, exact)
+        predict = _corrected(question, space, setting.cohort.simplified, pilot)
+        if all(refinement.worst(predict(cohort), fine, floor) <= allowed for cohort, fine in ends.answers):
+            return space
+    return ends.space
 
 
 def tabulate(
     setting: Setting,
-    answer: Answer,
-    compare: refinement.Compare,
+    question: Question,
     *,
-    releases: Sequence[Release],
-    time: float,
     kind: str,
     title: str,
     keys: pd.DataFrame,
     quantities: tuple[str, ...],
-    most: float = np.inf,
-) -> Table:
-    """Compute `answer`, whose numbers lie from 0 to `most`, to the tolerance. Then compute it for every draw."""
-    solved = refinement.solve(setting, compare, releases, time)
+    most: float | np.ndarray = np.inf,
+) -> tuple[Table, Space]:
+    """Answer a question to the tolerance, and then for every draw. Also gives the space that served.
+
+    Its numbers lie from 0 to `most`, which may be by quantity.
+    """
+    pilot, solved = refinement.solve(setting, question)
     shape = (len(keys), len(quantities))
+    estimate = np.clip(solved.fine.reshape(shape), 0, most)
     found = setting.warnings + solved.warnings
     draws = np.empty((0, *shape))
     if setting.draws:
-        ends = refinement.solve_ends(setting, compare, solved)
-        log.info("Predicting for %s draws", len(setting.draws))
-        drawn = thread_map(_cheapest(setting, answer, solved.fine, ends), setting.draws)
-        draws = np.clip(drawn, 0, most).reshape(-1, *shape)
-        found = found + ends.warnings
-    estimate = np.clip(solved.fine, 0, most).reshape(shape)
-    error = BEYOND * np.abs(solved.fine - solved.rough).reshape(shape) + step_error(setting.values) * estimate.max()
+        ends = refinement.solve_ends(setting, question, solved)
+        predict = _corrected(question, _cheapest(setting, question, pilot.fine, ends), setting.cohort, solved.fine)
+        draws = np.reshape(for_each_draw(setting, predict), (-1, *shape))
+        if setting.scores is not None:
+            draws = wald.interpolate(setting.scores, estimate, draws, most)
+        draws = np.clip(draws, 0, most)
+        found += ends.warnings
+    in_time = step_error(setting.values) if pilot is solved else MIXTURE_ERROR
+    error = BEYOND * np.abs(solved.fine - solved.rough).reshape(shape) + in_time * estimate.max()
     accuracy = solved.accuracy(setting)
     accuracy["absolute"] = float(error[error > 1.001 * accuracy["error"] * estimate].max(initial=0))
-    return Table(kind, title, setting.unit, keys, quantities, estimate, error, draws, accuracy, found)
+    places = {one.name: one.point for one in question.releases if one.point is not None}
+    numbers = (estimate, error, draws, accuracy)
+    table = Table(kind, title, setting.unit, keys, quantities, *numbers, found, (setting.data.landscape,), places)
+    return table, solved.space

@@ -74,7 +74,7 @@ def draw_habitats(landscape: Landscape, ax: "Axes") -> list["Artist"]:
     for name, shape in landscape.habitats.items():
         layer, fill = divmod(by_area.index(name), len(_FILLS))
         style = {"facecolor": _FILLS[fill], "hatch": _HATCHES[layer % len(_HATCHES)], "edgecolor": "#666666"}
-        patch = ax.add_artist(patches.PathPatch(_path([shape]), linewidth=0.3, label=name, **style))
+        patch = ax.add_artist(patches.PathPatch(polygon_path([shape]), linewidth=0.3, label=name, **style))
         handles += [patch] if by_area.index(name) < _MOST_IN_LEGEND else []
     if len(by_area) > _MOST_IN_LEGEND:
         handles.append(patches.Patch(color="none", label=f"and {len(by_area) - _MOST_IN_LEGEND} smaller habitats"))
@@ -93,7 +93,7 @@ def draw_sites(landscape: Landscape, ax: "Axes", *, labels: bool = True) -> list
     effects = require("matplotlib.patheffects", "plot")
     count = len(landscape.sites)
     label = _counted(count, "site")
-    outline = patches.PathPatch(_path(list(landscape.sites.values())), fill=False, lw=0.9, zorder=3, label=label)
+    outline = patches.PathPatch(polygon_path(list(landscape.sites.values())), fill=False, lw=0.9, zorder=3, label=label)
     if labels and count <= _MOST_LABELS:
         style: dict[str, Any] = {
             "fontsize": "small",
@@ -117,7 +117,7 @@ def _short(name: str) -> str:
     return name if len(name) <= 40 else name[:39] + "…"
 
 
-def _path(shapes: list[BaseGeometry]) -> Any:
+def polygon_path(shapes: list[BaseGeometry]) -> Any:
     """Polygons as one Matplotlib path, with holes wound the other way so that they stay empty."""
     path = require("matplotlib.path", "plot").Path
     rings = shapely.get_rings(shapely.get_parts(shapely.orient_polygons(shapes)))
@@ -144,7 +144,7 @@ def _draw_raster(landscape: Landscape, name: str, ax: "Axes") -> None:
     stride = -(-max(raster.values.shape) // _RASTER_PIXELS)
     extent = (raster.west, raster.west + columns * raster.cell, raster.north - rows * raster.cell, raster.north)
     image = ax.imshow(raster.values[::stride, ::stride], extent=extent, cmap=style.SEQUENTIAL, interpolation="nearest")
-    image.set_clip_path(_path([shapely.union_all(list(landscape.habitats.values()))]), ax.transData)
+    image.set_clip_path(polygon_path([shapely.union_all(list(landscape.habitats.values()))]), ax.transData)
     draw_sites(landscape, ax, labels=False)
     ax.set(xticks=[], yticks=[])
     ax.set_title(_short(name), loc="left", fontsize="medium", parse_math=False)

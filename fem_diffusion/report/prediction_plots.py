@@ -12,6 +12,7 @@ from fem_diffusion.errors import require
 from fem_diffusion.predict.field import Map
 from fem_diffusion.predict.tabulation import Table
 from fem_diffusion.report import style
+from fem_diffusion.report.network_plots import plot_on_map
 from fem_diffusion.report.overview import add_legend, draw_habitats, draw_sites
 from fem_diffusion.study.landscape import Landscape
 
@@ -28,6 +29,8 @@ _WORDS = {
 }
 _MOST_PANELS = 6
 _MOST_LABELS = 40
+_MOST_IN_MATRIX = 20
+"""The links between more sites than this are drawn on the map."""
 DECADES = 4
 """The range of a map's colours, in powers of ten."""
 
@@ -36,6 +39,11 @@ def plot_table(table: Table, ax: "Axes | None" = None) -> "Figure":
     """The figure that suits a table."""
     if "time" in table.keys:
         return plot_occupancy_over_time(table, ax)
+    if table.kind == "distances":
+        return plot_kernel(table, ax)
+    many_links = "target" in table.keys and table.keys["target"].nunique() > _MOST_IN_MATRIX
+    if many_links or table.kind in ("patches", "summary"):
+        return plot_on_map(table, None, ax)
     if "target" in table.keys:
         return plot_matrix(table, ax)
     return plot_occupancy(table, ax)
@@ -116,6 +124,41 @@ def plot_occupancy_over_time(table: Table, ax: "Axes | None" = None) -> "Figure"
     if ax is None and len(sites) > len(panels):
         style.figure_of(panels[0]).suptitle(f"The first {len(panels)} of {len(sites)} releases", fontsize="medium")
     return style.figure_of(panels[0])
+
+
+def plot_kernel(table: Table, ax: "Axes | None" = None) -> "Figure":
+    """The share that ends beyond each distance, beside the recaptured animals' own moves, on a log scale."""
+    ax = style.axes(ax, 6.5, 4.2)
+    mean = table.related.get("overall", table)
+    frame = mean.frame()
+    if mean is not table and not table.is_change:
+        each = table.estimate.reshape(-1, len(frame))
+        band = {"color": style.PALE, "alpha": 0.6, "linewidth": 0, "label": "the range among the releases"}
+        ax.fill_between(frame["distance"], each.min(axis=0), each.max(axis=0), **band)
+    names = (
+        {"before": "before", "after": "after"} if table.is_change else {"beyond": "predicted, from release to death"}
+    )
+    for i, (name, label) in enumerate(names.items()):
+        look = style.line(i)
+        label += ", with 95% interval" * bool(len(table.draws))
+        ax.plot(frame["distance"], frame[name], marker=style.MARKERS[i], markersize=3.5, label=label, **look)
+        if len(table.draws):
+            limits = (frame[f"{name}_{side}"] for side in ("lower", "upper"))
+            ax.fill_between(frame["distance"], *limits, color=look["color"], alpha=style.BAND, linewidth=0)
+    least = frame[list(names)].to_numpy().min()
+    if table.observed is not None and len(table.observed):
+        moves = np.sort(table.observed)
+        seen = f"observed, from first to last capture ({len(moves):,} animals)"
+        shares = np.arange(len(moves), 0, -1) / len(moves)
+        ax.step(np.append(0, moves), np.append(1, shares), where="pre", color=style.INK, linewidth=1, label=seen)
+        least = min(least, shares[-1])
+    limits = (max(least / 2, 1e-4), 1.1)
+    ax.set(yscale="log", ylim=limits, xlabel="Distance from the release (m)", ylabel="Share that ends farther away")
+    ax.set_xlim(left=0)
+    style.log_ticks(ax.yaxis, limits)
+    ax.legend(frameon=False, fontsize="small")
+    _title(ax, "The dispersal kernel")
+    return style.figure_of(ax)
 
 
 def _panels(count: int, width: float, height: float) -> list["Axes"]:

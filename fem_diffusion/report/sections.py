@@ -23,8 +23,9 @@ from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.inference.results.fit_tables import Fitted
 from fem_diffusion.inference.results.intervals import Drawn
 from fem_diffusion.outputs import check_output
+from fem_diffusion.predict.cohort import MOVEMENT
 from fem_diffusion.predict.prediction import Prediction
-from fem_diffusion.predict.setting import MOVEMENT, horizon
+from fem_diffusion.predict.setting import Request, horizon
 from fem_diffusion.progress import stage
 from fem_diffusion.report import fit_plots, page
 from fem_diffusion.report.assessment_plots import WIDE, plot_goodness
@@ -107,7 +108,7 @@ def _title(source: str) -> str:
 
 def _prediction(fit: FitResult, draws: Drawn | None, where: Mapping[str, Any], purpose: str) -> Prediction:
     """One that is as accurate as the page can show."""
-    setting = Prediction._of(fit.data, fit, fit.mesh, draws, where=where, max_draws=MAX_DRAWS)._setting
+    setting = Prediction._of(fit.data, fit, fit.mesh, Request(where=where, drawn=draws, max_draws=MAX_DRAWS))._setting
     numerics = replace(fit.data.numerics, tolerance=max(fit.data.numerics.tolerance, _PICTURE_TOLERANCE[purpose]))
     return Prediction._at(replace(setting, data=replace(setting.data, numerics=numerics)), 1.0)
 

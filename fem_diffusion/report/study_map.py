@@ -30,7 +30,7 @@ def _places(data: StudyData) -> tuple[np.ndarray, np.ndarray]:
     return centres, captures[["x", "y"]].to_numpy(float) if "x" in captures else np.empty((0, 2))
 
 
-def _view(corners: np.ndarray) -> np.ndarray:
+def view_of(corners: np.ndarray) -> np.ndarray:
     """Two corners of a box round some points, with a margin, and at most three times as long as wide."""
     low = np.nanmin(corners, axis=0)
     high = np.nanmax(corners, axis=0)
@@ -77,7 +77,7 @@ def plot_records(data: StudyData) -> tuple[list["Figure"], bool]:
     sites = list(data.landscape.sites.values())
     (centres, positions) = _places(data)
     captures = by_site(data)[["marked", "recaptures"]].sum(axis=1).to_numpy()
-    view = _view(np.vstack([shapely.total_bounds(sites).reshape(2, 2), positions]))
+    view = view_of(np.vstack([shapely.total_bounds(sites).reshape(2, 2), positions]))
     size = np.ptp(view, axis=0).max()
     site_size = float(np.sqrt(np.median(shapely.area(sites))))
     speck = site_size < _SPECK * size
@@ -87,7 +87,7 @@ def plot_records(data: StudyData) -> tuple[list["Figure"], bool]:
     near = KDTree(centres).query_ball_point(centres, half, p=np.inf)
     busiest = max(near, key=lambda chosen: captures[chosen].sum())
     if speck and len(busiest) > 2 and captures[busiest].sum() >= _WORTHWHILE * captures.sum():
-        close = _view(shapely.total_bounds([sites[i] for i in busiest]).reshape(2, 2))
+        close = view_of(shapely.total_bounds([sites[i] for i in busiest]).reshape(2, 2))
         maps[0].axes[0].fill(*shapely.box(*close.ravel()).exterior.xy, fill=False, lw=0.8, linestyle="--", zorder=6)
         maps.append(_draw(data, close, captures, site_size < _SPECK * np.ptp(close, axis=0).max()))
     return maps, circles

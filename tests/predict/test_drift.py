@@ -11,7 +11,7 @@ from shapely import box
 from studies import small_study
 
 import fem_diffusion as fd
-from fem_diffusion.predict.setting import _drawn
+from fem_diffusion.predict.setting import _one_animal
 from fem_diffusion.study.data import Model
 from fem_diffusion.study.design import Design
 
@@ -63,7 +63,9 @@ def test_draws_of_the_drift_may_change_sign():
     design = Design(small_study(20, 4)._data, replace(Model(), drift_x="~ cover"), "wind")
     thetas = np.random.default_rng(0).standard_normal((4, design.size))
     fit = SimpleNamespace(design=design, theta=thetas[0])
-    for drawn, theta in zip(_drawn(fit, design.values(thetas[0]), thetas, None, design.data), thetas, strict=True):
+    cohort_at = _one_animal(fit, design.data, {})
+    for theta in thetas:
+        drawn = cohort_at(theta).typical
         assert drawn.drift_x == pytest.approx(design.values(theta).drift_x)
         assert list(drawn.D) == pytest.approx(design.values(theta).D)
 
