@@ -18,6 +18,7 @@ RETURNED = {
     "inference.results.comparison": ["Comparison", "StudyFits"],
     "inference.results.intervals": ["Bootstrap", "Posterior", "Profile"],
     "readers.draft.result": ["Draft"],
+    "inference.results.effects": ["Effects"],
     "design.results": ["Designs"],
     "diagnose.suggestions": ["Suggestions"],
     "diagnose.results": ["GoodnessOfFit", "ParametricBootstrap"],

@@ -15,6 +15,7 @@ from fem_diffusion.diagnose.suggestions import Suggestions
 from fem_diffusion.errors import warn
 from fem_diffusion.inference.at_values import Evaluator
 from fem_diffusion.inference.batch_job import Source
+from fem_diffusion.inference.results.effects import Effects
 from fem_diffusion.inference.results.fit_tables import Fitted
 from fem_diffusion.inference.results.intervals import CHAINS, DRAWS, TUNE, Bootstrap, Posterior, Profile
 from fem_diffusion.inference.results.joint_parts import part_fit
@@ -86,6 +87,25 @@ class Fit(Fitted):
             ['A', 'B', 'C']
         """
         return self._of(part_fit(self._result, part_number(self._result.data, name)))
+
+    def effects(self, *, draws: object = None) -> Effects:
+        """What each covariate does, as ratios, curves and sentences; and each site's, day's and animal's own values.
+
+        Args:
+            draws: This fit's bootstrap of either kind or its posterior, or the file of one, for the intervals. By
+                default they are the fit's own.
+
+        Returns:
+            The `Effects`.
+
+        Example:
+            >>> study.fit("sexes").effects().sentences[0]
+            'The death rate, mu, is ... times as high for sex “male” as for sex “female”...'
+        """
+        drawn = draws_of(self._result, draws)
+        if drawn is None:
+            return Effects(self._result)
+        return Effects(self._result, drawn._row, drawn._FILE_KIND, drawn._passed_on())
 
     def bootstrap(self, replicates: int = 1000, *, seed: int = 0, **running: Unpack[Running]) -> Bootstrap:
         """Percentile intervals from refitting to animals drawn with replacement, as in the paper.

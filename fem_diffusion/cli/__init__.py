@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from fem_diffusion._version import __version__
-from fem_diffusion.cli import abundance, assessment, census, fitting, init, joint, predictions, uncertainty
+from fem_diffusion.cli import abundance, assessment, census, effects, fitting, init, joint, predictions, uncertainty
 from fem_diffusion.cli.common import PrintingFailed, import_library
 from fem_diffusion.cli.console import print_anything
 from fem_diffusion.cli.outputs import add_overwrite, check_outputs
@@ -18,7 +18,7 @@ from fem_diffusion.interrupts import never_lost
 from fem_diffusion.outputs import already_checked
 from fem_diffusion.threads import set_threads
 
-_GROUPS = (init, fitting, uncertainty, predictions, assessment, abundance, joint, census)
+_GROUPS = (init, fitting, effects, uncertainty, predictions, assessment, abundance, joint, census)
 
 
 def _parser() -> argparse.ArgumentParser:

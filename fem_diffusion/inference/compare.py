@@ -13,21 +13,41 @@ from fem_diffusion.study.design import Design
 from fem_diffusion.study.nesting import nested
 
 
+def releases(fit: FitResult) -> int:
+    """The sample size for AICc, as program MARK counts it: the releases after which an animal could be caught."""
+    captures = fit.data.records.captures
+    ends = [season.end for season in fit.data.records.seasons] or [fit.design.timeline.instants[-1]]
+    return int((captures["released"] & ~captures["time"].isin(ends)).sum())
+
+
+def _aicc(fit: FitResult) -> float:
+    """AIC with the correction for a small sample (Hurvich and Tsai 1989). It is infinite if that is too small."""
+    spare = releases(fit) - fit.parameters - 1
+    return fit.aic + 2 * fit.parameters * (fit.parameters + 1) / spare if spare > 0 else np.inf
+
+
 def aic_table(fits: dict[str, FitResult]) -> list[dict[str, Any]]:
-    """A row for each model, the best first."""
+    """A row for each model, the best by AIC first."""
     names = sorted(fits, key=lambda name: fits[name].aic)
+    if not names:
+        return []
     aic = np.array([fits[name].aic for name in names])
+    aicc = np.array([_aicc(fits[name]) for name in names])
+    weights = softmax(-aic / 2)
+    small_sample_weights = softmax(-aicc / 2) if np.isfinite(aicc).any() else np.zeros(len(names))
     return [
         {
             "model": name,
             "parameters": fits[name].parameters,
             "loglik": fits[name].loglik,
             "aic": fits[name].aic,
-            "delta": float(fits[name].aic - aic[0]),
-            "weight": float(weight),
+            "delta": float(aic[i] - aic[0]),
+            "weight": float(weights[i]),
+            "aicc": float(aicc[i]) if np.isfinite(aicc[i]) else None,
+            "aicc_weight": float(small_sample_weights[i]),
             "converged": fits[name].converged,
         }
-        for name, weight in zip(names, softmax(-aic / 2) if names else (), strict=True)
+        for i, name in enumerate(names)
     ]
 
 
@@ -36,7 +56,7 @@ def _spreads(fit: FitResult) -> int:
 
 
 def _irregular(small: FitResult, large: FitResult) -> bool:
-    """Whether the chi-squared law is in doubt: a value is on a boundary, or is not determined."""
+    """Whether the chi-squared law may not hold: a value is on a boundary, or is not determined."""
     pairs = zip(small.design.predictors.values(), large.design.predictors.values(), strict=True)
     freed = any(np.isinf(a.offset).any() and not np.isinf(b.offset).any() for a, b in pairs)
     return (
@@ -54,7 +74,8 @@ def ratio_tests(fits: dict[str, FitResult]) -> tuple[list[dict[str, Any]], list[
         if (df := large.parameters - small.parameters) <= 0 or not nested(small.design, large.design):
             continue
         rise = large.loglik - small.loglik
-        statistic, sound = max(2 * rise, 0.0), rise > -max(small.accuracy.loglik + large.accuracy.loglik, 0.05)
+        statistic = max(2 * rise, 0.0)
+        sound = rise > -max(small.accuracy.loglik + large.accuracy.loglik, 0.05)
         p_value = float(chdtrc(df, statistic)) if sound else None
         if p_value is not None and _spreads(large) > _spreads(small) and statistic > 0:
             # A spread of 0 is on a boundary (Self and Liang 1987). With several, this errs towards a larger p.
@@ -94,9 +115,12 @@ def class_tests(fits: dict[str, FitResult], simulated: list[dict[str, Any]]) -> 
     tests = []
     warnings: list[str] = []
     for null, alternative in class_pairs(fits):
-        small, large, pair = fits[null], fits[alternative], f"{null} against {alternative}"
+        small = fits[null]
+        large = fits[alternative]
+        pair = f"{null} against {alternative}"
         own = next((one for one in simulated if (one["null"], one["alternative"]) == (null, alternative)), {})
-        statistic, drawn = max(2 * (large.loglik - small.loglik), 0.0), np.array(own.get("statistics", []))
+        statistic = max(2 * (large.loglik - small.loglik), 0.0)
+        drawn = np.array(own.get("statistics", []))
         p_value = float((1 + np.sum(drawn >= statistic)) / (1 + len(drawn))) if len(drawn) else None
         row = {"statistic": statistic, "df": large.parameters - small.parameters, "p_value": p_value}
         tests.append({"null": null, "alternative": alternative} | row | {"simulations": len(drawn)})

@@ -46,7 +46,7 @@ class Targets:
     """The quantities to profile, and the searches that serve them. Lifetime, for one, shares those of mu."""
 
     def __init__(self, design: Design, names: list[str] | None) -> None:
-        every = quantities.parameters(design) + quantities.derived(design)
+        every = quantities.profiled(design)
         every = [quantity for quantity in every if not isinstance(quantity, quantities.Share)]  # they are not linear
         known = list(dict.fromkeys(quantity.parameter for quantity in every))
         for name in names or ():
@@ -57,6 +57,7 @@ class Targets:
         for quantity in self.quantities:
             for side in (-1, 1):
                 self._tasks.setdefault(self._key(quantity, side), len(self._tasks))
+        self.quantities = [quantity for quantity in self.quantities if not quantity.withheld]
         self.vectors = np.array(list(self._tasks))
 
     @staticmethod

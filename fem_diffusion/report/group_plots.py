@@ -17,25 +17,40 @@ _MOST_NAMES = 60
 _MOST_SERIES = 4
 
 
+def _is_of(row: Mapping[str, Any], grouping: str, spreads: Rows) -> bool:
+    """Whether a row is of one group's own value. That of a group within it, as of a:b within a, is not."""
+    named = set(row["where"])
+    own = set(grouping.split(":"))
+    others = [set(one["where"]["group"].split(":")) for one in spreads if one["parameter"] == f"sd({row['parameter']})"]
+    return grouping != "time" and own <= named and not any(own < other <= named for other in others)
+
+
+def _group(row: Mapping[str, Any], grouping: str) -> str:
+    """The name of a row's group."""
+    values = (row["where"][name] for name in grouping.split(":"))
+    return " / ".join(f"{value:g}" if isinstance(value, float) else value for value in values)
+
+
 def by_grouping(rows: Rows) -> dict[str, dict[str, list[Mapping[str, Any]]]]:
     """The rows of estimates that are a group's own, by grouping and then by parameter."""
     found: dict[str, dict[str, list[Mapping[str, Any]]]] = {}
-    for spread in (row for row in rows if row["parameter"].startswith("sd(")):
+    spreads = [row for row in rows if row["parameter"].startswith("sd(")]
+    for spread in spreads:
         parameter = spread["parameter"][3:-1]
         name = spread["where"]["group"]
-        own = [row for row in rows if row["parameter"] == parameter and name in row["where"]]
-        found.setdefault(name, {})[parameter] = own
+        if own := [row for row in rows if row["parameter"] == parameter and _is_of(row, name, spreads)]:
+            found.setdefault(name, {})[parameter] = own
     return found
 
 
 def _panel(ax: "Axes", rows: Rows, name: str, order: list[Any]) -> None:
     """A series for each value of the covariates that vary within a group."""
-    pairs = {key: {(row["where"][name], row["where"][key]) for row in rows} for key in rows[0]["where"]}
-    labels = [levels({key: row["where"][key] for key in pairs if len(pairs[key]) > len(order)}) for row in rows]
+    pairs = {key: {(_group(row, name), row["where"].get(key)) for row in rows} for key in rows[0]["where"]}
+    labels = [levels({key: row["where"].get(key) for key in pairs if len(pairs[key]) > len(order)}) for row in rows]
     shown = list(dict.fromkeys(labels))[:_MOST_SERIES]
     for i, label in enumerate(shown):
         own = [row for row, its in zip(rows, labels, strict=True) if its == label and row["estimate"] is not None]
-        heights = [order.index(row["where"][name]) + 0.7 * ((i + 0.5) / len(shown) - 0.5) for row in own]
+        heights = [order.index(_group(row, name)) + 0.7 * ((i + 0.5) / len(shown) - 0.5) for row in own]
         for y, row in zip(heights, own, strict=True):
             if row["lower"] is not None and row["upper"] is not None:
                 ax.plot([row["lower"], row["upper"]], [y, y], color=style.COLOURS[i], linewidth=1.2)
@@ -50,7 +65,7 @@ def plot_groups(rows: Rows, time_unit: str) -> "Figure":
     orders = {}
     for name, panels in found.items():
         first = sorted(next(iter(panels.values())), key=lambda row: row["estimate"] or 0)
-        orders[name] = list(dict.fromkeys(row["where"][name] for row in first))
+        orders[name] = list(dict.fromkeys(_group(row, name) for row in first))
     heights = [0.9 + 0.19 * min(len(order), _MOST_NAMES) for order in orders.values()]
     across = max(map(len, found.values()))
     drawn = style.figure(2.0 + 2.4 * across, sum(heights))
@@ -64,8 +79,7 @@ def plot_groups(rows: Rows, time_unit: str) -> "Figure":
             if link_of(parameter) == "log":
                 ax.set_xscale("log")
                 style.log_ticks(ax.xaxis, ax.get_xlim())
-            names = [f"{level:g}" if isinstance(level, float) else level for level in orders[name]]
-            style.name_ticks(ax.yaxis, names, most=_MOST_NAMES, length=30)
+            style.name_ticks(ax.yaxis, orders[name], most=_MOST_NAMES, length=30)
             ax.tick_params(labelsize="small", labelleft=not i)
             ax.set_ylabel("" if i else style.plain(name))
     return drawn

@@ -176,7 +176,7 @@ class _Parts:
         known = any(row["estimate"] is not None for row in rows)
         return {
             "picture": known and picture(fit_plots.plot_estimates(rows, unit)),
-            "groups": self.fit._result.design.effects and picture(plot_groups(rows, unit)),
+            "groups": self.fit.groups and picture(plot_groups(rows, unit)),
             "warnings": self.draws.warnings if self.draws else [],
         }
 

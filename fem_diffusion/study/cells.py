@@ -95,6 +95,14 @@ class Cells:
         parts = [table.iloc[row].reset_index(drop=True) for table, row in zip(tables, rows, strict=True)]
         return pd.concat(parts, axis=1)[list(kinds)], np.ravel_multi_index(np.ix_(*codes), shape)
 
+    def observed(self, parameter: str, column: str) -> pd.Series:
+        """A covariate's value for each animal, site, class of ground, stretch of time or search that there is."""
+        kind = self.columns(parameter).get(column, "day")
+        if kind == "site" and column != IN_SITE:
+            return self.data.landscape.site_table[column]
+        axis = next(axis for axis in TABLE[parameter].axes or ("individual",) if kind in _DESCRIBED_BY[axis])
+        return covariates.frame(self.data, self.timeline, axis, {column: kind}, self.where)[column]
+
     def predictor(self, parameter: str, groups: pd.DataFrame, groups_of_animal: np.ndarray) -> Predictor:
         """A parameter's predictor. `groups_of_animal` is (components, individuals)."""
         if is_unused(self.timeline, parameter):

@@ -172,6 +172,10 @@ class Design:
         """The columns of a parameter's cells, but for those that only random effects need."""
         return list(self.formulas[parameter].kinds if parameter in self.formulas else self.linear[parameter].cells)
 
+    def observed(self, parameter: str, column: str) -> pd.Series:
+        """The values in the study of a covariate that a parameter's formula names, or of `time`."""
+        return self._cells.observed(parameter, column)
+
     def where(self, parameter: str, cell: int) -> dict[str, Any]:
         """The covariates of a cell, as plain values."""
         return covariates.plain_values(self.data, self.linear[parameter].cells.iloc[cell].to_dict())

@@ -17,6 +17,7 @@ from fem_diffusion.errors import InputError, listing, suggest
 from fem_diffusion.study.data import Model, Numerics, Part, StudyData
 from fem_diffusion.study.landscape import Landscape
 from fem_diffusion.study.records import Records, Season
+from fem_diffusion.study.spellings import with_one_spelling
 from fem_diffusion.study.timeline import Timeline, activity_rows
 
 PART = "part"
@@ -190,6 +191,7 @@ def join(
 ) -> StudyData:
     """The joint study of some parts. `reference` names the habitat with k = 1."""
     notes = [f"In the part {part.name}: {note}" for part in parts for note in part.data.notes]
+    parts = with_one_spelling(parts, notes)
     covariates = _habitat_covariates(parts, source)
     reference = _reference(parts, reference, source)
     kept = []

@@ -83,7 +83,8 @@ class ModelMatrix:
         """A term's columns. Those with a first level come last, to be kept only where no lower term stands for them."""
         columns = [tuple(zip(term, chosen, strict=True)) for chosen in product(*(self.levels[name] for name in term))]
         if () in self.formula.terms:
-            columns.sort(key=lambda column: sum(level == self.levels[name][0] for name, level in column))
+            first = {(name, self.levels[name][0]) for name in self.factors}
+            columns.sort(key=lambda column: len(first.intersection(column)))
         return columns
 
     def made_from(self, variables: Iterable[str], columns: Iterable[str]) -> bool:

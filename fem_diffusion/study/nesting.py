@@ -29,12 +29,13 @@ def nested(small: Design, large: Design) -> bool:
         if not predictor.index.size:
             continue
         try:
-            cells = _common_cells(parameter, small, large)
+            cells = occurring_cells(large, parameter, named_columns(small, parameter) | named_columns(large, parameter))
         except InputError:  # there are too many to list, so the two name quite different covariates
             return False
-        own, own_offset = _fixed_part(small, parameter, cells)
-        basis, offset = _fixed_part(large, parameter, cells)
-        wanted = np.column_stack([own, own_offset - offset])
+        own, own_offset = fixed_part(small, parameter, cells)
+        basis, offset = fixed_part(large, parameter, cells)
+        shift = np.clip(own_offset, -_INFINITE, _INFINITE) - np.clip(offset, -_INFINITE, _INFINITE)
+        wanted = np.column_stack([own, shift])
         if np.abs(wanted - basis @ np.linalg.lstsq(basis, wanted)[0]).max() > _SAME:
             return False
     return True
@@ -45,34 +46,33 @@ def _random(design: Design) -> set[tuple[str, frozenset[str]]]:
     return of_groups | {(effect.parameter, frozenset()) for effect in design.animal_effects}
 
 
-def _named(design: Design, parameter: str) -> dict[str, str]:
+def named_columns(design: Design, parameter: str) -> dict[str, str]:
     """The columns that a parameter's fixed part depends on, with their kinds. Given numbers are by habitat or site."""
     if parameter in design.formulas:
         return design.formulas[parameter].kinds
     return {name: name for name in design.formula_columns(parameter)}
 
 
-def _common_cells(parameter: str, small: Design, large: Design) -> pd.DataFrame:
-    """The combinations of both models' covariates that some animal meets at one time and place."""
-    data = large.data
-    kinds = _named(small, parameter) | _named(large, parameter)
+def occurring_cells(design: Design, parameter: str, kinds: dict[str, str]) -> pd.DataFrame:
+    """The combinations of any of a study's covariates that some animal meets at one time and place."""
+    data = design.data
     formulas = {parameter: Checked(Formula((), frozenset()), kinds)}
     timeline = Timeline.of(data, daily="time" in kinds)
-    cells = Cells(on_ground(data, formulas), large.model, formulas, timeline, data.source)
+    cells = Cells(on_ground(data, formulas), design.model, formulas, timeline, data.source)
     animals, row = cells.kinds_of_animal([parameter])
-    groups = animals.loc[animals.index.repeat(large.classes)].reset_index(drop=True)
-    if large.model.classes:
-        groups[CLASS] = [str(number + 1) for number in range(large.classes)] * len(animals)
+    groups = animals.loc[animals.index.repeat(design.classes)].reset_index(drop=True)
+    if design.model.classes:
+        groups[CLASS] = [str(number + 1) for number in range(design.classes)] * len(animals)
     if not TABLE[parameter].axes:  # the shares depend on the animal alone
         return groups
     table, index = cells.table(parameter, kinds, groups)
     if not data.parts:
         return table
-    groups_of_animal = row * large.classes + np.arange(large.classes)[:, None]
+    groups_of_animal = row * design.classes + np.arange(design.classes)[:, None]
     return table[occurring(cells.data, timeline, parameter, index, groups_of_animal)]
 
 
-def _fixed_part(design: Design, parameter: str, cells: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+def fixed_part(design: Design, parameter: str, cells: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     """The matrix and the offset of a parameter's link in some cells."""
     predictor = design.linear[parameter]
     if parameter in design.formulas:
@@ -80,4 +80,4 @@ def _fixed_part(design: Design, parameter: str, cells: pd.DataFrame) -> tuple[np
     row = np.zeros(len(cells), int)
     for name in predictor.cells:
         row = pd.Index(predictor.cells[name]).get_indexer(cells[name])
-    return np.empty((len(cells), 0)), np.clip(predictor.offset[row], -_INFINITE, _INFINITE)
+    return np.empty((len(cells), 0)), predictor.offset[row]

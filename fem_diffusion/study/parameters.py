@@ -180,6 +180,7 @@ TABLE = {
 DERIVED = {
     "lifetime": Parameter(meaning="Mean lifetime", unit="{}s"),
     "displacement": Parameter(meaning="Mean lifetime displacement", unit="m"),
+    "roaming": Parameter(meaning="Mean distance from home", unit="m"),
     "D*k": Parameter(meaning="D times k", unit="m²/{}"),
     "rate*area": Parameter(meaning="Trapping rate times the trap's area", unit="m²/{}"),
 }

@@ -129,7 +129,8 @@ def test_a_posterior_of_format_1_is_extended_with_its_draws_unchanged(tmp_path):
 
 def test_a_comparison_of_format_1_opens():
     saved = json.loads((STORED / "draws.json").read_text())["comparison"]
-    assert fd.load_results(STORED / "comparison.h5").models == [pytest.approx(row) for row in saved]
+    models = fd.load_results(STORED / "comparison.h5").models
+    assert [{key: row[key] for key in saved[0]} for row in models] == [pytest.approx(row) for row in saved]
 
 
 def test_warnings_of_format_1_get_their_kinds_and_keep_them(tmp_path):

@@ -7,6 +7,7 @@ import pandas as pd
 
 from fem_diffusion.errors import Caution, listing, prefixed
 from fem_diffusion.inference import compare
+from fem_diffusion.inference.averaging import averaged
 from fem_diffusion.inference.fit_many import fit_of
 from fem_diffusion.inference.results.batch_run import Run
 from fem_diffusion.inference.results.fit_tables import Fitted
@@ -20,7 +21,8 @@ class _Fits(Result):
     _NOUN: str
 
     def __init__(self, run: Run, fit_type: type[Fitted]) -> None:
-        labels, outcomes = run.settings["labels"], run.outcomes
+        labels = run.settings["labels"]
+        outcomes = run.outcomes
         self._run = run
         self._results = {labels[index]: fit_of(values) for index, values in outcomes.values.items()}
         self._missing = [labels[index] for index in outcomes.missing]
@@ -64,27 +66,30 @@ class Comparison(_Fits):
     """
 
     _NOUN = "Model"
-    _KEYS = ("tests", "failures")
+    _KEYS = ("tests", "averaged", "failures")
     _FILE_KIND = "comparison"
 
     def __init__(self, run: Run, fit_type: type[Fitted]) -> None:
         super().__init__(run, fit_type)
         self.models = compare.aic_table(self._results)
-        """Rows of `model, parameters, loglik, aic, delta, weight, converged`, the best first."""
-        self.tests, self._doubts = compare.ratio_tests(self._results)
+        """Rows of `model, parameters, loglik, aic, delta, weight, aicc, aicc_weight, converged`, the best first."""
+        self.tests, self._cautions = compare.ratio_tests(self._results)
         """For each nested pair, a row of `null, alternative, statistic, df, p_value`.
 
         Where the classes differ in number, the p-value is from the row's `simulations`, and not from chi-squared.
         """
-        tests, doubts = compare.class_tests(self._results, run.settings.get("class_tests", []))
+        tests, cautions = compare.class_tests(self._results, run.settings.get("class_tests", []))
         self.tests += tests
-        self._doubts += doubts
+        self._cautions += cautions
+        rows, self._not_averaged = averaged(self._results, {row["model"]: row["aicc_weight"] for row in self.models})
+        self.averaged = Estimates(rows, self.time_unit or "time unit")
+        """The parameters averaged over the models by their AICc weights, with intervals that allow for the choice."""
         self.notes = list(dict.fromkeys(note for fit in self._results.values() for note in fit.data.notes))
 
     @property
     def warnings(self) -> list[str]:
         """In words, each reason not to trust a number."""
-        return super().warnings + self._doubts
+        return super().warnings + self._cautions + self._not_averaged
 
     def to_frame(self) -> pd.DataFrame:
         """The ranking for pandas.
@@ -108,6 +113,8 @@ class Comparison(_Fits):
                 str(row["parameters"]),
                 *(f"{row[name]:.2f}" for name in ("loglik", "aic", "delta")),
                 f"{row['weight']:.3f}",
+                "-" if row["aicc"] is None else f"{row['aicc']:.2f}",
+                f"{row['aicc_weight']:.3f}",
             ]
             for row in self.models
         ]
@@ -121,12 +128,20 @@ class Comparison(_Fits):
             for row in self.tests
             if row.get("simulations")
         ]
+        title = "Averaged over the models by their AICc weights, with numeric covariates at their medians:"
         return [
-            Rows(["model", "parameters", "log-likelihood", "AIC", "delta AIC", "weight"], models, "<>>>>>"),
+            Rows(
+                ["model", "parameters", "log-likelihood", "AIC", "delta AIC", "weight", "AICc", "weight"],
+                models,
+                "<>>>>>>>",
+            ),
             Rows(["simpler", "fuller", "chi-squared", "df", "p"], tests, "<<>>>", "Likelihood-ratio tests:")
             if tests
             else "No model is nested in another, so there are no likelihood-ratio tests.",
             *simulated,
+            estimate_rows(self.averaged, self.time_unit or "time unit", title)
+            if len(models) > 1 and self.averaged
+            else "",
         ]
 
 

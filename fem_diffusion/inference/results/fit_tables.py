@@ -2,23 +2,27 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, replace
+from functools import cached_property
 from typing import Any, Self
 
 import h5py
-import numpy as np
 import pandas as pd
 
-from fem_diffusion.errors import InputError
+from fem_diffusion.errors import listing
 from fem_diffusion.inference.results import quantities
+from fem_diffusion.inference.results.effects import Effects
 from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.inference.results.storage import write_fit
 from fem_diffusion.results.estimates import Estimates, estimate_rows
 from fem_diffusion.results.layout import Part
 from fem_diffusion.results.packing import rules
 from fem_diffusion.results.result import Result
-from fem_diffusion.study.data import PARAMETERS, Rule
-from fem_diffusion.study.model_matrix import label
-from fem_diffusion.study.parameters import DRIFT, TABLE
+from fem_diffusion.study.data import Rule
+from fem_diffusion.study.dimensions import dimensions
+from fem_diffusion.study.values_file import as_given
+
+_LINE = 120
+"""Characters that a terminal shows without wrapping."""
 
 
 class Fitted(Result):
@@ -93,27 +97,20 @@ class Fitted(Result):
 
     @property
     def derived(self) -> Estimates:
-        """The mean `lifetime`, the mean lifetime `displacement` (Eq. 12) and `D*k`, likewise."""
+        """Likewise, where each holds: the mean `lifetime`, `displacement`, `roaming` from home, and `D*k`."""
         return self._wald(quantities.derived(self._result.design))
 
     @property
     def coefficients(self) -> list[dict[str, Any]]:
-        """Rows of `parameter, term, estimate, se` on the log or logit scale, with R's treatment contrasts.
+        """Rows of `parameter, term, estimate, se, lower, upper` on the log or logit scale, with R's contrasts.
 
-        A contrast with a level that is on a boundary is infinite, and has neither number.
+        A contrast with a level that is on a boundary is infinite, and has no estimate.
         """
-        result, rows = self._result, []
-        for name, predictor in result.design.linear.items():
-            for i, column in enumerate(predictor.columns):
-                assert predictor.contrasts is not None
-                vector = np.zeros(len(result.theta))
-                vector[result.design.slices[name]] = predictor.contrasts[i]
-                estimate, error = float(vector @ result.theta), result.information.error(vector)
-                infinite = error is None and (vector.round(9) * result.boundary_sides).any()
-                rows.append(
-                    {"parameter": name, "term": label(column), "estimate": None if infinite else estimate, "se": error}
-                )
-        return rows
+        return [dict(row) for row in self._effects.coefficients]
+
+    @cached_property
+    def _effects(self) -> Effects:
+        return Effects(self._result)
 
     @property
     def segments(self) -> pd.DataFrame:
@@ -128,31 +125,15 @@ class Fitted(Result):
                 and a value of each raster that it uses.
 
         Returns:
-            D (m² a unit of time), mu (a unit of time) k and any drift by habitat, and p or rate by site.
+            D (m² a unit of time), mu (a unit of time) k and any drift by habitat, and p or rate by site. With
+            patch quality or `(1 | site)` there are `site_factors` too. With `(1 | individual)` they are the median
+            animal's.
 
         Example:
             >>> fit.values()["k"]["meadow"]
             1.0
         """
-        values, landscape = self._result.design.values(self._result.theta, where), self._result.data.landscape
-        ground = self._result.design.landscape.ground
-        for name in sorted(set(ground.rasters) - set(where or ())):
-            raise InputError(
-                f"The fit depends on the raster '{name}', so a habitat has no one value. Choose a value from "
-                f"{ground.table[name].min():g} to {ground.table[name].max():g} with `where`, or pass the fit itself."
-            )
-        maps: dict[str, Any] = {}
-        for name in PARAMETERS:
-            if name in DRIFT and not self._result.design.layout.drifts:
-                continue
-            if name == "homing":
-                maps |= {name: float(values.homing[0])} if values.homing.any() else {}
-                continue
-            places = landscape.sites if TABLE[name].by_site else landscape.habitats
-            pairs = zip(places, getattr(values, name).reshape(len(places), -1)[:, 0], strict=True)
-            if known := {key: float(value) for key, value in pairs if not np.isnan(value)}:
-                maps[name] = known
-        return maps
+        return as_given(self._result.design, self._result.theta, where or {})
 
     @property
     def classes(self) -> pd.DataFrame:
@@ -178,48 +159,89 @@ class Fitted(Result):
         from fem_diffusion.report.fit_plots import plot_estimates
         from fem_diffusion.report.group_plots import plot_groups
 
-        return (plot_groups if self._result.design.effects else plot_estimates)(self.estimates, self.time_unit)
+        return (plot_groups if self.groups else plot_estimates)(self.estimates, self.time_unit)
 
     def _extra(self) -> dict[str, Any]:
-        extra: dict[str, Any] = {"versions": dict(self._result.versions)}
-        if self._result.design.classes > 1:
-            rows = zip(self.classes.index, self.classes.to_numpy().tolist(), strict=True)
-            extra["individuals"] = [{"individual": name, "classes": chances} for name, chances in rows]
+        design = self._result.design
+        effects = self._effects
+        extra: dict[str, Any] = {"ratios": effects.ratios, "versions": dict(self._result.versions)}
+        extra |= {name: rows for name in ("sites", "days") if (rows := getattr(effects, name))}
+        if design.components > 1:
+            animals = {name: {"individual": name} for name in self._result.data.records.individuals.index}
+            if design.classes > 1:
+                for animal, chances in zip(animals.values(), self.classes.to_numpy().tolist(), strict=True):
+                    animal["classes"] = chances
+            for row in effects.individuals:
+                animals[row["where"]["individual"]][row["parameter"]] = {
+                    key: row[key] for key in ("estimate", "lower", "upper")
+                }
+            extra["individuals"] = list(animals.values())
         return extra
 
-    def _about_animals(self) -> list[Part]:
-        design = self._result.design
-        parts: list[Part] = []
-        if design.classes > 1:
-            parts.append("Classes are numbered from the least mobile. Their shares are of the marked animals.")
-        if design.effects:
-            parts.append(
-                f"These are for a typical {' and '.join(design.groupings)}. A spread, sd, is on the log or logit "
-                "scale, with a profile interval.\nThe likelihood is Laplace's approximation."
-            )
-            parts.append(estimate_rows(self.groups, self.time_unit, "Each group's own:"))
-        return parts
-
-    def _parts(self) -> list[Part]:
-        result, accuracy, derived = self._result, self._result.accuracy, self.derived
+    def _heading(self) -> str:
+        result = self._result
+        records = result.data.records
         model = ", ".join(
             f"{name} {rule}" if isinstance(rule, str) else f"{name} = {rule}"
             for name, rule in self.model.items()
             if name != "correlation"
             if name != "p" or not result.design.timeline.searches.empty
         )
-        animals, rows = len(result.data.records.individuals), len(result.data.records.captures)
-        caught = f" released, {rows - animals:,} caught" if result.data.records.batches else f", {rows:,} captures"
-        return [
-            f"Model {result.name}: {model}\n"
-            f"{animals:,} animals{caught}. "
-            f"k is 1 in {result.design.landscape.reference_in_words}.",
-            estimate_rows(self._wald(quantities.parameters(result.design, groups=False)) + derived, self.time_unit),
-            *self._about_animals(),
-            "Lifetime is 1/mu. Displacement is the mean distance from release to death on uniform ground.\n"
+        animals = len(records.individuals)
+        rows = len(records.captures)
+        caught = f" released, {rows - animals:,} caught" if records.batches else f", {rows:,} captures"
+        reference = result.design.landscape.reference_in_words
+        return f"Model {result.name}: {model}\n{animals:,} animals{caught}. k is 1 in {reference}."
+
+    def _about_animals(self) -> list[Part]:
+        design = self._result.design
+        parts: list[Part] = []
+        if design.classes > 1:
+            parts.append("Classes are numbered from the least mobile. Their shares are of the marked animals.")
+        names = ["day" if effect.name == "time" else effect.name for effect in design.effects]
+        if typical := list(dict.fromkeys(names + ["animal"] * bool(design.animal_effects))):
+            parts.append(
+                f"These are for a typical, or median, {listing(typical)}. A spread, sd, is on the log or logit scale, "
+                "with a profile interval." + "\nThe likelihood is Laplace's approximation." * bool(design.effects)
+            )
+        if groups := self.groups:
+            parts.append(estimate_rows(groups, self.time_unit, "Each group's own:"))
+        return parts
+
+    def _about_derived(self, derived: Estimates) -> str:
+        """What the derived rows mean, and why any is missing."""
+        design = self._result.design
+        shown = {row["parameter"] for row in derived}
+        ground = "along a uniform channel" if dimensions(design.data) == 1 else "on uniform ground"
+        active = ", at full activity" if (design.timeline.spans.activity != 1).any() else ""
+        lines = ["Lifetime is 1/mu."] if "lifetime" in shown else []
+        if "displacement" in shown:
+            lines.append(f"Displacement is the mean distance from release to death {ground}{active}.")
+        if "roaming" in shown:
+            lines.append(
+                f"Roaming is the mean distance from home {ground}. A first capture is only a stand-in for a home, "
+                "and density from home ranges is a job for secr."
+            )
+        if not quantities.holds_for_life(design, "mu"):
+            lines.append("mu differs by day or place, so 1/mu is no animal's lifetime. `predict` gives that.")
+        return " ".join(lines) if len(" ".join(lines)) <= _LINE else "\n".join(lines)
+
+    def _parts(self) -> list[Part]:
+        result = self._result
+        accuracy = result.accuracy
+        derived = self.derived
+        lines = [
+            self._about_derived(derived),
             f"Log-likelihood {result.loglik:.2f}, AIC {result.aic:.2f}, {result.parameters} parameters. "
             f"{'Converged' if result.converged else 'NOT CONVERGED'}. The intervals are Wald's"
-            f"{', and the one-sided ones profile limits' if result.boundary_limits else ''}.\n"
+            f"{', and the one-sided ones profile limits' if result.boundary_limits else ''}.",
             f"Numerical error of the log-likelihood: about {max(accuracy.loglik, 0.001):.2g}, "
             f"on {accuracy.triangles:,} triangles.",
+        ]
+        return [
+            self._heading(),
+            estimate_rows(self._wald(quantities.parameters(result.design, groups=False)) + derived, self.time_unit),
+            *self._about_animals(),
+            *self._effects._in_brief(),
+            "\n".join(filter(None, lines)),
         ]

@@ -1,19 +1,26 @@
 """The numbers that a fit reports. Each is linear in the coefficients on its link scale."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import shapely
 from scipy.special import logsumexp, softmax
 
+from fem_diffusion.study.cells import distinct_rows
+from fem_diffusion.study.covariates import plain_values
 from fem_diffusion.study.data import PARAMETERS
 from fem_diffusion.study.design import Design
+from fem_diffusion.study.dimensions import dimensions
 from fem_diffusion.study.parameters import to_natural
 from fem_diffusion.study.quadrature import INDIVIDUAL
 
 MOST_LEVELS = 8
 """A numeric covariate with more values than this is reported at its least, middle and greatest."""
+_MEAN_DISTANCE = {1: 1.0, 2: np.pi / 2}
+"""In so many dimensions: the mean distance, over sqrt(D / rate), after an exponential time with that rate (Eq. 12)."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +31,8 @@ class Quantity:
     where: dict[str, Any]
     vector: np.ndarray
     offset: float
+    withheld: bool = field(default=False, kw_only=True)
+    """Whether its formula does not hold for the model, so that it is never shown."""
 
     @property
     def label(self) -> str:
@@ -43,11 +52,10 @@ class Quantity:
 
     def row(self, estimate: float, lower: float | None, upper: float | None) -> dict[str, Any]:
         """A row of `estimates`, from values on the link scale. What is missing or infinite becomes None."""
-        values = [None if link is None else float(self.natural(link)) for link in (estimate, lower, upper)]
-        finite = [value if value is not None and np.isfinite(value) else None for value in values]
-        return {"parameter": self.parameter, "where": dict(self.where)} | dict(
-            zip(("estimate", "lower", "upper"), finite, strict=True)
-        )
+        row = {"parameter": self.parameter, "where": dict(self.where)}
+        links = {"estimate": estimate, "lower": lower, "upper": upper}
+        values = {key: np.nan if link is None else float(self.natural(link)) for key, link in links.items()}
+        return row | {key: value if np.isfinite(value) else None for key, value in values.items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,43 +91,81 @@ class Spread(Quantity):
 
 def cell_quantity(design: Design, parameter: str, cell: int) -> Quantity:
     """A parameter in one cell. Where it has random effects, it is that of a typical group."""
-    predictor, vector = design.linear[parameter], np.zeros(design.size)
+    predictor = design.linear[parameter]
+    vector = np.zeros(design.size)
     vector[design.slices[parameter]] = predictor.matrix[cell]
-    where = design.where(parameter, cell)
-    where = {name: where[name] for name in design.formula_columns(parameter) if name in where}
+    covariates = design.where(parameter, cell)
+    where = {name: covariates[name] for name in design.formula_columns(parameter) if name in covariates}
     return Quantity(parameter, where, vector, float(predictor.offset[cell]))
+
+
+def in_cells(design: Design, parameter: str, cells: pd.DataFrame, named: Sequence[str] | None = None) -> list[Quantity]:
+    """A parameter in any cells, with each random effect whose grouping they have. `where` gives the `named` columns."""
+    predictor = design.linear[parameter]
+    vectors = np.zeros((len(cells), design.size))
+    vectors[:, design.slices[parameter]] = np.round(predictor.rows(cells), 12)
+    for effect in design.effects:
+        if effect.parameter == parameter and set(effect.grouping) <= set(cells):
+            level, factor = effect.rows(cells, predictor)
+            vectors[np.arange(len(cells)), effect.part.start + level] = factor
+    shown = cells if named is None else cells[list(named)]
+    rows = shown.to_dict("records") or [{}] * len(cells)
+    return [
+        Quantity(parameter, plain_values(design.data, row), vector, float(offset))
+        for row, vector, offset in zip(rows, vectors, predictor.offsets(cells), strict=True)
+    ]
 
 
 def _once(found: list[Quantity]) -> list[Quantity]:
     return list({(one.parameter, *one.where.items()): one for one in found}.values())
 
 
+def _first_alike(design: Design, parameter: str) -> np.ndarray:
+    """For each cell, the first that differs from it only in the groupings of random effects."""
+    kind = distinct_rows(design.linear[parameter].cells[design.formula_columns(parameter)])[1]
+    return np.asarray(np.unique(kind, return_index=True)[1][kind])
+
+
 def _reported(design: Design, parameter: str) -> np.ndarray:
     """Whether each cell is among those reported."""
     predictor = design.linear[parameter]
-    chosen = np.ones(len(predictor.cells), dtype=bool) if predictor.occurs is None else predictor.occurs.copy()
-    rasters = [name for name in design.landscape.ground.rasters if name in predictor.cells]
+    cells = predictor.cells
+    chosen = np.ones(len(cells), dtype=bool) if predictor.occurs is None else predictor.occurs.copy()
+    ground = design.landscape.ground
+    rasters = [name for name in ground.rasters if name in cells]
     for name in set(design.formula_columns(parameter)) - predictor.factors - set(rasters):
-        column = predictor.cells[name]
+        column = cells[name]
         if column.dtype.kind == "f" and column.nunique() > MOST_LEVELS:
             values = np.unique(column.dropna())
             chosen &= (column.isin(values[[0, len(values) // 2, -1]]) | column.isna()).to_numpy()
     for i, name in enumerate(rasters):  # each habitat has its own range of a raster
-        earlier = [column for column in predictor.cells if column not in rasters[i:]]
-        groups = predictor.cells[name].groupby([predictor.cells[column] for column in earlier] or np.zeros(len(chosen)))
-        rank, count = groups.rank(method="dense").to_numpy() - 1, groups.transform("nunique").to_numpy()
-        few = (count <= MOST_LEVELS) & (name not in design.landscape.ground.levels)
+        earlier = [cells[column] for column in cells if column not in rasters[i:]]
+        alike = cells[name].groupby(earlier or np.zeros(len(cells)), dropna=False)
+        rank = alike.rank(method="dense").to_numpy() - 1
+        count = alike.transform("nunique").to_numpy()
+        few = (count <= MOST_LEVELS) & (name not in ground.levels)
         chosen &= few | (rank == 0) | (rank == count // 2) | (rank == count - 1) | (name in predictor.factors)
     return chosen
 
 
 def _of_parameter(design: Design, parameter: str) -> list[Quantity]:
-    reported, predictor = _reported(design, parameter), design.linear[parameter]
-    reported[predictor.anchors] |= not reported.any()  # no animal need have the extremes of several covariates
+    predictor = design.linear[parameter]
+    if not len(predictor.anchors):
+        return []
+    reported = _reported(design, parameter)
+    # No animal or site need have the extremes of several covariates.
+    in_sites = (
+        predictor.cells[design.formula_columns(parameter)].notna().all(axis=1)
+        if design.landscape.ground.parcels
+        else True
+    )
+    if not (reported & in_sites).any():
+        reported[predictor.anchors] = True
     if parameter == "share":  # all classes of the same animals, or none
         reported = reported.reshape(-1, design.classes).any(axis=1).repeat(design.classes)
-    found = _once([cell_quantity(design, parameter, int(cell)) for cell in np.flatnonzero(reported)])
-    return [quantity for quantity in found if quantity.vector.any() or parameter == "share"]
+    cells = pd.unique(_first_alike(design, parameter)[reported])
+    found = [cell_quantity(design, parameter, int(cell)) for cell in cells]
+    return [quantity for quantity in _once(found) if quantity.vector.any() or parameter == "share"]
 
 
 def _shares(design: Design) -> list[Quantity]:
@@ -136,47 +182,39 @@ def _shares(design: Design) -> list[Quantity]:
 
 
 def spreads(design: Design) -> list[Quantity]:
-    """The random effects' standard deviations, and then the signals."""
-    found: dict[int, Quantity] = {}
+    """The random effects' standard deviations and signals, in their order in `theta`."""
+    described = {}
     for effect in design.effects:
-        where, offset = {"group": effect.name}, float(np.log(effect.unit))
-        for name, index in ((f"sd({effect.parameter})", effect.spread), ("signal", effect.signal)):
-            if index is not None:
-                vector = (np.arange(design.size) == index).astype(float)
-                found[index] = Spread(name, where, vector, 0.0 if name == "signal" else offset, index)
+        described[effect.spread] = (f"sd({effect.parameter})", effect.name, effect.unit)
+        if effect.signal is not None:
+            described[effect.signal] = ("signal", effect.name, 1.0)
     for of_animal in design.animal_effects:
-        vector = (np.arange(design.size) == of_animal.spread).astype(float)
-        offset = float(np.log(of_animal.unit))
-        found[of_animal.spread] = Spread(
-            f"sd({of_animal.parameter})", {"group": INDIVIDUAL}, vector, offset, of_animal.spread
-        )
-    return [found[index] for index in sorted(found)]
+        described[of_animal.spread] = (f"sd({of_animal.parameter})", INDIVIDUAL, of_animal.unit)
+    return [
+        Spread(name, {"group": group}, (np.arange(design.size) == index).astype(float), float(np.log(unit)), index)
+        for index, (name, group, unit) in sorted(described.items())
+    ]
 
 
 def of_groups(design: Design) -> list[Quantity]:
-    """Each group's own value of each parameter with random effects, at its own traits.
+    """Each group of animals' own value of each parameter with random effects, at its own traits.
 
     A covariate with many values that varies within a group is put at its middle one.
     """
     found = []
-    for effect in (one for one in design.effects if not one.crosses_animals and len(one.grouping) == 1):
-        parameter, name, predictor = effect.parameter, effect.grouping[0], design.linear[effect.parameter]
-        columns, cells, middles = design.formula_columns(parameter), predictor.cells.copy(), {}
-        for column in set(columns) - predictor.factors - {name}:
-            if (
-                len(values := np.unique(cells[column])) > MOST_LEVELS
-                and cells.groupby(name)[column].nunique().max() > 1
-            ):
-                middle = values[len(values) // 2]
-                middles[column] = design.where(parameter, int((cells[column] == middle).argmax()))[column]
-                cells[column] = middle
-        cells = cells.drop_duplicates([name, *columns]).sort_values(name, kind="stable")
-        vectors, (group, factor) = np.zeros((len(cells), design.size)), effect.rows(cells, predictor)
-        vectors[:, design.slices[parameter]] = predictor.rows(cells)
-        vectors[np.arange(len(cells)), effect.part.start + group] = factor
-        for cell, vector in zip(cells.index[factor != 0], vectors[factor != 0], strict=True):
-            where = design.where(parameter, cell) | middles
-            found.append(Quantity(parameter, {key: where[key] for key in (name, *columns)}, vector, 0.0))
+    for effect in design.effects:
+        if effect.crosses_animals:
+            continue
+        predictor = design.linear[effect.parameter]
+        grouping = list(effect.grouping)
+        named = list(dict.fromkeys([*grouping, *design.formula_columns(effect.parameter)]))
+        cells = predictor.cells[named].copy()
+        for column in set(named) - predictor.factors - set(grouping):
+            values = np.unique(cells[column].dropna())
+            if len(values) > MOST_LEVELS and cells.groupby(grouping)[column].nunique().max() > 1:
+                cells[column] = cells[column].mask(cells[column].notna(), values[len(values) // 2])
+        cells = cells.drop_duplicates().sort_values(grouping, kind="stable")
+        found += in_cells(design, effect.parameter, cells[~predictor.at_baseline(cells)])
     return found
 
 
@@ -191,15 +229,17 @@ def parameters(design: Design, *, groups: bool = True) -> list[Quantity]:
 
 def _pairs(design: Design, other: str) -> list[tuple[Quantity, Quantity]]:
     """The reported cells of D and of another parameter that hold for one animal at one place and time."""
-    first, second = design.predictors["D"].index, design.predictors[other].index
+    first = design.predictors["D"].index
+    second = design.predictors[other].index
     both = _reported(design, "D")[first] & _reported(design, other)[second]
-    pairs = np.unique(np.column_stack([first[both], second[both]]), axis=0)
-    return [(cell_quantity(design, "D", a), cell_quantity(design, other, b)) for a, b in pairs]
+    cells = [_first_alike(design, "D")[first[both]], _first_alike(design, other)[second[both]]]
+    return [(cell_quantity(design, "D", a), cell_quantity(design, other, b)) for a, b in np.unique(cells, axis=1).T]
 
 
 def _catches(design: Design) -> list[Quantity]:
     """rate × area, in m² a unit of time, for traps that are points with a radius: that is, discs."""
-    sites, index = list(design.data.landscape.sites.values()), design.predictors["rate"].index
+    sites = list(design.data.landscape.sites.values())
+    index = design.predictors["rate"].index
     if not index.size:
         return []
     area = np.array([float(f"{shape.area:.3g}") for shape in sites])
@@ -208,32 +248,63 @@ def _catches(design: Design) -> list[Quantity]:
     chosen = _reported(design, "rate")[index] & is_disc[site]
     if len(sizes := np.unique(area[site[chosen]])) > 3:  # the least, middle and greatest then stand for all
         chosen &= np.isin(area[site], sizes[[0, len(sizes) // 2, -1]])
-    cells, areas = index[chosen], area[site[chosen]]
-    found, several = [], len(np.unique(areas)) > 1
-    for cell, first in np.column_stack([cells, site[chosen]])[np.unique([cells, areas], axis=1, return_index=True)[1]]:
-        rate = cell_quantity(design, "rate", cell)
-        where = rate.where | ({"area": float(area[first])} if several else {})
-        found.append(Quantity("rate*area", where, rate.vector, rate.offset + np.log(sites[first].area)))
+    cells = _first_alike(design, "rate")[index[chosen]]
+    areas = area[site[chosen]]
+    several = len(np.unique(areas)) > 1
+    found = []
+    for i in np.unique([cells, areas], axis=1, return_index=True)[1]:
+        rate = cell_quantity(design, "rate", cells[i])
+        where = rate.where | ({"area": float(areas[i])} if several else {})
+        found.append(Quantity("rate*area", where, rate.vector, rate.offset + np.log(sites[site[chosen][i]].area)))
     return found
 
 
-def derived(design: Design) -> list[Quantity]:
-    """The mean lifetime 1 / mu and displacement (Eq. 12), as if the levels held for life; D·k; and rate × area."""
-    found = [Quantity("lifetime", mu.where, -mu.vector, -mu.offset) for mu in _of_parameter(design, "mu")]
-    found += [
+def holds_for_life(design: Design, parameter: str) -> bool:
+    """Whether each animal has one value of a parameter of the ground, on all days and in all places."""
+    index = design.predictors[parameter].index
+    return bool((index == index[:, :1, :1]).all())
+
+
+def _distances(design: Design, name: str, rate: str, *, holds: bool) -> list[Quantity]:
+    """The mean distance that diffusion covers on uniform ground, until an event that comes at some rate."""
+    holds = holds and holds_for_life(design, "D") and holds_for_life(design, rate)
+    factor = _MEAN_DISTANCE.get(dimensions(design.data) or 0)
+    return [
         Quantity(
-            "displacement",
-            D.where | mu.where,
-            (D.vector - mu.vector) / 2,
-            (D.offset - mu.offset) / 2 + np.log(np.pi / 2),
+            name,
+            D.where | other.where,
+            (D.vector - other.vector) / 2,
+            (D.offset - other.offset) / 2 + np.log(factor or 1.0),
+            withheld=not (holds and factor),
         )
-        for D, mu in _pairs(design, "mu")
-        if not design.layout.drifts  # Eq. 12 does not hold then
+        for D, other in _pairs(design, rate)
     ]
+
+
+def _derived(design: Design) -> list[Quantity]:
+    layout = design.layout
+    varies = not holds_for_life(design, "mu")
+    found = [
+        Quantity("lifetime", mu.where, -mu.vector, -mu.offset, withheld=varies) for mu in _of_parameter(design, "mu")
+    ]
+    if not layout.drifts:
+        found += _distances(design, "displacement", "mu", holds=not layout.homing)
     found += [
         Quantity("D*k", D.where | k.where, D.vector + k.vector, D.offset + k.offset)
         for D, k in _pairs(design, "k")
         if k.vector.any()
     ]
     found += _catches(design)
+    if layout.homing and not layout.drifts:
+        found += _distances(design, "roaming", "homing", holds=True)
     return [quantity for quantity in _once(found) if quantity.vector.any() and np.isfinite(quantity.offset)]
+
+
+def derived(design: Design) -> list[Quantity]:
+    """The mean lifetime 1 / mu, displacement (Eq. 12) and distance from home, where each holds; D·k; rate × area."""
+    return [quantity for quantity in _derived(design) if not quantity.withheld]
+
+
+def profiled(design: Design) -> list[Quantity]:
+    """`parameters` and `derived`, with those that are `withheld`. A stored profile's searches follow this order."""
+    return parameters(design) + _derived(design)
