@@ -22,6 +22,11 @@ log = logging.getLogger("fem_diffusion")
 _LOG_EVERY = 0.2
 """Seconds between the log records of a stage with a total, whose steps may come by the thousand."""
 
+_LINE_EVERY = 2.0
+"""The least seconds between printed lines of progress, where a line cannot be redrawn."""
+_SPARSER = 30
+"""Later on, lines are this many times closer than the run is old, so that a day's log has a few hundred."""
+
 _open: list["Stage"] = []
 _lock = threading.Lock()
 _silenced = ContextVar("silenced", default=False)
@@ -103,6 +108,11 @@ def state() -> tuple[str, float | None]:
     """The open stages as one line, outermost first, and the share done of the first that has a total."""
     with _lock:
         return _describe(_open)
+
+
+def next_line_due(seconds: float) -> float:
+    """When to print the next line of progress, after one that was printed so many seconds into the work."""
+    return seconds + max(_LINE_EVERY, seconds / _SPARSER)
 
 
 def _describe(stages: list[Stage]) -> tuple[str, float | None]:

@@ -46,7 +46,7 @@ def test_a_stage_that_fails_is_closed_and_a_silent_one_never_shows(caplog):
 
 
 def test_a_file_gets_each_stage_at_once_and_a_line_during_a_long_step(capsys, monkeypatch):
-    monkeypatch.setattr(display, "_LINE_EVERY", 0.05)
+    monkeypatch.setattr("fem_diffusion.progress._LINE_EVERY", 0.05)
     printed, deadline = "", time.monotonic() + 30
     with display.show_progress(quiet=False), stage("Meshing") as step:
         assert capsys.readouterr().err.splitlines()[-1].endswith("] Meshing")

@@ -29,10 +29,3 @@ def batch_keywords(args: argparse.Namespace) -> dict[str, Any]:
 
         os.environ[WAIT_VARIABLE] = str(args.wait)
     return {key: getattr(args, key) for key in args.batch_keys}
-
-
-def batch_options(args: argparse.Namespace) -> Any:
-    """Those options, as a `BatchOptions`."""
-    from fem_diffusion.batch import BatchOptions
-
-    return BatchOptions(**batch_keywords(args))

@@ -9,14 +9,10 @@ from contextlib import contextmanager, suppress
 from datetime import timedelta
 from typing import Any
 
-from fem_diffusion.progress import log, state
+from fem_diffusion.progress import log, next_line_due, state
 
 _REDRAW = 0.1
 """Seconds between looks at the open stages."""
-_LINE_EVERY = 2.0
-"""The least seconds between lines about one stage, where standard error is not a terminal."""
-_SPARSER = 30
-"""Later on, lines are this many times closer than the run is old, so that a day's log has a few hundred."""
 
 
 class _Display(logging.Handler):
@@ -92,7 +88,7 @@ class _Lines(_Display):
 
     def _draw(self, line: str, share: float | None, seconds: float) -> None:
         if seconds >= self._due:
-            self._due = seconds + max(_LINE_EVERY, seconds / _SPARSER)
+            self._due = next_line_due(seconds)
             print(f"[{timedelta(seconds=int(seconds))}] {line}", file=sys.stderr, flush=True)
 
 

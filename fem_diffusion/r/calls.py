@@ -10,13 +10,8 @@ from typing import Any
 
 import fem_diffusion
 from fem_diffusion.errors import InputError, ResultWarning, kind_of, suggest
-from fem_diffusion.progress import log, state
+from fem_diffusion.progress import log, next_line_due, state
 from fem_diffusion.r.values import Packed, pack
-
-_LINE_EVERY = 2.0
-"""The least seconds between lines of progress, and before the first, so that a quick call prints none."""
-_SPARSER = 30
-"""Later on, lines are this many times closer than the call is old."""
 
 
 class _Progress(logging.Handler):
@@ -27,7 +22,7 @@ class _Progress(logging.Handler):
         self._say = say
         self._thread = threading.current_thread()
         self._begun = time.monotonic()
-        self._due = _LINE_EVERY
+        self._due = next_line_due(0)  # a quick call prints nothing
         self._waiting: deque[str] = deque()
 
     def emit(self, record: logging.LogRecord) -> None:
@@ -35,7 +30,7 @@ class _Progress(logging.Handler):
         if record.levelno >= logging.WARNING:
             self._waiting.append(record.getMessage())
         elif seconds >= self._due:
-            self._due = seconds + max(_LINE_EVERY, seconds / _SPARSER)
+            self._due = next_line_due(seconds)
             self._waiting.append(f"[{seconds:.0f} s] {state()[0] or record.getMessage()}")
         self.flush()
 
