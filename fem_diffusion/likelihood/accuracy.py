@@ -7,13 +7,14 @@ from functools import partial
 import numpy as np
 
 from fem_diffusion.errors import Caution
-from fem_diffusion.fem.adapt import Measured, Stop, refine, triangle_errors
+from fem_diffusion.fem.adapt import Measured, Stop, refine
 from fem_diffusion.fem.space import Space
 from fem_diffusion.likelihood.choice import CHEAP, cheapest, solver_at
 from fem_diffusion.likelihood.differences import SEGMENT_FLOOR as SEGMENT_FLOOR
 from fem_diffusion.likelihood.differences import SEGMENT_TOLERANCE, Difference
-from fem_diffusion.likelihood.evaluate import Evaluation, evaluate, unknowns_shares
+from fem_diffusion.likelihood.evaluate import Evaluation, evaluate
 from fem_diffusion.likelihood.floor import RESOLVED
+from fem_diffusion.likelihood.indicators import error_indicators, few_at_fault
 from fem_diffusion.likelihood.plan import Plan
 from fem_diffusion.likelihood.solver import Solver
 from fem_diffusion.mesh.mesh import Mesh
@@ -32,13 +33,8 @@ _NEGLIGIBLE = 0.02
 """The expected number of animals below which a segment that is too improbable to resolve does not matter."""
 _GROWN = 1.5
 """The factor by which an error that refinement could not lessen must grow before it is tried again."""
-_FEW = 16
-"""So many segments fill two blocks of columns, so refining for them alone costs little."""
 _THIN = 0.1
 """The share of a habitat's smaller triangles' size below which a layer is too thin to refine for."""
-_ALIKE = 0.05, 1.0
-"""While the segments' logs have changed by less, on average and at most, the errors of time and modes
-are not measured again."""
 
 
 @dataclass(frozen=True)
@@ -98,91 +94,78 @@ def unresolved_in(plan: Plan, logs: np.ndarray) -> np.ndarray:
 
 
 def settle_resolution(
-    plan: Plan, rates: Rates, solver: Solver, evaluation: Evaluation, tolerance: float
+    plan: Plan,
+    rates: Rates,
+    solver: Solver,
+    evaluation: Evaluation,
+    tolerance: float,
+    known: dict[str, Difference] | None = None,
 ) -> tuple[Solver, Evaluation, dict[str, Difference]]:
-    """Add poles, and then modes, while their errors matter. The solvers have only so many levels."""
-    differences: dict[str, Difference] = {}
+    """Add poles, and then modes, while their errors matter. Those that are `known` are not measured again."""
+    differences = dict(known or {})
     while unmeasured := [item for item in solver.finer(plan).items() if item[0] not in differences]:
         name, (measuring, following) = unmeasured[0]
         finer = cheapest(plan, solver.space, measuring, solver)
         difference = Difference.of(name, plan, rates, solver, evaluation, finer)
-        if not difference.too_large(tolerance):
+        if not difference.too_large(tolerance) or following == solver.resolution:  # the last level states its error
             differences[name] = difference
             continue
-        solver = finer if following == measuring else cheapest(plan, solver.space, following, solver)
-        evaluation = evaluate(plan, solver, rates)
+        if following == measuring:
+            solver = finer
+            evaluation = difference.fine
+        else:
+            solver = cheapest(plan, solver.space, following, solver)
+            evaluation = evaluate(plan, solver, rates)
         if solver.resolution.modes is None:  # what was measured of the other solver does not hold for columns
             differences = {}
     return solver, evaluation, differences
 
 
-def _mesh_difference(plan: Plan, rates: Rates, solver: Solver, evaluation: Evaluation) -> Difference:
-    """Where many modes are dear, one serves, since the mesh's error hardly depends on them."""
+def _mesh_difference(
+    plan: Plan, rates: Rates, solver: Solver, evaluation: Evaluation, before: Difference | None
+) -> Difference:
+    """Where many modes are expensive, one serves, since the mesh's error hardly depends on them."""
     space = solver.space
     if (solver.resolution.modes or 1) > 1 and solver.cost(plan) > CHEAP:
         solver = solver_at(space, replace(solver.resolution, modes=1))
         evaluation = evaluate(plan, solver, rates)
-    richer = solver_at(Space(space.landscape, space.mesh, space.order, enriched=True), solver.resolution)
+    if before is not None and before.solver.space is space and before.finer.space is not space:
+        richer = solver_at(before.finer.space, solver.resolution, before.finer)
+    else:
+        richer = solver_at(Space(space.landscape, space.mesh, space.order, enriched=True), solver.resolution)
     return Difference.of("mesh", plan, rates, solver, evaluation, richer)
 
 
-def _but_mesh(solution: Solution) -> dict[str, Difference]:
-    return {name: one for name, one in solution.differences.items() if name != "mesh"}
-
-
 def check(plan: Plan, rates: Rates, solver: Solver, tolerance: float, before: Solution | None = None) -> Solution:
-    """Evaluate, and measure every error. An earlier check's errors of time and modes hardly depend on the mesh."""
+    """Evaluate, and measure every error.
+
+    The errors of time and modes hardly depend on the mesh, so those of an earlier check serve while they hold.
+    """
     space = solver.space
-    evaluation = evaluate(plan, solver, rates)
     count = plan.segments.count
-    differences = _but_mesh(before) if before else {}
-    changes = [np.abs(one.logs - evaluation.logs) for one in differences.values()]
-    if before is None or any(
-        count @ change > _ALIKE[0] * count.sum() or change.max() > _ALIKE[1] for change in changes
-    ):
-        solver, evaluation, differences = settle_resolution(plan, rates, solver, evaluation, tolerance)
-    differences["mesh"] = _mesh_difference(plan, rates, solver, evaluation)
+    evaluation = evaluate(plan, solver, rates)
+    earlier = before.differences if before else {}
+    known = {name: one for name, one in earlier.items() if name != "mesh" and one.holds_for(plan, evaluation)}
+    solver, evaluation, differences = settle_resolution(plan, rates, solver, evaluation, tolerance, known)
+    mesh = differences["mesh"] = _mesh_difference(plan, rates, solver, evaluation, earlier.get("mesh"))
 
     correction = np.sum([one.correction for one in differences.values()], axis=0)
     correction = balanced(plan, evaluation.probability, correction)
-    in_loglik, in_segment = (sum(getattr(one, name) for one in differences.values()) for name in ("loglik", "segment"))
-    accuracy = Accuracy(in_loglik, in_segment, len(space.mesh), space.size)
-    unresolved = unresolved_in(plan, evaluation.logs - np.maximum(differences["mesh"].errors, 0))
+    accuracy = Accuracy(
+        loglik=sum(one.loglik for one in differences.values()),
+        segment=sum(one.segment for one in differences.values()),
+        triangles=len(space.mesh),
+        unknowns=space.size,
+    )
+    unresolved = unresolved_in(plan, evaluation.logs - np.maximum(mesh.errors, 0))
     unresolved = unresolved[count[unresolved] > _NEGLIGIBLE]
     loglik = evaluation.loglik + float(count @ correction)
     return Solution(solver, evaluation, differences, correction, accuracy, unresolved, loglik, rates)
 
 
-def _blame(plan: Plan, rates: Rates, solution: Solution, tolerance: float) -> np.ndarray:
-    """Each triangle's part in the error that is left. Every segment is weighed by the slope of that in its own."""
-    mesh = solution.differences["mesh"]
-    count = plan.segments.count
-    source = mesh.source
-    errors = np.clip(mesh.errors, -0.2, 0.2)
-    by_sum = source.doubt * count * np.sign(count @ errors)
-    by_scatter = source.scatter * count * errors / (np.sqrt(count @ errors**2) + 1e-300)
-    worst = mesh.relevance * errors
-    by_worst = (
-        source.segment_doubt * mesh.relevance * worst**3 / (np.sum(worst**4) ** 0.75 + 1e-300) / SEGMENT_TOLERANCE
-    )
-    in_loglik = mesh.loglik / tolerance
-    in_segment = mesh.segment / (SEGMENT_TOLERANCE * tolerance)
-    weights = in_loglik * (by_sum + by_scatter) + in_segment * by_worst
-    shares = unknowns_shares(plan, mesh.finer, rates, weights / mesh.larger)
-    return triangle_errors(mesh.finer.space, np.nan_to_num(shares))
-
-
-def _few_at_fault(plan: Plan, solution: Solution, tolerance: float) -> Plan | None:
-    """The plan of a few segments that have most of a large error, as long moves do, on columns."""
-    mesh = solution.differences["mesh"]
-    segments = plan.segments
-    squares = segments.count * mesh.errors**2
-    worst = np.sort(np.argsort(-squares)[:_FEW])
-    worst = worst[(squares[worst] > (0.1 * tolerance) ** 2) & (segments.place[worst] >= 0)]
-    large = mesh.loglik > 3 * tolerance and squares[worst].sum() > 0.9 * squares.sum()
-    if not large or len(segments) < 4 * len(worst) or solution.solver.resolution.modes is not None:
-        return None
-    return Plan(segments.chosen(worst, segments.group[worst]), plan.layout)
+def _light(solution: Solution) -> dict[str, Difference]:
+    """Its differences, without the richer elements of a mesh that is left behind."""
+    return {name: one for name, one in solution.differences.items() if name != "mesh"}
 
 
 def solve_accurately(
@@ -219,14 +202,15 @@ def solve_accurately(
         current = latest.solver if latest else solver
         if mesh is not solver.space.mesh:
             current = solver_at(Space(solver.space.landscape, mesh, numerics.order), current.resolution)
-            latest = latest and replace(latest, differences=_but_mesh(latest))  # frees the richer elements
+            latest = latest and replace(latest, differences=_light(latest))
         here = rates(current) if callable(rates) else rates
         known = checked is not None and current is checked.solver
         solution = latest = checked if checked and known else check(plan, here, current, numerics.tolerance, latest)
         round_cost = ROUND * max(solution.solver.cost(plan), 1)
         spent += 0 if known else round_cost
         first = mesh is solver.space.mesh and numerics.refine
-        few = _few_at_fault(plan, solution, numerics.tolerance) if first else None
+        on_columns = solution.solver.resolution.modes is None  # only there do fewer segments cost less
+        few = few_at_fault(plan, solution.differences["mesh"], numerics.tolerance) if first and on_columns else None
         if few and spent + round_cost < allowed and not (enough and enough(solution)):
             # What is left must also pay for a check of all segments on the new mesh.
             portion = (allowed - spent) * solution.solver.cost(few) / (solution.solver.cost(few) + round_cost / ROUND)
@@ -235,7 +219,7 @@ def solve_accurately(
             if len(theirs.solver.space.mesh) > len(mesh):
                 return measure(theirs.solver.space.mesh)
         excess = solution.accuracy.excess(aim * numerics.tolerance)
-        indicators = partial(_blame, plan, here, solution, numerics.tolerance)
+        indicators = partial(error_indicators, plan, here, solution.differences["mesh"])
         return Measured(mesh, solution, excess, indicators, len(mesh) * (allowed - spent) / round_cost)
 
     solution, stopped = refine(measure, solver.space.mesh, numerics, enough)

@@ -1,6 +1,6 @@
 """One source of numerical error, measured segment by segment against a solver that is finer in that alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,10 @@ SEGMENT_FLOOR = 1e-6
 """The least probability to which that applies."""
 _WHOLE = 0.1
 """The expected number of animals from which a segment's error counts in full. A mixture has many with far fewer."""
+_ALIKE_ON_AVERAGE = 0.05
+"""While the segments' logs have changed by less on average, an error that was measured is taken to hold."""
+_ALIKE_AT_MOST = 1.0
+"""Likewise of the greatest change."""
 _NOISE = 1e-12
 """A negative probability larger than this is the mesh's doing, and not rounding."""
 
@@ -26,21 +30,23 @@ class Source(NamedTuple):
 
     likely: float
     """The true error is about this multiple of the difference, and is corrected by it."""
-    doubt: float
+    of_sum: float
     """What that may leave of the differences' sum."""
-    scatter: float
-    """Likewise of their root sum of squares, which need not cancel as they did. It also bounds, in standard errors, how
-    far they can move an estimate."""
-    segment_doubt: float
+    of_scatter: float
+    """Likewise of their root sum of squares, which need not cancel as they did. It also bounds, in standard errors,
+    how far they can move an estimate."""
+    of_worst: float
     """Likewise of the worst one."""
     allowed: float
     """The share of the tolerance above which the solver is made finer in this respect."""
+    absolute: bool = False
+    """Whether it errs by an amount, and not by a share, so that it matters most in the least probable segments."""
 
 
 SOURCES = {
-    "mesh": Source(likely=1.35, doubt=0.3, scatter=0.5, segment_doubt=0.7, allowed=1.0),
-    "modes": Source(likely=1.1, doubt=0.15, scatter=0.4, segment_doubt=0.4, allowed=0.35),
-    "time": Source(likely=0.0, doubt=1.0, scatter=0.5, segment_doubt=1.0, allowed=0.2),
+    "mesh": Source(likely=1.35, of_sum=0.3, of_scatter=0.5, of_worst=0.7, allowed=1.0),
+    "modes": Source(likely=1.1, of_sum=0.15, of_scatter=0.4, of_worst=0.4, allowed=0.35),
+    "time": Source(likely=0.0, of_sum=1.0, of_scatter=0.5, of_worst=1.0, allowed=0.2, absolute=True),
 }
 
 
@@ -53,6 +59,7 @@ class Difference:
     finer: Solver
     logs: np.ndarray
     """The segments' logs by `solver`."""
+    fine: Evaluation
     errors: np.ndarray
     """Those less the logs by `finer`; 0 for a segment that neither resolves."""
     larger: np.ndarray
@@ -75,18 +82,29 @@ class Difference:
         bound = larger * scale > SEGMENT_FLOOR
         # Far out in the tail both may be negative. Then their logs agree, though neither is any good.
         errors[(np.maximum(rough.probability, fine.probability) <= 0) & (larger * scale > _NOISE)] = -1.0
-        loglik = source.doubt * abs(count @ errors) + source.scatter * np.sqrt(count @ errors**2)
+        loglik = source.of_sum * abs(count @ errors) + source.of_scatter * np.sqrt(count @ errors**2)
         # In a mixture, the finer solver would give more animals to a segment that it finds more probable.
         animals = count * np.exp(np.clip(-errors, 0, 50))
         relevance = bound * np.minimum(animals / _WHOLE, 1)
-        segment = source.segment_doubt * np.abs(relevance * errors).max(initial=0)
-        return cls(source, solver, finer, rough.logs, errors, larger, relevance, float(loglik), float(segment))
+        segment = source.of_worst * np.abs(relevance * errors).max(initial=0)
+        return cls(source, solver, finer, rough.logs, fine, errors, larger, relevance, float(loglik), float(segment))
 
     @property
     def correction(self) -> np.ndarray:
         """What is added to each segment's log. Only a small difference is carried on past the finer solver's."""
         likely = self.source.likely
         return np.asarray(-min(likely, 1) * self.errors - max(likely - 1, 0) * np.clip(self.errors, -0.3, 0.3))
+
+    def holds_for(self, plan: Plan, evaluation: Evaluation) -> bool:
+        """Whether it need not be measured again for an evaluation on another mesh, or at other values."""
+        count = plan.segments.count
+        weight = np.minimum(count / _WHOLE, 1) if self.source.absolute else self.relevance
+        change = weight * np.abs(self.logs - evaluation.logs)
+        return bool(count @ change <= _ALIKE_ON_AVERAGE * count.sum() and change.max() <= _ALIKE_AT_MOST)
+
+    def without_finer(self) -> "Difference":
+        """The numbers alone, for keeping: the finer solver takes several times the memory of the other."""
+        return self if self.finer is self.solver else replace(self, finer=self.solver)
 
     def too_large(self, tolerance: float) -> bool:
         return max(self.loglik, self.segment / SEGMENT_TOLERANCE) > self.source.allowed * tolerance
