@@ -16,8 +16,8 @@ from fem_diffusion import errors, limits
 OTHER_LIMITS = {
     "study.formula:MAX_CHARACTERS": "Characters in a formula",
     "study.formula:MAX_TERMS": "Terms in a formula",
-    "study.predictor:MAX_COLUMNS": "Coefficients of a formula",
-    "study.design:MAX_CELLS": "Combinations of a formula's covariates",
+    "study.model_matrix:MAX_COLUMNS": "Coefficients of a formula",
+    "study.cells:MAX_CELLS": "Combinations of a formula's covariates",
     "study.effects:MAX_EFFECTS": "Random effects in a model",
     "study.data:MAX_CLASSES": "Unseen classes of animal",
 }
