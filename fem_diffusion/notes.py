@@ -40,6 +40,8 @@ class Mend:
             table: Any = study
             for step in steps:
                 table = _table_at(table, step)
+            if isinstance(table, list):  # a list of one file goes by the list's own key
+                table = _table_at(table, "1")
             table[last] = _merged(table.get(last), value)
         return study
 
@@ -133,3 +135,18 @@ def reworded(note: str, text: str) -> str:
 def warnings_among(notes: Iterable[str]) -> list[str]:
     """The notes that are warnings."""
     return [note for note in notes if level_of(note) == "warning"]
+
+
+def shown(notes: Iterable[str]) -> list[str]:
+    """The notes to print with a result, apart from the warnings: the assumptions, and a count of the details."""
+    levels = [(note, level_of(note)) for note in notes]
+    assumptions = [note for note, level in levels if level == "assumption"]
+    details = sum(level == "detail" for _, level in levels)
+    more = f"`check` lists {details} {'more ' * bool(assumptions)}note{'s' * (details > 1)} on how the files were read."
+    return [*assumptions, more] if details else assumptions
+
+
+def with_input_warnings(warnings: Iterable[str], notes: Iterable[str]) -> list[str]:
+    """A result's own warnings, after those about its input that they do not pass on already."""
+    own = list(warnings)
+    return [*(note for note in warnings_among(notes) if not any(note in text for text in own)), *own]

@@ -338,7 +338,7 @@ class Study:
 
         Returns:
             What `check --json` prints: counts such as `individuals`, `captures` and `triangles`, the `habitats`' areas
-            in m², and `notes`.
+            in m², `notes`, and the `warnings` among those.
 
         Example:
             >>> study.check()["sites"]
@@ -410,15 +410,17 @@ class Study:
             name += " (changed)"
         chosen = replace(chosen, **{key: _plain(rule) if key in PARAMETERS else rule for key, rule in given.items()})
         if correlation is not None:
-            chosen = replace(chosen, correlation=read_correlations(correlation, chosen, Path(), "correlation"))
+            related = read_correlations(correlation, chosen, Path(), "correlation", self._data.records.individuals)
+            chosen = replace(chosen, correlation=related)
         Design(self._data, chosen, name)  # refuses a bad model before any meshing
         where = spread(BatchOptions(workers=workers, scheduler=scheduler))
         apart = scheduler is not None or (workers or 1) > 1
         result = fit_model(
             self._data, name, chosen, mesh=self._mesh, starts=starts, seed=seed, spread=where, apart=apart
         )
-        warn(result.warnings)
-        return Fit._of(result)
+        fit = Fit._of(result)
+        warn(fit.warnings)
+        return fit
 
     def loglik(
         self,

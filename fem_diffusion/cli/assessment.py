@@ -12,6 +12,7 @@ from fem_diffusion.cli.common import add_command, add_study, emit, load_study
 from fem_diffusion.cli.predictions import _pairs, _release
 from fem_diffusion.cli.uncertainty import saved_fit
 from fem_diffusion.errors import Caution, InputError, ResultWarning, kind_of
+from fem_diffusion.notes import shown, with_input_warnings
 from fem_diffusion.outputs import holds_other_than
 from fem_diffusion.text import blocks, bullets
 
@@ -142,7 +143,15 @@ def simulate(args: argparse.Namespace) -> None:
         "time_unit": study.time_unit,
     }
     text = "Simulated {captures:,} captures of {individuals:,} animals, and wrote {study}.".format(**result)
-    emit(args, result, blocks(text, bullets("Notes on the input:", study.notes), bullets("WARNINGS:", found)))
+    emit(
+        args,
+        result,
+        blocks(
+            text,
+            bullets("Notes on the input:", shown(study.notes)),
+            bullets("WARNINGS:", with_input_warnings(found, study.notes)),
+        ),
+    )
 
 
 def tracks(args: argparse.Namespace) -> None:
@@ -161,7 +170,11 @@ def tracks(args: argparse.Namespace) -> None:
     ends = ", ".join(f"{count:,} {fate}" for fate, count in fates.items())
     text = f"Simulated {args.animals:,} tracks ({ends}), and wrote {len(table):,} positions to {args.out}."
     result = {"individuals": args.animals, "positions": len(table), "fates": fates, "warnings": found}
-    text = blocks(text, bullets("Notes on the input:", study.notes), bullets("WARNINGS:", found))
+    text = blocks(
+        text,
+        bullets("Notes on the input:", shown(study.notes)),
+        bullets("WARNINGS:", with_input_warnings(found, study.notes)),
+    )
     emit(args, result | {"notes": study.notes, "time_unit": study.time_unit}, text)
 
 

@@ -8,6 +8,7 @@ from fem_diffusion.cli.batch import add_batch_options, batch_keywords
 from fem_diffusion.cli.common import add_command, add_study, emit, load_study
 from fem_diffusion.errors import InputError
 from fem_diffusion.files import atomic
+from fem_diffusion.notes import shown
 from fem_diffusion.text import blocks, bullets, columns, figure, levels
 
 
@@ -89,7 +90,9 @@ def check(args: argparse.Namespace) -> None:
         ]
         table = blocks(columns(["part", "animals", *counts[1:], "covariates"], rows, "<>>>><"), table)
         picture = "To see a part's map, add --part NAME --plot map.png."
-    emit(args, found, blocks(summary, table, bullets("Notes:", found["notes"]), f"No errors found. {picture}"))
+    notes = bullets("Notes:", [note for note in found["notes"] if note not in found["warnings"]])
+    warnings = bullets("WARNINGS:", found["warnings"])
+    emit(args, found, blocks(summary, table, notes, warnings, f"No errors found. {picture}"))
 
 
 def loglik(args: argparse.Namespace) -> None:
@@ -106,7 +109,7 @@ def loglik(args: argparse.Namespace) -> None:
         f"on {accuracy['triangles']:,} triangles.",
         f"The least likely of the {len(found['segments']):,} distinct segments:\n"
         + columns(["released", "in", "next seen", "in", "animals", "probability"], rows, "<<<<>>"),
-        bullets("Notes on the input:", found["notes"]),
+        bullets("Notes on the input:", shown(found["notes"])),
         bullets("WARNINGS:", found["warnings"]),
     )
     emit(args, found, text)

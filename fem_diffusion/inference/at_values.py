@@ -28,6 +28,7 @@ from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.mesh.refine import grade
 from fem_diffusion.mesh.start import starting_mesh
 from fem_diffusion.model.places import Places
+from fem_diffusion.notes import with_input_warnings
 from fem_diffusion.results.packing import fingerprint
 from fem_diffusion.study.classes import CLASS, Mixture
 from fem_diffusion.study.data import Model, StudyData
@@ -130,7 +131,7 @@ class Evaluator:
                 "out, and is the one for comparing models."
             )
             found.append(Caution("assumption", text))
-        return found
+        return with_input_warnings(found, self.data.notes)
 
     def loglik(self, given: Given) -> tuple[float, list[str]]:
         """The log-likelihood, and any warnings."""

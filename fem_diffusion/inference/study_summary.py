@@ -8,6 +8,7 @@ import pandas as pd
 from fem_diffusion.errors import InputError
 from fem_diffusion.inference.at_values import Evaluator
 from fem_diffusion.inference.priors import study_priors
+from fem_diffusion.notes import warnings_among
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.study.design import Design
 
@@ -54,6 +55,7 @@ def summarise(study: Evaluator) -> dict[str, Any]:
         "models": list(data.models),
         "triangles": len(study.mesh),
         "notes": notes,
+        "warnings": warnings_among(notes),
         "time_unit": data.records.unit,
     } | _of_parts(data)
 

@@ -85,6 +85,8 @@ class Setting:
             return cls._of_values(data, given, starting_mesh(data) if mesh is None else mesh, request)
         if mesh is None:
             mesh = given.mesh if data.landscape is given.data.landscape else starting_mesh(data)
+        if data.records.unit == "time unit" != given.data.records.unit:  # a map alone takes the fit's unit
+            data = replace(data, records=replace(data.records, time_unit=given.data.records.unit))
         data = replace(data, landscape=given.design.landscape_of(data))
         where = _typed(given, request.where)
         season = Season.steady()

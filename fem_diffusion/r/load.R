@@ -19,7 +19,7 @@ local({
   in_metres <- function(x, name) {
     for (unit in c("m", "m^2", "1")) {
       converted <- tryCatch(units::set_units(x, unit, mode = "standard"), error = function(error) NULL)
-      if (!is.null(converted)) return(as.numeric(converted))
+      if (!is.null(converted)) return(structure(as.numeric(converted), unit = unit))
     }
     refuse(sprintf("%s: is not a length or an area. Give plain numbers, in the study's own units.", name))
   }
@@ -29,7 +29,7 @@ local({
     if (inherits(x, "Date")) return(format(x, "%Y-%m-%d"))
     if (inherits(x, "POSIXt")) return(sub(" 00:00:00$", "", format(x, "%Y-%m-%d %H:%M:%S")))
     if (inherits(x, c("factor", "hms", "integer64"))) return(enc2utf8(as.character(x)))
-    if (inherits(x, "units")) return(in_metres(x, name))
+    if (inherits(x, "units")) return(as.vector(in_metres(x, name)))
     if (is.character(x)) return(enc2utf8(as.character(x)))
     as.vector(unclass(x))
   }
@@ -59,7 +59,11 @@ local({
       if (!is.na(sf::st_crs(columns[[active]]))) crs <- sf::st_crs(columns[[active]])$wkt
       names(columns)[names(columns) == active] <- "geometry"
     }
-    kind_of <- function(x) if (inherits(x, "sfc")) "geometry" else if (is.factor(x)) "factor" else "plain"
+    kind_of <- function(x) {
+      if (inherits(x, "units")) return(paste0("unit:", attr(in_metres(x, "A column"), "unit")))
+      if (inherits(x, "difftime") && !inherits(x, "hms")) return(paste0("unit:", attr(x, "units")))
+      if (inherits(x, "sfc")) "geometry" else if (is.factor(x)) "factor" else "plain"
+    }
     cells <- Map(cells_of, columns, names(columns))
     values$table_from_r(as.list(enc2utf8(names(columns))), unname(cells), unname(lapply(columns, kind_of)), crs)
   }

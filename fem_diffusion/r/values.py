@@ -40,6 +40,8 @@ def table_from_r(names: list[str], columns: list[list[Any]], kinds: list[str], c
         built.append(pd.Series(cells, name=name, dtype="category" if kind == "factor" else object))
     table = pd.concat(built, axis=1) if built else pd.DataFrame()
     table.attrs["crs"] = crs
+    stated = {name: kind.partition("unit:")[2] for name, kind in zip(names, kinds, strict=True)}
+    table.attrs["units"] = {name: unit for name, unit in stated.items() if unit not in ("", "1")}
     return table
 
 

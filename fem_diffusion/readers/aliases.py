@@ -1,9 +1,11 @@
 """The names under which columns are recognised, in maps and tables alike."""
 
 import re
-import unicodedata
 
 from fem_diffusion.readers.tables.cells import fold
+from fem_diffusion.readers.tables.units import AREA_UNITS, LENGTH_UNITS, unit_of
+
+__all__ = ["ALIASES", "AREA_UNITS", "LENGTH_UNITS", "is_degrees", "unit_of", "words_of"]
 
 _NAMES = {
     "individual": "individual individual_id animal animal_id ind ind_id indiv mark mark_id tag tag_id ring ring_id "
@@ -27,37 +29,11 @@ _NAMES = {
 }
 ALIASES = {role: names.split() for role, names in _NAMES.items()}
 """By role, best first."""
-LENGTH_UNITS = {"m": 1.0, "km": 1000.0, "cm": 0.01, "ft": 0.3048}
-AREA_UNITS = {"m2": 1.0, "ha": 1e4, "km2": 1e6, "acres": 4046.8564224}
-_UNIT_WORDS = {"feet": "ft", "sqm": "m2", "sqkm": "km2", "hectare": "ha", "hectares": "ha", "acre": "acres"}
-_TIME_UNITS = {
-    "second": "second seconds sec s",
-    "minute": "minute minutes min",
-    "hour": "hour hours hr hrs h",
-    "day": "day days d doy",
-    "night": "night nights",
-    "week": "week weeks wk",
-    "month": "month months",
-    "year": "year years yr",
-}
-
-
-def time_unit_of(title: str) -> str | None:
-    """The unit of time that a column's name gives, as in "time (h)". Of two, as in "Day of year", the shorter."""
-    words = re.findall(r"[^\W\d_]+", title.casefold())
-    words = [word for word in words if len(word) > 1 and word != "time"] or words  # "day(s)" is not in seconds
-    return next((unit for unit, spellings in _TIME_UNITS.items() if set(words) & set(spellings.split())), None)
 
 
 def is_degrees(title: str) -> bool:
     """Whether a column's name says that it holds longitudes or latitudes."""
     return fold(title).removeprefix("decimal").startswith(("lon", "lng", "lat")) or "longitude" in fold(title)
-
-
-def unit_of(title: str) -> str | None:
-    """The unit of length or area that ends a column's name, as in "area_ha" or "Radius (km)"."""
-    last = ["", *re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", title).casefold().replace("^", ""))][-1]
-    return _UNIT_WORDS.get(last, last if last in LENGTH_UNITS or last in AREA_UNITS else None)
 
 
 def words_of(title: str) -> list[str]:

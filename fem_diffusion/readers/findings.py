@@ -15,6 +15,10 @@ class Findings:
 
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    spare: list[tuple[str, str]] = field(default_factory=list)
+    """The file and the name of each column that plays no role."""
+    guessed: bool = False
+    """Whether times were moved on a guess, such as their zone. If the records then do not fit, they are read again."""
 
     @contextmanager
     def collecting(self) -> Iterator[None]:
@@ -35,7 +39,7 @@ def counted(number: int, noun: str, plural: str | None = None) -> str:
     return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
 
 
-def at_rows(rows: Iterable[int], most: int = 60) -> str:
+def at_rows(rows: Iterable[int], most: int = 20) -> str:
     """Row numbers with runs joined: "row 3", "rows 3, 8-12". Runs past `most` are only counted."""
     numbers = np.unique(np.fromiter(rows, dtype=np.int64))
     starts = np.flatnonzero(np.diff(numbers, prepend=numbers[:1] - 2) > 1)

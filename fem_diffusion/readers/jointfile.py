@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -82,4 +83,5 @@ def build_joint(tables: Mapping[str, Any], folder: Path, source: str, found: Fin
             values = listing(repr(part.keys[key]) for part in parts if key in part.keys)
             found.problems.append(f"{source}: the parts' '{key}' is {values}. Give numbers in all, or text in all.")
     found.raise_problems()
-    return join(parts, models, numerics, priors, reference, source)
+    joined = join(parts, models, numerics, priors, reference, source)
+    return replace(joined, models=read_models(study, folder, joined.records.individuals))  # with trees pruned

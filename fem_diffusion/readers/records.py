@@ -9,9 +9,10 @@ import pandas as pd
 
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError
+from fem_diffusion.notes import assumption, detail
 from fem_diffusion.readers.field import batches, histories, joins, openings, positions
-from fem_diffusion.readers.field.activity import one_a_time, read_activity
-from fem_diffusion.readers.field.calendar import align, name_unit
+from fem_diffusion.readers.field.activity import day_length, one_a_time, read_activity
+from fem_diffusion.readers.field.calendar import align, name_unit, whole_days
 from fem_diffusion.readers.field.captures import read_captures
 from fem_diffusion.readers.field.flags import note_fruitless_levels
 from fem_diffusion.readers.field.ids import SiteIds
@@ -23,10 +24,14 @@ from fem_diffusion.readers.field.schedule import Schedule
 from fem_diffusion.readers.field.searches import each_day, read_searches
 from fem_diffusion.readers.field.spec import MARK_KEYS, PROGRAM_KEYS, SECR_KEYS, DataSpec, Source
 from fem_diffusion.readers.field.stacking import match_ids, stack
+from fem_diffusion.readers.field.unused import question_unused
 from fem_diffusion.readers.findings import Findings, counted
+from fem_diffusion.readers.maps import systems
 from fem_diffusion.readers.programs.converted import Converted
 from fem_diffusion.readers.programs.detect import capture_format, convert
 from fem_diffusion.readers.programs.traps import Traps
+from fem_diffusion.readers.tables.cells import fold
+from fem_diffusion.readers.tables.units import TIME_UNITS
 from fem_diffusion.study.landscape import Landscape
 from fem_diffusion.study.records import Records
 
@@ -37,7 +42,34 @@ _COLUMNS: dict[str, dict[str, type]] = {
     "traps": {"site": str, "start": float, "end": float, "effort": float},
     "encounters": {"time": float, "site": str, "count": float},
 }
+_MOST_STEPS = 200
+"""A trend in times of an unknown unit has at most so many steps. More would only slow the solver."""
 _FORMAT_KEYS = {"secr": (*SECR_KEYS, *PROGRAM_KEYS), "mark": (*MARK_KEYS, *PROGRAM_KEYS)}
+
+
+def read_records(
+    spec: DataSpec, landscape: Landscape | None, traps: Traps | None, folder: Path, found: Findings
+) -> tuple[Records | None, Landscape | None]:
+    """The records, and the landscape with any covariates that were joined to its sites.
+
+    A guess at a zone or at a column of hours never stops a study that loads without it. It gets a warning instead.
+    """
+
+    def attempt(*, literal: bool) -> tuple[Findings, Records | None, Landscape | None]:
+        own = Findings()
+        reader = RecordReader(replace(spec, rules=replace(spec.rules, literal=literal)), landscape, traps, folder, own)
+        records = None
+        with own.collecting():
+            records = reader.read()
+        return own, records, reader.landscape
+
+    own, records, joined = attempt(literal=False)
+    if own.problems and own.guessed and not (plain := attempt(literal=True))[0].problems:
+        own, records, joined = plain
+    found.problems.extend(own.problems)
+    found.notes.extend(own.notes)
+    found.spare.extend(own.spare)
+    return records, joined
 
 
 class RecordReader:
@@ -57,42 +89,78 @@ class RecordReader:
 
     def read(self) -> Records | None:
         """The records, or None if a problem stopped the work. Other problems are left in the findings."""
-        files: list[tuple[Source, Rows]] = []
-        unread = set()
-        for source in (source for sources in self.spec.sources.values() for source in sources):
-            before = len(files)
-            with self.found.collecting():
-                files.append((source, self._located(self._rows(source))))
-            if len(files) == before:
-                unread.add(source.kind)
-        usable = self.landscape is not None and not unread - {"activity"}
+        files, usable = self._read_files()
+        tables = [rows for _, rows in files]
         if usable:
-            self.joins = joins.read_joins(self.spec, [rows for _, rows in files], self.folder, self.found)
-        timed = [rows for _, rows in files] + [join.rows for join in self.joins if "time" in join.by]
-        origin = align(timed, self.rules, self.found)
-        unit = name_unit(timed, self.spec.time_unit, self.found)
+            self.joins = joins.read_joins(self.spec, tables, self.folder, self.found)
+        origin, unit = self._align(tables)
         if self.landscape is None or not usable:
             return None
-        readable = all(rows.core.time.notna().all() for _, rows in files if rows.kind in ("searches", "traps"))
-        for _, rows in files:
+        readable = all(rows.core.time.notna().all() for rows in tables if rows.kind in ("searches", "traps"))
+        for rows in tables:
             rows.core = rows.core[rows.core.time.notna() & (rows.core.get("individual", True) != "")]
         if not self.converted:
-            check_timeline([rows for _, rows in files if rows.kind != "activity"], origin, self.found)
-        match_ids([rows for _, rows in files if "individual" in rows.core], self.rules.ids, self.found)
+            check_timeline([rows for rows in tables if rows.kind != "activity"], origin, self.found)
+        match_ids([rows for rows in tables if "individual" in rows.core], self.rules.ids, self.found)
+        self._account_for_columns(tables)
+        self._stack(files, unit)
+        if "captures" in self.tables and "releases" not in self.tables:
+            check_placeholders(self.tables["captures"], self.rules, self.found)
+        records = self._assemble(self.landscape, origin, unit, readable)
+        self.landscape = joins.to_sites(self.joins, self.landscape, self.found)
+        records = joins.to_times(self.joins, records, self.found)
+        self._review(records)
+        return replace(records, time_step=_time_step(records))
+
+    def _read_files(self) -> tuple[list[tuple[Source, Rows]], bool]:
+        """The rows of each file that can be read, and whether those are enough to go on with."""
+        files = []
+        usable = self.landscape is not None
+        for source in (source for sources in self.spec.sources.values() for source in sources):
+            # Where a rule pools a day's searches, hours that are only guessed must not part them again.
+            literal = self.rules.literal or (source.kind == "searches" and self.rules.repeated_searches is not None)
+            try:
+                files.append((source, self._located(self._rows(replace(source, literal=literal)))))
+            except InputError as error:
+                self.found.problems.extend(error.problems)
+                usable = usable and source.kind == "activity"
+        return files, usable
+
+    def _align(self, tables: list[Rows]) -> tuple[datetime | None, str | None]:
+        """Put all times on one axis. Returns its origin, if they are dates, and its unit, if that is known."""
+        timed = [*tables, *(outage for rows in tables for outage in rows.outages)]
+        timed += [join.rows for join in self.joins if "time" in join.by]
+        longitude = None
+        if self.landscape is not None:
+            longitude = systems.longitude(next(iter(self.landscape.sites.values())).bounds[:2], self.landscape.crs)
+        origin = align(timed, self.rules, longitude, self.found)
+        unit = name_unit(timed, self.spec.time_unit, self.found)
+        if origin is None and self.rules.time_of_day == "drop":
+            whole_days(timed, unit)
+        return origin, "day" if origin else unit
+
+    def _account_for_columns(self, tables: list[Rows]) -> None:
+        """Question the columns that play no role in any of the tables that their file gives."""
+        playing = {(rows.table.name, title) for rows in tables for titles in rows.columns.values() for title in titles}
+        hours = any(rows.times.dated and (rows.core.time % 1).any() for rows in tables if rows.kind != "activity")
+        keyed = [*self.rules.drop_missing, str(self.rules.rounds), *(name for join in self.joins for name in join.by)]
+        for rows in tables:
+            rows.spare = [title for title in rows.spare if (rows.table.name, title) not in playing]
+            rows.spare = [title for title in rows.spare if fold(title) not in map(fold, keyed)]
+            self.found.notes.extend(question_unused(rows, hours_kept=hours))
+        for rows in (*tables, *(join.rows for join in self.joins)):
+            self.found.spare.extend((rows.table.name, title) for title in rows.spare)
+
+    def _stack(self, files: list[tuple[Source, Rows]], unit: str | None) -> None:
+        """Turn ranges into openings or searches, and join each table's files."""
         for source, rows in files:
             if rows.kind == "traps":
-                openings.complete(rows, source.keys.positive("every"), self.found)
+                openings.complete(rows, source.keys.positive("every"), unit, self.found)
+                self.found.notes.extend(rows.table.notes)
             elif rows.kind == "searches":
                 each_day(rows, source.keys.positive("every"), self.found)
         for kind in dict.fromkeys(rows.kind for _, rows in files):
             self.tables[kind] = stack([rows for _, rows in files if rows.kind == kind], self.found)
-        if "captures" in self.tables and "releases" not in self.tables:
-            check_placeholders(self.tables["captures"], self.rules, self.found)
-        records = replace(self._assemble(self.landscape, origin, readable), time_unit=unit)
-        self.landscape = joins.to_sites(self.joins, self.landscape, self.found)
-        records = joins.to_times(self.joins, records, self.found)
-        self._review(records)
-        return records
 
     def _rows(self, source: Source) -> Rows:
         if source.kind == "captures":
@@ -132,9 +200,11 @@ class RecordReader:
         return read_captures(table, source, self.sites, replace(self.rules, ids=self.rules.ids or "exact"), self.found)
 
     def _located(self, rows: Rows) -> Rows:
+        if "x" in rows.core and self.landscape is not None:
+            positions.to_map_units(rows, self.landscape)
         self.found.notes.extend(rows.table.notes)
         if rows.core.empty:
-            self.found.notes.append(f"{rows.table.name}: has a header but no rows.")
+            self.found.notes.append(assumption(f"{rows.table.name}: has a header but no rows."))
         exact = rows.kind == "releases" or (rows.kind == "captures" and self.rules.position_error is not None)
         if "x" in rows.core and self.landscape is None:
             return rows
@@ -144,7 +214,7 @@ class RecordReader:
             self.sites.resolve(rows, self.rules.unknown_sites, self.found)
         return rows
 
-    def _assemble(self, landscape: Landscape, origin: datetime | None, readable: bool) -> Records:
+    def _assemble(self, landscape: Landscape, origin: datetime | None, unit: str | None, readable: bool) -> Records:
         tables = self.tables
         rules = self.rules
         found = self.found
@@ -182,16 +252,21 @@ class RecordReader:
         encounters = None
         if "encounters" in tables:
             encounters = tables["encounters"].core.groupby(["time", "site"], as_index=False)["count"].sum()
+        activity = _typed(
+            "activity", one_a_time(tables["activity"], times, unit, found) if "activity" in tables else None
+        )
         return Records(
             _typed("captures", captures),
             individuals,
             self._ordered("searches", searches, "time"),
-            _typed("activity", one_a_time(tables["activity"], times, found) if "activity" in tables else None),
+            activity,
             origin,
             traps=self._ordered("traps", traps, "start"),
             position_error=rules.position_error,
             batches="releases" in tables,
             encounters=self._ordered("encounters", _typed("encounters", encounters), "time"),
+            time_unit=None if origin else unit,
+            day_length=day_length(activity.time, unit),
         )
 
     def _histories(self) -> tuple[pd.DataFrame | None, pd.DataFrame]:
@@ -242,9 +317,22 @@ class RecordReader:
             for title, missing in rows.covariates.loc[rows.core.index].isna().items():
                 if missing.any():
                     self.found.notes.append(
-                        f"{rows.where(rows.core[missing])}: '{title}' is missing in "
-                        f"{counted(missing.sum(), 'row')}, so no formula can use it."
+                        detail(
+                            f"{rows.where(rows.core[missing])}: '{title}' is missing in "
+                            f"{counted(missing.sum(), 'row')}, so no formula can use it.",
+                            column=str(title),
+                        )
                     )
+
+
+def _time_step(records: Records) -> float | None:
+    """See `Records.time_step`. It is a day, or one unit if that is shorter; if the unit is unknown, the usual gap."""
+    times = np.unique(pd.concat([records.captures.time, records.searches.time, records.traps.start, records.traps.end]))
+    days = TIME_UNITS.get(records.unit)
+    if days == 1 or len(times) < 2 or not (times % 1).any():
+        return None
+    step = max(np.median(np.diff(times)), np.ptp(times) / _MOST_STEPS) if days is None else 1 / days
+    return float(min(step, 1.0))
 
 
 def _typed(kind: str, frame: pd.DataFrame | None) -> pd.DataFrame:

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError
 from fem_diffusion.readers.correlation import read_correlations
@@ -16,7 +18,7 @@ from fem_diffusion.study.formula import parse
 _KEYS = (*PARAMETERS, "classes", "share", "correlation")
 
 
-def read_models(study: Keys, folder: Path) -> dict[str, Model]:
+def read_models(study: Keys, folder: Path, animals: pd.DataFrame | None = None) -> dict[str, Model]:
     """The models by name. Whether their columns exist is checked later, against the data."""
     models = study.table("models", None)
     limits.check(len(models.values), limits.MODELS, where=study.source, what="models", mend="Split the study file.")
@@ -27,11 +29,11 @@ def read_models(study: Keys, folder: Path) -> dict[str, Model]:
         elif name in _KEYS and not isinstance(table, Mapping):
             study.problems.append(f"{study.source}: 'models.{name}' belongs to no model. Put it under [models.NAME].")
         else:
-            found[name] = _model(models.table(name, _KEYS), folder)
+            found[name] = _model(models.table(name, _KEYS), folder, animals)
     return found or {"default": Model(k="~ habitat")}
 
 
-def _model(rules: Keys, folder: Path) -> Model:
+def _model(rules: Keys, folder: Path, animals: pd.DataFrame | None) -> Model:
     given: dict[str, Any] = {key: _rule(rules, key) for key in list(rules.values) if key in PARAMETERS}
     if classes := rules.whole("classes", 1, MAX_CLASSES):
         given["classes"] = classes
@@ -40,7 +42,9 @@ def _model(rules: Keys, folder: Path) -> Model:
     if "correlation" in rules.values:
         try:
             where = f"{rules.source}: {rules.name('correlation')}"
-            given["correlation"] = read_correlations(rules.values["correlation"], Model(**given), folder, where)
+            given["correlation"] = read_correlations(
+                rules.values["correlation"], Model(**given), folder, where, animals
+            )
         except InputError as error:
             rules.problems.extend(error.problems)
     return Model(**given)

@@ -12,8 +12,10 @@ import shapely
 
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError
+from fem_diffusion.notes import assumption
 from fem_diffusion.readers.field.spec import DataSpec, read_spec
 from fem_diffusion.readers.findings import Findings
+from fem_diffusion.readers.formula_columns import respell, sort_notes
 from fem_diffusion.readers.jointfile import build_joint
 from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.maps.along import with_places_along
@@ -21,9 +23,8 @@ from fem_diffusion.readers.maps.landscape import read_landscape
 from fem_diffusion.readers.maps.tracks import with_tracks
 from fem_diffusion.readers.paths import local_file
 from fem_diffusion.readers.programs.detect import names_no_places, read_trap_sites
-from fem_diffusion.readers.records import RecordReader
+from fem_diffusion.readers.records import read_records
 from fem_diffusion.readers.settings import read_models, read_numerics, read_priors
-from fem_diffusion.readers.spelling import respell
 from fem_diffusion.readers.tables.text import decode
 from fem_diffusion.study.data import Model, StudyData
 
@@ -112,24 +113,22 @@ def _build(tables: Mapping[str, Any], folder: Path, source: str, found: Findings
     tables = with_places_along(tables, folder, source, found)
     study = Keys(tables, _TABLES, path="", source=source, problems=found.problems)
     spec = read_spec(study)
-    landscape = traps = records = None
+    landscape = traps = None
     with found.collecting():
         keys = dict(study.table("landscape", None).values) or _closed_site(spec, folder, source, found)
         if "sites" in keys:
             keys["sites"], traps = read_trap_sites(keys["sites"], folder, source, found)
         landscape = read_landscape(keys, folder=folder, source=source, notes=found.notes)
+    records, landscape = read_records(spec, landscape, traps, folder, found)
     with found.collecting():
-        reader = RecordReader(spec, landscape, traps, folder, found)
-        records = reader.read()
-        landscape = reader.landscape
-    with found.collecting():
-        models = read_models(study, folder)
+        models = read_models(study, folder, records and records.individuals)
         numerics = read_numerics(study, folder)
         priors = read_priors(study)
     found.raise_problems()
     assert landscape is not None and records is not None
     landscape, records = respell(landscape, records, models, found.notes)
-    return StudyData(landscape, records, models, numerics, priors, tuple(dict.fromkeys(found.notes)), source)
+    notes, column_notes = sort_notes(found, landscape, models)
+    return StudyData(landscape, records, models, numerics, priors, notes, source, column_notes=column_notes)
 
 
 def _closed_site(spec: DataSpec, folder: Path, source: str, found: Findings) -> dict[str, Any]:
@@ -138,8 +137,10 @@ def _closed_site(spec: DataSpec, folder: Path, source: str, found: Findings) -> 
     if captures is None or not names_no_places(captures, folder):
         raise InputError(f'{source}: has no [landscape]. Add one, with at least sites = "FILE".')
     found.notes.append(
-        "There is no map, so all animals share one closed site, and the model is Cormack-Jolly-Seber's. "
-        "D and k have no effect there: fix D at any number."
+        assumption(
+            "There is no map, so all animals share one closed site, and the model is Cormack-Jolly-Seber's. "
+            "D and k have no effect there: fix D at any number."
+        )
     )
     square = shapely.box(0, 0, 1000, 1000)
     return {"habitats": {"site": square}, "sites": {"site": square}}

@@ -25,6 +25,11 @@ def line(name: object, item: Any, remark: str = "") -> str:
     return f"{key(str(name))} = {value(item)}" + (f"  {comment(remark)}" if remark else "")
 
 
+def columns(**roles: Any) -> str:
+    """The key that gives columns their roles."""
+    return line("columns", roles)
+
+
 def comment(text: str) -> str:
     """A comment that stays one line whatever the text holds."""
     return "# " + "".join(letter if letter.isprintable() else " " for letter in text)

@@ -12,6 +12,7 @@ import json
 import pkgutil
 from collections.abc import Iterable
 from datetime import datetime
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,8 @@ import pandas as pd
 import shapely
 
 from fem_diffusion import study
+from fem_diffusion.notes import Note
+from fem_diffusion.study.column_notes import names_in
 from fem_diffusion.study.data import Model, Numerics, StudyData
 from fem_diffusion.study.landscape import Landscape
 from fem_diffusion.study.records import Records
@@ -27,7 +30,7 @@ _MODEL = ("D", "mu", "k", "p")
 _NUMERICS = ("tolerance", "order", "max_edge", "refine", "max_triangles", "file")
 _TABLES = ("captures", "individuals", "searches", "activity")
 _MAP = ("habitats", "sites", "barriers", "habitat_covariates", "site_covariates", "reference", "boundary")
-_STUDY = ("landscape", "records", "models", "numerics", "priors", "notes", "source")
+_STUDY = ("landscape", "records", "models", "numerics", "priors", "notes", "source", "column_notes")
 _TYPE = "$type"
 """The key that marks an object as standing for something that JSON lacks."""
 
@@ -188,6 +191,8 @@ def likelihood_inputs(data: StudyData, model: Model) -> list[Any]:
     """What determines a likelihood, packed: the map, the records, the model and the accuracy asked for."""
     inputs = _pack_inputs(data)
     inputs["records"].pop("time_unit", None)  # naming the unit changes no number
+    if "time" not in names_in(model):
+        inputs["records"].pop("time_step", None)
     numerics = pack(used_fields(data.numerics, _NUMERICS)) | {"file": data.numerics.file is not None}
     return [inputs, pack_model(model), numerics]
 
@@ -205,11 +210,19 @@ def pack_study(data: StudyData) -> dict[str, Any]:
         "mesh": pack(used_fields(data.numerics, _NUMERICS)) | {"file": None},
         "priors": data.priors,
         "notes": data.notes,
+        "note_facts": [_note_facts(note) for note in (*data.notes, *data.column_notes)],
+        "column_notes": data.column_notes,
         "source": data.source,
     }
 
 
+def _note_facts(note: str) -> dict[str, Any] | None:
+    return {"level": note.level, "kind": note.kind, "column": note.column} if isinstance(note, Note) else None
+
+
 def unpack_study(packed: dict[str, Any]) -> StudyData:
+    texts = [*packed["notes"], *packed.get("column_notes", ())]
+    notes = [Note(text, **facts) if facts else text for text, facts in zip_longest(texts, packed.get("note_facts", ()))]
     landscape = {name: item if name in _MAP else unpack(item) for name, item in packed["landscape"].items()}
     for name in ("habitats", "sites"):
         landscape[name] = {key: shapely.from_wkb(shape) for key, shape in landscape[name].items()}
@@ -223,7 +236,8 @@ def unpack_study(packed: dict[str, Any]) -> StudyData:
         models={name: unpack_model(model) for name, model in packed["models"].items()},
         numerics=Numerics(**unpack(packed["mesh"])),
         priors=packed["priors"],
-        notes=tuple(packed["notes"]),
+        notes=tuple(notes[: len(packed["notes"])]),
+        column_notes=tuple(notes[len(packed["notes"]) :]),
         source=packed["source"],
         **unpack(packed.get("later", {})),
     )

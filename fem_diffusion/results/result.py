@@ -12,6 +12,7 @@ import pandas as pd
 from fem_diffusion import export, hdf5
 from fem_diffusion.errors import InputError, kind_of
 from fem_diffusion.files import atomic
+from fem_diffusion.notes import shown, with_input_warnings
 from fem_diffusion.outputs import check_output
 from fem_diffusion.results.estimates import Estimates
 from fem_diffusion.results.layout import Part, Points, as_html, as_text
@@ -86,7 +87,7 @@ class Result:
             'day'
         """
         own = {name: getattr(self, name) for name in self._KEYS} | self._extra()
-        warnings = list(self.warnings)
+        warnings = with_input_warnings(self.warnings, self.notes)
         return {
             **{name: records(value) if isinstance(value, pd.DataFrame) else value for name, value in own.items()},
             "warnings": warnings,
@@ -137,7 +138,8 @@ class Result:
             raise InputError(f"{path}: is not a name for this result. End it in .json or .csv.")
 
     def _shown(self) -> list[Part]:
-        return [*self._parts(), Points(self._NOTES_TITLE, self.notes), Points("WARNINGS:", self.warnings)]
+        warnings = with_input_warnings(self.warnings, self.notes)
+        return [*self._parts(), Points(self._NOTES_TITLE, shown(self.notes)), Points("WARNINGS:", warnings)]
 
     def __repr__(self) -> str:
         return as_text(self._shown())

@@ -14,7 +14,7 @@ from fem_diffusion.study.data import StudyData
 from fem_diffusion.study.formula import Formula
 from fem_diffusion.study.parameters import TABLE
 from fem_diffusion.study.parcels import IN_SITE
-from fem_diffusion.study.timeline import Timeline, activity_rows
+from fem_diffusion.study.timeline import Timeline, activity_rows, time_covariate
 
 
 def _tables(data: StudyData, parameter: str) -> dict[str, pd.DataFrame]:
@@ -148,6 +148,8 @@ def _sample(data: StudyData, parameter: str, columns: list[str], kinds: set[str]
         return {columns[0]: data.landscape.rasters[columns[0]].values.ravel()}
     if columns == ["time"]:
         times = pd.concat([records.captures["time"], records.searches["time"], records.traps["end"]]).to_numpy(float)
+        if records.time_step is not None:
+            return {"time": np.arange(times.min(), times.max() + records.time_step / 2, records.time_step)}
         return {"time": np.arange(np.floor(times.min()), np.floor(times.max()) + 1) if len(times) else times}
     table = _tables(data, parameter)[min(kinds, default="site")]
     if len(kinds) != 1 or not set(columns) <= set(table):
@@ -183,7 +185,7 @@ def days(data: StudyData, times: np.ndarray) -> pd.DataFrame:
     """The covariates of the day at each time."""
     rows = data.records.activity.reset_index(drop=True).reindex(activity_rows(data.records, times))
     activity = rows["activity"].fillna(1.0).to_numpy()
-    return rows.reset_index(drop=True).assign(time=np.floor(times + 1e-9), activity=activity)
+    return rows.reset_index(drop=True).assign(time=time_covariate(data.records, times), activity=activity)
 
 
 def frame(data: StudyData, timeline: Timeline, axis: str, kinds: dict[str, str], where: str) -> pd.DataFrame:

@@ -84,6 +84,8 @@ class StudyData:
     """The name that messages use: the study file's, where there is one."""
     parts: tuple["Part", ...] = ()
     """Those of a joint study. The landscape and the records then hold them all: see `joining.py`."""
+    column_notes: tuple[str, ...] = ()
+    """Notes that hold only for models other than the study's own: see `column_notes.py`."""
 
 
 @dataclass(frozen=True, eq=False)

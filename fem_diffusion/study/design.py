@@ -166,7 +166,10 @@ class Design:
 
     def landscape_of(self, data: StudyData | None = None) -> Landscape:
         """Any study's map with this model's classes of ground."""
-        return self.landscape if data is None else on_ground(data, self.formulas).landscape
+        if data is None:
+            return self.landscape
+        data.records.check_unit(self.data.records, data.source)
+        return on_ground(data, self.formulas).landscape
 
     def formula_columns(self, parameter: str) -> list[str]:
         """The columns of a parameter's cells, but for those that only random effects need."""
@@ -278,6 +281,7 @@ class Design:
 
     def rates_for(self, other: "Design", theta: np.ndarray) -> Rates:
         """The rates in another study, to which `other` applies the same model. They are for its groups."""
+        other.data.records.check_unit(self.data.records, other.data.source)
         if self.daily and other.data.records.origin != self.data.records.origin:
             raise InputError(f"{other.data.source}: starts on another date than the fit, which depends on `time`.")
         links = {key: self._link_for(other, key, theta)[theirs.index] for key, theirs in other.predictors.items()}

@@ -14,6 +14,7 @@ import shapely
 from shapely.affinity import translate
 
 from fem_diffusion.errors import InputError, listing, suggest
+from fem_diffusion.notes import reworded
 from fem_diffusion.study.data import Model, Numerics, Part, StudyData
 from fem_diffusion.study.landscape import Landscape
 from fem_diffusion.study.records import Records, Season
@@ -178,6 +179,8 @@ def _records(parts: list[Part], source: str, notes: list[str]) -> Records:
         position_error=None if error == "none" else error,
         time_unit=unit,
         seasons=tuple(seasons),
+        day_length=max(one.day_length for one in own.values()),
+        time_step=min((one.time_step for one in own.values() if one.time_step), default=None),
     )
 
 
@@ -190,7 +193,8 @@ def join(
     source: str,
 ) -> StudyData:
     """The joint study of some parts. `reference` names the habitat with k = 1."""
-    notes = [f"In the part {part.name}: {note}" for part in parts for note in part.data.notes]
+    notes = [reworded(note, f"In the part {part.name}: {note}") for part in parts for note in part.data.notes]
+    waiting = [reworded(note, f"In the part {part.name}: {note}") for part in parts for note in part.data.column_notes]
     parts = with_one_spelling(parts, notes)
     covariates = _habitat_covariates(parts, source)
     reference = _reference(parts, reference, source)
@@ -212,4 +216,4 @@ def join(
     placed, strips = _placed(kept)
     landscape = _landscape(placed, strips, covariates, reference)
     records = _records(placed, source, notes)
-    return StudyData(landscape, records, models, numerics, priors, tuple(notes), source, tuple(placed))
+    return StudyData(landscape, records, models, numerics, priors, tuple(notes), source, tuple(placed), tuple(waiting))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fem_diffusion.errors import InputError, listing, suggest
+from fem_diffusion.notes import reworded
 from fem_diffusion.study.data import PARAMETERS, Model, Part, StudyData
 from fem_diffusion.study.formula import Formula, parse
 from fem_diffusion.study.joining import PART, named
@@ -175,6 +176,6 @@ def part_study(data: StudyData, number: int) -> StudyData:
         models={name: own_model(data, part, model, name) for name, model in data.models.items()},
         numerics=replace(data.numerics, max_edge=min(edges, default=None), file=None),
         priors=data.priors,
-        notes=tuple(note.removeprefix(prefix) for note in data.notes if note.startswith(prefix)),
+        notes=tuple(reworded(note, note.removeprefix(prefix)) for note in data.notes if note.startswith(prefix)),
         source=f"{data.source}: parts.{part.name}",
     )

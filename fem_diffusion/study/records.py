@@ -62,11 +62,25 @@ class Records:
     """The name of one unit of time, in the singular, where the study gives it."""
     seasons: tuple[Season, ...] = ()
     """Those of a joint study's parts, which follow one another."""
+    day_length: float = 1.0
+    """How long a row of `activity` holds at most: one day, in the unit of the times."""
+    time_step: float | None = None
+    """Where the times are fractions of a unit other than the day: the step by which `time` in a formula advances
+    between searches. Each search then has its exact time. With None, `time` is the whole day or unit."""
 
     @property
     def unit(self) -> str:
         """The name of one unit of time."""
         return "day" if self.origin is not None else self.time_unit or "time unit"
+
+    def check_unit(self, fitted: "Records", source: str) -> None:
+        """Refuse a fit whose records, `fitted`, name another unit of time. `source` is the name of this study."""
+        units = {self.unit, fitted.unit}
+        if len(units) > 1 and "time unit" not in units and units != {"day", "night"}:
+            raise InputError(
+                f"{source}: its unit of time is the {self.unit}, but the fit's is the {fitted.unit}, so the fit's "
+                "rates do not apply. Give both studies their times in one unit, and fit again."
+            )
 
     def design_counts(self) -> dict[str, float | str]:
         """What there is to count in a study with traps, batches or unmarked animals."""

@@ -20,23 +20,36 @@ class Spans:
     activity: np.ndarray
 
 
+def slack(day: float) -> float:
+    """Times that differ by less are one. A day that is a fraction of the unit is seldom written with many digits."""
+    return 0.05 * day if day < 1 else 1e-9
+
+
 def activity_rows(records: Records, times: np.ndarray) -> np.ndarray:
     """The row of the activity table in force at each time, or -1."""
     starts = records.activity["time"].to_numpy(float)
-    row = np.searchsorted(starts, times + 1e-9, side="right") - 1
-    return np.where((row >= 0) & (times + 1e-9 < np.append(starts, np.inf)[row] + 1), row, -1)
+    late = times + slack(records.day_length)
+    row = np.searchsorted(starts, late, side="right") - 1
+    return np.where((row >= 0) & (late < np.append(starts, np.inf)[row] + records.day_length), row, -1)
+
+
+def time_covariate(records: Records, times: np.ndarray) -> np.ndarray:
+    """What `time` stands for in a formula, at these times of searches or starts of spans."""
+    return np.floor(times + 1e-9) if records.time_step is None else np.round(times, 9)
 
 
 def spans_between(records: Records, times: np.ndarray, *, daily: bool = False) -> Spans:
     """The spans from the first of the ascending `times` to the last, cut at each. If `daily`, at each midnight too."""
     starts = records.activity["time"].to_numpy(float)
-    ends = [] if records.seasons else starts + 1  # a joint study has a row for every span
-    cuts = np.concatenate([starts, ends, np.arange(np.ceil(times[0]), times[-1]) if daily else []])
+    ends = [] if records.seasons else starts + records.day_length  # a joint study has a row for every span
+    step = records.time_step or 1.0
+    first = np.ceil(times[0]) if step == 1 else times[0]
+    cuts = np.concatenate([starts, ends, np.arange(first, times[-1], step) if daily else []])
     cuts = np.unique(cuts[(cuts > times[0]) & (cuts < times[-1])])
     after = np.searchsorted(times, cuts)
-    cuts = cuts[
-        (np.minimum(times[after] - cuts, cuts - times[after - 1]) > 1e-9) & (np.diff(cuts, prepend=-np.inf) > 1e-9)
-    ]
+    near = slack(min(records.day_length, step if daily else 1.0))
+    apart = np.minimum(times[after] - cuts, cuts - times[after - 1]) > near
+    cuts = cuts[apart & (np.diff(cuts, prepend=-np.inf) > near)]
     edges = np.union1d(times, cuts)
     activity = np.append(records.activity["activity"].to_numpy(float), 1.0)[activity_rows(records, edges[:-1])]
     return Spans(edges[:-1], np.diff(edges), activity)

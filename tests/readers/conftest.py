@@ -58,7 +58,9 @@ class Field:
         return "\n".join(raised.value.problems)
 
     def notes(self, *tables, **keys):
-        return "\n".join(self.load(*tables, **keys).notes)
+        """All that may be said of the study, but for the list of unused columns."""
+        data = self.load(*tables, **keys)
+        return "\n".join(note for note in (*data.notes, *data.column_notes) if not note.startswith("No role"))
 
     def assert_clean(self, data):
         self.assert_same(data.records, self.load().records)

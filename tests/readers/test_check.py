@@ -30,7 +30,7 @@ def test_it_counts_notes_and_draws(field, study, capsys):
 
 def test_it_lists_all_problems(field, study, capsys):
     field.write("c.csv", field.captures + "d,2020-06-11,9,f\ne,soon,1,f\n")
-    field.write("study.toml", STUDY + '[models.A]\nD = "~ log(x)"\n')
+    field.write("study.toml", STUDY + '[models.A]\nD = "~ (x"\n')
     assert main(["check", study]) == 2
     printed = capsys.readouterr()
     assert not printed.out and printed.err.startswith("Error: 3 problems")

@@ -47,7 +47,7 @@ def test_traps_mix_with_searches(field):
     assert "row 6: 1 capture at a site that was not searched or emptied" in field.problems(captures, None, traps=TRAPS)
     listed = field.load(captures, "time,site\n2020-06-13,Kärr\n2020-06-17,Kärr\n", traps=TRAPS)
     field.assert_same(field.load(captures, "all", traps=TRAPS).records, listed.records)
-    assert listed.notes == () and len(listed.records.traps) == 4
+    assert len(listed.notes) == 1 and len(listed.records.traps) == 4
 
 
 @pytest.mark.parametrize(

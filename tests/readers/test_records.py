@@ -16,7 +16,8 @@ def history(data, animal):
 
 def test_clean_tables_give_their_records_and_no_notes(field):
     data = field.load()
-    assert data.notes == () and data.records.origin == datetime(2020, 6, 11)
+    assert data.notes == ("No role or formula uses 'sex' of captures.csv.",)
+    assert data.records.origin == datetime(2020, 6, 11)
     assert history(data, "c") == [(1, "Kärr", True), (21, "1", True)]
     assert data.records.individuals.sex.to_dict() == {"a": "f", "b": "m", "c": "f"}
     assert data.records.searches.effort.tolist() == [1, 0.5, 1, 2.25, 1, 1]
@@ -37,7 +38,7 @@ def test_columns_under_other_names(field):
     assert "columns = { individual =" in field.problems(captures.replace("Tag", "time"))
     named = field.load({"file": captures, "columns": {"individual": "Falter_ID", "time": "Tag", "site": "Fläche"}})
     field.assert_clean(named)
-    assert named.notes == ()
+    assert not any("took" in note for note in named.notes)
 
 
 def test_covariates_take_the_spelling_of_the_formulas(field):
@@ -125,7 +126,8 @@ def test_missing_covariates(field):
     captures = "individual,time,site,sex\na,1,1,\na,2,1,f\nb,1,1,NA\n"
     data = field.load(captures, "all")
     assert data.records.individuals.sex.fillna("none").tolist() == ["f", "none"]
-    assert "row 2: 'sex' is missing in 1 row" in data.notes[1] and "row 4: 'sex' is missing for 1" in data.notes[2]
+    assert "row 2: 'sex' is missing in 1 row" in data.column_notes[0]
+    assert "row 4: 'sex' is missing for 1" in data.column_notes[1]
     assert field.load(captures, "all", drop_missing="sex").records.captures.individual.tolist() == ["a", "a"]
 
 
@@ -228,7 +230,7 @@ def test_unmarked_animals_are_not_one_animal(field):
 def test_columns_that_would_mislead_are_noted_or_renamed(field):
     rows = {"individual": list("ab"), "time": [1, 2], "site": [1, 2]}
     data = field.load(rows | {"Species": ["ino", "aglaja"], "dead": [0, 1], "habitat": ["fen", "bog"]}, "all")
-    assert 'select = { Species = "ino" }' in "".join(data.notes) and "whatever 'dead' says" in "".join(data.notes)
+    assert 'select = { Species = "ino" }' in "".join(data.notes) and "'dead' is '1' in 1 row" in "".join(data.notes)
     assert list(data.records.individuals) == ["Species", "dead", "habitat_column"]
 
 

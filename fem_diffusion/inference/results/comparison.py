@@ -11,9 +11,11 @@ from fem_diffusion.inference.averaging import averaged
 from fem_diffusion.inference.fit_many import fit_of
 from fem_diffusion.inference.results.batch_run import Run
 from fem_diffusion.inference.results.fit_tables import Fitted
+from fem_diffusion.notes import reworded
 from fem_diffusion.results.estimates import Estimates, estimate_rows
 from fem_diffusion.results.layout import Part, Rows
 from fem_diffusion.results.result import Result
+from fem_diffusion.study.column_notes import notes_for
 from fem_diffusion.text import figure
 
 
@@ -84,7 +86,9 @@ class Comparison(_Fits):
         rows, self._not_averaged = averaged(self._results, {row["model"]: row["aicc_weight"] for row in self.models})
         self.averaged = Estimates(rows, self.time_unit or "time unit")
         """The parameters averaged over the models by their AICc weights, with intervals that allow for the choice."""
-        self.notes = list(dict.fromkeys(note for fit in self._results.values() for note in fit.data.notes))
+        self.notes = list(
+            dict.fromkeys(note for fit in self._results.values() for note in notes_for(fit.data, fit.model))
+        )
 
     @property
     def warnings(self) -> list[str]:
@@ -160,7 +164,7 @@ class StudyFits(_Fits):
     @property
     def notes(self) -> list[str]:
         """Every repair and assumption made in reading the studies."""
-        return [f"Study {label}: {note}" for label, fit in self.fits.items() for note in fit.notes]
+        return [reworded(note, f"Study {label}: {note}") for label, fit in self.fits.items() for note in fit.notes]
 
     def to_frame(self) -> pd.DataFrame:
         """Every estimate, for pandas.

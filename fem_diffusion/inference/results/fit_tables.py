@@ -13,10 +13,12 @@ from fem_diffusion.inference.results import quantities
 from fem_diffusion.inference.results.effects import Effects
 from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.inference.results.storage import write_fit
+from fem_diffusion.notes import with_input_warnings
 from fem_diffusion.results.estimates import Estimates, estimate_rows
 from fem_diffusion.results.layout import Part
 from fem_diffusion.results.packing import rules
 from fem_diffusion.results.result import Result
+from fem_diffusion.study.column_notes import notes_for
 from fem_diffusion.study.data import Rule
 from fem_diffusion.study.dimensions import dimensions
 from fem_diffusion.study.values_file import as_given
@@ -44,7 +46,7 @@ class Fitted(Result):
     @property
     def notes(self) -> list[str]:
         """Every repair and assumption made in reading the study."""
-        return list(self._result.data.notes)
+        return notes_for(self._result.data, self._result.model)
 
     @property
     def time_unit(self) -> str:
@@ -79,7 +81,7 @@ class Fitted(Result):
     @property
     def warnings(self) -> list[str]:
         """In words, each reason not to trust a number."""
-        return list(self._result.warnings)
+        return with_input_warnings(self._result.warnings, self.notes)
 
     @property
     def accuracy(self) -> dict[str, float]:

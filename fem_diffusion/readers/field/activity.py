@@ -1,19 +1,26 @@
 """The table of daily activity and the days' covariates."""
 
+import difflib
+
 import numpy as np
 import pandas as pd
 
+from fem_diffusion.notes import assumption, rule_mends, warning
 from fem_diffusion.readers.field.rows import Roles, Rows
 from fem_diffusion.readers.field.spec import Source
 from fem_diffusion.readers.findings import Findings, counted, quoted
 from fem_diffusion.readers.tables import Table
+from fem_diffusion.readers.tables.cells import fold
+from fem_diffusion.readers.tables.units import TIME_UNITS
 
 
 def read_activity(table: Table, source: Source, found: Findings) -> Rows:
     """Rows with `activity`, the share q of the day that is fit for movement."""
     roles = Roles(table, source, found)
     times = roles.times()
-    titles = roles.take("activity", required=roles.near_miss("activity") is not None)
+    free = [fold(title) for title in roles.free]
+    meant = any("activity" in name for name in free) or bool(difflib.get_close_matches("activity", free, cutoff=0.8))
+    titles = roles.take("activity", required=meant and "activity" not in roles.named)
     if not titles:
         if "activity" not in roles.named:
             table.notes.append(
@@ -30,13 +37,21 @@ def read_activity(table: Table, source: Source, found: Findings) -> Rows:
         )
     if missing.any():
         table.notes.append(
-            f"{table.where(cells.index[missing])}: '{titles[0]}' is missing on {counted(missing.sum(), 'day')}, "
-            "which counts as 1."
+            assumption(
+                f"{table.where(cells.index[missing])}: '{titles[0]}' is missing on {counted(missing.sum(), 'day')}, "
+                "which counts as 1."
+            )
         )
     return roles.rows({"activity": share.fillna(1.0).to_numpy()}, times)
 
 
-def one_a_time(rows: Rows, times: pd.Series, found: Findings) -> pd.DataFrame:
+def day_length(times: pd.Series, unit: str | None) -> float:
+    """How long a row of days holds, in the study's unit: one day, or one longer unit if the rows go by whole ones."""
+    days = TIME_UNITS.get(unit or "day", 1.0)
+    return 1.0 if times.empty or (days > 1 and not (times % 1).any()) else 1 / days
+
+
+def one_a_time(rows: Rows, times: pd.Series, unit: str | None, found: Findings) -> pd.DataFrame:
     """The activity with its covariates, in order of time. It should cover the `times` of searches and traps."""
     days = rows.core[["time", "activity"]].join(rows.covariates)
     extra = days.duplicated("time")
@@ -51,12 +66,20 @@ def one_a_time(rows: Rows, times: pd.Series, found: Findings) -> pd.DataFrame:
     days = days[~extra].sort_values("time")
     start = times.min()
     end = times.max()
-    if end > start:
-        ends = np.minimum(days.time + 1, days.time.shift(-1).fillna(np.inf))
-        uncovered = end - start - (ends.clip(start, end) - days.time.clip(start, end)).sum()
-        if uncovered > 1e-6:
-            found.notes.append(
-                f"{rows.table.name}: has no row for {uncovered:g} of the {end - start:g} days from the first search "
-                "to the last. Their activity is 1."
-            )
+    day = day_length(days.time, unit)
+    ends = np.minimum(days.time + day, days.time.shift(-1).fillna(np.inf))
+    uncovered = end - start - (ends.clip(start, end) - days.time.clip(start, end)).sum()
+    known = unit in TIME_UNITS
+    if uncovered > (0.05 * (end - start) if day < 1 else 1e-6):
+        name = "days" if known and (day != 1 or TIME_UNITS[str(unit)] == 1) else f"{unit or 'time unit'}s"
+        text = (
+            f"{rows.table.name}: has no row for {uncovered / day:g} of the {(end - start) / day:g} {name} from the "
+            "first search to the last. Their activity is 1."
+        )
+        if known or uncovered < (end - start) / 2:
+            found.notes.append(assumption(text))
+        else:
+            advice = "A row lasts one unit of time here. To make it last a day, name the unit with 'time_unit'."
+            mends = rule_mends("time_unit", hour="The times are hours", minute="Minutes", day="Days")
+            found.notes.append(warning(f"{text} {advice}", *mends))
     return days

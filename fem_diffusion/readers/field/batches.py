@@ -8,6 +8,8 @@ import pandas as pd
 
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError, suggest
+from fem_diffusion.notes import assumption, problem
+from fem_diffusion.readers import toml_text as toml
 from fem_diffusion.readers.field.flags import drop_undone
 from fem_diffusion.readers.field.ids import SiteIds, loose
 from fem_diffusion.readers.field.positions import read_places, unpack_points
@@ -16,6 +18,7 @@ from fem_diffusion.readers.field.spec import Source
 from fem_diffusion.readers.findings import Findings, counted, quoted
 from fem_diffusion.readers.tables import Table
 from fem_diffusion.readers.tables.cells import Stored
+from fem_diffusion.readers.tables.outliers import looks_like_code
 
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,]\d{3})+")
 
@@ -32,28 +35,41 @@ def read_counts(table: Table, source: Source, sites: SiteIds, found: Findings, *
         times = roles.times()
     with stopped.collecting():
         core |= read_places(roles, sites, exact=exact)
-    if "batch" in source.roles:
-        with stopped.collecting():
-            parts = [table.ids(title) for title in roles.take("batch", required=False)]
-            core["batch"] = ["/".join(cells) for cells in zip(*parts, strict=True)] if parts else ""
     with stopped.collecting():
         core["count"] = _counts(roles)
+    if "batch" in source.roles:
+        with stopped.collecting():
+            core["batch"] = _batches(roles, np.asarray(core.get("count", 1)) > 0)
     stopped.raise_problems()
     return roles.rows(core, times)
+
+
+def _batches(roles: Roles, needed: np.ndarray) -> list[str] | str:
+    """Each row's batch. A row without animals, such as the check of an empty trap, needs none."""
+    table = roles.table
+    titles = roles.take("batch", required=False)
+    for title in titles:
+        replace(table, frame=table.frame[np.broadcast_to(needed, len(table.frame))]).ids(title)
+    return ["/".join(cells) for cells in zip(*(table.frame[title] for title in titles), strict=True)] if titles else ""
 
 
 def _counts(roles: Roles) -> np.ndarray:
     table = roles.table
     titles = roles.take("count", required=roles.source.kind == "releases")
     if not titles:
-        unused = [title for title in table.frame if title not in roles.used and title != "geometry"]
+        unused = [title for title in roles.free if title not in {*roles.used, *roles.find("batch")}]
         numeric = [title for title in unused if len(table.frame) and table.frame[title].str.isdigit().all()]
         if numeric and "count" not in roles.named:
             raise InputError(
-                f"{table.name}: has no column 'count', though {quoted(numeric)} could be one. Beside the file's name, "
-                f'set columns = {{ count = "{numeric[0]}" }}, or columns = {{ count = "" }} if each row is one animal.'
+                problem(
+                    f"{table.name}: has no column 'count', though {quoted(numeric)} could be one. Beside the file's "
+                    f'name, set {toml.columns(count=numeric[0])}, or columns = {{ count = "" }} if each row is one '
+                    "animal.",
+                    *roles.choices("count", numeric),
+                    table.mend("Each row is one animal", columns={"count": ""}),
+                )
             )
-        table.notes.append(f"{table.name}: has no counts, so each row is one animal.")
+        table.notes.append(assumption(f"{table.name}: has no counts, so each row is one animal."))
         return np.ones(len(table.frame))
     counts = _without_grouping(table, titles[0]).numbers(titles[0])
     if (wrong := (counts < 0) | (counts % 1 != 0)).any():
@@ -61,6 +77,9 @@ def _counts(roles: Roles) -> np.ndarray:
             f"{table.where(counts.index[wrong])}: '{titles[0]}' must be a whole number of animals, 0 or more, not "
             f"{quoted(table.frame[titles[0]][wrong])}. Correct the cell."
         )
+    # Catches are skewed by nature, so only a number that looks like a code is questioned.
+    if looks_like_code(counts.max()) and counts.max() >= 99:
+        table.question_wild(titles[0], counts)
     return counts.to_numpy()
 
 
@@ -72,8 +91,11 @@ def _without_grouping(table: Table, title: str) -> Table:
         return table
     if cells.str.fullmatch(r"\d+[.,]000").all():
         raise InputError(
-            f"{table.where(cells.index[grouped])}: in '{title}', {quoted(cells[grouped], 3)} could be units or "
-            'thousands. Beside the file\'s name, set decimal = "," or decimal = ".".'
+            problem(
+                f"{table.where(cells.index[grouped])}: in '{title}', {quoted(cells[grouped], 3)} could be units or "
+                'thousands. Beside the file\'s name, set decimal = "," or decimal = ".".',
+                *table.decimal_mends(),
+            )
         )
     plain = cells.mask(grouped, cells.str.replace("[.,]", "", regex=True))
     return replace(table, frame=table.frame.assign(**{title: plain}))
@@ -115,26 +137,30 @@ def match_batches(catches: Rows, releases: Rows, found: Findings) -> None:
     )
     if len(unknown := core[batch.isna()]):
         found.problems.append(
-            f"{catches.where(unknown)}: {releases.table.name} has no batch {quoted(unknown.batch)}. "
-            f"{suggest(unknown.batch.iloc[0][:100], released.index)} Unmarked animals belong in 'data.encounters'."
+            problem(
+                f"{catches.where(unknown)}: {releases.table.name} has no batch {quoted(unknown.batch)}. "
+                f"{suggest(unknown.batch.iloc[0][:100], released.index)} Unmarked animals belong in 'data.encounters'.",
+                *catches.skipping(unknown),
+            )
         )
     core = core.assign(batch=batch)[batch.notna()]
     early = core.time <= core.batch.map(released.time).astype(float)
     if early.any():
         found.problems.append(
-            f"{catches.where(core[early])}: the catch ({quoted(catches.written(core[early]))}) is not after the "
-            f"release of its batch ({quoted(core.batch[early])}). Correct it; if both are on one day, give the hours."
+            problem(
+                f"{catches.where(core[early])}: the catch ({quoted(catches.written(core[early]))}) is not after the "
+                f"release of its batch ({quoted(core.batch[early])}). Correct it; if both are on one day, give the "
+                "hours.",
+                *catches.skipping(core[early]),
+            )
         )
     caught = core.groupby("batch")["count"].sum()
     for name in caught.index[caught > released["count"][caught.index]][:5]:
         found.problems.append(
             f"{catches.where(core[core.batch == name])}: {caught[name]:,.0f} animals of the batch '{name}' are caught, "
-            f"but {releases.table.name} releases {released['count'][name]:,.0f}. Correct the counts."
-        )
-    if len(catches.covariates.columns):
-        found.notes.append(
-            f"{catches.table.name}: its columns {quoted(catches.covariates)} are not used. A batch's covariates must "
-            f"be known for the animals that were never caught too, so they belong in {releases.table.name}."
+            f"but {releases.table.name} releases {released['count'][name]:,.0f}. Correct the counts. If the "
+            "animals were let go again, and so counted more than once, the study cannot be fitted: with batch marks, "
+            "each caught animal must be removed."
         )
     catches.core = core[~early]
 

@@ -1,27 +1,30 @@
 """One time axis for all the tables: the order of day and month, serial dates, times of day and the origin."""
 
+import re
 from datetime import datetime
 
 import numpy as np
 import pandas as pd
 
 from fem_diffusion.errors import InputError
-from fem_diffusion.readers.aliases import time_unit_of
+from fem_diffusion.notes import Mend, problem
 from fem_diffusion.readers.field import dates
-from fem_diffusion.readers.field.nights import field_days, find_day_start, has_clock
+from fem_diffusion.readers.field.nights import field_days, find_day_start
 from fem_diffusion.readers.field.rows import Rows
 from fem_diffusion.readers.field.spec import Rules
 from fem_diffusion.readers.field.times import Times
+from fem_diffusion.readers.field.zones import to_local_clock
 from fem_diffusion.readers.findings import Findings, counted, quoted
+from fem_diffusion.readers.tables.units import TIME_UNITS, time_unit_of
 
 _DAILY = ("activity", "covariates")
 """The tables that describe days, and may run from long before the field work."""
 
 
-def align(tables: list[Rows], rules: Rules, found: Findings) -> datetime | None:
+def align(tables: list[Rows], rules: Rules, longitude: float | None, found: Findings) -> datetime | None:
     """Give each file's rows their `time`, their `moment`, which keeps any time of day, and any `start`.
 
-    Return the origin.
+    `longitude` is that of the sites, if the map tells it. Returns the origin.
     """
     columns = [rows.times for rows in tables if not np.isnan(rows.times.values).all()]
     _serials_to_dates(columns, found)
@@ -36,6 +39,7 @@ def align(tables: list[Rows], rules: Rules, found: Findings) -> datetime | None:
         for rows in tables:
             _set_times(rows, np.round(rows.times.values, 10))
         return None
+    to_local_clock(columns, rules.time_zone, longitude, found, literal=rules.literal)
     field = [rows for rows in tables if rows.kind not in _DAILY and rows.times in columns]
     day_starts = rules.day_starts
     keep = rules.time_of_day == "keep" or (rules.time_of_day is None and _design_needs_hours(field, found))
@@ -44,7 +48,7 @@ def align(tables: list[Rows], rules: Rules, found: Findings) -> datetime | None:
     keep = keep or (rules.time_of_day is None and _searched_twice(field, day_starts, found))
     first = min(np.nanmin(field_days(rows, day_starts)) for rows in field or tables if rows.times in columns)
     for rows in tables:
-        _set_times(rows, (rows.times.values - first * dates.DAY) / dates.DAY)
+        _set_times(rows, (rows.times.values + keep * rows.times.summer_time - first * dates.DAY) / dates.DAY)
         hourly = rows.kind in _DAILY and rows.core.moment.nunique() > np.floor(rows.core.moment).nunique()
         if not keep and not hourly:
             _drop_hours(rows, field_days(rows, 0 if rows.kind in _DAILY else day_starts) - first, rules, found)
@@ -77,19 +81,34 @@ def name_unit(tables: list[Rows], given: str | None, found: Findings) -> str | N
         unit: (rows.table.name, titles[0])
         for rows in tables
         for role, titles in rows.columns.items()
-        if role in ("time", "start", "end") and len(titles) == 1 and (unit := time_unit_of(titles[0]))
+        if role in ("time", "start", "end") and len(titles) == 1 and (unit := _unit(rows, titles[0]))
     }
     if len(named) > 1 and given is None and set(named) != {"day", "night"}:
         cases = " and ".join(f"'{title}' in {name}" for name, title in named.values())
         found.problems.append(
-            f"{cases} seem to be times in different units. Convert one of them; or, if they are in one unit, name it "
-            f'under [data], as in time_unit = "{next(iter(named))}".'
+            problem(
+                f"{cases} seem to be times in different units. Convert one of them; or, if they are in one unit, name "
+                f'it under [data], as in time_unit = "{next(iter(named))}".',
+                *(Mend(f"All are in {unit}s", {"data.time_unit": unit}) for unit in named),
+            )
         )
     if given is not None or not named:
         return given
     unit, (name, title) = next(iter(named.items()))
     found.notes.append(f"{name}: the unit of time is the {unit}, as '{title}' says. If not, set 'time_unit'.")
     return unit
+
+
+def _unit(rows: Rows, title: str) -> str | None:
+    return rows.table.stored_units.get(title) or time_unit_of(title)
+
+
+def whole_days(tables: list[Rows], unit: str | None) -> None:
+    """Round times that are plain numbers down to the start of their day. Without a unit they are taken as days."""
+    day = 1 / min(TIME_UNITS.get(unit or "day", 1.0), 1.0)
+    for rows in tables:
+        if rows.kind not in _DAILY:
+            _set_times(rows, np.floor(rows.times.values / day + 1e-9) * day)
 
 
 def _serials_to_dates(columns: list[Times], found: Findings) -> None:
@@ -138,11 +157,19 @@ def _ambiguity(times: Times) -> str:
     year_first = (
         ', or date_format = "%y-%m-%d" (with your own separators)' if dates.YEAR_FIRST in times.readings else ""
     )
-    return (
+    text = (
         f"{times.table.where([times.cells.index[at]])}: the date '{times.cells.iloc[at]}' could be "
         f"{dates.as_datetime(one[at]).date()} ({first}) or {dates.as_datetime(other[at]).date()} ({second}), and no "
         f"other row settles it. Under [data], set dayfirst = true or dayfirst = false{year_first}."
     )
+    mends = [
+        Mend("The day comes first", {"data.dayfirst": True}),
+        Mend("The month comes first", {"data.dayfirst": False}),
+    ]
+    if year_first:
+        separator = re.sub(r"\d", "", times.cells.iloc[at])[:1]
+        mends.append(times.table.mend("The year comes first", date_format=separator.join(["%y", "%m", "%d"])))
+    return problem(text, *mends)
 
 
 def _kept(reason: str, found: Findings) -> bool:
@@ -167,7 +194,7 @@ def _searched_twice(tables: list[Rows], day_starts: int, found: Findings) -> boo
 
 def _design_needs_hours(tables: list[Rows], found: Findings) -> bool:
     """Whether whole days would misstate how long traps were open, or put a catch at the time of its release."""
-    timed = [rows for rows in tables if has_clock(rows).any()]
+    timed = [rows for rows in tables if rows.times.has_clock.any()]
     for rows in (rows for rows in timed if rows.kind == "traps"):
         return _kept(f"{rows.table.name}: traps are opened or emptied at given hours", found)
     caught = set().union(*(_days(rows.times.values) for rows in timed if rows.kind == "captures"))

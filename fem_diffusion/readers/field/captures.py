@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from fem_diffusion.notes import Mend, assumption, problem, warning
 from fem_diffusion.readers import toml_text as toml
 from fem_diffusion.readers.field.flags import drop_undone
 from fem_diffusion.readers.field.ids import SiteIds, animal_ids
@@ -13,9 +14,7 @@ from fem_diffusion.readers.field.spec import Rules, Source
 from fem_diffusion.readers.field.wide import unstack_captures
 from fem_diffusion.readers.findings import Findings, quoted
 from fem_diffusion.readers.tables import Table
-from fem_diffusion.readers.tables.cells import NO, YES, fold, number
-
-_FATES = ("dead", "died", "death", "killed", "removed", "collected", "fate")
+from fem_diffusion.readers.tables.cells import NO, YES
 
 
 def read_captures(table: Table, source: Source, sites: SiteIds, rules: Rules, found: Findings) -> Rows:
@@ -34,64 +33,63 @@ def read_captures(table: Table, source: Source, sites: SiteIds, rules: Rules, fo
     with stopped.collecting():
         core |= read_places(roles, sites, exact=rules.position_error is not None)
     stopped.raise_problems()
-    core["released"] = _released(table, roles, found)
-    _note_species(table)
-    _note_other_designs(roles, rules)
+    core["released"] = _released(roles, found)
+    _note_positions(roles, rules)
     return replace(roles.rows(core, times), headings=len(headings))
 
 
-def _note_other_designs(roles: Roles, rules: Rules) -> None:
-    """Note columns that suggest batch marks or exact positions, which the study does not ask for."""
+def _note_positions(roles: Roles, rules: Rules) -> None:
+    """Note coordinates that vary within the sites, where the study does not ask for exact positions."""
     table = roles.table
-    counts = [title for title in table.matching(("count", "n", "n_caught", "number_caught")) if title not in roles.used]
-    if counts and (table.frame[counts[0]].map(number) > 1).any():
-        table.notes.append(
-            f"{table.name}: each row counts as one animal, whatever '{counts[0]}' says. If the marks were shared by "
-            "batches, list the batches under data.releases; the captures are then batch, time, site and count."
-        )
     point = [title for role in "xy" for title in roles.find(role) if title not in roles.used]
     if len(point) == 2 and rules.position_error is None and "site" in roles.taken:
         places = table.frame[[*roles.taken["site"], *point]].drop_duplicates()
         if places.duplicated(roles.taken["site"]).mean() > 0.5:
-            table.notes.append(
+            text = (
                 f"{table.name}: {quoted(point)} look like positions within the sites, but only the sites are used. To "
                 "use the positions, set position_error = METRES under [data]."
             )
+            table.notes.append(assumption(text, Mend("Use them", {"data.position_error": 3}, asks="metres")))
 
 
-def _note_species(table: Table) -> None:
-    for title in table.frame:
-        if fold(title) in ("species", "taxon") and len(names := table.frame[title][~table.missing(title)].unique()) > 1:
-            table.notes.append(
-                f"{table.name}: holds several species ({quoted(names)}), which are read as one study. To keep one, "
-                f"set select = {toml.value({title: names[0]})} beside the file's name. To let them differ, "
-                "give a formula a random effect, such as (1 | species)."
-            )
+def _released(roles: Roles, found: Findings) -> np.ndarray:
+    """Whether each animal was let go, by the columns `released` and `dead`."""
+    released = np.ones(len(roles.table.frame), dtype=bool)
+    for title in roles.take("released", required=False):
+        released &= ~_says(roles.table, title, "released", NO, found)
+    words = roles.source.keys.names("dead_values")
+    for title in roles.take("dead", required=words is not None):
+        released &= ~(
+            _says(roles.table, title, "dead", YES, found) if words is None else _is_among(roles, title, words)
+        )
+    return released
 
 
-def _released(table: Table, roles: Roles, found: Findings) -> np.ndarray:
-    titles = roles.take("released", required=False)
-    if not titles:
-        fates = [title for title in table.frame if fold(title) in _FATES and "released" not in roles.named]
-        if fates:
-            table.notes.append(
-                f"{table.name}: every animal counts as released, whatever '{fates[0]}' says. If some died or were "
-                "kept, add a column 'released' with yes or no; otherwise mortality is overestimated."
-            )
-        elif close := roles.near_miss("released"):
-            table.notes.append(
-                f"{table.name}: every animal counts as released, and '{close}' as a covariate. If it says whether "
-                f'the animal was released, set columns = {{ released = "{close}" }}.'
-            )
-        return np.ones(len(table.frame), dtype=bool)
-    cells = table.frame[titles[0]]
-    missing = table.missing(titles[0])
+def _says(table: Table, title: str, role: str, answer: frozenset[str], found: Findings) -> np.ndarray:
+    """Which cells of a column of yes and no give this `answer`."""
+    cells = table.frame[title]
+    missing = table.missing(title)
     words = cells.str.lower()
     if (wrong := ~words.isin(YES | NO) & ~missing).any():
-        found.problems.append(
-            f"{table.where(cells.index[wrong])}: '{titles[0]}' must be yes or no (or 1 or 0), not "
-            f'{quoted(cells[wrong])}. If the column means something else, set columns = {{ released = "" }}.'
+        rarest = str(cells[~missing].value_counts().index[-1])
+        text = (
+            f"{table.where(cells.index[wrong])}: '{title}' must be yes or no (or 1 or 0), not {quoted(cells[wrong])}. "
+            f'To list the words that mean dead or kept, set {toml.columns(dead=title)} and dead_values = ["WORD"]. '
+            f"If the column means something else, set {toml.columns(**{role: ''})}."
         )
+        fatal = table.mend(f"'{rarest}' means dead or kept", columns={role: "", "dead": title}, dead_values=[rarest])
+        found.problems.append(problem(text, fatal, table.mend("It means something else", columns={role: ""})))
     elif missing.any():
-        table.notes.append(f"{table.where(cells.index[missing])}: '{titles[0]}' is empty, which counts as released.")
-    return ~words.isin(NO).to_numpy()
+        table.notes.append(f"{table.where(cells.index[missing])}: '{title}' is empty, which counts as released.")
+    return words.isin(answer).to_numpy()
+
+
+def _is_among(roles: Roles, title: str, words: list[str]) -> np.ndarray:
+    cells = roles.table.frame[title]
+    listed = cells.str.casefold().isin([word.casefold() for word in words]).to_numpy()
+    if not listed.any():
+        text = (
+            f"{roles.table.name}: '{title}' is never {quoted(words)}, as 'dead_values' says, but {quoted(cells, 10)}."
+        )
+        roles.table.notes.append(warning(f"{text} So every animal counts as released."))
+    return listed

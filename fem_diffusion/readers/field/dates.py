@@ -17,6 +17,10 @@ _CLOCK = re.compile(
     r"\s*(?:Z|[A-Z]?[A-Z][SDE]T\b|(?:UTC|GMT)?\s?[+-]\d\d(?::?\d\d)?$|UTC|GMT|Uhr)?",
     re.IGNORECASE | re.ASCII,
 )
+_ZONE = re.compile(
+    r"(?:\d:\d\d(?::\d\d(?:[.,]\d+)?)?|\d{8}T?\d{4,6})(?: ?[AaPp][Mm])?"
+    r" ?(Z|UTC|GMT)? ?(?:([+-])([01]\d)(?::?(\d\d))?$)?"
+)
 _COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:[T _]?(\d\d)(\d\d)(\d\d)?Z?)?", re.ASCII)
 _DOTTED_CLOCK = re.compile(r"(?<=\d{4})\s+(?:klo |kl\.? )?(\d{1,2})\.(\d\d)(?:\.(\d\d))?$", re.ASCII)
 # English, German, French, Spanish, Portuguese, Italian, Dutch, Swedish and Finnish, without accents.
@@ -59,7 +63,7 @@ _WORDS = _month_words()
 
 
 def seconds(moment: datetime) -> float:
-    """A datetime as a moment, to the nearest second. A time zone is ignored."""
+    """A datetime as a moment, to the nearest second. Its zone is left to `zones.py`."""
     return float(round((moment.replace(tzinfo=None) - EPOCH).total_seconds()))
 
 
@@ -76,6 +80,23 @@ def from_serials(serials: np.ndarray) -> np.ndarray:
 def is_clock(text: str) -> bool:
     """Whether a cell is a time of day alone."""
     return bool(_CLOCK.fullmatch(text))
+
+
+def read_clock(text: str) -> float:
+    """The seconds since midnight of a cell that is a time of day alone, or else NaN."""
+    if re.fullmatch("24:00(:00)?", text):
+        return DAY
+    clock = _split_clock(text)[1] if is_clock(text) else None
+    return np.nan if clock is None else clock
+
+
+def utc_offset(text: str) -> float:
+    """The seconds by which the zone that a cell states is ahead of UTC; NaN if it states none."""
+    zone = _ZONE.search(text)
+    if zone is None or not (zone[1] or zone[2]):
+        return np.nan
+    sign = -1 if zone[2] == "-" else 1
+    return sign * (3600.0 * int(zone[3] or 0) + 60 * int(zone[4] or 0))
 
 
 def is_month(word: str) -> bool:

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from fem_diffusion.notes import problem
+from fem_diffusion.readers import toml_text as toml
 from fem_diffusion.readers.field.rows import Roles
 from fem_diffusion.readers.findings import Findings, quoted
 from fem_diffusion.readers.tables.cells import NO, YES
@@ -12,24 +14,25 @@ def read_effort(roles: Roles, found: Findings) -> np.ndarray:
     table = roles.table
     titles = roles.take("effort", required=False)
     if not titles:
-        flag = table.find("searched", "visited", "surveyed") if "effort" not in roles.named else None
+        flag = next(table.matching(["searched", "visited", "surveyed"]), None) if "effort" not in roles.named else None
         if flag and "done" not in roles.named and table.frame[flag].str.lower().isin(NO).any():
-            found.problems.append(
+            text = (
                 f"{table.name}: '{flag}' seems to say that some of the rows were not searched. If so, set "
-                f'columns = {{ effort = "{flag}" }}; if every row is a search, set columns = {{ effort = "" }}.'
+                f"{toml.columns(effort=flag)}; if every row is a search, set {toml.columns(effort='')}."
             )
-        elif close := roles.near_miss("effort"):
-            table.notes.append(
-                f"{table.name}: every search has effort 1, and '{close}' is a covariate. If it is the effort, set "
-                f'columns = {{ effort = "{close}" }}.'
-            )
+            every_row = table.mend("Every row is a search", columns={"effort": ""})
+            found.problems.append(problem(text, *roles.choices("effort", [flag]), every_row))
         return np.ones(len(table.frame))
     cells = table.frame[titles[0]]
     words = cells.str.lower()
-    effort = table.loose_numbers(titles[0]).mask(words.isin(YES), 1.0).mask(words.isin(NO), 0.0)
+    effort = table.quantity(titles[0])[0].mask(words.isin(YES), 1.0).mask(words.isin(NO), 0.0)
     if (wrong := ~(effort >= 0)).any():
         found.problems.append(
-            f"{table.where(cells.index[wrong])}: the effort must be a number, 0 or more, not {quoted(cells[wrong])}. "
-            "Correct it; 1 is a standard search."
+            problem(
+                f"{table.where(cells.index[wrong])}: the effort must be a number, 0 or more, not "
+                f"{quoted(cells[wrong])}. Correct it; 1 is a standard search.",
+                table.skipping(cells.index[wrong]),
+            )
         )
+    table.question_wild(titles[0], effort.where(effort > 0))
     return effort.mask(wrong, 1.0).to_numpy()

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from fem_diffusion.notes import assumption, detail, warning
 from fem_diffusion.readers import toml_text as toml
 from fem_diffusion.readers.field.histories import is_among
 from fem_diffusion.readers.field.rows import Roles, Rows
@@ -40,7 +41,7 @@ def drop_undone(roles: Roles) -> None:
     table = roles.table
     titles = roles.named.get("done")
     if titles is None:
-        free = [title for title in table.frame if [title] not in roles.named.values()]
+        free = roles.free
         plain = [title for title in free if reads_as_flag(title, roles.source.kind)]
         titles = [
             title for title in plain if table.frame[title][~table.missing(title)].str.lower().isin(YES | NO).all()
@@ -57,10 +58,12 @@ def drop_undone(roles: Roles) -> None:
         undone = words.isin(NO).to_numpy()
         if undone.any():
             table.notes.append(
-                f"{table.where(words.index[undone])}: left out {counted(undone.sum(), 'row')} whose '{title}' is "
-                f"{quoted(table.frame[title][undone])}."
-                + (" Rows where it is empty were kept." if missing.any() else "")
-                + ' If the column means something else, set columns = { done = "" }.'
+                (detail if "done" in roles.named else assumption)(
+                    f"{table.where(words.index[undone])}: left out {counted(undone.sum(), 'row')} whose '{title}' is "
+                    f"{quoted(table.frame[title][undone])}."
+                    + (" Rows where it is empty were kept." if missing.any() else "")
+                    + ' If the column means something else, set columns = { done = "" }.'
+                )
             )
         table.frame = table.frame[~undone]
         roles.used.add(title)
@@ -75,6 +78,9 @@ def note_fruitless_levels(rows: Rows, captures: pd.DataFrame, found: Findings) -
     if not fruitful.any():
         return
     for title, column in rows.covariates.loc[core.index].items():
+        if title not in rows.spare:
+            continue
+        ignore = rows.table.mend(f"'{title}' does not matter", ignore=[title])
         measured = column.dtype.kind == "f" and column.nunique() > _MOST_LEVELS
         if (
             measured
@@ -82,8 +88,15 @@ def note_fruitless_levels(rows: Rows, captures: pd.DataFrame, found: Findings) -
             and len(idle := core[(column == 0) & ~fruitful]) == (column == 0).sum() > 0
         ):
             found.notes.append(
-                f"{rows.where(idle)}: '{title}' is 0 and nothing was caught, yet the rows count in full. If it "
-                f'measures the effort, set columns = {{ effort = "{title}" }} beside the file\'s name.'
+                warning(
+                    f"{rows.where(idle)}: '{title}' is 0 and nothing was caught, yet the rows count in full. If it "
+                    f"measures the effort, set {toml.columns(effort=title)} beside the file's name; if not, list it "
+                    "under 'ignore'.",
+                    rows.table.mend("It is the effort", columns={"effort": title}),
+                    ignore,
+                    kind="unused_column",
+                    column=str(title),
+                )
             )
         if measured:
             continue
@@ -105,8 +118,15 @@ def note_fruitless_levels(rows: Rows, captures: pd.DataFrame, found: Findings) -
             part = core[np.isin(codes, suspects)]
             kept = [level for code, level in enumerate(levels) if code not in suspects]
             found.notes.append(
-                f"{rows.where(part)}: nothing was caught in the {counted(len(part), 'row')} whose '{title}' is "
-                f"{quoted(levels[code] for code in suspects)}. They count as {rows.kind.replace('traps', 'openings')} "
-                f"all the same. If that value means that the work was not done, capture is underestimated: set "
-                f"select = {toml.value({title: kept[:_MOST_LEVELS]})} beside the file's name."
+                warning(
+                    f"{rows.where(part)}: nothing was caught in the {counted(len(part), 'row')} whose '{title}' is "
+                    f"{quoted(levels[code] for code in suspects)}. They count as "
+                    f"{rows.kind.replace('traps', 'openings')} all the same. If that value means that the work was "
+                    f"not done, capture is underestimated: set select = {toml.value({title: kept})} beside the file's "
+                    "name. If not, list it under 'ignore'.",
+                    rows.table.mend("That work was not done", select={title: kept}),
+                    ignore,
+                    kind="unused_column",
+                    column=str(title),
+                )
             )

@@ -6,11 +6,19 @@ import numpy as np
 import pandas as pd
 
 from fem_diffusion.errors import listing
+from fem_diffusion.notes import Mend, assumption, detail, problem, rule_mends
 from fem_diffusion.readers.field.rows import Rows
 from fem_diffusion.readers.findings import Findings, counted, quoted
 
 _SEARCH_LASTS = 4 / 24
 """Days from a search's time within which a capture on another date belongs to it. More could join two nights."""
+_REPEATS = rule_mends("repeats", first="Keep the first site", last="Keep the last site")
+_UNSEARCHED = {
+    "add": "add the searches",
+    "drop": "drop the captures",
+    "release": "allow first captures",
+    "release_or_drop": "allow first captures, and drop such recaptures",
+}
 
 
 def is_first(core: pd.DataFrame) -> pd.Series:
@@ -44,8 +52,11 @@ def join_nearest_search(rows: Rows, searches: pd.DataFrame, traps: pd.DataFrame,
     exact = is_among(left, right)
     if len(vague := core[(visits > 1) & (left.time == left.day) & ~exact]):
         found.problems.append(
-            f"{rows.where(vague)}: the capture has no time of day, but its site was searched more than once that day. "
-            'Add the time, or set time_of_day = "drop" and repeated_searches = "sum" under [data].'
+            problem(
+                f"{rows.where(vague)}: the capture has no time of day, but its site was searched more than once that "
+                'day. Add the time, or set time_of_day = "drop" and repeated_searches = "sum" under [data].',
+                Mend("Count a day's searches as one", {"data.time_of_day": "drop", "data.repeated_searches": "sum"}),
+            )
         )
     nearest = pd.merge_asof(left, right.assign(at=right.time), on="time", by=["site", "day"], direction="nearest")["at"]
     for other in _past_midnight(left, right, traps):
@@ -89,13 +100,19 @@ def drop_repeats(rows: Rows, rule: str | None, found: Findings) -> None:
             what = f"{counted(len(other), 'capture')} of an animal ({quoted(other.individual)}) that was caught at"
             if rule == "error":
                 found.problems.append(
-                    f"{rows.where(other)}: {what} another site at the same time. Correct the id, or set "
-                    'repeats = "first" or "last" under [data].'
+                    problem(
+                        f"{rows.where(other)}: {what} another site at the same time. Correct the id, or set "
+                        'repeats = "first" or "last" under [data].',
+                        *_REPEATS,
+                    )
                 )
             else:
                 found.notes.append(
-                    f"{rows.where(other)}: dropped {what} another site at the same time; its {rule or 'first'} site "
-                    "was kept. The key 'repeats' under [data] chooses the rule."
+                    (detail if rule else assumption)(
+                        f"{rows.where(other)}: dropped {what} another site at the same time; its {rule or 'first'} "
+                        "site was kept. The key 'repeats' under [data] chooses the rule.",
+                        *_REPEATS,
+                    )
                 )
     rows.core = core[~extra]
 
@@ -110,7 +127,9 @@ def match_searches(
     first = is_first(core).to_numpy()
     emptied = is_among(core, traps, "end")
     unsearched = (np.isnan(effort) | ((effort == 0) & ~first)) & ~emptied
-    if (rule == "release" or (free_releases and rule is None)) and (released := unsearched & first).any():
+    if (rule in ("release", "release_or_drop") or (free_releases and rule is None)) and (
+        released := unsearched & first
+    ).any():
         searches = searches if free_releases else _add(searches, core[released], 0.0)
         found.notes.append(
             f"{rows.where(core[released])}: took {counted(released.sum(), 'first capture')} without a search as "
@@ -127,14 +146,22 @@ def match_searches(
     if rule == "add":
         found.notes.append(f"{rows.where(part)}: {what}. A search with effort 1 was added for each site and time.")
         return _add(searches, part, 1.0)
-    if rule == "drop":
+    if rule in ("drop", "release_or_drop"):
         found.notes.append(f"{rows.where(part)}: dropped {what}.")
         rows.core = core[~unsearched]
-        return match_searches(rows, searches, traps, rule, found, free_releases=free_releases)
-    found.problems.append(
-        f"{rows.where(part)}: {what}. Correct the capture or add the search to its table, or under [data] set "
-        'unsearched = "add" (add the searches), "drop" (drop the captures) or "release" (allow first captures).'
-    )
+        return (
+            match_searches(rows, searches, traps, "drop", found, free_releases=free_releases)
+            if rule == "drop"
+            else searches
+        )
+    rules = dict(_UNSEARCHED)
+    if not first[unsearched].any():
+        what += '. These are recaptures, which "release" does not cover'
+        del rules["release"]
+    choices = ", ".join(f'"{name}" ({label})' for name, label in rules.items())
+    text = f"{rows.where(part)}: {what}. Correct the capture or add the search to its table, or under [data] set"
+    mends = rule_mends("unsearched", **{name: label.capitalize() for name, label in rules.items()})
+    found.problems.append(problem(f"{text} unsearched = {choices}.", *mends))
     return searches
 
 
@@ -163,6 +190,9 @@ def end_at_losses(rows: Rows, rule: str | None, found: Findings) -> None:
         rows.core = core.assign(released=core.released | core.duplicated("individual", keep="last"))
     else:
         found.problems.append(
-            f'{rows.where(part)}: {what}. Correct the id, or under [data] set after_loss = "drop" (drop the later '
-            'captures) or "release" (it was released after all).'
+            problem(
+                f'{rows.where(part)}: {what}. Correct the id, or under [data] set after_loss = "drop" (drop the later '
+                'captures) or "release" (it was released after all).',
+                *rule_mends("after_loss", drop="Drop the later captures", release="It was released after all"),
+            )
         )

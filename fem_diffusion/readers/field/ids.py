@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from fem_diffusion.errors import suggest
+from fem_diffusion.notes import problem, rule_mends, warning
+from fem_diffusion.readers import toml_text as toml
 from fem_diffusion.readers.field.rows import Roles, Rows
 from fem_diffusion.readers.field.spec import ID_KEYS, Rules
 from fem_diffusion.readers.findings import Findings, at_rows, counted, quoted
@@ -65,8 +67,11 @@ def animal_ids(roles: Roles, rules: Rules, found: Findings) -> np.ndarray:
         )
     elif missing.any():
         found.problems.append(
-            f"{table.where(table.frame.index[missing])}: the animal's id ({quoted(titles)}) is missing. Fill it in, "
-            'or set unmarked = "drop" under [data]: unmarked animals have no place in the model.'
+            problem(
+                f"{table.where(table.frame.index[missing])}: the animal's id ({quoted(titles)}) is missing. Fill it "
+                'in, or set unmarked = "drop" under [data]: unmarked animals have no place in the model.',
+                *rule_mends("unmarked", drop="Leave these rows out"),
+            )
         )
     return np.where(missing, "", _joined(parts, "/"))
 
@@ -84,8 +89,12 @@ def _one_spelling(table: Table, cells: pd.Series, rule: str | None, found: Findi
     usual = {name: first.setdefault(loose(name), name) for name in cells.unique()}
     if rounded := [name for name in usual if re.fullmatch(r"\d[.,]\d{1,5}E\+[1-9]\d", name)]:
         found.problems.append(
-            f"{table.where(cells.index[cells.isin(rounded)])}: a spreadsheet rounded long ids to {quoted(rounded)}, "
-            'which can merge animals. Save the column as text, or set ids = "exact" under [data] if they are right.'
+            problem(
+                f"{table.where(cells.index[cells.isin(rounded)])}: a spreadsheet rounded long ids to "
+                f'{quoted(rounded)}, which can merge animals. Save the column as text, or set ids = "exact" under '
+                "[data] if they are right.",
+                *rule_mends("ids", exact="They are right"),
+            )
         )
     others = [name for name, spelling in usual.items() if name != spelling]
     if not others:
@@ -96,8 +105,11 @@ def _one_spelling(table: Table, cells: pd.Series, rule: str | None, found: Findi
         found.notes.append(f"{where}: joined {counted(len(others), 'other spelling')} of an id, such as {pairs}.")
     else:
         found.problems.append(
-            f"{where}: ids such as {pairs} differ only in letter case, spaces or zeros. Under [data], set "
-            'ids = "loose" if they are one animal, or ids = "exact" if they are not.'
+            problem(
+                f"{where}: ids such as {pairs} differ only in letter case, spaces or zeros. Under [data], set "
+                'ids = "loose" if they are one animal, or ids = "exact" if they are not.',
+                *rule_mends("ids", loose="They are one animal", exact="They are different animals"),
+            )
         )
     return cells.map(usual)
 
@@ -123,8 +135,27 @@ class SiteIds:
         pairs = [(self.match(first), self.match(second)) for first, second in set(zip(one, other, strict=True))]
         return all(second is not None for _, second in pairs) and any(first != second for first, second in pairs)
 
+    def _only_fitting(self, roles: Roles) -> str | None:
+        """The one column that holds the map's ids, where that which is called the site holds none of them."""
+        frame = roles.table.frame
+        called = roles.find("site")
+        if "site" in roles.named or not called or frame.empty or any(map(self.match, frame[called[0]].unique())):
+            return None
+        others = {title for role in ("individual", "time", "count", "effort") for title in roles.find(role)}
+        fitting = [title for title in roles.free if title not in others and all(map(self.match, frame[title].unique()))]
+        if len(fitting) != 1 or frame[fitting[0]].nunique() < min(3, len(self.known)):
+            return None
+        text = (
+            f"{roles.table.name}: '{called[0]}' holds none of the map's sites, so they were taken from '{fitting[0]}', "
+            f"which holds nothing else. To confirm that, set {toml.columns(site=fitting[0])} beside the file's name."
+        )
+        roles.table.notes.append(warning(text, *roles.choices("site", fitting)))
+        return fitting[0]
+
     def cells(self, roles: Roles) -> np.ndarray:
         """Each row's site as written. Several columns are joined in the way that the map spells them."""
+        if fitting := self._only_fitting(roles):
+            roles.named["site"] = [fitting]
         parts = [roles.table.frame[title] for title in roles.take("site")]
         roles.refuse_rivals("site", self._are_rivals)
         if len(parts) == 1:
@@ -148,8 +179,15 @@ class SiteIds:
                 f"have ({quoted(core.site[unknown], 10)})."
             )
         elif unknown.any():
-            found.problems.extend(self._unknown(rows.table.name, core[unknown]))
+            others = [
+                rows.table.mend(f"The site is in '{title}'", columns={"site": title}) for title in self._fitting(rows)
+            ]
+            mends = (*others, *rule_mends("unknown_sites", drop="Leave these rows out"))
+            found.problems.extend(problem(text, *mends) for text in self._unknown(rows.table.name, core[unknown]))
         rows.core = core[~unknown].assign(site=core.site[~unknown].map(matches))
+
+    def _fitting(self, rows: Rows) -> list[str]:
+        return [title for title in rows.spare if all(map(self.match, rows.table.frame[title].unique()))]
 
     def _unknown(self, name: str, part: pd.DataFrame) -> list[str]:
         mend = 'Correct it, add the site to the map, or set unknown_sites = "drop" under [data].'

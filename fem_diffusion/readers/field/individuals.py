@@ -3,11 +3,14 @@
 import pandas as pd
 
 from fem_diffusion.errors import suggest
+from fem_diffusion.notes import Mend, assumption, detail, problem, rule_mends, warning
+from fem_diffusion.readers import toml_text as toml
 from fem_diffusion.readers.field.rows import Rows
 from fem_diffusion.readers.field.spec import Rules
 from fem_diffusion.readers.findings import Findings, counted, quoted
 from fem_diffusion.readers.tables.cells import fold
 
+_FOR_LIFE = ("sex", "gender", "species")
 _OUTCOMES = {
     "first": "Each has the value of its earliest capture",
     "commonest": "Each has its commonest value",
@@ -41,9 +44,13 @@ def read_individuals(rows: Rows, rules: Rules, found: Findings) -> pd.DataFrame:
     for title in columns:
         if len(lacking := individuals.index[individuals[title].isna()]):
             found.notes.append(
-                f"{rows.where(rows.core[rows.core.individual.isin(lacking)])}: '{title}' is missing for "
-                f"{counted(len(lacking), 'animal')} ({quoted(lacking)}), so no formula can use it. To leave them out, "
-                f'set drop_missing = ["{title}"] under [data].'
+                detail(
+                    f"{rows.where(rows.core[rows.core.individual.isin(lacking)])}: '{title}' is missing for "
+                    f"{counted(len(lacking), 'animal')} ({quoted(lacking)}), so no formula can use it. To leave them "
+                    f"out, set {toml.line('drop_missing', [title])} under [data].",
+                    Mend("Leave them out", {"data.drop_missing": [title]}),
+                    column=title,
+                )
             )
     return individuals
 
@@ -55,25 +62,35 @@ def _column(rows: Rows, core: pd.DataFrame, title: str, rules: Rules, found: Fin
     kinds = groups.nunique()
     if len(filled := core[values.isna() & core.individual.isin(kinds.index[kinds > 0])]):
         found.notes.append(
-            f"{rows.where(filled)}: '{title}' is missing in {counted(len(filled), 'row')}, and was taken from the "
-            "animal's other captures."
+            detail(
+                f"{rows.where(filled)}: '{title}' is missing in {counted(len(filled), 'row')}, and was taken from the "
+                "animal's other captures.",
+                column=title,
+            )
         )
     torn = kinds.index[kinds > 1]
     if not len(torn):
         return chosen
     part = core[core.individual.isin(torn)]
     what = f"{rows.where(part)}: {counted(len(torn), 'animal')} with more than one '{title}' ({quoted(torn)})"
-    if rules.conflicts is None and ids_restart(core.individual, values):
-        columns = ", ".join(f'"{column}"' for column in [*rows.columns["individual"], title])
-        found.problems.append(
-            f"{what}. The ids seem to start again for each '{title}'. If so, set columns = {{ individual = "
-            f'[{columns}] }} beside the file\'s name; if not, set conflicts = "first" under [data].'
+    mends = rule_mends("conflicts", first="The value at its first capture", commonest="Its commonest value")
+    if rules.conflicts is None and title not in rows.table.ignored and ids_restart(core.individual, values):
+        parts = {"individual": [*rows.columns["individual"], title]}
+        text = (
+            f"{what}. The ids seem to start again for each '{title}'. If so, set {toml.columns(**parts)} beside the "
+            'file\'s name; if not, set conflicts = "first" under [data].'
         )
+        mends.insert(0, rows.table.mend("The ids start again", columns=parts))
+        if fold(title) in _FOR_LIFE:
+            found.problems.append(problem(text, *mends))
+        else:
+            found.notes.append(warning(text, *mends))
     elif rules.conflicts == "error":
-        found.problems.append(f'{what}. Correct the rows, or set conflicts = "first" or "commonest" under [data].')
+        text = f'{what}. Correct the rows, or set conflicts = "first" or "commonest" under [data].'
+        found.problems.append(problem(text, *mends))
     else:
-        outcome = _OUTCOMES[rules.conflicts or "first"]
-        found.notes.append(f"{what}. {outcome}; the key 'conflicts' under [data] chooses the rule.")
+        text = f"{what}. {_OUTCOMES[rules.conflicts or 'first']}; the key 'conflicts' under [data] chooses the rule."
+        found.notes.append((detail if rules.conflicts else assumption)(text, *mends, column=title))
     if rules.conflicts == "commonest":
         votes = values.groupby([core.individual, values], sort=False).transform("size")
         return values.where(votes == votes.groupby(core.individual).transform("max")).groupby(core.individual).first()
@@ -93,7 +110,7 @@ def ids_restart(ids: pd.Series, values: pd.Series) -> bool:
     shared = len(members[0] & members[1])
     if shared < 5 or shared < len(members[0]) / 2:
         return False
-    if fold(str(values.name)) in ("sex", "gender", "species"):
+    if fold(str(values.name)) in _FOR_LIFE:
         return True
     numbers = [pd.Series(list(names)).str.extract(r"(\d{1,9})$")[0].astype(float) for names in members]
     return all(run.notna().all() and run.nunique() >= 0.9 * (run.max() - run.min() + 1) for run in numbers)

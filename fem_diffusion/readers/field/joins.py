@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from fem_diffusion.errors import InputError, suggest
+from fem_diffusion.notes import problem
 from fem_diffusion.readers.aliases import ALIASES
+from fem_diffusion.readers.field.activity import day_length
 from fem_diffusion.readers.field.ids import loose, respelt
 from fem_diffusion.readers.field.rows import Roles, Rows, open_table
 from fem_diffusion.readers.field.spec import DataSpec, Source
@@ -18,6 +20,7 @@ from fem_diffusion.readers.tables import Table
 from fem_diffusion.readers.tables.cells import as_text, fold
 from fem_diffusion.study.landscape import Landscape
 from fem_diffusion.study.records import Records
+from fem_diffusion.study.timeline import slack
 
 _ROLES = ("individual", "batch", "site", "time")
 
@@ -77,7 +80,7 @@ def to_times(joins: list[Join], records: Records, found: Findings) -> Records:
     for join in (join for join in joins if "time" in join.by):
         with found.collecting():
             if join.by == ("time",):
-                records = replace(records, activity=_with_days(join, records.activity))
+                records = replace(records, activity=_with_days(join, records), day_length=_day(join, records))
                 continue
             searches = by_visit(join, records.searches, "time")
             traps = by_visit(join, records.traps, "end")
@@ -120,8 +123,11 @@ def _key_columns(table: Table, source: Source, shared: list[str], found: Finding
         if len(own) == 1 or own == ["site", "time"]:
             return {name: columns(name) for name in own}
         raise InputError(
-            f"{table.name}: nothing tells what its rows describe. Beside the file's name, set 'by' to one of "
-            f'{quoted(own or known.values(), 20)}; if the column has another name, as in by = {{ site = "NAME" }}.'
+            problem(
+                f"{table.name}: nothing tells what its rows describe. Beside the file's name, set 'by' to one of "
+                f'{quoted(own or known.values(), 20)}; if the column has another name, as in by = {{ site = "NAME" }}.',
+                *(table.mend(f"Each row is of one {name}", by=name) for name in own or known.values()),
+            )
         )
     named = keys.table("by", None) if isinstance(keys.values["by"], Mapping) else None
     chosen = {}
@@ -130,7 +136,8 @@ def _key_columns(table: Table, source: Source, shared: list[str], found: Finding
         name = known.get(fold(given)) or role
         if name is None:
             raise InputError(f"{keys.source}: '{keys.name('by')}' names '{given}'. {suggest(given, known.values())}")
-        titles = (named.names(given) or []) if named else list(table.matching([given])) or columns(name) or [given]
+        titles = (named.names(given) or []) if named else list(table.matching([given])) or columns(name)
+        titles = titles or ["unnamed" if "unnamed" in table.frame else given]  # R's row names have no heading
         chosen[name] = [table.column(title, mend=f'Name it: by = {{ {name} = "NAME" }}.') for title in titles]
     if not chosen or (len(chosen) > 1 and chosen.keys() & {"site", "time"} and chosen.keys() != {"site", "time"}):
         raise InputError(
@@ -154,13 +161,17 @@ def _one_each(join: Join) -> pd.DataFrame:
     return table.set_index(by)
 
 
+def _plain(name: str) -> str:
+    return loose(name.replace("_", " "))  # as in the names of a tree's tips
+
+
 def _as_spelt_there(cells: pd.Series, known: pd.Index) -> pd.Series:
-    """Names as the joined table spells them, where they differ only in letter case, spaces or zeros."""
-    alike = pd.Series(known, known.map(loose))
+    """Names as the joined table spells them, where they differ only in letter case, spaces, underscores or zeros."""
+    alike = pd.Series(known, known.map(_plain))
     usual = alike[~alike.index.duplicated(keep=False)].to_dict()
     names = {cell: as_text(cell) for cell in cells.dropna().unique()}
     taken = set(names.values())
-    spelt = {cell: name if name in known else usual.get(loose(name), name) for cell, name in names.items()}
+    spelt = {cell: name if name in known else usual.get(_plain(name), name) for cell, name in names.items()}
     return cells.map({cell: names[cell] if name in taken else name for cell, name in spelt.items()}).astype(object)
 
 
@@ -206,13 +217,21 @@ def _merged(own: pd.DataFrame, more: pd.DataFrame, name: str) -> pd.DataFrame:
     return own
 
 
-def _with_days(join: Join, activity: pd.DataFrame) -> pd.DataFrame:
+def _day(join: Join, records: Records) -> float:
+    return day_length(pd.concat([records.activity.time, join.rows.core.time]), records.time_unit)
+
+
+def _with_days(join: Join, records: Records) -> pd.DataFrame:
     """The table of activity with the covariates of the days. In both, a row holds for a day or until the next."""
+    activity = records.activity
+    day = _day(join, records)
     days = _one_each(join).sort_index().reset_index()
     starts = np.union1d(activity.time, days.time)
-    times = pd.DataFrame({"time": np.union1d(starts, np.round(starts + 1, 10))})
+    ends = (starts + day)[np.diff(starts, append=np.inf) > day + slack(day)] if day < 1 else starts + day
+    times = pd.DataFrame({"time": np.union1d(starts, np.round(ends, 10))})
     own, more = (
-        pd.merge_asof(times, table.assign(_listed=1.0), on="time", tolerance=1 - 1e-9) for table in (activity, days)
+        pd.merge_asof(times, table.assign(_listed=1.0), on="time", tolerance=day - slack(day))
+        for table in (activity, days)
     )
     listed = own.pop("_listed").notna() | more.pop("_listed").notna()
     merged = _merged(own, more.drop(columns="time"), join.rows.table.name)

@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from fem_diffusion.notes import Mend, assumption, warning
+from fem_diffusion.readers.field.clocks import spelt
 from fem_diffusion.readers.field.dates import DAY
 from fem_diffusion.readers.field.rows import Rows
 from fem_diffusion.readers.findings import Findings
@@ -10,25 +12,20 @@ from fem_diffusion.readers.findings import Findings
 _HOUR = 3600
 _LEAST_REST = 6
 """Hours of daylight without a record that mark work as nocturnal. Fewer would cut work that goes on round the clock."""
-
-
-def has_clock(rows: Rows) -> np.ndarray:
-    """Which of a file's times have a time of day. Midnight is one, if it is written out beside other hours."""
-    timed = rows.times.values % DAY > 0
-    if not timed.any():
-        return timed
-    return timed | rows.times.cells.str.contains(r"\d[:h]\d\d").to_numpy(bool)
+_MENDS = (Mend("A night is one search", {"data.day_starts": 12}), Mend("Days part at midnight", {"data.day_starts": 0}))
 
 
 def field_days(rows: Rows, day_starts: int) -> np.ndarray:
     """A file's times as whole days since 1970, where each day runs from the hour `day_starts`."""
-    return (rows.times.values - has_clock(rows) * day_starts * _HOUR) // DAY
+    return (rows.times.values - rows.times.has_clock * day_starts * _HOUR) // DAY
 
 
 def find_day_start(tables: list[Rows], found: Findings) -> int:
     """The hour at which to part the days: 0, unless the work clearly rests by day and runs across midnight."""
-    timed = [rows for rows in tables if has_clock(rows).any()]
-    hours = np.unique([hour for rows in timed for hour in np.unique(rows.times.values[has_clock(rows)] % DAY / _HOUR)])
+    timed = [rows for rows in tables if rows.times.has_clock.any()]
+    hours = np.unique(
+        [hour for rows in timed for hour in np.unique(rows.times.values[rows.times.has_clock] % DAY / _HOUR)]
+    )
     hours = hours[~np.isnan(hours)]
     if len(hours) < 2:
         return 0
@@ -40,26 +37,32 @@ def find_day_start(tables: list[Rows], found: Findings) -> int:
     if gaps.max() < max(_LEAST_REST, 2 * over_midnight) or not morning < 12 < evening:
         if over_midnight <= 1 and ((hours < 3) | (hours > 21)).sum() > len(hours) / 2:
             found.notes.append(
-                f"{name}: most times lie round midnight, so one night is split between two dates, each of which counts "
-                "as a search. To make a night one search, set day_starts = 12 under [data]."
+                warning(
+                    f"{name}: most times lie round midnight, so one night is split between two dates, each of which "
+                    "counts as a search. To make a night one search, set day_starts = 12 under [data].",
+                    *_MENDS,
+                )
             )
         return 0
-    what = f"{name}: the times run across midnight, from {_clock(evening)} to {_clock(morning)}"
+    period = " to ".join(spelt(round(hour * _HOUR)) for hour in (evening, morning))
+    what = f"{name}: the times run across midnight, from {period}"
     if not _agree(tables, 12):
         found.notes.append(
-            f"{what}, so one night is split between two dates, each of which counts as a search. To make a night one "
-            "search, list it under the date of its evening, and set day_starts = 12 under [data]."
+            warning(
+                f"{what}, so one night is split between two dates, each of which counts as a search. To make a night "
+                "one search, list it under the date of its evening, and set day_starts = 12 under [data].",
+                *_MENDS,
+            )
         )
         return 0
     found.notes.append(
-        f"{what}, so each night counts as one day, under the date of its evening. To part the days at midnight, set "
-        "day_starts = 0 under [data]."
+        assumption(
+            f"{what}, so each night counts as one day, under the date of its evening. To part the days at midnight, "
+            "set day_starts = 0 under [data].",
+            *_MENDS,
+        )
     )
     return 12
-
-
-def _clock(hour: float) -> str:
-    return f"{int(hour):02}:{round(hour * 60) % 60:02}"
 
 
 def _agree(tables: list[Rows], day_starts: int) -> bool:

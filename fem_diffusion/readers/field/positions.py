@@ -5,6 +5,7 @@ import pandas as pd
 import shapely
 
 from fem_diffusion.errors import InputError
+from fem_diffusion.notes import Mend, problem, rule_mends, warning
 from fem_diffusion.readers.aliases import is_degrees
 from fem_diffusion.readers.field.histories import is_among, is_first
 from fem_diffusion.readers.field.ids import SiteIds
@@ -16,6 +17,7 @@ from fem_diffusion.readers.maps.offmap import explain_offset, locate
 from fem_diffusion.readers.maps.systems import named_system
 from fem_diffusion.readers.tables import Table
 from fem_diffusion.readers.tables.cells import as_text, fold
+from fem_diffusion.readers.tables.units import LENGTH_UNITS
 from fem_diffusion.study.landscape import Landscape
 
 SNAP = 1.0
@@ -44,7 +46,7 @@ def read_places(roles: Roles, sites: SiteIds, *, exact: bool) -> dict[str, objec
     named = roles.source.columns
     has_site = bool(roles.find("site"))
     has_point = bool(roles.find("x") and roles.find("y"))
-    only_point = ("site" not in named and "x" in named) or (has_point and not has_site)
+    only_point = (not named.get("site") and bool(named.get("x"))) or (has_point and not has_site)
     places: dict[str, object] = {}
     if not only_point:
         places["site"] = sites.cells(roles)
@@ -52,14 +54,27 @@ def read_places(roles: Roles, sites: SiteIds, *, exact: bool) -> dict[str, objec
     if only_point or (exact and has_point):
         (x,) = roles.take("x")
         (y,) = roles.take("y")
-        east, north = (table.numbers(title, missing=not only_point) for title in (x, y))
+        east, unit = table.coordinate(x, missing=not only_point)
+        north, _ = table.coordinate(y, like=unit, missing=not only_point)
+        table.stored_units = table.stored_units | {x: unit or ""}
         if (half := east.isna() != north.isna()).any():
             raise InputError(f"{table.where(east.index[half])}: has only one of '{x}' and '{y}'. Give both or neither.")
         places |= {"x": east.to_numpy(), "y": north.to_numpy()}
         table.crs = roles.source.keys.label("crs") or table.crs
-        if table.crs is None and is_degrees(x):
+        if table.crs is None and (is_degrees(x) or unit == "degree"):
             table.crs = named_system(np.column_stack([east, north]), f"'{x}' and '{y}'", table.name, table.notes)
     return places
+
+
+def to_map_units(rows: Rows, landscape: Landscape) -> None:
+    """Convert coordinates that state a unit of length into that of their coordinate system."""
+    unit = rows.table.stored_units.get(rows.columns["x"][0])
+    if unit in LENGTH_UNITS:
+        crs = landscape.user_crs if rows.table.crs is None else systems.parse(rows.table.crs, "'crs'")
+        factor = systems.units_in(LENGTH_UNITS[str(unit)], crs)
+        rows.core[["x", "y"]] *= factor
+        if factor != 1:
+            rows.table.notes.append(f"{rows.table.name}: read the coordinates in {unit}.")
 
 
 def _locate(rows: Rows, part: pd.DataFrame, landscape: Landscape, snap: float) -> tuple[np.ndarray, np.ndarray]:
@@ -88,8 +103,12 @@ def _report_outside(
         found.notes.append(f"{rows.where(part)}: dropped {what}. {cause}".rstrip())
     else:
         found.problems.append(
-            f"{rows.where(part)}: {what}. {cause}{' ' if cause else ''}Correct the coordinates or their "
-            "'crs', or under [data] set snap = METRES to use the nearest site, or outside = \"drop\"."
+            problem(
+                f"{rows.where(part)}: {what}. {cause}{' ' if cause else ''}Correct the coordinates or their "
+                "'crs', or under [data] set snap = METRES to use the nearest site, or outside = \"drop\".",
+                Mend("Use the nearest site", {"data.snap": float(np.ceil(min(high, 1e5)))}, asks="metres"),
+                *rule_mends("outside", drop="Leave them out"),
+            )
         )
 
 
@@ -107,9 +126,13 @@ def place(rows: Rows, landscape: Landscape, rules: Rules, found: Findings) -> No
     rows.core = core.assign(site=site).drop(columns=["x", "y"])[~outside]
     if rows.kind == "captures" and rows.core.site.nunique() == 1 and core.x.nunique() > 1:
         found.notes.append(
-            f"{rows.table.name}: all its coordinates lie in one site, and moves within a site are not used. To use "
-            "them, set position_error = METRES under [data]; or cut the site into cells, with cell = METRES beside "
-            "the name of the sites' file."
+            warning(
+                f"{rows.table.name}: all its coordinates lie in one site, and moves within a site are not used. To use "
+                "them, set position_error = METRES under [data]; or cut the site into cells, with cell = METRES beside "
+                "the name of the sites' file.",
+                Mend("Use the positions", {"data.position_error": 3}, asks="metres"),
+                Mend("Cut the site into cells", {"landscape.sites.cell": 20}, asks="metres"),
+            )
         )
 
 
@@ -129,8 +152,12 @@ def keep_positions(rows: Rows, landscape: Landscape, rules: Rules, found: Findin
             found.notes.append(f"{rows.where(lost)}: dropped {what}. {cause}".rstrip())
         else:
             found.problems.append(
-                f"{rows.where(lost)}: {what}. {cause}{' ' if cause else ''}Correct the coordinates or their 'crs', or "
-                "extend the map with 'margin' under [landscape]."
+                problem(
+                    f"{rows.where(lost)}: {what}. {cause}{' ' if cause else ''}Correct the coordinates or their "
+                    "'crs', or extend the map with 'margin' under [landscape].",
+                    Mend("Extend the map", {"landscape.margin": 1000}, asks="metres"),
+                    *rule_mends("outside", drop="Leave them out"),
+                )
             )
     core["named"] = ~core.site.isin(["", "NA"]) | core.x.isna()
     core["on_map"] = pd.Series(on_map, given.index).reindex(core.index, fill_value=True)
@@ -158,9 +185,12 @@ def settle_positions(rows: Rows, landscape: Landscape, rules: Rules, found: Find
     near = ~free & ~far & (gaps > 0)
     if (far & named).any():
         found.problems.append(
-            f"{rows.where(core[far & named])}: the position is up to {gaps[far & named].max():,.1f} m outside the "
-            f"site that the row names ({quoted(core.site[far & named])}). Correct one of them, or set "
-            'columns = { site = "" } beside the file\'s name to go by the positions alone.'
+            problem(
+                f"{rows.where(core[far & named])}: the position is up to {gaps[far & named].max():,.1f} m outside the "
+                f"site that the row names ({quoted(core.site[far & named])}). Correct one of them, or set "
+                'columns = { site = "" } beside the file\'s name to go by the positions alone.',
+                rows.table.mend("Go by the positions alone", columns={"site": ""}),
+            )
         )
     if (far & ~named).any():
         _report_outside(rows, core[far & ~named], gaps[far & ~named], "", rules, found)

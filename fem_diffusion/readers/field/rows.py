@@ -1,23 +1,25 @@
 """A field table on its way to being checked, and finding the column that plays each role in it."""
 
-import difflib
-import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from fem_diffusion import limits
-from fem_diffusion.errors import InputError
+from fem_diffusion.errors import InputError, suggest
+from fem_diffusion.notes import Mend, problem
+from fem_diffusion.readers import toml_text as toml
 from fem_diffusion.readers.aliases import ALIASES
 from fem_diffusion.readers.field import dates
 from fem_diffusion.readers.field.spec import Source
-from fem_diffusion.readers.field.times import Times, as_days, read_times
+from fem_diffusion.readers.field.time_columns import TimeColumns
+from fem_diffusion.readers.field.times import Times
 from fem_diffusion.readers.findings import Findings, at_rows, quoted
 from fem_diffusion.readers.tables import Table, read_table
-from fem_diffusion.readers.tables.cells import as_text, fold, number
+from fem_diffusion.readers.tables.cells import as_text, fold, is_numeral
 
 _TOPICS = {
     "captures": ("capt", "catch"),
@@ -61,6 +63,12 @@ class Rows:
     """The number of times that head the columns of a wide table of captures. They are the last of `times`."""
     listed_times: list[float] = field(default_factory=list)
     """Those times, once they are on the study's axis."""
+    spare: list[str] = field(default_factory=list)
+    """The table's columns that play no role, and that the user has not set aside."""
+    named: frozenset[str] = frozenset()
+    """The roles for which the user has named a column, or said that there is none."""
+    outages: list["Rows"] = field(default_factory=list)
+    """In a table of traps, the ranges in which one was out of order."""
 
     @property
     def ranged(self) -> bool:
@@ -72,6 +80,10 @@ class Rows:
         if "file" not in part:
             return self.table.where(part.row)
         return "; ".join(f"{name}, {at_rows(numbers)}" for name, numbers in part.groupby("file", sort=False).row)
+
+    def skipping(self, part: pd.DataFrame) -> list[Mend]:
+        """The mend that leaves out some rows of `core`, unless they come from several files."""
+        return [] if "file" in part else [self.table.skipping(part.row)]
 
     def repeat(self, counts: np.ndarray) -> np.ndarray:
         """Repeat each row of `core` so many times, and return each copy's number from 0."""
@@ -107,7 +119,9 @@ def open_table(source: Source, folder: Path, words: Iterable[str]) -> Table:
         expect=expected_names(source),
         topic=_TOPICS[source.kind],
         words=words,
+        key=source.keys.path,
     )
+    table = replace(table, notes=list(table.notes), key=source.keys.path)  # one in memory may be read again
     for title, value in source.keys.table("constants", None).values.items():
         if table.find(title) or isinstance(value, list | dict):
             raise InputError(
@@ -128,6 +142,7 @@ class Roles:
         self.used: set[str] = set()
         self.taken: dict[str, list[str]] = {}
         self.named: dict[str, list[str]] = {}
+        self._times = TimeColumns(table, source, found)
         missing = Findings()
         for role, titles in source.columns.items():
             with missing.collecting():
@@ -135,21 +150,29 @@ class Roles:
                 self.named[role] = [table.column(title, mend=mend) for title in titles]
         missing.raise_problems()
 
+    @property
+    def free(self) -> list[str]:
+        """The columns that the user has neither named for a role nor set aside."""
+        named = {title for titles in self.named.values() for title in titles}
+        return [title for title in self.table.frame if title not in {*named, *self.table.ignored, "geometry"}]
+
     def find(self, role: str) -> list[str]:
         """The columns that play a role; none if there are none."""
         if role in self.named:
             return self.named[role]
-        choices = self._candidates(role)
-        first = next(choices, None)
         if role == "time":
-            return self._time([first, *choices] if first else [])
+            return self._times.for_time(list(self._candidates(role)), self.free)
         if role in ("start", "end"):
-            return self._moment([first, *choices] if first else [])
-        return [first] if first else []
+            return self._times.for_limit(role, list(self._candidates(role)), self.find("time"), self.free)
+        return list(islice(self._candidates(role), 1))
 
     def _candidates(self, role: str) -> Iterator[str]:
         taken = {title for titles in self.named.values() if len(titles) == 1 for title in titles}
-        return (title for title in self.table.matching(ALIASES[role]) if title not in taken)
+        return (title for title in self.table.matching(ALIASES.get(role, ())) if title not in taken)
+
+    def choices(self, role: str, titles: Iterable[str]) -> list[Mend]:
+        """A mend for each of some columns, which gives it a role."""
+        return [self.table.mend(f"The {role} is in '{title}'", columns={role: title}) for title in titles]
 
     def refuse_rivals(self, role: str, is_rival: Callable[[pd.Series, pd.Series], bool]) -> None:
         """Stop if the column that was guessed for a role has a rival, which would give another answer."""
@@ -158,49 +181,11 @@ class Roles:
         chosen = self.taken[role][0]
         for other in (title for title in self._candidates(role) if title != chosen):
             if is_rival(self.table.frame[chosen], self.table.frame[other]):
-                raise InputError(
+                text = (
                     f"{self.table.name}: the {role} could be in '{chosen}' or in '{other}'. Beside the file's name, "
-                    f'say which, as in columns = {{ {role} = "{other}" }}.'
+                    f"say which, as in {toml.columns(**{role: other})}."
                 )
-
-    def _time(self, choices: list[str]) -> list[str]:
-        """Year, month and day in three columns, a date beside a time of day, or else the best name."""
-        parts = [title for name in ("year", "month", "day") if (title := self.table.find(name))]
-        if not choices or self._holds_dates(choices[0]):
-            return choices[:1]
-        frame = self.table.frame
-        first = choices[0]
-        others = [[title] for title in choices[1:] if self._holds_dates(title) or self._holds_serials(title)]
-        dated = others[0] if others else parts if len(parts) == 3 else []
-        if len(parts) == 3 and first == parts[2]:
-            return parts
-        if choices[1:] and all(map(dates.is_clock, frame[first][~self.table.missing(first)].unique())):
-            self.used.add(first)
-            joins = dated and not (self.table.missing(first).any() or self._holds_serials(dated[0]))
-            return [*dated, first] if joins else dated or [choices[1]]
-        counts = [len(frame[titles].drop_duplicates()) for titles in ([first], dated, [first, *dated]) if dated]
-        if dated and counts[2] > min(counts):  # not one to a date, so a time of day
-            self.used.add(first)
-            return dated
-        return [first]
-
-    def _moment(self, choices: list[str]) -> list[str]:
-        """The start or the end of a range: the best name that holds times, with any time of day beside it."""
-        frame = self.table.frame
-        clocks = [title for title in choices if len(frame) and all(map(dates.is_clock, frame[title].unique()))]
-        dated = [title for title in choices if self._holds_dates(title) and title not in clocks]
-        if dated:
-            return [dated[0], *clocks[:1]]
-        if clocks and self.source.kind == "traps" and (date := self.find("time")) and self._holds_dates(date[0]):
-            return [date[0], clocks[0]]
-        return [title for title in choices if frame.empty or frame[title].map(number).notna().mean() > 0.5][:1]
-
-    def _holds_dates(self, title: str) -> bool:
-        return any(map(dates.read_date, map(str, self.table.frame[title].iloc[:50])))
-
-    def _holds_serials(self, title: str) -> bool:
-        serials = self.table.frame[title].iloc[:50].map(str).map(number)
-        return bool(serials.between(*dates.SERIALS).any())
+                raise InputError(problem(text, *self.choices(role, (other, chosen))))
 
     def take(self, role: str, *, required: bool = True) -> list[str]:
         """As `find`, and mark the columns as used. A required role that no column plays is an error."""
@@ -211,115 +196,77 @@ class Roles:
         if not titles and role == "individual" and role not in self.named and self.table.from_points:
             titles = list(self.table.matching(["name"]))  # a GPS waypoint has nothing else
         if not titles and required:
-            example = f'{{ file = "...", columns = {{ {role} = "NAME" }} }}'
-            mend = f"Name the column that holds it: {self.source.kind} = {example}."
-            if self.source.kind in ("searches", "traps") and role == "site":
-                mend += ' If each row holds for every site, set columns = { site = "" }.'
-            self.table.column(role, mend=mend)
-            raise InputError(f"{self.table.name}: no column is left to be '{role}'. {mend}")
+            raise InputError(self._lacks(role))
         if titles:
             self.taken[role] = titles
-        if len(titles) == 1 or role not in (
-            "individual",
-            "batch",
-        ):  # the parts of an id, such as sex, are covariates too
+        if len(titles) == 1 or role not in ("individual", "batch"):  # the parts of an id, such as sex, are covariates
             self.used.update(titles)
         return titles
 
-    def near_miss(self, role: str) -> str | None:
-        """A column that was probably meant for a role which no column plays."""
-        if role in self.named:
-            return None
-        free = {fold(title): title for title in self.table.frame if title not in self.used}
-        close = [name for name in free if role in name] or difflib.get_close_matches(role, free, 1, 0.8)
-        return free[close[0]] if close else None
+    def _lacks(self, role: str) -> str:
+        table = self.table
+        mends = self.choices(role, [title for title in self.free if title not in self.used])
+        advice = (
+            f'Name the column that holds it: {self.source.kind} = {{ file = "...", columns = {{ {role} = "NAME" }} }}.'
+        )
+        if self.source.kind in ("searches", "traps") and role == "site":
+            advice += ' If each row holds for every site, set columns = { site = "" }.'
+            mends.append(table.mend("Each row holds for every site", columns={"site": ""}))
+        if any(is_numeral(title) or dates.read_date(title) for title in table.frame):
+            advice += " If the first row is not a header, set header = false; the columns are then V1, V2 and so on."
+            mends.append(table.mend("The table has no header", header=False))
+        if table.find(role):
+            return problem(f"{table.name}: no column is left to be '{role}'. {advice}", *mends)
+        close = suggest(role, (title[:60] for title in table.frame))
+        return problem(f"{table.name}: has no column '{role}'. {close} {advice}", *mends)
 
     def times(self, role: str = "time") -> Times:
         """The column of times, which may be joined from several."""
         titles = self.take(role)
-        if len(titles) == 1:
-            times = read_times(self.table, titles[0], self.source, self.found)
-            if role == "time" and role not in self.named and not times.dated and not self._holds_serials(titles[0]):
-                self._refuse_other_clocks(titles[0], times.values)
+        times = self._times.read(titles, name=" + ".join(titles))
+        if role == "time" and role not in self.named:
+            choices = list(self._candidates(role))
+            self.used.update(choices[:1])  # a column called time is no covariate, even if it is only the hour
+            if len(titles) == 1 and not times.dated and not self._times.holds_serials(titles[0]):
+                self._times.refuse_contradictions(titles[0], times.values, choices)
                 if fold(titles[0]) != "time":
-                    self._refuse_restarts(titles[0])
-            return times
-        return self._read(self._joined(titles), " + ".join(titles))
+                    self._times.refuse_restarts(titles[0])
+        return times
 
     def periods(self, end: str = "end") -> Times:
-        """The last times of all the rows, then their first. Read as one column, they are read in one way."""
+        """The last times of all the rows, then their first."""
         first = self.take("start")
         last = self.take(end)
-        return self._read(pd.concat([self._joined(last), self._joined(first)]), f"{first[0]}' or '{last[0]}")
+        return self._times.read(last, first, name=f"{first[0]}' or '{last[0]}")
 
     def times_and(self, headings: list[str]) -> Times:
         """The times of the rows, then those that headed the columns of a wide table."""
         (title,) = self.take("time")
-        return self._read(pd.concat([self.table.frame[title], pd.Series(headings, [1] * len(headings), object)]), title)
-
-    def _joined(self, titles: list[str]) -> pd.Series:
-        frame = self.table.frame
-        if len(titles) == 1:
-            return frame[titles[0]]
-        return frame[titles[0]].str.cat([frame[title] for title in titles[1:]], sep=" ").str.strip()
-
-    def _read(self, cells: pd.Series, name: str) -> Times:
-        return read_times(replace(self.table, frame=cells.to_frame(name)), name, self.source, self.found)
-
-    def _refuse_other_clocks(self, title: str, values: np.ndarray) -> None:
-        """Stop at plain numbers that another column of times contradicts: they may be hours, or days of a month."""
-        table = self.table
-        usual = list(self._candidates("time"))
-        for other in table.frame:
-            if other == title or not (other in usual or re.search("date|datum|fecha", other, re.IGNORECASE)):
-                continue
-            dated = as_days(table.frame[other])
-            readings = dated or [table.frame[other].map(number).to_numpy(float)] * (other in usual)
-            pairs = [pd.DataFrame({"own": values, "other": days}).dropna() for days in readings]
-            mend = f'set columns = {{ time = "{other}" }} beside the file\'s name'
-            if pairs and not any(pair.sort_values(["own", "other"]).other.is_monotonic_increasing for pair in pairs):
-                raise InputError(
-                    f"{table.name}: '{title}' and '{other}' put the rows in different orders. Say which is the time: "
-                    f"for example, {mend}."
-                )
-            if dated and all((pair.own - pair.other).std() > 0.5 for pair in pairs):
-                table.notes.append(
-                    f"{table.name}: the times are the numbers in '{title}', whose intervals are not the days between "
-                    f"the dates in '{other}'. To use the dates, {mend}."
-                )
-
-    def _refuse_restarts(self, title: str) -> None:
-        """Stop at a guessed column of numbers that may start again each month, year or session."""
-        for name in ("month", "year", "session"):
-            if (period := self.table.find(name)) and self.table.frame[period].nunique() > 1:
-                spelling = {"month": "%m %d", "year": "%Y %j"}.get(name)
-                joined = f'columns = {{ time = ["{period}", "{title}"] }} and date_format = "{spelling}"'
-                raise InputError(
-                    f"{self.table.name}: '{title}' may start again in each '{period}'. If it does, set "
-                    + (joined if spelling else 'format = "secr" for a file in the layout of secr')
-                    + f'; if it runs on, set columns = {{ time = "{title}" }}.'
-                )
+        cells = pd.concat([self.table.frame[title], pd.Series(headings, [1] * len(headings), object)])
+        return self._times.from_cells(cells, title)
 
     def rows(self, core: dict[str, object], times: Times) -> Rows:
-        """The table's rows, with every unused column as a covariate."""
+        """The table's rows, with every column that plays no role as a covariate."""
         table = self.table
         guessed = {role: titles for role, titles in self.taken.items() if role not in self.named and titles != [role]}
         if guessed:
             taken = ", ".join(f"{quoted(titles)} as {role}" for role, titles in guessed.items())
             table.notes.append(f"{table.name}: took {taken}. To choose other columns, set 'columns'.")
         reserved = {"time", "site", *self.source.roles} - {"x", "y"}
-        reserved |= (
-            set() if self.source.kind in ("searches", "traps") else {"habitat"}
-        )  # in D, mu and k it is the map's
-        unused = len(table.frame.columns) - len(self.used)
-        limits.check(
-            unused, limits.COVARIATES, where=table.name, what="covariates", mend="Leave out the unneeded ones."
-        )
-        covariates = {}
-        for title in table.frame:
-            if title not in self.used and title not in ("unnamed", "geometry") and (table.frame[title] != "").any():
-                name = f"{title}_column" if title in reserved else title
-                with self.found.collecting():
-                    covariates[name] = table.covariate(title).to_numpy()
+        if self.source.kind not in ("searches", "traps"):
+            reserved.add("habitat")  # in D, mu and k it is the map's
+        left = [title for title in table.frame if title not in self.used]
+        limits.check(len(left), limits.COVARIATES, where=table.name, what="covariates", mend="Leave out some.")
+        filled = [
+            title for title in table.frame if title not in ("unnamed", "geometry") and (table.frame[title] != "").any()
+        ]
+        read = table.covariates(title for title in filled if title not in self.used)
+        covariates = {f"{title}_column" if title in reserved else title: values for title, values in read.items()}
         frame = pd.DataFrame({"row": table.frame.index.to_numpy(dtype=int), **core})
-        return Rows(table, frame, pd.DataFrame(covariates, index=frame.index), times, self.taken, self.source.kind)
+        rows = Rows(table, frame, pd.DataFrame(covariates, index=frame.index), times, self.taken, self.source.kind)
+        playing = {title for titles in self.taken.values() for title in titles} | self.used - set(
+            self._candidates("time")
+        )
+        rows.spare = [title for title in filled if title in self.free and title not in playing]
+        rows.named = frozenset(self.named)
+        return rows

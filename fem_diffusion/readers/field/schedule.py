@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from fem_diffusion.errors import InputError
-from fem_diffusion.readers.field import openings
+from fem_diffusion.notes import assumption
+from fem_diffusion.readers.field import openings, rounds
 from fem_diffusion.readers.field.ids import SiteIds
 from fem_diffusion.readers.field.rows import Rows
 from fem_diffusion.readers.field.searches import check_count, everywhere, one_each
@@ -28,7 +29,8 @@ class Schedule:
     def traps(self) -> pd.DataFrame | None:
         """The table of openings, or what stands in for it."""
         if "traps" in self.tables:
-            return openings.one_at_a_time(self.tables["traps"], self.found)
+            listed = openings.one_at_a_time(self.tables["traps"], self.found)
+            return openings.without_outages(listed, self.tables["traps"].outages, self.sites, self.found)
         if "traps" not in self.spec.assumed or "captures" not in self.tables:
             return None
         captures = self.tables["captures"]
@@ -41,10 +43,12 @@ class Schedule:
         since = self.tables["releases"].core.time.min() if "releases" in self.tables else None
         span = "all the time" if length is None else f"for {length:g} before each check"
         self.found.notes.append(
-            f"There is no table of openings, so {self._who(sites)} is assumed to be a trap that was open {span}, and "
-            f"was emptied at each of the {counted(len(times), 'time')} with a capture in {captures.table.name}. If "
-            "traps were closed in between, the rate of capture is underestimated; if they were open after the last "
-            "catch, list the openings."
+            assumption(
+                f"There is no table of openings, so {self._who(sites)} is assumed to be a trap that was open {span}, "
+                f"and was emptied at each of the {counted(len(times), 'time')} with a capture in "
+                f"{captures.table.name}. If traps were closed in between, the rate of capture is underestimated; if "
+                "they were open after the last catch, list the openings."
+            )
         )
         return openings.always_open(
             times, sites, since=since, length=length, dated=captures.times.dated, name=captures.table.name
@@ -60,14 +64,20 @@ class Schedule:
             return self._usage(self.converted)
         name = self.tables["captures"].table.name
         sites = self._free_sites(set(traps.site), "searches")
+        if self.spec.rules.rounds:
+            return rounds.searches_by_round(self.tables["captures"], self.spec.rules.rounds, sites, self.found)
+        if not self.converted:
+            rounds.question_assumed_times(self.tables["captures"], self.spec.rules, self.found)
         times = np.unique(self.converted.occasions) if self.converted else self._times_with_a_capture(sites)
         which = counted(len(times), "occasion") if self.converted else f"{counted(len(times), 'time')} with a capture"
         if self.tables["captures"].listed_times:
             which = f"{counted(len(times), 'time')} that head a column"
         risk = " If fewer were, p is underestimated and movement may be biased." if len(sites) > 1 else ""
         self.found.notes.append(
-            f"There is no table of searches, so {self._who(sites)} is assumed to have been searched, with equal "
-            f"effort, at each of the {which} in {name}.{risk}"
+            assumption(
+                f"There is no table of searches, so {self._who(sites)} is assumed to have been searched, with equal "
+                f"effort, at each of the {which} in {name}.{risk}"
+            )
         )
         return everywhere(times, sites, name)
 
@@ -99,8 +109,10 @@ class Schedule:
             checks = self._usage(converted)
         span = "since the occasion before it, within a session" if length is None else f"for {length:g}"
         self.found.notes.append(
-            f"{name}: each occasion is the emptying of traps that had been open {span}. To give another length, set "
-            "'open_for' under [data]."
+            assumption(
+                f"{name}: each occasion is the emptying of traps that had been open {span}. To give another length, "
+                "set 'open_for' under [data]."
+            )
         )
         return openings.before_checks(checks, converted.opened(length), dated=False)
 

@@ -9,26 +9,29 @@ import pandas as pd
 
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError
-from fem_diffusion.readers.field import dates
+from fem_diffusion.notes import assumption, detail, problem, rule_mends
 from fem_diffusion.readers.field.calendar import rounded
 from fem_diffusion.readers.field.effort import read_effort
 from fem_diffusion.readers.field.flags import drop_undone
 from fem_diffusion.readers.field.ids import SiteIds
+from fem_diffusion.readers.field.positions import read_places
 from fem_diffusion.readers.field.rows import Roles, Rows
 from fem_diffusion.readers.field.spec import Source
 from fem_diffusion.readers.field.times import time_headings
 from fem_diffusion.readers.findings import Findings, counted, quoted
 from fem_diffusion.readers.tables import Table
-from fem_diffusion.readers.tables.cells import NO, fold
+from fem_diffusion.readers.tables.cells import NO
+
+_REPEATS = rule_mends("repeated_searches", sum="Add up their effort", once="Keep the first")
 
 
 def read_searches(table: Table, source: Source, sites: SiteIds, found: Findings) -> Rows:
-    """Rows with `site` and `effort`."""
+    """Rows with `effort`, and `site` or else `x` and `y`."""
     roles = Roles(table, source, found)
     drop_undone(roles)
-    if roles.named.get("site") == []:
+    if roles.named.get("site") == [] and not roles.named.get("x"):
         roles = at_every_site(roles, sites, "a search")
-    elif source.format != "long" and not _is_ranged(roles) and (wide := _unstack(roles, sites)) is not None:
+    elif source.format != "long" and not _is_ranged(roles) and (wide := unstack(roles, sites)) is not None:
         roles = Roles(wide, replace(source, columns={}), found)
     elif source.format == "wide":
         raise InputError(
@@ -39,11 +42,10 @@ def read_searches(table: Table, source: Source, sites: SiteIds, found: Findings)
     with stopped.collecting():
         times = roles.periods() if _is_ranged(roles) else roles.times()
     with stopped.collecting():
-        site = sites.cells(roles)
+        places = read_places(roles, sites, exact=False)
     stopped.raise_problems()
     effort = read_effort(roles, found)
-    _note_openings(roles)
-    return roles.rows({"site": site, "effort": effort}, times)
+    return roles.rows(places | {"effort": effort}, times)
 
 
 def at_every_site(roles: Roles, sites: SiteIds, what: str) -> Roles:
@@ -66,29 +68,6 @@ def _is_ranged(roles: Roles) -> bool:
     return named or (not roles.find("time") and bool(roles.find("start") and roles.find("end")))
 
 
-def _note_openings(roles: Roles) -> None:
-    """Note a column that makes searches look like the openings of traps."""
-    table = roles.table
-    for role in ("start", "end", "duration"):
-        titles = [title for title in roles.find(role) if title not in roles.used]
-        if titles and (
-            (role == "duration" and fold(titles[0]) != "duration")
-            or (role != "duration" and not _are_clocks(table, titles[0]))
-        ):
-            table.notes.append(
-                f"{table.name}: with the column '{titles[0]}', its rows look like the openings of traps. A search is "
-                "an instant, however long a trap was open. To model traps that stay open, name the file as "
-                "data.traps (site, start, end) in place of data.searches."
-            )
-            return
-
-
-def _are_clocks(table: Table, title: str) -> bool:
-    """Whether a column of numbers is hours of the day, such as 930, beside dates."""
-    dated = any(dates.read_date(str(cell)) for row in table.frame.head(5).to_numpy() for cell in row)
-    return dated and not any(map(dates.read_date, table.frame[title].head(50)))
-
-
 def each_day(rows: Rows, every: float | None, found: Findings) -> None:
     """Turn each range of one file into searches, `every` so long from its first time to its last."""
     if not rows.ranged:
@@ -108,20 +87,27 @@ def each_day(rows: Rows, every: float | None, found: Findings) -> None:
     rows.core = rows.core.assign(time=times, moment=times).drop(columns="start")
     unit = "day" if rows.times.dated else "time unit"
     found.notes.append(
-        f"{rows.table.name}: each row has a first and a last time, and was read as one search every "
-        f"{unit if every in (None, 1) else f'{every:g} {unit}s'}, from the one to the other: "
-        f"{counted(len(times), 'search', 'searches')}. 'every' beside the file's name sets the step. If they are "
-        "traps that stay open, name the file as data.traps in place of data.searches."
+        assumption(
+            f"{rows.table.name}: each row has a first and a last time, and was read as one search every "
+            f"{unit if every in (None, 1) else f'{every:g} {unit}s'}, from the one to the other: "
+            f"{counted(len(times), 'search', 'searches')}. 'every' beside the file's name sets the step. If they are "
+            "traps that stay open, name the file as data.traps in place of data.searches."
+        )
     )
 
 
-def _unstack(roles: Roles, sites: SiteIds) -> Table | None:
+def unstack(roles: Roles, sites: SiteIds) -> Table | None:
     """A wide table as a long one with the same row numbers, or None if it is not wide."""
     table = roles.table
     time = roles.find("time")
     site = roles.find("site")
-    titles = list(table.frame)
-    if (time and site and roles.source.format != "wide") or len(titles) < 2 or len(time) > 1 or len(site) > 1:
+    titles = [title for title in table.frame if title not in table.ignored]
+    if (
+        (time and (site or roles.find("x")) and roles.source.format != "wide")
+        or len(titles) < 2
+        or len(time) > 1
+        or len(site) > 1
+    ):
         return None
     by_site = {title: name for title in titles[1:] if (name := _site_heading(title, sites))}
     first = table.frame[titles[0]]
@@ -160,7 +146,7 @@ def _unstack(roles: Roles, sites: SiteIds) -> Table | None:
         + (f" Ignored the columns {quoted(ignored, 20)}." if ignored else "")
     )
     frame = pd.DataFrame(columns, index=table.frame.index[down], dtype=object)
-    return replace(table, frame=frame, repeated=frozenset())
+    return replace(table, frame=frame, repeated=frozenset(), ignored=frozenset())
 
 
 def _site_heading(title: str, sites: SiteIds) -> str | None:
@@ -191,10 +177,13 @@ def one_each(rows: Rows, rule: str | None, found: Findings) -> pd.DataFrame:
     if rule == "error" or (rule is None and differing.any()):
         wrong = core[extra if rule else differing]
         found.problems.append(
-            f"{rows.where(wrong)}: {counted(len(wrong), 'row')} with the site and time of an earlier row"
-            f"{'' if rule else ', but other values'}, such as site '{wrong.site.iloc[0]}' at "
-            f'{rows.written(wrong).iloc[0]}. Under [data], set repeated_searches = "sum" to add their effort, or '
-            '"once" to keep the first.'
+            problem(
+                f"{rows.where(wrong)}: {counted(len(wrong), 'row')} with the site and time of an earlier row"
+                f"{'' if rule else ', but other values'}, such as site '{wrong.site.iloc[0]}' at "
+                f'{rows.written(wrong).iloc[0]}. Under [data], set repeated_searches = "sum" to add their effort, or '
+                '"once" to keep the first.',
+                *_REPEATS,
+            )
         )
     elif rule == "sum":
         searches["effort"] = searches.groupby(["time", "site"]).effort.transform("sum")
@@ -204,7 +193,10 @@ def one_each(rows: Rows, rule: str | None, found: Findings) -> pd.DataFrame:
         )
     else:
         found.notes.append(
-            f"{rows.where(core[extra])}: dropped {counted(extra.sum(), 'repeat')} of a search. If each row is a "
-            'further search, set repeated_searches = "sum" under [data].'
+            (detail if rule else assumption)(
+                f"{rows.where(core[extra])}: dropped {counted(extra.sum(), 'repeat')} of a search. If each row is a "
+                'further search, set repeated_searches = "sum" under [data].',
+                *_REPEATS,
+            )
         )
     return searches[~extra]

@@ -1,14 +1,17 @@
 """The keys of a study file's `[data]` table."""
 
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import timedelta, timezone, tzinfo
 from typing import Any
+from zoneinfo import ZoneInfo
 
 from fem_diffusion import limits
-from fem_diffusion.readers.aliases import time_unit_of
 from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.tables import TABLE_KEYS
+from fem_diffusion.readers.tables.units import time_unit_of
 
 ROLES = {
     "captures": ("individual", "time", "site", "x", "y", "released"),
@@ -23,22 +26,31 @@ SECR_KEYS = ("session", "starts", "occasions")
 MARK_KEYS = ("groups", "states")
 PROGRAM_KEYS = ("covariates", "intervals")
 ID_KEYS = ("strip", "pad", "prefix", "suffix")
+_OUTAGE = ("closed_from", "closed_until")
 _DATE_KEYS = ("dayfirst", "date_format")
 _OWN_KEYS = {
-    "captures": ("crs", *ID_KEYS, *SECR_KEYS, *MARK_KEYS, *PROGRAM_KEYS),
-    "searches": ("every",),
+    "captures": ("crs", "dead_values", *ID_KEYS, *SECR_KEYS, *MARK_KEYS, *PROGRAM_KEYS),
+    "searches": ("every", "crs"),
     "traps": ("every",),
     "releases": ("crs",),
     "encounters": ("crs",),
 }
-_OTHER_ROLES = {"captures": ("done",), "searches": ("start", "end", "done"), "traps": ("duration", "done")}
+_OTHER_ROLES = {
+    "captures": ("done", "dead"),
+    "searches": ("start", "end", "done", "x", "y"),
+    "traps": ("duration", "done", "time", *_OUTAGE),
+}
 """Roles that a column may be given, though their names stay free for covariates."""
-_FORMATS = {"captures": ("table", "wide", "secr", "mark"), "searches": ("long", "wide")}
+_FORMATS = {
+    "captures": ("table", "wide", "secr", "mark"),
+    "searches": ("long", "wide"),
+    "traps": ("table", "long", "wide"),
+}
 _CHOICES = {
     "unknown_sites": ("error", "drop"),
     "unmarked": ("error", "drop"),
     "outside": ("error", "drop"),
-    "unsearched": ("error", "add", "release", "drop"),
+    "unsearched": ("error", "add", "release", "drop", "release_or_drop"),
     "while_open": ("error", "end", "split"),
     "repeats": ("first", "last", "error"),
     "repeated_searches": ("once", "sum", "error"),
@@ -55,6 +67,8 @@ _OTHER_KEYS = (
     "time_unit",
     "open_for",
     "day_starts",
+    "time_zone",
+    "rounds",
     "covariates",
 )
 
@@ -84,6 +98,11 @@ class Rules:
     """How long a trap is open before each check, where no table gives the starts."""
     day_starts: int | None = None
     """The hour at which one day of field work ends and the next begins."""
+    time_zone: tzinfo | None = None
+    rounds: str | float | None = None
+    """The captures' column of survey rounds, or the time without captures that parts two rounds. False denies any."""
+    literal: bool = False
+    """Whether times are taken as written, with no guess at their zone."""
 
 
 @dataclass(frozen=True)
@@ -101,6 +120,8 @@ class Source:
     date_format: str | None
     batches: bool = False
     """Whether it holds the captures of a study with batch marks."""
+    literal: bool = False
+    """Whether only columns that are plainly times of day are read as such."""
 
     @property
     def roles(self) -> tuple[str, ...]:
@@ -163,6 +184,8 @@ def read_spec(study: Keys) -> DataSpec:
         position_error=data.size("position_error"),
         open_for=data.positive("open_for"),
         day_starts=data.whole("day_starts", 0, 23),
+        time_zone=_zone(data),
+        rounds=_rounds(data),
     )
     words = {kind: value for kind in ("searches", "traps") if isinstance(value := data.values.get(kind), str)}
     assumed = frozenset(kind for kind, word in words.items() if word.lower() == "all")
@@ -173,9 +196,30 @@ def read_spec(study: Keys) -> DataSpec:
     for key in ("open_for", "while_open"):
         if key in data.values and not spec.has_traps:
             data.problems.append(f"{data.source}: 'data.{key}' applies to traps. Remove it, or set 'data.traps'.")
+    if rules.rounds and ("searches" in sources or (spec.has_traps and "searches" not in assumed)):
+        data.problems.append(f"{data.source}: 'data.rounds' stands in for a table of searches. Keep only one of them.")
     if len(assumed) == 2:
         data.problems.append(f"{data.source}: 'searches' and 'traps' cannot both be \"all\". Give one of them a table.")
     return spec
+
+
+def _rounds(data: Keys) -> str | float | None:
+    if data.values.get("rounds") is False:
+        return False
+    return data.text("rounds") if isinstance(data.values.get("rounds"), str) else data.positive("rounds")
+
+
+def _zone(data: Keys) -> tzinfo | None:
+    name = data.text("time_zone")
+    if name is None:
+        return None
+    if offset := re.fullmatch(r"(?:UTC|GMT)?([+-])(1[0-4]|0?\d)(?::?([0-5]\d))?", name):
+        return timezone(int(f"{offset[1]}1") * timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0)))
+    try:
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        data.refuse("time_zone", 'a zone such as "Australia/Sydney", or an offset such as "+10:00"')
+        return None
 
 
 def _sources(data: Keys, kind: str) -> list[Source]:
@@ -199,7 +243,7 @@ def _source(data: Keys, kind: str, value: Any, path: str) -> Source:
     named = keys.table("columns", (*ROLES.get("releases" if batches else kind, ()), *_OTHER_ROLES.get(kind, ())))
     columns = {role: [title for title in named.names(role) or [] if title] for role in list(named.values)}
     for role, titles in columns.items():
-        if len(titles) > 1 and role not in ("individual", "batch", "time", "start", "end", "site"):
+        if len(titles) > 1 and role not in ("individual", "batch", "time", "start", "end", "site", *_OUTAGE):
             named.refuse(role, "the name of one column")
     dayfirst = data.flag("dayfirst")
     own = keys.flag("dayfirst")

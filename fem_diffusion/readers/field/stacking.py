@@ -7,6 +7,7 @@ from os.path import commonprefix
 import numpy as np
 import pandas as pd
 
+from fem_diffusion.notes import assumption, problem, rule_mends
 from fem_diffusion.readers import toml_text as toml
 from fem_diffusion.readers.field.ids import loose
 from fem_diffusion.readers.field.rows import Rows
@@ -23,14 +24,25 @@ def stack(parts: list[Rows], found: Findings) -> Rows:
     name = " + ".join(part.table.name for part in parts[:3]) + (f" + {len(parts) - 3} more" if parts[3:] else "")
     core = pd.concat([part.core.assign(file=part.table.name) for part in parts], ignore_index=True)
     written = pd.concat([part.written(part.core) for part in parts], ignore_index=True)
-    table = Table(name, written.to_frame(parts[0].times.column))
+    table = Table(name, written.to_frame(parts[0].times.column), key=parts[0].table.key)
     times = Times(table, parts[0].times.column, any(part.times.dated for part in parts), {"": core.moment.to_numpy()})
     sizes = ", ".join(f"{counted(len(part.core), 'row')} of {part.table.name}" for part in parts[:10])
     found.notes.append(
         f"The {parts[0].kind} are stacked from {len(parts)} files: {sizes}{', ...' if parts[10:] else '.'}"
     )
     listed = [time for part in parts for time in part.listed_times]
-    return replace(parts[0], table=table, core=core, covariates=_covariates(parts), times=times, listed_times=listed)
+    outages = [outage for part in parts for outage in part.outages]
+    spare = [title for part in parts for title in part.spare]
+    return replace(
+        parts[0],
+        spare=spare,
+        outages=outages,
+        table=table,
+        core=core,
+        covariates=_covariates(parts),
+        times=times,
+        listed_times=listed,
+    )
 
 
 def _covariates(parts: list[Rows]) -> pd.DataFrame:
@@ -104,11 +116,17 @@ def _question_strangers(part: Rows, own: list[str], known: list[str], found: Fin
     what = f"{part.table.name}: none of its ids ({quoted(own, 2)}) is in the files before it ({quoted(known, 2)})"
     if mend and one_sided and 2 * len(matches) > len(own):
         found.problems.append(
-            f"{what}, but most differ only in how they start or end. If they are the same animals, set {mend} beside "
-            'the file\'s name; if not, set ids = "exact" under [data].'
+            problem(
+                f"{what}, but most differ only in how they start or end. If they are the same animals, set {mend} "
+                'beside the file\'s name; if not, set ids = "exact" under [data].',
+                part.table.mend("They are the same animals", **{key: value for key, value in keys.items() if value}),
+                *rule_mends("ids", exact="They are other animals"),
+            )
         )
     else:
         found.notes.append(
-            f"{what}, so all its animals are new ones. If they are not, mend the ids with 'strip', 'pad', 'prefix' or "
-            "'suffix' beside the file's name."
+            assumption(
+                f"{what}, so all its animals are new ones. If they are not, mend the ids with 'strip', 'pad', "
+                "'prefix' or 'suffix' beside the file's name."
+            )
         )

@@ -2,13 +2,15 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 
 import numpy as np
 import pandas as pd
 
 from fem_diffusion.errors import InputError
+from fem_diffusion.notes import Mend, assumption, problem
+from fem_diffusion.readers import toml_text as toml
 from fem_diffusion.readers.field import dates
 from fem_diffusion.readers.field.spec import Source
 from fem_diffusion.readers.findings import Findings, quoted
@@ -31,6 +33,10 @@ class Times:
     """By order of day, month and year. More than one means that the column alone is ambiguous."""
     declared: bool = False
     """Whether `date_format` has said what the cells are."""
+    in_utc: bool = False
+    """Whether they are UTC though no cell says so, as Unix times are."""
+    summer_time: np.ndarray | float = 0.0
+    """The seconds to add to each moment so that differences are true across a change of the clocks."""
 
     @property
     def values(self) -> np.ndarray:
@@ -41,6 +47,23 @@ class Times:
     def cells(self) -> pd.Series:
         """The times as they were written."""
         return self.table.frame[self.column]
+
+    @property
+    def has_clock(self) -> np.ndarray:
+        """Which have a time of day. Midnight is one, if it is written out beside other hours."""
+        timed = self.values % dates.DAY > 0
+        if not timed.any():
+            return timed
+        return timed | self.cells.str.contains(r"\d[:h]\d\d").to_numpy(bool)
+
+    def at_clocks(self, seconds: np.ndarray, written: pd.Series) -> "Times":
+        """These days at some times of day, where `seconds` is not NaN. `written` is how messages then spell them."""
+        day = dates.DAY if self.dated else 1
+        readings = {
+            order: np.where(np.isnan(seconds), values, values // day * day + seconds * day / dates.DAY)
+            for order, values in self.readings.items()
+        }
+        return replace(self, table=replace(self.table, frame=written.to_frame(self.column)), readings=readings)
 
 
 def read_times(table: Table, column: str, source: Source, found: Findings) -> Times:
@@ -55,11 +78,21 @@ def read_times(table: Table, column: str, source: Source, found: Findings) -> Ti
     wrong = times.cells[np.isnan(times.values)]
     if len(empty := wrong[wrong == ""]):
         found.problems.append(
-            f"{table.where(empty.index)}: '{column}' is empty. Fill it in, or beside the file's name list the row "
-            f'under skip_rows, or set fill_down = "{column}" if the time is that of the row above.'
+            problem(
+                f"{table.where(empty.index)}: '{column}' is empty. Fill it in, or beside the file's name list the row "
+                f"under skip_rows, or set {toml.line('fill_down', column)} if the time is that of the row above.",
+                table.skipping(empty.index),
+                table.mend("The time is that of the row above", fill_down=[column]),
+            )
         )
     if len(wrong := wrong[wrong != ""]):
-        found.problems.append(f"{table.where(wrong.index)}: in '{column}', {quoted(wrong)} is not a time. {mend}")
+        found.problems.append(
+            problem(
+                f"{table.where(wrong.index)}: in '{column}', {quoted(wrong)} is not a time. {mend}",
+                table.skipping(wrong.index),
+                Mend("Give their spelling", {f"{table.key}.date_format": "%d.%m.%Y"}, asks="a format such as %d.%m.%Y"),
+            )
+        )
     return times
 
 
@@ -97,7 +130,7 @@ def _declared(table: Table, column: str, spelling: str) -> Times:
             values = np.clip(values, -1e12, 1e12)
             values = dates.from_serials(values + table.serial_shift) if spelling == "excel" else np.round(values)
             values = np.where(np.abs(values) < 1e10, values, np.nan)
-        return Times(table, column, spelling != "number", {"": values}, declared=True)
+        return Times(table, column, spelling != "number", {"": values}, declared=True, in_utc=spelling == "unix")
     codes, cells = pd.factorize(table.frame[column])
     moments = np.array([_formatted(cell, spelling) for cell in cells], dtype=float)
     return Times(table, column, True, {"": moments[codes]}, declared=True)
@@ -165,7 +198,7 @@ def _plausible(
     if dotted and dates.DAY_FIRST in kept and dates.MONTH_FIRST in kept:
         del kept[dates.MONTH_FIRST]
         table.notes.append(
-            f"{table.name}: read dates such as {quoted(cells, 2)} day first. If not, set dayfirst = false."
+            assumption(f"{table.name}: read dates such as {quoted(cells, 2)} day first. If not, set dayfirst = false.")
         )
     return kept
 
@@ -190,8 +223,12 @@ def _refuse_disguised_dates(table: Table, column: str, cells: list[str]) -> None
     for spelling in spellings:
         if not any(math.isnan(_formatted(cell, spelling)) for cell in cells):
             raise InputError(
-                f"{table.name}: in '{column}', {quoted(cells, 3)} could be dates or numbers. "
-                + _FORMAT_MEND.format(spelling)
+                problem(
+                    f"{table.name}: in '{column}', {quoted(cells, 3)} could be dates or numbers. "
+                    + _FORMAT_MEND.format(spelling),
+                    table.mend(f"Dates, spelt {spelling}", date_format=spelling),
+                    table.mend("Plain numbers", date_format="number"),
+                )
             )
 
 

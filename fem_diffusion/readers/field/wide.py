@@ -20,8 +20,8 @@ def unstack_captures(roles: Roles, sites: SiteIds) -> tuple[Roles, list[str]]:
     long = roles.find("time") and (roles.find("site") or roles.find("x"))
     if source.format == "table" or (source.format is None and long):
         return roles, []
-    fixed = {title for role in ("individual", "site", "released") for title in roles.find(role)}
-    headings = time_headings([title for title in table.frame if title not in fixed], source)
+    fixed = {title for role in ("individual", "site", "released", "dead") for title in roles.find(role)}
+    headings = time_headings([title for title in table.frame if title not in fixed | table.ignored], source)
     if len(headings) < 2:
         if source.format == "wide":
             raise InputError(
@@ -50,6 +50,8 @@ def unstack_captures(roles: Roles, sites: SiteIds) -> tuple[Roles, list[str]]:
         frame["site"] = _only_site(table.name, sites)
     for title in roles.find("released"):  # An animal that was caught again had been released.
         frame[title] = frame[title].mask(frame.index.duplicated(keep="last"), "yes")
+    for title in roles.find("dead"):
+        frame[title] = frame[title].mask(frame.index.duplicated(keep="last"), "")
     unseen = (~caught.any(axis=1)).sum()
     table.notes.append(
         f"{table.name}: read as one row an animal and one column a time ('{next(iter(headings))}' is the first of "

@@ -11,6 +11,7 @@ from fem_diffusion import limits
 from fem_diffusion.errors import InputError
 from fem_diffusion.geometry import embedding
 from fem_diffusion.geometry.planar import Floats, Ints
+from fem_diffusion.notes import assumption
 from fem_diffusion.readers.aliases import LENGTH_UNITS, unit_of
 from fem_diffusion.readers.field.ids import loose
 from fem_diffusion.readers.findings import counted, quoted
@@ -145,8 +146,10 @@ def place_sites(table: Table, keys: Keys) -> Table:
     )
     if unknown := len(ids) * (len(ids) - 1) // 2 - len(np.unique(np.sort(pairs, axis=1), axis=0)):
         table.notes.append(
-            f"{name}: {counted(unknown, 'pair')} of sites have no distance, so other layouts may fit as well. "
-            "Look at this one with `check --plot`."
+            assumption(
+                f"{name}: {counted(unknown, 'pair')} of sites have no distance, so other layouts may fit as well. "
+                "Look at this one with `check --plot`."
+            )
         )
     x, y = ([f"{value:.6f}" for value in axis] for axis in points.T)
     for title in given.sites.columns.drop("site"):  # Their decimal mark may not be that of x and y.

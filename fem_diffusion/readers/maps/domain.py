@@ -14,6 +14,7 @@ from fem_diffusion.errors import InputError, listing
 from fem_diffusion.geometry import planar
 from fem_diffusion.geometry.mosaic import BARRIER, UNMAPPED, Mosaic
 from fem_diffusion.geometry.planar import Ints, Shapes
+from fem_diffusion.notes import assumption
 from fem_diffusion.readers.findings import counted, quoted
 from fem_diffusion.readers.maps import legend
 from fem_diffusion.readers.maps.cleaning import Cleaner, sliver_width
@@ -109,9 +110,11 @@ def _frame(polygons: Polygons, sites: Sites, options: Options, notes: list[str])
     if options.margin is None:
         frame = shapely.box(*shapely.total_bounds([frame, *polygons.shapes]))
         notes.append(
-            f"{options.source}: 'landscape.margin' is not set, so '{options.background}' reaches {metres(margin)} "
-            f"beyond the sites{', or as far as the map does' if len(polygons.shapes) else ''}. "
-            "It should reach farther than most animals travel."
+            assumption(
+                f"{options.source}: 'landscape.margin' is not set, so '{options.background}' reaches {metres(margin)} "
+                f"beyond the sites{', or as far as the map does' if len(polygons.shapes) else ''}. "
+                "It should reach farther than most animals travel."
+            )
         )
     return frame
 
@@ -139,8 +142,10 @@ def _stack(
     areas = shapely.area(shapes)
     if areas[blank].any():
         notes.append(
-            f"{polygons.name}: {counted(int(np.count_nonzero(areas[blank])), 'polygon')} with no class, of "
-            f"{square_metres(areas[blank].sum())}, became the habitat '{names[blank][0]}'."
+            assumption(
+                f"{polygons.name}: {counted(int(np.count_nonzero(areas[blank])), 'polygon')} with no class, of "
+                f"{square_metres(areas[blank].sum())}, became the habitat '{names[blank][0]}'."
+            )
         )
     order = order[areas[order] > 0]
     if not len(order) and not options.background:
@@ -155,8 +160,10 @@ def _note_unmapped(mosaic: Mosaic, frame: shapely.Polygon | None, name: str, not
     if bare > 1e-6 * mosaic.areas.sum():
         where = f"in {counted(len(holes), 'hole')}" if frame is None else "within the margin"
         notes.append(
-            f"{name}: {square_metres(bare)} {where} is unmapped, so no animal can enter it. If animals can cross it, "
-            "set 'background' under [landscape]."
+            assumption(
+                f"{name}: {square_metres(bare)} {where} is unmapped, so no animal can enter it. If animals can cross "
+                "it, set 'background' under [landscape]."
+            )
         )
 
 
@@ -172,9 +179,11 @@ def _review(mosaic: Mosaic, sites: Sites, name: str, notes: list[str]) -> None:
     apart = [site for group in groups[:-1] for site in group if site not in groups[-1]]
     if apart:
         notes.append(
-            f"{name}: its ground is in separate pieces, so no animal can move between the site "
-            f"{quoted(sites.ids[apart], 10)} and {listing(sites.ids[groups[-1]], 3)}. "
-            "If the ground between them can be crossed, set 'background'."
+            assumption(
+                f"{name}: its ground is in separate pieces, so no animal can move between the site "
+                f"{quoted(sites.ids[apart], 10)} and {listing(sites.ids[groups[-1]], 3)}. "
+                "If the ground between them can be crossed, set 'background'."
+            )
         )
 
 

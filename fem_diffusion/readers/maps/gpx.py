@@ -35,25 +35,34 @@ def read_gpx(content: bytes, request: Request, notes: list[str]) -> Features:
 
 
 def _fix(point: ElementTree.Element) -> _Fix:
-    """A point's longitude, latitude and time. GPX keeps UTC, so a time with no other zone is moved to the sun's."""
+    """A point's longitude, latitude and time. In GPX, a time that states no zone is UTC."""
     lon = float(point.attrib["lon"])
     lat = float(point.attrib["lat"])
     text = (point.findtext("time") or "").strip()
     if not (abs(lon) <= 360 and abs(lat) <= 90):
         raise ValueError(f"longitude {lon}, latitude {lat}")
     time = datetime.fromisoformat(text) if text else None
-    if time is not None and time.tzinfo == UTC:
-        time += timedelta(hours=lon / 15)
-    return lon, lat, time and time.replace(tzinfo=None)
+    return lon, lat, time and (time if time.tzinfo else time.replace(tzinfo=UTC))
 
 
 def _waypoint(point: ElementTree.Element) -> tuple[Any, dict[str, Any]]:
+    """Its time keeps the clock and the zone, which are read with those of all other tables."""
     lon, lat, time = _fix(point)
-    return shapely.Point(lon, lat), {"name": point.findtext("name")} | ({"date": f"{time:%Y-%m-%d}"} if time else {})
+    return shapely.Point(lon, lat), {"name": point.findtext("name")} | ({"date": time.isoformat()} if time else {})
+
+
+def _local_date(fix: _Fix) -> str:
+    """That of a point with a time. UTC is moved to the zone of the sun."""
+    lon, _, time = fix
+    assert time is not None
+    return f"{time if time.utcoffset() else time + timedelta(hours=round(lon / 15)):%Y-%m-%d}"
 
 
 def _walks(root: ElementTree.Element, name: str, notes: list[str]) -> Iterator[tuple[Any, dict[str, Any]]]:
-    for track in (*root.iterfind("trk"), *root.iterfind("rte")):
+    tracks = [track for track in root.iterfind("trk") if track.find("trkseg/trkpt") is not None]
+    if tracks and root.find("rte") is not None:
+        notes.append(f"{name}: left out its routes, which are plans, since it has the tracks that were walked.")
+    for track in tracks or root.iterfind("rte"):
         walks: list[list[list[_Fix]]] = [[]]
         last = None
         for segment in track.findall("trkseg") or [track]:
@@ -66,8 +75,8 @@ def _walks(root: ElementTree.Element, name: str, notes: list[str]) -> Iterator[t
         title = track.findtext("name") or ""
         for walk in walks:
             lines = [[fix[:2] for fix in part] for part in walk if len({fix[:2] for fix in part}) > 1]
-            start = next((fix[2] for part in walk for fix in part if fix[2]), None)
-            date = f"{start:%Y-%m-%d}" if start else date_in(title)
+            start = next((fix for part in walk for fix in part if fix[2]), None)
+            date = _local_date(start) if start else date_in(title)
             if lines:
                 yield shapely.MultiLineString(lines), {"name": title, "date": date}
             elif any(walk):

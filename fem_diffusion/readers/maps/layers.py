@@ -16,7 +16,7 @@ from fem_diffusion import limits
 from fem_diffusion.errors import InputError, listing
 from fem_diffusion.geometry import planar
 from fem_diffusion.geometry.planar import Shapes
-from fem_diffusion.readers.aliases import ALIASES, is_degrees, unit_of
+from fem_diffusion.readers.aliases import ALIASES, is_degrees
 from fem_diffusion.readers.findings import at_rows
 from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.maps import curves, sidecars, systems, vectors
@@ -24,6 +24,7 @@ from fem_diffusion.readers.maps.features import Bounds, Features, Request, Windo
 from fem_diffusion.readers.paths import LAYER_SUFFIXES, TEXT_SUFFIXES, WORKBOOK_SUFFIXES, local_file
 from fem_diffusion.readers.tables import TABLE_KEYS, Table, read_table
 from fem_diffusion.readers.tables.r_data import R_SUFFIXES
+from fem_diffusion.readers.tables.units import LENGTH_UNITS
 
 LAYER_KEYS = ("file", "column", "crs", "x", "y", "width", *TABLE_KEYS)
 """The keys that habitats and sites have in common."""
@@ -121,6 +122,7 @@ def read_layer(source: Source, topic: str, window: Window | None = None) -> Laye
         notes: list[str] = []
         layer = _from_features(vectors.read_vectors(path, source.request(topic, window), notes), source.name, options)
         layer.table.notes.extend(notes)
+        layer.table.key = source.keys.path
     elif path is not None and path.suffix.lower() not in ("", *TEXT_SUFFIXES, *WORKBOOK_SUFFIXES, *R_SUFFIXES):
         raise InputError(
             f"{source.name}: a '{path.suffix}' file cannot be read as {topic}s. Save it as a GeoPackage, Shapefile "
@@ -147,7 +149,9 @@ def _read_table(data: Any, source: Source, topic: str) -> Table:
     expect = [topic, *ALIASES["x"], *ALIASES["y"], "radius", "area", "wkt", *named]
     options = {key: value for key, value in values.items() if key in TABLE_KEYS}
     topics = (topic, "plot", "trap")
-    return read_table(data, folder=source.folder, name=source.name, options=options, expect=expect, topic=topics)
+    return read_table(
+        data, folder=source.folder, name=source.name, options=options, expect=expect, topic=topics, key=source.keys.path
+    )
 
 
 def table_without_places(source: Source, *, points_too: bool = False) -> Table | None:
@@ -202,15 +206,22 @@ def _from_table(table: Table, source: Source) -> Layer:
         if (curved := frame[outline].map(curves.is_curved).to_numpy(dtype=bool)).any():
             table.notes.append(f"{layer.where(curved)}: its curves were drawn as short straight segments.")
         return layer
-    x, y, degrees = _axes(table, source.keys)
-    points = np.column_stack([table.numbers(x), table.numbers(y)])
-    if degrees and crs is None and source.crs is None:
+    x, y = _axes(table, source.keys)
+    east, unit = table.coordinate(x)
+    points = np.column_stack([east, table.coordinate(y, like=unit)[0]])
+    if (
+        unit in LENGTH_UNITS
+        and (factor := systems.units_in(LENGTH_UNITS[str(unit)], source.crs or crs or source.default)) != 1
+    ):
+        points = points * factor
+        table.notes.append(f"{table.name}: read '{x}' and '{y}' in {unit}.")
+    if (is_degrees(x) or unit == "degree") and crs is None and source.crs is None:
         crs = systems.named_system(points, f"'{x}' and '{y}'", table.name, table.notes)
     return Layer(table, shapely.points(points), crs, coordinates=[x, y])
 
 
-def _axes(table: Table, keys: Keys) -> tuple[str, str, bool]:
-    """The columns of x and y, and whether their names say that they are degrees."""
+def _axes(table: Table, keys: Keys) -> tuple[str, str]:
+    """The columns of x and y."""
     x, y = (
         table.column(given, mend=f"Correct '{axis}'.")
         if (given := keys.text(axis))
@@ -218,9 +229,7 @@ def _axes(table: Table, keys: Keys) -> tuple[str, str, bool]:
         for axis in "xy"
     )
     if x and y:
-        if unit_of(x) not in (None, "m") and "crs" not in keys.values:
-            raise InputError(f"{table.name}: '{x}' is not in metres. Convert it, or set 'crs' beside the file's name.")
-        return x, y, is_degrees(x)
+        return x, y
     raise InputError(
         f"{table.name}: has no columns x and y, or lon and lat, and no geometry. It has: {listing(table.frame)}. "
         'Beside the file\'s name, say which they are: x = "...", y = "...".'

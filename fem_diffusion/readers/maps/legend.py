@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fem_diffusion.errors import listing, suggest
+from fem_diffusion.notes import assumption
 from fem_diffusion.readers.findings import Findings, quoted
 from fem_diffusion.readers.keys import Keys, is_number
 from fem_diffusion.readers.maps.cover import OTHERS, Cover
@@ -55,8 +56,10 @@ def note_lost(options: Options, habitats: Collection[str], notes: list[str]) -> 
             named.append(rename.get(habitat, habitat))
     if lost := [name for name in named if name not in habitats and name not in options.barriers]:
         notes.append(
-            f"{options.source}: the habitat {quoted(lost, 10)} has no ground in the domain. It is absent, beyond the "
-            "margin, renamed by 'classes', or under another habitat (see 'priority')."
+            assumption(
+                f"{options.source}: the habitat {quoted(lost, 10)} has no ground in the domain. It is absent, beyond "
+                "the margin, renamed by 'classes', or under another habitat (see 'priority')."
+            )
         )
 
 

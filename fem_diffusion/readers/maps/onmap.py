@@ -9,6 +9,7 @@ from fem_diffusion.errors import InputError, listing
 from fem_diffusion.geometry import planar
 from fem_diffusion.geometry.mosaic import BARRIER, Mosaic
 from fem_diffusion.geometry.planar import Shapes
+from fem_diffusion.notes import assumption
 from fem_diffusion.readers.findings import counted, quoted
 from fem_diffusion.readers.maps import placing
 from fem_diffusion.readers.maps.offmap import likely_cause
@@ -50,7 +51,7 @@ def check_near(
     if plain or not filled or (off.all() and distance.min() > max(extent, 2000)):
         other = "" if cause or filled else ", or set 'background' to fill unmapped ground"
         raise InputError(f"{message.rstrip()} Correct the coordinates or their 'crs'{other}.")
-    notes.append(f"{message.rstrip()} Check that this is meant.")
+    notes.append(assumption(f"{message.rstrip()} Check that this is meant."))
 
 
 def _cluster(boxes: Shapes) -> Shapes:

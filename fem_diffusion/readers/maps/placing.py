@@ -8,11 +8,15 @@ import shapely
 from fem_diffusion.errors import InputError, listing
 from fem_diffusion.geometry import planar, strips
 from fem_diffusion.geometry.planar import Floats, Shapes
+from fem_diffusion.notes import Mend, assumption, detail, problem
 from fem_diffusion.readers.findings import Findings, counted
 from fem_diffusion.readers.maps import systems
 from fem_diffusion.readers.maps.features import Bounds, Window
 from fem_diffusion.readers.maps.layers import Layer
 from fem_diffusion.readers.maps.systems import LOCAL, LONLAT
+
+_NAME_SYSTEM = Mend("Name the system", {"landscape.crs": "EPSG:3067"}, asks="an EPSG code")
+_METRES = Mend("They are metres on a grid of my own", {"landscape.crs": "local"})
 
 
 def centre(shapes: Shapes) -> Floats:
@@ -55,8 +59,13 @@ def settle_systems(layers: Sequence[Layer], default: str | None, found: Findings
             layer.crs = _assume(layer, stated, found.notes, quiet=quiet)
     if missing and not stated and not quiet:
         found.notes.append(
-            f"{listing(layer.name for layer in missing)}: no coordinate system is stated, so x and y were taken as "
-            f"metres on a local grid. If they are not, set the system under [landscape], such as {systems.EXAMPLE}."
+            detail(
+                f"{listing(layer.name for layer in missing)}: no coordinate system is stated, so x and y were taken "
+                "as metres on a local grid. If they are not, set the system under [landscape], such as "
+                f"{systems.EXAMPLE}.",
+                _NAME_SYSTEM,
+                _METRES,
+            )
         )
     real, local = ([layer for layer in stated if (layer.crs == LOCAL) == wanted] for wanted in (False, True))
     if real and local:
@@ -74,8 +83,12 @@ def _assume(layer: Layer, stated: Sequence[Layer], notes: list[str], *, quiet: b
     if not real:
         if degrees and not stated and not quiet:
             raise InputError(
-                f'{start}, and its coordinates look like degrees. Under [landscape], set crs = "EPSG:4326" if they '
-                'are longitude and latitude, or crs = "local" if they are metres.'
+                problem(
+                    f'{start}, and its coordinates look like degrees. Under [landscape], set crs = "EPSG:4326" if they '
+                    'are longitude and latitude, or crs = "local" if they are metres.',
+                    Mend("They are longitude and latitude", {"landscape.crs": "EPSG:4326"}),
+                    _METRES,
+                )
             )
         return LOCAL
     fitting = [other for other in real if systems.is_geographic(other.crs) == degrees]
@@ -83,9 +96,13 @@ def _assume(layer: Layer, stated: Sequence[Layer], notes: list[str], *, quiet: b
         fitting = real
     if not fitting and not degrees:
         raise InputError(
-            f"{start}, and its coordinates are not longitude and latitude like those of {real[0].name}. "
-            f"Beside the file's name, set its system, such as {systems.EXAMPLE}; or, if both are metres on a grid of "
-            'your own, set crs = "local" under [landscape].'
+            problem(
+                f"{start}, and its coordinates are not longitude and latitude like those of {real[0].name}. Beside "
+                f"the file's name, set its system, such as {systems.EXAMPLE}; or, if both are metres on a grid of "
+                'your own, set crs = "local" under [landscape].',
+                _NAME_SYSTEM,
+                _METRES,
+            )
         )
     crs = fitting[0].crs if fitting else LONLAT
     reason = f"as {fitting[0].name} is" if fitting else "since its coordinates look like degrees"
@@ -111,6 +128,9 @@ def project(layer: Layer, crs: str | None, notes: list[str]) -> Shapes:
     if systems.same(layer.crs, crs):
         if (error := np.abs(systems.stretch(crs, centre(layer.shapes)) - 1).max()) >= systems.SCALE_ERROR:
             notes.append(f"{systems.title(crs)} is used as it is. Here its lengths are off by up to {error:.1%}.")
+        if (degrees := systems.turn(crs, centre(layer.shapes))) >= 3:
+            text = f"In {systems.title(crs)}, the drift's east is the grid's, {degrees:.0f}° from the true east."
+            notes.append(assumption(text, column="drift"))
         return layer.shapes
     with np.errstate(all="ignore"):
         shapes = shapely.transform(layer.shapes, lambda points: systems.move(points, layer.crs, crs))

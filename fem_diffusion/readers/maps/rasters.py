@@ -15,6 +15,7 @@ import shapely
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError, require
 from fem_diffusion.geometry.planar import Floats, Ints
+from fem_diffusion.notes import assumption
 from fem_diffusion.readers.maps import sidecars, systems
 from fem_diffusion.readers.maps.features import Bounds, Request
 from fem_diffusion.readers.maps.grids import Grid
@@ -76,8 +77,10 @@ def read_band(path: Path, request: Request, number: int | None, notes: list[str]
         notes.append(f"{request.name}: cells of {side.nodata:g} are no data, as {side.name} says.")
     if old := sidecars.beside(path, f"{path.stem}.aux") or sidecars.beside(path, f"{path.name}.aux"):
         notes.append(
-            f"{request.name}: {old.name} cannot be read. If it holds the system or the no-data value, export the "
-            "raster again as a GeoTIFF."
+            assumption(
+                f"{request.name}: {old.name} cannot be read. If it holds the system or the no-data value, export the "
+                "raster again as a GeoTIFF."
+            )
         )
     offset = band.offset if side.offset is None else side.offset
     return replace(band, nodata=(*band.nodata, side.nodata), scale=side.scale or band.scale, offset=offset)

@@ -7,16 +7,18 @@ import pandas as pd
 import shapely
 
 from fem_diffusion import limits
-from fem_diffusion.errors import InputError, listing
+from fem_diffusion.errors import InputError, listing, suggest
 from fem_diffusion.geometry import planar
 from fem_diffusion.geometry.outlines import cut, discs, simplified, split_discs, squares
 from fem_diffusion.geometry.planar import Floats, Shapes
+from fem_diffusion.notes import Mend, problem, warning
 from fem_diffusion.readers.aliases import ALIASES, AREA_UNITS, LENGTH_UNITS, unit_of
 from fem_diffusion.readers.findings import Findings, counted, quoted
 from fem_diffusion.readers.maps import placing
 from fem_diffusion.readers.maps.layers import Layer, Source, read_layer
 from fem_diffusion.readers.tables import Table
 from fem_diffusion.readers.tables.cells import fold
+from fem_diffusion.readers.tables.outliers import looks_like_code
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +58,7 @@ def read_sites(source: Source) -> SiteLayer:
     layer = read_layer(source, "site")
     table = layer.table
     found = Findings()
-    column = _id_column(layer, source.keys.label("column"))
+    column = _id_column(layer, source.keys.names("column") or [])
     _drop_repeated_points(layer, column, source)
     ids = pd.Index(table.ids(column), name="site")
     limits.check(ids.nunique(), limits.SITES, where=layer.name, what="sites", mend="Leave out those never searched.")
@@ -69,12 +71,8 @@ def read_sites(source: Source) -> SiteLayer:
         )
     if (twice := points & ids.duplicated(keep=False)).any():
         found.problems.append(f"{layer.where(twice)}: site {quoted(ids[twice])} has several points. Give each an id.")
-    covariates = {}
+    covariates = table.covariates(title for title in table.frame if title not in (column, "site", *layer.coordinates))
     radius = np.full(len(ids), np.nan)
-    for title in table.frame:
-        if title not in (column, "site", *layer.coordinates):
-            with found.collecting():
-                covariates[title] = table.covariate(title).to_numpy()
     if points.any():
         with found.collecting():
             radius = _radii(layer, source, points)
@@ -104,10 +102,13 @@ def _drop_repeated_points(layer: Layer, column: str, source: Source) -> None:
         table.notes.append(f"{layer.name}: {counted(int(again.sum()), 'row')} only repeat a site and its point.{left}")
 
 
-def _id_column(layer: Layer, named: str | None) -> str:
+def _id_column(layer: Layer, named: list[str]) -> str:
     table = layer.table
-    if named is not None:
-        return table.column(named, mend="Correct 'column'.")
+    titles = [table.column(title, mend="Correct 'column'.") for title in named]
+    if len(titles) == 1:
+        return titles[0]
+    if titles:
+        return _joined_ids(layer, titles)
     if column := table.find("site"):
         return column
     others = [title for title in table.frame if title not in layer.coordinates]
@@ -115,8 +116,12 @@ def _id_column(layer: Layer, named: str | None) -> str:
     usual = [title for name in (*ALIASES["site"], "id", "name") if (title := table.find(name))]
     distinct = [title for title in usual or others[: len(others) == 1] if table.frame[title].is_unique]
     column = next(iter(distinct or usual), None)
+    if column is None and layer.coordinates and (not others or table.frame.duplicated(layer.coordinates).any()):
+        table.notes.append(f"{layer.name}: has no column of ids, so each distinct point is a site.")
+        return _joined_ids(layer, layer.coordinates)
     if column is None:
-        return table.column("site", mend=mend)
+        text = f"{layer.name}: has no column 'site'. {suggest('site', (title[:60] for title in table.frame))} {mend}"
+        raise InputError(problem(text, *(table.mend(f"The ids are in '{title}'", column=title) for title in others)))
     for rival in distinct[1:]:
         ids = table.frame[column]
         rivals = table.frame[rival]
@@ -124,6 +129,13 @@ def _id_column(layer: Layer, named: str | None) -> str:
             raise InputError(f"{layer.name}: '{column}' and '{rival}' give the same ids to different sites. {mend}")
     table.notes.append(f"{layer.name}: has no column 'site', so the sites' ids were taken from '{column}'.")
     return column
+
+
+def _joined_ids(layer: Layer, titles: list[str]) -> str:
+    """Give the layer a column `site`, made of several others."""
+    first, *others = map(layer.table.ids, titles)
+    layer.table.frame = layer.table.frame.assign(site=first.str.cat(others, sep="/").astype(object))
+    return "site"
 
 
 def size_column(table: Table) -> str | None:
@@ -154,29 +166,39 @@ def _radii(layer: Layer, source: Source, points: np.ndarray) -> Floats:
         given = own
     else:
         raise InputError(
-            f"{layer.name}: its sites are points, and a site needs an area. Beside the file's name, set radius = 30 "
-            "(the metres within which an animal can be caught) or side = 5 (for squares), or add a column "
-            "'radius' or 'area'."
+            problem(
+                f"{layer.name}: its sites are points, and a site needs an area. Beside the file's name, set radius = "
+                "30 (the metres within which an animal can be caught) or side = 5 (for squares), or add a column "
+                "'radius' or 'area'.",
+                Mend("Discs", {f"{source.keys.path}.radius": 30}, asks="the radius in metres"),
+                Mend("Squares", {f"{source.keys.path}.side": 5}, asks="the side in metres"),
+            )
         )
-    units, unit = (AREA_UNITS, values.get("area_unit")) if key == "area" else (LENGTH_UNITS, None)
+    unit = values.get("area_unit") if key == "area" else None
+    scale = AREA_UNITS[unit] if unit else 1.0
     if isinstance(given, str):
         title = table.column(given, mend=f"Correct '{key}'.")
-        given = table.numbers(title, missing=True).to_numpy()
-        if unit is None and (unit := unit_of(title)) is not None:
-            unit = unit if unit in units else f"{unit}2"  # as in "Area (sq km)"
-            if unit not in units:
-                raise InputError(
-                    f"{layer.name}: the unit in '{title}' does not suit a site's {key}. Rename the column."
-                )
-            if units[unit] != 1:
-                table.notes.append(f"{layer.name}: read '{title}' as each site's {key} in {unit}.")
-    sizes = np.where(points, given, np.nan) * (units[unit] if unit else 1)
+        wanted = "m2" if key == "area" else "m"
+        # The key overrules a column's name, but not a unit that its values carry.
+        if unit is None or table.quantity(title)[1]:
+            unit = table.unit(title, wanted)
+            scale = 1.0
+            given = table.measure(title, wanted, missing=True).to_numpy()
+        else:
+            given = table.numbers(title, missing=True).to_numpy()
+        if looks_like_code(np.nanmax(given, initial=0)):
+            table.question_wild(title, pd.Series(given, table.frame.index))
+    sizes = np.where(points, given, np.nan) * scale
     radius = np.sqrt(np.maximum(sizes, 0) / np.pi) if key == "area" else sizes
     if (wrong := points & ~((radius >= 1e-3) & (radius < 1e6))).any():
         raise InputError(f"{layer.where(wrong)}: the {key} is missing, not above 0, or absurd. Correct it.")
     if key == "area" and unit is None and np.nanmedian(sizes) < 50:
         table.notes.append(
-            f'{layer.name}: its areas are small, but were read as m². For hectares, set area_unit = "ha".'
+            warning(
+                f'{layer.name}: its areas are small, but were read as m². For hectares, set area_unit = "ha".',
+                table.mend("They are hectares", area_unit="ha"),
+                table.mend("They are m²", area_unit="m2"),
+            )
         )
     return radius
 

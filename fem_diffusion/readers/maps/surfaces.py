@@ -10,6 +10,7 @@ from fem_diffusion import limits
 from fem_diffusion.errors import InputError, listing
 from fem_diffusion.geometry import planar
 from fem_diffusion.geometry.planar import Floats
+from fem_diffusion.notes import Mend, assumption, problem, warning
 from fem_diffusion.readers.findings import Findings
 from fem_diffusion.readers.keys import is_number
 from fem_diffusion.readers.maps import grids, placing, rasters, systems
@@ -18,6 +19,7 @@ from fem_diffusion.readers.maps.layers import Source, read_layer
 from fem_diffusion.readers.maps.offmap import likely_cause
 from fem_diffusion.readers.maps.rasters import Band
 from fem_diffusion.readers.paths import local_file
+from fem_diffusion.readers.tables.outliers import looks_like_code, wild_values
 from fem_diffusion.study.landscape import Landscape, Raster
 
 _RESAMPLED_CELLS = 4_000_000
@@ -26,7 +28,6 @@ _FRINGE = 0.02
 """No-data cells next to cells with data are filled unasked, if they hold less than this share of the domain."""
 _MEASURED_CELLS = 20_000
 """The ground in up to so many no-data cells is measured exactly. Past that, a cell counts if its centre does."""
-_USUAL_NODATA = (-99999, -32768, -32767, -9999, -999, -99, 255, 999, 9999, 32767, 65535)
 
 
 def read_surfaces(sources: dict[str, Source], landscape: Landscape, found: Findings) -> dict[str, Raster]:
@@ -61,7 +62,7 @@ def _read_surface(source: Source, landscape: Landscape, domain: BaseGeometry, no
         raise InputError(
             f"{source.name}: has no data within the domain. {cause or 'Check its values, extent and system.'}"
         )
-    _note_undeclared_nodata(raster.values, source.name, notes)
+    _question_codes(raster.values, band, source, notes)
     return _filled(raster, domain, source, notes)
 
 
@@ -173,17 +174,21 @@ def _on_square_cells(band: Band, crs: str | None, bounds: Bounds, name: str, not
     return Raster(values, float(west), float(north), float(cell))
 
 
-def _note_undeclared_nodata(values: Floats, name: str, notes: list[str]) -> None:
-    """A usual code for no data, far from all the other values, is seldom a measurement."""
+def _question_codes(values: Floats, band: Band, source: Source, notes: list[str]) -> None:
+    """A value far from all the others is seldom a measurement. It is judged as the file stores it, before any scale."""
     known = values[np.isfinite(values)]
-    for code in {known.min(), known.max()}.intersection(_USUAL_NODATA):
-        rest = known[known != code]
-        if len(rest) and np.abs(rest - code).min() > np.ptp(rest) > 0:
-            notes.append(
-                f"{name}: {len(known) - len(rest):,} of its cells hold {code:g}, while the rest lie from "
-                f"{rest.min():.4g} to {rest.max():.4g}. They count as measurements. If they mean no data, set "
-                f"nodata = {code:g} beside the file's name."
-            )
+    stored = (known - band.offset) / band.scale
+    stored = np.round(stored, 6) if band.scale != 1 or band.offset else stored
+    codes = wild_values(stored)
+    rest = known[~np.isin(stored, codes)]
+    for code in (code for code in codes if code != 0 and looks_like_code(code)):
+        text = (
+            f"{source.name}: {(stored == code).sum():,} of its cells hold {code:g}, while the rest lie from "
+            f"{rest.min():.4g} to {rest.max():.4g}. They count as measurements. If they mean no data, set "
+            f"nodata = {code:.17g} beside the file's name."
+        )
+        keys = {source.keys.name("nodata"): code, source.keys.name("fill"): source.keys.values.get("fill", "nearest")}
+        notes.append(warning(text, Mend("They mean no data, and take the nearest value", keys), kind="wild_value"))
 
 
 def _filled(raster: Raster, domain: BaseGeometry, source: Source, notes: list[str]) -> Raster:
@@ -206,12 +211,15 @@ def _filled(raster: Raster, domain: BaseGeometry, source: Source, notes: list[st
         gap = f"{source.name}: has no data on {placing.square_metres(areas.sum())} of the domain ({share:.1%})"
         if fill is None and (reach.max() > 1.5 or share > _FRINGE):
             raise InputError(
-                f"{gap}, as at ({x[worst]:.0f}, {y[worst]:.0f}). Give a raster that covers it, or lower 'margin'; or "
-                'beside the file\'s name set fill = "nearest", or fill = NUMBER.'
+                problem(
+                    f"{gap}, as at ({x[worst]:.0f}, {y[worst]:.0f}). Give a raster that covers it, or lower 'margin'; "
+                    'or beside the file\'s name set fill = "nearest", or fill = NUMBER.',
+                    Mend("Take the nearest value", {source.keys.name("fill"): "nearest"}),
+                )
             )
         farthest = placing.metres(reach.max() * raster.cell)
         taken = f"the value {fill:g}" if is_number(fill) else f"the nearest value, from up to {farthest} away"
-        notes.append(f"{gap}, which took {taken}.")
+        notes.append(assumption(f"{gap}, which took {taken}."))
     values = raster.values[tuple(nearest)]
     if is_number(fill):
         values[rows[needed], columns[needed]] = fill

@@ -15,11 +15,14 @@ from pyproj.exceptions import ProjError
 
 from fem_diffusion.errors import InputError
 from fem_diffusion.geometry.planar import Floats
+from fem_diffusion.notes import warning
 
 LOCAL = "local"
 LONLAT = pyproj.CRS("EPSG:4326").to_wkt()
 SCALE_ERROR = 0.005
 """A system whose lengths are true to this share is used as it is; one that keeps areas, to twice this."""
+MOST_TURN = 8.0
+"""A system whose x is within so many degrees of east is used as it is. Less would redraw maps in national grids."""
 EXAMPLE = 'crs = "EPSG:3067"'
 
 _SPELLING = re.compile(
@@ -115,15 +118,39 @@ def _degrees(points: Floats, crs: str) -> Floats:
     return move(points, crs, base.to_wkt() if usual else LONLAT)
 
 
+def longitude(point: Sequence[float], crs: str | None) -> float | None:
+    """That of a point, if its system is tied to the Earth."""
+    return float(_degrees(np.array([point]), str(crs))[0, 0]) if is_real(crs) else None
+
+
+def units_in(metres: float, crs: str | None) -> float:
+    """How many of a system's own units make so many metres. The kinds of foot count as one."""
+    own = _load(crs).axis_info[0].unit_conversion_factor if is_real(crs) and not is_geographic(crs) else 1.0
+    return 1.0 if abs(metres / own - 1) < 1e-4 else metres / own
+
+
+def _on_the_ground(crs: str, at: Floats) -> Floats:
+    """(2, 2): the metres to the east and north that one unit of x (the first column) and of y covers at a point."""
+    step = 1e-4 if is_geographic(crs) else 10 / _load(crs).axis_info[0].unit_conversion_factor
+    lon, lat = _degrees(at + step * np.array([[0, 0], [1, 0], [0, 1]]), crs).T
+    bearing, _, length = _load(crs).get_geod().inv(lon[[0, 0]], lat[[0, 0]], lon[1:], lat[1:])
+    return length / step * np.array([np.sin(np.radians(bearing)), np.cos(np.radians(bearing))])
+
+
 def stretch(crs: str | None, at: Floats) -> Floats:
     """The most and the least metres on the ground that one unit covers at a point; NaN if it is not on Earth."""
     if crs is None or crs == LOCAL:
         return np.ones(2)
-    step = 1e-4 if is_geographic(crs) else 10 / _load(crs).axis_info[0].unit_conversion_factor
-    lon, lat = _degrees(at + step * np.array([[0, 0], [1, 0], [0, 1]]), crs).T
-    bearing, _, length = _load(crs).get_geod().inv(lon[[0, 0]], lat[[0, 0]], lon[1:], lat[1:])
-    steps = length / step * np.array([np.sin(np.radians(bearing)), np.cos(np.radians(bearing))])
+    steps = _on_the_ground(crs, at)
     return np.linalg.svd(steps, compute_uv=False) if np.isfinite(steps).all() else np.full(2, np.nan)
+
+
+def turn(crs: str | None, at: Floats) -> float:
+    """The degrees by which x misses the east, or y the north, at a point."""
+    if crs is None or crs == LOCAL:
+        return 0.0
+    steps = _on_the_ground(crs, at)
+    return float(np.degrees(np.arccos(np.clip(np.diag(steps) / np.hypot(*steps), -1, 1))).max())
 
 
 def is_true(crs: str | None, at: Floats) -> bool:
@@ -166,8 +193,10 @@ def named_system(points: Floats, columns: str, name: str, notes: list[str]) -> s
         return LONLAT
     x, y = np.nanmedian(points, axis=0)
     notes.append(
-        f"{name}: {columns} hold numbers such as ({x:.8g}, {y:.8g}), which cannot be degrees, so they were read as "
-        "metres. If they are degrees and minutes run together, convert them to decimal degrees."
+        warning(
+            f"{name}: {columns} hold numbers such as ({x:.8g}, {y:.8g}), which cannot be degrees, so they were read as "
+            "metres. If they are degrees and minutes run together, convert them to decimal degrees."
+        )
     )
     return None
 
@@ -202,7 +231,7 @@ def check_plausible(crs: str | None, bounds: Sequence[float], name: str, notes: 
             swapped = _degrees_astray(crs, centre[::-1]) < 3
             cause = "Its x and y look swapped: x is the easting." if swapped else f'{mend}, or crs = "local".'
             raise InputError(f"{said} lie far outside the region for which that system is made. {cause}")
-        notes.append(f"{said} lie far outside the region for which that system is made. Check the system.")
+        notes.append(warning(f"{said} lie far outside the region for which that system is made. Check the system."))
 
 
 def _degrees_astray(crs: str, at: Floats) -> float:
@@ -219,9 +248,10 @@ def _degrees_astray(crs: str, at: Floats) -> float:
 
 
 def metric(choices: Sequence[str], at: Floats, at_crs: str) -> str:
-    """The first of the systems that is in true metres at a point, or else a transverse Mercator centred on it."""
+    """The first of the systems in true metres with x to the east at a point, or else a transverse Mercator there."""
     for crs in dict.fromkeys(choices):
-        if not is_geographic(crs) and is_true(crs, move(at[None], at_crs, crs)[0]):
+        place = move(at[None], at_crs, crs)[0]
+        if not is_geographic(crs) and is_true(crs, place) and turn(crs, place) < MOST_TURN:
             return crs
     lon, lat = np.round(move(at[None], at_crs, LONLAT)[0], 2)
     if not np.isfinite(lon + lat):

@@ -9,6 +9,7 @@ import shapely
 
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError, listing
+from fem_diffusion.notes import assumption
 from fem_diffusion.readers.field.ids import SiteIds
 from fem_diffusion.readers.field.searches import everywhere
 from fem_diffusion.readers.findings import counted, quoted
@@ -200,8 +201,10 @@ def _with_intervals(item: RObject, sessions: int, keys: Keys, name: str, notes: 
     listed = listing(f"{gap:.3g}" for gap in intervals)
     if intervals and sessions > 1 and "starts" not in keys.values:
         notes.append(
-            f"{name}: gives the intervals between its sessions ({listed}), but not their unit, so they were not used. "
-            "To follow animals from one session to the next, give each session's first time under 'starts'."
+            assumption(
+                f"{name}: gives the intervals between its sessions ({listed}), but not their unit, so they were not "
+                "used. To follow animals from one session to the next, give each session's first time under 'starts'."
+            )
         )
     if not intervals or sessions > 1 or "intervals" in keys.values:
         return keys
@@ -244,8 +247,10 @@ def _usage(
             )
         if len(layouts) > 1:
             converted.captures.notes.append(
-                f"{name}: its sessions are on {len(layouts)} separate sets of detectors, which all count as in use in "
-                "every session. That does no harm if they are further apart than the animals move."
+                assumption(
+                    f"{name}: its sessions are on {len(layouts)} separate sets of detectors, which all count as in "
+                    "use in every session. That does no harm if they are further apart than the animals move."
+                )
             )
     if (searches.effort != 1).any():
         converted.captures.notes.append(f"{name}: the detectors' usage is the effort.")

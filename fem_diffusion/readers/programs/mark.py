@@ -9,6 +9,7 @@ import pandas as pd
 
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError, listing
+from fem_diffusion.notes import warning
 from fem_diffusion.readers.findings import at_rows, counted, quoted
 from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.programs.converted import RESERVED, Converted, covariate_names, occasion_times
@@ -205,11 +206,15 @@ def _question_recoveries(
         )
     if fits and (said or (len(kinds) > 2 and length > 2)):
         notes.append(
-            f"{what} All its {length} places were read as occasions of live capture. If every second one is a death, "
-            "the estimates are wrong."
+            warning(
+                f"{what} All its {length} places were read as occasions of live capture. If every second one is a "
+                "death, the estimates are wrong."
+            )
         )
     elif said:
-        notes.append(f"{name}: its comments say '{said[0]}', but it was read as live recaptures. Check that it is.")
+        notes.append(
+            warning(f"{name}: its comments say '{said[0]}', but it was read as live recaptures. Check that it is.")
+        )
 
 
 def _searched(records: list[_Record], name: str) -> np.ndarray:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError, listing, suggest
+from fem_diffusion.notes import assumption
 from fem_diffusion.readers.field.ids import SiteIds
 from fem_diffusion.readers.findings import counted, quoted
 from fem_diffusion.readers.keys import Keys
@@ -61,9 +62,11 @@ def on_one_axis(table: Table, keys: Keys, traps: Traps | None, occasions: dict[s
         frame["individual"] = (frame.session + "/" + frame.individual).where(~table.missing("individual"), "")
         dropped.remove("session")
         table.notes.append(
-            f"{table.name}: its {len(chosen)} sessions ({listing(chosen)}) are independent repeats, as in secr: an "
-            "animal is a new one in each, and 'session' is a covariate. Set 'session' to choose some, or 'starts' to "
-            "follow animals from one to the next."
+            assumption(
+                f"{table.name}: its {len(chosen)} sessions ({listing(chosen)}) are independent repeats, as in secr: "
+                "an animal is a new one in each, and 'session' is a covariate. Set 'session' to choose some, or "
+                "'starts' to follow animals from one to the next."
+            )
         )
     losses = counted((occasion[frame.index] < 0).sum(), "loss", "losses")
     kind = "capthist" if occasions else "capture file"
@@ -196,7 +199,10 @@ def _as_repeats(table: Table, keys: Keys, own: dict[str, np.ndarray], *, lengths
         )
     if uneven:
         table.notes.append(
-            f"{table.name}: its sessions differ in length ({lengths}), so the shorter ones start later and all end at "
-            f"the time {longest[-1]:g}. That does not change the likelihood, unless a formula depends on the time."
+            assumption(
+                f"{table.name}: its sessions differ in length ({lengths}), so the shorter ones start later and all "
+                f"end at the time {longest[-1]:g}. That does not change the likelihood, unless a formula depends on "
+                "the time."
+            )
         )
     return {name: longest[-len(offsets) :] for name, offsets in own.items()}

@@ -24,8 +24,8 @@ from fem_diffusion.readers.tables.workbook import is_workbook, read_sheet
 __all__ = ["LAYER_SUFFIXES", "TABLE_KEYS", "Table", "adjusted", "read_table"]
 
 TABLE_KEYS = (
-    *("sheet", "layer", "object", "encoding", "separator", "decimal", "header_row"),
-    *("skip_rows", "select", "missing_values", "fill_down", "factors"),
+    *("sheet", "layer", "object", "encoding", "separator", "decimal", "header_row", "header"),
+    *("skip_rows", "select", "missing_values", "fill_down", "factors", "true_values", "ignore"),
 )
 """The keys that say how a table's file is read."""
 
@@ -39,11 +39,13 @@ def read_table(
     expect: Iterable[str] = (),
     topic: Sequence[str] = (),
     words: Iterable[str] = (),
+    key: str = "",
 ) -> Table:
     """Read a file, a DataFrame, a dict of columns or a list of rows. A Table is handed back as it is.
 
     `name` is used in messages about a table in memory. Of `options`, the `TABLE_KEYS` are read. Three hints help to
     read a file: `expect` lists likely column names, `topic` parts of a likely sheet title, and `words` likely cells.
+    `key` is the dotted key of the study file that names the table.
     """
     if isinstance(source, Table):
         return source
@@ -55,6 +57,7 @@ def read_table(
     separator = keys.choice("separator", [",", ";", "\t", "|", " ", ":"])
     header_row = keys.whole("header_row", 1, limits.TABLE_ROWS)
     skip = keys.row_numbers("skip_rows")
+    header = keys.flag("header") if isinstance(keys.values.get("header"), bool) else keys.names("header")
     if keys.problems:
         raise InputError(*keys.problems)
     if not isinstance(source, str | os.PathLike):
@@ -75,7 +78,8 @@ def read_table(
             grid = read_delimited(text, name, separator=separator, expected=expected)
             grid.notes.extend(notes)
         grid.skip(skip)
-        table = to_table(grid, expected=expected, header_row=header_row)
+        table = to_table(grid, expected=expected, header_row=header_row, header=header)
+    table.key = key
     return adjusted(table, options)
 
 
@@ -93,6 +97,8 @@ def adjusted(table: Table, options: Mapping[str, Any] | None) -> Table:
         table.frame = table.frame.drop(unwanted)
         table.notes.append(f"{table.where(unwanted)}: left out, as 'skip_rows' says.")
     table.factors |= {table.column(title, mend="Correct 'factors'.") for title in factors}
+    table.true_values = frozenset(keys.names("true_values") or ())
+    table.ignored = frozenset(table.column(title, mend="Correct 'ignore'.") for title in keys.names("ignore") or ())
     if blanks:
         table.frame = table.frame.mask(table.frame.isin(blanks), "")
     for title in fill_down:

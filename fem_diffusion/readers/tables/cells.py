@@ -66,7 +66,7 @@ def as_text(value: object) -> str:
     if isinstance(value, Real):
         return _from_float(float(value))
     if isinstance(value, datetime):
-        return value.date().isoformat() if value.time() == time() else value.isoformat(" ")
+        return value.date().isoformat() if value.time() == time() and not value.tzinfo else value.isoformat(" ")
     return value.isoformat() if isinstance(value, date | time) else tidy(str(value))
 
 

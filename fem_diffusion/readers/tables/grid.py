@@ -5,12 +5,14 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
 import pandas as pd
 
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError
 from fem_diffusion.readers.findings import at_rows, counted
-from fem_diffusion.readers.tables.cells import fold
+from fem_diffusion.readers.tables.cells import fold, is_numeral
+from fem_diffusion.readers.tables.cells import number as as_number
 from fem_diffusion.readers.tables.table import Table
 
 SAMPLE = 60
@@ -82,15 +84,57 @@ def find_header(rows: Sequence[Sequence[str]], expected: frozenset[str]) -> int:
         nearly = count >= max(2, usual - 1) and (score or not rows[position][0] or usual > 4)
         below = rows[min(position + 1, len(rows) - 1)]
         nearly = nearly or (1 < count == len(below) - 1 and below[0].isdigit())  # R's row names have no heading
+        nearly = nearly or (not rows[position][0] and count == len(below) - 1 == len(rows[position]) - 1)
         if (count >= usual or nearly) and not rows[position][0].startswith("# "):
             return position
     return 0
 
 
-def to_table(grid: Grid, *, expected: frozenset[str], header_row: int | None) -> Table:
-    """The table under a grid's header."""
+def to_table(
+    grid: Grid, *, expected: frozenset[str], header_row: int | None, header: Sequence[str] | bool | None = None
+) -> Table:
+    """The table under a grid's header. If it has none, `header` is false or gives the columns' names."""
     if not grid.rows:
         raise InputError(f"{grid.name}: is empty. It needs a header row that names the columns.")
+    if header is None and header_row is None and _starts_with_data(grid.rows):
+        grid.notes.append(f"{grid.name}: has no header, so its columns are called V1, V2 and so on.")
+        header = False
+    if header is not None and header is not True:
+        return _without_header(grid, header or ())
+    return _under_header(grid, expected, header_row)
+
+
+def _starts_with_data(rows: Sequence[Sequence[str]]) -> bool:
+    """Whether the first row cannot be a header: all numbers, of which some repeat or one is a matrix's diagonal."""
+    first = rows[0]
+    numbers = len(first) > 2 and all(map(is_numeral, first))
+    return numbers and (len(set(first)) < len(first) or _is_distance_matrix(rows))
+
+
+def _is_distance_matrix(rows: Sequence[Sequence[str]]) -> bool:
+    if any(len(row) != len(rows) for row in rows):
+        return False
+    matrix = np.array([[as_number(cell.replace(",", ".")) for cell in row] for row in rows])
+    return not np.diag(matrix).any() and np.allclose(matrix, matrix.T, rtol=0.01)
+
+
+def _without_header(grid: Grid, names: Sequence[str]) -> Table:
+    rows = {number: row for number, row in zip(grid.numbers, grid.rows, strict=True) if not is_comment(row)}
+    if len(names) > grid.width:
+        raise InputError(f"{grid.name}: has {grid.width} columns, but 'header' names {len(names)}. Correct it.")
+    cells = [row + ("",) * (grid.width - len(row)) for row in rows.values()]
+    header = [*names, *(f"V{at + 1}" for at in range(len(names), grid.width))]
+    if not names and len(cells) > 2 and _is_distance_matrix(cells):
+        header = ["site", *(str(at + 1) for at in range(len(cells)))]
+        cells = [(site, *row) for site, row in zip(header[1:], cells, strict=True)]
+        grid.notes.append(f"{grid.name}: read as the distances between sites numbered from 1 to {len(cells)}.")
+    table = named_table(grid.name, pd.DataFrame(cells, index=list(rows), dtype=object), header, list(grid.notes))
+    table.separator = grid.separator
+    table.serial_shift = grid.serial_shift
+    return table
+
+
+def _under_header(grid: Grid, expected: frozenset[str], header_row: int | None) -> Table:
     if header_row is not None and header_row not in grid.numbers:
         raise InputError(f"{grid.name}, row {header_row}: is empty, so it cannot be the header. Correct 'header_row'.")
     start = find_header(grid.rows, expected) if header_row is None else grid.numbers.index(header_row)

@@ -11,6 +11,7 @@ from fem_diffusion.errors import InputError, listing
 from fem_diffusion.readers.tables.cells import as_text
 from fem_diffusion.readers.tables.grid import check_size, named_table
 from fem_diffusion.readers.tables.table import Table
+from fem_diffusion.readers.tables.units import unit_named
 
 _R_INTEGER_NA = -(2**31)
 """What reticulate makes of a missing integer."""
@@ -28,6 +29,11 @@ def from_memory(source: Any, name: str) -> Table:
     table.factors = frozenset(
         title for title, column in zip(header, columns, strict=True) if isinstance(column.dtype, pd.CategoricalDtype)
     )
+    stated = frame.attrs.get("units") if isinstance(frame.attrs.get("units"), Mapping) else {}
+    table.stored_units = {title: unit_named(str(unit)) or str(unit) for title, unit in stated.items()}
+    table.stored_units |= {
+        title: "day" for title, cells in zip(header, columns, strict=True) if cells.dtype.kind == "m"
+    }
     if (crs := getattr(source, "crs", None)) is not None and hasattr(crs, "to_wkt"):
         table.crs = crs.to_wkt()
     elif isinstance(crs := source.attrs.get("crs") if isinstance(source, pd.DataFrame) else None, str):
@@ -52,6 +58,7 @@ def _frame(source: Any, name: str) -> pd.DataFrame:
         frame = pd.DataFrame(source)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name}: is not a table ({error}). Give {wanted}.") from error
+    frame.attrs = source.attrs if isinstance(source, pd.DataFrame) else {}
     levels = [level for level in frame.index.names if level is not None and level not in frame]
     return frame.reset_index(levels) if levels else frame
 
@@ -59,6 +66,8 @@ def _frame(source: Any, name: str) -> pd.DataFrame:
 def _cells(column: pd.Series) -> list[Any]:
     if column.dtype == "float32":  # 0.1 must stay 0.1
         column = column.astype(str).astype(float)
+    if column.dtype.kind == "m":
+        column = column / pd.Timedelta(days=1)
     if column.dtype == "int32":
         column = column.astype(object).mask(column == _R_INTEGER_NA)
     return [value if isinstance(value, BaseGeometry) else as_text(value) for value in column.tolist()]

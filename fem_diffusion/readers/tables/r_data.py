@@ -156,7 +156,12 @@ def choose(objects: dict[str, RObject], wanted: str | None, fitting: list[str], 
             f'Name one: {{ file = "{Path(name).name}", object = "{fitting[0]}" }}.'
         )
     if wanted is None and not fitting:
-        raise InputError(f"{name}: holds no {what}, only {listing(objects) or 'nothing'}. In R, save a data frame.")
+        mend = (
+            "save a tree with write.tree()"
+            if any(item.is_a("phylo") for item in objects.values())
+            else "save a data frame"
+        )
+        raise InputError(f"{name}: holds no {what}, only {listing(objects) or 'nothing'}. In R, {mend}.")
     return wanted or fitting[0]
 
 
@@ -215,13 +220,25 @@ def as_frame(item: RObject, name: str, notes: list[str]) -> pd.DataFrame:
         if column.is_a("sfc"):
             columns.append(pd.Series([_geometry(shape) for shape in column.values], name="geometry", dtype=object))
         elif isinstance(column.values, np.ndarray) and len(column.values) == rows:
-            columns.append(pd.Series(_column(column, f"{name}: '{title}'", notes), name=title))
+            columns.append(pd.Series(_column(column), name=title))
         else:
             notes.append(f"{name}: the column '{title}' holds lists or a matrix, and was ignored.")
-    return pd.concat(columns, axis=1) if columns else pd.DataFrame(index=range(rows))
+    frame = pd.concat(columns, axis=1) if columns else pd.DataFrame(index=range(rows))
+    frame.attrs["units"] = {title: unit for title, column in item.parts().items() if (unit := _unit(column))}
+    return frame
 
 
-def _column(column: RObject, where: str, notes: list[str]) -> Any:
+def _unit(column: RObject) -> str:
+    """The unit of a difftime, or of a column of the package units; "" if it has none."""
+    stated = column.attributes.get("units")
+    if stated is None or not isinstance(stated.values, list):
+        return "".join(column.words("units"))
+    above, below = ([as_text(name) for name in part.values] for part in stated.values[:2])
+    square = len(above) == 2 and above[0] == above[1]
+    return "/".join([f"{above[0]}2" if square else " ".join(above), *below])
+
+
+def _column(column: RObject) -> Any:
     values = column.values
     if column.is_a("factor"):
         levels = np.array([None, *column.attributes["levels"].values], dtype=object)
@@ -229,7 +246,7 @@ def _column(column: RObject, where: str, notes: list[str]) -> Any:
     if column.is_a("Date"):
         return pd.to_datetime(np.floor(values), unit="D", errors="coerce")
     if column.is_a("POSIXct"):
-        return _clock_times(values, next(iter(column.words("tzone")), ""), where, notes)
+        return _clock_times(values, next(iter(column.words("tzone")), ""))
     if column.is_a("hms"):
         return pd.to_datetime(values, unit="s", errors="coerce").strftime("%H:%M:%S")
     if column.is_a("integer64"):
@@ -240,22 +257,15 @@ def _column(column: RObject, where: str, notes: list[str]) -> Any:
     return values
 
 
-def _clock_times(seconds: np.ndarray, zone: str, where: str, notes: list[str]) -> pd.DatetimeIndex:
-    """R's moments on the observer's clock. Without a zone, R would use that of the computer, which is not known."""
+def _clock_times(seconds: np.ndarray, zone: str) -> pd.DatetimeIndex:
+    """R's moments in the zone that they name. Without one R uses the computer's, which is unknown, so they stay UTC."""
     moments = pd.to_datetime(np.round(seconds), unit="s", errors="coerce")
-    if zone:
-        try:
-            return moments.tz_localize("UTC").tz_convert(zone).tz_localize(None)
-        except (KeyError, ValueError):
-            pass
-    clocks = np.unique((seconds[~np.isnan(seconds)] + 43_200) % 86_400)
-    midnights = len(clocks) > 0 and np.ptp(clocks) <= 3600 and not (clocks % 900).any()  # summer time moves them
-    notes.append(
-        f"{where} names no known time zone, so its times were "
-        + ("taken for local midnights, and rounded to the nearest date" if midnights else "read in UTC")
-        + ". If that is wrong, turn the column into text in R, with format()."
-    )
-    return moments.round("D") if midnights else moments
+    if zone in ("UTC", "GMT"):  # what readxl and lubridate call any clock that they were given
+        return moments
+    try:
+        return moments.tz_localize("UTC").tz_convert(zone or "UTC")
+    except (KeyError, ValueError):
+        return moments.tz_localize("UTC")
 
 
 def _geometry(shape: RObject) -> Any:

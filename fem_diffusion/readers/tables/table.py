@@ -4,15 +4,22 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fem_diffusion.errors import InputError, suggest
+from fem_diffusion.notes import Mend, assumption, detail, mends_of, problem, warning
+from fem_diffusion.readers import toml_text as toml
 from fem_diffusion.readers.findings import at_rows, counted, quoted
+from fem_diffusion.readers.tables import units
 from fem_diffusion.readers.tables.cells import MISSING, fold, is_numeral, number
+from fem_diffusion.readers.tables.outliers import wild_values
+
+_MARKS = {"point": ".", "comma": ","}
 
 
 @dataclass(eq=False)
@@ -36,6 +43,26 @@ class Table:
     """Names that the header gives to more than one column."""
     serial_shift: int = 0
     """Days to add to a serial date: not 0 for a workbook that counts from 1904."""
+    stored_units: dict[str, str] = field(default_factory=dict)
+    """The units that a file of R, or a column's type, gives to some columns."""
+    ignored: frozenset[str] = frozenset()
+    """Columns that, as the user says, play no role and need no warning."""
+    true_values: frozenset[str] = frozenset()
+    """Cells that the user vouches for, however odd."""
+    key: str = ""
+    """The dotted key of the study file that names it; "" if there is none."""
+
+    def mend(self, label: str, **keys: Any) -> Mend:
+        """A mend by keys beside the file's name."""
+        return Mend(label, {f"{self.key}.{name}": value for name, value in keys.items()})
+
+    def skipping(self, rows: Iterable[int]) -> Mend:
+        """The mend that leaves some rows out."""
+        return self.mend("Leave these rows out", skip_rows=sorted({int(row) for row in rows}))
+
+    def decimal_mends(self) -> list[Mend]:
+        """The mends for a doubtful decimal mark."""
+        return [self.mend(f"The {name} marks decimals", decimal=mark) for name, mark in _MARKS.items()]
 
     def where(self, rows: Iterable[int]) -> str:
         """The start of a message: "file.csv, rows 3, 8"."""
@@ -54,7 +81,8 @@ class Table:
     def matching(self, names: Iterable[str]) -> Iterator[str]:
         """The columns that have these names, in their order. A unit in brackets after a name does not matter."""
         bare = {fold(re.sub(r"\s*[(\[][^(\[]*[)\]]$", "", title[:200])): title for title in self.frame}
-        return filter(None, (self.find(name) or bare.get(fold(name)) for name in names))
+        titles = (self.find(name) or bare.get(fold(name)) for name in names)
+        return (title for title in titles if title and title not in self.ignored)
 
     def column(self, *names: str, mend: str = "") -> str:
         """As `find`, but a missing column is an error."""
@@ -68,7 +96,12 @@ class Table:
         """A column as text; an empty cell is an error."""
         cells = self.frame[column]
         if (empty := cells == "").any():
-            raise InputError(f"{self.where(cells.index[empty])}: '{column}' is empty. Fill it in, or remove the row.")
+            raise InputError(
+                problem(
+                    f"{self.where(cells.index[empty])}: '{column}' is empty. Fill it in, or remove the row.",
+                    self.skipping(cells.index[empty]),
+                )
+            )
         return cells
 
     def missing(self, column: str) -> pd.Series:
@@ -78,14 +111,99 @@ class Table:
 
     def numbers(self, column: str, *, missing: bool = False) -> pd.Series:
         """A column as floats. With `missing`, empty cells and NA are NaN; otherwise they are errors."""
-        values = self.loose_numbers(column)
+        return self._complete(column, self.loose_numbers(column), missing=missing)
+
+    def _complete(self, column: str, values: pd.Series, *, missing: bool) -> pd.Series:
         wrong = values.isna() & ~self.missing(column) if missing else values.isna()
         if wrong.any():
             cells = self.frame[column][wrong]
-            raise InputError(
-                f"{self.where(cells.index)}: '{column}' must be a number, not {quoted(cells)}. Correct the cell."
-            )
+            text = f"{self.where(cells.index)}: '{column}' must be a number, not {quoted(cells)}. Correct the cell."
+            raise InputError(problem(text, self.skipping(cells.index)))
         return values
+
+    def quantity(self, column: str) -> tuple[pd.Series, str | None]:
+        """A column as floats in one unit, NaN where a cell is none; and that unit, if the cells or R state one."""
+        cells = self.frame[column]
+        parts = {cell: units.split_unit(cell) for cell in cells.unique()}
+        stated = Counter(unit for _, unit in parts.values() if unit)
+        if not stated:
+            return self.loose_numbers(column), self.stored_units.get(column)
+        usual = stated.most_common(1)[0][0]
+        ratios = {unit: units.ratio(unit, usual) or np.nan for unit in stated}
+        titled = (units.ratio(unit, usual) for unit in (units.unit_of(column), units.time_unit_of(column)) if unit)
+        ratios[""] = next(filter(None, titled), 1.0 if len(stated) == 1 else np.nan)
+        numerals = cells.map({cell: numeral for cell, (numeral, _) in parts.items()}).astype(object)
+        values = replace(self, frame=numerals.to_frame(column)).loose_numbers(column)
+        return values * cells.map({cell: ratios[unit] for cell, (_, unit) in parts.items()}).astype(float), usual
+
+    def unit(self, column: str, like: str) -> str | None:
+        """The unit that a column's cells, R's attribute or else its name state. `like` is one of the expected kind."""
+        titled = units.time_unit_of(column) if like in units.TIME_UNITS else units.unit_of(column)
+        if like in units.AREA_UNITS and titled in units.LENGTH_UNITS:
+            titled = f"{titled}2"
+        return self.quantity(column)[1] or titled
+
+    def measure(self, column: str, wanted: str, *, missing: bool = False) -> pd.Series:
+        """A column as floats in the unit `wanted`, such as "m", "m2" or "day", which is assumed if none is stated."""
+        unit = self.unit(column, wanted)
+        values = self._complete(column, self.quantity(column)[0], missing=missing)
+        factor = units.ratio(unit or wanted, wanted)
+        if factor is None:
+            raise InputError(
+                f"{self.name}: '{column}' is in '{unit}', which cannot be converted to {wanted}. Give plain numbers in "
+                f"{wanted}, under a name without another unit."
+            )
+        if factor != 1:
+            self.notes.append(f"{self.name}: read '{column}' in {unit}, and converted it to {wanted}.")
+        elif unit is None and (bracket := re.search(r"[(\[]\s*([^\W\d]+2?)\s*[)\]]$", column)):
+            text = f"{self.name}: '{column}' was read in {wanted}, since '{bracket[1]}' is no known unit. If it is one"
+            self.notes.append(warning(f"{text}, convert the column; if not, take it out of the column's name."))
+        return values * factor
+
+    def coordinate(
+        self, column: str, *, like: str | None = None, missing: bool = False
+    ) -> tuple[pd.Series, str | None]:
+        """A column of x or y that grows to the east or north, with its unit: "degree", a length, or None.
+
+        A length is converted into `like`, the unit of the other axis.
+        """
+        cells = self.frame[column]
+        values, unit = self.quantity(column)
+        angles = {cell: units.degrees(cell) for cell in cells.unique() if not is_numeral(cell)}
+        if unit not in units.LENGTH_UNITS and any(angle is not None for angle in angles.values()):
+            values = self.loose_numbers(column).fillna(cells.map(angles).astype(float))
+            self.notes.append(f"{self.name}: read '{column}' as degrees, with any minutes and seconds.")
+            return self._complete(column, values, missing=missing), "degree"
+        values = self._complete(
+            column, values if unit in units.LENGTH_UNITS else self.loose_numbers(column), missing=missing
+        )
+        if (
+            re.search(r"[ _(\[°](W|S|(?i:west|south))[)\]]?$", column)
+            and values.abs().max() <= 180
+            and values.min() > 0
+        ):
+            self.notes.append(assumption(f"{self.name}: '{column}' counts west or south, so it was made negative."))
+            return -values, "degree"
+        unit = unit if unit in units.LENGTH_UNITS else units.unit_of(column)
+        factor = units.ratio(unit, like) if unit and like else None
+        return (values, unit) if factor is None else (values * factor, like)
+
+    def question_wild(self, column: str, values: pd.Series, *, covariate: bool = False) -> None:
+        """Warn of values that lie wildly apart from the rest of their column."""
+        wild = values.isin(wild_values(values.to_numpy(float))).to_numpy()
+        if not wild.any():
+            return
+        cells = self.frame[column][wild]
+        codes = [str(cell) for cell in cells.unique()]
+        text = (
+            f"{self.where(cells.index)}: in '{column}', {quoted(codes)} lies far from the rest, which run from "
+            f"{values[~wild].min():.4g} to {values[~wild].max():.4g}. It counts as a measurement. If it means unknown, "
+            f"set {toml.line('missing_values', codes)} beside the file's name; if it is right, "
+            f"{toml.line('true_values', codes)}."
+        )
+        mends = [self.mend("It means unknown", missing_values=codes), self.mend("It is right", true_values=codes)]
+        if not self.true_values.issuperset(codes):
+            self.notes.append(warning(text, *mends, kind="wild_value", column=column if covariate else None))
 
     def loose_numbers(self, column: str) -> pd.Series:
         """A column as floats, NaN wherever a cell is not a number. A doubtful decimal mark is an error."""
@@ -114,28 +232,67 @@ class Table:
             return mark
         examples = self.frame[column][doubtful]
         raise InputError(
-            f"{self.where(examples.index)}: in '{column}', the '{mark}' of {quoted(examples, 3)} could mark decimals "
-            'or thousands. Beside the file\'s name, set decimal = "," or decimal = ".".'
+            problem(
+                f"{self.where(examples.index)}: in '{column}', the '{mark}' of {quoted(examples, 3)} could mark "
+                'decimals or thousands. Beside the file\'s name, set decimal = "," or decimal = ".".',
+                *self.decimal_mends(),
+            )
         )
 
     @cached_property
     def _all_marks(self) -> set[str]:
         return _marks(cell for title in self.frame for cell in self.frame[title].unique() if isinstance(cell, str))
 
+    def covariates(self, columns: Iterable[str]) -> dict[str, np.ndarray]:
+        """Columns as covariates. One that cannot be read stays text, and stops the study only if a formula uses it."""
+        read = {}
+        for column in columns:
+            try:
+                read[column] = self.covariate(column).to_numpy()
+            except InputError as error:
+                self.notes.extend(problem(text, *mends_of(text), column=column) for text in error.problems)
+                read[column] = self._levels(column).to_numpy()
+        return read
+
     def covariate(self, column: str) -> pd.Series:
-        """A column as floats if it holds numbers, else as text; NaN where missing."""
+        """A column as floats if it holds numbers, with or without a unit, else as text; NaN where missing."""
+        if column in self.factors:
+            return self._levels(column)
         cells = self.frame[column]
         missing = self.missing(column)
-        if column not in self.factors:
-            words = ~missing & cells.isin([cell for cell in cells.unique() if not is_numeral(cell)])
-            if not words.any():
-                return self.numbers(column, missing=True)
-            if 2 * words.sum() < (~missing).sum():
-                self.notes.append(
-                    f"{self.where(cells.index[words])}: '{column}' is mostly numbers, but {quoted(cells[words])} "
-                    "makes it a category. If it is a measurement, list such words under 'missing_values'."
-                )
-        return self._one_spelling(column, cells.map(str).astype(object).mask(missing))
+        words = ~missing & cells.isin([cell for cell in cells.unique() if not is_numeral(cell)])
+        values = self._with_unit(column, cells[words]) if words.any() else self.numbers(column, missing=True)
+        if values is not None:
+            self.question_wild(column, values, covariate=True)
+            return values
+        quantities = sum(bool(units.split_unit(cell)[1]) and " " in cell for cell in cells[words])
+        if 2 * (words.sum() - quantities) < (~missing).sum():
+            odd = [str(cell) for cell in cells[words].unique()]
+            text = (
+                f"{self.where(cells.index[words])}: '{column}' is mostly numbers, but {quoted(odd)} makes it a "
+                "category. If it is a measurement, list such words under 'missing_values'; if not, list the column "
+                "under 'factors'."
+            )
+            mends = [self.mend("They mean unknown", missing_values=odd), self.mend("A category", factors=[column])]
+            self.notes.append(warning(text, *mends, column=column))
+        return self._levels(column)
+
+    def _with_unit(self, column: str, words: pd.Series) -> pd.Series | None:
+        """The numbers of a column whose `words` are all measurements such as "44 mm", unlike codes such as 1a or 2m."""
+        written = words.unique()
+        stated = {units.split_unit(cell)[1] for cell in written}
+        spaced = all(" " in cell for cell in written)
+        if "" in stated or not (spaced or (all(map(units.is_known, stated)) and len(written) > 3)):
+            return None
+        values, unit = self.quantity(column)
+        if (values.isna() & ~self.missing(column)).any():
+            return None
+        text = f"{self.name}: read '{column}' as numbers, in {unit}. If they are levels, list it under 'factors'."
+        self.notes.append(assumption(text, self.mend("A category", factors=[column]), column=column))
+        return values
+
+    def _levels(self, column: str) -> pd.Series:
+        return self._one_spelling(column, self.frame[column].map(str).astype(object).mask(self.missing(column)))
 
     def _one_spelling(self, column: str, cells: pd.Series) -> pd.Series:
         """Levels that differ only in letter case, under their commonest spelling."""
@@ -147,8 +304,12 @@ class Table:
         merged = cells.map(levels)
         changed = cells[cells.notna() & (merged != cells)]
         self.notes.append(
-            f"{self.where(changed.index)}: in '{column}', {counted(len(changed), 'value')} ({quoted(changed)}) joined "
-            "the level that differs only in letter case. To keep them apart, list the column under 'factors'."
+            detail(
+                f"{self.where(changed.index)}: in '{column}', {counted(len(changed), 'value')} ({quoted(changed)}) "
+                "joined the level that differs only in letter case. To keep them apart, list the column under "
+                "'factors'.",
+                column=column,
+            )
         )
         return merged
 

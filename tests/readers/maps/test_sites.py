@@ -115,7 +115,7 @@ def test_a_unit_in_a_columns_name_counts(desk, title, value, keys):
 def test_doubtful_ids_and_units_are_refused(desk):
     table = {"id": [1, 2], "plot": [2, 1], "x": [0, 500], "y": [0, 0], "radius": [9, 9]}
     assert "give the same ids to different sites" in desk.refusal(sites=table)
-    assert "not in metres" in desk.refusal(sites={"site": [1], "x (km)": [1], "y (km)": [1], "radius": [9]})
+    assert "cannot be converted" in desk.refusal(sites={"site": [1], "x": [1], "y": [1], "radius (ha)": [9]})
 
 
 def test_features_can_be_left_out(desk, farm):
