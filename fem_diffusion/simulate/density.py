@@ -80,6 +80,7 @@ class Densities:
         owner, part = places.parts(self.starts.place[used])
         piece = places.piece[part]
         moments = places.moments(space)[part]
+        homes = places.releases(space)[self.starts.home[used]]
 
         live = np.empty(0, int)
         w = np.empty((space.size, 0))
@@ -104,7 +105,7 @@ class Densities:
                 sources = sparse.csr_array((resting, (owner, np.arange(len(part)))), (len(used), len(part)))[live]
                 f = space.matrix(scale) @ w + (sources @ moments).T.toarray()
                 passage = stepper.over(now, hazard)
-                w = passage.end(f)
+                w = passage.end(f, homes=homes[live].T.toarray() if now.homing.any() else None)
                 scale = passage.k
                 resting = 0 * resting
             here = slice(*np.searchsorted(when, [instant + 1, instant + 2]))

@@ -89,6 +89,16 @@ def test_the_likelihood_of_a_simulation_is_level_at_the_truth_and_not_beside_it(
     assert ("x" in again and again.x.notna().all()) == (name == "positions")
 
 
+@pytest.mark.parametrize("method", ["elements", "walk"])
+@pytest.mark.parametrize("name", ["traps and searches", "positions", "batches"])
+def test_simulated_homing_is_that_of_the_likelihood(name, method):
+    truth = MOVING | DESIGNS[name][1] | {"homing": 1.0}
+    study = field_study(name, mesh={"tolerance": 30, "max_edge": 25, "refine": False})
+    made = study.simulate(truth, seed=1, method=method, **({"cell": 2.5} if method == "walk" else {}))
+    assert score_deviates(made, truth).abs().max() < 3.2
+    assert score_deviates(made, truth | {"homing": 0.1})["homing"] > 3.2
+
+
 @pytest.mark.parametrize("name", ["traps and searches", "positions", "batches", "drift"])
 def test_the_check_passes_a_walk_at_its_own_values_and_rejects_others(name):
     truth = MOVING | DESIGNS[name][1]
