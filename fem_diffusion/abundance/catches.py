@@ -8,13 +8,14 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from fem_diffusion.errors import Caution, InputError, listing
+from fem_diffusion.errors import Caution, listing
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.study.timeline import Timeline
 
 _MOMENT = 5e-10
 """So short a time that it belongs to the day that follows it."""
 _FEW_BY_HAND = 0.02
+"""The share of first releases without a search that passes without a warning."""
 
 
 def from_the_start(data: StudyData) -> StudyData:
@@ -56,15 +57,9 @@ class Catches:
     """That of the visit, or else the round's last. It is -1 for a site that is never visited."""
 
     @classmethod
-    def of(cls, data: StudyData) -> "Catches":
-        records = data.records
-        if records.batches and records.encounters.empty:
-            raise InputError(
-                f"{data.source}: its animals were released by hand (data.releases), so their number is known, and the "
-                "catches say nothing of a wild population. Give the unmarked animals caught as data.encounters."
-            )
-        timeline = Timeline.of(from_the_start(data))
-        (instant, site) = timeline.occasions
+    def of(cls, data: StudyData, timeline: Timeline) -> "Catches":
+        """`timeline` is that of the study `from_the_start`."""
+        instant, site = timeline.occasions
         rounds = _round_of(timeline)
         own = np.full((rounds.max() + 1, len(data.landscape.sites)), -1)
         own[rounds, site] = instant
@@ -84,7 +79,12 @@ class Catches:
     @property
     def times(self) -> list[str | float]:
         """Of the rounds, as the user wrote them."""
-        return [self.data.records.label(time) for time in self.timeline.instants[self.instant.max(axis=1)]]
+        return [self.data.records.label(time) for time in self.timeline.instants[self.round_ends]]
+
+    @property
+    def round_ends(self) -> np.ndarray:
+        """The last instant of each round."""
+        return np.asarray(self.instant.max(axis=1))
 
     @cached_property
     def cell_at(self) -> np.ndarray:
@@ -152,7 +152,7 @@ class Catches:
                 before = one
         return np.array(found, int)
 
-    def doubts(self) -> list[str]:
+    def cautions(self) -> list[str]:
         """Warnings about records that the estimates cannot use in full."""
         found: list[str] = []
         first = self.captures[self.captures["first"]]

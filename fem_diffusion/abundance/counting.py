@@ -5,22 +5,26 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import shapely
 
+from fem_diffusion.abundance.area import HECTARE, Area
 from fem_diffusion.abundance.catches import Catches
 from fem_diffusion.abundance.estimator import Estimator, Numbers
 from fem_diffusion.abundance.exposure import Reach, nominal_catch
-from fem_diffusion.abundance.interpolation import Near
-from fem_diffusion.abundance.kinds import Kinds
+from fem_diffusion.abundance.interpolation import Interpolation
+from fem_diffusion.abundance.kinds import Grouping, Kinds
 from fem_diffusion.errors import Caution, InputError, listing
 from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.progress import stage
 
 DRAWS = 1000
 """They place a limit within about 2% of the interval's width."""
-HECTARE = 1e4
 _LOOSE = 0.05
 """A quantity has no interval if a step of 1, in a direction that the fit leaves open, changes it by this share."""
 _MOST_ANIMALS = 1e15
+"""Short of where NumPy's Poisson draws fail."""
+_NO_PIVOT = 1e-12
+"""It keeps the recruits finite where no new animal would reach a site."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,10 +49,17 @@ class Counted:
     """The abundance in one landscape."""
 
     catches: Catches
-    labels: list[dict[str, Any]]
+    area: Area
+    hectares: np.ndarray
+    """Of each site."""
+    groups: list[dict[str, Any]]
+    """The labels of the totals by group."""
+    seen: list[dict[str, Any]]
+    """The labels of the groups that are followed through the season."""
     quantities: dict[str, Sampled]
-    """`total`, `groups` and `present`. With traps also `density`, `factor` and the groups' `factors`."""
+    """See `_Summary`."""
     warnings: list[str]
+    homing: bool
 
 
 def wald_draws(fit: FitResult, seed: int) -> np.ndarray:
@@ -78,67 +89,129 @@ def _recorded(kinds: Kinds, catches: Catches) -> tuple[Catches, list[str]]:
 
 
 class _Summary:
-    def __init__(self, kinds: Kinds, catches: Catches) -> None:
-        self.catches = catches
+    """The quantities that are reported, each as a flat array."""
+
+    def __init__(self, catches: Catches, groups: Grouping, seen: Grouping, own: Numbers) -> None:
+        """`own` are the numbers at the fit."""
+        self._catches = catches
+        self._groups = groups.members
+        self._seen = seen.members
+        self._own = own
+        self._mix = own.caught.sum(axis=1) / max(own.caught.sum(), 1e-300)
         trapping = catches.timeline.trapping
-        self._member = (kinds.label == np.arange(kinds.label.max() + 1)[:, None]).astype(float)
         cell = catches.cell_at[trapping.emptied, trapping.site]
         effort = (trapping.effort * catches.timeline.spans.length[trapping.span])[cell >= 0]
         self._effort = np.bincount(cell[cell >= 0], effort, catches.visited.size).reshape(catches.visited.shape)
 
     def __call__(
-        self, numbers: Numbers, own: Numbers, reach: Reach, nominal: np.ndarray, rng: np.random.Generator | None = None
+        self, numbers: Numbers, reach: Reach, nominal: np.ndarray, rng: np.random.Generator | None = None
     ) -> dict[str, np.ndarray]:
-        """`own` are those at the fit. With `rng` the animals that were missed are drawn, and not just expected."""
+        """With `rng` the animals that were missed are drawn, and not just expected."""
+        missed = self._groups @ (numbers.total - numbers.known)
+        known = self._groups @ self._own.known
+        found = {"total": known.sum() + _realised(missed.sum(keepdims=True), rng)}
+        found["groups"] = known + _realised(missed, rng)
+        found["present"] = self._present(numbers, np.ones((1, len(self._mix))), rng)
+        found["present_by_group"] = self._present(numbers, self._seen, rng)
 
-        def realised(mean: np.ndarray) -> np.ndarray:
-            mean = np.clip(np.nan_to_num(mean), 0, _MOST_ANIMALS)
-            return mean if rng is None else rng.poisson(mean).astype(float)
+        room = reach.room.sum(axis=2)
+        extra = _half_animals(room.shape[1], rng) * (self._mix @ (numbers.gain / room))
+        found["density"] = HECTARE * (numbers.density.sum(axis=0) + extra)
+        chances = self._mix @ (nominal * reach.efficiency).sum(axis=1)
+        extra = _half_animals(len(chances), rng) / np.where(chances > 0, chances, np.inf)
+        found["sites"] = numbers.by_site + extra
 
-        missed = self._member @ (numbers.total - numbers.known)
-        known = self._member @ own.known
-        found = {"total": known.sum() + realised(missed.sum(keepdims=True)), "groups": known + realised(missed)}
-        # Half an animal more, as by Jeffreys' prior, gives an empty round an upper limit.
-        half = 0.0 if rng is None else rng.gamma(0.5, size=own.present.shape[1])
-        mix = own.caught.sum(axis=1) / max(own.caught.sum(), 1e-300)
-        present = numbers.present.sum(axis=0) + half * (mix @ numbers.gain)
-        caught = numbers.caught.sum(axis=0) + half
-        if not self.catches.trapped:
-            return found | {"present": own.caught.sum(axis=0) + realised(present - caught)}
-        density = numbers.density.sum(axis=0) + half * (mix @ (numbers.gain / reach.room.sum(axis=2)))
-        swept = (nominal * reach.efficiency * reach.room * (self._effort > 0)).sum(axis=(1, 2))
-        factor = HECTARE * self._effort.sum() / swept
-        share = mix + 1e-12
-        return found | {
-            "present": present,
-            "density": HECTARE * density,
-            "factor": np.array([share @ factor / share.sum()]),
-            "factors": self._member @ (share * factor) / (self._member @ share),
-        }
+        standing = reach.standing + _NO_PIVOT * np.eye(room.shape[1])
+        recruits = np.linalg.solve(standing, numbers.density[..., None])[..., 0]
+        in_area = (recruits * reach.area_room).sum(axis=1)
+        found["recruitment"] = HECTARE * recruits.sum(axis=0)
+        found["area"] = np.maximum(np.append(in_area.sum(), self._seen @ in_area), 0)
+        if self._catches.trapped:
+            swept = (nominal * reach.efficiency * reach.room * (self._effort > 0)).sum(axis=(1, 2))
+            factor = HECTARE * self._effort.sum() / swept
+            share = self._mix + 1e-12
+            found["factor"] = np.array([share @ factor / share.sum()])
+            found["factors"] = self._groups @ (share * factor) / (self._groups @ share)
+        return found
+
+    def _present(self, numbers: Numbers, members: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
+        """For each row of `members` in turn, by round."""
+        shares = members * (self._mix + 1e-12)
+        half = _half_animals((len(members), numbers.present.shape[1]), rng)
+        present = members @ numbers.present + half * (shares @ numbers.gain) / shares.sum(axis=1, keepdims=True)
+        if not self._catches.trapped:
+            present = members @ self._own.caught + _realised(present - members @ numbers.caught - half, rng)
+        return np.asarray(present.ravel())
 
 
-def count_animals(fit: FitResult, thetas: np.ndarray, probes: np.ndarray, rng: np.random.Generator) -> Counted:
+def _realised(mean: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
+    mean = np.clip(np.nan_to_num(mean), 0, _MOST_ANIMALS)
+    return mean if rng is None else rng.poisson(mean).astype(float)
+
+
+def _half_animals(shape: int | tuple[int, ...], rng: np.random.Generator | None) -> np.ndarray:
+    """Half an animal more in each draw, as by Jeffreys' prior, gives an empty round or site an upper limit."""
+    return np.zeros(shape) if rng is None else rng.gamma(0.5, size=shape)
+
+
+def _patchiness(sites: Sampled, room: np.ndarray) -> float:
+    """The relative variance of the sites' mean density that comes from real differences between them.
+
+    It is that of a ratio estimator, less what the chance of the counts explains, which the draws have already.
+    """
+    used = room > 0
+    if used.sum() < 2 or np.isnan(sites.draws[:, used]).any():
+        return 0.0
+
+    def residuals(numbers: np.ndarray) -> np.ndarray:
+        return np.asarray(numbers[..., used] / numbers[..., used].sum(axis=-1, keepdims=True) - room[used] / room.sum())
+
+    excess = (residuals(sites.estimate) ** 2).sum() - residuals(sites.draws).var(axis=0).sum()
+    return max(0.0, float(excess * used.sum() / (used.sum() - 1)))
+
+
+def refusal(fit: FitResult) -> str | None:
+    """Why a fit gives no abundance, if it does not."""
+    records = fit.data.records
+    if records.batches and records.encounters.empty:
+        return (
+            "its animals were released by hand (data.releases), so their number is known, and the catches say nothing "
+            "of a wild population. Give the unmarked animals caught as data.encounters."
+        )
+    if fit.design.layout.homing and len(records.traps):
+        return (
+            "abundance cannot be estimated from traps with homing. A trap's catch then depends on where the unmarked "
+            "animals' homes lie, which this model does not know. Density from home ranges is the job of spatial "
+            "capture-recapture, as in the R package secr."
+        )
+    return None
+
+
+def count_animals(
+    fit: FitResult, thetas: np.ndarray, probes: np.ndarray, rng: np.random.Generator, area: Any, by: str | None
+) -> Counted:
     """With one draw for each of the `thetas`. Whatever changes at the `probes` is not determined."""
-    catches = Catches.of(fit.data)
-    kinds = Kinds(fit, catches)
-    found = catches.doubts()
+    kinds = Kinds(fit, by)
+    catches = Catches.of(fit.data, kinds.timeline)
+    found = catches.cautions()
     catches, unrecorded = _recorded(kinds, catches)
     if not catches.caught.any():
         raise InputError(f"{fit.data.source}: no animal of the population was caught in a search or a trap.")
-    near = Near(kinds, catches, np.vstack([fit.theta, probes, thetas]))
-    estimator = Estimator(catches, kinds.of_animal, kinds.count)
-    summary = _Summary(kinds, catches)
+    area = Area.of(area, catches, fit.space)
+    inputs = Interpolation(kinds, catches, area, np.vstack([fit.theta, probes, thetas]))
+    estimator = Estimator(catches, kinds.of_animal, len(kinds.of_stratum))
     unmarked = catches.in_cells(catches.encounters)
-    own = estimator(*near.at(0), unmarked)
+    groups = kinds.grouping()
+    seen = kinds.grouping(kinds.seen if by is None else [by])
+    summary = _Summary(catches, groups, seen, estimator(*inputs.at(0), unmarked))
 
     def at(row: int, rng: np.random.Generator | None = None) -> dict[str, np.ndarray]:
-        reach, nominal, weight = near.at(row)
+        reach, nominal, weight = inputs.at(row)
         if rng is None:
-            return summary(estimator(reach, nominal, weight, unmarked), own, reach, nominal)
+            return summary(estimator(reach, nominal, weight, unmarked), reach, nominal)
         numbers = estimator(reach, nominal, weight * rng.exponential(size=weight.shape[1]), rng.gamma(unmarked))
-        return summary(numbers, own, reach, nominal, rng)
+        return summary(numbers, reach, nominal, rng)
 
-    estimates = at(0)
     probed = [at(1 + row) for row in range(len(probes))]
     drawn = []
     with stage("Drawing the animals that were missed", len(thetas)) as step, np.errstate(all="ignore"):
@@ -146,18 +219,22 @@ def count_animals(fit: FitResult, thetas: np.ndarray, probes: np.ndarray, rng: n
             drawn.append(at(1 + len(probes) + row, rng))
             step()
     quantities = {}
-    loose = []
-    for name, estimate in estimates.items():
+    for name, estimate in at(0).items():
         draws = np.array([one[name] for one in drawn])
         for one in probed:
-            draws[:, ~(np.abs(one[name] - estimate) <= _LOOSE * estimate)] = np.nan
+            draws[:, ~(np.abs(one[name] - estimate) <= _LOOSE * np.abs(estimate))] = np.nan
         quantities[name] = Sampled(estimate, draws)
-        if np.isnan(draws).any() and name != "factors":
-            loose.append(f"`{name}`")
-    if loose:
+
+    # The sites are a sample of any ground beyond them, and may be richer or poorer than the rest.
+    variance = _patchiness(quantities["sites"], inputs.at(0)[0].room.mean(axis=(0, 1))) * (1 - area.sampled)
+    quantities["area"].draws[:] *= np.exp(np.sqrt(np.log1p(max(variance, 0))) * rng.standard_normal((len(thetas), 1)))
+
+    if loose := [f"`{name}`" for name, one in quantities.items() if np.isnan(one.draws).any() and name != "factors"]:
         text = (
-            f"Some or all of {listing(loose)} rest on what the fit does not determine. Those estimates mean little, "
+            f"Some or all of {listing(loose, 9)} rest on what the fit does not determine. Those estimates mean little, "
             "and have no intervals. Simplify the model, or fix a parameter."
         )
         found.append(Caution("not_determined", text))
-    return Counted(catches, kinds.labels, quantities, unrecorded + found + kinds.warnings + near.doubts())
+    hectares = shapely.area(list(fit.data.landscape.sites.values())) / HECTARE
+    warnings = unrecorded + found + kinds.warnings + inputs.cautions()
+    return Counted(catches, area, hectares, groups.labels, seen.labels, quantities, warnings, fit.design.layout.homing)

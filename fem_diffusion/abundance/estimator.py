@@ -15,10 +15,11 @@ from fem_diffusion.abundance.exposure import Reach
 _EVEN = 1.0
 """A site's density is drawn towards that of the others as by so many animals caught."""
 _SWEEPS = 12
+"""Of the alternating fit of rounds and sites, which settles in a few."""
 
 
 class Numbers(NamedTuple):
-    """By kind of animal, and then by round."""
+    """By stratum of animals, and then by round."""
 
     total: np.ndarray
     known: np.ndarray
@@ -29,6 +30,8 @@ class Numbers(NamedTuple):
     """Per m² of the reference habitat, over the sites."""
     gain: np.ndarray
     """What one more animal caught would add to `present`."""
+    by_site: np.ndarray
+    """By site in place of round: the mean number there, of all kinds."""
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
@@ -103,4 +106,12 @@ class Estimator:
             marked = weight[:, animal] * reach.later[self.kind[:, animal], instant, site]
             total -= np.bincount(self.kind[:, animal].ravel(), marked.ravel(), kinds)
         present = there.sum(axis=2)
-        return Numbers(total, known, present, caught.sum(axis=2), present / reach.room.sum(axis=2), gain)
+        return Numbers(
+            total,
+            known,
+            present,
+            caught.sum(axis=2),
+            present / reach.room.sum(axis=2),
+            gain,
+            there.sum(axis=0).mean(axis=0),
+        )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
+from fem_diffusion.abundance.area import Area
 from fem_diffusion.abundance.catches import Catches
 from fem_diffusion.abundance.exposure import Reach, nominal_catch, reach_of
 from fem_diffusion.abundance.kinds import Kinds
@@ -16,35 +17,40 @@ from fem_diffusion.study.rates import Rates
 from fem_diffusion.study.scales import Scales
 
 _DIRECTIONS = 6
+"""The most in which the draws' spread is followed, at two solutions each. The hazards of capture follow every one."""
 _CLASS_DIRECTIONS = 20
-"""The most in which the draws' spread is followed. The hazards of capture follow every one."""
+"""The same for each animal's chances of the classes, which cost only a likelihood."""
 _SLIGHT = 0.01
 """A standard deviation on the link scale that is not worth two more solutions."""
 _STEP = 1.5
 """In standard deviations, each way. Between those and the fit the logs are taken as straight."""
-_DEAR = 2000
+_LARGE = 2000
 """Unknowns above which the changes are found on linear elements."""
 _TINY = 1e-6
+"""Added before a log is taken, since a cell may have a value of 0."""
 _ROUGH = 0.02
+"""The numerical error that earns a warning. It is small beside any interval of abundance."""
+_NUDGE = 1e-3
+"""The step that gives the rates' gradients. They are linear in all but the spread of an animal's own effect."""
 
 
-class _Bends(NamedTuple):
-    """A vector that changes by one slope on each side of the fit, in each direction."""
+class _Piecewise(NamedTuple):
+    """A vector that changes by one gradient on each side of the fit, in each direction."""
 
     middle: np.ndarray
     scores: np.ndarray
     """(draws, directions)"""
-    slopes: np.ndarray
+    gradients: np.ndarray
     """(2 × directions, the vector): first for scores above 0."""
 
     @classmethod
-    def of(cls, middle: np.ndarray, scores: np.ndarray, change: Callable[[int, float], np.ndarray]) -> "_Bends":
-        slopes = [change(i, step) / step for step in (_STEP, -_STEP) for i in range(scores.shape[1])]
-        return cls(middle, scores, np.reshape(slopes, (len(slopes), len(middle))))
+    def of(cls, middle: np.ndarray, scores: np.ndarray, change: Callable[[int, float], np.ndarray]) -> "_Piecewise":
+        gradients = [change(i, step) / step for step in (_STEP, -_STEP) for i in range(scores.shape[1])]
+        return cls(middle, scores, np.reshape(gradients, (len(gradients), len(middle))))
 
     def at(self, draw: int) -> np.ndarray:
         score = self.scores[draw]
-        return np.asarray(self.middle + np.append(np.maximum(score, 0), np.minimum(score, 0)) @ self.slopes)
+        return np.asarray(self.middle + np.append(np.maximum(score, 0), np.minimum(score, 0)) @ self.gradients)
 
 
 def _directions(moves: np.ndarray, effect: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
@@ -59,56 +65,61 @@ def _flat(reach: Reach) -> np.ndarray:
     return np.log(np.maximum(np.concatenate([array.ravel() for array in reach]), 0) + _TINY)
 
 
-class Near:
+class Interpolation:
     """The estimator's inputs at each row of `thetas`, the first of which is the fit's own."""
 
-    def __init__(self, kinds: Kinds, catches: Catches, thetas: np.ndarray) -> None:
+    def __init__(self, kinds: Kinds, catches: Catches, area: Area, thetas: np.ndarray) -> None:
         self.kinds = kinds
         self.catches = catches
+        self.area = area
         fit = kinds.fit
         self._moves = thetas - fit.theta
         self._rates = kinds.rates(fit.theta)
-        moved = [kinds.rates(fit.theta + move) for move in np.eye(len(fit.theta))]
-        self._slopes = Rates(
+        moved = [kinds.rates(fit.theta + _NUDGE * move) for move in np.eye(len(fit.theta))]
+        self._gradients = Rates(
             *(
-                np.reshape([one[i] - own for one in moved], (len(moved), *own.shape))
+                np.reshape([(one[i] - own) / _NUDGE for one in moved], (len(moved), *own.shape))
                 for i, own in enumerate(self._rates)
             )
         )
-        self._sketch = fit.space
-        if fit.space.size > _DEAR and fit.space.order > 1:
+        self._linear = fit.space
+        if fit.space.size > _LARGE and fit.space.order > 1:
             try:
-                self._sketch = Space(fit.space.landscape, fit.mesh, 1)
+                self._linear = Space(fit.space.landscape, fit.mesh, 1)
             except InputError:  # an absorbing boundary leaves linear elements no unknown
-                self._sketch = fit.space
-        self._bends = []
+                self._linear = fit.space
+        self._reaches = []
         with stage("Following the animals that were not caught", kinds.count) as step:
             for kind in range(kinds.count):
-                self._bends.append(self._follow(kind))
+                self._reaches.append(self._follow(kind))
                 step()
         logs = kinds.class_logs(fit.theta).ravel()
         scores, ways = _directions(self._moves, np.eye(len(fit.theta)), _CLASS_DIRECTIONS * (fit.design.components > 1))
-        self._classes = _Bends.of(logs, scores, lambda i, by: kinds.class_logs(fit.theta + by * ways[i]).ravel() - logs)
+        self._classes = _Piecewise.of(
+            logs, scores, lambda i, by: kinds.class_logs(fit.theta + by * ways[i]).ravel() - logs
+        )
 
     def _reach(self, space: Space, kind: int, move: np.ndarray | None = None) -> Reach:
         rates = self._rates.of_groups(slice(kind, kind + 1))
         if move is not None:
-            rates = Rates(*(a + np.tensordot(move, b[:, kind], 1) for a, b in zip(rates, self._slopes, strict=True)))
-        return reach_of(self.catches, space, rates)
+            rates = Rates(*(a + np.tensordot(move, b[:, kind], 1) for a, b in zip(rates, self._gradients, strict=True)))
+        return reach_of(self.catches, self.area, space, rates)
 
-    def _follow(self, kind: int) -> _Bends:
+    def _follow(self, kind: int) -> _Piecewise:
         fit = self.kinds.fit
         self._like = self._reach(fit.space, kind)
-        sketched = _flat(self._like if self._sketch is fit.space else self._reach(self._sketch, kind))
+        centre = _flat(self._like if self._linear is fit.space else self._reach(self._linear, kind))
         speed = Scales.of(fit.data).speed
         weights = {"p": 0.2, "drift_x": 1 / speed, "drift_y": 1 / speed}  # p hardly acts but through the hazards
         effects = []
-        for name, slopes in self._slopes._asdict().items():
-            size = slopes[:, kind].size // max(len(slopes), 1)
-            effects.append(slopes[:, kind].reshape(len(slopes), size) * weights.get(name, 1) / np.sqrt(max(size, 1)))
+        for name, gradients in self._gradients._asdict().items():
+            size = gradients[:, kind].size // max(len(gradients), 1)
+            effects.append(
+                gradients[:, kind].reshape(len(gradients), size) * weights.get(name, 1) / np.sqrt(max(size, 1))
+            )
         scores, ways = _directions(self._moves, np.hstack(effects), _DIRECTIONS)
-        return _Bends.of(
-            _flat(self._like), scores, lambda i, by: _flat(self._reach(self._sketch, kind, by * ways[i])) - sketched
+        return _Piecewise.of(
+            _flat(self._like), scores, lambda i, by: _flat(self._reach(self._linear, kind, by * ways[i])) - centre
         )
 
     def _unflat(self, logs: np.ndarray) -> Reach:
@@ -118,24 +129,28 @@ class Near:
         return found if self.catches.trapped else found._replace(last=np.minimum(found.last, 1))
 
     def at(self, draw: int) -> tuple[Reach, np.ndarray, np.ndarray]:
-        """Each kind's `Reach` and nominal catch, and each animal's chance of being in each class."""
+        """Each stratum's `Reach` and nominal catch, and each animal's chance of being in each class."""
         rates = self._rates
         move = self._moves[draw]
-        p = rates.p + move @ self._slopes.p.swapaxes(0, 1)
-        rate = rates.rate + move @ self._slopes.rate.swapaxes(0, 1)
-        reach = self._unflat(np.array([one.at(draw) for one in self._bends]))
+        p = rates.p + move @ self._gradients.p.swapaxes(0, 1)
+        rate = rates.rate + move @ self._gradients.rate.swapaxes(0, 1)
+        reach = self._unflat(np.array([one.at(draw) for one in self._reaches]))
         chances = softmax(self._classes.at(draw).reshape(self.kinds.of_animal.shape), axis=0)
-        return reach, nominal_catch(self.catches, rates._replace(p=p, rate=rate)), chances
+        nominal = nominal_catch(self.catches, rates._replace(p=p, rate=rate))
+        kind = self.kinds.of_stratum
+        return Reach(*(array[kind] for array in reach)), nominal[kind], chances
 
-    def doubts(self) -> list[str]:
+    def cautions(self) -> list[str]:
         """A warning if elements of one more order change what the commonest kind of animal gives."""
         fit = self.kinds.fit
-        (reach, _, chances) = self.at(0)
-        kind = int(np.bincount(self.kinds.of_animal.ravel(), chances.ravel()).argmax())
+        reach, _, chances = self.at(0)
+        stratum = int(np.bincount(self.kinds.of_animal.ravel(), chances.ravel()).argmax())
+        kind = int(self.kinds.of_stratum[stratum])
         finer = self._reach(Space(fit.space.landscape, fit.mesh, fit.space.order, enriched=True), kind)
         caught = self.catches.caught
         sums = [
-            (caught * one).sum() for one in (reach.efficiency[kind], finer.efficiency, reach.last[kind], finer.last)
+            (caught * one).sum()
+            for one in (reach.efficiency[stratum], finer.efficiency, reach.last[stratum], finer.last)
         ]
         error = max(abs(a - b) / max(b, _TINY) for a, b in (sums[:2], sums[2:]))
         text = f"The fit's mesh leaves an error of about {error:.0%} in the abundance. Fit with a smaller tolerance."

@@ -1,19 +1,23 @@
 """The kinds of animal that are followed apart, and their rates over the whole season at any coefficients."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from fem_diffusion.abundance.catches import Catches, from_the_start
-from fem_diffusion.errors import Caution, InputError
+from fem_diffusion.abundance.catches import from_the_start
+from fem_diffusion.errors import Caution, InputError, suggest
 from fem_diffusion.inference.results.fit_result import FitResult
+from fem_diffusion.predict.population import like_kinds
+from fem_diffusion.study.classes import CLASS
+from fem_diffusion.study.data import StudyData
+from fem_diffusion.study.quadrature import NODE
 from fem_diffusion.study.rates import Rates
 from fem_diffusion.study.timeline import Timeline
 
-_BINS = 10
-"""Animals that differ in a continuous covariate are followed in so many bins. That biases 1 / p by under 1%."""
+_MOST_LEVELS = 100
+"""Of the covariate by which animals are counted. More would make tables that nobody reads."""
 _BORROWED = Caution(
     "assumption",
     "The fit has no values for the first round, which no marked animal was at large for: a covariate is missing there, "
@@ -21,8 +25,8 @@ _BORROWED = Caution(
 )
 _CLASSES = Caution(
     "assumption",
-    "The classes' shares among newly marked animals are taken to be the same all season. If one class is harder to "
-    "catch, its share really grows, so the late rounds and the total are too low, by more than their intervals allow.",
+    "Unseen differences among newly marked animals are taken to be the same all season. If some are harder to catch, "
+    "their share really grows, so the late rounds and the total are too low, by more than their intervals allow.",
 )
 
 
@@ -52,46 +56,82 @@ def _borrowing(rates: Rates, known: Timeline, whole: Timeline) -> Rates:
     return Rates(**found)
 
 
+def _numbered(table: pd.DataFrame) -> np.ndarray:
+    """For each row, the number of its distinct values in sorted order."""
+    return table.assign(_all=0).groupby([*table, "_all"]).ngroup().to_numpy()
+
+
+def _levels(data: StudyData, name: str) -> np.ndarray:
+    """Each animal's value of a covariate, as text."""
+    individuals = data.records.individuals
+    if not isinstance(name, str) or name not in individuals:
+        raise InputError(f"The animals have no covariate '{name}' to be counted by. {suggest(str(name), individuals)}")
+    if (count := individuals[name].nunique()) > _MOST_LEVELS:
+        raise InputError(f"'{name}' has {count:,} values, too many to count animals by. Group them in a new column.")
+    text = individuals[name].map(lambda value: f"{value:g}" if isinstance(value, float) else value, "ignore")
+    return text.fillna("unknown").to_numpy(object)
+
+
+class Grouping(NamedTuple):
+    labels: list[dict[str, Any]]
+    members: np.ndarray
+    """(labels, strata): 1 where a stratum has the label."""
+
+
 class Kinds:
-    """Groups of like animals, with those that differ only a little in a number taken together."""
+    """Groups of like animals, with those that differ only a little in a number taken together.
 
-    def __init__(self, fit: FitResult, catches: Catches) -> None:
-        self.fit = fit
+    Each kind is followed once. For counting, it is split into *strata* by the covariate `by`, if one is named.
+    """
+
+    def __init__(self, fit: FitResult, by: str | None) -> None:
         design = fit.design
-        self.warnings: list[str] = [_CLASSES] if design.classes > 1 else []
-        self._of_groups = self._whole_season(catches.timeline)
-        groups = design.groups
-        levels = {name for one in design.predictors.values() for name in one.factors} | set(design.groupings)
-        numbers = [name for name in groups if name not in levels and groups[name].nunique() > _BINS]
-        self.named = groups.drop(columns=numbers).assign(_all=0)
-        keys = [self.named.groupby(list(self.named)).ngroup()]
-        bins = max(2, round(_BINS ** (1 / max(len(numbers), 1))))
-        keys += [np.ceil(groups[name].groupby(keys[0]).rank(pct=True) * bins) for name in numbers]
-        _, first, self._kind = np.unique(np.column_stack(keys), axis=0, return_index=True, return_inverse=True)
-        self._kind = self._kind.ravel()
-        self._first = first
-        self.count = len(first)
-        self.label = keys[0].to_numpy()[first]
-        """Of each kind, its row of `labels`."""
-        self.of_animal = self._kind[design.layout.group + np.arange(design.components)[:, None]]
-        """(classes, animals)"""
+        self.fit = fit
+        self.warnings: list[str] = [_CLASSES] if design.components > 1 else []
+        self.timeline, self._of_groups = self._whole_season()
+        self._kind, binned = like_kinds(design, design.groups)
+        self.count = int(self._kind.max()) + 1
 
-    def _whole_season(self, timeline: Timeline) -> Callable[[np.ndarray], Rates]:
+        group = design.first_group + np.arange(design.components)[:, None]
+        named = design.groups.drop(columns=[*binned, NODE], errors="ignore").iloc[group.ravel()].reset_index(drop=True)
+        if by is not None:
+            named[by] = np.tile(_levels(fit.data, by), design.components)
+        label = _numbered(named)
+        pairs = np.column_stack([self._kind[group.ravel()], label])
+        _, first, stratum = np.unique(pairs, axis=0, return_index=True, return_inverse=True)
+        self.of_animal = stratum.reshape(group.shape)
+        """(components, animals): the stratum."""
+        self.of_stratum = pairs[first, 0]
+        """The kind."""
+        self._named = named.iloc[first].reset_index(drop=True)
+
+    def _whole_season(self) -> tuple[Timeline, Callable[[np.ndarray], Rates]]:
+        """The timeline with the first round in it, and the groups' rates on that."""
         design = self.fit.design
-        theta = self.fit.theta
+        data = from_the_start(self.fit.data)
         try:
-            whole = self.fit.design_for(from_the_start(self.fit.data))
-            design.rates_for(whole, theta)
+            whole = self.fit.design_for(data)
+            design.rates_for(whole, self.fit.theta)
         except InputError:
             self.warnings.append(_BORROWED)
-            return lambda theta: _borrowing(design.rates(theta), design.timeline, timeline)
-        return lambda theta: design.rates_for(whole, theta)
+            timeline = Timeline.of(
+                data, daily=len(design.timeline.spans.start) > len(Timeline.of(self.fit.data).spans.start)
+            )
+            return timeline, lambda theta: _borrowing(design.rates(theta), design.timeline, timeline)
+        return whole.timeline, lambda theta: design.rates_for(whole, theta)
+
+    def grouping(self, columns: Collection[str] | None = None) -> Grouping:
+        """The strata by some of their covariates; by default all but the continuous ones."""
+        named = self._named if columns is None else self._named[list(columns)]
+        label = _numbered(named)
+        first = np.unique(label, return_index=True)[1]
+        labels = [{str(name): named[name].tolist()[row] for name in named} for row in first]
+        return Grouping(labels, (label == np.arange(len(first))[:, None]).astype(float))
 
     @property
-    def labels(self) -> list[dict[str, Any]]:
-        """The covariates, other than continuous ones, by which totals are given."""
-        table: pd.DataFrame = self.named.iloc[self._first[np.unique(self.label, return_index=True)[1]]]
-        return [{str(name): row[name] for name in row if name != "_all"} for row in table.to_dict("records")]
+    def seen(self) -> list[str]:
+        """The covariates that tell the strata apart and were recorded in the field."""
+        return [str(name) for name in self._named if name != CLASS or self.fit.design.classes == 1]
 
     def rates(self, theta: np.ndarray) -> Rates:
         """Of each kind: the mean over its groups, on the link scales."""

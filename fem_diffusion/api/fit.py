@@ -255,10 +255,13 @@ class Fit(Fitted):
         request = Request(where=where, population=population, start=start, drawn=drawn, wald=wald, max_draws=max_draws)
         return Prediction._of(fit.data, fit, fit.mesh, request, activity)
 
-    def abundance(self, *, draws: object = None, seed: int = 0) -> Abundance:
+    def abundance(self, *, area: Any = None, by: str | None = None, draws: object = None, seed: int = 0) -> Abundance:
         """How many animals were in the sites in each round of field work, and how many there were in all.
 
         Args:
+            area: Where to count all the animals that emerged: a number of hectares of ground like the sites, a
+                habitat's name, or an outline as a GIS file or a geometry. By default the sites.
+            by: A covariate of the animals, such as "sex", whose levels are counted apart.
             draws: This fit's bootstrap of either kind or its posterior, or the file of one. By default the intervals
                 carry the fit's Wald uncertainty.
             seed: The seed of the random numbers. The same seed gives the same result.
@@ -270,7 +273,7 @@ class Fit(Fitted):
             >>> sorted(fit.abundance().total)
             ['estimate', 'lower', 'upper']
         """
-        found = Abundance._of(self._result, draws_of(self._result, draws), seed)
+        found = Abundance._of(self._result, draws_of(self._result, draws), seed, area, by)
         warn(found.warnings)
         return found
 

@@ -45,7 +45,9 @@ def edit(
     ground += [(convert.get(name, name), shape) for name, shape in landscape.habitats.items()]
     if paint is not None:
         spared = shapely.Polygon() if over_sites else shapely.union_all(list(sites.values()))
-        ground = _fit(_read(paint, width, landscape, notes), landscape, spared, notes) + ground
+        ground = (
+            _fit(read_ground(paint, width, landscape, notes, "The scenario's paint"), landscape, spared, notes) + ground
+        )
     habitats = _flatten(ground, list(landscape.habitats), planar.as_array(sites.values()))
     return replace(
         landscape,
@@ -67,7 +69,7 @@ def _names(given: object, known: Mapping[str, Any], option: str, kind: str) -> d
     return names
 
 
-def _read(paint: Any, width: float | None, landscape: Landscape, notes: list[str]) -> Ground:
+def read_ground(paint: Any, width: float | None, landscape: Landscape, notes: list[str], where: str) -> Ground:
     """From anything that `landscape.habitats` of a study file takes."""
     if width is not None and not (isinstance(width, int | float) and 1e-3 <= width <= 1e6):
         raise InputError(f"The width is {width!r}. Give a number of metres above 0.")
@@ -75,7 +77,7 @@ def _read(paint: Any, width: float | None, landscape: Landscape, notes: list[str
         raise InputError('`paint` names no habitat. Give it as {"HABITAT": geometry}.')
     found = Findings(notes=notes)
     ground: Ground = []
-    layers = read_options({"habitats": paint, "sites": "unread"}, Path(), "The scenario's paint", found).habitats
+    layers = read_options({"habitats": paint, "sites": "unread"}, Path(), where, found).habitats
     found.raise_problems()
     for source, rename in layers:
         cover = read_cover(source, rename, None, alone=len(layers) == 1)

@@ -8,6 +8,7 @@ from shapely.geometry.base import BaseGeometry
 from fem_diffusion.geometry import planar
 from fem_diffusion.predict.tabulation import Table
 from fem_diffusion.readers.maps import systems
+from fem_diffusion.study.landscape import Landscape
 
 Layer = tuple[np.ndarray, pd.DataFrame]
 """Shapes, each with its row of a table."""
@@ -51,18 +52,17 @@ def layers_of(table: Table) -> dict[str, Layer]:
     else:
         shapes = frame["site"].map(outlines(table)).to_numpy()
         is_point = frame["site"].isin(list(table.places)).to_numpy()
-        layers["sites"] = (_multiple(shapes[~is_point]), frame[~is_point])
-        layers["points"] = (shapes[is_point], frame[is_point])
-    changed = changed_ground(table)
-    layers["changed_ground"] = (_multiple(planar.as_array(changed.values())), pd.DataFrame({"habitat": list(changed)}))
-    landscape = table.landscapes[0]
-    return {
-        name: (shapely.transform(shapes, lambda xy: systems.move(xy, landscape.crs, landscape.user_crs)), rows)
-        for number, (name, (shapes, rows)) in enumerate(layers.items())
-        if len(rows) or number == 0
-    }
+        for name, chosen in (("sites", ~is_point), ("points", is_point)):
+            if chosen.any():
+                layers[name] = (shapes[chosen], frame[chosen])
+    if changed := changed_ground(table):
+        layers["changed_ground"] = (planar.as_array(changed.values()), pd.DataFrame({"habitat": list(changed)}))
+    return {name: (as_layer(shapes, table.landscapes[0]), rows) for name, (shapes, rows) in layers.items()}
 
 
-def _multiple(shapes: np.ndarray) -> np.ndarray:
-    """Polygons as multipolygons, since a layer has one type."""
-    return planar.as_array(shapely.multipolygons(shapely.get_parts(shape)) for shape in shapes)
+def as_layer(shapes: np.ndarray, landscape: Landscape) -> np.ndarray:
+    """Shapes in the system of the user's map. Polygons become multipolygons, since a layer has one type."""
+    alike = [shapely.MultiPolygon([shape]) if isinstance(shape, shapely.Polygon) else shape for shape in shapes]
+    return np.asarray(
+        shapely.transform(planar.as_array(alike), lambda xy: systems.move(xy, landscape.crs, landscape.user_crs))
+    )

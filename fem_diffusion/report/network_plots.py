@@ -1,6 +1,7 @@
 """Tables drawn on the map: a number for each site, or for each link between two."""
 
 import textwrap
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -121,6 +122,17 @@ def plot_on_map(table: Table, column: str | None = None, ax: "Axes | None" = Non
     else:
         draw_values(ax, middles(by_site, rows["site"]), rows[name].to_numpy(), label, signed=table.is_change)
     ax.set_title(textwrap.fill(title, 60), loc="left", fontsize="medium")
+    add_legend_below(ax, handles)
+    return style.figure_of(ax)
+
+
+def plot_sites(
+    landscape: Landscape, values: Mapping[str, float], label: str, *, signed: bool = False, ax: "Axes | None" = None
+) -> "Figure":
+    """A number for each of some sites."""
+    ax, handles = base_map(landscape, ax)
+    points = shapely.get_coordinates(shapely.point_on_surface([landscape.sites[name] for name in values]))
+    draw_values(ax, points, np.array(list(values.values()), float), label, signed=signed)
     add_legend_below(ax, handles)
     return style.figure_of(ax)
 

@@ -9,7 +9,7 @@ from shapely import box
 from studies import small_records, small_study
 
 import fem_diffusion as fd
-from fem_diffusion.abundance import counting
+from fem_diffusion.abundance import counting, exposure
 from fem_diffusion.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_diffusion.ResultWarning")
@@ -131,8 +131,77 @@ def test_batches_are_refused_by_name():
 def test_the_command(small_fit, tmp_path, capsys):
     small_fit.save(tmp_path / "fit.h5")
     outputs = ["--out", str(tmp_path / "rounds.csv"), "--plot", str(tmp_path / "season.png")]
+    outputs += ["--by", "sex", "--area", "12", "--draw-on-map", str(tmp_path / "sites.png")]
     assert main(["abundance", str(tmp_path / "fit.h5"), "--json", "--quiet", *outputs]) == 0
     found = json.loads(capsys.readouterr().out)
-    assert found["total"] == pytest.approx(small_fit.abundance().total)
+    assert found["total"] == pytest.approx(small_fit.abundance(by="sex").total)
     assert all(row["caught"] <= row["lower"] <= row["estimate"] <= row["upper"] for row in found["present"])
     assert len(pd.read_csv(tmp_path / "rounds.csv")) == len(found["present"])
+
+
+def test_mortality_that_follows_the_day_over_gaps_between_rounds():
+    rows = [(i, (1, 4, 6)[i % 3], "S") for i in range(90)] + [(i, 4, "S") for i in range(0, 36, 3)]
+    rows += [(i, 6, "S") for i in range(1, 19, 3)]
+    fit = closed(rows, searches="all").fit(D=100, mu="~ time", p=0.5)
+    intercept, slope = (row["estimate"] for row in fit.coefficients)
+    mu = np.exp(intercept + slope * np.arange(1, 6))
+    alive = np.exp([-mu[:3].sum(), -mu[3:].sum()])
+    assert fit.abundance().total["estimate"] == pytest.approx(60 + (60 - 30 * alive).sum(), rel=1e-4)
+
+
+@pytest.mark.parametrize("way", ["even", "swept"])
+def test_recruits_are_schwarz_and_arnasons_gross_births(way, monkeypatch):
+    monkeypatch.setattr(exposure._Sweeps, "_stays_even", lambda _: way == "even")
+    rows = [(i, 1, "west", "fm"[i % 4 == 0]) for i in range(20)] + [
+        (i, 3, "west", "fm"[i % 4 == 0]) for i in range(16, 56)
+    ]
+    fit = closed(rows, {"west": HALVES["west"]}, searches="all").fit(D=300, mu=0.2, p=0.5)
+    found = fit.abundance(area="all", by="sex")
+    births = (160 - 80 * np.exp(-0.4)) * 0.4 / -np.expm1(-0.4)
+    assert estimates(found.density) == pytest.approx([80, 160])
+    assert estimates(found.recruitment) == pytest.approx([80, births], rel=1e-4)
+    assert found.area["estimate"] == pytest.approx(80 + births, rel=1e-4)
+    assert estimates(found.area["groups"]) == pytest.approx(np.array([0.75, 0.25]) * (80 + births), rel=1e-4)
+    assert estimates(found.present_by_group) == pytest.approx([30, 60, 10, 20])
+    assert found.sites[0]["per_hectare"]["estimate"] == pytest.approx(120)
+    for area in (0.25, box(25, 0, 75, 50)):
+        assert fit.abundance(area=area).area["estimate"] == pytest.approx((80 + births) / 4, rel=1e-4)
+
+
+def test_recruits_that_leave_their_habitat_are_counted():
+    """They mix at once into ground of twice the area, so half as many are seen as emerged."""
+    rows = [(i, 1, "S") for i in range(10)] + [(i, 2, "S") for i in range(8, 38)]
+    captures = pd.DataFrame(rows, columns=["individual", "time", "site"])
+    study = fd.Study(habitats=HALVES, sites={"S": HALVES["west"]}, captures=captures, searches="all")
+    assert study.fit(D=1e7, mu=0.0, p=0.5).abundance().area["estimate"] == pytest.approx(120, rel=0.001)
+
+
+def test_animals_that_fly_home_are_less_often_there_for_the_last_time():
+    """Well mixed but for flights home, which are so frequent that every animal stays in its own site."""
+    rows = [(i, 1 + i % 2, "west") for i in range(40)] + [(i, 2, "west") for i in range(0, 20, 2)]
+    study = closed(rows, {"west": HALVES["west"]}, searches="all")
+    roaming, homing = (study.fit(D=5000, mu=0.0, p=0.5, homing=rate).abundance().total for rate in (0, 1e5))
+    assert roaming["estimate"] == pytest.approx(40 + 20 + 20 / 2, rel=0.01)
+    assert homing["estimate"] == pytest.approx(40 + 20, rel=0.01)
+
+
+def test_traps_with_homing_are_refused_by_name():
+    rows = [(i, 1, "west") for i in range(20)] + [(i, 2, "west") for i in range(8)]
+    traps = pd.DataFrame({"site": "west", "start": [0, 1], "end": [1, 2]})
+    with pytest.raises(fd.InputError, match=r"traps with homing.*secr"):
+        closed(rows, {"west": HALVES["west"]}, traps=traps).fit(D=500, mu=0.1, rate=0.6, homing=1).abundance()
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"area": -3}, "hectares above 0"),
+        ({"area": "medow"}, "Did you mean 'meadow'"),
+        ({"area": "wood"}, "holds none"),
+        ({"area": box(0, 0, 2000, 700)}, "65% of the area lies off"),
+        ({"by": "sx"}, "Did you mean 'sex'"),
+    ],
+)
+def test_a_bad_area_or_covariate_is_refused(small_fit, keys, message):
+    with pytest.raises(fd.InputError, match=message):
+        small_fit.abundance(**keys)
