@@ -30,7 +30,7 @@ class Mixture(Values):
     """Values for several classes. Its own are those of the commonest one."""
 
     shares: tuple[float, ...] = ()
-    differing: tuple[dict[str, np.ndarray], ...] = ()
+    differing: tuple[dict[str, Any], ...] = ()
     """For each class, the values that are not the same in all."""
 
     @property

@@ -7,7 +7,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -125,8 +125,9 @@ class Values:
             raise InputError(
                 f"{where}: there is no value for {listing(missing)}. Give a number, or a map of numbers.{traps}"
             )
-        arrays = {name: resolve(name, value, landscape, where) for name, value in known.items()}
-        values = cls(**({"p": np.full(len(landscape.sites), math.nan)} | arrays))
+        arrays: dict[str, Any] = {name: resolve(name, value, landscape, where) for name, value in known.items()}
+        arrays.setdefault("p", np.full(len(landscape.sites), math.nan))
+        values = cls(**arrays)
         return values if factors is None else values._times(factors, _in_parcels(landscape), where)
 
     def _times(self, factors: object, landscape: Landscape, where: str) -> "Values":

@@ -59,7 +59,7 @@ def with_one_spelling(parts: list[Part], notes: list[str]) -> list[Part]:
         )
     respelt = []
     for part, own in zip(parts, tables, strict=True):
-        records = replace(part.data.records, **{name: own[name] for name in _OF_RECORDS})  # type: ignore[arg-type]
-        landscape = replace(part.data.landscape, **{name: own[name] for name in _OF_THE_MAP})  # type: ignore[arg-type]
+        records = replace(part.data.records, **{name: own[name] for name in _OF_RECORDS})
+        landscape = replace(part.data.landscape, **{name: own[name] for name in _OF_THE_MAP})
         respelt.append(replace(part, data=replace(part.data, records=records, landscape=landscape)))
     return respelt

@@ -112,9 +112,7 @@ def columns_of(expression: Expression) -> list[str]:
 
 def learns(expression: Expression) -> bool:
     """Whether it takes constants from the data."""
-    return isinstance(expression, Call) and (
-        expression.function in ("scale", "poly", "ns") or any(map(learns, expression.arguments))
-    )
+    return isinstance(expression, Call) and (expression.function in _LEARNERS or any(map(learns, expression.arguments)))
 
 
 def substituted(expression: Expression, numbers: Mapping[str, float]) -> Expression:
@@ -161,7 +159,7 @@ def fitted(expression: Expression, table: Any, where: str) -> Expression:
     if not isinstance(expression, Call):
         return expression
     call = replace(expression, arguments=tuple(fitted(argument, table, where) for argument in expression.arguments))
-    learn = {"scale": _learn_scale, "poly": _learn_poly, "ns": _learn_ns}.get(call.function)
+    learn = _LEARNERS.get(call.function)
     if learn is None:
         return call
     x = np.atleast_1d(evaluate(call.arguments[0], table))
@@ -225,3 +223,6 @@ def _learn_ns(x: np.ndarray, df: Any = 1.0, knots: Any = None, **given: Any) -> 
             f"{spelt(ends)}. Lower df, or give `knots = c(...)`."
         )
     return {"knots": knots, "Boundary.knots": ends}
+
+
+_LEARNERS: dict[str, Callable[..., dict[str, Option]]] = {"scale": _learn_scale, "poly": _learn_poly, "ns": _learn_ns}

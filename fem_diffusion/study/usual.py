@@ -30,7 +30,7 @@ def usual_values(design: Design, parameter: str, theta: np.ndarray) -> dict[str,
     """
     landscape = design.landscape
     reference = landscape.mapped_classes.iloc[landscape.reference_class]
-    found = {}
+    found: dict[str, Any] = {}
     for column, kind in design.formulas[parameter].kinds.items():
         if is_patch_quality(design, parameter, column):
             found[column] = np.nan

@@ -101,7 +101,7 @@ def narrowing(fit: FitResult, number: int) -> Narrowing:
             known = np.column_stack([own.matrix(name) @ matrix, predictor.offset])
             wanted = links[theirs] - known[mine] - (links[base] - known[own_base] if name == "k" else 0)
             basis = predictor.matrix[mine] - (predictor.matrix[own_base] if name == "k" else 0)
-            solution = np.round(np.linalg.lstsq(basis, wanted)[0], 12)
+            solution = np.linalg.lstsq(basis, wanted)[0].round(12)
             matrix[own.slices[name]] = solution[:, :-1]
             offset[own.slices[name]] = solution[:, -1]
             if np.abs(basis @ solution - wanted).max() > 1e-6:
