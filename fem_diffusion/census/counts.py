@@ -9,7 +9,15 @@ import pandas as pd
 
 from fem_diffusion import limits
 from fem_diffusion.census.times import census_times, regular_grid
-from fem_diffusion.census.titles import AXES, LIKELY_SITE, NAMES, drop_row_numbers, is_coordinate, row_numbers
+from fem_diffusion.census.titles import (
+    AXES,
+    LIKELY_SITE,
+    NAMES,
+    drop_row_numbers,
+    is_coordinate,
+    row_numbers,
+    without_ignored,
+)
 from fem_diffusion.errors import InputError, listing, suggest
 from fem_diffusion.readers.findings import at_rows, counted, quoted
 from fem_diffusion.readers.tables import TABLE_KEYS, Table, read_table
@@ -121,7 +129,8 @@ def read_classes(source: Any, by: str, **reading: Any) -> dict[str, Counts]:
 
 def _table(source: Any, columns: Mapping[str, str], options: Mapping[str, Any]) -> Table:
     expect = [*columns.values(), *(name for names in NAMES.values() for name in names)]
-    return read_table(source, name="the counts", options=options, expect=expect, topic=("count", "census"))
+    table = read_table(source, name="the counts", options=options, expect=expect, topic=("count", "census"))
+    return without_ignored(table)
 
 
 def _check_names(option: str, given: Any, known: Any) -> None:
@@ -163,9 +172,9 @@ def _long_rows(table: Table, columns: dict[str, str], filters: list[str], option
         table.notes.append(f"{table.name}: took '{site}' as the site.")
     if site and time:
         count = count or _only_column(table, others)
-        parts = {"site": table.ids(site), "time": census_times(table, time, options)}
+        parts = {"site": table.ids(site), "time": census_times(table, time, options, site)}
         return pd.DataFrame({**parts, "count": table.numbers(count, missing=True)})
-    placed = any(fold(title) in AXES["lat"] for title in others)
+    placed = any(fold(title) in map(fold, AXES["lat"]) for title in others)
     if time and others and not placed and (count is None or (count.casefold() == "n" and len(others) > 2)):
         times = census_times(table, time, options)
         table.notes.append(f"{table.name}: read as a wide table, with the sites {listing(others)}.")

@@ -14,7 +14,7 @@ from fem_diffusion.census.options import choice
 from fem_diffusion.errors import Caution, InputError, listing, suggest
 from fem_diffusion.readers.findings import quoted
 from fem_diffusion.readers.maps import systems
-from fem_diffusion.readers.tables import TABLE_KEYS, Table, read_table
+from fem_diffusion.readers.tables import TABLE_KEYS, Table, read_table, units
 from fem_diffusion.text import figure
 
 SITE = (*titles.NAMES["site"], *titles.LIKELY_SITE)
@@ -47,7 +47,7 @@ class _Pair(NamedTuple):
     @property
     def metres(self) -> float:
         """In one unit of the coordinates."""
-        return _DEGREE if self.degrees else titles.METRES_IN[self.unit or "m"]
+        return _DEGREE if self.degrees else units.LENGTH_UNITS[self.unit or "m"]
 
     @property
     def distances(self) -> np.ndarray:
@@ -88,7 +88,7 @@ def read_distances(
     table = read_table(
         source, name="the sites", options=options, expect=expect, topic=("site", "colon"), words=wanted or ()
     )
-    table = replace(table, notes=list(table.notes))
+    table = replace(titles.without_ignored(table), notes=list(table.notes))
     if table.frame.empty:
         raise InputError(f"{table.name}: has no rows. Give a row for each site.")
     names = table.ids(_site_column(table, wanted, options.get("column")))
@@ -170,7 +170,10 @@ def _pairs(table: Table, names: pd.Series, sites: tuple[str, ...], options: Mapp
 def _read_pair(
     table: Table, both: tuple[str, str], degrees: bool, names: pd.Series, sites: tuple[str, ...], stated: Any
 ) -> _Pair:
-    points = pd.DataFrame({axis: table.numbers(title) for axis, title in zip("xy", both, strict=True)})
+    x, x_unit = _coordinate(table, both[0])
+    y, y_unit = _coordinate(table, both[1])
+    points = pd.DataFrame({"x": x, "y": y})
+    degrees = degrees or "degree" in (x_unit, y_unit)
     if systems.is_real(table.crs) and both == (table.find("x"), table.find("y")):
         points[["x", "y"]] = systems.move(points.to_numpy(), table.crs, systems.LONLAT)
         degrees = True
@@ -185,12 +188,18 @@ def _read_pair(
             f"{table.where(twice.index)}: more than one position is given for {quoted(twice['site'])}. "
             "Keep one row for each site."
         )
-    units = {unit for title in both if (unit := titles.unit_of(title))}
+    lengths = {unit for unit in (x_unit, y_unit) if unit in units.LENGTH_UNITS}
     if stated is not None:
-        units = {titles.UNITS[choice("The sites' unit", str(stated).casefold(), titles.UNITS)]}
-    if len(units) > 1:
+        lengths = {titles.length_unit(str(stated)) or choice("The sites' unit", stated, units.LENGTH_UNITS)}
+    if len(lengths) > 1:
         raise InputError(f"{table.name}: '{both[0]}' and '{both[1]}' are in different units. Convert one of them.")
-    return _Pair(both, distinct.set_index("site").loc[list(sites)].to_numpy(), degrees, next(iter(units), None))
+    return _Pair(both, distinct.set_index("site").loc[list(sites)].to_numpy(), degrees, next(iter(lengths), None))
+
+
+def _coordinate(table: Table, title: str) -> tuple[pd.Series, str | None]:
+    """A column and its unit, which may also be run together with the axis, as in "xkm"."""
+    values, unit = table.coordinate(title)
+    return values, unit or (titles.length_unit(title[1:]) if title[:1] in "xyXY" else None)
 
 
 def _better(table: Table, degrees: _Pair, plane: _Pair) -> _Pair:

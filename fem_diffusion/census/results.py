@@ -7,7 +7,7 @@ from typing import Any
 import h5py
 
 from fem_diffusion.census import storage
-from fem_diffusion.errors import Caution, InputError
+from fem_diffusion.errors import InputError
 from fem_diffusion.files import check_writable
 from fem_diffusion.results.estimates import Estimates
 from fem_diffusion.results.result import Result
@@ -48,7 +48,10 @@ def estimates_of(rows: Iterable[tuple[Any, ...]]) -> Estimates:
 
 
 def notes_and_warnings(remarks: Iterable[str]) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """What the readers said, once each, as the notes and the warnings."""
+    """What the readers said, once each, as the notes and the warnings.
+
+    The notes become plain text, which is always shown: a census has no `check` to list the lesser ones.
+    """
     distinct = dict.fromkeys(remarks)
-    notes = tuple(remark for remark in distinct if not isinstance(remark, Caution))
-    return notes, tuple(remark for remark in distinct if isinstance(remark, Caution))
+    notes = tuple(str(remark) for remark in distinct if not storage.is_warning(remark))
+    return notes, tuple(filter(storage.is_warning, distinct))

@@ -17,6 +17,7 @@ import pandas as pd
 
 from fem_diffusion import hdf5
 from fem_diffusion.errors import Caution, InputError
+from fem_diffusion.notes import Note
 
 
 @contextmanager
@@ -29,6 +30,11 @@ def opened(path: str | os.PathLike[str]) -> Iterator[h5py.Group]:
             raise InputError(
                 f"{path}: holds a census result that this release does not know ({error}). Upgrade fem-diffusion."
             ) from None
+
+
+def is_warning(remark: str) -> bool:
+    """A reader's `Note` is a `Caution` too, but only some are warnings."""
+    return remark.level == "warning" if isinstance(remark, Note) else isinstance(remark, Caution)
 
 
 def write(parent: h5py.Group, name: str, value: Any) -> None:
@@ -48,8 +54,8 @@ def write(parent: h5py.Group, name: str, value: Any) -> None:
         parent.create_dataset(name, data=text).attrs["type"] = "json array"
     elif isinstance(value, tuple | list) and all(isinstance(item, str) for item in value):
         parent.create_dataset(name, data=json.dumps(value)).attrs["type"] = f"json {_sequence(value)}"
-        if any(isinstance(item, Caution) for item in value):
-            parent[name].attrs["kinds"] = json.dumps([getattr(item, "kind", None) for item in value])
+        if any(map(is_warning, value)):
+            parent[name].attrs["kinds"] = json.dumps([item.kind if is_warning(item) else None for item in value])
     else:
         kind, members = _members(value)
         group = parent.create_group(name, track_order=True)

@@ -15,9 +15,16 @@ from fem_diffusion.readers.findings import Findings
 from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.tables import Table
 
+_HOUR = 3600
 
-def census_times(table: Table, column: str, options: Mapping[str, Any] | None = None) -> pd.Series:
-    """A column of times as numbers. Dates become calendar years, months or days, by how far apart they lie."""
+
+def census_times(
+    table: Table, column: str, options: Mapping[str, Any] | None = None, site: str | None = None
+) -> pd.Series:
+    """A column of times as numbers. Dates become calendar years, months, days or hours, by how far apart they lie.
+
+    `site` is the column of sites, if the table is long.
+    """
     found = Findings()
     keys = Keys(options, None, path="", source=table.name, problems=found.problems)
     spelling = keys.text("date_format")
@@ -30,8 +37,21 @@ def census_times(table: Table, column: str, options: Mapping[str, Any] | None = 
             f"{table.name}: the dates of '{column}' can be read with the day or the month first. Write them as "
             "2004-06-30, or set the option 'dayfirst'."
         )
-    values = _from_dates(table, column, times.values) if times.dated else times.values
+    values = times.values
+    if times.dated and _several_a_day(values, table.frame[site].to_numpy() if site else np.zeros(len(values))):
+        values = values + times.summer_time
+        values = (values - values.min()) / _HOUR
+        table.notes.append(f"{table.name}: read the times of '{column}' as hours since the first.")
+    elif times.dated:
+        values = _from_dates(table, column, values)
     return pd.Series(values, index=table.frame.index)
+
+
+def _several_a_day(seconds: np.ndarray, sites: np.ndarray) -> bool:
+    """Whether the clock tells censuses apart, and not only the order of the sites or a second count of one."""
+    visits = pd.DataFrame({"site": sites, "moment": seconds}).drop_duplicates().sort_values("moment")
+    gaps = visits.groupby("site")["moment"].diff().dropna()
+    return bool(len(gaps) > 2 and gaps.median() < 0.6 * DAY and (gaps == gaps.median()).mean() > 0.75)
 
 
 def _from_dates(table: Table, column: str, seconds: np.ndarray) -> np.ndarray:

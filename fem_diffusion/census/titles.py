@@ -1,67 +1,73 @@
 """What the titles of a census table's columns mean: counts, coordinates and their unit, or the numbers of the rows."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
-from fem_diffusion.readers.tables import Table
+from fem_diffusion.readers.aliases import ALIASES, is_degrees, words_of
+from fem_diffusion.readers.tables import Table, units
 from fem_diffusion.readers.tables.cells import fold, number
+
+
+def _before(own: str, others: list[str]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys([*own.split(), *others]))
+
 
 NAMES = {
     "site": ("site", "colony", "patch", "population", "location", "plot", "site_id"),
-    "time": ("time", "year", "date", "generation", "census", "t", "week", "month", "day"),
+    "time": _before("time year date generation census t week month day", ALIASES["time"]),
+    # Not the readers' names for a count: in a wide census, "total" is the sum of the sites.
     "count": ("count", "counts", "abundance", "density", "n", "number", "nests", "pairs"),
 }
-"""The titles under which each column is found without being named."""
-LIKELY_SITE = ("name", "site_name", "id")
-"""Titles that are taken for the site where there is none of those."""
+"""The titles under which each column is found without being named, best first."""
+LIKELY_SITE = _before("name site_name id", [name for name in ALIASES["site"] if name not in NAMES["site"]])
+"""Titles that are taken for the site, with a note, where there is none of those."""
 AXES = {
-    "x": ("x", "easting", "east"),
-    "y": ("y", "northing", "north"),
-    "lon": ("lon", "longitude", "long", "lng", "decimallongitude"),
-    "lat": ("lat", "latitude", "decimallatitude"),
+    "x": tuple(name for name in ALIASES["x"] if not is_degrees(name)),
+    "y": tuple(name for name in ALIASES["y"] if not is_degrees(name)),
+    "lon": tuple(filter(is_degrees, ALIASES["x"])),
+    "lat": tuple(filter(is_degrees, ALIASES["y"])),
 }
-METRES_IN = {"m": 1.0, "km": 1000.0, "cm": 0.01, "ft": 0.3048, "mi": 1609.344}
-UNITS = {
-    **{unit: unit for unit in METRES_IN},
-    **dict.fromkeys(("metre", "metres", "meter", "meters"), "m"),
-    **dict.fromkeys(("kilometre", "kilometres", "kilometer", "kilometers"), "km"),
-    **dict.fromkeys(("foot", "feet"), "ft"),
-    **dict.fromkeys(("mile", "miles"), "mi"),
-}
-"""Each spelling of a unit of length."""
-_ROW_NUMBERS = ("unnamed", "Unnamed: 0", "X", "...1", "V1", "index", "row")
+_AFTER_DEGREES = ("deg", "degrees", "dd", "n", "s", "e", "w")
+ROW_NUMBERS = ("unnamed", "Unnamed: 0", "X", "...1", "V1", "index", "row")
 """What R, pandas and spreadsheets call an untitled first column."""
 _COORDINATE = re.compile(r"utm|coord|koord|wgs|easting|northing|latitud|longitud|\b(x|y|e|n|lat|lon|long|lng)\b")
 
 
-def _words(title: str) -> list[str]:
-    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title[:200]).casefold())
-
-
-def unit_of(title: str) -> str | None:
-    """The unit of length that ends a title, as in x_km or "Easting (m)"."""
-    words = _words(title)
-    last = words[-1] if len(words) > 1 else fold(title)[1:] if fold(title)[:1] in "xy" else ""
-    return UNITS.get(last)
+def length_unit(text: str) -> str | None:
+    """The unit of length that a word stands for."""
+    unit = units.unit_named(text)
+    return unit if unit in units.LENGTH_UNITS else None
 
 
 def axis_column(table: Table, axis: str) -> str | None:
-    """The column of x, y, lon or lat, with or without a unit in its title."""
-    endings = ("", *(UNITS if axis in ("x", "y") else ("deg", "degrees", "dd")))
-    return table.find(*(name + ending for ending in endings for name in AXES[axis]))
+    """The column of x, y, lon or lat. One with no unit in its title comes first."""
+    names = [fold(name) for name in AXES[axis]]
+    with_unit = []
+    for name in names:
+        for title in table.frame:
+            ending = fold(title).removeprefix(name)
+            if ending != fold(title) and (length_unit(ending) if axis in ("x", "y") else ending in _AFTER_DEGREES):
+                with_unit.append(title)
+    return table.find(*names, *with_unit)
 
 
 def is_coordinate(title: str) -> bool:
     """Whether a title looks like that of a coordinate."""
-    known = any(fold(title) in names for names in AXES.values())
-    return known or bool(_COORDINATE.search(" ".join(_words(title))))
+    known = any(fold(title) == fold(name) for names in AXES.values() for name in names)
+    return known or bool(_COORDINATE.search(" ".join(words_of(title[:200]))))
+
+
+def without_ignored(table: Table) -> Table:
+    """A census gives a role to columns that it was not told of, so those listed under `ignore` must go."""
+    return replace(table, frame=table.frame.drop(columns=list(table.ignored), errors="ignore"))
 
 
 def row_numbers(table: Table) -> str | None:
     """The untitled first column that numbers the rows, as R's write.csv and pandas add it."""
     title = next(iter(table.frame), None)
-    if title not in _ROW_NUMBERS:
+    if title not in ROW_NUMBERS:
         return None
     values = np.array([number(str(cell)) for cell in table.frame[title]])
     in_turn = any((values == first + np.arange(len(values))).sum() > 0.9 * len(values) for first in (0, 1))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from fem_diffusion.census.counts import Counts
 from fem_diffusion.census.times import census_times
-from fem_diffusion.census.titles import NAMES
+from fem_diffusion.census.titles import NAMES, ROW_NUMBERS, without_ignored
 from fem_diffusion.errors import InputError, listing
 from fem_diffusion.readers.findings import quoted
 from fem_diffusion.readers.tables import Table, read_table
@@ -17,8 +17,7 @@ from fem_diffusion.readers.tables.cells import fold, is_numeral
 
 WINTER = (12, 1, 2, 3)
 """The months of the paper's NAO index."""
-_ROW_NUMBERS = frozenset(map(fold, ("unnamed", "Unnamed: 0", "X", "...1", "index", "row", "id")))
-"""What R, pandas and spreadsheets call a column that numbers the rows."""
+_ROW_NUMBERS = frozenset(map(fold, (*ROW_NUMBERS, "id")))
 
 
 class Covariates(NamedTuple):
@@ -44,6 +43,7 @@ def read_covariates(
     table = read_table(
         source, name="the covariates", options=options, expect=NAMES["time"], topic=("covariate",), words=counts.sites
     )
+    table = without_ignored(table)
     time = table.column(*NAMES["time"], mend="Give a table of time, and one column for each covariate.")
     site = table.find(*NAMES["site"])
     month = table.find("month")
@@ -112,6 +112,7 @@ def _numbers(table: Table, name: str) -> pd.Series:
             f"{table.where(values.index[coded])}: '{name}' is {values[coded].iloc[0]:g}, a usual code for a missing "
             "value. Empty the cell, or list the code under 'missing_values'."
         )
+    table.question_wild(name, values)
     return values
 
 
