@@ -4,6 +4,7 @@ import ast
 import graphlib
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import fem_diffusion
@@ -34,16 +35,27 @@ STAGES = [
 ]
 
 
-def imported(node, *, drawing=False):
-    """All that a file imports, also inside functions and for types alone. A result's `plot` counts if `drawing`."""
-    if isinstance(node, ast.FunctionDef) and node.name.startswith("plot") and not drawing:
-        return
-    if isinstance(node, ast.ImportFrom):
-        yield from (f"{node.module}.{alias.name}" for alias in node.names)
-    elif isinstance(node, ast.Import):
-        yield from (alias.name for alias in node.names)
+def import_statements(node, in_plot=False):
+    """Also those inside functions and for types alone, each with whether it stands in a result's `plot`."""
+    if isinstance(node, ast.Import | ast.ImportFrom):
+        yield node, in_plot
+    in_plot = in_plot or (isinstance(node, ast.FunctionDef) and node.name.startswith("plot"))
     for child in ast.iter_child_nodes(node):
-        yield from imported(child, drawing=drawing)
+        if not isinstance(child, ast.expr):  # an expression holds no statement
+            yield from import_statements(child, in_plot)
+
+
+@cache
+def imports_in(path):
+    return list(import_statements(ast.parse(path.read_text("utf-8"))))
+
+
+def imported(path, *, drawing=False):
+    """All that a file imports. A result's `plot` counts if `drawing`."""
+    for node, in_plot in imports_in(path):
+        if drawing or not in_plot:
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            yield from (prefix + alias.name for alias in node.names)
 
 
 def stage(name):
@@ -59,7 +71,7 @@ def test_a_module_imports_only_from_its_own_stage_and_earlier_ones():
         (str(path.relative_to(PACKAGE)), name)
         for path in PACKAGE.rglob("*.py")
         if path not in (PACKAGE / "__init__.py", PACKAGE / "__main__.py")
-        for name in imported(ast.parse(path.read_text("utf-8")))
+        for name in imported(path)
         if name.startswith("fem_diffusion.") and stage(name.split(".")[1]) > stage(path.relative_to(PACKAGE).parts[0])
     ]
     assert backwards == []
@@ -81,13 +93,13 @@ def import_graph():
     }
     graph = {}
     for module, path in paths.items():
-        names = imported(ast.parse(path.read_text("utf-8")), drawing=True)
+        names = imported(path, drawing=True)
         graph[module] = {name if name in paths else name.rpartition(".")[0] for name in names} & paths.keys()
     return graph
 
 
 def test_no_import_is_relative():
-    nodes = (node for path in PACKAGE.rglob("*.py") for node in ast.walk(ast.parse(path.read_text("utf-8"))))
+    nodes = (node for path in PACKAGE.rglob("*.py") for node, _ in imports_in(path))
     assert not any(isinstance(node, ast.ImportFrom) and node.level for node in nodes)
 
 

@@ -9,7 +9,7 @@ from fem_diffusion.cli.common import add_command, add_study, emit, load_study
 from fem_diffusion.errors import InputError
 from fem_diffusion.files import atomic
 from fem_diffusion.notes import shown
-from fem_diffusion.text import blocks, bullets, columns, figure, levels
+from fem_diffusion.text import blocks, bullets, columns, figure
 
 
 def register(subparsers: Any) -> None:
@@ -32,35 +32,8 @@ def register(subparsers: Any) -> None:
     add_batch_options(parser, resumable=False)
 
 
-def _animals(found: dict[str, Any]) -> str:
-    from fem_diffusion.readers.findings import counted
-
-    unmarked = f" {found['unmarked']:,} more were caught and not marked." if "unmarked" in found else ""
-    if "batches" in found:
-        return (
-            f"{counted(found['released'], 'animal')} released in {counted(found['batches'], 'batch', 'batches')}, "
-            f"{found['caught']:,} of them caught.{unmarked}"
-        )
-    return (
-        f"{counted(found['individuals'], 'animal')}, {counted(found['captures'], 'capture')}: "
-        f"{counted(found['recaptures'], 'recapture')}, {found['moves']:,} of them at another site; "
-        f"{found['not_released']:,} not released.{unmarked}"
-    )
-
-
-def _effort(found: dict[str, Any]) -> str:
-    from fem_diffusion.readers.findings import counted
-
-    searches = counted(found["searches"], "search", "searches")
-    if "openings" not in found:
-        return searches
-    unit = "trap-" + found["time_unit"].replace(" ", "-")
-    openings = f"{counted(found['openings'], 'opening')} of traps ({found['trap_days']:,g} {unit}s)"
-    return f"{searches} and {openings}" if found["searches"] else openings
-
-
 def check(args: argparse.Namespace) -> None:
-    from fem_diffusion.readers.findings import counted
+    from fem_diffusion.cli.study_text import describe  # the readers are too heavy for --help
 
     if args.plot and not args.plot.lower().endswith((".png", ".pdf", ".svg")):
         raise InputError(f"{args.plot}: is not a picture's name. End it in .png, .pdf or .svg.")
@@ -71,28 +44,7 @@ def check(args: argparse.Namespace) -> None:
             study.plot(mesh=True).figure.savefig(temporary, dpi=200, bbox_inches="tight")
     if args.save_mesh:
         study.save_mesh(args.save_mesh)
-    total = sum(found["habitats"].values())
-    habitats = [
-        [name, figure(area / 1e4), f"{area / total:.1%}", "k = 1" if name == found["reference"] else ""]
-        for name, area in found["habitats"].items()
-    ]
-    summary = (
-        f"{_animals(found)}\n{counted(found['sites'], 'site')}, {_effort(found)}"
-        + (" from {} to {}".format(*found["period"]) if found["period"] else "")
-        + f".\nModels: {', '.join(found['models'])}. The starting mesh has {found['triangles']:,} triangles."
-    )
-    table = columns(["habitat", "hectares", "share", "reference"], habitats, "<>><")
-    picture = f"The map is drawn in {args.plot}." if args.plot else "To see the map, add --plot map.png."
-    if "parts" in found:
-        counts = ["individuals", "captures", "sites", "searches"]
-        rows = [
-            [row["part"], *(f"{row[key]:,}" for key in counts), levels(row["covariates"])] for row in found["parts"]
-        ]
-        table = blocks(columns(["part", "animals", *counts[1:], "covariates"], rows, "<>>>><"), table)
-        picture = "To see a part's map, add --part NAME --plot map.png."
-    notes = bullets("Notes:", [note for note in found["notes"] if note not in found["warnings"]])
-    warnings = bullets("WARNINGS:", found["warnings"])
-    emit(args, found, blocks(summary, table, notes, warnings, f"No errors found. {picture}"))
+    emit(args, found, describe(found, args.plot))
 
 
 def loglik(args: argparse.Namespace) -> None:

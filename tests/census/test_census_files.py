@@ -112,17 +112,18 @@ def test_of_two_pairs_of_coordinates_the_more_precise_is_used(run):
 
 
 def test_row_numbers_are_dropped_with_a_note(run):
-    plain = run("r-row-names", "dispersal counts.csv --connectivity matrix.csv")
+    quick = "--method yule-walker --replicates 20"  # the files are read alike for either method
+    plain = run("r-row-names", f"dispersal counts.csv --connectivity matrix.csv {quick}")
     for counts, layout in (
         ("counts", "matrix-from-r.csv"),
         ("counts-from-r", "chain"),
         ("counts-from-r", "matrix.csv"),
+        ("counts-from-r", "matrix-from-r.csv"),
     ):
-        found = run("r-row-names", f"dispersal {counts}.csv --connectivity {layout}")
+        found = run("r-row-names", f"dispersal {counts}.csv --connectivity {layout} {quick}")
         assert (found["a"], found["m"], found["sites"]) == (plain["a"], plain["m"], list("ABCDE"))
         assert any("numbers the rows" in note for note in found["notes"])
-    paper = run("r-row-names", "dispersal counts-from-r.csv --connectivity matrix-from-r.csv --method yule-walker")
-    assert (paper["a"], paper["m"]) == pytest.approx((0.58, 0.26), abs=0.005)
+    assert (plain["a"], plain["m"]) == pytest.approx((0.58, 0.26), abs=0.005)
     ricker = "ricker --rule DI1 --r 2.3 --intensity 0.2 --matrix"
     assert run("r-row-names", f"{ricker} matrix-from-r.csv") == run("r-row-names", f"{ricker} matrix.csv")
 
