@@ -35,16 +35,16 @@ def errors():
 
     # The elimination of the landscape, and its reverse.
     fronts, shifts = Fronts(space, 4), np.array([0.5, -1, 2, -3, 1, 2, 3, 4.0])
-    B, factor, seeds = mode_moments(space, 4).toarray(), np.empty(fronts.factor_size), rng.standard_normal((4, 4, 8))
+    B, factor, seeds = mode_moments(space, 4).toarray(), np.empty(fronts.factor_size), rng.standard_normal((10, 8))
     by_habitat = weights[np.unique(space.pieces.habitat, return_index=True)[1], :3]
     solutions = np.array([np.linalg.solve(z * M + A, B) for z in shifts[:4] + 1j * shifts[4:]])
-    H, response = np.moveaxis(B.T @ solutions, 0, 2), fronts.response(by_habitat, shifts, factor)
+    H, response = np.moveaxis(B.T @ solutions, 0, 2), fronts.response(by_habitat, shifts, factor)[fronts.cells]
     east = space.matrix(0 * one, 1.0 * space.pieces.habitat).toarray()
     change = -np.moveaxis(solutions.transpose(0, 2, 1) @ east @ solutions, 0, 2)
-    expected = np.sum(seeds * np.concatenate([change.real, change.imag], axis=2))
+    expected = np.sum((seeds[fronts.cells] * np.concatenate([change.real, change.imag], axis=2))[np.tril_indices(4)])
     return {
         "response": np.abs(response[:, :, :4] + 1j * response[:, :, 4:] - H).max() / np.abs(H).max(),
-        "reverse": abs(fronts.slopes(by_habitat, shifts, factor, seeds, shares=False)[0][1, 2] / expected - 1),
+        "reverse": abs(fronts.gradient(by_habitat, shifts, factor, seeds, shares=False)[0][1, 2] / expected - 1),
         "step": np.abs(step(f) - exact).max() / np.abs(np.linalg.solve(M, f)).max(),
         "slopes": np.abs(slopes[:, 2].sum(axis=0) - form).max() / np.abs(form).max(),
         "features": target_features(),

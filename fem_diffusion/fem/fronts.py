@@ -1,4 +1,4 @@
-"""The landscape's response between the sites' modes, H = Bᵀ (z M + A)⁻¹ B, and its slopes."""
+"""The landscape's response between the sites' modes, H = Bᵀ (z M + A)⁻¹ B, and its gradient."""
 
 from functools import cached_property
 
@@ -92,8 +92,8 @@ class Fronts:
         return first, *(np.concatenate([inner, outer]).astype(kind)[order] for inner, outer, kind in pairs)
 
     @cached_property
-    def _cells(self) -> np.ndarray:
-        """(modes, modes): where the last front holds each entry."""
+    def cells(self) -> np.ndarray:
+        """(modes, modes): the cell of each entry of H. It is symmetric, so only one triangle is stored."""
         local = np.arange(self.modes)[::-1]
         high = np.maximum.outer(local, local)
         low = np.minimum.outer(local, local)
@@ -102,28 +102,31 @@ class Fronts:
     def _workspace(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Places, the fronts' stacks, and among those the last front."""
         work = scratch("fronts", self._work_size)
-        return np.empty(2 * (self.space.size + self.modes), np.int32), work, work[self.tree[3][-1] :].reshape(-1, CELL)
+        last = work[self.tree[3][-1] :][: self.modes * (self.modes + 1) // 2 * CELL].reshape(-1, CELL)
+        return np.empty(2 * (self.space.size + self.modes), np.int32), work, last
 
     def response(self, weights: np.ndarray, shifts: np.ndarray, factor: np.ndarray | None = None) -> np.ndarray:
-        """H, as (modes, modes, 8), for one block of poles and the matrices Σ (z a + b) M + c S.
+        """H, as (cells, 8), for one block of poles and the matrices Σ (z a + b) M + c S.
 
-        `weights[habitat]` is a, b and c. If `slopes` will be called, give `factor_size` doubles for the `factor`.
+        `weights[habitat]` is a, b and c. If `gradient` will be called, give `factor_size` doubles for the `factor`.
         """
         place, work, last = self._workspace()
         room = np.empty(2 * self._widest * CELL) if factor is None else factor
         every = np.vstack([weights[: self.space.pieces.habitat.max() + 1], [0.0, 0.0, 1.0]])
         kernels.eliminate(self.tree, self.entries, every, shifts, place, work, room, factor is not None)
-        return np.asarray(-last[self._cells])
+        return -last
 
-    def slopes(
+    def gradient(
         self, weights: np.ndarray, shifts: np.ndarray, factor: np.ndarray, seeds: np.ndarray, *, shares: bool
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The slopes in the weights, given the `seeds`, those in the `response`.
+        """The gradient in the weights, given the `seeds`: that in the `response`.
 
         With `shares`, also the part that each unknown's own diagonal entry has in the result.
         """
         place, work, last = self._workspace()
-        last[self._cells] = (seeds + seeds.transpose(1, 0, 2)) * np.repeat([0.5, -0.5], QUAD)
+        # A cell off the diagonal stands for two entries, and the kernel's products are not conjugated.
+        np.multiply(seeds, np.repeat([0.5, -0.5], QUAD), out=last)
+        last[np.diag(self.cells)] *= 2
         sums = np.zeros((len(weights) + 1, 2, CELL))
         diagonal = np.empty((self.space.size if shares else 0, CELL))
         kernels.restore(self.tree, self.entries, place, work, factor, sums, diagonal)
@@ -132,13 +135,13 @@ class Fronts:
         def times_shift(values: np.ndarray) -> np.ndarray:
             return np.asarray(values[:, :QUAD] @ shifts[:QUAD] - values[:, QUAD:] @ shifts[QUAD:])
 
-        slopes = -np.column_stack([times_shift(sums[:-1, 0]), sums[:-1, :, :QUAD].sum(axis=2)])
+        by_weight = -np.column_stack([times_shift(sums[:-1, 0]), sums[:-1, :, :QUAD].sum(axis=2)])
         if not shares:
-            return slopes, np.empty(0)
+            return by_weight, np.empty(0)
         rows = self.space.rows
         a, b, c = weights[self.space.pieces.habitat[rows.piece]].T
         mass = rows.mass[rows.first[:-1]]
         stiffness = rows.stiffness[rows.first[:-1]]
         shifted = np.bincount(rows.node, a * mass)
         rest = np.bincount(rows.node, b * mass + c * stiffness)
-        return slopes, shifted * times_shift(diagonal) + rest * diagonal[:, :QUAD].sum(axis=1)
+        return by_weight, shifted * times_shift(diagonal) + rest * diagonal[:, :QUAD].sum(axis=1)

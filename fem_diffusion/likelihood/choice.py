@@ -10,8 +10,6 @@ from fem_diffusion.likelihood.solver import Resolution, Solver
 FIRST = Resolution(modes=1, time=0)
 CHEAP = 3e9
 """Operations, about a tenth of a second's. Below them it is not worth looking for a cheaper way."""
-_MOST_MODES = 1500
-"""H takes 200 bytes for each pair of modes, and its slopes several times that."""
 
 
 def solver_at(space: Space, resolution: Resolution, like: Solver | None = None) -> Solver:
@@ -22,7 +20,7 @@ def solver_at(space: Space, resolution: Resolution, like: Solver | None = None) 
         return InParts(space, resolution, own)
     if resolution.modes is None:
         return Columns(space, resolution)
-    return BetweenSites(space, resolution, like.fronts if isinstance(like, BetweenSites) else None)
+    return BetweenSites(space, resolution, like if isinstance(like, BetweenSites) else None)
 
 
 def cheapest(plan: Plan, space: Space, resolution: Resolution = FIRST, like: Solver | None = None) -> Solver:
@@ -30,9 +28,9 @@ def cheapest(plan: Plan, space: Space, resolution: Resolution = FIRST, like: Sol
     if resolution.modes is None:
         return solver_at(space, resolution)
     columns = solver_at(space, Resolution(None, int(like is not None)))
-    for one in [share.plan for share in shares(plan, space)] if space.landscape.strips else [plan]:
-        if not BetweenSites.covers(one) or resolution.modes * (one.pieces.site >= 0).sum() > _MOST_MODES:
-            return columns
+    plans = [share.plan for share in shares(plan, space)] if space.landscape.strips else [plan]
+    if not all(BetweenSites.covers(one, resolution.modes) for one in plans):
+        return columns
     between = solver_at(space, resolution, like)
     cost = between.cost(plan)
     return between if cost < CHEAP or cost < columns.cost(plan) else columns

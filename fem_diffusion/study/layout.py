@@ -22,6 +22,23 @@ def _kinds(axis: int, *arrays: np.ndarray) -> np.ndarray:
     return np.array([seen.setdefault(row.tobytes(), len(seen)) for row in rows], dtype=int)
 
 
+def _along(direction: np.ndarray, moves: np.ndarray) -> bool:
+    """Whether every row of `moves` is a multiple of a unit vector."""
+    return not _rounded(moves - np.outer(moves @ direction, direction)).any()
+
+
+def _axis(terrain: np.ndarray, other: np.ndarray) -> tuple[np.ndarray | None, bool]:
+    """`Layout.terrain_axis` and `fixed_axis`, from each group's terrain at two unrelated values."""
+    between_groups = np.vstack([terrain - terrain[0], other - other[0]])
+    if not np.isfinite(between_groups).all() or not _rounded(between_groups).any():
+        return None, False
+    widest = between_groups[np.abs(between_groups).sum(axis=1).argmax()]
+    direction = widest / np.linalg.norm(widest)
+    if not _along(direction, between_groups):
+        return None, False
+    return direction, _along(direction, other - terrain)
+
+
 @dataclass(frozen=True, eq=False)
 class Layout:
     timeline: Timeline
@@ -41,6 +58,11 @@ class Layout:
     """Whether no coefficient can change anything else."""
     homing: bool = False
     """Whether any animal flies home. The groups of one terrain may differ in how often."""
+    terrain_axis: np.ndarray | None = None
+    """The one direction, in the habitats' log k and then their log ratios of D, in which the terrains differ at any
+    values. None if there are several, or none."""
+    fixed_axis: bool = False
+    """Whether the coefficients can move the terrains only in that direction."""
 
     @classmethod
     def of(cls, timeline: Timeline, group: np.ndarray, rates: Rates, other: Rates) -> "Layout":
@@ -60,6 +82,7 @@ class Layout:
         catching[:, trapping.span, trapping.site] = rates.rate
         terrain = terrain_of(rates)
         steady = not drifts and not _kinds(1, terrain).any() and (uniform_mu or timeline.spans.activity[0] > 0)
+        axis = _axis(terrain[:, 0], terrain_of(other)[:, 0]) if steady and uniform_mu else (None, False)
         return cls(
             timeline,
             group,
@@ -70,6 +93,7 @@ class Layout:
             _kinds(0, terrain[:, :1]) if steady else None,
             bool((_rounded(terrain) == _rounded(terrain_of(other))).all()),
             bool(np.isfinite(rates.homing).any()),
+            *axis,
         )
 
     @classmethod

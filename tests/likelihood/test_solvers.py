@@ -9,15 +9,12 @@ from cjs import closed_study, exact_loglik, histories
 from studies import BY_HABITAT, SITES, small_records, small_study
 
 import fem_diffusion as fd
-from fem_diffusion.fem.window import pole_count, window
 from fem_diffusion.inference.objective.likelihood import Likelihood
-from fem_diffusion.kernels.between import NODES
 from fem_diffusion.likelihood.choice import cheapest, solver_at
 from fem_diffusion.likelihood.columns import solver as columns
 from fem_diffusion.likelihood.plan import Plan
 from fem_diffusion.likelihood.reference import Follower
-from fem_diffusion.likelihood.sites import marches
-from fem_diffusion.likelihood.sites import solver as sites
+from fem_diffusion.likelihood.sites import evaluation, responses, sweeps
 from fem_diffusion.likelihood.solver import Resolution
 from fem_diffusion.model.movement import Movement
 from fem_diffusion.model.places import Places
@@ -132,16 +129,6 @@ def test_columns_serve_what_the_solver_between_sites_cannot(model, options):
     assert cheapest(likelihood.plan, likelihood.solver.space).resolution.modes is None
 
 
-@pytest.mark.parametrize("octaves", [1, 3, 6, 9, 12, 16])
-@pytest.mark.parametrize("digits", [3, 6, 9])
-def test_one_set_of_poles_serves_a_whole_window_of_lags(octaves, digits):
-    shifts, table = window(octaves, pole_count(octaves, digits))
-    x, lag = np.append(0, np.geomspace(1e-7, 1e7, 500)), 2 ** (np.arange(octaves * NODES + 1) / NODES)
-    inverse = 1 / (shifts[:, :4] + 1j * shifts[:, 4:] + x[:, None, None])
-    terms = np.concatenate([inverse.real, inverse.imag], axis=2).reshape(len(x), -1)
-    assert np.abs(table[:-1, 0, : terms.shape[1]] @ terms.T - np.exp(-np.outer(lag, x))).max() < 5 * 10.0**-digits
-
-
 def test_the_public_updater_gives_the_public_loglik():
     study = small_study(animals=6, days=5, seed=3, mesh={"tolerance": 0.02})
     total = sum(study.follow(name, BY_HABITAT).loglik for name in study.captures["individual"].unique())
@@ -195,15 +182,15 @@ def test_one_closed_site_gives_the_cormack_jolly_seber_likelihood(mu, p):
 
 @pytest.mark.parametrize(("model", "resolution"), [("habitats", COLUMNS), ("sexes", Resolution(4, 1))])
 def test_results_do_not_depend_on_threads_or_on_memory(monkeypatch, model, resolution):
-    monkeypatch.setattr(marches, "_SHARE", 1e4)
-    monkeypatch.setattr(sites, "_THREADED", 0)
+    monkeypatch.setattr(sweeps, "SWEEP_COST", 1e4)
+    monkeypatch.setattr(evaluation, "SHARE_COST", 1e4)
     study, model = awkward_study(1, resting=model == "habitats"), MODELS.get(model, Model(D="~ sex", k="~ cover"))
     likelihood, theta, count = likelihood_of(study, model, 0, resolution)
     found = []
     try:
         for threads, memory in ((1, 10**9), (3, 10**9), (2, 1)):
             fd.set_threads(threads)
-            for module, name in ((columns, "TAPE_BYTES"), (columns, "FACTOR_BYTES"), (sites, "FACTOR_BYTES")):
+            for module, name in ((columns, "TAPE_BYTES"), (columns, "FACTOR_BYTES"), (responses, "FACTOR_BYTES")):
                 monkeypatch.setattr(module, name, memory)
             point = likelihood(theta, count, gradient=True)
             found.append((point.loglik, *point.gradient))

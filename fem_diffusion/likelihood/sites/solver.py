@@ -1,211 +1,215 @@
 """The likelihood from the landscape's response between the sites.
 
-Where animals are only ever released, read and thinned in sites, all that matters of the landscape is the response
-G(τ) = Bᵀ exp(-τ M⁻¹A) M⁻¹ B between the sites' modes. With one mu for all habitats, deaths factor out, and τ is the
-summed q D dt. So mu, p and a common factor on D need no sparse work, and neither do more animals or days.
+Where animals are only ever released, read and caught in sites, all that matters of the landscape is the response
+G(τ) = Bᵀ exp(-τ M⁻¹A) M⁻¹ B between the sites' modes. With one mu for all habitats, deaths factor out, and the lag τ
+is the summed q D dt. So mu, p, the traps' rate, homing and a common factor on D need no sparse work, and neither do
+more animals or days. Groups that differ in nothing else have one *terrain*.
 """
 
 import math
-import operator
 from dataclasses import replace
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 
 from fem_diffusion.fem.fronts import Fronts
 from fem_diffusion.fem.modes import COUNTS
 from fem_diffusion.fem.space import Space
-from fem_diffusion.fem.window import MOST_POLES, Window, pole_count, window
-from fem_diffusion.kernels.vectors import LANES, QUAD, aligned, scratch
+from fem_diffusion.fem.window import MOST_POLES, pole_count, pole_density, window
+from fem_diffusion.kernels.dense import COMPLEX
+from fem_diffusion.kernels.vectors import QUAD
 from fem_diffusion.likelihood.plan import Plan
-from fem_diffusion.likelihood.sites.marches import Course, March, Marches, Terrain
-from fem_diffusion.likelihood.sites.terrain import Lags, TerrainRates, lags_of
+from fem_diffusion.likelihood.sites.coefficients import StepRates
+from fem_diffusion.likelihood.sites.evaluation import Batch, Evaluation
+from fem_diffusion.likelihood.sites.lags import Lags, lag_range, windows_for
+from fem_diffusion.likelihood.sites.panels import point_count
+from fem_diffusion.likelihood.sites.responses import Responses
+from fem_diffusion.likelihood.sites.schedule import Schedule, first_spans
+from fem_diffusion.likelihood.sites.sweeps import USUAL_NODES, Sweeps
+from fem_diffusion.likelihood.sites.tail import FarMoves, tail_depth
 from fem_diffusion.likelihood.solver import Gradient, Resolution
 from fem_diffusion.model.movement import Movement
 from fem_diffusion.model.observation import Hazards
-from fem_diffusion.threads import thread_count, thread_map
 
-FACTOR_BYTES = 500_000_000
-"""Memory for the factors that a gradient needs. If they take more, each block of poles is factored again."""
-RESPONSE_BYTES = 100_000_000
-"""Memory for responses that may serve again."""
 _DIGITS = 3.0
 """Of the poles' accuracy at the first level in time. Each level adds a block of poles."""
 _LEVELS = 6
+_USUAL_OCTAVES = 7
+"""The width of window for which `tail_depth` counts its blocks."""
+_MARGIN = 1.1
+"""The factor on D within which a solver that is smooth already must stay so."""
 _REUSES = 5
-"""About how many evaluations share a response, where only mu, p and a common factor on D change."""
+"""About how many evaluations share a response that their coefficients cannot change."""
 _WIDEST = 2.0**18
-"""The greatest ratio of a study's whole active time to its shortest interval. Beyond it, columns need fewer poles."""
-_NEAR = 0.99, 1.01
-"""Factors on D that span the last steps of a fit, and its differences."""
-_THREADED = 2e7
-"""Operations below which handing work to threads costs more than it saves."""
+"""The greatest ratio of a study's whole active time to its shortest stretch. Beyond it, columns need fewer poles."""
+_MOST_MODES = 1500
+"""W takes about 200 bytes for each pair of modes, and its gradient several times that."""
+_SINK_BYTES = 600_000_000
+"""Memory for one group's factors of the open traps."""
+_PANEL_BYTES = 150_000_000
+"""Memory for the responses at one panel's points."""
 
 
-def _active_gaps(plan: Plan) -> np.ndarray:
+def _active_times(plan: Plan) -> np.ndarray:
+    """Of the stretches that have any."""
     spans = plan.timeline.spans
-    gaps = np.add.reduceat(spans.activity * spans.length, plan.timeline.spans_before[:-1])
-    return np.asarray(gaps[gaps > 0])
+    times = np.add.reduceat(spans.activity * spans.length, plan.prepared(first_spans))
+    return np.asarray(times[times > 0])
+
+
+def _octaves(plan: Plan) -> int:
+    """Those of a usual window."""
+    times = _active_times(plan)
+    return math.ceil(math.log2(times.sum() / times.min()) - 1e-9) + 1
+
+
+def _terrains(plan: Plan) -> list[np.ndarray]:
+    """The groups of each terrain. Those without a segment are left out."""
+    assert plan.layout.terrain is not None
+    groups = np.unique(plan.segments.group)
+    terrain = plan.layout.terrain[groups]
+    return [groups[terrain == one] for one in np.unique(terrain)]
 
 
 class BetweenSites:
-    """A `Solver` for searched sites on a landscape that does not change."""
+    """A `Solver` for searched sites and traps, on a landscape that does not change."""
 
-    def __init__(self, space: Space, resolution: Resolution, fronts: Fronts | None = None) -> None:
+    def __init__(self, space: Space, resolution: Resolution, like: "BetweenSites | None" = None) -> None:
+        """It shares the sparse work of a solver that is `like` it, if that has the same space and modes."""
         assert resolution.modes is not None
         self.space = space
         self.resolution = resolution
         self.count = resolution.modes
-        self._responses: dict[tuple[bytes, int], np.ndarray] = {}
-        self._held: dict[int, Lags] = {}
-        """The windows that `smooth_at` chose, by each terrain's first group."""
-        if fronts is not None and fronts.space is space and fronts.count == self.count:
-            self.fronts = fronts
+        self._held: list[Lags] = []
+        """The windows that `smooth_at` chose."""
+        self._held_depth: int | None = None
+        if like is not None and like.space is space and like.count == self.count:
+            self._responses = like._responses
 
     @staticmethod
-    def covers(plan: Plan) -> bool:
-        gaps = _active_gaps(plan)
-        steady = plan.layout.terrain is not None and len(gaps) > 0 and gaps.sum() < _WIDEST * gaps.min()
-        return bool(steady and not plan.layout.homing and plan.timeline.openings.empty and not len(plan.places.points))
+    def covers(plan: Plan, count: int = 1) -> bool:
+        """Whether it can serve a plan, with `count` modes on each piece."""
+        layout = plan.layout
+        if layout.terrain is None or len(plan.places.points) or count * (plan.pieces.site >= 0).sum() > _MOST_MODES:
+            return False
+        # Homing needs the mass in the whole landscape, which is known only if movement loses none.
+        if layout.homing and not (layout.uniform_mu and plan.places.landscape.boundary == "reflecting"):
+            return False
+        times = _active_times(plan)
+        if not len(times) or times.sum() >= _WIDEST * times.min():
+            return False
+        return bool(8 * COMPLEX * plan.prepared(Schedule, count).factor_entries.sum() <= _SINK_BYTES)
 
     @cached_property
+    def _responses(self) -> Responses:
+        return Responses(Fronts(self.space, self.count))
+
+    @property
     def fronts(self) -> Fronts:
-        return Fronts(self.space, self.count)
+        return self._responses.fronts
 
     def finer(self, plan: Plan) -> dict[str, tuple[Resolution, Resolution]]:
         own = self.resolution
-        found = {}
-        if own.time < _LEVELS:
-            found["time"] = (replace(own, time=own.time + 2), replace(own, time=own.time + 1))
         more = [count for count in COUNTS if count > self.count]
-        following = replace(own, modes=more[0]) if more else Resolution(None, 1)
-        return found | {"modes": (following, following)}
+        columns = Resolution(None, 1)
+        in_time = replace(own, time=own.time + 2), replace(own, time=own.time + 1) if own.time < _LEVELS else columns
+        in_modes = replace(own, modes=more[0]) if more else columns
+        return {"time": in_time, "modes": (in_modes, in_modes)}
 
     def smooth_at(self, plan: Plan, movement: Movement) -> "BetweenSites":
-        held = {}
-        for groups, _ in plan.prepared(Marches, self.count).terrains:
-            _, shortest, longest = lags_of(plan, groups, movement)
-            near = {Lags.on_the_lattice(shortest * a, longest * b) for a in _NEAR for b in _NEAR}
-            if len(near) > 1:
-                held[int(groups[0])] = Lags(shortest / math.sqrt(2), Lags.on_the_lattice(shortest, longest).octaves)
-        if not held:
+        first_span = plan.prepared(first_spans)
+        lag = np.add.reduceat(movement.spreading[:, :, 0], first_span, axis=1)
+        shortest, longest = lag_range(lag, np.add.reduceat(movement.homing[:, :, 0], first_span, axis=1))
+        held = []
+        for groups in self._sharing_windows(plan):
+            low = shortest[groups].min()
+            high = longest[groups].max()
+            if not 0 < low <= high < np.inf or any(lags.holds(low / _MARGIN, high * _MARGIN) for lags in self._held):
+                continue
+            windows = set(windows_for(shortest[groups], longest[groups], coarse=self._interpolates(plan)))
+            if len(windows) == 1:
+                held.append(windows.pop().centred(low, high))
+        exponent = plan.prepared(FarMoves).exponent(movement)
+        if not held and self._held_depth is not None and tail_depth(_MARGIN * exponent) <= self._held_depth + 1:
             return self
-        smooth = BetweenSites(self.space, self.resolution, self.fronts)
-        smooth._held = held
+        smooth = BetweenSites(self.space, self.resolution, self)
+        smooth._held = held + self._held[: 4 * len(plan.prepared(_terrains))]
+        smooth._held_depth = tail_depth(exponent)
         return smooth
 
-    def _poles(self, octaves: int) -> int:
-        return min(pole_count(octaves, _DIGITS) + QUAD * self.resolution.time, MOST_POLES)
+    def _poles(self, octaves: int, depth: int = 0) -> int:
+        for_tail = math.ceil(depth * pole_density(octaves) / pole_density(_USUAL_OCTAVES))
+        return min(pole_count(octaves, _DIGITS) + QUAD * (for_tail + self.resolution.time), MOST_POLES)
+
+    def _depth(self, plan: Plan, movement: Movement) -> int:
+        """The `tail_depth`. One that `smooth_at` chose is kept until it falls well short."""
+        depth = tail_depth(plan.prepared(FarMoves).exponent(movement))
+        return self._held_depth if self._held_depth is not None and depth <= self._held_depth + 1 else depth
+
+    def _interpolates(self, plan: Plan) -> bool:
+        """Whether the terrains are blended from a few responses. That pays sooner if those need never be redone."""
+        layout = plan.layout
+        if layout.terrain_axis is None:
+            return False
+        points = point_count(0)
+        modes = self.count * int((plan.pieces.site >= 0).sum())
+        fits = 8 * points * USUAL_NODES * modes**2 <= _PANEL_BYTES
+        return fits and len(plan.prepared(_terrains)) > (points / 2 if layout.fixed_axis else 2 * points)
+
+    def _sharing_windows(self, plan: Plan) -> list[np.ndarray]:
+        """The sets of groups whose windows are chosen together."""
+        terrains = plan.prepared(_terrains)
+        return [np.concatenate(terrains)] if self._interpolates(plan) else terrains
 
     def cost(self, plan: Plan) -> float:
-        marches = plan.prepared(Marches, self.count)
-        gaps = _active_gaps(plan)
-        poles = self._poles(math.ceil(math.log2(gaps.sum() / gaps.min())) + 1)
-        eliminating = 10 * poles * self.fronts.multiplications * len(marches.terrains)
-        return marches.cost + eliminating / (_REUSES if plan.layout.fixed_terrain else 1)
+        layout = plan.layout
+        poles = self._poles(_octaves(plan))
+        responses = len(plan.prepared(_terrains))
+        fixed = layout.fixed_terrain
+        if self._interpolates(plan):
+            responses = point_count(self.resolution.time)
+            fixed = fixed or layout.fixed_axis
+        eliminating = 10 * poles * self.fronts.multiplications * responses / (_REUSES if fixed else 1)
+        sweeps = plan.prepared(Sweeps, self.count)
+        return float(eliminating + (sweeps.cost.sum() + plan.groups * sweeps.factoring) * 2 * poles / USUAL_NODES)
 
     def probabilities(self, plan: Plan, movement: Movement, hazards: Hazards, gradient: Gradient | None) -> np.ndarray:
-        marches = plan.prepared(Marches, self.count)
-        probability = (plan.segments.place < 0).astype(float)
-        _ = self.fronts.entries  # once, before any threads
+        sweeps = plan.prepared(Sweeps, self.count)
+        rates = StepRates(sweeps.schedule, movement, hazards)
+        evaluation = Evaluation(self._responses, sweeps, rates, movement, gradient)
 
-        def solve(terrain: Terrain) -> np.ndarray | float:
-            return self._solve(marches, terrain, movement, hazards, probability, gradient)
+        # A wild trial value may make D or k 0, infinite or not a number.
+        shortest, longest = lag_range(rates.lag, rates.homing)
+        steady = np.hstack([movement.k[:, rates.span], movement.spreading[:, rates.span], longest[:, None]])
+        sound = (np.isfinite(steady) & (steady > 0)).all(axis=1) & (shortest > 0) & np.isfinite(shortest)
+        evaluation.probability[~sound[plan.segments.group]] = np.nan
 
-        side_by_side = len(marches.terrains) >= thread_count() and self.fronts.factor_size * 8 < FACTOR_BYTES / 20
-        shares = list((thread_map if side_by_side else map)(solve, marches.terrains))
-        if gradient is not None and gradient.shares is not None:
-            gradient.shares[:] += sum(shares)
-        return probability
+        depth = self._depth(plan, movement)
+        batches = self._batches(plan, shortest, longest, sound, depth)
+        if batches and self._interpolates(plan):
+            evaluation.interpolated(batches, point_count(self.resolution.time + depth))
+        elif batches:
+            evaluation.direct(batches)
+        if gradient is not None:
+            rates.add_gradient(gradient)
+        return evaluation.probability
 
-    def _solve(
-        self,
-        marches: Marches,
-        terrain: Terrain,
-        movement: Movement,
-        hazards: Hazards,
-        probability: np.ndarray,
-        gradient: Gradient | None,
-    ) -> np.ndarray | float:
-        """Fill in one terrain's probabilities and slopes. Returns the unknowns' shares, if they are wanted."""
-        plan = marches.plan
-        try:
-            rates = TerrainRates(marches, terrain.groups, movement, hazards, self._held.get(int(terrain.groups[0])))
-        except ArithmeticError:
-            probability[np.isin(plan.segments.group, terrain.groups)] = np.nan
-            return 0.0
-        poles = window(rates.octaves, self._poles(rates.octaves))
-        in_response = gradient is not None and (gradient.shares is not None or not plan.layout.fixed_terrain)
-        response, factors = self._response(rates, poles, marches.size, in_response)
-        course = Course(response, poles.table, rates.clock, rates.dead, rates.thinning)
-
-        def run(march: March) -> Course | None:
-            return march.run(course, probability, gradient.slope if gradient else None, in_response=in_response)
-
-        spread = thread_map if marches.cost > _THREADED * len(marches.terrains) else map
-        found = [slopes for slopes in spread(run, terrain.marches) if slopes]
-        if gradient is None:
-            return 0.0
-        by = Course(*(reduce(operator.iadd, arrays) for arrays in zip(*found, strict=True)))
-        rates.pull_course(by, gradient)
-        if not in_response:
-            return 0.0
-        modes = self.fronts.modes
-        shares = gradient.shares is not None
-        by_h = by.response.transpose(2, 0, 3, 1).reshape(marches.size, marches.size, -1)[:modes, :modes]
-        by_weight, own_shares = self._response_slopes(rates.weights, poles, factors, by_h, shares=shares)
-        rates.pull_terrain(by, by_weight, np.diag(by_h[:, :, -1]), gradient)
-        return own_shares
-
-    def _response(
-        self, rates: TerrainRates, poles: Window, size: int, for_gradient: bool
-    ) -> tuple[np.ndarray, np.ndarray | None]:
-        """H as the kernels take it, and the factors if they were kept."""
-        fronts = self.fronts
-        blocks = len(poles.shifts)
-        weights = rates.weights
-        key = (weights.tobytes(), rates.octaves)
-        keep = for_gradient and 8 * blocks * fronts.factor_size <= FACTOR_BYTES
-        known = self._responses
-        if key in known and not keep:
-            return known[key], None
-        factors = scratch("front factors", blocks, fronts.factor_size) if keep else None
-        response = aligned(size // LANES, blocks * LANES + 1, size, LANES)
-        modes = np.arange(fronts.modes)
-        response[modes // LANES, -1, modes, modes % LANES] = rates.at_once
-
-        def eliminate(block: int) -> None:
-            padded = np.zeros((fronts.modes, size, LANES))
-            padded[:, : fronts.modes] = fronts.response(
-                weights, poles.shifts[block], None if factors is None else factors[block]
-            )
-            chunks = padded.reshape(fronts.modes, -1, LANES, LANES).transpose(1, 3, 0, 2)
-            response[:, block * LANES : (block + 1) * LANES, : fronts.modes] = chunks
-
-        thread_map(eliminate, range(blocks))
-        room = int(np.clip(RESPONSE_BYTES // response.nbytes, 2, 64))
-        self._responses = dict([*known.items(), (key, response)][-room:])
-        return response, factors
-
-    def _response_slopes(
-        self, weights: np.ndarray, poles: Window, factors: np.ndarray | None, by_h: np.ndarray, *, shares: bool
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The slopes in the weights, from those in H as (modes, modes, terms); and the unknowns' shares."""
-        fronts = self.fronts
-        blocks = len(poles.shifts)
-        room = factors
-        if room is None:
-            held = int(np.clip(FACTOR_BYTES // (8 * fronts.factor_size), 1, thread_count()))
-            room = scratch("front factors", held, fronts.factor_size)
-
-        def restore(block: int) -> tuple[np.ndarray, np.ndarray]:
-            shifts = poles.shifts[block]
-            seeds = by_h[:, :, block * LANES : (block + 1) * LANES]
-            factor = room[block % len(room)]
-            if factors is None:
-                fronts.response(weights, shifts, factor)
-            return fronts.slopes(weights, shifts, factor, seeds, shares=shares)
-
-        turns = [range(first, min(first + len(room), blocks)) for first in range(0, blocks, len(room))]
-        slopes, parts = zip(*(found for turn in turns for found in thread_map(restore, turn)), strict=True)
-        return np.asarray(sum(slopes)), np.abs(sum(parts))
+    def _batches(
+        self, plan: Plan, shortest: np.ndarray, longest: np.ndarray, sound: np.ndarray, depth: int
+    ) -> list[Batch]:
+        assert plan.layout.terrain is not None
+        members: dict[tuple[int, Lags], list[int]] = {}
+        for together in self._sharing_windows(plan):
+            groups = together[sound[together]]
+            if not len(groups):
+                continue
+            serving = [lags for lags in self._held if lags.holds(shortest[groups].min(), longest[groups].max())]
+            windows = serving[:1] * len(groups)
+            windows = windows or windows_for(shortest[groups], longest[groups], coarse=self._interpolates(plan))
+            for group, lags in zip(groups.tolist(), windows, strict=True):
+                members.setdefault((plan.layout.terrain[group], lags), []).append(group)
+        rests = plan.prepared(Schedule, self.count).rests
+        return [
+            Batch(np.array(groups), lags.unit, window(lags.octaves, self._poles(lags.octaves, depth), at_rest=rests))
+            for (_, lags), groups in members.items()
+        ]

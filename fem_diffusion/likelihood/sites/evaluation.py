@@ -1,0 +1,220 @@
+"""One evaluation by the solver between sites: get each response, sweep its groups, and pass the gradient back."""
+
+import math
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_diffusion.fem.window import Window
+from fem_diffusion.kernels.between import Sums
+from fem_diffusion.kernels.vectors import scratch
+from fem_diffusion.likelihood.sites import responses as sparse_work
+from fem_diffusion.likelihood.sites.coefficients import GroupSteps, StepRates
+from fem_diffusion.likelihood.sites.panels import Axis
+from fem_diffusion.likelihood.sites.responses import Habitats, Responses, remember_factors, room_for_factors
+from fem_diffusion.likelihood.sites.sweeps import Sweeps
+from fem_diffusion.likelihood.solver import Gradient
+from fem_diffusion.model.movement import Movement
+from fem_diffusion.threads import thread_count, thread_map
+
+SHARE_COST = 4e7
+"""Operations that are worth a thread of their own."""
+_COPY_COST = 200
+"""Operations, for each double of W, that are worth another copy of the gradient in W."""
+_MOST_SHARES = 8
+"""Into which the sweeps of one response are cut. That must not depend on the threads, or the rounding would."""
+_KEPT = 64
+"""Responses that are kept for a model whose coefficients cannot change them."""
+_NOTHING = np.empty(0)
+
+
+class Batch(NamedTuple):
+    """Groups that share a response: they have one terrain, and one window of lags."""
+
+    groups: np.ndarray
+    unit: float
+    window: Window
+
+
+def _cut(costs: np.ndarray, count: int) -> list[np.ndarray]:
+    """Up to `count` runs of indices, with about equal costs."""
+    middle = np.cumsum(costs) - costs / 2
+    share = np.floor(middle * count / (costs.sum() + 1))
+    return np.split(np.arange(len(costs)), np.flatnonzero(np.diff(share)) + 1)
+
+
+class Evaluation:
+    """`direct` or `interpolated` fills in `probability`, and adds to the `gradient` if there is one."""
+
+    def __init__(
+        self, responses: Responses, sweeps: Sweeps, rates: StepRates, movement: Movement, gradient: Gradient | None
+    ) -> None:
+        self._responses = responses
+        self._sweeps = sweeps
+        self._schedule = sweeps.schedule
+        self._layout = sweeps.schedule.plan.layout
+        self._rates = rates
+        self._movement = movement
+        self._gradient = gradient
+        self._wants_shares = gradient is not None and gradient.shares is not None
+        self._in_response = gradient is not None and (self._wants_shares or not self._layout.fixed_terrain)
+        """Whether the gradient in W is needed."""
+        self.probability = (sweeps.schedule.plan.segments.place < 0).astype(float)
+
+    def direct(self, batches: list[Batch]) -> None:
+        """Eliminate the landscape for each batch."""
+        responses = self._responses
+        schedule = self._schedule
+        habitats = [self._habitats(batch) for batch in batches]
+        weights = [one.weights(batch.unit) for one, batch in zip(habitats, batches, strict=True)]
+        keys: list[Hashable] = [
+            (one.tobytes(), batch.window.shifts.tobytes(), schedule.rests, schedule.size)
+            for one, batch in zip(weights, batches, strict=True)
+        ]
+
+        # A mixture needs its value before its gradient, so there the factors are kept for the next call.
+        factors, filled = None, False
+        if self._in_response or (schedule.plan.groups > 1 and not self._layout.fixed_terrain):
+            factors, filled = room_for_factors(responses.fronts, keys, [len(one.window.shifts) for one in batches])
+
+        def solve(index: int) -> np.ndarray:
+            batch = batches[index]
+            k = habitats[index].k
+            own_factors = None if factors is None else factors[index]
+            response = responses.known(keys[index])
+            if response is None or (own_factors is not None and not filled):
+                response = responses.unpack(responses.eliminate(weights[index], batch.window, own_factors), schedule, k)
+                responses.keep(keys[index], response, _KEPT if self._layout.fixed_terrain else 2 * len(batches) + 2)
+            by_response = self._sweep(batch, response)
+            if not self._in_response:
+                return _NOTHING
+            by_packed, by_k = responses.pack_gradient(by_response, schedule, k)
+            by_weight, shares = responses.gradient(
+                weights[index], batch.window, own_factors, by_packed, shares=self._wants_shares
+            )
+            by = habitats[index].gradient(batch.unit, by_weight)
+            self._add_gradient(batch, by._replace(k=by.k + by_k))
+            return shares
+
+        self._add_shares(self._each(solve, len(batches)))
+        if factors is not None:
+            remember_factors(responses.fronts, keys)
+
+    def interpolated(self, batches: list[Batch], points: int) -> None:
+        """Blend each batch's response from those at the `points` of its panel."""
+        assert self._layout.terrain_axis is not None
+        habitats = [self._habitats(batch) for batch in batches]
+        axis = Axis.through(habitats[0], self._layout.terrain_axis)
+        panels: dict[Hashable, list[int]] = {}
+        for index, batch in enumerate(batches):
+            panels.setdefault((axis.panel(habitats[index]), batch.unit, batch.window.shifts.tobytes()), []).append(
+                index
+            )
+        for members in panels.values():
+            self._on_panel(axis, [batches[index] for index in members], points, batches[0])
+
+    def _on_panel(self, axis: Axis, batches: list[Batch], count: int, leader: Batch) -> None:
+        responses = self._responses
+        schedule = self._schedule
+        _, unit, window = batches[0]
+        points = axis.points(axis.panel(self._habitats(batches[0])), count)
+        weights = np.array([point.weights(unit) for point in points])
+        key = (weights.tobytes(), window.shifts.tobytes(), schedule.rests)
+        known = responses.known(key)
+        if known is None:
+            known = np.array(thread_map(lambda one: responses.eliminate(one, window), weights))
+            responses.keep(key, known, _KEPT)
+        stacked = known.reshape(count, -1)
+        # The sparse work is reversed only if something can move the axis itself.
+        in_points = self._in_response and (self._wants_shares or not self._layout.fixed_axis)
+
+        def solve(index: int) -> np.ndarray:
+            batch = batches[index]
+            habitats = self._habitats(batch)
+            blend, derivative = axis.blend(habitats, count)
+            packed = (blend @ stacked).reshape(-1, len(window.nodes))
+            room = scratch("blended response", schedule.size, schedule.size, len(window.nodes))
+            by_response = self._sweep(batch, responses.unpack(packed, schedule, habitats.k, room))
+            if not self._in_response:
+                return _NOTHING
+            by_packed, by_k = responses.pack_gradient(by_response, schedule, habitats.k)
+            by = axis.gradient(float(derivative @ (stacked @ by_packed.ravel())))
+            self._add_gradient(batch, by._replace(k=by.k + by_k))
+            return by_packed if in_points else _NOTHING
+
+        found = self._each(solve, len(batches))
+        if not in_points:
+            return
+        blends = np.array([axis.blend(self._habitats(batch), count)[0] for batch in batches])
+        for point, own_weights, by_packed in zip(points, weights, np.tensordot(blends.T, found, 1), strict=True):
+            by_weight, shares = responses.gradient(own_weights, window, None, by_packed, shares=self._wants_shares)
+            self._add_gradient(leader, axis.gradient(0.0, point.gradient(unit, by_weight)))
+            self._add_shares([shares])
+
+    def _each(self, solve: Callable[[int], np.ndarray], count: int) -> list[np.ndarray]:
+        """`solve` for each of some batches. Where they are many and small they run side by side, else in turn."""
+        fronts = self._responses.fronts
+        _ = fronts.entries  # once, before any threads
+        small = 8 * max(fronts.factor_size, 24 * fronts.modes**2) < sparse_work.FACTOR_BYTES / 20
+        return list((thread_map if small and count >= 2 * thread_count() else map)(solve, range(count)))
+
+    def _habitats(self, batch: Batch) -> Habitats:
+        habitats = Habitats.of(self._movement.at(batch.groups[0], self._rates.span))
+        return habitats._replace(dying=0 * habitats.dying) if self._layout.uniform_mu else habitats
+
+    def _add_gradient(self, batch: Batch, by: Habitats) -> None:
+        """The batch's groups share their habitats' rates, so the first takes the whole gradient."""
+        assert self._gradient is not None
+        where = (batch.groups[0], self._rates.span)
+        if self._layout.uniform_mu:
+            by = by._replace(dying=0 * by.dying)
+        self._habitats(batch).add_gradient(by, self._movement.at(*where), self._gradient.movement.at(*where))
+
+    def _add_shares(self, found: list[np.ndarray]) -> None:
+        if self._gradient is not None and self._gradient.shares is not None:
+            self._gradient.shares[:] += sum(np.abs(shares) for shares in found)
+
+    def _sweep(self, batch: Batch, response: np.ndarray) -> np.ndarray:
+        """Run all of a batch's sweeps, and return the gradient in W if it is needed."""
+        costs = self._sweeps.cost[batch.groups]
+        copy_cost = _COPY_COST * response.size * self._in_response
+        shares = 2 ** int(math.log2(np.clip(costs.sum() / max(SHARE_COST, copy_cost), 1, _MOST_SHARES)))
+        # Threads take whole groups where there are enough, and else parts of each group's sweeps.
+        runs = _cut(costs, shares) if len(costs) >= shares else [np.arange(len(costs))]
+        parts = shares if len(runs) == 1 else 1
+        by_response = scratch("gradient in the response", len(runs), parts, response.size * self._in_response)
+
+        def sweep_run(run: int) -> None:
+            by_response[run] = 0
+            for group in batch.groups[runs[run]]:
+                self._sweep_group(group, response, batch.window.nodes / batch.unit, by_response[run])
+
+        thread_map(sweep_run, range(len(runs)))
+        if not self._in_response:
+            return _NOTHING
+        total, *others = by_response.reshape(-1, *response.shape)
+        for other in others:
+            total += other
+        return np.asarray(total)
+
+    def _sweep_group(self, group: int, response: np.ndarray, nodes: np.ndarray, by_response: np.ndarray) -> None:
+        """`by_response` has a row for each thread that may be used."""
+        sweeps = self._sweeps.of_group[group]
+        if not sweeps:
+            return
+        steps = GroupSteps(self._rates, group, response, nodes)
+        slope = None if self._gradient is None else self._gradient.slope
+        parts = [np.arange(len(sweeps))]
+        if len(by_response) > 1:
+            parts = _cut(np.array([sweep.cost for sweep in sweeps]), len(by_response))
+
+        def sweep_part(part: int) -> Sums:
+            sums = steps.empty_sums(by_response[part])
+            for index in parts[part]:
+                sweeps[index].run(response, steps.coefficients, self.probability, slope, sums)
+            return sums
+
+        for sums in thread_map(sweep_part, range(len(parts))):
+            if slope is not None:
+                steps.add_gradient(sums)

@@ -1,0 +1,214 @@
+"""The columns that give the segments' probabilities, packed into sweeps.
+
+Forwards in time, a column is a release, and it is read wherever one of its animals was caught next. Backwards in time,
+with every chance of a capture as a source, one column gives each release's chance of being seen again. That column
+serves a whole group, or with homing all of the group's animals that share a home.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_diffusion.kernels.between import BLOCK, LISTS, PHASES, STRETCH, Coefficients, Sums, Taps, Work, run_sweep
+from fem_diffusion.kernels.between import Columns as KernelColumns
+from fem_diffusion.kernels.between import Sweep as KernelSweep
+from fem_diffusion.kernels.dense import COMPLEX
+from fem_diffusion.kernels.vectors import scratch
+from fem_diffusion.likelihood.plan import Plan
+from fem_diffusion.likelihood.sites.schedule import Schedule
+from fem_diffusion.likelihood.solver import Slope
+from fem_diffusion.study.timeline import ranges
+
+USUAL_NODES = 24
+"""The number of nodes at which costs and tapes are judged."""
+SWEEP_COST = 1e8
+"""Operations in one sweep. Smaller sweeps share out better among threads, and larger ones fill their blocks better."""
+_TAPE_DOUBLES = 3e6, 3e7
+"""The usual and the greatest length of a sweep's tape. A short one stays in the cache, but may not fill a block."""
+_NO_TAPE = np.empty(0)
+
+
+class _Taps(NamedTuple):
+    """Inlets or outlets, in any order."""
+
+    column: np.ndarray
+    step: np.ndarray
+    slot: np.ndarray
+    weight: np.ndarray
+    segment: np.ndarray
+    """The segment to whose probability an outlet adds. Inlets have none."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """Columns of one group that go through the steps together."""
+
+    schedule: Schedule
+    direction: int
+    first: np.ndarray
+    last: np.ndarray
+    home: np.ndarray
+    row: np.ndarray
+    inlets: Taps
+    outlets: Taps
+    """Their values are their weights in the segments' probabilities."""
+    outlet_segment: np.ndarray
+    """Indices into `segments`."""
+    segments: np.ndarray
+    cost: float
+
+    def run(
+        self, response: np.ndarray, coefficients: Coefficients, probability: np.ndarray, slope: Slope | None, sums: Sums
+    ) -> None:
+        """Add to the segments' probabilities, and with a `slope` to the `sums` of the gradient."""
+        schedule = self.schedule
+        nodes = response.shape[2]
+        offsets, steps = schedule.for_nodes(nodes)
+        tape_end = np.cumsum(steps.tape_start[self.last + 1] - steps.tape_start[self.first])
+        tape = _NO_TAPE if slope is None else scratch("tape", int(tape_end[-1]))
+        columns = KernelColumns(self.first, self.last, self.home, self.row, tape_end - steps.tape_start[self.last + 1])
+        shared = (response.reshape(-1), offsets, steps, schedule.ends, coefficients, columns)
+        work = self._work(nodes)
+
+        forwards = self.direction > 0
+        readings = np.empty(len(self.outlet_segment))
+        primal = KernelSweep(self.direction, False, self.last if forwards else self.first, tape)
+        run_sweep(*shared, primal, self.inlets, self.outlets._replace(value=readings), work, sums)
+        probability[self.segments] += np.bincount(self.outlet_segment, self.outlets.value * readings)
+        if slope is None:
+            return
+
+        seeds = self.outlets.value * slope(self.segments, probability[self.segments])[self.outlet_segment]
+        adjoint = KernelSweep(-self.direction, True, schedule.next_source[self.first] if forwards else self.last, tape)
+        run_sweep(*shared, adjoint, self.outlets._replace(value=seeds), self.inlets, work, sums)
+
+    def _work(self, nodes: int) -> Work:
+        schedule = self.schedule
+        states = len(self.first) * schedule.size * nodes
+        return Work(
+            fields=scratch("fields", states),
+            amounts=scratch("amounts", states),
+            sources=scratch("sources", schedule.room * COMPLEX),
+            added=scratch("added", BLOCK * (int(schedule.sources.max()) + 1) * nodes),
+            outer=scratch("outer", schedule.room * COMPLEX),
+            alive=np.empty(len(self.first), np.int64),
+            lists=np.empty((LISTS, schedule.room), np.int64),
+        )
+
+
+class Sweeps:
+    """All the sweeps of a plan, with `count` modes on each piece of a site."""
+
+    def __init__(self, plan: Plan, count: int) -> None:
+        self.schedule = schedule = plan.prepared(Schedule, count)
+        self._segments = segments = plan.segments
+        self._home = np.zeros(len(segments), int) if segments.home is None else segments.home
+        self._start = schedule.step_after[segments.release_instant]
+        self._tape = schedule.tape_start(USUAL_NODES)
+
+        # Operations for one column: before each step, in all; and in each step, for the product with W alone.
+        self._product = 2.0 * USUAL_NODES * schedule.size * schedule.sources
+        by_step = self._product + 4.0 * USUAL_NODES * schedule.size
+        sinks = schedule.sources[STRETCH::PHASES]
+        by_step[STRETCH::PHASES] += sinks * (4.0 * COMPLEX * USUAL_NODES + 8.0 * COMPLEX * sinks)
+        self._cost_before = np.append(0, np.cumsum(by_step))
+
+        self.factoring = float((schedule.factor_entries * COMPLEX * (2.0 * USUAL_NODES + 3.0 * sinks)).sum())
+        """Operations for one group's factors of the open traps."""
+
+        self.of_group: list[list[Sweep]] = [[] for _ in range(plan.groups)]
+        self._add_recaptured(np.flatnonzero(segments.place >= 0))
+        self._add_lost(np.flatnonzero(segments.place < 0))
+        self.cost = np.array([sum(sweep.cost for sweep in sweeps) for sweeps in self.of_group], float)
+        """By group."""
+
+    def _add_recaptured(self, chosen: np.ndarray) -> None:
+        schedule = self.schedule
+        segments = self._segments
+        owner, action = schedule.catches(segments.instant[chosen], segments.place[chosen])
+        after_release = schedule.step[action] > self._start[chosen[owner]]
+        segment = chosen[owner[after_release]]
+        _, leader, column = np.unique(segments.release[segment], return_index=True, return_inverse=True)
+        leader = segment[leader]
+        inlets = self._releases(np.arange(len(leader)), leader)
+        self._pack(1, leader, inlets, self._catches(column, action[after_release], segment))
+
+    def _add_lost(self, chosen: np.ndarray) -> None:
+        schedule = self.schedule
+        catching = np.flatnonzero(schedule.root[schedule.mode])
+        chosen = chosen[self._start[chosen] < schedule.step.max()]
+        chosen = chosen[np.argsort(self._start[chosen], kind="stable")]
+        keys = self._segments.group[chosen] * schedule.plan.places.sites + self._home[chosen]
+        _, earliest, column = np.unique(keys, return_index=True, return_inverse=True)
+        leader = chosen[earliest]
+        first = np.searchsorted(schedule.step[catching], self._start[leader])
+        owner, index = ranges(first, np.full(len(leader), len(catching)))
+        outlets = self._releases(column, chosen)
+        # The probability is 1 less the chance of being seen again.
+        self._pack(
+            -1, leader, self._catches(owner, catching[index], leader[owner]), outlets._replace(weight=-outlets.weight)
+        )
+
+    def _releases(self, column: np.ndarray, segment: np.ndarray) -> _Taps:
+        owner, mode, amount = self.schedule.release(self._segments.release_place[segment])
+        return _Taps(column[owner], self._start[segment[owner]], mode, amount, segment[owner])
+
+    def _catches(self, column: np.ndarray, action: np.ndarray, segment: np.ndarray) -> _Taps:
+        schedule = self.schedule
+        step = schedule.step[action]
+        return _Taps(column, step, action - schedule.first_action[step], -schedule.root[schedule.mode[action]], segment)
+
+    def _pack(self, direction: int, leader: np.ndarray, inlets: _Taps, outlets: _Taps) -> None:
+        """Cut some columns into sweeps. They are sorted by group, and `leader` is a segment of each."""
+        if not len(leader):
+            return
+        first = self._start[leader]
+        last = first.copy()
+        for taps in (inlets, outlets):
+            np.maximum.at(last, taps.column, taps.step)
+        row_start = np.append(0, np.cumsum(last - first + 1))
+        row = row_start[:-1] - first
+        inlets, first_inlet = _sorted_by_row(inlets, row, row_start[-1])
+        outlets, first_outlet = _sorted_by_row(outlets, row, row_start[-1])
+
+        cost = self._cost_before[last + 1] - self._cost_before[first] - self._product[last]
+        tape = self._tape[last + 1] - self._tape[first]
+        part = np.maximum(cost / SWEEP_COST, tape / _TAPE_DOUBLES[0])
+        part = np.maximum(np.minimum(part, 1 / (2 * BLOCK)), tape / _TAPE_DOUBLES[1])
+        group = self._segments.group[leader]
+        before = np.cumsum(part) - part
+        number = np.floor(before - before[np.searchsorted(group, group)])
+        cuts = np.flatnonzero((np.diff(group) != 0) | (np.diff(number) != 0)) + 1
+
+        for begin, end in zip([0, *cuts], [*cuts, len(leader)], strict=True):
+            rows = slice(row_start[begin], row_start[end] + 1)
+            own_outlets = slice(first_outlet[rows][0], first_outlet[rows][-1])
+            segments, outlet_segment = np.unique(outlets.segment[own_outlets], return_inverse=True)
+            sweep = Sweep(
+                self.schedule,
+                direction,
+                first[begin:end],
+                last[begin:end],
+                self._home[leader[begin:end]],
+                row[begin:end] - row_start[begin],
+                _kernel_taps(inlets, first_inlet[rows]),
+                _kernel_taps(outlets, first_outlet[rows]),
+                outlet_segment,
+                segments,
+                # A lone column waits for memory, and costs as much as four.
+                float(cost[begin:end].sum()) * max(4 / (end - begin), 1),
+            )
+            self.of_group[group[begin]].append(sweep)
+
+
+def _sorted_by_row(taps: _Taps, row_at_step_0: np.ndarray, rows: int) -> tuple[_Taps, np.ndarray]:
+    """The taps by column and step, and the first of them in each row."""
+    row = row_at_step_0[taps.column] + taps.step
+    order = np.argsort(row, kind="stable")
+    return _Taps(*(array[order] for array in taps)), np.append(0, np.cumsum(np.bincount(row, minlength=rows)))
+
+
+def _kernel_taps(taps: _Taps, first: np.ndarray) -> Taps:
+    own = slice(first[0], first[-1])
+    return Taps(first - first[0], taps.slot[own], taps.weight[own])
