@@ -19,7 +19,7 @@ navigation = {
     ],
     "Explanation": ["model", "numerics", "benchmarks"],
     "Reference": [
-        "commands", "warnings", "limits", "table-formats", "reference-study", "reference-results",
+        "commands", "keys", "warnings", "limits", "table-formats", "reference-study", "reference-results",
         "reference-functions", "reference-census", "results-format", "architecture",
     ],
 }  # fmt: skip

@@ -12,6 +12,7 @@ import re
 from collections.abc import Iterable, Sequence
 
 from fem_diffusion import errors, limits
+from fem_diffusion.readers import reference
 
 OTHER_LIMITS = {
     "study.formula:MAX_CHARACTERS": "Characters in a formula",
@@ -46,7 +47,18 @@ def size_limits() -> str:
     return table(["What", "At most"], ((counted, f"{most:,.0f}") for counted, most in rows))
 
 
-TABLES = {"warnings": warning_kinds, "limits": size_limits}
+def study_keys() -> str:
+    def row(key: reference.Key) -> tuple[str, str, str]:
+        choices = ", ".join(f'`"{word}"`' for word in key.choices)
+        return f"`{key.name}`", f"{key.meaning}: {choices}" if choices else key.meaning, key.default
+
+    return "\n\n".join(
+        f"## {title}\n\n" + table(["Key", "Meaning", "Default"], map(row, reference.KEYS[section]))
+        for section, title in reference.SECTIONS.items()
+    )
+
+
+TABLES = {"keys": study_keys, "warnings": warning_kinds, "limits": size_limits}
 
 
 def refreshed(page: str) -> str:

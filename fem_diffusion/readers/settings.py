@@ -9,13 +9,14 @@ import pandas as pd
 
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError
+from fem_diffusion.readers import reference
 from fem_diffusion.readers.correlation import read_correlations
 from fem_diffusion.readers.keys import Keys, is_number
 from fem_diffusion.readers.paths import local_file
 from fem_diffusion.study.data import MAX_CLASSES, PARAMETERS, Model, Numerics, Rule
 from fem_diffusion.study.formula import parse
 
-_KEYS = (*PARAMETERS, "classes", "share", "correlation")
+_KEYS = reference.names("models")
 
 
 def read_models(study: Keys, folder: Path, animals: pd.DataFrame | None = None) -> dict[str, Model]:
@@ -70,7 +71,7 @@ def read_numerics(study: Keys, folder: Path) -> Numerics:
     """The mesh settings. A saved mesh is used as it is, unless `refine` says otherwise."""
     if isinstance(study.values.get("mesh"), Numerics):
         return study.values["mesh"]
-    mesh = study.table("mesh", ("tolerance", "order", "max_edge", "refine", "max_triangles", "file"))
+    mesh = study.table("mesh", reference.names("mesh"))
     given: dict[str, Any] = {
         "tolerance": mesh.positive("tolerance"),
         "order": mesh.whole("order", 1, 2),

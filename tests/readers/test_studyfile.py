@@ -2,7 +2,9 @@ import pytest
 
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError
-from fem_diffusion.readers import build_study, load_study
+from fem_diffusion.readers import build_study, load_study, reference
+from fem_diffusion.readers.field import spec
+from fem_diffusion.readers.maps import distances, radial, sections, streams, tracks
 from fem_diffusion.study.data import Model, Numerics
 
 
@@ -79,3 +81,12 @@ def test_text_pasted_from_a_page_or_typed_on_a_mac(field):
 def test_a_bad_formula_is_listed_with_the_tables_problems(field):
     problems = field.problems(field.captures + "d,2020-06-11,9,f\n", models={"A": {"D": "~ sex +"}})
     assert "unknown site '9'" in problems and "models.A.D" in problems
+
+
+def test_every_key_that_a_reader_takes_is_described_and_no_other():
+    layouts = {*sections.KEYS, *distances.KEYS, *radial.KEYS}
+    assert layouts == set(reference.names("layouts"))
+    assert set(streams.KEYS) == set(reference.names("stream", "map", "table"))
+    assert set(tracks.KEYS) == {*reference.names("tracks", "table"), "crs"}
+    beside_data = {key for kind in (*spec.ROLES, "covariates") for key in spec.keys_beside(kind)}
+    assert beside_data == {*reference.names("field", "programs", "table"), "dayfirst", "date_format"}

@@ -43,7 +43,9 @@ def _note(tables: list[Rows], times: np.ndarray, origin: datetime | None, what: 
     for rows in tables if len(times) else ():
         own = rows.core.filter(["time", "start"])
         part = rows.core[(own if origin is None else np.floor(own)).isin(times).any(axis=1)]
+        part = part[~rows.written(part).isin(rows.table.true_values).to_numpy()]
         if len(part):
+            right = rows.table.mend("They are right", true_values=[str(cell) for cell in rows.written(part).unique()])
             labels = list(rows.written(part))
             if "start" in part and origin is not None:
                 labels = [
@@ -51,8 +53,10 @@ def _note(tables: list[Rows], times: np.ndarray, origin: datetime | None, what: 
                 ]
             found.notes.append(
                 warning(
-                    f"{rows.where(part)}: the time {quoted(labels)} {what}. Check it in '{rows.times.column}', since a "
-                    "wrong month or year can change the estimates greatly."
+                    f"{rows.where(part)}: the time {quoted(labels)} {what}. Check it in '{rows.times.column}', since "
+                    "a wrong month or year can change the estimates greatly. If it is right, list it under "
+                    "'true_values'.",
+                    right,
                 )
             )
 
@@ -91,6 +95,8 @@ def _swapped(days: np.ndarray, origin: datetime) -> dict[float, float]:
     """The days that, with day and month exchanged, make their year's field work far shorter; each with that reading."""
     calendar = pd.Series([origin + timedelta(days=day) for day in days], index=days, dtype=object)
     found: dict[float, float] = {}
+    if all(date.day == 1 for date in calendar):  # times that give only the month
+        return found
     for _, dates in calendar.groupby([date.year for date in calendar]):
         other = {
             day: float((date.replace(month=date.day, day=date.month) - origin).days)

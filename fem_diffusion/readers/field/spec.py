@@ -9,6 +9,7 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 from fem_diffusion import limits
+from fem_diffusion.readers import reference
 from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.tables import TABLE_KEYS
 from fem_diffusion.readers.tables.units import time_unit_of
@@ -46,31 +47,7 @@ _FORMATS = {
     "searches": ("long", "wide"),
     "traps": ("table", "long", "wide"),
 }
-_CHOICES = {
-    "unknown_sites": ("error", "drop"),
-    "unmarked": ("error", "drop"),
-    "outside": ("error", "drop"),
-    "unsearched": ("error", "add", "release", "drop", "release_or_drop"),
-    "while_open": ("error", "end", "split"),
-    "repeats": ("first", "last", "error"),
-    "repeated_searches": ("once", "sum", "error"),
-    "conflicts": ("first", "commonest", "missing", "error"),
-    "after_loss": ("error", "drop", "release"),
-    "ids": ("exact", "loose"),
-    "time_of_day": ("drop", "keep"),
-}
-_OTHER_KEYS = (
-    "snap",
-    "drop_missing",
-    "unmarked_ids",
-    "position_error",
-    "time_unit",
-    "open_for",
-    "day_starts",
-    "time_zone",
-    "rounds",
-    "covariates",
-)
+_CHOICES = {key.name: key.choices for key in (*reference.KEYS["times"], *reference.KEYS["rules"]) if key.choices}
 
 
 @dataclass(frozen=True)
@@ -174,7 +151,7 @@ def _files(value: Any) -> list[Any]:
 
 def read_spec(study: Keys) -> DataSpec:
     """Check the keys under `data`."""
-    data = study.table("data", (*ROLES, *_CHOICES, *_OTHER_KEYS, *_DATE_KEYS))
+    data = study.table("data", reference.names("data", "times", "rules"))
     chosen = {key: data.choice(key, choices) for key, choices in _CHOICES.items()}
     rules = Rules(
         **chosen,
@@ -233,12 +210,16 @@ def _sources(data: Keys, kind: str) -> list[Source]:
     ]
 
 
-def _source(data: Keys, kind: str, value: Any, path: str) -> Source:
-    known = ["file", "columns", "format", "constants", *TABLE_KEYS, *_DATE_KEYS, *_OWN_KEYS.get(kind, ())]
+def keys_beside(kind: str) -> list[str]:
+    """The keys that may stand beside a file of one of the tables."""
     if kind == "covariates":
-        known = ["file", "by", *TABLE_KEYS, *_DATE_KEYS, *ID_KEYS]
+        return ["file", "by", *TABLE_KEYS, *_DATE_KEYS, *ID_KEYS]
+    return ["file", "columns", "format", "constants", *TABLE_KEYS, *_DATE_KEYS, *_OWN_KEYS.get(kind, ())]
+
+
+def _source(data: Keys, kind: str, value: Any, path: str) -> Source:
     table = value if _is_file_table(value) else {"file": value}
-    keys = Keys(table, known, path=path, source=data.source, problems=data.problems)
+    keys = Keys(table, keys_beside(kind), path=path, source=data.source, problems=data.problems)
     batches = kind == "captures" and "releases" in data.values
     named = keys.table("columns", (*ROLES.get("releases" if batches else kind, ()), *_OTHER_ROLES.get(kind, ())))
     columns = {role: [title for title in named.names(role) or [] if title] for role in list(named.values)}

@@ -16,6 +16,7 @@ from fem_diffusion import limits
 from fem_diffusion.errors import InputError, listing
 from fem_diffusion.geometry import planar
 from fem_diffusion.geometry.planar import Shapes
+from fem_diffusion.readers import reference
 from fem_diffusion.readers.aliases import ALIASES, is_degrees
 from fem_diffusion.readers.findings import at_rows
 from fem_diffusion.readers.keys import Keys
@@ -26,7 +27,7 @@ from fem_diffusion.readers.tables import TABLE_KEYS, Table, read_table
 from fem_diffusion.readers.tables.r_data import R_SUFFIXES
 from fem_diffusion.readers.tables.units import LENGTH_UNITS
 
-LAYER_KEYS = ("file", "column", "crs", "x", "y", "width", *TABLE_KEYS)
+LAYER_KEYS = reference.names("map", "table")
 """The keys that habitats and sites have in common."""
 
 

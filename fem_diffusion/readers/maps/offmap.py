@@ -97,6 +97,8 @@ def _misreadings(
         return
     for code, title in _systems_near(real, at):
         other = systems.parse(code, code)
+        if not any(systems.roughly_at(points, str(other), at, real) for points in (raw, swapped)):
+            continue
         cause = f'they were in another system, such as {title}: then set crs = "{code}" beside the file\'s name'
         yield raw, other, cause
         yield swapped, other, f"{swap}, and {cause}"

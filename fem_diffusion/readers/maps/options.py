@@ -7,21 +7,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, TypeGuard
 
+from fem_diffusion.readers import reference
 from fem_diffusion.readers.aliases import AREA_UNITS
 from fem_diffusion.readers.findings import Findings
 from fem_diffusion.readers.keys import Keys, is_number
 from fem_diffusion.readers.maps import systems
 from fem_diffusion.readers.maps.cover import OTHERS
 from fem_diffusion.readers.maps.layers import LAYER_KEYS, Source, is_drawing
-from fem_diffusion.readers.tables import TABLE_KEYS
 
-KEYS = (
-    *("habitats", "sites", "boundary", "covariates", "reference", "background", "margin", "patch", "crs"),
-    *("classes", "barriers", "priority", "sliver", "simplify", "min_area", "rasters", "stream", "tracks"),
-)
-HABITAT_KEYS = (*LAYER_KEYS, "habitat", "classes", "band")
-SITE_KEYS = (*LAYER_KEYS, "radius", "area", "area_unit", "side", "cell", "simplify")
-RASTER_KEYS = ("file", "column", "crs", "x", "y", "band", "nodata", "fill", "west", "north", "cell", *TABLE_KEYS)
+KEYS = reference.names("landscape")
+HABITAT_KEYS = (*LAYER_KEYS, *reference.names("habitats"))
+SITE_KEYS = (*LAYER_KEYS, *reference.names("sites"))
+RASTER_KEYS = (*(key for key in LAYER_KEYS if key != "width"), *reference.names("rasters"))
 
 
 @dataclass(frozen=True, eq=False)

@@ -123,6 +123,13 @@ def longitude(point: Sequence[float], crs: str | None) -> float | None:
     return float(_degrees(np.array([point]), str(crs))[0, 0]) if is_real(crs) else None
 
 
+def roughly_at(points: Floats, crs: str, at: Floats, at_crs: str) -> bool:
+    """Whether some points lie within ten degrees of a place. Shifts of datum are slow to find, and left aside."""
+    with np.errstate(invalid="ignore"):
+        apart = _degrees(points, crs) - _degrees(at[None], at_crs)
+        return bool((np.abs((apart + 180) % 360 - 180) < 10).all(axis=1).any())
+
+
 def units_in(metres: float, crs: str | None) -> float:
     """How many of a system's own units make so many metres. The kinds of foot count as one."""
     own = _load(crs).axis_info[0].unit_conversion_factor if is_real(crs) and not is_geographic(crs) else 1.0

@@ -10,6 +10,7 @@ import pandas as pd
 
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError, suggest
+from fem_diffusion.readers import reference
 from fem_diffusion.readers.findings import counted, quoted
 from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.paths import LAYER_SUFFIXES, local_file
@@ -23,10 +24,7 @@ from fem_diffusion.readers.tables.workbook import is_workbook, read_sheet
 
 __all__ = ["LAYER_SUFFIXES", "TABLE_KEYS", "Table", "adjusted", "read_table"]
 
-TABLE_KEYS = (
-    *("sheet", "layer", "object", "encoding", "separator", "decimal", "header_row", "header"),
-    *("skip_rows", "select", "missing_values", "fill_down", "factors", "true_values", "ignore"),
-)
+TABLE_KEYS = reference.names("table")
 """The keys that say how a table's file is read."""
 
 
