@@ -24,10 +24,20 @@ local({
     refuse(sprintf("%s: is not a length or an area. Give plain numbers, in the study's own units.", name))
   }
 
+  # A zone that the user has named goes with the clock, so that tables in different zones agree. The session's zone
+  # says nothing of the field work, and UTC is what readr and readxl call any clock.
+  clock_text <- function(x) {
+    text <- format(x, "%Y-%m-%d %H:%M:%S")
+    zone <- c(attr(x, "tzone"), "")[1]
+    only_dates <- all(endsWith(text, " 00:00:00"), na.rm = TRUE)
+    if (only_dates || zone %in% c("", "UTC", "GMT")) return(sub(" 00:00:00$", "", text))
+    format(as.POSIXct(x), "%Y-%m-%d %H:%M:%S%z")
+  }
+
   # Dates and times become the text that R prints, so they keep their own clock.
   bare <- function(x, name) {
     if (inherits(x, "Date")) return(format(x, "%Y-%m-%d"))
-    if (inherits(x, "POSIXt")) return(sub(" 00:00:00$", "", format(x, "%Y-%m-%d %H:%M:%S")))
+    if (inherits(x, "POSIXt")) return(clock_text(x))
     if (inherits(x, c("factor", "hms", "integer64"))) return(enc2utf8(as.character(x)))
     if (inherits(x, "units")) return(as.vector(in_metres(x, name)))
     if (is.character(x)) return(enc2utf8(as.character(x)))

@@ -42,6 +42,16 @@ check("clock", {
   late <- transform(captures, time = as.POSIXct(paste(time, "00:30"), tz = "Europe/Helsinki"), site = as.double(site))
   identical(with_captures(late)$captures, study$captures)
 })
+check("zones", {
+  # Half past midnight in Helsinki is the evening before in Stockholm.
+  moments <- function(dates, zone) structure(as.POSIXct(paste(dates, "00:30"), tz = "Europe/Helsinki"), tzone = zone)
+  two_zones <- fd$Study(
+    habitats = habitats, sites = sites, data = list(time_zone = "Europe/Helsinki"),
+    captures = transform(captures, time = moments(time, "Europe/Stockholm")),
+    searches = transform(searches, time = moments(time, "Europe/Helsinki"))
+  )
+  identical(substr(two_zones$captures$time, 1, 10), study$captures$time)
+})
 check("missing", {
   first <- captures$individual == "M0001"
   gaps <- transform(captures,
@@ -58,7 +68,7 @@ check("factors", {
 })
 check("units", {
   plots <- st_sf(site = sites$site, geometry = st_point_on_surface(st_geometry(sites)))
-  plots$area <- units::set_units(0.05, "ha")
+  plots$area_ha <- units::set_units(0.05, "ha")  # stated twice, and converted once
   abs(st_area(fd$Study(habitats = habitats, sites = plots)$sites[[1]]) / 500 - 1) < 0.01
 })
 check("errors", {
