@@ -21,6 +21,8 @@ DRAWS = 1000
 """They place a limit within about 2% of the interval's width."""
 _LOOSE = 0.05
 """A quantity has no interval if a step of 1, in a direction that the fit leaves open, changes it by this share."""
+_CHANCE_FALLS = 0.1
+"""The share of the rounds whose recruitment may lie wholly below 0 by chance. Where none emerge it is 0.025."""
 _MOST_ANIMALS = 1e15
 """Short of where NumPy's Poisson draws fail."""
 _NO_PIVOT = 1e-12
@@ -235,6 +237,18 @@ def count_animals(
             "and have no intervals. Simplify the model, or fix a parameter."
         )
         found.append(Caution("not_determined", text))
+    falls = [
+        time
+        for time, row in zip(catches.times, quantities["recruitment"].rows(), strict=True)
+        if (row["upper"] or 0) < 0
+    ]
+    if len(falls) > _CHANCE_FALLS * len(catches.times):
+        text = (
+            f"By {listing(falls)} the numbers fall faster than deaths and emigration explain, so the recruitment is "
+            "below 0. The chance of capture seems to vary from round to round, which the intervals do not allow for. "
+            "Give it the weather, or (1 | time)."
+        )
+        found.append(Caution("misfit", text))
     hectares = shapely.area(list(fit.data.landscape.sites.values())) / HECTARE
     warnings = unrecorded + found + kinds.warnings + inputs.cautions()
     return Counted(catches, area, hectares, groups.labels, seen.labels, quantities, warnings, fit.design.layout.homing)

@@ -29,6 +29,7 @@ from fem_diffusion.predict.layers import as_layer
 from fem_diffusion.results.estimates import Estimates, interval
 from fem_diffusion.results.layout import Part, Points, Rows
 from fem_diffusion.results.result import Result
+from fem_diffusion.study.column_notes import notes_for
 from fem_diffusion.study.landscape import Landscape
 from fem_diffusion.text import figure, levels
 
@@ -146,7 +147,7 @@ class Abundance(Result):
         self._method = method
         self.time_unit = fit.data.records.unit
         self._landscape = fit.data.landscape
-        self.notes = list(fit.data.notes)
+        self.notes = notes_for(fit.data, fit.model)
         self.warnings = warnings
         self.present: list[dict[str, Any]] = []
         self.density: list[dict[str, Any]] = []

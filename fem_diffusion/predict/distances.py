@@ -131,7 +131,7 @@ def usual_distances(setting: Setting) -> list[float]:
     """Round distances that span the kernel, and stay within the map."""
     rates = setting.cohort.simplified.rates
     reach = np.sqrt(rates["D"] / (rates["mu"] + rates["homing"] + 1e-12))
-    largest = min(4 * reach.max(), np.ptp(setting.mesh.points, axis=0).max() / 2)
+    largest = min(5 * reach.max(), np.ptp(setting.mesh.points, axis=0).max() / 2)
     series = np.outer(10.0 ** (np.floor(np.log10(largest)) + np.arange(-2, 1)), _ROUND).ravel()
     return [float(f"{value:.1g}") for value in series[series <= largest][-9:]]
 

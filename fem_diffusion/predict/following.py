@@ -1,6 +1,7 @@
 """Following a cohort on one mesh: where it is at some times, and where it has spent its time and died."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from fem_diffusion.fem.space import Space
 from fem_diffusion.fem.stepper import PRECISE
-from fem_diffusion.predict.cohort import Cohort
+from fem_diffusion.predict.cohort import MOVEMENT, Cohort
 from fem_diffusion.predict.mixture import Terrain, split, steady_values, terrain_of
 from fem_diffusion.predict.motion import Motion
 from fem_diffusion.predict.releases import Release, batches, loads
@@ -74,11 +75,19 @@ class Follower:
             return
         f = home
         commuting = terrain_of(cohort, kind) is not None  # the order of the days then makes no difference
+        last = np.zeros(0)
         for start, end in zip(np.append(0, times[:-1]), times, strict=True):
             as_one = [(end - start, cohort.mean(kind, cohort.lengths(start, end)))]
             for length, values in as_one if commuting else cohort.stretches(kind, start, end):
-                motion = Motion(self.space, values, self._pairs)
-                w = motion.after(length, home)(f)
+                # Stretches that differ only in the mortality of all ground share their factors.
+                common = values.mu.min()
+                values = replace(values, mu=values.mu - common)
+                this = np.concatenate([[length], *(getattr(values, name) for name in MOVEMENT)])
+                if this.shape != last.shape or not np.allclose(this, last, rtol=1e-9, atol=0):
+                    motion = Motion(self.space, values, self._pairs)
+                    advance = motion.after(length, home)
+                    last = this
+                w = advance(f) * np.exp(-common * length)
                 f = motion.mass @ w
             yield self._read(w, motion.k, batch)
 

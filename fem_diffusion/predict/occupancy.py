@@ -128,6 +128,14 @@ def occupancy(setting: Setting, days: float | None = None, release: Any = None) 
     return tabulate(setting, question, kind="occupancy", title=title, keys=keys_of(releases), quantities=PLACES)[0]
 
 
+def lifetime(setting: Setting, release: Any = None) -> Table:
+    """The mean days of life on the map."""
+    releases = releases_of(setting.data, release)
+    question = AmountQuestion(releases, np.array([np.inf]), _spent(np.inf), lambda a, _: a.sum(axis=-1, keepdims=True))
+    keys = keys_of(releases)
+    return tabulate(setting, question, kind="lifetime", title="The mean lifetime", keys=keys, quantities=("days",))[0]
+
+
 def occupancy_over_time(setting: Setting, days: Any = 30, release: Any = None) -> Table:
     """The chance of being alive in each of those places at each of `days`. One number is 30 steps from 0 up to it."""
     releases = releases_of(setting.data, release)

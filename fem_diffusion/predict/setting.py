@@ -19,6 +19,7 @@ from fem_diffusion.predict.population import Population, day_columns
 from fem_diffusion.predict.season import Season, period
 from fem_diffusion.predict.wald import wald_axes
 from fem_diffusion.study.classes import Mixture
+from fem_diffusion.study.column_notes import notes_for
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.study.landscape import Landscape
 from fem_diffusion.study.parameters import DRIFT
@@ -108,7 +109,7 @@ class Setting:
             cohort = cohort_at(given.theta)
             notes = [f"The prediction is for {levels(where)}."] if where else []
         _check_usable(given, cohort, where)
-        data = replace(data, notes=tuple(dict.fromkeys((*data.notes, *notes))))
+        data = replace(data, notes=tuple(dict.fromkeys((*notes_for(data, given.model), *notes))))
         found = (*prefixed("In the fit", given.warnings), *assumed, *_beyond(given, where, data.landscape))
         return cls(data, mesh, cohort, warnings=found, start=season.start)._with_draws(given, cohort_at, request)
 

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from fem_diffusion.predict.season import period
 from fem_diffusion.study.data import StudyData
 
 
@@ -26,13 +26,6 @@ def by_site(data: StudyData) -> pd.DataFrame:
         "departures": before[moved].value_counts(),
     }
     return pd.DataFrame({name: own.reindex(list(data.landscape.sites), fill_value=0) for name, own in counted.items()})
-
-
-def period(data: StudyData) -> tuple[float, float]:
-    """The first and the last time of the field work."""
-    records = data.records
-    times = np.concatenate([records.captures["time"], records.searches["time"], records.traps["end"]])
-    return float(times.min()), float(times.max())
 
 
 def field_work(data: StudyData) -> dict[str, Any]:
@@ -63,7 +56,7 @@ def field_work(data: StudyData) -> dict[str, Any]:
         "not_released": 0 if records.batches else int((~captures["released"]).sum()),
         "unused": list(sites.index[(sites[["searches", "open", "marked"]] == 0).all(axis=1)]),
         "occasions": searches["time"].nunique(),
-        "period": [records.label(time) for time in period(data)],
+        "period": [records.label(time) for time in period(records)],
         "effort": bool((searches["effort"] != 1).any()),
         "trap_effort": bool((~records.traps["effort"].isin([0, 1])).any()),
         "resting": bool((records.activity["activity"] < 1).any()),

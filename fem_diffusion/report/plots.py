@@ -8,7 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from fem_diffusion.design.results import Designs
+from fem_diffusion.diagnose.results import GoodnessOfFit
 from fem_diffusion.errors import InputError, suggest
+from fem_diffusion.inference.results.comparison import Comparison
+from fem_diffusion.inference.results.fit_tables import Fitted
+from fem_diffusion.inference.results.intervals import Drawn, Intervals, Profile
+from fem_diffusion.predict.prediction import Scenario
+from fem_diffusion.predict.results import PredictedMap, PredictedTable
 from fem_diffusion.report import assessment_plots, fit_plots, prediction_plots
 from fem_diffusion.report.dispersal_plots import plot_dispersal as census_dispersal
 from fem_diffusion.report.ricker_plots import plot_bifurcation as bifurcation
@@ -52,10 +59,16 @@ def __dir__() -> list[str]:
     return __all__
 
 
-def _part(given: object, name: str, wanted: str) -> Any:
-    if not hasattr(given, name):
+def _expect(given: Any, kind: type | tuple[type, ...], wanted: str) -> Any:
+    if not isinstance(given, kind):
         raise InputError(f"This figure cannot be drawn from a {type(given).__name__}. Give {wanted}.")
-    return getattr(given, name)
+    return given
+
+
+def _expect_study(given: Any, wanted: str) -> None:
+    """`Study` belongs to a later stage than this module, so it is known by its public `habitats`."""
+    if not hasattr(given, "habitats"):
+        raise InputError(f"This figure cannot be drawn from a {type(given).__name__}. Give {wanted}.")
 
 
 def study(study: Any, *, mesh: bool = False, ax: "Axes | None" = None) -> "Figure":
@@ -72,7 +85,7 @@ def study(study: Any, *, mesh: bool = False, ax: "Axes | None" = None) -> "Figur
     Example:
         >>> figure = fd.plots.study(study)
     """
-    _part(study, "habitats", "a Study")
+    _expect_study(study, "a Study")
     drawn: Figure = study.plot(ax, mesh=mesh)
     return drawn
 
@@ -89,7 +102,7 @@ def estimates(result: Any) -> "Figure":
     Example:
         >>> figure = fd.plots.estimates(fit)
     """
-    fit = _part(result, "_result", "a fit, a bootstrap, a profile or a posterior")
+    fit = _expect(result, (Fitted, Intervals), "a fit, a bootstrap, a profile or a posterior")._result
     return fit_plots.plot_estimates(result.estimates or result.derived, fit.data.records.unit)
 
 
@@ -106,8 +119,8 @@ def trade_off(result: Any, *, ax: "Axes | None" = None) -> "Figure":
     Example:
         >>> figure = fd.plots.trade_off(study.fit(k="~ cover", mu=0.25, p=0.4))
     """
-    fit = _part(result, "_result", "a fit, a bootstrap or a posterior")
-    return fit_plots.plot_trade_off(fit, getattr(result, "_thetas", None), ax)
+    fit = _expect(result, (Fitted, Intervals), "a fit, a bootstrap or a posterior")._result
+    return fit_plots.plot_trade_off(fit, result._thetas if isinstance(result, Drawn) else None, ax)
 
 
 def profile(result: Any) -> "Figure":
@@ -122,7 +135,7 @@ def profile(result: Any) -> "Figure":
     Example:
         >>> figure = fd.plots.profile(profile)
     """
-    return fit_plots.plot_profile(_part(result, "points", "the result of `profile`"), result.fit.loglik)
+    return fit_plots.plot_profile(_expect(result, Profile, "the result of `profile`").points, result.fit.loglik)
 
 
 def comparison(result: Any, *, ax: "Axes | None" = None) -> "Figure":
@@ -138,7 +151,7 @@ def comparison(result: Any, *, ax: "Axes | None" = None) -> "Figure":
     Example:
         >>> figure = fd.plots.comparison(comparison)
     """
-    _part(result, "tests", "the result of `compare`")
+    _expect(result, Comparison, "the result of `compare`")
     return fit_plots.plot_comparison(result.models, ax)
 
 
@@ -156,7 +169,7 @@ def goodness_of_fit(result: Any, *, panels: str | Sequence[str] | None = None, a
     Example:
         >>> figure = fd.plots.goodness_of_fit(goodness, panels="site")
     """
-    known = {panel["name"]: panel for panel in _part(result, "panels", "the result of `goodness_of_fit`")}
+    known = {panel["name"]: panel for panel in _expect(result, GoodnessOfFit, "the result of `goodness_of_fit`").panels}
     names = [panels] if isinstance(panels, str) else list(panels or known)
     for name in names or ["site"]:
         if name not in known:
@@ -178,7 +191,7 @@ def designs(result: Any, *, ax: "Axes | None" = None) -> "Figure":
     Example:
         >>> figure = fd.plots.designs(designs)
     """
-    return assessment_plots.plot_designs(_part(result, "designs", "the result of `design`"), ax)
+    return assessment_plots.plot_designs(_expect(result, Designs, "the result of `design`").designs, ax)
 
 
 def tracks(study: Any, tracks: pd.DataFrame, *, ax: "Axes | None" = None) -> "Figure":
@@ -195,8 +208,9 @@ def tracks(study: Any, tracks: pd.DataFrame, *, ax: "Axes | None" = None) -> "Fi
     Example:
         >>> figure = fd.plots.tracks(study, study.tracks(fit, release="A", days=1, animals=2, cell=20))
     """
-    _part(study, "habitats", "a Study, and then its tracks")
-    _part(tracks, "fate", "the result of `tracks`")
+    _expect_study(study, "a Study, and then its tracks")
+    if "fate" not in _expect(tracks, pd.DataFrame, "the result of `tracks`"):
+        raise InputError("The table has no column `fate`. Give the result of `tracks`.")
     return assessment_plots.plot_tracks(study._data.landscape, tracks, ax)
 
 
@@ -213,7 +227,8 @@ def predicted_table(result: Any, *, ax: "Axes | None" = None) -> "Figure":
     Example:
         >>> figure = fd.plots.predicted_table(prediction.occupancy(5))
     """
-    return prediction_plots.plot_table(_part(result, "_table", "a predicted table, such as `occupancy()`"), ax)
+    drawn: Figure = _expect(result, PredictedTable, "a predicted table, such as `occupancy()`").plot(ax)
+    return drawn
 
 
 def predicted_map(result: Any, *, layer: int | None = None, ax: "Axes | None" = None) -> "Figure":
@@ -230,7 +245,7 @@ def predicted_map(result: Any, *, layer: int | None = None, ax: "Axes | None" = 
     Example:
         >>> figure = fd.plots.predicted_map(density)
     """
-    predicted = _part(result, "_map", "a predicted map, such as `density()`")
+    predicted = _expect(result, PredictedMap, "a predicted map, such as `density()`")._map
     if layer is not None and layer not in range(len(predicted.times)):
         raise InputError(f"There is no layer {layer!r}. Give a number from 0 to {len(predicted.times) - 1}.")
     return prediction_plots.plot_map(predicted, ax, layer=layer)
@@ -248,6 +263,6 @@ def scenario(result: Any) -> "Figure":
     Example:
         >>> figure = fd.plots.scenario(scenario)
     """
-    _part(result, "before", "the result of `scenario`")
+    _expect(result, Scenario, "the result of `scenario`")
     drawn: Figure = result.plot()
     return drawn

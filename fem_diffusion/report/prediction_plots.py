@@ -146,7 +146,9 @@ def plot_kernel(table: Table, ax: "Axes | None" = None) -> "Figure":
             limits = (frame[f"{name}_{side}"] for side in ("lower", "upper"))
             ax.fill_between(frame["distance"], *limits, color=look["color"], alpha=style.BAND, linewidth=0)
     least = frame[list(names)].to_numpy().min()
+    unseen = ""
     if table.observed is not None and len(table.observed):
+        unseen = ". Observed moves are shorter, since they miss what lies beyond the sites and after the last capture."
         moves = np.sort(table.observed)
         seen = f"observed, from first to last capture ({len(moves):,} animals)"
         shares = np.arange(len(moves), 0, -1) / len(moves)
@@ -157,7 +159,7 @@ def plot_kernel(table: Table, ax: "Axes | None" = None) -> "Figure":
     ax.set_xlim(left=0)
     style.log_ticks(ax.yaxis, limits)
     ax.legend(frameon=False, fontsize="small")
-    _title(ax, "The dispersal kernel")
+    _title(ax, f"The dispersal kernel{unseen}", 75)
     return style.figure_of(ax)
 
 

@@ -1,15 +1,17 @@
-"""Gathering what the report shows. A part that cannot be computed gives its reason, and the rest go on."""
+"""Gathering what the report shows. If a part cannot be computed, a warning gives the reason, and the rest go on."""
 
 import logging
 import os
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from fem_diffusion.abundance.counting import refusal
 from fem_diffusion.abundance.result import Abundance
 from fem_diffusion.batch import whole
 from fem_diffusion.diagnose.check import goodness_of_fit
@@ -18,35 +20,32 @@ from fem_diffusion.errors import Caution, InputError, ResultWarning, kind_of, pr
 from fem_diffusion.files import atomic, check_writable
 from fem_diffusion.inference import compare
 from fem_diffusion.inference.at_values import Evaluator
-from fem_diffusion.inference.results import quantities
+from fem_diffusion.inference.results import effect_sentences, quantities
+from fem_diffusion.inference.results.effects import Effects
 from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.inference.results.fit_tables import Fitted
 from fem_diffusion.inference.results.intervals import Drawn
 from fem_diffusion.outputs import check_output
-from fem_diffusion.predict.cohort import MOVEMENT
-from fem_diffusion.predict.prediction import Prediction
-from fem_diffusion.predict.setting import Request, horizon
+from fem_diffusion.predict.season import period
+from fem_diffusion.predict.setting import horizon
 from fem_diffusion.progress import stage
 from fem_diffusion.report import fit_plots, page
 from fem_diffusion.report.assessment_plots import WIDE, plot_goodness
-from fem_diffusion.report.field_work import by_site, field_work, period
+from fem_diffusion.report.field_work import field_work
 from fem_diffusion.report.group_plots import plot_groups
 from fem_diffusion.report.other_models import fit_rivals
-from fem_diffusion.report.pictures import frames, picture
+from fem_diffusion.report.pictures import picture
+from fem_diffusion.report.predictions import Predictions
+from fem_diffusion.report.provenance import provenance
 from fem_diffusion.report.sentences import sentences
 from fem_diffusion.report.study_map import plot_records
 from fem_diffusion.results.packing import rules
-from fem_diffusion.study.classes import CLASS
 from fem_diffusion.study.data import StudyData
+from fem_diffusion.study.dimensions import dimensions
 from fem_diffusion.study.parts import single
 
 log = logging.getLogger(__name__)
 
-MAX_DRAWS = 200
-MOST_RELEASES = 16
-"""The sites whose occupancy is shown. Each needs a fine mesh round it, and `predict` gives them all."""
-_PICTURE_TOLERANCE = {"occupancy": 0.4, "density": 1.0}
-"""As `mesh.tolerance`: errors of 2% in numbers shown to two digits, and of 5% in colours that span five decades."""
 _COMPARISON = "Model comparison"
 _ONE_SITE = ("day", "interval", "history")
 """The panels of goodness of fit that say anything when no move is possible."""
@@ -66,26 +65,6 @@ def check_options(data: StudyData, out: str | os.PathLike[str], release: object,
         raise InputError(f"There is no site '{release}'. {suggest(str(release), data.landscape.sites)}")
 
 
-def _usual_animal(result: FitResult) -> dict[str, Any]:
-    """The commonest level, or the middle value, of each covariate of the individual or the day that movement has."""
-    design = result.design
-    records = result.data.records
-    where = dict[str, Any]()
-    for parameter in MOVEMENT:
-        for name, cells in design.predictors[parameter].cells.items():
-            if name in design.landscape.classes:
-                continue
-            if name == CLASS and design.classes > 1:
-                where[CLASS] = str(design.by_class(np.exp(design.log_shares(result.theta))).sum(axis=1).argmax() + 1)
-                continue
-            if name not in design.formula_columns(parameter):
-                continue  # a grouping, for which the prediction takes a typical group
-            column = records.individuals[name] if name in design.groups else cells
-            usual = float(column.quantile(interpolation="lower")) if column.dtype.kind == "f" else column.mode()[0]
-            where[str(name)] = records.label(usual) if name == "time" else usual
-    return where
-
-
 def _closed(data: StudyData) -> bool:
     """Whether one site is the whole map, so that an animal has nowhere to go."""
     sites = data.landscape.sites
@@ -94,23 +73,10 @@ def _closed(data: StudyData) -> bool:
     return len(sites) == 1 and area > 0.999 * whole_area and data.records.position_error is None
 
 
-def _slider_times(last: float) -> list[float]:
-    """About six round times, evenly spaced on a log scale, that end at `last`."""
-    times = np.outer(10.0 ** (np.floor(np.log10(last)) + np.arange(-2, 1)), (1, 2, 5)).ravel()
-    return [*(float(f"{time:.2g}") for time in times if last / 50 <= time < 0.75 * last), last]
-
-
 def _title(source: str) -> str:
     path = Path(source)
     name = "" if path.suffix != ".toml" else path.parent.name if path.stem == "study" else path.stem
     return "Movement from mark–recapture data" + (f": {name}" if name.strip(".") else "")
-
-
-def _prediction(fit: FitResult, draws: Drawn | None, where: Mapping[str, Any], purpose: str) -> Prediction:
-    """One that is as accurate as the page can show."""
-    setting = Prediction._of(fit.data, fit, fit.mesh, Request(where=where, drawn=draws, max_draws=MAX_DRAWS))._setting
-    numerics = replace(fit.data.numerics, tolerance=max(fit.data.numerics.tolerance, _PICTURE_TOLERANCE[purpose]))
-    return Prediction._at(replace(setting, data=replace(setting.data, numerics=numerics)), 1.0)
 
 
 def _used_rules(result: FitResult) -> dict[str, Any]:
@@ -128,14 +94,11 @@ class _Parts:
 
     fit: Fitted
     draws: Drawn | None
-    release: str
-    days: float
-    where: dict[str, Any]
     seed: int
     warnings: list[str] = field(default_factory=list)
 
     def attempt(self, topic: str, part: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-        """The part with its `warnings`, or its `failure`. `self.warnings` gathers those of all parts."""
+        """The part with its `warnings`, or only that it `failed`. `self.warnings` gathers those, and the reasons."""
         try:
             with stage(f"Report: {topic.lower()}"):
                 found = part()
@@ -143,12 +106,12 @@ class _Parts:
             log.debug("%s failed", topic, exc_info=True)
             reason = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
             self.warnings.append(Caution("failed", f"{topic} is left out: {reason}"))
-            return {"failure": reason, "warnings": []}
+            return {"failed": True, "warnings": []}
         own = found.get("warnings", [])
         if topic != _COMPARISON:  # another model may have the very words of this one's warning
             own = [text for text in own if not text.endswith(tuple(self.fit.warnings))]
         self.warnings += prefixed(topic, own)
-        return found | {"failure": None, "warnings": list(dict.fromkeys(own))}
+        return found | {"failed": False, "warnings": list(dict.fromkeys(own))}
 
     def estimates(self) -> dict[str, Any]:
         source = self.draws or self.fit
@@ -159,14 +122,46 @@ class _Parts:
         for row in source.estimates:
             (groups if (row["parameter"], *row["where"].items()) in of_groups else rows).append(row)
         derived = [row for row in source.derived if row["parameter"] == "lifetime" or not _closed(result.data)]
+        effects = self.effects
+        design = result.design
+        # k is a ratio already, so its levels stand with the estimates, and not among the effects.
+        k_by_level = "k" in design.formulas and set(design.formula_columns("k")) <= design.linear["k"].factors
+        ratios = [row for row in effects.ratios if not (k_by_level and row["parameter"] == "k" and not row["where"])]
+        mixing = [row for row in rows if row["parameter"] in ("share", "signal") or row["parameter"].startswith("sd(")]
+        headline = [row for row in effects.usual if row["parameter"] != "share"] + derived + mixing
+        headline += [row for row in rows if row["parameter"] == "k" and k_by_level]
+        reference = result.data.landscape.reference
         return {
             "rows": rows,
             "groups": groups,
             "derived": derived,
-            "sentences": sentences(rows + derived, source.time_unit, result.data.landscape.reference),
+            "sentences": sentences(headline, source.time_unit, reference, in_stream=dimensions(result.data) == 1),
+            "effects": effect_sentences.sentences(ratios, source.time_unit),
             "kind": self.draws._FILE_KIND if self.draws else "wald",
             "draws": len(self.draws._thetas) if self.draws else 0,
             "priors": getattr(source, "priors", {}),
+        }
+
+    @cached_property
+    def effects(self) -> Effects:
+        drawn = self.draws
+        return Effects(self.fit._result, drawn._row, drawn._FILE_KIND) if drawn else Effects(self.fit._result)
+
+    @property
+    def has_effects(self) -> bool:
+        """Whether the model has any effect that the table of estimates does not show as well."""
+        effects = self.effects
+        covariates = any(row["parameter"] != "k" or not row["has_levels"] for row in effects.ratios)
+        return covariates or bool(effects.sites or effects.days or self.fit._result.design.animal_effects)
+
+    def effect_tables(self) -> dict[str, Any]:
+        effects = self.effects
+        drawable = effects.estimates or effects.curves or effects.days or effects.individuals
+        return {
+            "coefficients": effects.coefficients,
+            "sites": effects.sites,
+            "picture": drawable and picture(effects.plot()),
+            "map": effects.sites and picture(effects.plot(sites=True)),
         }
 
     def estimate_plots(self) -> dict[str, Any]:
@@ -200,16 +195,16 @@ class _Parts:
         fits, found, too_slow = fit_rivals(own, others, self.seed) if wanted and others else ({}, [], [])
         fits = fits | {own.name: own}
         models = compare.aic_table(fits)
-        (tests, doubts) = compare.ratio_tests(fits)
+        tests, cautions = compare.ratio_tests(fits)
         return {
             "models": [
-                row | {"rules": _used_rules(fits[row["model"]]), "doubted": bool(fits[row["model"]].warnings)}
+                row | {"rules": _used_rules(fits[row["model"]]), "has_warnings": bool(fits[row["model"]].warnings)}
                 for row in models
             ],
             "tests": tests,
             "skipped": [] if wanted else others,
             "too_slow": too_slow,
-            "warnings": found + doubts + compare.class_tests(fits, [])[1],
+            "warnings": found + cautions + compare.class_tests(fits, [])[1],
         }
 
     def goodness(self) -> dict[str, Any]:
@@ -227,27 +222,6 @@ class _Parts:
     def abundance(self) -> dict[str, Any]:
         found = Abundance._of(self.fit._result, self.draws, self.seed)
         return found.to_dict() | {"picture": picture(found.plot()), "warnings": found.warnings}
-
-    def occupancy(self) -> dict[str, Any]:
-        prediction = _prediction(self.fit._result, self.draws, self.where, "occupancy")
-        marked = by_site(self.fit._result.data)["marked"]
-        chosen = {*marked.nlargest(MOST_RELEASES).index, self.release}
-        times = prediction.occupancy(self.days, release=[name for name in marked.index if name in chosen])
-        course = prediction.occupancy_over_time(self.days, release=self.release)
-        return {
-            "rows": times.table.to_dict("records"),
-            "draws": len(times._table.draws),
-            "accuracy": max(times.accuracy, course.accuracy, key=lambda accuracy: accuracy["error"]),
-            "pictures": [picture(times.plot()), picture(course.plot())],
-            "warnings": times.warnings + course.warnings,
-        }
-
-    def density(self) -> dict[str, Any]:
-        prediction = _prediction(self.fit._result, None, self.where, "density")
-        lifetime = 1 / max(prediction._setting.values.mu.min(), 1e-300)
-        times = _slider_times(min(self.days, float(f"{5 * lifetime:.1g}")))
-        found = prediction.density(times, release=self.release)
-        return {"frames": frames(found._map), "accuracy": found.accuracy, "warnings": found.warnings}
 
 
 def write_report(
@@ -268,33 +242,35 @@ def write_report(
     data = fit._result.data
     check_options(data, out, release, days, seed)
     check_output(out, "page", overwrite=overwrite)
-    if where is not None and not isinstance(where, Mapping):
-        raise InputError(f"`where` is {where!r:.60}. Give each covariate with its value, such as {{'sex': 'female'}}.")
-    animal = _usual_animal(result) | dict(where or {})
     work = field_work(data)
-    if where or drawn:
-        _prediction(result, drawn, animal, "occupancy")  # refuses unknown covariates
-    parts = _Parts(
-        fit,
-        drawn,
-        max(work["sites"], key=lambda site: site["marked"])["name"] if release is None else str(release),
-        float(days or f"{np.ptp(period(data)) or 1:.3g}"),
-        animal,
-        seed,
-        fit.warnings,
-    )
+    busiest = max(work["sites"], key=lambda site: site["marked"])["name"]
+    days = float(days or f"{np.ptp(period(data.records)) or 1:.3g}")
+
+    @cache
+    def predictions() -> Predictions:
+        return Predictions(result, drawn, where, busiest if release is None else str(release), days)
+
+    def predicted(part: Callable[[Predictions], dict[str, Any]]) -> Callable[[], dict[str, Any]]:
+        return lambda: part(predictions()) | predictions().subject | {"release": predictions().release}
+
+    if where is not None:
+        predictions()  # refuses unknown covariates before any work
+    parts = _Parts(fit, drawn, seed, fit.warnings)
     closed = _closed(data)
     # A part's share of a joint fit cannot be ranked against models fitted to that part alone.
     has_rivals = not result.part and bool(set(data.models) - {result.name})
+    holds_for_life = "mu" not in result.design.formulas or quantities.holds_for_life(result.design, "mu")
     wanted = {
         "maps": ("The map", parts.maps, not closed),
         "plots": ("Estimates", parts.estimate_plots, True),
+        "effects": ("Effects", parts.effect_tables, parts.has_effects),
         "trade_off": ("The trade-off", parts.trade_off, bool(fit_plots.trade_off_pairs(result))),
         "goodness": ("Goodness of fit", parts.goodness, True),
         "comparison": (_COMPARISON, lambda: parts.comparison(compare), has_rivals),
-        "abundance": ("Abundance", parts.abundance, not data.records.batches or len(data.records.encounters)),
-        "occupancy": ("Occupancy", parts.occupancy, not closed),
-        "density": ("The density map", parts.density, not closed),
+        "abundance": ("Abundance", parts.abundance, not refusal(result)),
+        "lifetime": ("The lifetime", predicted(Predictions.lifetime), not holds_for_life),
+        "occupancy": ("Occupancy", predicted(Predictions.occupancy), not closed),
+        "density": ("The density map", predicted(Predictions.density), not closed),
     }
     with warnings.catch_warnings(action="ignore", category=ResultWarning):
         sections: dict[str, Any] = {"estimates": parts.estimates()}
@@ -304,14 +280,18 @@ def write_report(
     summary = {"out": str(out), "model": fit.name, "p_value": sections["goodness"].get("p_value")}
     found = list(dict.fromkeys(parts.warnings))
     summary |= {"warnings": found, "warning_kinds": [kind_of(warning) for warning in found]}
-    summary |= {"notes": list(data.notes), "time_unit": fit.time_unit}
+    summary |= {"notes": fit.notes, "time_unit": fit.time_unit}
     contents = {
         "title": title or _title(data.source),
         "fit": result,
         "rules": _used_rules(result),
         "work": work,
         "time": data.records.unit,
-        **{name: getattr(parts, name) for name in ("release", "days", "where", "seed")},
+        "days": days,
+        "seed": seed,
+        "fit_warnings": fit.warnings,
+        "records": provenance(fit.notes),
+        "in_stream": dimensions(data) == 1,
     }
     text = page.render(summary | sections | contents)
     with atomic(out) as temporary:

@@ -1,17 +1,15 @@
 """What the report says of each design and richer model. All the studies are simulated."""
 
-import html
-import re
-
 import numpy as np
 import pandas as pd
 import pytest
 import shapely
+from pages import text_of
 from shapely import box
 from studies import small_study
 
 import fem_diffusion as fd
-from fem_diffusion.report import other_models, pictures, sections
+from fem_diffusion.report import other_models, pictures, predictions, sections
 from fem_diffusion.report.sentences import sentences
 from fem_diffusion.report.study_map import plot_records
 
@@ -44,17 +42,17 @@ DESIGNS = {
         {"p": 0.8, "classes": [{"share": 0.5, "D": 20}, {"share": 0.5, "D": 600}]},
         {"classes": 2, "D": "~ class", "mu": 0.15, "p": 0.8},
     ),
+    "homing": (
+        {"captures": MARKED, "searches": SEARCHES},
+        {"p": 0.8, "homing": 0.5},
+        {"homing": "~ 1", "mu": 0.15, "p": 0.8},
+    ),
     "species": (
         {"captures": MARKED.assign(species=np.repeat(list("wxyz"), 60)), "searches": SEARCHES},
         {"p": 0.8},
         {"D": "~ (1 | species)", "mu": 0.15, "p": 0.8},
     ),
 }
-
-
-def text_of(path):
-    body = path.read_text("utf-8").partition("<body>")[2].partition("<script>")[0]
-    return " ".join(html.unescape(re.sub(r"<[^>]+>", "", body)).split())
 
 
 def fitted(name, **changes):
@@ -73,12 +71,13 @@ def fitted(name, **changes):
         ),
         ("positions", ["standard deviation of 4 m", "The drift towards the east is"], ["trap ", "rate ~"]),
         ("batches", ["400 marked animals in 1 batch", "not released again"], ["earch", "on first capture"]),
-        ("classes", ["one of 2 unseen classes", "for class = 2", "Pledger, S."], ["Random effects"]),
+        ("classes", ["one of 2 unseen classes", "for class 2", "Pledger, S."], ["Random effects"]),
+        ("homing", ["stand-in for a home", "secr", "mean distance from that"], ["Turchin"]),
         ("species", ["typical species", "Laplace", "species = z", "with 2 free parameters"], ["unseen classes, and"]),
     ],
 )
 def test_each_design_has_its_own_words_and_no_empty_section(name, said, unsaid, tmp_path, monkeypatch):
-    for module in (sections, pictures):  # drawing is most of the time, and test_page.py looks at it
+    for module in (sections, predictions, pictures):  # drawing is most of the time, and test_page.py looks at it
         monkeypatch.setattr(module, "picture", lambda _: pictures.Picture("", 1, 1))
     summary = fitted(name).report(tmp_path / f"{name}.html")
     text = text_of(tmp_path / f"{name}.html")
@@ -91,14 +90,17 @@ def test_parts_that_fail_and_models_that_are_too_slow_are_named(tmp_path, monkey
     def broken(*_):
         raise FloatingPointError("overflow")
 
-    for part in ("maps", "estimate_plots", "goodness", "abundance", "occupancy", "density"):
+    for part in ("maps", "estimate_plots", "goodness", "abundance"):
         monkeypatch.setattr(sections._Parts, part, broken)
+    for part in ("occupancy", "density"):
+        monkeypatch.setattr(predictions.Predictions, part, broken)
     monkeypatch.setattr(other_models, "LEAST_BUDGET", 0)
     models = {"own": {"mu": 0.15}, "simple": {"mu": 0.15, "D": 200}, "dear": {"D": "~ (1 | species)"}}
     summary = fitted("species", models=models).report(tmp_path / "page.html")
     text = text_of(tmp_path / "page.html")
     assert summary["p_value"] is None
-    assert text.count("This could not be computed. FloatingPointError: overflow") == 6
+    assert text.count("This section could not be computed") == 6 and "overflow" not in text
+    assert sum("FloatingPointError: overflow" in warning for warning in summary["warnings"]) == 6
     assert "as long as this model: dear." in text and "2 models compared" in text
     assert "We checked the fit" not in text
 
@@ -108,10 +110,8 @@ def test_sentences_turn_k_over_and_give_a_boundary_only_its_limit():
         {"parameter": "k", "where": {"habitat": "wood"}, "estimate": 0.1, "lower": 0.05, "upper": 0.25},
         {"parameter": "lifetime", "where": {}, "estimate": 3e6, "lower": 40.0, "upper": None},
     ]
-    assert [end for _, end in sentences(rows, "week", "meadow")] == [
-        "above 40 weeks",
-        "10 (4 to 20) for habitat = wood",
-    ]
+    lifetime, edge = ("".join(text for text, _ in sentence) for sentence in sentences(rows, "week", "meadow"))
+    assert lifetime.endswith("is above 40 weeks.") and edge.endswith("is 10 (4 to 20) for habitat “wood”.")
 
 
 def test_the_map_is_zoomed_to_the_sites():
@@ -125,7 +125,7 @@ def test_the_map_is_zoomed_to_the_sites():
 
 
 def test_a_part_of_a_joint_fit_says_so_and_is_not_ranked_alone(tmp_path, monkeypatch):
-    for module in (sections, pictures):
+    for module in (sections, predictions, pictures):
         monkeypatch.setattr(module, "picture", lambda _: pictures.Picture("", 1, 1))
     study, models = fitted("species").study, {"own": {"mu": 0.15}, "other": {"D": 200}}
     joint = fd.Study.joint({"north": study, "south": study}, models=models, mesh=GROUND["mesh"])
