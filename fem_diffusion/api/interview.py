@@ -78,7 +78,9 @@ def _interview(paths: Paths, out: str | os.PathLike[str] | None, given: dict[str
         raise InputError(f"{target}: already exists, and was left as it is. Choose another name with --out.")
     terminal.say("Press Enter to take the answer in brackets, or type another. Ctrl-C stops.", "dim")
     for _ in range(_MOST_ROUNDS):
-        draft = _checked(draft_study(paths, out, answers=given, prompt=terminal), draw=True)
+        draft = draft_study(paths, out, answers=given, prompt=terminal, say=terminal.report)
+        terminal.report("Checking it, and drawing the map")
+        draft = _checked(draft, draw=True)
         print(f"\n{draft}\n", flush=True)
         next_step = terminal(_closing_question(draft))
         if next_step in (None, "yes", "keep"):
@@ -111,8 +113,11 @@ def _checked(draft: Draft, *, draw: bool) -> Draft:
     if not draw:
         return draft
     picture = _map_path(draft.path)
-    with atomic(picture) as temporary:
-        study.plot().savefig(temporary, format="png", dpi=150, bbox_inches="tight", metadata={"Title": _MAP_TITLE})
+    try:
+        with atomic(picture) as temporary:
+            study.plot().savefig(temporary, format="png", dpi=150, bbox_inches="tight", metadata={"Title": _MAP_TITLE})
+    except InputError:  # Matplotlib is an extra. `check --plot`, which is then the next step, says how to get it.
+        return draft
     return replace(draft, map=picture)
 
 

@@ -2,11 +2,12 @@
 
 import os
 import shutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from fem_diffusion.errors import InputError, listing
 from fem_diffusion.files import atomic, check_writable
+from fem_diffusion.progress import log
 from fem_diffusion.readers.draft import captures, sites
 from fem_diffusion.readers.draft.batches import ask_batches
 from fem_diffusion.readers.draft.covariates import ask_other_tables
@@ -39,18 +40,21 @@ def draft_study(
     *,
     answers: Mapping[str, str] | None = None,
     prompt: Prompt | None = None,
+    say: Callable[[str], None] = log.info,
 ) -> Draft:
     """Write a commented study file for some files and folders.
 
     A question that neither `answers` nor `prompt` settles stays open, and its best guess stands in. No file is
-    replaced, but for an unedited draft by one with answers.
+    replaced, but for an unedited draft by one with answers. `say` is told of each long step.
     """
     target = study_path(paths, out)
     _check_target(target, has_answers=bool(answers) or prompt is not None)
+    say("Opening the files")
     plan = Plan(survey([Path(path) for path in paths], target.parent), target.parent, Interview(answers or {}, prompt))
     _check_found(plan, paths)
     fieldwork = _ask_parts(plan)
     trial = Trial(plan, set_extra_keys(plan, plan.tables()), fieldwork, str(target))
+    say("Reading the study")
     trial.run()
     unneeded = unneeded_answers(plan, trial.tables)
     still_open = plan.interview.open

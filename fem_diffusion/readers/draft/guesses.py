@@ -117,7 +117,7 @@ class Guess:
             column.numbers is None,
             places.kind not in ("distances", "sections"),
             fold(column.title) == fold(ids.title) != "id",
-            not column.title or not self._recurs(column),
+            column is not self._most_like_a_mark,
             round(len(column.values & known) / len(column.values), 1),
             ids.hints_at("site") + places.mentions("site", "plot", "trap"),
             len(column.values & known) / len(known),
@@ -145,10 +145,21 @@ class Guess:
     def _usual_marks(self) -> list[str]:
         return self.contents.usual("individual")
 
+    def _twice_at_one_time(self, column: Column) -> pd.Series:
+        """Which cells repeat an earlier one of the same time."""
+        times = self.item.frame.loc[column.cells.index, self.contents.time]
+        return times.assign(**{"(mark)": column.cells}).duplicated()
+
+    @cached_property
+    def _most_like_a_mark(self) -> Column | None:
+        """Numbered animals may fit numbered sites. But a site often has two captures at one time."""
+        columns = [column for column in self.contents.others() if column.may_be_ids and self._recurs(column)]
+        columns.sort(key=lambda column: (self._twice_at_one_time(column).sum(), -len(column.values)))
+        return columns[0] if columns and not self._usual_marks else None
+
     def _recurs(self, column: Column) -> bool:
         """Whether values come again at later times, and seldom twice at one time, as marks do."""
-        times = self.item.frame.loc[column.cells.index, self.contents.time]
-        again = times.assign(**{"(mark)": column.cells}).duplicated()
+        again = self._twice_at_one_time(column)
         is_varied = len(column.values) >= (2 if column.hints_at("individual") else max(5, len(column.cells) / 10))
         return bool(is_varied and not column.cells[~again].is_unique and again.mean() < _SAME_TIME)
 

@@ -41,6 +41,10 @@ class Terminal:
         """Print a paragraph."""
         self.console.print(printable(text), style=style)
 
+    def report(self, step: str) -> None:
+        """Name a step that may take some seconds."""
+        self.say(f"{step}...", "dim")
+
     def __call__(self, question: Question) -> str | None:
         """The answer. None if the question is sure or is left open, or the input has ended."""
         earlier = self._earlier_answer(question)
