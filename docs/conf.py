@@ -13,7 +13,7 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "gener
 navigation = {
     "Learn": ["tutorial", "gallery"],
     "How to": [
-        "study-file", "maps", "tables", "other-programs", "animals", "joint", "uncertainty", "does-it-fit",
+        "init", "study-file", "maps", "tables", "other-programs", "animals", "joint", "uncertainty", "does-it-fit",
         "simulation",
         "predictions", "abundance", "report", "census", "r", "python", "clusters",
     ],

@@ -110,6 +110,7 @@ def transcript_page(page: Path, images: Path) -> str:
     text = page.read_text("utf-8")
     if "init --example meadows" not in "".join(CONSOLE.findall(text)):
         shutil.copytree(examples.folder("meadows"), "meadows")
+    shutil.copytree(examples.folder("notebook", raw=True), "notebook")
     if "--out fit.h5" not in "".join(CONSOLE.findall(text)):
         fd.Study.example("meadows").fit("A").save("fit.h5")
     text = CONSOLE.sub(rerun, text)

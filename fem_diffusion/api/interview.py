@@ -43,7 +43,8 @@ def init(
         answers: A choice for each question's id, such as `{"captures.site": "Plot", "sites.radius": 20}`. Any other
             key of the study file may be given too.
         ask: Whether to put the other questions to you, one by one, as the command does in a terminal.
-        example: A bundled study, such as "meadows", to copy into the folder `out` instead.
+        example: A bundled study, such as "meadows", to copy into the folder `out` instead. "notebook" is raw files,
+            about which the questions are then put.
 
     Returns:
         The file's `path`, the open `questions`, the `counts`, and whether it `passes`.
@@ -55,7 +56,10 @@ def init(
         (True, 406)
     """
     if example is not None:
-        return _checked(Draft(copy_study(examples.folder(example), out or example)), draw=False)
+        out = copy_study(examples.folder(example, raw=True), out or example)
+        if out.exists():
+            return _checked(Draft(out), draw=False)
+        files = out.parent
     paths = [files] if isinstance(files, str | os.PathLike) else list(files)
     if not isinstance(answers or {}, Mapping):
         raise InputError('The answers need the ids of their questions, as in {"sites.radius": 20}.')

@@ -44,20 +44,22 @@ def register(subparsers: Any) -> None:
 def run(args: argparse.Namespace) -> None:
     """Write the study, check it, and say what to do next."""
     answers = _answers(args.answer)
-    if args.example is not None and (len(args.files) > 1 or (args.files and args.out) or answers):
-        raise InputError("--example copies into one folder. Name it with --out, and give no files and no answers.")
+    if args.example is not None and (len(args.files) > 1 or (args.files and args.out)):
+        raise InputError("--example copies into one folder. Name it with --out, and give no files.")
     from fem_diffusion.api.interview import init
 
     in_terminal = all(stream is not None and stream.isatty() for stream in (sys.stdin, sys.stdout))
-    ask = in_terminal and not (args.json or args.no_input or args.example)
+    ask = in_terminal and not (args.json or args.no_input)
     if ask:
         progress.clear()
     if args.example is None:
         draft = init(args.files or ".", out=args.out, answers=answers, ask=ask)
     else:
-        draft = init(example=args.example, out=args.out or next(iter(args.files), None))
-    # The interview has printed its summary.
-    emit(args, draft.to_dict(), _next_step(args, draft) if ask else f"{draft}\n\n{_next_step(args, draft)}")
+        draft = init(example=args.example, out=args.out or next(iter(args.files), None), answers=answers, ask=ask)
+        args.files = [draft.path.parent]
+        args.out = None
+    was_shown = ask and bool(draft.used)  # An interview ends with the summary.
+    emit(args, draft.to_dict(), ("" if was_shown else f"{draft}\n") + f"\n{_next_step(args, draft)}")
 
 
 def _answers(given: list[str]) -> dict[str, str]:

@@ -13,7 +13,7 @@ from fem_diffusion.study.landscape import Landscape
 
 _LEAST_MARGIN = 1000
 """Metres of ground round the sites, where no map says how far it goes. More costs triangles, and little else."""
-_EVEN = 0.1
+_EVEN = 0.05
 """Sites form a grid if most are as far from their neighbour as the median one, to within this share."""
 _MOST_CLASSES = 50
 
@@ -105,7 +105,7 @@ def _ask_if_patches(plan: Plan, fieldwork: str, why: str = "") -> bool:
     """Whether the sites differ from the ground round them. Traps, grids of plots and one large area seldom do."""
     sites = plan.parts["sites"][0].item
     _, gaps = sites.extent()
-    is_grid = len(gaps) > 5 and np.mean(np.abs(gaps / np.median(gaps) - 1) < _EVEN) > 0.7
+    is_grid = len(gaps) > 8 and np.mean(np.abs(gaps / np.median(gaps) - 1) < _EVEN) > 0.7
     are_devices = fieldwork != "searches" or sites.kind == "traps"
     return plan.interview.agrees(
         "patch",
