@@ -31,9 +31,12 @@ def _is_bare(word: str) -> bool:
 
 
 def _quoted_for_cmd(word: str) -> str:
-    """A percent sign can be escaped only outside the quotes. Backslashes before a quote must be doubled."""
+    """Each percent sign stands outside the quotes, so that what lies between two is no variable's name.
+
+    Backslashes before a quote must be doubled.
+    """
     pieces = (re.sub(r'(\\+)(?="|$)', r"\1\1", piece).replace('"', '""') for piece in word.split("%"))
-    return "^%".join(f'"{piece}"' if piece else "" for piece in pieces) or '""'
+    return "%".join(f'"{piece}"' if piece else "" for piece in pieces) or '""'
 
 
 def command_lines(words: Iterable[object], *, windows: bool = os.name == "nt") -> str:

@@ -39,7 +39,7 @@ def test_a_shell_hands_each_word_back(tmp_path, program, flag, spell):
 def test_windows_gets_one_line_if_both_its_shells_agree():
     assert shell.command_lines(["fit", "my plots & more\\s.toml"], windows=True) == 'fit "my plots & more\\s.toml"'
     _, powershell, cmd = shell.command_lines(["fit", "$a's %B%"], windows=True).split("\n")
-    assert powershell.endswith("fit '$a''s %B%'") and cmd.endswith('fit "$a\'s "^%"B"^%')
+    assert powershell.endswith("fit '$a''s %B%'") and cmd.endswith('fit "$a\'s "%"B"%')
 
 
 def test_a_path_is_never_an_option():

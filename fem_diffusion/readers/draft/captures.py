@@ -113,7 +113,9 @@ def _ask_if_wide(plan: Plan, entry: Entry) -> bool:
         "table": "one row a capture",
     }
     text = f"How is {item.name} laid out?"
-    question = Question(f"{entry.id}.format", text, choices, "wide", table=item.contents.table)
+    is_mostly_blank = item.frame.isin(["0", ""]).mean(axis=None) > 0.25
+    default = "wide" if item.contents.headings or is_mostly_blank else "table"
+    question = Question(f"{entry.id}.format", text, choices, default, table=item.table)
     entry.keys["format"] = plan.interview.ask(question)
     return bool(entry.keys["format"] == "wide")
 

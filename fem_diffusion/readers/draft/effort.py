@@ -5,7 +5,14 @@ import pandas as pd
 from fem_diffusion.readers.draft.guesses import SEARCH_WORDS, Guess
 from fem_diffusion.readers.draft.plan import Entry, Plan
 from fem_diffusion.readers.draft.questions import NONE, POSITIVE, as_number
-from fem_diffusion.readers.draft.roles import ask_time, for_each_layout, is_sure_of_site, site_column
+from fem_diffusion.readers.draft.roles import (
+    COORDINATES,
+    ask_coordinates,
+    ask_time,
+    for_each_layout,
+    is_sure_of_site,
+    site_column,
+)
 from fem_diffusion.readers.draft.sites import ask_unvisited
 from fem_diffusion.readers.draft.survey import Item
 
@@ -25,7 +32,9 @@ def _candidates(plan: Plan) -> list[Guess]:
     """The tables that are still free, and that of the sites, which may say when each trap was open."""
     sites = [plan.guesses[entry.item] for entry in plan.parts.get("sites", []) if entry.item.is_timed]
     captures = [entry.item for entry in plan.parts["captures"]]
-    return [*plan.unused_tables, *(guess for guess in sites if guess.item not in captures)]
+    # A table of counts that has its zeros lists the searches too.
+    counts = [plan.guesses[entry.item] for entry in plan.parts["captures"] if entry.roles.get("count")]
+    return [*plan.unused_tables, *(guess for guess in sites if guess.item not in captures), *counts]
 
 
 def _with_continuations(ranked: list[Guess]) -> list[Item]:
@@ -108,11 +117,15 @@ def _is_wide(plan: Plan, item: Item) -> bool:
 def _ask_site(plan: Plan, entry: Entry) -> None:
     guess = site_column(plan, entry.item)
     text = "Which column of {file} holds the site?"
-    words = {NONE: "each row holds for every site"}
+    has_points = entry.item.kind == "points"
+    words = {COORDINATES: "none: the rows have coordinates"} if has_points else {}
+    words[NONE] = "each row holds for every site"
     sure = is_sure_of_site(plan, entry.item, guess)
-    answer = plan.ask_columns(entry, "site", text, guess or NONE, words, several=True, sure=sure)
+    answer = plan.ask_columns(entry, "site", text, guess or next(iter(words)), words, several=True, sure=sure)
     if answer == NONE:
         entry.name_columns("site", [])
+    elif answer == COORDINATES:
+        ask_coordinates(plan, entry)
     else:
         plan.set_role(entry, "site", answer)
 

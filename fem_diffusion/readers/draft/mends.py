@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from fem_diffusion.notes import Mend, mends_of
@@ -27,7 +27,7 @@ class Doubt:
     """By the name of the choice."""
 
     def question(self, id: str) -> Question:
-        """The question, under `id`. The first mend is its default."""
+        """The question, under `id`."""
         text = " ".join(self.sentences[:_MOST_SENTENCES])
         if rest := len(self.sentences[_MOST_SENTENCES:]):
             text += f" There are {rest} more like these."
@@ -37,7 +37,12 @@ class Doubt:
         if (asking := self._asking()) is not None:
             takes_number = is_number(setting(asking[0])[1])
             free = Free(asking[0].asks or "", (NUMBER if takes_number else TEXT).accepts)
-        return Question(id, text, choices, next(iter(choices)), free)
+        return Question(id, text, choices, self._default(), free)
+
+    def _default(self) -> str | None:
+        """A mend that changes no record, or else the first. One that asks for a value has only an example."""
+        name = next((name for name, mends in self.mends.items() if _is_harmless(mends[0])), next(iter(self.mends)))
+        return None if self.mends[name][0].asks and not _is_harmless(self.mends[name][0]) else name
 
     def _asking(self) -> list[Mend] | None:
         return next((mends for mends in self.mends.values() if mends[0].asks), None)
@@ -51,9 +56,28 @@ class Doubt:
 
     @property
     def has_harmless_default(self) -> bool:
-        """Whether the first mend may be tried before the user has agreed."""
-        first = next(iter(self.mends.values()))[0]
-        return all(key.rpartition(".")[2] in _HARMLESS for key in first.changes)
+        """Whether the default may be tried before the user has agreed."""
+        return any(_is_harmless(mends[0]) for mends in self.mends.values())
+
+
+def _is_harmless(mend: Mend) -> bool:
+    return all(key.rpartition(".")[2] in _HARMLESS for key in mend.changes)
+
+
+def _for_each_file(mend: Mend, tables: Mapping[str, Any]) -> Mend:
+    """A mend of a table that is stacked from several files, as one of them all."""
+    changes = {}
+    for key, value in mend.changes.items():
+        section, part, *rest = key.split(".", 2)
+        files = tables.get(section, {}).get(part)
+        numbers = [f"[{at + 1}]" for at in range(len(files))] if rest and isinstance(files, list) else [""]
+        changes |= {".".join([section, part + number, *rest]): value for number in numbers}
+    return replace(mend, changes=changes)
+
+
+def _is_in_study_file(key: str) -> bool:
+    """A table that the readers have made themselves, such as the searches of tracks, has no key."""
+    return key.startswith(("data.", "landscape."))
 
 
 def setting(mend: Mend) -> tuple[str, Any]:
@@ -90,7 +114,9 @@ def doubts_among(sentences: Sequence[str], tables: Mapping[str, Any]) -> list[Do
     """The sentences that some key could settle. Those with the same choices go together."""
     groups: dict[tuple[str, ...], tuple[list[str], dict[str, list[Mend]]]] = {}
     for sentence in sentences:
-        mends = [mend for mend in mends_of(sentence) if mend.changes and mend.applied(tables) != tables]
+        mends = [mend for mend in mends_of(sentence) if mend.changes and all(map(_is_in_study_file, mend.changes))]
+        mends = [_for_each_file(mend, tables) for mend in mends]
+        mends = [mend for mend in mends if mend.applied(tables) != tables]
         if not mends:
             continue
         ids = [setting(mend)[0] for mend in mends]

@@ -11,7 +11,7 @@ from fem_diffusion.readers.draft.contents import Column, distinct
 from fem_diffusion.readers.draft.guesses import PLACE_KINDS, Guess, id_columns
 from fem_diffusion.readers.draft.plan import Entry, Plan
 from fem_diffusion.readers.draft.questions import METRES, NONE, Free, Question, as_number, rounded
-from fem_diffusion.readers.draft.roles import ask_axes, ask_coordinates, ask_degrees
+from fem_diffusion.readers.draft.roles import COORDINATES, ask_axes, ask_coordinates, ask_degrees
 from fem_diffusion.readers.draft.stream import along_columns, ask_section_table
 from fem_diffusion.readers.draft.survey import Item
 from fem_diffusion.readers.field.ids import loose
@@ -73,9 +73,16 @@ def _likeliest_sites(plan: Plan, captures: Guess | None, words: dict[str, str]) 
     layers = [item for item in plan.unused if item.kind in PLACE_KINDS and not item.is_timed and id_columns(item)]
     if layers:
         return [max(layers, key=lambda item: (item.mentions("site", "plot", "trap"), "habitat" not in item.frame))]
+    if captures is not None and _repeats_its_points(captures.item):
+        return [captures.item]
     if captures is not None and RADIAL in words and distance_columns(captures, captures.site):
         return RADIAL
     return STREAM if captures is not None and along_columns(captures) else NONE
+
+
+def _repeats_its_points(item: Item) -> bool:
+    """Whether a table's rows come back to a few points, as to traps."""
+    return item.kind == "points" and 2 * len(set(shapely.to_wkb(item.shapes))) <= len(item.shapes)
 
 
 def _secr_traps(plan: Plan) -> list[Item]:
@@ -104,9 +111,12 @@ def _ask_ids(plan: Plan, sites: Entry, captures: Guess | None) -> None:
     guess = [*linked, *(column.title for column in possible)][:1]
     text = "Which column of {file} holds the sites' ids?"
     sure = list(map(fold, guess)) == ["site"] or (bool(linked) and len(possible) == 1)
-    answer = plan.ask_columns(sites, "column", text, guess, sure=sure)
-    sites.roles["site"] = list(answer or [])
-    if answer and answer != ["site"]:
+    words = {COORDINATES: "none: each distinct point is a site"} if item.contents.axes else {}
+    answer = plan.ask_columns(sites, "column", text, guess or next(iter(words), None), words, sure=sure)
+    sites.roles["site"] = answer if isinstance(answer, list) else []
+    if answer == COORDINATES:
+        sites.keys["column"] = item.contents.axes
+    elif answer and answer != ["site"]:
         sites.keys["column"] = answer[0]
 
 

@@ -2,6 +2,7 @@
 
 import math
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -69,7 +70,7 @@ def ask_stream(plan: Plan, entry: Entry) -> None:
     entry.name_columns("along" if in_metres else "site", [column.title])
     if entry is first:
         stream = _by_metres(plan, column) if in_metres else _by_numbers(plan, column)
-        length = stream["length"].stand_in if isinstance(stream["length"], Needed) else stream["length"]
+        length = 0 if isinstance(stream["length"], Needed) else stream["length"]
         plan.landscape["stream"] = {"width": _ask_width(plan, None), **stream, "beyond": _ask_beyond(plan, length)}
 
 
@@ -90,7 +91,7 @@ def _ask_if_metres(plan: Plan, entry: Entry, column: Column) -> bool:
     return plan.interview.ask(question) == "metres"
 
 
-def _by_numbers(plan: Plan, column: Column) -> dict[str, float | str | Needed]:
+def _by_numbers(plan: Plan, column: Column) -> dict[str, Any]:
     """The keys of a stream of numbered sections."""
     first, last = _ask_range(plan, _places(plan, column))
     count = last - first + 1
@@ -98,7 +99,7 @@ def _by_numbers(plan: Plan, column: Column) -> dict[str, float | str | Needed]:
     answer = plan.interview.ask(
         Question("stream.section", "How long is each section, in metres?", choices, None, METRES)
     )
-    keys: dict[str, float | str | Needed] = {"section": Needed(20), "length": Needed(20 * count)}
+    keys: dict[str, Any] = {"section": Needed(20), "length": Needed(20 * count)}
     if answer is not None:
         keys = {"section": as_number(answer), "length": round(count * as_number(answer), 6)}
     letters = "" if column.numbers is not None else (split_number(column.cells.iloc[0]) or ("", 0))[0]
@@ -128,7 +129,7 @@ def _ask_range(plan: Plan, numbers: np.ndarray) -> tuple[int, int]:
     return first, last
 
 
-def _by_metres(plan: Plan, column: Column) -> dict[str, float | str | Needed]:
+def _by_metres(plan: Plan, column: Column) -> dict[str, Any]:
     """The keys of a stream whose sections reach from the first capture to the last."""
     places = _places(plan, column) * LENGTH_UNITS.get(unit_of(column.title) or "m", 1.0)
     usual_step = float(np.median(np.diff(places))) if len(places) > 1 else 1.0

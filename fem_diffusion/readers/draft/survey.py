@@ -26,7 +26,7 @@ from fem_diffusion.readers.maps.gpx import date_in
 from fem_diffusion.readers.paths import LAYER_SUFFIXES, TEXT_SUFFIXES, TIFF_SUFFIXES, WORKBOOK_SUFFIXES, local_file
 from fem_diffusion.readers.programs.detect import capture_format, names_no_places, read_trap_sites
 from fem_diffusion.readers.tables import Table, read_table
-from fem_diffusion.readers.tables.cells import is_numeral
+from fem_diffusion.readers.tables.cells import is_numeral, number
 from fem_diffusion.readers.tables.r_data import R_SUFFIXES, is_r_file, read_objects
 from fem_diffusion.readers.tables.workbook import sheet_titles
 
@@ -268,8 +268,14 @@ def _table(item: Item) -> Item:
 
 def points_of(table: Table, axes: list[str]) -> np.ndarray:
     """The points of the rows that have numbers in both columns. The reader will name the other rows."""
-    coordinates = np.column_stack([table.loose_numbers(title) for title in axes])
+    coordinates = np.column_stack([_coordinate(table, title) for title in axes])
     return shapely.points(coordinates[np.isfinite(coordinates).all(axis=1)])
+
+
+def _coordinate(table: Table, title: str) -> pd.Series:
+    with suppress(InputError):
+        return table.coordinate(title, missing=True)[0]
+    return table.frame[title].map(number)
 
 
 def _lies_end_to_end(table: Table) -> bool:

@@ -10,6 +10,7 @@ import shapely
 
 from fem_diffusion.errors import InputError
 from fem_diffusion.geometry.planar import Floats
+from fem_diffusion.notes import problem
 from fem_diffusion.readers.aliases import ALIASES
 from fem_diffusion.readers.findings import Findings, quoted
 from fem_diffusion.readers.maps.layouts import stream_of
@@ -39,12 +40,14 @@ def with_places_along(tables: Mapping[str, Any], folder: Path, source: str, foun
             f"{source}: 'data.{kinds[0]}.columns.along' needs a stream of one line. Under [landscape], set "
             "stream = { width = METRES, length = METRES, section = METRES }; on a network, give sections or x and y."
         )
-    placed = {
-        kind: [_placed(entry, stream, folder, kind) if _is_along(entry) else entry for entry in _entries(data[kind])]
-        for kind in kinds
-    }
-    placed = {kind: entries if entries[1:] else entries[0] for kind, entries in placed.items()}
-    return {**tables, "data": {**data, **placed}}
+    placed = dict(data)
+    for kind in kinds:
+        entries = _entries(data[kind])
+        for position, entry in enumerate(entries):
+            key = f"data.{kind}[{position + 1}]" if entries[1:] else f"data.{kind}"
+            entries[position] = _placed(entry, stream, folder, key) if _is_along(entry) else entry
+        placed[kind] = entries if entries[1:] else entries[0]
+    return {**tables, "data": placed}
 
 
 def _entries(value: Any) -> list[Any]:
@@ -56,13 +59,13 @@ def _is_along(entry: Any) -> bool:
     return isinstance(columns, Mapping) and bool(columns.get("along"))
 
 
-def _placed(entry: Mapping[str, Any], stream: Stream, folder: Path, kind: str) -> dict[str, Any]:
+def _placed(entry: Mapping[str, Any], stream: Stream, folder: Path, key: str) -> dict[str, Any]:
     """One file's keys, with its table in memory and coordinates in place of the metres."""
     columns = dict(entry["columns"])
     named = str(columns.pop("along"))
     expect = [named, *(name for role in ("individual", "time", "count") for name in ALIASES[role])]
-    table = read_table(entry["file"], folder=folder, name=f"the table of {kind}", options=entry, expect=expect)
-    title = table.column(named, mend=f"Correct 'data.{kind}.columns.along'.")
+    table = read_table(entry["file"], folder=folder, name=key, options=entry, expect=expect, key=key)
+    title = table.column(named, mend=f"Correct '{key}.columns.along'.")
     points = _points(table, title, stream)
     table.frame = table.frame.drop(columns=title)
     for heading, values in zip(_AXES.values(), points.T, strict=True):
@@ -75,10 +78,11 @@ def _points(table: Table, title: str, stream: Stream) -> Floats:
     (line,) = stream.lines
     along = metres_in(table, title) - stream.start
     if (off := (along < 0) | (along > line.length + _NUDGE)).any():
-        raise InputError(
+        text = (
             f"{table.where(table.frame.index[off])}: in '{title}', {quoted(table.frame[title][off])} is not on the "
             f"stream, which runs from {stream.start:g} to {stream.start + line.length:g} m. Correct it, or lengthen "
             "the stream."
         )
+        raise InputError(problem(text, table.skipping(table.frame.index[off])))
     points = shapely.line_interpolate_point(line, np.minimum(along + _NUDGE, line.length - _NUDGE))
     return shapely.get_coordinates(stream.frame.back(points))

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fem_diffusion.errors import InputError
+from fem_diffusion.notes import assumption
 from fem_diffusion.readers.findings import quoted
 from fem_diffusion.readers.maps.layers import Source
 from fem_diffusion.readers.maps.sections import metres_in
@@ -21,7 +22,9 @@ def place_sites(source: Source) -> Table:
     """A table of `site, x, y` in metres from the point. A site may have many rows, as in a table of catches."""
     keys = source.keys
     named = {key: title for key in ("column", *KEYS) if (title := keys.label(key))}
-    table = read_table(source.data, folder=source.folder, name=source.name, options=keys.values, expect=named.values())
+    table = read_table(
+        source.data, folder=source.folder, name=source.name, options=keys.values, expect=named.values(), key=keys.path
+    )
     titles = {"column": "site", "distance": "distance"} | named
     columns = {key: table.column(title, mend=f"Correct '{key}'.") for key, title in titles.items()}
     sites = pd.DataFrame({"site": table.ids(columns["column"]), "distance": metres_in(table, columns["distance"])})
@@ -36,10 +39,11 @@ def place_sites(source: Source) -> Table:
     if "bearing" not in columns:
         in_order = sites.sort_values(["distance", "site"]).index
         sites["bearing"] = pd.Series(_GOLDEN_ANGLE * np.arange(len(sites)), in_order)
-        table.notes.append(
+        text = (
             f"{table.name}: gives no bearings, so its sites are spread evenly round the point (0, 0). The direction of "
             "any drift means nothing, and traps that stood in a line shielded each other more than these do."
         )
+        table.notes.append(assumption(text))
     angle = np.radians(sites.bearing)
     points = pd.DataFrame({"x": sites.distance * np.sin(angle), "y": sites.distance * np.cos(angle)})
     frame = points.round(6).map(as_text).astype(object).assign(site=sites.site)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from fem_diffusion.errors import InputError, listing
 from fem_diffusion.geometry.planar import Floats
-from fem_diffusion.readers.aliases import ALIASES, LENGTH_UNITS, unit_of, words_of
+from fem_diffusion.readers.aliases import ALIASES, LENGTH_UNITS, words_of
 from fem_diffusion.readers.findings import quoted
 from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.tables import Table
@@ -47,17 +47,13 @@ def measure_column(table: Table, role: str) -> str | None:
 
 
 def metres_in(table: Table, title: str, unit: str = "m") -> Floats:
-    """A column of lengths in metres. The unit that ends its name, if there is one, wins over `unit`."""
-    unit = unit_of(title) or unit
-    if unit not in LENGTH_UNITS:
-        raise InputError(f"{table.name}: the unit in '{title}' is not one of length. Name another column.")
-    if unit != "m":
-        table.notes.append(f"{table.name}: read '{title}' in {unit}.")
-    return table.numbers(title).to_numpy() * LENGTH_UNITS[unit]
+    """A column of lengths in metres. A unit in its name or its cells wins over `unit`."""
+    scale = 1.0 if table.unit(title, "m") else LENGTH_UNITS[unit]
+    return table.measure(title, "m").to_numpy() * scale
 
 
 def _starts_as_number(cell: object) -> bool:
-    """Whether a cell is a number, perhaps with a unit after it, which is then refused by name. A date is not."""
+    """Whether a cell is a number, perhaps with a unit after it, which is then converted. A date is not."""
     return isinstance(cell, str) and (is_numeral(cell) or is_numeral(cell.rstrip("kcm ")))
 
 

@@ -13,6 +13,7 @@ from fem_diffusion import limits
 from fem_diffusion.errors import InputError, listing, suggest
 from fem_diffusion.geometry import planar, strips
 from fem_diffusion.geometry.planar import Floats, Shapes
+from fem_diffusion.notes import assumption
 from fem_diffusion.readers.findings import Findings, counted, quoted
 from fem_diffusion.readers.keys import Keys, is_number
 from fem_diffusion.readers.maps import systems
@@ -52,7 +53,7 @@ def draw_stream(source: Source, sections: Sections | None, found: Findings) -> S
 
 
 def _straight(source: Source, sections: Sections | None, found: Findings) -> Stream:
-    """Sections from west to east. Only their lengths and widths matter in a narrow strip, and not its bends."""
+    """Sections from west to east. Only their lengths and widths matter in a narrow strip, and not its course."""
     keys = source.keys
     if sections is None:
         length = keys.size("length")
@@ -77,10 +78,11 @@ def _straight(source: Source, sections: Sections | None, found: Findings) -> Str
     ground = _strip(spans, widths, beyond)
     outlines = shapely.box(spans[:, 0], -widths / 2, spans[:, 1], widths / 2)
     across = " to ".join(dict.fromkeys(f"{side:g}" for side in (widths.min(), widths.max())))
-    found.notes.append(
+    text = (
         f"{name}: its {counted(len(spans), 'section')} lie along one straight strip, {metres(np.ptp(spans))} by "
         f"{across} m, which runs from west to east. {_ends(keys, beyond)}"
     )
+    found.notes.append(text if "beyond" in keys.values else assumption(text))
     west, _, east, _ = ground.bounds
     banks = shapely.box(west, -widths.max(), east, widths.max()).difference(ground)
     middle = planar.as_array([shapely.LineString([(west, 0), (east, 0)])])
@@ -115,11 +117,13 @@ def _along_lines(source: Source, sections: Sections | None, found: Findings) -> 
         if key in keys.values:
             raise InputError(f"{keys.source}: '{keys.name(key)}' is for a stream with no file. Draw the line longer.")
     name, names, lines, widths, frame = _read_lines(source, sections, found)
-    if (touching := shapely.area(strips.widen(lines, widths)) < (shapely.length(lines) - widths / 2) * widths).any():
-        found.notes.append(
-            f"{name}: {counted(int(touching.sum()), 'line')} crosses itself, or bends back to within its own width, "
+    touching = shapely.area(strips.widen(lines, widths)) < (shapely.length(lines) - widths / 2) * widths
+    if touching.any():
+        text = (
+            f"{name}: {counted(int(touching.sum()), 'line')} crosses itself, or turns back to within its own width, "
             "so animals can take a short cut there. If they cannot, redraw it or lower 'width'."
         )
+        found.notes.append(assumption(text))
     grounds = strips.network(lines, widths)
     ground = planar.areal(shapely.union_all(grounds))
     if sections is None and "section" in keys.values:
@@ -232,7 +236,7 @@ def _outlines(
     if (lost := ~(shapely.area(outlines) > 0)).any():
         raise InputError(
             f"{table.name}: the section {quoted(table.frame['site'][lost])} has no ground of its own in {name}. "
-            "It lies within a junction or a tight bend: join it to the next."
+            "It lies within a junction or a tight turn: join it to the next."
         )
     return outlines
 

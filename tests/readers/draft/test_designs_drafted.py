@@ -82,15 +82,15 @@ DESIGNS = {
 EXPECTED = {"openings": (0, 40), "deployments": (0, 40)}
 
 
-def drafted(folder, tables, answers=None):
+def drafted(folder, tables):
     for name, table in tables.items():
         table.to_csv(folder / f"{name}.csv", index=False)
-    return draft_study([folder], answers=answers)
+    return draft_study([folder])
 
 
 @pytest.mark.parametrize("design", DESIGNS)
 def test_each_design_gives_the_same_captures(tmp_path, design):
-    draft = drafted(tmp_path, DESIGNS[design], {"traps.every": "1"})
+    draft = drafted(tmp_path, DESIGNS[design])
     assert draft.problems == ()
     assert len(draft.unused) == (design == "one file a week")
     data = load_study(draft.path)

@@ -71,6 +71,18 @@ def test_tracks_in_dated_folders(case):
     assert_counts(case("tracks-in-dated-folders"), captures=21, occasions=3)
 
 
+def test_a_column_of_deaths_is_asked_about(case):
+    draft = case("dead-animals-released")
+    assert defaults(draft)["captures.dead"] == "Mortality"
+    assert_counts(case("dead-animals-released", {"captures.dead": "Mortality"}), not_released=20)
+    assert "captures.dead" not in defaults(case("dead-animals-released", {"captures.dead": "ignore"}))
+
+
+def test_rounds_of_several_days_are_asked_about(case):
+    assert defaults(case("round-over-several-days", STREAM))["rounds"] == "round"
+    assert_counts(case("round-over-several-days", STREAM | {"rounds": "round"}), captures=401, searches=60)
+
+
 def test_batches_that_are_let_go_again_are_refused(case):
     with pytest.raises(InputError, match="let go again"):
         case("batch-released-again", {"kept": "no"})
@@ -104,6 +116,7 @@ REAL = {
         {"sites.select": "Cluster"},
         {"individuals": 2159, "recaptures": 162, "sites": 106, "searches": 106 * 12},
     ),
+    "salmon": ({"stream.width": "3"}, {"individuals": 334, "captures": 884, "sites": 135}),
 }
 
 
