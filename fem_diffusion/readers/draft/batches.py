@@ -79,16 +79,17 @@ def _sizes(releases: Guess, catches: Entry, taken: list[str]) -> list[Column]:
     return [column for column in columns if column.numbers is not None and column.numbers.sum() > _total(catches)]
 
 
+def _may_be_releases(table: Guess, catches: Entry) -> bool:
+    item = table.item
+    names_batches = item.mentions("releas") or _shared_marks(item, catches) or len(item.frame) == 1
+    return bool(names_batches and _sizes(table, catches, table.site))
+
+
 def _ask_release_file(plan: Plan, catches: Entry) -> Entry:
     """The releases' file. For one batch that is typed in, a table with no columns."""
-    others = [other for other in plan.unused_tables if _sizes(other, catches, other.site)]
-    others = [
-        other
-        for other in others
-        if other.item.mentions("releas") or _shared_marks(other.item, catches) or len(other.item.frame) == 1
-    ]
-    others.sort(key=lambda other: (other.item.mentions("releas"), -len(other.item.frame)), reverse=True)
-    guess: list[Item] | str = [other.item for other in others[:1]]
+    others = [other.item for other in plan.unused_tables if _may_be_releases(other, catches)]
+    others.sort(key=lambda item: (not item.mentions("releas"), len(item.frame)))
+    guess: list[Item] | str = others[:1]
     if not guess:
         batch = _batch_beside_catches(catches)
         guess = [catches.item] if batch and _sizes_beside_catches(plan, catches, batch) else ONE

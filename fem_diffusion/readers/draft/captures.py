@@ -30,7 +30,7 @@ def ask_fieldwork(plan: Plan) -> str:
     if best.is_counted:
         default = "batches"
         sure = "releases" in titles
-    elif any(other.is_placed or other.item.mentions("trap") for other in openings):
+    elif any(other.is_placed for other in openings) or any(_is_trap_log(other.item) for other in others):
         default = "traps"
         sure = titles.get("traps") in openings
     else:
@@ -42,6 +42,10 @@ def ask_fieldwork(plan: Plan) -> str:
     )
 
 
+def _is_trap_log(item: Item) -> bool:
+    return item.is_timed and item.mentions("trap") and not item.mentions(*SEARCH_WORDS)
+
+
 def ask_capture_files(plan: Plan, fieldwork: str) -> None:
     """Which files hold the captures. Several are stacked."""
     ranked = ranked_captures(plan)
@@ -51,7 +55,7 @@ def ask_capture_files(plan: Plan, fieldwork: str) -> None:
         if _continues(other, guess):
             guess.append(other)
     items = sorted((each.item for each in guess), key=lambda item: (item.mentions("recap"), item.name))
-    is_likely = best.item.is_timed or not best.item.has_rows or best.item.mentions("capt", "catch")
+    is_likely = best.item.is_timed or best.item.kind != "points" or best.item.mentions("capt", "catch")
     chosen = plan.ask_files(
         "captures",
         "Which file holds the catches?" if fieldwork == "batches" else "Which file holds the captures?",
@@ -78,6 +82,8 @@ def _continues(guess: Guess, chosen: list[Guess]) -> bool:
     own = _sightings(guess)
     taken = set().union(*map(_sightings, chosen))
     if not own or not taken or len(own & taken) > min(len(own), len(taken)) / 2:
+        return False
+    if any(other.mark is not None and guess.mark.cells.equals(other.mark.cells) for other in chosen):
         return False
     if any(list(guess.item.frame) == list(other.item.frame) for other in chosen):
         return True
@@ -113,8 +119,7 @@ def _ask_if_wide(plan: Plan, entry: Entry) -> bool:
         "table": "one row a capture",
     }
     text = f"How is {item.name} laid out?"
-    is_mostly_blank = item.frame.isin(["0", ""]).mean(axis=None) > 0.25
-    default = "wide" if item.contents.headings or is_mostly_blank else "table"
+    default = "wide" if item.contents.headings else "table"
     question = Question(f"{entry.id}.format", text, choices, default, table=item.table)
     entry.keys["format"] = plan.interview.ask(question)
     return bool(entry.keys["format"] == "wide")

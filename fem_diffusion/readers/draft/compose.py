@@ -57,30 +57,41 @@ def draft_study(
     say("Reading the study")
     trial.run()
     unneeded = unneeded_answers(plan, trial.tables)
-    still_open = plan.interview.open
-    guesses = [
-        f"{each.id} = {each.default}. {each.text}"
-        for each in still_open
-        if each.id not in trial.unsettled and each.default
-    ]
-    problems = [f"'{part}' is to be filled in: {meaning}." for part, meaning in plan.lacking.items()]
-    if any(needed_in(trial.tables)):
-        problems += [f"'{each.id}' is NEEDED. {each.text}" for each in still_open if each.default is None]
-    problems += trial.problems
-    is_counted = not any(each.id == "releases.count" and each.default is None for each in still_open)
+    draft = _describe(trial, target, unneeded)
     with atomic(target) as temporary:
-        temporary.write_text(study_text(plan, trial.tables, guesses, problems), encoding="utf-8")
+        temporary.write_text(study_text(plan, trial.tables, draft.doubts, draft.problems), encoding="utf-8")
+    return draft
+
+
+def _describe(trial: Trial, target: Path, unneeded: list[str]) -> Draft:
+    plan = trial.plan
+    still_open = plan.interview.open
+    guessed = [each for each in still_open if each.default is not None and each.id not in trial.unsettled]
+    # A stand-in for the number released would give counts that no file holds.
+    is_counted = not any(each.id == "releases.count" and each.default is None for each in still_open)
     return Draft(
         target,
         used={part: listing(entry.item.name for entry in entries) for part, entries in plan.parts.items()},
-        doubts=guesses,
-        problems=tuple(problems),
+        doubts=[f"{each.id} = {each.default}. {each.text}" for each in guessed],
+        problems=tuple(_problems(trial)),
         unused=plan.unused_names,
         questions=[question.to_dict() for question in still_open],
         answers=plan.interview.answered,
         unneeded=unneeded,
         counts=count(trial.data) if trial.data and is_counted else None,
     )
+
+
+def _problems(trial: Trial) -> list[str]:
+    """What stops the study from loading, or from being a whole study."""
+    plan = trial.plan
+    problems = [f"'{part}' is to be filled in: {meaning}." for part, meaning in plan.lacking.items()]
+    if any(needed_in(trial.tables)):
+        unanswered = [each for each in plan.interview.open if each.default is None and each.id not in trial.unsettled]
+        problems += [f"'{each.id}' is NEEDED. {each.text}" for each in unanswered]
+    if trial.data is not None and trial.data.records.captures.empty and not plan.lacking:
+        problems.append("No capture is left. Choose other columns, or rules that leave out fewer rows.")
+    return [*problems, *trial.problems]
 
 
 def _check_target(target: Path, *, has_answers: bool) -> None:

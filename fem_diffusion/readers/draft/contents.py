@@ -154,8 +154,10 @@ class Contents:
         if self.usual("time") or self.dated or self.has_shapes:
             return []
         headings = list(time_headings(list(self.columns), self.source))
-        is_headerless = self.source.keys.values.get("header") is False
-        return headings if len(headings) >= 2 and not is_headerless else []
+        if self.source.keys.values.get("header") is False:  # Its columns are V1, V2 and so on, whatever they hold.
+            is_sparse = self.table.frame.isin(["0", ""]).mean(axis=None) > 0.25
+            headings = [title for title in headings if is_sparse and not self.columns[title].cells.is_unique]
+        return headings if len(headings) >= 2 else []
 
     @cached_property
     def axes(self) -> list[str]:

@@ -60,7 +60,8 @@ def _likely_searches(plan: Plan) -> list[Guess]:
         has_marks = guess.mark is not None and guess.is_marked and guess.mark.hints_at("individual")
         return guess.item.is_timed and bool(guess.site) and not is_measured and not has_marks
 
-    return sorted(filter(is_likely, plan.unused_tables), key=is_named, reverse=True)
+    likely = filter(is_likely, plan.unused_tables)
+    return sorted(likely, key=lambda guess: (is_named(guess), guess.item.title == "searches"), reverse=True)
 
 
 def _ask_traps(plan: Plan, fieldwork: str) -> bool:

@@ -247,6 +247,7 @@ class Guess:
             not item.mentions(*SEARCH_WORDS, "releas", "weather") or bool(self.mark and self._is_named_mark(self.mark)),
             item.is_timed,
             is_named,
+            fold(item.title) == "captures",
             self.is_marked,
             self.is_placed,
             bool(self.mark and self._is_named_mark(self.mark)),
@@ -261,6 +262,8 @@ class Guess:
         if not (start and end) and len(self.contents.dated) == 2:
             start = self.contents.dated[:1]
             end = self.contents.dated[1:]
+        if self.item.frame.empty:
+            return None
         if start and end:
             differ = self.item.frame[start].to_numpy()[:, 0] != self.item.frame[end].to_numpy()[:, 0]
             return (start, end) if differ.mean() > 0.5 or self.item.mentions("trap") else None

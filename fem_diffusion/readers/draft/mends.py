@@ -1,14 +1,14 @@
 """A problem or warning of the readers as a question, whose choices are its mends."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from fem_diffusion.notes import Mend, mends_of
-from fem_diffusion.readers import toml_text as toml
+from fem_diffusion.notes import Mend, level_of, mends_of
 from fem_diffusion.readers.draft.questions import NONE, NUMBER, TEXT, Free, Question, as_number
 from fem_diffusion.readers.keys import is_number
+from fem_diffusion.readers.tables.cells import as_text
 
 LEAVE = "leave"
 SKIP = "skip"
@@ -36,7 +36,7 @@ class Doubt:
         free = None
         if (asking := self._asking()) is not None:
             takes_number = is_number(setting(asking[0])[1])
-            free = Free(asking[0].asks or "", (NUMBER if takes_number else TEXT).accepts)
+            free = Free(asking[0].asks or "another number", (NUMBER if takes_number else TEXT).accepts)
         return Question(id, text, choices, self._default(), free)
 
     def _default(self) -> str | None:
@@ -45,7 +45,10 @@ class Doubt:
         return None if self.mends[name][0].asks and not _is_harmless(self.mends[name][0]) else name
 
     def _asking(self) -> list[Mend] | None:
-        return next((mends for mends in self.mends.values() if mends[0].asks), None)
+        """The mends that take a value of the user's own: one that asks for it, or else one that sets a number."""
+        own = [mends for mends in self.mends.values() if len(mends[0].changes) == 1]
+        numeric = [mends for mends in own if setting(mends[0])[0] == self.id and is_number(setting(mends[0])[1])]
+        return next(iter([mends for mends in own if mends[0].asks] or numeric), None)
 
     def chosen(self, answer: str) -> list[Mend]:
         """The mends that an answer stands for."""
@@ -93,7 +96,9 @@ def setting(mend: Mend) -> tuple[str, Any]:
 def _spelt(value: Any) -> str:
     if isinstance(value, list | tuple):
         return "+".join(map(_spelt, value))
-    return (value or NONE) if isinstance(value, str) else toml.value(value)
+    if isinstance(value, Mapping):
+        return _spelt(list(value.values()))
+    return as_text(value) or NONE
 
 
 def _choice(mend: Mend, question_id: str, others: Sequence[Mend]) -> str:
@@ -110,17 +115,24 @@ def _choice(mend: Mend, question_id: str, others: Sequence[Mend]) -> str:
     return key if is_only_one and not isinstance(value, str) else f"{key}={_spelt(value)}"
 
 
-def doubts_among(sentences: Sequence[str], tables: Mapping[str, Any]) -> list[Doubt]:
+def _open_mends(sentence: str, tables: Mapping[str, Any], asked: Container[str]) -> list[Mend]:
+    """A sentence's mends that would change the study. Of a problem's, those that undo an answer come last."""
+    mends = [mend for mend in mends_of(sentence) if mend.changes and all(map(_is_in_study_file, mend.changes))]
+    mends = [_for_each_file(mend, tables) for mend in mends]
+    mends = [mend for mend in mends if mend.applied(tables) != tables]
+    if level_of(sentence) == "problem":
+        mends.sort(key=lambda mend: setting(mend)[0] in asked and not setting(mend)[0].endswith(".bad_rows"))
+    return mends
+
+
+def doubts_among(sentences: Sequence[str], tables: Mapping[str, Any], asked: Container[str]) -> list[Doubt]:
     """The sentences that some key could settle. Those with the same choices go together."""
     groups: dict[tuple[str, ...], tuple[list[str], dict[str, list[Mend]]]] = {}
     for sentence in sentences:
-        mends = [mend for mend in mends_of(sentence) if mend.changes and all(map(_is_in_study_file, mend.changes))]
-        mends = [_for_each_file(mend, tables) for mend in mends]
-        mends = [mend for mend in mends if mend.applied(tables) != tables]
+        mends = _open_mends(sentence, tables, asked)
         if not mends:
             continue
-        ids = [setting(mend)[0] for mend in mends]
-        id = next((id for id in ids if not id.endswith(".bad_rows")), ids[0])
+        id, _ = setting(mends[0])
         named: dict[str, Mend] = {}
         for mend in mends:
             name = _choice(mend, id, mends)

@@ -232,12 +232,24 @@ def _open(keys: dict[str, Any], folder: Path) -> list[Item]:
         return [detectors] if kind == "table" else [detectors, Item(keys, kind)]
     expect = [name for names in ALIASES.values() for name in names]
     table = read_table(sites["file"], folder=folder, options=keys, expect=expect)
+    if path.suffix.lower() == ".txt" and _is_prose(table):
+        return [Item(keys, "unreadable", problem="holds text, and no table.")]
     if _lacks_header(table):
         keys = keys | {"header": False}
         table = read_table(keys["file"], folder=folder, options=keys)
     with suppress(InputError):
         return [_layer(keys, keys, folder)]
     return [_table(Item(keys, "table", table))]
+
+
+def _is_prose(table: Table) -> bool:
+    """Whether lines of words were cut at their spaces or commas. A table has a whole column of numbers or dates."""
+    if table.separator not in (" ", ",", ":", None):
+        return False
+    head = table.frame.head(50)
+    shares = (head[title].map(lambda cell: is_numeral(cell) or bool(dates.read_date(cell))).mean() for title in head)
+    is_ragged = len(head) < 3 or head.shape[1] < 2 or (head.iloc[:, -1] == "").any()
+    return bool(is_ragged and not (len(head) >= 2 and any(share > 0.9 for share in shares)))
 
 
 def _lacks_header(table: Table) -> bool:

@@ -91,7 +91,8 @@ class Trial:
             self.tables = Mend("", {"landscape.patch": name}).applied(self.tables)
             return True
         new = [sentence for sentence in self._sentences() if sentence not in self._put]
-        return any(map(self._ask, doubts_among(new, self.tables)))
+        about_files = set(self.plan.interview.asked) - set(self._put.values())
+        return any(map(self._ask, doubts_among(new, self.tables, about_files)))
 
     def _ask(self, doubt: Doubt) -> bool:
         """Put one question, and say whether the study has changed."""

@@ -167,7 +167,7 @@ def match_batches(catches: Rows, releases: Rows, found: Findings) -> None:
 
 def single_animals(releases: Rows, catches: pd.DataFrame | None) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The captures and the covariates of as many single animals. Each batch's caught animals come first."""
-    batches = releases.core.sort_values("batch", key=lambda names: names + "/")
+    batches = releases.core.sort_values("batch", key=lambda names: names.astype(str) + "/")
     sizes = batches["count"].to_numpy(int)
     ids = np.array(
         [

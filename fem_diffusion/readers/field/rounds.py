@@ -86,12 +86,11 @@ def question_assumed_times(captures: Rows, rules: Rules, found: Findings) -> Non
         return
     if rules.rounds is False or len(times) < 4 or core.site.nunique() < 2:
         return
-    pause = float(2 * np.quantile(np.diff(times), 0.5, method="lower"))
     columns = captures.covariates.loc[core.index]
     choices: dict[str | float, pd.Series] = {
         str(title): labels for title, labels in columns.items() if _are_spells(core, labels)
     }
-    for rounds, labels in (choices | {pause: _by_pauses(core.time, pause)}).items():
+    for rounds, labels in (choices | {pause: _by_pauses(core.time, pause) for pause in _likely_pauses(times)}).items():
         if _once_a_round(core, labels):
             named = f"'{rounds}'" if isinstance(rounds, str) else "spell of field work"
             text = (
@@ -102,6 +101,14 @@ def question_assumed_times(captures: Rows, rules: Rules, found: Findings) -> Non
             mends = Mend("Once a round", {"data.rounds": rounds}), Mend("Every site each day", {"data.rounds": False})
             found.notes.append(warning(text, *mends))
             return
+
+
+def _likely_pauses(times: np.ndarray) -> list[float]:
+    """The longest gap within a round: that below the widest jump in the gaps' lengths, or else twice the usual one."""
+    gaps = np.unique(np.diff(times))
+    usual = float(2 * np.quantile(np.diff(times), 0.5, method="lower"))
+    before_jump = float(gaps[np.argmax(gaps[1:] / gaps[:-1])]) if len(gaps) > 1 else usual
+    return [max(before_jump, usual), usual]
 
 
 def _are_spells(core: pd.DataFrame, labels: pd.Series) -> bool:

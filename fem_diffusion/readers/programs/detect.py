@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -49,9 +50,15 @@ def capture_format(source: Source, folder: Path, *, beside_traps: bool) -> str:
             return "mark"
     with suppress(InputError):
         lines = read_lines(path, "", source.keys, topic=secr.TOPIC, peek=True)
-        if secr.is_capture_file(lines, beside_traps=beside_traps) and not _has_numbered_header(lines):
+        if secr.is_capture_file(lines, beside_traps=beside_traps) and not _is_wide(lines):
             return "secr"
     return "mark" if path.suffix.lower() == ".inp" else "table"
+
+
+def _is_wide(lines: Lines) -> bool:
+    """Whether a file has one column a time. Its zeros for no capture stand where secr has the occasion, from 1."""
+    zeros = sum(row[2:3] == ("0",) for row in lines.rows if "NONE" not in row)
+    return (not lines.header and 5 * zeros > len(lines.rows)) or _has_numbered_header(lines)
 
 
 def _has_numbered_header(lines: Lines) -> bool:
@@ -133,8 +140,14 @@ def _is_trap_file(content: object, folder: Path, keys: Keys, kind: str | None) -
             if is_r_file(path):
                 return capthist.holds(path, keys, "capthist", "traps")
             lines = read_lines(path, "", keys, topic=traps.TOPIC, peek=True)
-            return traps.is_trap_file(lines) and not _heads_its_own_rows(lines)
+            return traps.is_trap_file(lines) and not _heads_its_own_rows(lines) and not _has_scattered_ids(lines)
     return False
+
+
+def _has_scattered_ids(lines: Lines) -> bool:
+    """Whether a bare file's first cells keep coming back, as a detector's never do: a polygon's rows stand together."""
+    runs = [first for first, _ in groupby(row[0] for row in lines.rows)]
+    return not lines.header and 2 * len(set(runs)) < len(runs)
 
 
 def _heads_its_own_rows(lines: Lines) -> bool:

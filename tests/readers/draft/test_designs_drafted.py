@@ -130,6 +130,16 @@ def test_tracks_and_a_raster_of_measurements(tmp_path):
     assert len(data.records.captures) == 2 and list(data.landscape.rasters) == ["shade"]
 
 
+@pytest.mark.parametrize("layout", ["long", "wide"])
+def test_a_table_with_no_header_beside_a_page_of_notes(tmp_path, layout):
+    wide = NUMBERED.pivot(index="individual", columns="date", values="site").fillna(0).astype(int)
+    (NUMBERED if layout == "long" else wide).to_csv(tmp_path / "field.txt", sep=" ", header=False, index=False)
+    (tmp_path / "README.txt").write_text("Notes on the traps\nEach trap was set from 19:00 to 07:00, on site\nEnd\n")
+    draft = drafted(tmp_path, {"sites": SITES.assign(site=NUMBERS.values())})
+    assert (draft.counts["individuals"], draft.counts["captures"]) == (30, len(CAPTURES))
+    assert draft.unused[0].startswith("README.txt")
+
+
 def test_what_cannot_be_told_is_marked(tmp_path):
     draft = drafted(tmp_path, {"captures": CAPTURES})
     assert "'sites' is to be filled in" in draft.problems[0]

@@ -54,6 +54,7 @@ def test_a_survey_of_plants_is_no_table_of_searches(case):
 def test_row_numbers_are_no_sites_however_deep_the_folder(case):
     guesses = defaults(case("init-depth"))
     assert (guesses["captures.site"], guesses["captures.individual"]) == ("GridID", "Falter_ID")
+    assert guesses["unknown_sites"] == "drop"
     assert_counts(case("init-depth", {"unknown_sites": "drop"}), captures=30)
 
 
@@ -116,7 +117,7 @@ REAL = {
         {"sites.select": "Cluster"},
         {"individuals": 2159, "recaptures": 162, "sites": 106, "searches": 106 * 12},
     ),
-    "salmon": ({"stream.width": "3"}, {"individuals": 334, "captures": 884, "sites": 135}),
+    "salmon": ({"stream.width": "3"}, {"individuals": 334, "captures": 884, "searches": 135 * 7}),
 }
 
 
