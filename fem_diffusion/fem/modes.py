@@ -1,17 +1,27 @@
 """A few polynomials on each piece of each site, which stand for the density there."""
 
+import itertools
+
 import numpy as np
 from scipy import sparse
 
 from fem_diffusion.fem.space import Space
 
-COUNTS = (1, 4, 10, 21)
-"""Modes a piece. The fourth is r²: alone, the two linear ones remove little of the error."""
+COUNTS = (1, 4, 15, 28)
+"""Modes a piece: the constant; x, y and r² too; all the quartics; all the sextics.
+
+A search or a trap empties a site's middle more than its rim, and only even powers can follow that. A count that added
+only odd ones would agree with the count before it, and still have all of its error.
+"""
+
+
+def _degree(count: int) -> int:
+    return next(degree for degree in itertools.count() if (degree + 1) * (degree + 2) >= 2 * count)
 
 
 def _polynomials(x: np.ndarray, y: np.ndarray, count: int) -> np.ndarray:
     first = [np.ones_like(x), x, y, x**2 + y**2, x**2 - y**2, x * y]
-    higher = [x**i * y ** (degree - i) for degree in (3, 4, 5) if count > 6 for i in range(degree + 1)]
+    higher = [x**i * y ** (degree - i) for degree in range(3, _degree(count) + 1) for i in range(degree + 1)]
     return np.stack([*first, *higher][:count], axis=-1)
 
 
@@ -25,7 +35,7 @@ def mode_moments(space: Space, count: int) -> sparse.csr_array:
     if count == 1:
         return sparse.csr_array(space.loads[in_sites].T / np.sqrt(space.pieces.area[in_sites]))
     shares = space.shares
-    rules = [part.rule(4 if count <= 10 else 6) for part in space.element.on_parts(shares.degree)]
+    rules = [part.rule(max(_degree(count) + 1, 4)) for part in space.element.on_parts(shares.degree)]
     barycentric, weights = map(np.concatenate, zip(*rules, strict=True))
     shapes = space.element.values(barycentric)
     rows = np.flatnonzero(space.pieces.site[shares.piece] >= 0)

@@ -140,6 +140,12 @@ def plus_times(x: Complex, y: Complex, z: Complex) -> Complex:
 
 
 @inner_kernel
+def minus_times(x: Complex, y: Complex, z: Complex) -> Complex:
+    """x - y z"""
+    return x[0] - y[0] * z[0] + y[1] * z[1], x[1] - y[0] * z[1] - y[1] * z[0]
+
+
+@inner_kernel
 def scaled(z: Complex, factor: float) -> Complex:
     return z[0] * factor, z[1] * factor
 

@@ -21,6 +21,7 @@ from fem_diffusion.kernels.dense import (
     clear,
     get,
     minus_dot,
+    minus_times,
     plus_scaled,
     plus_times,
     put,
@@ -102,7 +103,7 @@ def factorise(
         for k in range(min(j, opened)):
             entry = get(factor, row + k)
             multiplier = times(entry, get(factor, k * (k + 3) // 2))
-            pivot = plus_times(pivot, scaled(entry, np.float64(-1)), multiplier)
+            pivot = minus_times(pivot, entry, multiplier)
             put(factor, row + k, multiplier)
         if j < opened:
             put(factor, row + j, reciprocal((pivot[0] + 1 / scalar(strength, j), pivot[1])))
