@@ -202,12 +202,9 @@ def _ask_times(plan: Plan, catches: Entry, releases: Entry) -> None:
         plan.data["time_unit"] = "trial"
         return
     plan.set_role(catches, "time", answer)
-    own = [*releases.item.contents.time, *releases.item.contents.dated]
-    own = (
-        [title for title in own if title not in answer][:1]
-        if releases.item is catches.item
-        else releases.item.contents.time
-    )
+    own = releases.item.contents.time
+    if releases.item is catches.item:
+        own = [title for title in contents.dated if title not in answer][:1]
     sure = bool(own) and is_sure_of_time(releases.item)
     text = "When was each batch released?"
     released = plan.ask_columns(releases, "time", text, own, free=_TIME, several=True, sure=sure)
@@ -228,10 +225,8 @@ def _ask_release_point(plan: Plan, catches: Entry, releases: Entry) -> None:
     has_points = is_separate and item.kind == "points"
     guess = site_column(plan, item) if is_separate and not has_points else []
     text = "At which site was each batch released?"
-    words = {
-        COORDINATES: "at a point, which x and y give"
-        + (" (x is the metres along the stream)" * ("stream" in plan.landscape))
-    }
+    on_stream = " (x is the metres along the stream, and y is 0)" if "stream" in plan.landscape else ""
+    words = {COORDINATES: f"at a point, which x and y give{on_stream}"}
     answer = plan.ask_columns(releases, "site", text, guess or COORDINATES, words, free=TEXT, sure=has_points or None)
     if answer != COORDINATES:
         _set_release(plan, releases, "site", answer, "")

@@ -63,6 +63,7 @@ def ask_capture_files(plan: Plan, fieldwork: str) -> None:
         items if is_likely else NONE,
         {NONE: "there are none yet"},
         sure=len(ranked) == 1 and is_likely,
+        likely=sum(each.is_marked or each.item.mentions("capt") for each in ranked),
     )
     for item in chosen if isinstance(chosen, list) else []:
         plan.add("captures", item)

@@ -78,7 +78,13 @@ def _ask_traps(plan: Plan, fieldwork: str) -> bool:
     }
     text = "Which file says when each trap was open?"
     chosen = plan.ask_files(
-        "traps", text, [each.item for each in candidates], guess, words, sure=fieldwork == "searches"
+        "traps",
+        text,
+        [each.item for each in candidates],
+        guess,
+        words,
+        sure=fieldwork == "searches",
+        likely=len(openings),
     )
     if chosen == ALL:
         plan.data["traps"] = ALL
@@ -100,7 +106,9 @@ def _ask_searches(plan: Plan, *, beside_traps: bool) -> None:
     guess = _with_continuations(likely) or (NONE if beside_traps else ALL)
     text = "Which file says when each site was searched? It lists the searches that found nothing too."
     sure = not likely and (beside_traps or has_occasions)
-    chosen = plan.ask_files("searches", text, [each.item for each in _candidates(plan)], guess, words, sure=sure)
+    chosen = plan.ask_files(
+        "searches", text, [each.item for each in _candidates(plan)], guess, words, sure=sure, likely=len(likely)
+    )
     if chosen == ALL:
         plan.data["searches"] = ALL
     elif isinstance(chosen, list):

@@ -17,6 +17,7 @@ from fem_diffusion.readers.maps import distances, options, radial, sections, str
 _OWN_IDS = (
     "fieldwork",
     "kept",
+    "problem",
     "patch",
     "stream.places",
     "stream.sections",
@@ -41,13 +42,16 @@ def set_extra_keys(plan: Plan, tables: Mapping[str, Any]) -> Mapping[str, Any]:
     """The tables with each key that an answer names, and that no question has asked for."""
     interview = plan.interview
     for id, answer in interview.given.items():
-        if id in interview.asked or not _is_key(id) or answer in _WORDS:
-            continue
-        mend = _as_mend(plan, id, answer, tables)
-        if mend is not None and not _refusals(mend.applied(tables), tables):
+        if id not in interview.asked and answer not in _WORDS and (mend := key_setting(plan, id, answer, tables)):
             tables = mend.applied(tables)
             interview.answered[id] = answer
     return tables
+
+
+def key_setting(plan: Plan, id: str, answer: str, tables: Mapping[str, Any]) -> Mend | None:
+    """The change that sets a key. None if the id is no key of this study, or the key does not take the value."""
+    mend = _as_mend(plan, id, answer, tables) if _is_key(id) else None
+    return None if mend is None or _refusals(mend.applied(tables), tables) else mend
 
 
 def unneeded_answers(plan: Plan, tables: Mapping[str, Any]) -> list[str]:

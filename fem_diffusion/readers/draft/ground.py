@@ -8,7 +8,6 @@ import shapely
 from fem_diffusion.readers.draft.plan import Plan
 from fem_diffusion.readers.draft.questions import NONE, as_number, rounded
 from fem_diffusion.readers.draft.survey import Item
-from fem_diffusion.readers.maps import systems
 from fem_diffusion.study.landscape import Landscape
 
 _LEAST_MARGIN = 1000
@@ -31,12 +30,12 @@ def ask_ground(plan: Plan, fieldwork: str) -> None:
     if not habitats and (sites or "tracks" in plan.parts):
         is_patchy = sites is not None and _ask_if_patches(plan, fieldwork)
         plan.landscape |= {"background": "matrix"} if is_patchy else {"background": "ground", "patch": "ground"}
-        plan.landscape["margin"] = margin(plan)
-    elif habitats and ("habitat" in habitats[0].keys or _leaves_sites_out(plan)):
-        plan.landscape |= {"background": "matrix", "margin": margin(plan)}
+        plan.landscape["margin"] = _margin(plan)
+    elif habitats and "habitat" in habitats[0].keys:
+        plan.landscape |= {"background": "matrix", "margin": _margin(plan)}
 
 
-def margin(plan: Plan) -> float:
+def _margin(plan: Plan) -> float:
     """How far the ground reaches beyond the sites, in metres."""
     drawn = plan.first("sites") or plan.first("tracks")
     diagonal = drawn.item.extent()[0] if drawn else 0.0
@@ -76,18 +75,6 @@ def _ask_habitats(plan: Plan) -> None:
             entry.keys["habitat"] = item.title
         elif answer != ["habitat"]:
             entry.keys["column"] = answer[0]
-
-
-def _leaves_sites_out(plan: Plan) -> bool:
-    """Whether some sites lie on ground that the map's polygons do not cover."""
-    sites = plan.first("sites")
-    layer = plan.parts["habitats"][0].item
-    if sites is None or layer.kind != "polygons" or not len(sites.item.shapes):
-        return False
-    centres = shapely.get_coordinates(shapely.centroid(sites.item.shapes))
-    points = shapely.points(systems.move(centres, sites.item.likely_crs, layer.likely_crs))
-    on_map, _ = shapely.STRtree(layer.shapes).query(points, predicate="intersects")
-    return 0 < len(set(on_map)) < len(points)
 
 
 def _ask_rasters(plan: Plan) -> None:

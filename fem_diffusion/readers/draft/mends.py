@@ -13,7 +13,7 @@ from fem_diffusion.readers.tables.cells import as_text
 LEAVE = "leave"
 SKIP = "skip"
 _MOST_SENTENCES = 3
-_HARMLESS = ("every", "background", "margin")
+_HARMLESS = ("every", "background")
 """Keys that drop and change no record. A best guess that sets only these stands in until the user answers."""
 
 
@@ -28,16 +28,13 @@ class Doubt:
 
     def question(self, id: str) -> Question:
         """The question, under `id`."""
-        text = " ".join(self.sentences[:_MOST_SENTENCES])
-        if rest := len(self.sentences[_MOST_SENTENCES:]):
-            text += f" There are {rest} more like these."
         choices = {name: mends[0].label for name, mends in self.mends.items()}
         choices[LEAVE] = "leave it: I will see to it myself"
         free = None
         if (asking := self._asking()) is not None:
             takes_number = is_number(setting(asking[0])[1])
             free = Free(asking[0].asks or "another number", (NUMBER if takes_number else TEXT).accepts)
-        return Question(id, text, choices, self._default(), free)
+        return Question(id, joined(self.sentences), choices, self._default(), free)
 
     def _default(self) -> str | None:
         """A mend that changes no record, or else the first. One that asks for a value has only an example."""
@@ -61,6 +58,12 @@ class Doubt:
     def has_harmless_default(self) -> bool:
         """Whether the default may be tried before the user has agreed."""
         return any(_is_harmless(mends[0]) for mends in self.mends.values())
+
+
+def joined(sentences: Sequence[str]) -> str:
+    """The first few sentences, with a count of the others."""
+    rest = len(sentences[_MOST_SENTENCES:])
+    return " ".join([*sentences[:_MOST_SENTENCES], *([f"There are {rest} more."] if rest else [])])
 
 
 def _is_harmless(mend: Mend) -> bool:

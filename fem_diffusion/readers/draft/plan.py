@@ -117,15 +117,19 @@ class Plan:
         words: Mapping[str, str],
         *,
         sure: bool = False,
+        likely: int = 1,
     ) -> list[Item] | str:
-        """The files of a part, or the one of `words` that stands in for them. A file with the part's name is sure."""
+        """The files of a part, or the one of `words` that stands in for them.
+
+        A guess at one file with the part's own name is sure, unless more than one is `likely` to hold such records.
+        """
         guessed = [] if isinstance(guess, str) else guess
         named: dict[str, Item] = {}
         for item in [*guessed, *items]:
             named.setdefault(item.name, item)
         choices = {name: item.summary for name, item in named.items()} | dict(words)
         default = guess if isinstance(guess, str) else "+".join(item.name for item in guess)
-        sure = sure or [fold(item.title) for item in guessed] == [part]
+        sure = sure or ([fold(item.title) for item in guessed] == [part] and likely <= 1)
         answer = self.interview.ask_several(Question(part, text, choices, default, several=True, sure=sure))
         return [named[name] for name in answer if name in named] or answer[0]
 

@@ -71,6 +71,8 @@ def _likeliest_sites(plan: Plan, captures: Guess | None, words: dict[str, str]) 
     if TRACKS in words:
         return TRACKS
     layers = [item for item in plan.unused if item.kind in PLACE_KINDS and not item.is_timed and id_columns(item)]
+    if captures is not None and along_columns(captures) and all(item.kind == "lines" for item in layers):
+        layers = []  # The line is then that of the stream, and no transect.
     if layers:
         return [max(layers, key=lambda item: (item.mentions("site", "plot", "trap"), "habitat" not in item.frame))]
     if captures is not None and _repeats_its_points(captures.item):

@@ -68,10 +68,28 @@ def ask_stream(plan: Plan, entry: Entry) -> None:
     first, *_ = plan.parts["captures"]
     in_metres = _ask_if_metres(plan, entry, column) if entry is first else "along" in first.roles
     entry.name_columns("along" if in_metres else "site", [column.title])
-    if entry is first:
-        stream = _by_metres(plan, column) if in_metres else _by_numbers(plan, column)
-        length = 0 if isinstance(stream["length"], Needed) else stream["length"]
-        plan.landscape["stream"] = {"width": _ask_width(plan, None), **stream, "beyond": _ask_beyond(plan, length)}
+    if entry is not first:
+        return
+    keys = _by_metres(plan, column) if in_metres else _by_numbers(plan, column)
+    if line := _ask_line(plan):  # The line has its own length and ends.
+        line.keys |= {key: value for key, value in keys.items() if key in ("section", "first")}
+        line.keys |= {} if _has_width(line) else {"width": _ask_width(plan, None)}
+        return
+    length = 0 if isinstance(keys["length"], Needed) else keys["length"]
+    plan.landscape["stream"] = {"width": _ask_width(plan, None), **keys, "beyond": _ask_beyond(plan, length)}
+
+
+def _ask_line(plan: Plan, *, likely: bool = False) -> Entry | None:
+    """The file of the stream's line, if it is to follow one."""
+    lines = [item for item in plan.unused if item.kind == "lines"]
+    text = "Which file holds the stream's line? Sections are measured from its first point."
+    guess = lines[:1] if likely and lines else NONE
+    chosen = plan.ask_files("stream", text, lines, guess, {NONE: "take the stream as straight"}, sure=not lines)
+    return None if isinstance(chosen, str) else plan.add("stream", chosen[0])
+
+
+def _has_width(line: Entry) -> bool:
+    return "width" in map(fold, line.item.frame)
 
 
 def _places(plan: Plan, column: Column) -> np.ndarray:
@@ -162,13 +180,9 @@ def _ask_beyond(plan: Plan, length: float) -> float:
 
 def ask_section_table(plan: Plan, sites: Entry) -> None:
     """The line and the width of a stream whose sections have a table of their own."""
-    lines = [item for item in plan.unused if item.kind == "lines"]
-    text = f"Which file holds the line along which the sections of {sites.item.name} are measured?"
-    chosen = plan.ask_files("stream", text, lines, lines[:1] or NONE, {NONE: "take it as straight"}, sure=not lines)
-    line = None if isinstance(chosen, str) else plan.add("stream", chosen[0])
+    line = _ask_line(plan, likely=True)
     keys = {} if line is None else line.keys
-    has_width = line is not None and "width" in map(fold, line.item.frame)
-    if not has_width and not sections.measure_column(sites.item.contents.table, "width"):
+    if not (line and _has_width(line)) and not sections.measure_column(sites.item.contents.table, "width"):
         keys["width"] = _ask_width(plan, "3")
     if line is None:
         plan.landscape["stream"] = keys | {"beyond": _ask_beyond(plan, 0)}

@@ -6,10 +6,12 @@ from itertools import count
 from typing import Any
 
 from fem_diffusion.errors import InputError
-from fem_diffusion.notes import Mend, warnings_among
+from fem_diffusion.notes import Mend, mends_of, warnings_among
+from fem_diffusion.readers.draft.extra_keys import key_setting
 from fem_diffusion.readers.draft.ground import ask_hidden_patches
-from fem_diffusion.readers.draft.mends import Doubt, doubts_among
+from fem_diffusion.readers.draft.mends import LEAVE, Doubt, doubts_among, joined
 from fem_diffusion.readers.draft.plan import Entry, Needed, Plan
+from fem_diffusion.readers.draft.questions import Free, Question
 from fem_diffusion.readers.studyfile import build_study
 from fem_diffusion.study.data import StudyData
 
@@ -92,15 +94,41 @@ class Trial:
             return True
         new = [sentence for sentence in self._sentences() if sentence not in self._put]
         about_files = set(self.plan.interview.asked) - set(self._put.values())
-        return any(map(self._ask, doubts_among(new, self.tables, about_files)))
+        doubts = doubts_among(new, self.tables, about_files)
+        return any(map(self._ask, doubts)) or self._ask_for_a_key()
+
+    def _free_id(self, id: str) -> str:
+        """The id itself the first time, and then with .2, .3 and so on."""
+        interview = self.plan.interview
+        ids = (id if number == 1 else f"{id}.{number}" for number in count(1))
+        return next(id for id in ids if id not in interview.asked and id not in interview.answered)
+
+    def _ask_for_a_key(self) -> bool:
+        """Put the problems that have no mends of their own. Their words may name a key, which the user can type."""
+        new = [problem for problem in self.problems if problem not in self._put and not mends_of(problem)]
+        if not new:
+            return False
+        id = self._free_id("problem")
+        self._put |= dict.fromkeys(new, id)
+        choices = {LEAVE: "leave it: I will correct the file"}
+        free = Free("a key and its value, as in sites.crs=EPSG:3067", lambda text: self._setting(text) is not None)
+        answer = self.plan.interview.ask(Question(id, joined(new), choices, LEAVE, free))
+        if (mend := self._setting(answer or "")) is None:
+            return False
+        self._guessed.add(id)
+        self.tables = mend.applied(self.tables)
+        return True
+
+    def _setting(self, text: str) -> Mend | None:
+        id, _, value = text.partition("=")
+        return key_setting(self.plan, id.strip(), value.strip(), self.tables) if value else None
 
     def _ask(self, doubt: Doubt) -> bool:
         """Put one question, and say whether the study has changed."""
         interview = self.plan.interview
         if any(question.id == doubt.id for question in interview.open) and doubt.id not in self._put.values():
             return False  # Its answer may well settle this too.
-        ids = (doubt.id if number == 1 else f"{doubt.id}.{number}" for number in count(1))
-        id = next(id for id in ids if id not in interview.asked and id not in interview.answered)
+        id = self._free_id(doubt.id)
         self._put |= dict.fromkeys(doubt.sentences, id)
         answer = interview.ask(doubt.question(id))
         if answer is None or not (id in interview.answered or doubt.has_harmless_default):

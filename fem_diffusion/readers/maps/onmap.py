@@ -9,7 +9,7 @@ from fem_diffusion.errors import InputError, listing
 from fem_diffusion.geometry import planar
 from fem_diffusion.geometry.mosaic import BARRIER, Mosaic
 from fem_diffusion.geometry.planar import Shapes
-from fem_diffusion.notes import assumption
+from fem_diffusion.notes import Mend, assumption, problem
 from fem_diffusion.readers.findings import counted, quoted
 from fem_diffusion.readers.maps import placing
 from fem_diffusion.readers.maps.offmap import likely_cause
@@ -18,6 +18,7 @@ from fem_diffusion.readers.maps.sites import SiteLayer, Sites
 _OVERHANG = 0.02
 """The share of a drawn site that may be trimmed because it is off the map."""
 _IN_BARRIER = 0.5
+_FILL = Mend("Unmapped ground is one more habitat", {"landscape.background": "matrix"}, asks="a name for it")
 
 
 def check_near(
@@ -50,7 +51,8 @@ def check_near(
     plain = cause.startswith("They would") or distance.max() > max(30 * extent, 100_000)
     if plain or not filled or (off.all() and distance.min() > max(extent, 2000)):
         other = "" if cause or filled else ", or set 'background' to fill unmapped ground"
-        raise InputError(f"{message.rstrip()} Correct the coordinates or their 'crs'{other}.")
+        text = f"{message.rstrip()} Correct the coordinates or their 'crs'{other}."
+        raise InputError(problem(text, _FILL) if other and not off.all() else text)
     notes.append(assumption(f"{message.rstrip()} Check that this is meant."))
 
 
@@ -88,7 +90,8 @@ def fit_to_domain(sites: Sites, mosaic: Mosaic, notes: list[str]) -> Sites:
             f"{placing.metres(gap)} from the nearest habitat" if gap else f"by {outside[site] / whole[site]:.0%} of it"
         )
         mend = "check 'barriers'" if where == "in a barrier" else "set 'background' to fill unmapped ground"
-        problems.append(f"{sites.name}: site '{sites.ids[site]}' is {where}, {amount}. Move or redraw it, or {mend}.")
+        text = f"{sites.name}: site '{sites.ids[site]}' is {where}, {amount}. Move or redraw it, or {mend}."
+        problems.append(text if where == "in a barrier" else problem(text, _FILL))
     if problems:
         more = [f"{sites.name}: {counted(len(problems) - 10, 'more site')} off the map."] if len(problems) > 10 else []
         raise InputError(*problems[:10], *more)

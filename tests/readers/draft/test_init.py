@@ -14,6 +14,7 @@ import shapely
 import fem_diffusion as fd
 from fem_diffusion.cli import init
 from fem_diffusion.errors import InputError
+from fem_diffusion.r.calls import Held
 from fem_diffusion.readers import load_study
 from fem_diffusion.readers.draft import draft_study
 
@@ -134,6 +135,33 @@ def test_any_key_can_be_set_and_an_idle_answer_is_named(plots):
     assert (tables["data"]["repeats"], tables["landscape"]["margin"]) == ("last", 300)
     assert tables["landscape"]["sites"]["side"] == 4 and tables["data"]["captures"]["factors"] == "sex"
     assert draft.unneeded == ["stream.width"] and not draft.problems
+
+
+def test_each_problem_becomes_a_question_until_the_study_loads(field):
+    """A site lies off the map, the dates could be read in two ways, a cell is no date, and a search is not listed."""
+    field.write("habitats.csv", 'habitat,wkt\nwood,"POLYGON ((900 900, 1300 900, 1300 1300, 900 1300, 900 900))"\n')
+    field.write("sites.csv", "site,x,y,radius\nA,1000,1000,20\nB,1400,1000,20\n")
+    field.write("captures.csv", "individual,time,site\na,01/06/2021,A\na,02/06/2021,B\nb,rain,A\nb,03/06/2021,A\n")
+    field.write("searches.csv", "time,site\n01/06/2021,A\n02/06/2021,B\n03/06/2021,B\n")
+    first = draft_study([field.folder])
+    assert first.problems and "dayfirst" not in tomllib.loads(first.path.read_text("utf-8"))["data"]
+    draft = draft_study([field.folder], prompt=lambda question: None if question.sure else question.default)
+    assert draft.answers.items() >= {"background": "matrix", "captures.bad_rows": "skip", "dayfirst": "true"}.items()
+    assert (draft.answers["unsearched"], draft.counts["captures"], draft.counts["searches"]) == ("add", 3, 4)
+    assert draft_study([field.folder], answers=draft.answers).to_dict() == draft.to_dict()
+
+
+def test_a_problem_without_mends_takes_a_key(plots):
+    answers = {"sites.radius": "8", "reference": "bog"}
+    assert "problem" in [row["id"] for row in draft_study([plots], answers=answers).questions]
+    assert not draft_study([plots], answers=answers | {"problem": "reference=matrix"}).problems
+
+
+def test_r_gets_the_questions_as_a_table(plots):
+    outcome = Held(fd.init).call(["", "answers"], [str(plots), {"sites.radius": 8.0}], print)
+    questions = outcome["value"]["held"].get("questions", print)["value"]
+    assert questions["kind"] == "table" and questions["names"][:4] == ["id", "text", "choices", "default"]
+    assert questions["items"][0]["cells"] == [id for id in ANSWERS if id != "sites.radius"]
 
 
 def test_a_terminal_asks_again_after_a_wrong_answer(plots, monkeypatch, capsys):

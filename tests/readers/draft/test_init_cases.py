@@ -68,6 +68,13 @@ def test_numbered_sections_suggest_a_stream(case, name):
     assert [site.area for site in data.landscape.sites.values()] == pytest.approx([60] * 12)
 
 
+def test_sections_along_a_line_of_a_file(case):
+    folder = case("stream-numbered-sections-init").path.parent
+    (folder / "river.csv").write_text('name,wkt\nmain,"LINESTRING (1000 0, 1100 0, 1100 100)"\n')
+    data = load_study(case(folder.name, STREAM | {"stream": "river.csv"}).path)
+    assert data.landscape.sites["10"].centroid.coords[0] == pytest.approx((1100, 90))
+
+
 def test_tracks_in_dated_folders(case):
     assert_counts(case("tracks-in-dated-folders"), captures=21, occasions=3)
 
