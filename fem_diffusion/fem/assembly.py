@@ -37,6 +37,8 @@ class Rows(NamedTuple):
 
 def ordered(mesh: Mesh) -> Mesh:
     """The same mesh with each triangle's corners ascending, so that neighbours agree on the direction of a side."""
+    if mesh.points.flags.c_contiguous and mesh.triangles.dtype == np.int64 and (np.diff(mesh.triangles) > 0).all():
+        return mesh
     return replace(
         mesh, points=np.ascontiguousarray(mesh.points), triangles=np.sort(mesh.triangles, axis=1).astype(np.int64)
     )
@@ -58,6 +60,11 @@ def number(mesh: Mesh, element: Element, fixed_edges: np.ndarray) -> np.ndarray:
     return np.where(free, np.cumsum(free) - 1, -1).astype(np.int32)[np.hstack(columns)]
 
 
+def _parts(element: Element, shares: Shares) -> list[Element]:
+    """The element as each column of the shares sees it."""
+    return element.on_parts(shares.degree) if shares.points is None else element.at_points(shares.points)
+
+
 def assemble(mesh: Mesh, element: Element, dofs: np.ndarray, shares: Shares) -> Rows:
     """The matrices of an `ordered` mesh."""
     metric = np.empty((len(mesh), 4))
@@ -68,9 +75,7 @@ def assemble(mesh: Mesh, element: Element, dofs: np.ndarray, shares: Shares) -> 
         _assemble(
             metric * np.column_stack([holds, *[conducts] * 3]), part.reference, part.integrals, dofs, shares.piece
         )
-        for part, holds, conducts in zip(
-            element.on_parts(shares.degree), shares.holds.T, shares.conducts.T, strict=True
-        )
+        for part, holds, conducts in zip(_parts(element, shares), shares.holds.T, shares.conducts.T, strict=True)
     )
 
 
@@ -88,7 +93,7 @@ def assemble_drift(mesh: Mesh, element: Element, dofs: np.ndarray, shares: Share
                 _assemble(
                     metric * conducts[:, None], part.carrying.transpose(axes).copy(), part.integrals, dofs, shares.piece
                 )
-                for part, conducts in zip(element.on_parts(shares.degree), shares.conducts.T, strict=True)
+                for part, conducts in zip(_parts(element, shares), shares.conducts.T, strict=True)
             )
             entries.append(rows.stiffness)
     return np.reshape(entries, (2, 2, -1))

@@ -23,15 +23,27 @@ class Element:
     """How many belong to the Lagrange element. The rest are a surplus of one degree more, for estimating its error."""
     part: np.ndarray = field(default_factory=lambda: np.eye(3))
     """The barycentric corners of the part of the triangle that the integrals cover."""
+    point: tuple[np.ndarray, np.ndarray] | None = None
+    """If given, the integrals are only the value at this one barycentric point, times this weight."""
 
     def rule(self, size: int = 4) -> tuple[np.ndarray, np.ndarray]:
         """`quadrature` on the part. The weights sum to its share of the triangle."""
+        if self.point is not None:
+            return self.point
         barycentric, weights = quadrature(size)
         return barycentric @ self.part, weights * abs(np.linalg.det(self.part))
 
     def on_parts(self, degree: int) -> list["Element"]:
         """The element on each of a triangle's `fem.sharing.parts`."""
         return _on_parts(self, degree) if degree else [self]
+
+    def at_points(self, barycentric: np.ndarray) -> list["Element"]:
+        """The element at each of some points, which have equal weights."""
+        return [replace(self, point=(point[None], np.array([1 / len(barycentric)]))) for point in barycentric]
+
+    @property
+    def degree(self) -> int:
+        return max(map(len, self.functions))
 
     def values(self, barycentric: np.ndarray) -> np.ndarray:
         """(points, functions) values."""

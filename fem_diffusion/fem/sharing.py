@@ -31,6 +31,8 @@ class Shares(NamedTuple):
     """Likewise of the part's conduction."""
     degree: int
     """Of the trend; 0 if every triangle is whole, and in one piece."""
+    points: np.ndarray | None = None
+    """If given, the columns stand for these barycentric points, and are weights that may be negative."""
 
     @classmethod
     def whole(cls, piece: np.ndarray) -> "Shares":
@@ -44,7 +46,7 @@ class Shares(NamedTuple):
         order = np.argsort(keys, kind="stable")
         first = np.flatnonzero(np.diff(keys[order], prepend=-1))
         holds, conducts = (np.add.reduceat(array[order], first) for array in (self.holds, self.conducts))
-        return Shares(self.triangle[order[first]], self.piece[order[first]], holds, conducts, self.degree)
+        return Shares(self.triangle[order[first]], self.piece[order[first]], holds, conducts, self.degree, self.points)
 
 
 @cache

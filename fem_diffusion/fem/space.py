@@ -13,17 +13,22 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from fem_diffusion.errors import InputError
+from fem_diffusion.fem import overlay
 from fem_diffusion.fem.assembly import assemble, assemble_drift, number, ordered
 from fem_diffusion.fem.elements import element
 from fem_diffusion.fem.sharing import Shares, share
 from fem_diffusion.fem.sparsity import Pattern, elimination_order, factor_pattern
+from fem_diffusion.geometry import planar
 from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.mesh.outline import absorbing_edges
+from fem_diffusion.mesh.start import following_sites
 from fem_diffusion.study.ground import Ground
 from fem_diffusion.study.landscape import Landscape
 
 _NO_AREA = 1e-9
 """In m². It is given to a piece that has none, so that nothing is divided by 0."""
+_SLIVER = 1e-6
+"""A class of ground that holds less than this share of a site is only rounding."""
 
 
 class Pieces(NamedTuple):
@@ -61,7 +66,7 @@ def cut(mesh: Mesh, ground: Ground | None = None, degree: int = 1) -> tuple[Piec
     held, row = np.unique(first_key[triangle] + holding.piece, return_inverse=True)
     area = np.bincount(row, areas)
     zone = np.unique(held // ground.blends, return_inverse=True)[1]
-    real = held[area > 1e-6 * np.bincount(zone, area)[zone]]
+    real = held[area > _SLIVER * np.bincount(zone, area)[zone]]
     keys = np.union1d(real, np.unique(first)[:, None] + np.arange(ground.blends))
     pieces = Pieces(keys % classes, keys // classes - 1, np.empty(0), ground)
     holder = pieces.find(mesh.site[triangle], first[triangle] + holding.piece)
@@ -72,15 +77,46 @@ def cut(mesh: Mesh, ground: Ground | None = None, degree: int = 1) -> tuple[Piec
     return pieces._replace(area=area), Shares(triangles, piece, holds, conducts, degree).merged()
 
 
+def cut_by_overlay(mesh: Mesh, landscape: Landscape, degree: int) -> tuple[Pieces, Shares]:
+    """As `cut`, for a mesh that does not follow the sites. `degree` is that of what will be integrated."""
+    ground = landscape.ground
+    own_class = ground.first_class(ground.parcel_of(mesh.habitat, mesh.site), mesh.marks)
+    classes = ground.count(int(mesh.habitat.max()) + 1)
+    triangle, site, holds = overlay.site_weights(mesh, landscape, degree)
+    key = (site + 1) * classes + own_class[triangle]
+    areas = holds.mean(axis=1) * mesh.areas[triangle]
+    real = np.bincount(key, areas)[key] > _SLIVER * np.bincount(site, areas)[site]
+    triangle, key, holds = (array[real] for array in (triangle, key, holds))
+
+    # What no site holds is the ground outside. Conduction takes no notice of sites, so all of it is booked there too.
+    whole = np.tile(overlay.whole_weights(degree), (len(mesh), 1))
+    outside = whole.copy()
+    np.subtract.at(outside, triangle, holds)
+    triangle = np.concatenate([np.arange(len(mesh)), triangle])
+    keys, piece = np.unique(np.concatenate([own_class, key]), return_inverse=True)
+    conducts = np.vstack([whole, np.zeros_like(holds)])
+    holds = np.vstack([outside, holds])
+    area = np.maximum(np.bincount(piece, holds.mean(axis=1) * mesh.areas[triangle]), _NO_AREA)
+    shares = Shares(triangle, piece, holds, conducts, 0, overlay.fixed_points(degree))
+    return Pieces(keys % classes, keys // classes - 1, area, ground), shares.merged()
+
+
 class Space:
     """Elements of `order` 1 or 2 on a mesh; if `enriched`, of one order more, to measure the plain ones' error."""
 
     def __init__(self, landscape: Landscape, mesh: Mesh, order: int = 2, *, enriched: bool = False) -> None:
         self.landscape = landscape
+        if landscape.ground.smooth or landscape.ground.parcels is not None:  # the rates then differ within a triangle
+            mesh = following_sites(landscape, mesh)
         self.mesh = ordered(mesh)
+        self.overlaid = bool(landscape.sites) and not mesh.follows_sites
+        """Whether the sites are laid over the mesh."""
         self.order = order
         self.element = element(order, enriched=enriched)
-        self.pieces, self.shares = cut(self.mesh, landscape.ground, 1 + enriched)
+        if self.overlaid:
+            self.pieces, self.shares = cut_by_overlay(self.mesh, landscape, 2 * self.element.degree)
+        else:
+            self.pieces, self.shares = cut(self.mesh, landscape.ground, 1 + enriched)
         dofs = number(self.mesh, self.element, absorbing_edges(self.mesh, landscape))
         if dofs.max() < 0:
             raise InputError("The mesh has no point inside the absorbing boundary. Set a smaller mesh.max_edge.")
@@ -134,7 +170,10 @@ class Space:
         ground = self.landscape.ground
         mesh = self.mesh
         blend, shares = ground.blend(len(points), ground.in_levels([one.at(*points.T) for one in ground.smooth]))
-        return self.pieces.find(mesh.site[triangle, None], self._first_class[triangle, None] + blend), shares
+        site = mesh.site[triangle]
+        if self.overlaid:
+            site = planar.first_holder(planar.as_array(self.landscape.sites.values()), shapely.points(points))
+        return self.pieces.find(site[:, None], self._first_class[triangle, None] + blend), shares
 
     @cached_property
     def _first_class(self) -> np.ndarray:

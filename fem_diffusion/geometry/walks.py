@@ -21,10 +21,10 @@ def disjoint_pieces(lines: Shapes, strips: Shapes, width: float, length: float) 
     ground = shapely.union_all(strips).buffer(stray, join_style="mitre").buffer(-stray, join_style="mitre")
     ground = planar.areal(ground.simplify(stray))
     pieces = _tidied(_stretches(lines, ground, length), width)
+    shapely.prepare(strips)
     for strip in strips:
-        near = shapely.intersects(pieces, strip)
-        split = [part for piece in pieces[near] for part in _split(piece, strip, _THINNEST * width)]
-        pieces = planar.as_array([*pieces[~near], *split])
+        near = shapely.intersects(strip, pieces)
+        pieces = np.concatenate([pieces[~near], _split(pieces[near], strip, _THINNEST * width)])
     pieces = _tidied(pieces, width)
     return pieces[np.argsort(_first_passed(lines, pieces, width), kind="stable")]
 
@@ -33,9 +33,13 @@ def shares(pieces: Shapes, strips: Shapes) -> Floats:
     """(strips, pieces): the share of each piece that each strip covers."""
     strip, piece = shapely.STRtree(pieces).query(strips, predicate="intersects")
     covered = np.zeros((len(strips), len(pieces)))
-    covered[strip, piece] = shapely.area(shapely.intersection(strips[strip], pieces[piece])) / shapely.area(
-        pieces[piece]
-    )
+    covered[strip, piece] = 1
+    shapely.prepare(strips)
+    partly = ~shapely.contains(strips[strip], pieces[piece])
+    strip = strip[partly]
+    piece = piece[partly]
+    inside = shapely.intersection(strips[strip], pieces[piece])
+    covered[strip, piece] = shapely.area(inside) / shapely.area(pieces[piece])
     return np.where(covered >= _LEAST_SHARE, covered.round(3), 0)
 
 
@@ -61,10 +65,17 @@ def _is_slight(parts: Shapes, thinnest: float) -> np.ndarray:
     return 2 * shapely.area(parts) < thinnest * shapely.length(parts)
 
 
-def _split(piece: BaseGeometry, strip: BaseGeometry, thinnest: float) -> list[BaseGeometry]:
-    """A piece's parts inside and outside a strip, if two are substantial. Slight ones are tidied away later."""
-    parts, _ = planar.polygons(planar.as_array([piece.intersection(strip), piece.difference(strip)]))
-    return list(parts) if (~_is_slight(parts, thinnest)).sum() > 1 else [piece]
+def _split(pieces: Shapes, strip: BaseGeometry, thinnest: float) -> Shapes:
+    """Each piece, or its parts inside and outside a strip if two are substantial. Slight ones are tidied away later."""
+    # No substantial part is smaller than a disc with this radius, so most pieces of well-trodden ground need no try.
+    tried = np.flatnonzero(shapely.area(pieces) >= 2 * np.pi * thinnest**2)
+    tried = tried[~shapely.contains(strip, pieces[tried])]
+    sides = np.column_stack([shapely.intersection(pieces[tried], strip), shapely.difference(pieces[tried], strip)])
+    parts, side = planar.polygons(sides.ravel())
+    owner = tried[side // 2]
+    is_split = np.bincount(owner, ~_is_slight(parts, thinnest), len(pieces)) > 1
+    found = np.concatenate([pieces[~is_split], parts[is_split[owner]]])
+    return found[np.argsort(np.concatenate([np.flatnonzero(~is_split), owner[is_split[owner]]]), kind="stable")]
 
 
 def _tidied(pieces: Shapes, width: float) -> Shapes:

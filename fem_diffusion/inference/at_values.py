@@ -190,7 +190,10 @@ class Evaluator:
             spans = layout.timeline.spans
             first_move = np.exp(rates.D[group]).min(axis=1) * spans.activity * spans.length
             near = np.sqrt(first_move[first_move > 0].min(initial=space.pieces.area.sum())) / 3
-            targets = place if isinstance(place, np.ndarray) else space.mesh.centres[space.mesh.site == place]
+            targets = place
+            if not isinstance(targets, np.ndarray):
+                outline = shapely.get_coordinates(plan.places.outlines[place])
+                targets = outline if space.overlaid else space.mesh.centres[space.mesh.site == place]
             space = Space(
                 space.landscape,
                 grade(space.mesh, targets, near=near, max_triangles=data.numerics.max_triangles),

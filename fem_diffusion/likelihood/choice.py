@@ -1,5 +1,7 @@
 """Which solver serves: the cheapest of those that can."""
 
+from dataclasses import replace
+
 from fem_diffusion.fem.space import Space
 from fem_diffusion.likelihood.columns.solver import Columns
 from fem_diffusion.likelihood.parts import InParts, shares, strips
@@ -25,6 +27,8 @@ def solver_at(space: Space, resolution: Resolution, like: Solver | None = None) 
 
 def cheapest(plan: Plan, space: Space, resolution: Resolution = FIRST, like: Solver | None = None) -> Solver:
     """A solver that is at least as fine as `resolution`: between the sites if that can serve and costs less."""
+    if space.overlaid:
+        resolution = replace(resolution, modes=None)
     if resolution.modes is None:
         return solver_at(space, resolution)
     columns = solver_at(space, Resolution(None, int(like is not None)))

@@ -11,7 +11,7 @@ SIDES = ((1, 2), (0, 2), (0, 1))
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """Triangles, each within one habitat and at most one site."""
+    """Triangles, each within one habitat and, if the mesh `follows_sites`, within at most one site."""
 
     points: np.ndarray
     """(n, 2) coordinates in metres, in the landscape's system."""
@@ -26,6 +26,11 @@ class Mesh:
 
     def __len__(self) -> int:
         return len(self.triangles)
+
+    @property
+    def follows_sites(self) -> bool:
+        """False if the sites are left out of it, to be laid over it as `fem.overlay` does."""
+        return bool(self.site.max() >= 0)
 
     @cached_property
     def _topology(self) -> tuple[np.ndarray, np.ndarray]:

@@ -14,7 +14,7 @@ def _uses(mesh: Mesh) -> np.ndarray:
 
 
 def corners(mesh: Mesh) -> np.ndarray:
-    """True at each point where an edge between habitats, or the map's own, bends or branches."""
+    """True at each point where an edge between habitats, or the map's own, turns or branches."""
     label = np.repeat(mesh.habitat, 3)
     low = np.full(len(mesh.edges), label.max())
     high = np.zeros(len(mesh.edges), label.dtype)
@@ -23,10 +23,10 @@ def corners(mesh: Mesh) -> np.ndarray:
     on_line = (low != high) | (_uses(mesh) == 1)
     a, b = mesh.edges[on_line].T
     direction = (mesh.points[b] - mesh.points[a]) / mesh.lengths[on_line, None]
-    bend = np.zeros_like(mesh.points)
-    np.add.at(bend, a, direction)
-    np.add.at(bend, b, -direction)
-    return (np.hypot(*bend.T) > 0.2) | (np.bincount(np.concatenate([a, b]), minlength=len(bend)) > 2)
+    turn = np.zeros_like(mesh.points)
+    np.add.at(turn, a, direction)
+    np.add.at(turn, b, -direction)
+    return (np.hypot(*turn.T) > 0.2) | (np.bincount(np.concatenate([a, b]), minlength=len(turn)) > 2)
 
 
 def absorbing_edges(mesh: Mesh, landscape: Landscape) -> np.ndarray:

@@ -44,13 +44,15 @@ def check_mesh(mesh: Mesh, landscape: Landscape, where: str) -> None:
         raise InputError(f"{where}: the mesh has unused points or triangles of no area. {mend}")
     centres = mesh.centres
     for kind, shapes, label in (("habitat", landscape.habitats, mesh.habitat), ("site", landscape.sites, mesh.site)):
+        if kind == "site" and not mesh.follows_sites:  # they will be laid over it
+            break
         if label.max() >= len(shapes):
             raise InputError(f"{where}: the mesh has more of a {kind} than the study has. {mend}")
         for i, (name, shape) in enumerate(shapes.items()):
             areas = mesh.areas[label == i]
             slack = 0.01 * shape.length + 1e-6 * shape.area
-            astray = areas[~shapely.intersects_xy(shape, *centres[label == i].T)].sum()
-            if abs(areas.sum() - shape.area) > slack or astray > slack:
+            outside = areas[~shapely.intersects_xy(shape, *centres[label == i].T)].sum()
+            if abs(areas.sum() - shape.area) > slack or outside > slack:
                 raise InputError(
                     f"{where}: the mesh does not follow the {kind} '{name}', so it is of another map. {mend}"
                 )

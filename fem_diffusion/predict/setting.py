@@ -13,7 +13,7 @@ from fem_diffusion.inference.parameter_values import Given, one_animal
 from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.inference.results.intervals import Drawn
 from fem_diffusion.mesh.mesh import Mesh
-from fem_diffusion.mesh.start import starting_mesh
+from fem_diffusion.mesh.start import following_sites, starting_mesh
 from fem_diffusion.predict.cohort import MOVEMENT, Cohort
 from fem_diffusion.predict.population import Population, day_columns
 from fem_diffusion.predict.season import Season, period
@@ -78,6 +78,9 @@ class Setting:
     """Where they come from: "wald", "bootstrap" and so on."""
     start: str | float | None = None
     """The time of the release, as the user would write it, if the cohort lives through the season."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "mesh", following_sites(self.data.landscape, self.mesh))  # a fit's mesh may not
 
     @classmethod
     def of(cls, data: StudyData, given: Given, mesh: Mesh | None, request: Request) -> "Setting":

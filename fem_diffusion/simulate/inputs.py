@@ -11,7 +11,7 @@ from fem_diffusion.fem.space import Space
 from fem_diffusion.inference.at_values import Evaluator
 from fem_diffusion.inference.parameter_values import Given
 from fem_diffusion.inference.results.fit_result import FitResult
-from fem_diffusion.mesh.start import starting_mesh
+from fem_diffusion.mesh.start import following_sites, starting_mesh
 from fem_diffusion.readers.keys import is_number
 from fem_diffusion.results.packing import fingerprint
 from fem_diffusion.study.data import StudyData
@@ -56,4 +56,6 @@ def starting_space(study: Evaluator, data: StudyData, given: Given, landscape: L
         mesh = given.mesh
     else:
         mesh = study.mesh
+    if data.records.position_error is not None:  # positions are drawn in the triangles of their site
+        mesh = following_sites(landscape, mesh)
     return Space(landscape, mesh, data.numerics.order)

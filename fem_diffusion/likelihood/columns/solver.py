@@ -164,7 +164,8 @@ class Columns:
         pairs, cuts = self._held or (PRECISE if self.resolution.time else QUICK, ())
         solves, factorisations = plan.prepared(_operations, cuts)
         entries = np.diff(self.space.pattern.start).astype(float)
-        return float(pairs * (solves * 20 * LANES * entries.sum() + factorisations * 16 * (entries**2).sum()))
+        solving = 20 * LANES * entries.sum() + 2 * LANES * len(self.space.rows.column)
+        return float(pairs * (solves * solving + factorisations * 16 * (entries**2).sum()))
 
     def _steps(self, plan: Plan, movement: Movement) -> tuple[int, tuple[int, ...]]:
         """The pole pairs, and the number of steps in each stretch, that keep the drift within what the poles hold."""

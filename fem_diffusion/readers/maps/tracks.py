@@ -29,6 +29,7 @@ KEYS = ("file", "width", "column", "cell", "crs", *TABLE_KEYS)
 _STRETCHES = 60
 """By default the ground is cut into at most about so many stretches. More would show shorter moves, more slowly."""
 _MOST_WALKS = 2_000
+"""Each is cut into all the sites that it meets, so more would take minutes to read."""
 
 
 def with_tracks(tables: Mapping[str, Any], folder: Path, source: str, found: Findings) -> Mapping[str, Any]:
@@ -85,18 +86,31 @@ def _read_tracks(source: Source, width: float, found: Findings) -> tuple[Table, 
     return Table(name, outlines), _searches(name, times, ids, covered * efforts[:, None]), frame.own
 
 
+def _matching(folder: Path, pattern: Path) -> list[Path]:
+    """The paths, from `folder`, that match a pattern with * in any of its names. Case is ignored in those."""
+    found = [Path()]
+    for part in pattern.parts:
+        if "*" not in part:
+            found = [path / part for path in found]
+            continue
+        names = [(path, name) for path in found if (folder / path).is_dir() for name in os.listdir(folder / path)]
+        found = sorted(
+            path / name for path, name in names if fnmatchcase(name.lower(), part.lower()) and name[0] != "."
+        )
+        limits.check(len(found), 100 * _MOST_WALKS, where=str(pattern), what="matches", mend="Narrow the pattern.")
+    return [path for path in found if (folder / path).exists()]
+
+
 def _each_file(source: Source) -> list[Source]:
-    """One source for each file of a list, or of a pattern such as walks/*.gpx."""
+    """One source for each file of a list, or of a pattern such as walks/*.gpx or walks/*/*.gpx."""
     given = source.data
     files = []
     for item in given if isinstance(given, list | tuple) else [given]:
-        if isinstance(item, str | os.PathLike) and "*" in (pattern := Path(os.fspath(item).replace("\\", "/"))).name:
-            within = source.folder / pattern.parent
-            names = sorted(os.listdir(within)) if within.is_dir() else []
-            matching = [name for name in names if fnmatchcase(name.lower(), pattern.name.lower()) and name[0] != "."]
+        if isinstance(item, str | os.PathLike) and "*" in os.fspath(item):
+            matching = _matching(source.folder, Path(os.fspath(item).replace("\\", "/")))
             if not matching:
                 raise InputError(f"{item}: no file has such a name. Paths are relative to the study file.")
-            files += [(pattern.parent / name).as_posix() for name in matching]
+            files += [path.as_posix() for path in matching]
         else:
             files.append(item)
     if not files:
@@ -110,11 +124,13 @@ def _each_file(source: Source) -> list[Source]:
 
 
 def _times(layer: Layer, named: str | None) -> np.ndarray:
-    """When each line was walked, as text: from a column, or else the date in the file's name."""
+    """When each line was walked, as text: from a column, or else the date in the name of its file or folder."""
     table = layer.table
     column = table.column(named, mend="Correct 'column'.") if named else next(table.matching(ALIASES["time"]), None)
     names = table.frame[title] if (title := table.find("name")) else [""] * len(table.frame)
-    in_names = np.array([date_in(name) or date_in(Path(layer.name).name) for name in names], dtype=object)
+    path = Path(layer.name)
+    in_path = date_in(path.name) or date_in(path.parent.name)
+    in_names = np.array([date_in(name) or in_path for name in names], dtype=object)
     times = in_names if column is None else np.where(table.missing(column), in_names, table.frame[column])
     if (undated := times == "").any():
         raise InputError(
