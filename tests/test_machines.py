@@ -22,6 +22,7 @@ from fem_diffusion.interrupts import never_lost
 from fem_diffusion.progress import stage
 from fem_diffusion.results.packing import pack
 from fem_diffusion.results.rounding import same_within_rounding
+from fem_diffusion.simulate.inputs import fitted_to
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_diffusion.ResultWarning")
 
@@ -51,6 +52,11 @@ def test_a_run_resumes_where_the_map_has_other_last_digits(small_fit, tmp_path):
     with pytest.raises(fd.InputError, match="other data"):
         study_moved_by(0.01).bootstrap(replicates=3, seed=1, workers=1, out=out)
     assert study_moved_by(1e-10).bootstrap(replicates=3, seed=1, workers=1, out=out).replicates == 3
+
+
+def test_a_fit_knows_its_study_with_other_last_digits(small_fit):
+    assert fitted_to(small_fit._result, study_moved_by(1e-10)._data)
+    assert not fitted_to(small_fit._result, study_moved_by(0.01)._data)
 
 
 def as_from_another_machine(path, scale):

@@ -15,8 +15,7 @@ from fem_diffusion.inference.results.fit_tables import Fitted
 from fem_diffusion.inference.results.intervals import Bootstrap, Drawn, Intervals, Posterior, Profile
 from fem_diffusion.inference.results.joint_parts import narrowing, part_fit
 from fem_diffusion.inference.results.storage import read_fit
-from fem_diffusion.results.packing import fingerprint
-from fem_diffusion.study.data import Numerics
+from fem_diffusion.results.rounding import same_likelihood
 from fem_diffusion.study.parts import part_number
 
 _OF_ONE_FIT = {kind._FILE_KIND: kind for kind in (Bootstrap, ParametricBootstrap, Posterior, Profile)}
@@ -65,7 +64,7 @@ def draws_of(fit: FitResult, source: object) -> Drawn | None:
         raise InputError("`draws` is not a bootstrap or a posterior, nor the file of one. Give one of those.")
     if fit.part is not None and found._result.data.parts:
         found = part_draws(found, fit.part)
-    if _key(found._result) != _key(fit):
+    if not same_likelihood((found._result.data, found._result.model), (fit.data, fit.model)):
         raise InputError("`draws` comes from another study or model than this fit. Give this fit's own.")
     return found
 
@@ -78,7 +77,3 @@ def part_draws(drawn: Drawn, name: str) -> Drawn:
     values = {index: one | {"theta": narrow(one["theta"])} for index, one in run.outcomes.values.items()}
     fit = type(drawn.fit)._of(part_fit(drawn._result, number, narrow))
     return type(drawn)(fit, replace(run, outcomes=replace(run.outcomes, values=values)))
-
-
-def _key(fit: FitResult) -> str:
-    return fingerprint(replace(fit.data, numerics=Numerics()), fit.model)

@@ -5,12 +5,14 @@ can differ between two machines, and then the inputs themselves are compared.
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import shapely
 
-from fem_diffusion.results.packing import is_array, unpack
+from fem_diffusion.results.packing import is_array, likelihood_inputs, unpack
+from fem_diffusion.study.data import Model, Numerics, StudyData
 
 _RELATIVE = 1e-10
 """Above the rounding of an area that is computed from UTM coordinates, and below any digit that a user would change."""
@@ -20,6 +22,8 @@ _METRES = 1e-6
 
 def same_within_rounding(first: Any, second: Any) -> bool:
     """Compare two values as `packing.pack` gives them, or as JSON gives those back."""
+    if first == second:  # the usual case, and far quicker than a walk through every cell
+        return True
     if is_array(first) and is_array(second):
         return _same_arrays(unpack(first), unpack(second))
     if isinstance(first, dict) and isinstance(second, dict):
@@ -29,8 +33,14 @@ def same_within_rounding(first: Any, second: Any) -> bool:
     if isinstance(first, float) and isinstance(second, float):
         return math.isclose(first, second, rel_tol=_RELATIVE) or (math.isnan(first) and math.isnan(second))
     if isinstance(first, str) and isinstance(second, str):
-        return first == second or _same_shapes(first, second)
-    return bool(first == second)
+        return _same_shapes(first, second)
+    return False
+
+
+def same_likelihood(first: tuple[StudyData, Model], second: tuple[StudyData, Model]) -> bool:
+    """Whether two pairs have the same map, records and model, whatever their meshes."""
+    packed = (likelihood_inputs(replace(data, numerics=Numerics()), model) for data, model in (first, second))
+    return same_within_rounding(*packed)
 
 
 def _same_arrays(first: np.ndarray, second: np.ndarray) -> bool:

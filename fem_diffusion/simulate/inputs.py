@@ -13,7 +13,7 @@ from fem_diffusion.inference.parameter_values import Given
 from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.mesh.start import following_sites, starting_mesh
 from fem_diffusion.readers.keys import is_number
-from fem_diffusion.results.packing import fingerprint
+from fem_diffusion.results.rounding import same_likelihood
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.study.landscape import Landscape
 from fem_diffusion.study.rates import Values
@@ -33,8 +33,7 @@ def check_positive(**options: Any) -> None:
 def fitted_to(given: Given, data: StudyData) -> bool:
     """Whether `given` is a fit of this map and these records, on whatever mesh."""
     return isinstance(given, FitResult) and (
-        given.data is data
-        or fingerprint(replace(data, numerics=given.data.numerics), given.model) == fingerprint(given.data, given.model)
+        given.data is data or same_likelihood((data, given.model), (given.data, given.model))
     )
 
 
