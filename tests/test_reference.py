@@ -5,6 +5,7 @@ import ast
 from pathlib import Path
 
 from fem_diffusion import cli, errors, limits
+from fem_diffusion.readers import reference
 from scripts import refresh_docs
 
 ROOT = Path(__file__).parents[1]
@@ -29,10 +30,13 @@ def test_every_kind_of_warning_in_use_has_its_line():
     used = set()
     for path in (ROOT / "fem_diffusion").rglob("*.py"):
         source = path.read_text("utf-8")
-        for node in ast.walk(ast.parse(source)) if "Caution(" in source else ():
-            if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Caution":
-                used |= kinds_named(node.args[0])
-    assert "boundary" in used
+        for node in ast.walk(ast.parse(source)) if "Caution(" in source or "warning(" in source else ():
+            match node:
+                case ast.Call(ast.Name("Caution"), [kind, *_]):
+                    used |= kinds_named(kind)
+                case ast.Call(ast.Name("warning"), _, keywords):  # a reader's
+                    used.update(*(kinds_named(keyword.value) for keyword in keywords if keyword.arg == "kind"))
+    assert {"boundary", "time_zone"} <= used
     assert used - set(errors.KINDS) == set()
     assert [kind for kind in errors.KINDS if f"| `{kind}` |" not in manual("warnings")] == []
 
@@ -40,6 +44,13 @@ def test_every_kind_of_warning_in_use_has_its_line():
 def test_every_limit_has_its_line():
     values = [value for name, value in vars(limits).items() if name.isupper()]
     assert [value for value in values if f"| {value:,} |" not in manual("limits")] == []
+
+
+def test_every_key_has_its_line_in_its_section():
+    sections = {text.partition("\n")[0]: text for text in manual("keys").split("\n## ")[1:]}
+    for section, keys in reference.KEYS.items():
+        text = sections[reference.SECTIONS[section]]
+        assert [key.name for key in keys if not key.meaning or f"| `{key.name}` |" not in text] == []
 
 
 def arguments(parser):
