@@ -78,6 +78,16 @@ def test_levels_are_compared_at_the_same_values_of_the_other_covariates(study, m
     assert effects.sentences[2].endswith("which may be chance.")
 
 
+def test_each_level_has_a_row_of_estimates_wherever_another_has(study):
+    animals = study._data.records.individuals
+    records = replace(study._data.records, individuals=animals.assign(wing=np.arange(60.0)))
+    design = Design(replace(study._data, records=records), Model(D=8000, p=0.4, mu="~ sex + wing"), "m")
+    rows = [tuple(one.where.values()) for one in quantities.parameters(design)]
+    assert rows == [(sex, wing) for sex in ("female", "male") for wing in (0, 30, 59)]
+    stored_first = [tuple(one.where.values()) for one in quantities.profiled(design)[:4]]
+    assert stored_first == [("female", 59), ("male", 0), ("male", 30), ("female", 59)]
+
+
 def test_a_curve_follows_its_formula_at_each_level_that_it_interacts_with(made_up):
     effects = made_up({"mu": "~ sex * log(wing)"}, mu=[-5, 1, 0.9, -0.4]).effects()
     assert len(effects.curves) == 50

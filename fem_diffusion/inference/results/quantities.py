@@ -14,7 +14,7 @@ from fem_diffusion.study.covariates import plain_values
 from fem_diffusion.study.data import PARAMETERS
 from fem_diffusion.study.design import Design
 from fem_diffusion.study.dimensions import dimensions
-from fem_diffusion.study.parameters import to_natural
+from fem_diffusion.study.parameters import TABLE, to_natural
 from fem_diffusion.study.quadrature import INDIVIDUAL
 
 MOST_LEVELS = 8
@@ -148,28 +148,52 @@ def _reported(design: Design, parameter: str) -> np.ndarray:
     return chosen
 
 
-def _of_parameter(design: Design, parameter: str) -> list[Quantity]:
+def _reported_cells(design: Design, parameter: str) -> np.ndarray:
     predictor = design.linear[parameter]
-    if not len(predictor.anchors):
-        return []
     reported = _reported(design, parameter)
     # No animal or site need have the extremes of several covariates.
-    in_sites = (
-        predictor.cells[design.formula_columns(parameter)].notna().all(axis=1)
-        if design.landscape.ground.parcels
-        else True
-    )
-    if not (reported & in_sites).any():
+    complete = predictor.cells[design.formula_columns(parameter)].notna().all(axis=1).to_numpy()
+    if not (reported & complete).any():
         reported[predictor.anchors] = True
     if parameter == "share":  # all classes of the same animals, or none
         reported = reported.reshape(-1, design.classes).any(axis=1).repeat(design.classes)
-    cells = pd.unique(_first_alike(design, parameter)[reported])
-    found = [cell_quantity(design, parameter, int(cell)) for cell in cells]
+    return np.asarray(pd.unique(_first_alike(design, parameter)[reported]))
+
+
+def _in_reported_cells(design: Design, parameter: str) -> list[Quantity]:
+    if not len(design.linear[parameter].anchors):
+        return []
+    found = [cell_quantity(design, parameter, int(cell)) for cell in _reported_cells(design, parameter)]
     return [quantity for quantity in _once(found) if quantity.vector.any() or parameter == "share"]
 
 
+def _of_parameter(design: Design, parameter: str) -> list[Quantity]:
+    """In the reported cells; and at each level of the factors, wherever one level has a row, so that they compare.
+
+    Only one animal need have the greatest wing, say, so the cells alone would give that row for one sex.
+    """
+    found = _in_reported_cells(design, parameter)
+    if not found:
+        return found
+    predictor = design.linear[parameter]
+    kinds = design.formulas[parameter].kinds
+    of_the_ground = () if TABLE[parameter].by_site else ("habitat", "site")
+    factors = [name for name, kind in kinds.items() if name in predictor.factors and kind not in of_the_ground]
+    others = [name for name in kinds if name not in factors]
+    numbers = [name for name in others if name not in predictor.factors and kinds[name] not in of_the_ground]
+    if not factors or all(predictor.cells[name].nunique() <= MOST_LEVELS for name in numbers):
+        return found
+    occurring = predictor.cells if predictor.occurs is None else predictor.cells[predictor.occurs]
+    shown = predictor.cells.iloc[_reported_cells(design, parameter)]
+    cells = occurring[factors].drop_duplicates().merge(shown[others].drop_duplicates(), how="cross")
+    cells = cells[list(kinds)].sort_values(list(kinds))
+    completed = in_cells(design, parameter, cells[~predictor.needs_dropped_term(cells)])
+    completed = [quantity for quantity in completed if quantity.vector.any()]
+    return completed if len(completed) > len(found) else found
+
+
 def _shares(design: Design) -> list[Quantity]:
-    found = _of_parameter(design, "share") if design.classes > 1 else []
+    found = _in_reported_cells(design, "share") if design.classes > 1 else []
     shares: list[Quantity] = []
     for start in range(0, len(found), design.classes):
         together = found[start : start + design.classes]
@@ -281,12 +305,10 @@ def _distances(design: Design, name: str, rate: str, *, holds: bool) -> list[Qua
     ]
 
 
-def _derived(design: Design) -> list[Quantity]:
+def _derived(design: Design, mortality: list[Quantity]) -> list[Quantity]:
     layout = design.layout
     varies = not holds_for_life(design, "mu")
-    found = [
-        Quantity("lifetime", mu.where, -mu.vector, -mu.offset, withheld=varies) for mu in _of_parameter(design, "mu")
-    ]
+    found = [Quantity("lifetime", mu.where, -mu.vector, -mu.offset, withheld=varies) for mu in mortality]
     if not layout.drifts:
         found += _distances(design, "displacement", "mu", holds=not layout.homing)
     found += [
@@ -302,9 +324,16 @@ def _derived(design: Design) -> list[Quantity]:
 
 def derived(design: Design) -> list[Quantity]:
     """The mean lifetime 1 / mu, displacement (Eq. 12) and distance from home, where each holds; D·k; rate × area."""
-    return [quantity for quantity in _derived(design) if not quantity.withheld]
+    return [quantity for quantity in _derived(design, _of_parameter(design, "mu")) if not quantity.withheld]
 
 
 def profiled(design: Design) -> list[Quantity]:
-    """`parameters` and `derived`, with those that are `withheld`. A stored profile's searches follow this order."""
-    return parameters(design) + _derived(design)
+    """`parameters` and `derived`, with those that are `withheld`, in the order of a stored profile's searches.
+
+    So the rows that only complete a comparison of levels come last.
+    """
+    in_data = [quantity for name in PARAMETERS for quantity in _in_reported_cells(design, name)]
+    first = in_data + _shares(design) + spreads(design) + of_groups(design)
+    first += _derived(design, _in_reported_cells(design, "mu"))
+    listed = {quantity.label for quantity in first}
+    return first + [quantity for quantity in parameters(design) + derived(design) if quantity.label not in listed]
