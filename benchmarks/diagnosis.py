@@ -51,7 +51,7 @@ FAULTS = (sound, classes, home_range, direction, marking)
 def one(bench, sizes, fault, index):
     """The kinds of the findings of one study."""
     rng = np.random.default_rng([13, FAULTS.index(fault), index])
-    found = bench.check(*bench.fit(fault(bench, rng, sizes)), SIMULATIONS, rng)
+    found = bench.check(bench.fit(fault(bench, rng, sizes)), SIMULATIONS, rng)
     return [finding["kind"] for finding in found.findings]
 
 

@@ -3,7 +3,7 @@
 import json
 import sys
 import time
-from functools import cached_property
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -11,21 +11,15 @@ import pandas as pd
 from shapely import box, union_all
 
 import fem_diffusion as fd
-from fem_diffusion.diagnose.goodness import assess
-from fem_diffusion.inference.optimise.trust_region import climb
+from fem_diffusion.diagnose.fit_check import assess_fit
 from fem_diffusion.inference.parameter_values import lay_out, resolve_given
-from fem_diffusion.inference.problem import Problem
-from fem_diffusion.simulate.animals import Animals, neighbours
 from fem_diffusion.simulate.lattice import Lattice
-from fem_diffusion.simulate.outcomes import Outcomes
-from fem_diffusion.simulate.simulator import accurate_simulator
 from fem_diffusion.simulate.walk_study import Cohort, walk_study
 from fem_diffusion.study.design import Design
 
 
 class Bench:
-    """A planned study with true values. Each simulation is fitted from its own starting values, on one mesh that is
-    refined once at the truth."""
+    """A planned study with true values."""
 
     def __init__(self, study, truth, cell):
         self.study, self.truth, self.data = study, truth, study._data
@@ -34,28 +28,19 @@ class Bench:
         self.model = next(iter(self.data.models.items()))
         self.design = Design(self.data, self.model[1], self.model[0])
 
-    @cached_property
-    def solver(self):
-        return accurate_simulator(self.data, self.layout, self.rates, self.study._evaluator.space)[0].outcomes.solver
-
     def walk(self, rng, *, rates=None, group=None, own_effects=None, home_range=None):
         cohort = Cohort(rates or self.rates, self.layout.group if group is None else group, own_effects or {})
         return walk_study(self.data, self.layout.timeline, cohort, self.lattice, rng, home_range)
 
     def fit(self, data):
-        """The likelihood's surface, and its summit."""
-        problem = Problem(data, *self.model, self.solver.space.mesh)
-        vars(problem).update(space=self.solver.space, design=self.design)  # neither depends on the recaptures
-        surface = problem.surface(self.solver)
-        return surface, climb(surface, problem.first_start, tolerance=1e-3)
+        """The study's first model, through `Study.fit`."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", fd.ResultWarning)
+            return fd.Study._of(data).fit(workers=1)
 
-    def check(self, surface, summit, simulations, rng):
-        design, theta = surface.objective.design, summit.theta
-        outcomes, estimated = (
-            Outcomes(surface.objective.plan.segments.data, design.layout, self.solver),
-            neighbours(design, surface.chart, theta),
-        )
-        return assess(outcomes, Animals.at(design, theta), estimated, self.model, simulations, rng)
+    def check(self, fit, simulations, rng):
+        result = fit._result
+        return assess_fit(result, result.data, result.theta, simulations, rng)
 
 
 def marked(animals, sites, days):
@@ -100,6 +85,18 @@ def patches():
         mesh={"tolerance": 1.0},
     )
     return Bench(study, {"D": 15_000.0, "mu": 0.1, "k": {"meadow": 1.0, "matrix": 0.1}, "p": 0.5}, 20.0)
+
+
+def species():
+    """The same patches, with 25 species of 36 animals each, whose D differs."""
+    bench = patches()
+    sites = bench.study.sites
+    captures = marked(900, sites, 2).assign(species=[f"s{i % 25:02}" for i in range(900)])
+    models = {"A": {"D": "~ (1 | species)", "k": "~ habitat"}}
+    study = fd.Study(
+        habitats=bench.study.habitats, sites=sites, captures=captures, searches=daily(sites, 9), models=models
+    )
+    return Bench(study, bench.truth, 10.0)
 
 
 def _field():

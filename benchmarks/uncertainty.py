@@ -15,8 +15,8 @@ import fem_diffusion as fd
 from benchmarks.commands import MEADOWS, command, timed
 from benchmarks.harness import SHARED, Row
 from fem_diffusion.inference.bootstrap import PILOT
-from fem_diffusion.inference.optimise.trust_region import Surface, climb
-from fem_diffusion.inference.refit import resampled
+from fem_diffusion.inference.optimise.surface import Surface
+from fem_diffusion.inference.optimise.trust_region import maximise
 
 SORILA = SHARED / "cases" / "sorila" / "study.toml"
 SEED = 1
@@ -26,8 +26,8 @@ WEAK = 3
 
 def full_surface(fit, index):
     """The likelihood of a replicate by the full solver alone."""
-    weights = resampled(fit, np.random.default_rng(np.random.SeedSequence(SEED, spawn_key=[index])))
-    return Surface(fit.likelihood, weights, fit.chart)
+    weights = fit.units.resampled(np.random.default_rng(np.random.SeedSequence(SEED, spawn_key=[index])))
+    return Surface(fit.likelihood, weights, fit.transform)
 
 
 def unchecked(found, count):
@@ -48,11 +48,13 @@ def bootstrap_meadows(folder):
     found = fd.load_results(out)
     fit, gaps = found._result, []
     covariance = fit.information.covariance
-    jacobian = fit.chart.jacobian(fit.theta)
-    curvature = jacobian.T @ np.linalg.inv(covariance) @ jacobian
+    jacobian = fit.transform.jacobian(fit.theta)
+    information = jacobian.T @ np.linalg.inv(covariance) @ jacobian
     for index in unchecked(found, 20):
-        exact = climb(full_surface(fit, index), fit.theta, tolerance=2e-5, curvature=curvature)
-        gaps.append(np.abs(found._outcomes.values[index]["theta"] - exact.theta) / np.sqrt(np.diag(covariance)))
+        exact = maximise(full_surface(fit, index), fit.transform.x(fit.theta), tolerance=2e-5, information=information)
+        gaps.append(
+            np.abs(found._outcomes.values[index]["theta"] - fit.transform.theta(exact.x)) / np.sqrt(np.diag(covariance))
+        )
     worst = float(np.max(gaps))
     yield Row(
         "20 of them against the full solver alone", f"{worst:.3f} standard errors at most", "≤ 0.05", worst <= 0.05
@@ -106,11 +108,11 @@ def weak_case(name, study, model):
 
 
 def against_the_best(name, found):
-    """The full solver climbs from the reported optimum, and from the fit; the higher end is its best."""
+    """The full solver searches from the reported optimum, and from the fit; the higher end is its best."""
     fit, short = found._result, []
     for index in unchecked(found, WEAK):
         surface, theta = full_surface(fit, index), found._outcomes.values[index]["theta"]
-        best = max(climb(surface, start, tolerance=1e-3).loglik for start in (theta, fit.theta))
+        best = max(maximise(surface, fit.transform.x(start), tolerance=1e-3).loglik for start in (theta, fit.theta))
         short.append(best - fit.likelihood(theta, surface.weights).loglik)
     worst = max(max(short), 0.0)
     return Row(

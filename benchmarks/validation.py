@@ -1,5 +1,10 @@
-"""Do the intervals, the goodness-of-fit check and the design's precision hold on data from the random walk?"""
+"""Do the intervals of `Study.fit`, the fit check and the design's precision hold on data from the random walk?
 
+`python -m benchmarks.validation FILE [SECONDS]` keeps its studies in FILE, and goes on from them. The environment
+variable STUDIES sets their number.
+"""
+
+import os
 from functools import partial
 
 import numpy as np
@@ -8,60 +13,79 @@ from benchmarks import simulated
 from benchmarks.harness import Row
 from fem_diffusion.design.information import coefficients
 from fem_diffusion.inference.results import quantities
-from fem_diffusion.inference.results.wald import Z95, Information
+from fem_diffusion.study.parameters import to_link
 
-STUDIES, SIMULATIONS = 200, 199
-CHECKED = {"traps": 0, "positions": 0, "meadows": 200}
-"""The studies whose fit is checked too. The `diagnosis` benchmark does more of that."""
+STUDIES = int(os.environ.get("STUDIES", 200))
+SIMULATIONS = 199
+PLAIN = ("traps", "positions", "meadows")
+CHECKED = "meadows"
+"""The design whose fits are checked too. The `diagnosis` benchmark does more of that."""
+SPECIES_SD = 0.6
 
 
-def one(bench, index, checked):
-    """Simulate and fit study number `index`."""
-    rng = np.random.default_rng([2004, index])
-    surface, summit = bench.fit(bench.walk(rng))
-    design, curvature = surface.objective.design, surface.curvature(surface.chart.x(summit.theta), summit.here)
-    information, truth = Information.of(surface.chart, summit.theta, curvature), coefficients(design, bench.rates)
-    parameters = quantities.parameters(design)
+def outcome(fit, truths):
+    """For each of the first estimates: whether its interval covers the truth, and its error on the link scale."""
+    rows = list(zip(fit.estimates, truths, strict=False))
     return {
-        "converged": bool(summit.converged),
-        "error": [float(q.link(summit.theta) - q.link(truth)) for q in parameters],
-        "se": [information.error(q.vector) for q in parameters],
-        "p_value": bench.check(surface, summit, SIMULATIONS, rng).p_value if checked else None,
+        "converged": bool(fit.converged),
+        "labels": [" ".join([row["parameter"], *(f"({k} = {v})" for k, v in row["where"].items())]) for row, _ in rows],
+        "covered": [bool((row["lower"] or 0) <= truth <= (row["upper"] or np.inf)) for row, truth in rows],
+        "error": [
+            float(np.diff(to_link(row["parameter"], np.array([truth, row["estimate"]], float)))[0])
+            for row, truth in rows
+        ],
     }
+
+
+def plain_study(bench, index, checked):
+    rng = np.random.default_rng([2004, index])
+    fit = bench.fit(bench.walk(rng))
+    theta = coefficients(bench.design, bench.rates)
+    truths = [one.natural(one.link(theta)) for one in quantities.parameters(bench.design)]
+    return outcome(fit, truths) | {"p_value": bench.check(fit, SIMULATIONS, rng).p_value if checked else None}
+
+
+def species_study(bench, index):
+    """Each species has its own log D, drawn afresh for each study."""
+    rng = np.random.default_rng([2026, index])
+    design = bench.design
+    rates = bench.rates.of_groups(np.zeros(len(design.groups), int))
+    rates = rates._replace(D=rates.D + SPECIES_SD * rng.standard_normal((len(design.groups), 1, 1)))
+    fit = bench.fit(bench.walk(rng, rates=rates, group=design.layout.group))
+    truth = bench.truth
+    return outcome(fit, [truth["D"], truth["mu"], truth["k"]["matrix"], truth["p"], SPECIES_SD])
 
 
 def rows_of(name, bench, results):
-    errors, ses = (np.array([result[key] for result in results], dtype=float) for key in ("error", "se"))
-    predicted, rows = bench.study.design(bench.truth).designs[0]["estimates"], []
-    for row, error, se in zip(predicted, errors.T, ses.T, strict=False):
-        label = " ".join([row["parameter"], *(f"({key} = {level})" for key, level in row["where"].items())])
-        cover, ratio = np.mean(np.abs(error) <= Z95 * se), error.std(ddof=1) / row["se"]
-        spread = f"{error.std(ddof=1):.3f} / {row['se']:.3f} = {ratio:.2f}; mean error {error.mean():+.3f}"
-        rows += [
-            Row(f"`{name}`: coverage of {label}", f"{cover:.1%}", "91–99%", 0.91 <= cover <= 0.99),
-            Row(f"`{name}`: spread of {label} over that predicted", spread, "0.8–1.2", 0.8 <= ratio <= 1.2),
-        ]
+    for label, covered in zip(results[0]["labels"], np.mean([one["covered"] for one in results], axis=0), strict=True):
+        job = f"`{name}`: coverage of {label}, {len(results)} studies"
+        yield Row(job, f"{covered:.1%}", "91–99%", 0.91 <= covered <= 0.99)
     converged = sum(result["converged"] for result in results)
-    rows.append(Row(f"`{name}`: fits that converged", f"{converged} of {STUDIES}", "all", converged == STUDIES))
-    if checked := CHECKED[name]:
-        size = np.mean([result["p_value"] <= 0.05 for result in results[:checked]])
-        low, high = (0.02, 0.08) if checked >= 200 else (0, 0.1)
-        job = f"`{name}`: goodness of fit rejects the true model, {checked} studies"
-        rows.append(Row(job, f"{size:.1%}", f"{100 * low:g}–{high:.0%}", low <= size <= high))
-    return rows
+    yield Row(f"`{name}`: fits that converged", f"{converged} of {len(results)}", "all", converged == len(results))
+    if name in PLAIN:
+        predicted = bench.study.design(bench.truth).designs[0]["estimates"]
+        errors = np.array([result["error"] for result in results]).T
+        for label, row, error in zip(results[0]["labels"], predicted, errors, strict=False):
+            ratio = error.std(ddof=1) / row["se"]
+            spread = f"{error.std(ddof=1):.3f} / {row['se']:.3f} = {ratio:.2f}; mean error {error.mean():+.3f}"
+            yield Row(f"`{name}`: spread of {label} over that predicted", spread, "0.8–1.2", 0.8 <= ratio <= 1.2)
+    if name == CHECKED:
+        size = np.mean([result["p_value"] <= 0.05 for result in results])
+        yield Row(f"`{name}`: the check rejects the true model", f"{size:.1%}", "2–8%", 0.02 <= size <= 0.08)
 
 
 def run(path=None, seconds=np.inf):
-    benches = {name: getattr(simulated, name)() for name in CHECKED}
+    benches = {name: getattr(simulated, name)() for name in (*PLAIN, "species")}
     jobs = {
-        f"{name} {i}": partial(one, bench, i, i < CHECKED[name])
-        for name, bench in benches.items()
+        f"{name} {i}": partial(plain_study, bench, i, name == CHECKED)
+        if name in PLAIN
+        else partial(species_study, bench, i)
         for i in range(STUDIES)
+        for name, bench in benches.items()
     }
-    results, rows = simulated.run_jobs(jobs, path, seconds), []
+    results = simulated.run_jobs(jobs, path, seconds)
     for name, bench in benches.items() if results else ():
-        rows += rows_of(name, bench, [results[f"{name} {i}"] for i in range(STUDIES)])
-    return rows
+        yield from rows_of(name, bench, [results[f"{name} {i}"] for i in range(STUDIES)])
 
 
 if __name__ == "__main__":

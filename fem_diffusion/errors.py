@@ -14,6 +14,7 @@ KINDS = {
     "boundary": "An estimate is at the edge of its range",
     "not_determined": "The data do not determine a parameter, or cannot tell some apart",
     "vague": "The data say little about a parameter",
+    "influential": "A few animals' records decide an estimate",
     "few_data": "There are too few records for the method",
     "accuracy": "The numerical error is above the tolerance",
     "unresolved": "A probability is too small to compute",

@@ -5,6 +5,9 @@ import pandas as pd
 from shapely import box, union_all
 
 import fem_diffusion as fd
+from fem_diffusion.fem.space import Space
+from fem_diffusion.inference.objective.likelihood import Likelihood
+from fem_diffusion.study.design import Design
 
 SITES = {"A": box(200, 200, 300, 300), "B": box(420, 220, 500, 300), "C": box(260, 420, 380, 500)}
 VALUES = {"D": 8000.0, "mu": 0.12, "k": 0.15, "p": 0.45}
@@ -55,3 +58,9 @@ def small_study(animals=120, days=8, seed=1, **changes):
         "mesh": {"tolerance": 0.5},
     }
     return fd.Study(**(arguments | changes))
+
+
+def likelihood_of(study, model, **options):
+    """A model's likelihood on the study's starting mesh."""
+    design = Design(study._data, model, "m")
+    return Likelihood.of(design, Space(design.landscape, study._mesh, 2), **options)

@@ -15,13 +15,17 @@ from fem_diffusion.diagnose.suggestions import Suggestions
 from fem_diffusion.errors import warn
 from fem_diffusion.inference.at_values import Evaluator
 from fem_diffusion.inference.batch_job import Source
+from fem_diffusion.inference.bootstrap import can_resample
 from fem_diffusion.inference.results.effects import Effects
 from fem_diffusion.inference.results.fit_tables import Fitted
+from fem_diffusion.inference.results.influence import robust_estimates
 from fem_diffusion.inference.results.intervals import CHAINS, DRAWS, TUNE, Bootstrap, Posterior, Profile
 from fem_diffusion.inference.results.joint_parts import part_fit
 from fem_diffusion.inference.results.storage import load_fit
+from fem_diffusion.inference.results.user_likelihood import LogLikelihood
 from fem_diffusion.predict.prediction import Prediction
 from fem_diffusion.predict.setting import MAX_DRAWS, Request
+from fem_diffusion.results.estimates import Estimates
 from fem_diffusion.study.parts import part_number, single
 
 if TYPE_CHECKING:
@@ -107,8 +111,42 @@ class Fit(Fitted):
             return Effects(self._result)
         return Effects(self._result, drawn._row, drawn._FILE_KIND, drawn._passed_on())
 
-    def bootstrap(self, replicates: int = 1000, *, seed: int = 0, **running: Unpack[Running]) -> Bootstrap:
+    def likelihood(self) -> LogLikelihood:
+        """The log-likelihood as a fast, smooth function of the coefficients, for SciPy, emcee or PyMC.
+
+        Returns:
+            A callable with `names`, `estimate`, `covariance`, `value_and_gradient` and `check`. It can be pickled.
+
+        Example:
+            >>> loglik = fit.likelihood()
+            >>> loglik(loglik.estimate + 0.1) < fit.loglik
+            True
+        """
+        Source.of(self._result)  # refuses one part of a joint fit
+        return LogLikelihood(self._result)
+
+    def robust_estimates(self) -> Estimates:
+        """The estimates with limits from the animals' own scores (the sandwich), which do not assume the model.
+
+        Report these if the fit check rejects the model. They allow for animals that vary more than it says, but not
+        for a bias in the estimates. They need some tens of recaptured animals.
+
+        Returns:
+            The rows of `estimates` and `derived`, without those of single groups.
+
+        Example:
+            >>> fit.robust_estimates()[0]["estimate"] == fit.estimates[0]["estimate"]
+            True
+        """
+        return robust_estimates(self._result)
+
+    def bootstrap(
+        self, replicates: int = 1000, *, seed: int = 0, **running: Unpack[Running]
+    ) -> Bootstrap | ParametricBootstrap:
         """Percentile intervals from refitting to animals drawn with replacement, as in the paper.
+
+        With random effects of groups, such as species, whole groups are drawn. Effects of sites or days, or a
+        phylogeny, leave nothing independent to draw, so for those this is `parametric_bootstrap`.
 
         Args:
             replicates: How many refits to make.
@@ -125,6 +163,8 @@ class Fit(Fitted):
             >>> len(fit.bootstrap(2, workers=1).draws)
             2
         """
+        if not can_resample(self._result.design):
+            return self.parametric_bootstrap(replicates, seed=seed, **running)
         found = Bootstrap._make(Source.of(self._result), replicates, seed, BatchOptions(**running), Fit)
         warn(found._own_warnings())
         return found

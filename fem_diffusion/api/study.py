@@ -21,9 +21,10 @@ from fem_diffusion.design.results import Designs
 from fem_diffusion.diagnose.check import goodness_of_fit
 from fem_diffusion.diagnose.class_count import simulate_class_tests
 from fem_diffusion.diagnose.fit_check import SIMULATIONS
-from fem_diffusion.diagnose.results import GoodnessOfFit
+from fem_diffusion.diagnose.results import GoodnessOfFit, ParametricBootstrap
 from fem_diffusion.errors import InputError, suggest, warn
 from fem_diffusion.inference.at_values import Evaluator
+from fem_diffusion.inference.bootstrap import can_resample
 from fem_diffusion.inference.fit import fit_model
 from fem_diffusion.inference.fit_many import Entry, fit_entries
 from fem_diffusion.inference.parameter_values import resolve_given
@@ -513,7 +514,7 @@ class Study:
 
     def bootstrap(
         self, model: str | None = None, *, replicates: int = 1000, seed: int = 0, **running: Unpack[Running]
-    ) -> Bootstrap:
+    ) -> Bootstrap | ParametricBootstrap:
         """Percentile intervals from refitting to animals drawn with replacement, as in the paper.
 
         The model is fitted first, unless `out` already holds its fit.
@@ -534,7 +535,10 @@ class Study:
             >>> study.bootstrap(replicates=2, workers=1).replicates
             2
         """
-        found = Bootstrap._make(self._evaluator.source(model), replicates, seed, BatchOptions(**running), Fit)
+        source = self._evaluator.source(model)
+        if not can_resample(source.design):
+            return self.fit(model).bootstrap(replicates, seed=seed, **running)
+        found = Bootstrap._make(source, replicates, seed, BatchOptions(**running), Fit)
         warn(found.warnings)
         return found
 

@@ -29,6 +29,7 @@ def register(subparsers: Any) -> None:
     )
     parser.add_argument("--starts", type=int, metavar="N", help="starting points to try (default: 1; more for classes)")
     parser.add_argument("--seed", type=int, default=0, metavar="S", help="the seed of the random starts (default: 0)")
+    parser.add_argument("--robust", action="store_true", help="also give limits that hold if the model does not fit")
     add_batch_options(parser, resumable=False)
 
 
@@ -78,4 +79,9 @@ def fit(args: argparse.Namespace) -> None:
             fitted.save(args.out)
             kept.finish()
     finally:  # a fit that cannot be saved is still shown
-        emit(args, fitted.to_dict(), repr(fitted))
+        found = fitted.to_dict()
+        text = repr(fitted)
+        if args.robust:
+            found["robust_estimates"] = robust = fitted.robust_estimates()
+            text = blocks(text, f"With robust limits, from the animals' own scores:\n{robust!r}")
+        emit(args, found, text)

@@ -7,29 +7,12 @@ from typing import Any
 import numpy as np
 
 from fem_diffusion.design.information import theta_of_fit
-from fem_diffusion.diagnose.goodness import Assessment, assess
+from fem_diffusion.diagnose.fit_check import assess_fit
 from fem_diffusion.inference.fit import fit_model
-from fem_diffusion.inference.optimise.trust_region import Surface, climb_again
+from fem_diffusion.inference.optimise.surface import Surface
+from fem_diffusion.inference.optimise.trust_region import FINE, confirm, maximise
 from fem_diffusion.inference.results.fit_result import FitResult
-from fem_diffusion.likelihood.choice import CHEAP, solver_at
-from fem_diffusion.simulate.animals import Animals, neighbours
-from fem_diffusion.simulate.outcomes import Outcomes
 from fem_diffusion.simulate.simulator import Simulator
-from fem_diffusion.study.data import StudyData
-
-
-def assess_fit(
-    fit: FitResult, data: StudyData, theta: np.ndarray, simulations: int, rng: np.random.Generator
-) -> Assessment:
-    """The goodness of fit of `theta`, estimated from `data`: the fit's own study, or one simulated from it."""
-    solver = fit.solver
-    if (solver.resolution.modes or 1) > 1 and solver.cost(fit.plan) > CHEAP:
-        # Every outcome of every release is needed, and an error of a few percent in each does not change the verdict.
-        solver = solver_at(solver.space, replace(solver.resolution, modes=1))
-    design = fit.design
-    outcomes = Outcomes(data, fit.design.layout, solver)
-    estimated = neighbours(design, fit.chart, theta)
-    return assess(outcomes, Animals.at(design, theta), estimated, (fit.name, fit.model), simulations, rng)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,12 +49,13 @@ class Replicate:
         fit = self.fit
         data = self._simulator(rng)
         likelihood = fit.likelihood_for(data, fit.solver)
-        surface = Surface(likelihood, likelihood.units.count, fit.chart)
-        summit = climb_again(surface, fit.theta, ridged=bool(fit.information.flat.size))
-        if not summit.converged:
+        surface = Surface.of(likelihood, fit.transform)
+        optimum = confirm(surface, maximise(surface, fit.transform.x(fit.theta), tolerance=FINE))
+        theta = fit.transform.theta(optimum.x)
+        if not optimum.converged:
             raise ArithmeticError("the refit did not converge")
-        p_value = assess_fit(fit, data, summit.theta, self.simulations, rng).p_value
-        return {"theta": fit.design.ordered(summit.theta), "loglik": summit.loglik, "p_value": p_value}
+        p_value = assess_fit(fit, data, theta, self.simulations, rng).p_value
+        return {"theta": fit.design.ordered(theta), "loglik": optimum.loglik, "p_value": p_value}
 
     def __getstate__(self) -> dict[str, object]:
         return {"fit": self.fit, "simulations": self.simulations}

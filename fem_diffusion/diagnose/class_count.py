@@ -8,16 +8,16 @@ import numpy as np
 
 from fem_diffusion.batch import BatchOptions, run_batch
 from fem_diffusion.inference.compare import class_pairs
-from fem_diffusion.inference.optimise.starts import scattered_start, start_count
-from fem_diffusion.inference.optimise.trust_region import Surface, climb
-from fem_diffusion.inference.problem import ROUGH, Problem
+from fem_diffusion.inference.optimise.starts import Starts, start_count
+from fem_diffusion.inference.optimise.surface import Surface
+from fem_diffusion.inference.optimise.trust_region import ROUGH, maximise
 from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.simulate.simulator import Simulator
 from fem_diffusion.study.data import StudyData
 
 _STEPS = 60
-"""Of a climb. A class too many leaves a ridge, along which further steps gain next to nothing."""
+"""Of a search. A class too many leaves a ridge, along which further steps gain next to nothing."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,21 +34,22 @@ class Replicate:
         return Simulator(fit.data, fit.design.layout, fit.design.rates(fit.theta), fit.solver)
 
     @cached_property
-    def _problems(self) -> list[Problem]:
-        return [Problem(fit.data, fit.name, fit.model, self.mesh, fit.nodes) for fit in (self.null, self.alternative)]
+    def _starts(self) -> list[Starts]:
+        return [Starts(fit.design, self.mesh, fit.nodes, 0) for fit in (self.null, self.alternative)]
 
     @staticmethod
-    def _best(fit: FitResult, problem: Problem, data: StudyData, seed: int) -> float:
-        likelihood = fit.likelihood_for(data, problem.solver)
-        surface = Surface(likelihood, likelihood.units.count, problem.chart)
-        starts = [scattered_start(fit.design, problem.first_start, seed, i) for i in range(start_count(fit.model) - 1)]
-        return max(climb(surface, start, tolerance=ROUGH, max_steps=_STEPS).loglik for start in (fit.theta, *starts))
+    def _best(fit: FitResult, starts: Starts, data: StudyData, seed: int) -> float:
+        surface = Surface.of(fit.likelihood_for(data, starts.likelihood.solver), starts.transform)
+        thetas = [fit.theta, *(starts.start(i, seed) for i in range(start_count(fit.model) - 1))]
+        return max(
+            maximise(surface, x, tolerance=ROUGH, max_steps=_STEPS).loglik for x in map(surface.transform.x, thetas)
+        )
 
     def __call__(self, index: int, rng: np.random.Generator) -> dict[str, Any]:
         data = self._simulator(rng, self.null.design.drawn(self.null.theta, rng)[0].group)
-        pairs = zip((self.null, self.alternative), self._problems, strict=True)
+        pairs = zip((self.null, self.alternative), self._starts, strict=True)
         seed = int(rng.integers(2**63))
-        simpler, fuller = (self._best(fit, problem, data, seed) for fit, problem in pairs)
+        simpler, fuller = (self._best(fit, starts, data, seed) for fit, starts in pairs)
         if not np.isfinite([simpler, fuller]).all():
             raise ArithmeticError("the likelihood of a simulated study could not be computed")
         return {"statistic": max(2 * (fuller - simpler), 0.0)}

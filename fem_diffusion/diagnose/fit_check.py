@@ -65,5 +65,5 @@ def assess_fit(
     design = fit.design
     theta = with_drawn_effects(fit, theta, rng)
     outcomes = Outcomes(data, design.layout, _cheap_solver(fit))
-    estimated = neighbours(design, fit.chart, theta)
+    estimated = neighbours(design, fit.transform, theta)
     return assess(outcomes, Animals.at(design, theta), estimated, (fit.name, fit.model), simulations, rng)

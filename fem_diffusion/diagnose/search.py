@@ -83,7 +83,7 @@ def _fit_and_check(
     if candidate is not None:
         data = replace(before.data, models=before.data.models | {candidate.name: candidate.model})
         with stage(f"Trying {candidate.term}"):
-            fit = fit_model(data, candidate.name, candidate.model, mesh=before.mesh, seed=seed)
+            fit = fit_model(data, candidate.name, candidate.model, mesh=before.mesh, seed=seed, start=before)
         with h5py.File(image, "w") as file:
             write_fit(file, fit)
     check = assess_fit(fit, fit.data, fit.theta, SIMULATIONS, np.random.default_rng(seed))

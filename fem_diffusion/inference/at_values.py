@@ -13,8 +13,8 @@ from shapely.geometry.base import BaseGeometry
 from fem_diffusion.errors import Caution, InputError, kind_of, suggest
 from fem_diffusion.fem.space import Space
 from fem_diffusion.inference.batch_job import Source
-from fem_diffusion.inference.checked import for_the_study, recounted, solve_mixture, weighed
 from fem_diffusion.inference.fit import fit_model
+from fem_diffusion.inference.objective.error_control import for_the_study, recounted, solve_mixture, weighed
 from fem_diffusion.inference.objective.likelihood import Likelihood
 from fem_diffusion.inference.objective.mixture import plan_in_classes
 from fem_diffusion.inference.parameter_values import Given, lay_out, log_shares

@@ -81,11 +81,6 @@ def batch_from(
     design = source.design
     if not design.size:
         raise InputError(f"The model '{design.name}' fixes every parameter, so nothing is uncertain. Free one.")
-    if design.effects and kind != "posterior":
-        raise InputError(
-            f"The model '{design.name}' has the random effect (1 | {design.groupings[0]}), for which there is no "
-            f"{kind}. The fit's own intervals allow for the spreads, and `sample` gives the joint posterior."
-        )
     key = job_identity(design.data, design.model, settings)
     same_inputs = partial(holds_job, data=design.data, model=design.model, settings=settings)
     with Batch(kind=kind, identity=key, seed=seed, options=options, same_inputs=same_inputs) as batch:

@@ -1,4 +1,7 @@
-"""The paper's bootstrap: draw the animals with replacement, refit, and take percentiles."""
+"""The paper's bootstrap: draw the animals with replacement, refit, and take percentiles.
+
+With random effects of groups, such as species, whole groups are drawn, since only they are independent.
+"""
 
 import logging
 from dataclasses import dataclass, replace
@@ -9,19 +12,24 @@ import numpy as np
 from fem_diffusion.batch import Batch, BatchOptions, Outcomes, run_batch, whole
 from fem_diffusion.errors import Caution, InputError, listing
 from fem_diffusion.inference.batch_job import Source, batch_from
-from fem_diffusion.inference.refit import Refitter, resampled
+from fem_diffusion.inference.objective.blocks import Blocks
 from fem_diffusion.inference.results.fit_result import FitResult
-from fem_diffusion.inference.results.quantities import Quantity
-from fem_diffusion.study.parameters import DRIFT
+from fem_diffusion.inference.results.quantities import Quantity, Spread
+from fem_diffusion.inference.surrogate.replicates import Refitter
+from fem_diffusion.study.design import Design
 
 log = logging.getLogger(__name__)
 
-PILOT, CHECK_EVERY = 4, 200
-"""The full solver confirms the first few replicates, then one in so many, and any that is unusual."""
+PILOT = 4
+CHECK_EVERY = 200
+"""The true likelihood confirms the first few replicates, then one in so many, and any that is unusual."""
 TRUSTED = 0.01
 """The shortfall in log-likelihood above which every replicate is confirmed."""
 ENOUGH = 200
+"""With fewer replicates, the limits are too rough to report."""
+_FEW_GROUPS = 10
 _RUNAWAY = np.log(1e3)
+"""A limit that lies further than this from a determined estimate is on the way to a boundary."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,21 +37,25 @@ class Replicate:
     """The task. Whether a replicate is checked depends on nothing but itself and `confirm_all`."""
 
     refitter: Refitter
+    design: Design
     confirm_all: bool = False
 
     def __call__(self, index: int, rng: np.random.Generator) -> dict[str, Any]:
-        refitter, fit = self.refitter, self.refitter.fit
-        confirm = self.confirm_all or index < PILOT or index % CHECK_EVERY == 0
-        found = refitter.refit(resampled(fit, rng), confirm=confirm)
+        objective = self.refitter.peak.surface.objective
+        check = self.confirm_all or index < PILOT or index % CHECK_EVERY == 0
+        found = self.refitter.refit(objective.units.resampled(rng), check=check)
         if not found.converged:
             raise InputError("the optimiser did not converge")
         shortfall = np.nan if found.shortfall is None else found.shortfall
-        theta = self.refitter.fit.design.ordered(found.theta)
+        # Each group's own effect is drawn given its records, so that its interval is not only that of the mean.
+        theta = self.design.ordered(
+            objective.smooth_near(found.theta).with_effects(found.theta, rng) if self.design.effects else found.theta
+        )
         return {"theta": theta, "loglik": found.loglik, "confirmed": found.confirmed, "shortfall": shortfall}
 
 
 def shortfalls(outcomes: Outcomes) -> np.ndarray:
-    """How far the fast model's optimum lay below the full solver's, in each replicate where both were found."""
+    """How far the surrogate's optimum lay below the true likelihood's, in each replicate where both were found."""
     found = outcomes.stack("shortfall")
     return found[np.isfinite(found)]
 
@@ -60,10 +72,11 @@ def doubtful(outcomes: Outcomes) -> list[int]:
 
 
 def _run(batch: Batch, fit: FitResult, count: int, seed: int) -> Outcomes:
-    options, outcomes = batch.options, batch.outcomes(count)
+    options = batch.options
+    outcomes = batch.outcomes(count)
     if outcomes.values and not batch.pending(count) and not doubtful(outcomes):
         return outcomes
-    task = Replicate(Refitter.build(fit))
+    task = Replicate(Refitter.build(fit.peak()), fit.design)
     if task.refitter.trusted and not _distrusted(outcomes):
         if options.shard is None:
             pilot = batch.run(task, count, only=batch.pending(min(PILOT, count)))
@@ -72,10 +85,15 @@ def _run(batch: Batch, fit: FitResult, count: int, seed: int) -> Outcomes:
             pilot = run_batch(task, min(PILOT, count), seed=seed, options=alone, kind="pilot")
         task = replace(task, confirm_all=_distrusted(pilot))
     if task.confirm_all or _distrusted(outcomes):
-        log.info("The full solver will confirm every replicate")
+        log.info("The true likelihood will confirm every replicate")
         task = replace(task, confirm_all=True)
     outcomes = batch.run(task, count)
     return batch.run(replace(task, confirm_all=True), count, only=doubtful(outcomes))
+
+
+def can_resample(design: Design) -> bool:
+    """Whether the study has independent parts to draw. Effects of sites or days, or a phylogeny, tie all together."""
+    return not design.effects or len(Blocks.independent(design)) > 1
 
 
 def run_bootstrap(source: Source, replicates: int, seed: int, options: BatchOptions) -> tuple[FitResult, Outcomes]:
@@ -86,7 +104,7 @@ def run_bootstrap(source: Source, replicates: int, seed: int, options: BatchOpti
 
 def _at_boundary(fit: FitResult, quantity: Quantity, link: float) -> bool:
     """Whether a value stands for zero or infinity: it lies over half way from the soft limits to the hard ones."""
-    ends = (fit.chart.soft + fit.chart.hard) / 2 * quantity.vector
+    ends = (fit.transform.soft + fit.transform.hard) / 2 * quantity.vector
     return not ends.min(axis=0).sum() <= link - quantity.offset <= ends.max(axis=0).sum()
 
 
@@ -95,10 +113,16 @@ def percentile_row(fit: FitResult, quantity: Quantity, thetas: np.ndarray) -> di
 
     Along a direction that the data do not determine, replicates stay where they started, and would look precise.
     """
-    estimate, determined = quantity.link(fit.theta), fit.information.error(quantity.vector) is not None
+    if isinstance(quantity, Spread) and len(thetas) > 1:  # for it, 0 is a limit like any other
+        links = np.where(
+            thetas[:, quantity.index] < fit.transform.hard[0, quantity.index] + 0.5, -np.inf, quantity.link(thetas)
+        )
+        return fit.with_limits(quantity, *np.quantile(links, [0.025, 0.975], method="nearest"))
+    estimate = quantity.link(fit.theta)
+    determined = fit.information.error(quantity.vector) is not None
     if len(thetas) < 2 or not (determined or _at_boundary(fit, quantity, estimate)):
         return fit.with_limits(quantity, None, None)
-    far = _RUNAWAY * (np.abs(quantity.vector).max() if quantity.parameter in DRIFT else 1.0)
+    far = _RUNAWAY * max(np.abs(quantity.vector * fit.transform.unit).max(), 1.0)
     lower, upper = (
         None if _at_boundary(fit, quantity, link) or (determined and abs(link - estimate) > far) else link
         for link in np.quantile(quantity.link(thetas), [0.025, 0.975])
@@ -145,6 +169,9 @@ def bootstrap_warnings(
                 f"and {unsure:,} are not yet confirmed. Run `bootstrap` with this file as --out to confirm them.",
             )
         )
+    if not simulated and fit.design.effects and (groups := len(Blocks.independent(fit.design))) < _FEW_GROUPS:
+        text = f"The bootstrap draws whole groups, and with only {groups} its intervals are too narrow. Use `profile`."
+        found.append(Caution("few_data", text))
     rows = [percentile_row(fit, quantity, thetas) for quantity in chosen]
     unbounded = [q.label for q, row in zip(chosen, rows, strict=True) if None in (row["lower"], row["upper"])]
     if unbounded and len(thetas) > 1:

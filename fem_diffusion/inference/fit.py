@@ -1,8 +1,7 @@
-"""Maximum likelihood: climb on a coarse mesh, refine it at the optimum, and climb again until both have settled."""
+"""Maximum likelihood for any model: rough searches from the starts, refine and refit, and the final check."""
 
 import platform
 from dataclasses import replace
-from functools import partial
 from importlib.metadata import version
 
 import numpy as np
@@ -10,236 +9,174 @@ import numpy as np
 from fem_diffusion._version import __version__
 from fem_diffusion.batch.tasks import one_blas_thread
 from fem_diffusion.errors import Caution, InputError
-from fem_diffusion.inference.boundaries import boundary_limits
-from fem_diffusion.inference.checked import enough_nodes, for_the_study, weighed
-from fem_diffusion.inference.effects_fit import Spread, fit_effects, spread_warnings
-from fem_diffusion.inference.optimise import checkpoint as unfinished
-from fem_diffusion.inference.optimise.starts import start_count
-from fem_diffusion.inference.optimise.trust_region import Summit, Surface, climb, positive
-from fem_diffusion.inference.problem import DEAR, FINE, ROUGH, Problem, watching
+from fem_diffusion.fem.space import Space
+from fem_diffusion.inference.objective.error_control import for_the_study
+from fem_diffusion.inference.objective.expansion import Map
+from fem_diffusion.inference.objective.interpolation import COUNTS
+from fem_diffusion.inference.objective.laplace import Laplace
+from fem_diffusion.inference.objective.likelihood import Likelihood
+from fem_diffusion.inference.objective.transform import Transform
+from fem_diffusion.inference.optimise import checkpoint
+from fem_diffusion.inference.optimise.final_check import Checked, check_limits
+from fem_diffusion.inference.optimise.limits import Peak
+from fem_diffusion.inference.optimise.refine import Fitting
+from fem_diffusion.inference.optimise.starts import Starts, carried_over, start_at, start_count
+from fem_diffusion.inference.optimise.surface import Surface
+from fem_diffusion.inference.optimise.trust_region import Optimum
+from fem_diffusion.inference.results import fit_warnings
 from fem_diffusion.inference.results.fit_result import FitResult
-from fem_diffusion.inference.results.wald import Information, diagnose
-from fem_diffusion.likelihood.accuracy import Solution, aim_after, solve_accurately, warnings_of
-from fem_diffusion.likelihood.choice import solver_at
+from fem_diffusion.inference.results.influence import influence_warnings
+from fem_diffusion.inference.results.wald import Information, boundary_sides, checked_quantities, direction_of
+from fem_diffusion.likelihood.accuracy import warnings_of
 from fem_diffusion.likelihood.floor import RESOLVED
 from fem_diffusion.likelihood.ground import raster_warnings
-from fem_diffusion.likelihood.solver import Solver
 from fem_diffusion.mesh.mesh import Mesh
-from fem_diffusion.model.movement import Movement
-from fem_diffusion.progress import stage
 from fem_diffusion.results.packing import fingerprint
 from fem_diffusion.study.data import Model, StudyData
-from fem_diffusion.study.rates import Rates
+from fem_diffusion.study.design import Design
+from fem_diffusion.study.effects import NO_SPREAD
+from fem_diffusion.study.parameters import to_natural
+from fem_diffusion.study.patches import missing_patch
 
-MAX_PASSES, MAX_SETTLINGS = 6, 4
-_LAST_STEP = 0.01
-"""The longest Newton step after which the curvature need not be measured again."""
-_NO_MOVE = 0.02
-"""A mesh's check holds while no coefficient and no segment's log-probability has changed by more."""
-_SHARP, _ALIKE = 2.0, 0.02
-"""A curvature that leaves no standard error above 0.7; and a root-mean-square difference of log-probabilities."""
+_RESUMPTIONS = 2
+"""How often a fit goes on from a higher point that its final check has found."""
 
 
-def _climb_on(surface: Surface, summit: Summit, tolerance: float, *, known: bool = True) -> Summit:
-    """Go on from a summit. Unless it is `known` to be on this surface, that is evaluated afresh."""
-    here, curvature = summit.here if known else None, positive(summit.curvature)
-    with stage("Fitting more finely") as step:
-        return climb(surface, summit.theta, tolerance=tolerance, curvature=curvature, here=here, watch=watching(step))
-
-
-def _smooth(problem: Problem, solver: Solver, theta: np.ndarray) -> Solver:
-    solved = problem.likelihood(solver).solved
-    return solver.smooth_at(solved.plan, Movement.of(solved.design.rates(theta), solved.plan.timeline.spans))
-
-
-def _curvature(problem: Problem, solver: Solver, summit: Summit) -> np.ndarray:
-    """The true curvature. Where that is dear, the starting mesh's serves if they agree and the peak is sharp."""
-    surface = problem.surface(solver)
-    x, weights = surface.chart.x(summit.theta), surface.weights
-    sharp = np.linalg.eigvalsh(summit.curvature).min(initial=np.inf) > _SHARP
-    if sharp and solver.cost(problem.solved) > DEAR and solver.space.size > 1.3 * problem.space.size:
-        first = solver_at(problem.space, solver.resolution, problem.solver)
-        coarse = problem.surface(_smooth(problem, first, summit.theta))
-        there = coarse(x)
-        if np.average((there.logs - summit.here.logs) ** 2, weights=weights) < _ALIKE**2:
-            curvature = coarse.curvature(x, there)
-            if np.linalg.eigvalsh(curvature).min(initial=np.inf) > _SHARP:
-                return curvature
-    return surface.curvature(x, summit.here)
-
-
-def _polish(problem: Problem, solver: Solver, summit: Summit) -> Summit:
-    """Climb until the true Hessian, not only the climb's own picture of it, shows that nothing is left to gain."""
-    smooth = solver
-    for _ in range(MAX_PASSES):
-        summit = _climb_on(problem.surface(smooth), summit, FINE)
-        if (near := _smooth(problem, solver, summit.theta)) is not smooth:
-            smooth, summit = near, _climb_on(problem.surface(near), summit, FINE, known=False)
-        surface = problem.surface(smooth)
-        x = surface.chart.x(summit.theta)
-        here = summit.here
-        with stage("Measuring the curvature"):
-            curvature = _curvature(problem, smooth, summit)
-        step, gain = (
-            surface.best_step(x, here.gradient, curvature, _LAST_STEP)[0],
-            surface.best_step(x, here.gradient, curvature)[1],
-        )
-        if gain < 10 * FINE:
-            theta = surface.chart.theta(x + step)
-            if (there := surface.objective(theta, surface.weights)).loglik > here.loglik:
-                summit = replace(summit, theta=theta, here=there._replace(gradient=here.gradient - curvature @ step))
-            return replace(summit, curvature=curvature, gain=gain, converged=True)
-        summit = replace(summit, curvature=curvature, gain=gain, converged=False)
-    return summit
-
-
-def _settle(problem: Problem, summit: Summit) -> tuple[Summit, Solution, bool]:
-    """Refine and climb in turn. Returns the polished optimum, the check that holds for it, and whether both settled."""
-    climbed_on, solver, solution = problem.solver, problem.solver, None
-
-    def rates_at_optimum(solver: Solver) -> Rates:
-        nonlocal summit, climbed_on
-        if solver is not climbed_on:
-            summit, climbed_on = _climb_on(problem.surface(solver), summit, ROUGH / 3, known=False), solver
-        return problem.likelihood(solver).solved.design.rates(summit.theta)
-
-    for count in range(MAX_SETTLINGS):
-        plan, aim = weighed(problem.likelihood(solver), summit.theta), aim_after(solution, problem.data.numerics)
-        solution = solve_accurately(plan, rates_at_optimum, solver, problem.data.numerics, aim=aim, before=solution)
-        if count and solution.solver is solver:  # the optimum has been polished on this very solver
-            return summit, solution, summit.converged
-        checked, solver = summit, solution.solver
-        rates_at_optimum(solver)
-        summit = _polish(problem, solver, summit)
-        moved = np.abs(summit.theta - checked.theta).max(initial=0)
-        likelihood = problem.likelihood(solver)
-        before = likelihood.combined(likelihood.solved.interpolated(solution.evaluation.logs), checked.theta)
-        if max(moved, np.abs(summit.here.logs - before).max(initial=0)) <= _NO_MOVE:
-            return summit, solution, summit.converged
-    assert solution is not None
-    return summit, solution, False
-
-
-def _best(problem: Problem, summits: list[Summit]) -> Summit:
-    summit = max(summits, key=lambda summit: summit.loglik)
-    if not np.isfinite(summit.loglik):
+def _require_finite(design: Design, optimum: Optimum) -> None:
+    if not np.isfinite(optimum.loglik):
         raise InputError(
-            f"{problem.data.source}: the likelihood of model '{problem.name}' cannot be computed at its starting "
+            f"{design.data.source}: the likelihood of model '{design.name}' cannot be computed at its starting "
             "values. Check its fixed values, and its covariates for extreme numbers."
         )
-    return summit
 
 
-def _prepared(problem: Problem, summit: Summit) -> tuple[Problem, Summit]:
-    """With enough nodes for the optimum, and with the classes in their order."""
-    for _ in range(MAX_SETTLINGS):
-        theta = problem.design.ordered(summit.theta)
-        before = problem.likelihood(problem.solver)
-        nodes = enough_nodes(before, theta, problem.data.numerics.tolerance)
-        same = nodes == problem.nodes or before.solved.weights is None
-        problem = problem.with_nodes(nodes)
-        if same and theta is summit.theta:
+def _with_effects(design: Design, starts: Starts, theta: np.ndarray, elsewhere: Map | None) -> Fitting:
+    """The start of a fit with random effects, from the estimates `theta` without them."""
+    likelihood = Likelihood.of(design, Space(design.landscape, starts.mesh, design.data.numerics.order))
+    transform = Transform.of(design, starts.scales)
+    whole = carried_over(design, start_at(design, starts.scales), starts.design, starts.design.ordered(theta))
+    if starts.earlier and starts.earlier[0].effects:
+        whole = carried_over(design, whole, *starts.earlier)
+    laplace = Laplace.about(likelihood.cheaper() or likelihood, transform, whole, elsewhere)
+    free = whole[: design.free]
+    laplace = replace(laplace, likelihood=likelihood).expanded_at(laplace.with_effects(free))
+    return Fitting(likelihood, transform, free, None, laplace)
+
+
+def _peak(fitting: Fitting) -> Peak:
+    optimum = fitting.optimum
+    transform = fitting.surface.transform
+    uncertainty = Information.of(transform, fitting.theta, optimum.information)
+    surface = Surface.of(fitting.objective, transform)
+    return Peak(surface, fitting.theta, optimum.loglik, uncertainty, optimum.here.gradient, optimum.information)
+
+
+def _finish(fitting: Fitting) -> tuple[Peak, Checked]:
+    """Refine and refit, and check the result."""
+    design = fitting.likelihood.design
+    others = [one.vector[: design.free] for one in checked_quantities(design) if not one.vector[design.fixed :].any()]
+    for resumed in range(_RESUMPTIONS + 1):
+        fitting.run()
+        _require_finite(design, fitting.optimum)
+        peak = _peak(fitting)
+        checked = check_limits(peak, range(design.fixed, design.free), others)
+        if checked.higher is None or resumed == _RESUMPTIONS:
             break
-        curvature = positive(summit.curvature) if theta is summit.theta else None
-        with stage("Fitting") as step:
-            surface = problem.surface(problem.solver)
-            summit = climb(surface, theta, tolerance=ROUGH, curvature=curvature, watch=watching(step))
-    return problem, summit
+        fitting.theta = checked.higher
+    return peak, checked
 
 
-def finish(problem: Problem, summits: list[Summit]) -> FitResult:
-    """The fit, from the best of the rough climbs."""
-    summit = _best(problem, summits)
-    for _ in range(2):  # classes that are nearly alike may change places on a finer mesh
-        problem, summit = _prepared(problem, summit)
-        summit, solution, converged = _settle(problem, summit)
-        if problem.design.ordered(summit.theta) is summit.theta:
-            break
-    information = Information.of(problem.chart, summit.theta, summit.curvature)
-    logs = summit.here.logs if problem.design.components == 1 else None
-    surface, gain = problem.surface(solution.solver), None if converged else summit.gain
-    limits = boundary_limits(surface, summit, information, solution.solver.cost(problem.solved)) if converged else ()
-    return _result(problem, summits, summit.theta, information, solution, gain, logs, limits)
+def _spread_limits(design: Design, peak: Peak, checked: Checked) -> tuple[tuple[float, float], ...]:
+    """On the natural scale. A limit that was not found is Wald's, or else the end of the range."""
+    signals = {effect.signal for effect in design.effects}
+    limits = []
+    for i, axis in enumerate(np.eye(design.free)[design.fixed :], design.fixed):
+        wald = 2 * (peak.uncertainty.error(axis) or np.inf)
+        lower, upper = (peak.theta[i] + way * checked.limits.get(direction_of(way * axis), wald) for way in (-1, 1))
+        if i not in signals:
+            upper = min(upper, peak.surface.transform.hard[1, i])
+        natural = to_natural("signal" if i in signals else "sd", np.array([lower, upper]))
+        limits.append((float(natural[0]), float(natural[1])))
+    return tuple(limits)
 
 
-def _finish_effects(problem: Problem, pooled: Problem, summits: list[Summit], spread: Spread | None) -> FitResult:
-    found = fit_effects(
-        replace(problem, kept=None), pooled.design, pooled.design.ordered(_best(pooled, summits).theta), spread
-    )
-    laplace, theta = found.laplace, found.laplace.theta
-    with stage("Finding the spreads' limits"):
-        information, limits = laplace.uncertainty()
-    gain = None if found.converged else found.gain
-    result = _result(found.problem, summits, theta, information, found.solution, gain, None)
-    return replace(
-        result,
-        loglik=result.loglik + laplace.mode(laplace.spreads_of(theta), stay=True).loglik - found.conditional,
-        warnings=(*result.warnings, *spread_warnings(problem.design, theta, limits)),
-        spread_limits=limits,
-    )
+def _result(fitting: Fitting, peak: Peak, checked: Checked, reached: list[float]) -> FitResult:
+    assert fitting.solution is not None
+    likelihood = fitting.likelihood
+    design = likelihood.design
+    data = design.data
+    transform = peak.surface.transform
+    theta = fitting.whole.copy()
 
+    # The log-likelihood is that of the search, with the measured numerical error taken out.
+    plan, solution = for_the_study(likelihood, theta, fitting.solution)
+    rough_logs = likelihood.segment_logs(theta)
+    logs = rough_logs + solution.correction
+    count = likelihood.units.count
+    loglik = float(count @ likelihood.combined(logs, theta))
+    covariance = peak.uncertainty.covariance
+    if fitting.laplace:
+        loglik += peak.loglik - float(count @ likelihood.combined(rough_logs, theta))
+        covariance = fitting.laplace.covariance_with_effects(peak.theta, covariance)
 
-def _result(
-    problem: Problem,
-    summits: list[Summit],
-    theta: np.ndarray,
-    information: Information,
-    solution: Solution,
-    gain: float | None,
-    logs: np.ndarray | None,
-    limits: tuple[tuple[int, float], ...] = (),
-) -> FitResult:
-    """`gain` is what is left to gain, or None if the fit has converged. `logs` are the segments', if they are known."""
-    data, likelihood = problem.data, problem.likelihood(solution.solver)
-    plan, solution = for_the_study(likelihood, theta, solution)
-    warnings: list[str] = []
-    if gain is not None:
-        text = (
-            f"The fit has not converged: the log-likelihood could still rise by {gain:.2g} or more, so do not "
-            "rely on these estimates. Try several starts, or a simpler model."
-        )
-        warnings.append(Caution("not_converged", text))
-    warnings += raster_warnings(solution.solver.space, problem.design.rates(theta), data.numerics.tolerance)
-    warnings += diagnose(problem.design, problem.chart, theta, information, dict(limits))
-    warnings += warnings_of(plan, solution, data.numerics)
-    warnings += _other_warnings(problem, summits)
-    logs = (likelihood.segment_logs(theta) if logs is None else logs) + solution.correction
+    ends = transform.at_bound(peak.theta)
+    for i in range(design.fixed, design.free):
+        if ends[i] < 0 or (ends[i] > 0 and i in {effect.signal for effect in design.effects}):
+            theta[i] = -NO_SPREAD * ends[i]
+    for effect in design.effects:
+        theta[effect.part] *= theta[effect.spread] > NO_SPREAD
+
+    sides = boundary_sides(transform, peak.theta, peak.uncertainty)[: design.fixed]
+    inwards = {int(i): direction_of(-sides[i] * np.eye(design.free)[i]) for i in np.flatnonzero(sides)}
+    distances = {i: checked.limits.get(direction, np.inf) for i, direction in inwards.items()}
+    in_place_of_wald = {
+        direction: distance
+        for direction, distance in checked.limits.items()
+        if direction not in inwards.values() and not any(direction[design.fixed :])
+    }
     packages = {name: version(name) for name in ("numpy", "scipy", "numba", "meshpy", "shapely")}
-    return FitResult(
+    result = FitResult(
         data,
-        problem.name,
-        problem.model,
+        design.name,
+        design.model,
         solution.solver.space.mesh,
         solution.solver.resolution,
         theta,
-        information,
-        float(likelihood.units.count @ likelihood.combined(logs, theta)),
+        peak.uncertainty.of_fixed_effects(design.fixed, covariance),
+        loglik,
         np.where(logs > np.log(RESOLVED / plan.segments.scale), np.exp(logs), solution.probability),
         solution.correction,
-        gain is None,
+        fitting.optimum.converged and checked.higher is None,
         solution.accuracy,
-        tuple(warnings),
-        tuple(summit.loglik for summit in summits),
+        (),
+        tuple(reached),
         {"fem-diffusion": __version__, "python": platform.python_version(), **packages},
-        nodes=None if likelihood.solved.weights is None else problem.nodes,
-        boundary_limits=limits,
+        nodes=None if likelihood.solved.weights is None else likelihood.nodes,
+        spread_limits=_spread_limits(design, peak, checked),
+        boundary_limits=tuple(
+            (i, float(theta[i] - sides[i] * far)) for i, far in distances.items() if np.isfinite(far)
+        ),
+        profile_limits=tuple((one, float(far) if np.isfinite(far) else None) for one, far in in_place_of_wald.items()),
+        quadrature=design.quadrature,
     )
+    vars(result).update(design=design)  # which would take time to build again
 
-
-def _other_warnings(problem: Problem, summits: list[Summit]) -> list[str]:
-    found: list[str] = []
-    reached = np.array([summit.loglik for summit in summits])
-    lower = reached < reached.max() - 0.5
-    if lower.any() and (problem.design.classes == 1 or (~lower).sum() == 1):  # with classes, lower peaks are usual
-        text = (
-            f"{lower.sum()} of the {len(reached)} starts ended lower than the best, by up to "
-            f"{np.ptp(reached):.3g}, so the likelihood may have several peaks. The best one is reported."
-        )
-        found.append(Caution("several_peaks", text))
-    if (problem.plan.segments.place < 0).all():
+    rates = design.rates(theta)
+    warnings: list[str] = [
+        *missing_patch(data, design.model, rates),
+        *fit_warnings.of_search(result, fitting.optimum.gain, fitting.held_by_bounds()),
+        *design.warnings,
+        *raster_warnings(solution.solver.space, rates, data.numerics.tolerance),
+        *fit_warnings.of_determination(result),
+        *fit_warnings.of_limits(design, checked.doubtful),
+        *fit_warnings.of_spreads(result),
+        *influence_warnings(result, likelihood, likelihood.combined(rough_logs, theta)),
+        *warnings_of(plan, solution, data.numerics),
+    ]
+    if (likelihood.plan.segments.place < 0).all():
         text = "No animal was ever recaptured, so the data hold almost nothing about the parameters."
-        found.append(Caution("few_data", text))
-    return found
+        warnings.append(Caution("few_data", text))
+    return result.changed(warnings=tuple(warnings))
 
 
 def fit_model(
@@ -250,22 +187,41 @@ def fit_model(
     mesh: Mesh,
     starts: int | None = None,
     seed: int = 0,
-    spread: Spread = map,
+    start: FitResult | None = None,
+    spread: Map = map,
     apart: bool = False,
 ) -> FitResult:
-    """Fit a model from `starts` starting points: by default one, or several for classes.
+    """Fit a model.
 
-    `spread` is a `map` that may run them elsewhere, and with `apart` the groups of random effects too.
+    Args:
+        data: The study.
+        name: The model's name, for messages.
+        model: Its rules.
+        mesh: The mesh to start on.
+        starts: How many starting points to try: by default one, or several for classes.
+        seed: For the starts after the first.
+        start: A fit of another model to the same study, whose estimates give the first start.
+        spread: A `map` that may run the starts elsewhere.
+        apart: Whether it runs the gradients for the Hessian of the random effects too.
     """
-    starts = start_count(model) if starts is None else starts
-    if not isinstance(starts, int) or starts < 1 or not isinstance(seed, int) or seed < 0:
+    count = start_count(model) if starts is None else starts
+    if not isinstance(count, int) or count < 1 or not isinstance(seed, int) or seed < 0:
         raise InputError(f"starts is {starts!r} and seed {seed!r}. Give whole numbers, from 1 and from 0.")
-    problem = Problem(data, name, model, mesh, kept=unfinished.current.get())
+    design = Design(data, model, name)
+    kept = checkpoint.current.get()
+    earlier = (start.design, start.theta) if start else None
+    pooled = Design(data, model, name, pooled=True) if design.effects else design
+    searches = Starts(pooled, mesh, COUNTS[0], seed, earlier, kept)
+    if kept:
+        kept.begin(fingerprint(data, model), searches.design.size)
+
     with one_blas_thread():  # idle BLAS threads spin, and take the cores from the kernels
-        first = replace(problem, nodes=1, pooled=True) if problem.design.effects else problem
-        if problem.kept:
-            problem.kept.begin(fingerprint(data, model), first.design.size)
-        summits = list(spread(partial(first.climb_from, seed), range(starts)))
-        if first is problem:
-            return finish(problem, summits)
-        return _finish_effects(problem, first, summits, spread if apart else None)
+        optima = list(spread(searches, range(count)))
+        best = max(optima, key=lambda optimum: optimum.loglik)
+        _require_finite(design, best)
+        theta = searches.transform.theta(best.x)
+        if design.effects:
+            fitting = _with_effects(design, searches, theta, spread if apart else None)
+        else:
+            fitting = Fitting(searches.likelihood, searches.transform, theta, best.information, checkpoint=kept)
+        return _result(fitting, *_finish(fitting), [optimum.loglik for optimum in optima])

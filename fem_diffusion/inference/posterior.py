@@ -1,43 +1,100 @@
-"""The posterior by NUTS. Each chain is a task of a batch, and is held to the full solver on its own draws."""
+"""The posterior. Each chain is a task of a batch, and is held to the true likelihood on its own draws."""
 
 import logging
-import warnings
+import time
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 from scipy.special import softmax
 
+from fem_diffusion import hdf5
 from fem_diffusion.batch import BatchOptions, Outcomes, whole
 from fem_diffusion.batch.tasks import one_blas_thread
-from fem_diffusion.errors import InputError, require
+from fem_diffusion.errors import InputError
 from fem_diffusion.inference.batch_job import Source, batch_from
-from fem_diffusion.inference.density import GOOD, Density
-from fem_diffusion.inference.effects_density import EffectsDensity
+from fem_diffusion.inference.nuts import optional, run_chain
+from fem_diffusion.inference.posterior_density import Density
 from fem_diffusion.inference.priors import Priors
-from fem_diffusion.inference.results.chains import STATS, write_chains
+from fem_diffusion.inference.results.chains import write_chains
 from fem_diffusion.inference.results.fit_result import FitResult
-from fem_diffusion.progress import Stage, stage
+from fem_diffusion.inference.surrogate.by_group import ByKind, Kinds
+from fem_diffusion.inference.surrogate.gaussian_process import MOST_COEFFICIENTS, first_points
+from fem_diffusion.inference.surrogate.growth import Grown, Samples, Trial, grow
+from fem_diffusion.progress import stage
+from fem_diffusion.results.rounding import same_within_rounding
+from fem_diffusion.study.design import Design
+from fem_diffusion.study.scales import Scales
 
 log = logging.getLogger(__name__)
 
 CHECKS = 8
-"""The draws of a chain that the full solver checks."""
+"""The draws of a chain at which the true likelihood is computed."""
+GOOD = 0.1
+"""The root-mean-square error of the log-likelihood that is allowed there."""
+_AIM = 0.05
+"""The same while the surrogate grows. It is less, since the chains' checks are few and so scatter."""
 _USABLE = 0.6
 """The share of the draws' effective size that weighting them must leave."""
 _RERUNS = 2
-_REMOTE, _FALSE_PEAK = 16, 2.0
-"""The remotest draws that become points, if the polynomials overstate the log-likelihood there by so much."""
-_MAX_DEPTH = 7
-_PILOT_TUNE = 60
+_PILOT_DRAWS = 120
+_PILOT_TUNE = 40
+_STRETCHES = (1.0, 1.3, 1.0, 1.7)
+"""New points are a pilot chain's draws, moved outwards by these factors in turn, so that the tails are known too."""
+_STEPS_A_DRAW = 10
+_LONG = 60
+"""Seconds of work of which the user is told beforehand."""
 
 
-def optional(module: str) -> ModuleType:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # ArviZ announces its next release on import
-        return require(module, "posterior")
+def _errors(density: Density, true: Samples) -> np.ndarray:
+    """The surrogate's log-likelihood less the true one."""
+    assert density.surrogate is not None
+    return np.asarray([density.surrogate(theta)[0] for theta in true.points] - true.values.sum(axis=1))
+
+
+def _checked(density: Density, thetas: np.ndarray, count: int) -> np.ndarray:
+    """`_errors` at evenly spaced draws; infinite where the true likelihood cannot be computed."""
+    assert density.surrogate is not None
+    true = Samples.of(density.surrogate.kinds.logliks, thetas[np.linspace(0, len(thetas) - 1, count).astype(int)])
+    return np.pad(_errors(density, true), (0, count - len(true.points)), constant_values=np.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class _ForChains:
+    """A `Purpose`: the log-likelihood wherever the posterior lies, which pilot chains find."""
+
+    density: Density
+    kinds: Kinds
+
+    def first_points(self) -> np.ndarray:
+        density = self.density
+        directions, widths, _ = np.linalg.svd(density.scale)
+        narrowed = replace(density, scale=directions * np.minimum(widths, 1.2))
+        deviates = 1.3 * np.random.default_rng(0).standard_normal((first_points(self.kinds.sizes.max()), density.size))
+        return np.array([narrowed.theta(z) for z in [np.zeros(density.size), *deviates]])
+
+    def true_values(self, point: np.ndarray) -> np.ndarray:
+        return self.kinds.logliks(point)
+
+    def through(self, samples: Samples, before: Density | None) -> Density:
+        density = before or self.density
+        return replace(density, surrogate=ByKind.through(self.kinds, samples, density.surrogate))
+
+    def trial(self, surrogate: Density, rng: np.random.Generator) -> Trial[Density]:
+        thetas = run_chain(surrogate, "A trial chain", _PILOT_DRAWS, _PILOT_TUNE, rng)["theta"]
+        error = np.sqrt(np.mean(_checked(surrogate, thetas, 2 * CHECKS) ** 2))
+
+        def propose(count: int) -> np.ndarray:
+            drawn = thetas
+            if count > len(thetas):
+                drawn = run_chain(surrogate, "A trial chain", count, _PILOT_TUNE, rng)["theta"]
+            drawn = rng.permutation(drawn)[:count]
+            middle = drawn.mean(axis=0)
+            return np.asarray(middle + np.resize(_STRETCHES, (count, 1)) * (drawn - middle))
+
+        return Trial(surrogate.whitened_for(thetas), float(error / _AIM), propose)
 
 
 def _resampled(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -48,128 +105,97 @@ def _resampled(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Chain:
-    """The task. It runs on the interpolant if there is one, and the full solver checks some of its draws.
+    """The task. It runs on the surrogate if there is one, and the true likelihood checks some of its draws.
 
-    If they are off, it weighs every draw by its error. If that would waste too many, it runs again on an interpolant
-    through those draws too, and in the end on the full solver.
+    If they are off, it weighs every draw by its error. If that would waste too many, it runs again on a surrogate
+    through those draws too, and in the end on the true likelihood.
     """
 
     density: Density
+    grown: Grown[Density] | None
     draws: int
     tune: int
 
-    def __call__(self, index: int, rng: np.random.Generator) -> dict[str, Any]:
-        density, exact = self.density, {"errors": np.full(CHECKS, np.nan)}
-        for _ in range(_RERUNS + 1 if density.interpolant else 0):
-            found = _nuts(density, f"Chain {index + 1}", self.draws, self.tune, rng)
-            checked = found["theta"][np.linspace(0, self.draws - 1, CHECKS).astype(int)]
-            errors = density.interpolated(checked) - density.exact(checked)
-            if density.trusted and np.sqrt(np.mean(errors**2)) <= GOOD:
+    def _draws(self, title: str, rng: np.random.Generator) -> dict[str, Any]:
+        unchecked = {"errors": np.full(CHECKS, np.nan)}
+        density, samples, trusted = self.grown or (None, None, False)
+        for _ in range(_RERUNS + 1 if density else 0):
+            assert density is not None and density.surrogate is not None and samples is not None
+            kinds = density.surrogate.kinds
+            found = run_chain(density, title, self.draws, self.tune, rng)
+            if trusted and np.sqrt(np.mean((errors := _checked(density, found["theta"], CHECKS)) ** 2)) <= GOOD:
                 return found | {"errors": errors}
-            logliks = density.exact(found["theta"])
-            errors = density.interpolated(found["theta"]) - logliks
-            weights = softmax(-np.minimum(errors, 1e9))
-            if 1 / (weights @ weights) >= _USABLE * self.draws:
-                chosen, found["lp"] = _resampled(weights, rng), found["lp"] - errors
+
+            true = Samples.of(kinds.logliks, found["theta"])
+            errors = _errors(density, true)
+            weights = softmax(-errors)
+            if len(weights) == self.draws and 1 / (weights @ weights) >= _USABLE * self.draws:
+                chosen = _resampled(weights, rng)
                 # The sampler's other statistics stay whole, so that no divergence is lost.
-                return found | {name: found[name][chosen] for name in ("theta", "lp")} | exact
-            density = density.including(found["theta"], logliks)
-        if density.interpolant:
-            log.warning("Chain %d needs the full solver at every step, so it will be slow.", index + 1)
-        return _nuts(replace(density, interpolant=None), f"Chain {index + 1}", self.draws, self.tune, rng) | exact
-
-
-@dataclass(frozen=True, eq=False)
-class EffectsChain:
-    """The task for a model with random effects. The full solver checks some of its draws, and the remotest.
-
-    A polynomial may have a false peak beyond its points. A chain that finds one is run again, with points there too.
-    """
-
-    density: EffectsDensity
-    draws: int
-    tune: int
+                return found | {"theta": found["theta"][chosen], "lp": (found["lp"] - errors)[chosen]} | unchecked
+            samples = samples.joined(true)
+            density = replace(density, surrogate=ByKind.through(kinds, samples, density.surrogate))
+        if density:
+            log.warning("%s needs the true likelihood at every step, so it will be slow.", title)
+        return (
+            run_chain(replace(density or self.density, surrogate=None), title, self.draws, self.tune, rng) | unchecked
+        )
 
     def __call__(self, index: int, rng: np.random.Generator) -> dict[str, Any]:
-        density = self.density
-        for run in range(_RERUNS + 1):
-            found = _nuts(density, f"Chain {index + 1}", self.draws, self.tune, rng)
-            remote = density.remotest(found["theta"], _REMOTE)
-            if run == _RERUNS or density.errors(remote[-2:]).max() < _FALSE_PEAK:
-                break
-            density = density.including(remote)
-        checked = found["theta"][np.linspace(0, self.draws - 1, CHECKS).astype(int)]
-        return found | {"errors": density.errors(checked)}
+        found = self._draws(f"Chain {index + 1}", rng)
+        return found | {"theta": np.array([self.density.fit.design.ordered(theta) for theta in found["theta"]])}
 
 
-def _pilot(density: EffectsDensity, draws: int) -> np.ndarray:
-    return np.asarray(_nuts(density, "A trial chain", draws, _PILOT_TUNE, np.random.default_rng(0))["theta"])
+def _announce(fit: FitResult, values: float, what: str) -> None:
+    """Say how long so many values of the true likelihood will take, if that is long."""
+    begun = time.perf_counter()
+    fit.likelihood(fit.theta + 1e-3, fit.units.count)
+    if (seconds := values * (time.perf_counter() - begun)) > _LONG:
+        log.warning("%s will take about %.0f minutes of one worker's time.", what, np.ceil(seconds / 60))
 
 
-def _nuts(
-    density: Density | EffectsDensity, title: str, draws: int, tune: int, rng: np.random.Generator
-) -> dict[str, Any]:
-    with stage(title, tune + draws) as step:
-        return _sampled(density, draws, tune, rng, step)
+def chain_task(fit: FitResult, priors: Priors, chains: int, draws: int, tune: int) -> Chain:
+    """Deterministic, and worth doing once for all chains."""
+    with one_blas_thread():
+        with stage("Finding the posterior's mode"):
+            density = Density.of(fit, priors)
+        kinds = Kinds.of(fit.likelihood, fit.transform)
+        grown = None
+        if (size := kinds.sizes.max()) <= MOST_COEFFICIENTS:
+            _announce(fit, 4 * first_points(size), "Building a fast model of the likelihood")
+            with stage("Building a fast model of the likelihood"):
+                grown = grow(_ForChains(density, kinds))
+        if grown is None or grown.surrogate is None:
+            _announce(fit, 3 * _STEPS_A_DRAW * chains * (draws + tune), "The chains need the true likelihood, and")
+        return Chain(density, grown, draws, tune)
 
 
-def _sampled(
-    density: Density | EffectsDensity, draws: int, tune: int, rng: np.random.Generator, step: Stage
-) -> dict[str, Any]:
-    nutpie, size = optional("nutpie"), len(density.centre)
-    trouble: list[Exception] = []
-
-    def logp(z: np.ndarray) -> tuple[float, np.ndarray]:
-        try:  # nutpie would turn an exception into a panic
-            return (-np.inf, np.zeros(size)) if trouble else density(z)
-        except Exception as error:
-            trouble.append(error)
-            return -np.inf, np.zeros(size)
-
-    def expand(z: np.ndarray) -> dict[str, np.ndarray]:
-        step()
-        return {"theta": density.theta(z)}
-
-    model = optional("nutpie.compiled_pyfunc").from_pyfunc(
-        size,
-        lambda: logp,
-        lambda *seeds: expand,
-        [np.dtype(float)],
-        [(size,)],
-        ["theta"],
-        make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-2, 2, size),
-    )
-    settings = {"draws": draws, "tune": tune, "maxdepth": _MAX_DEPTH, "seed": int(rng.integers(2**63))}
-    sampler = nutpie.sample(model, chains=1, cores=1, progress_bar=False, blocking=False, **settings)
-    try:
-        trace = sampler.wait()
-    except KeyboardInterrupt:
-        sampler.cancel()
-        raise
-    finally:
-        if trouble:
-            raise trouble[0]
-    stats = {name: trace["sample_stats"][theirs].to_numpy()[0] for name, theirs in STATS.items()}
-    thetas = map(density.fit.design.ordered, trace["posterior"]["theta"].to_numpy()[0])
-    return {"theta": np.array(list(thetas)), **stats}
+def priors_for(design: Design, changes: Mapping[str, Any] | None, options: BatchOptions) -> Priors:
+    """A run's priors. A file of format 1 or 2 resumes with the defaults that it began with."""
+    priors = Priors.of(design, changes)
+    scales = Scales.of(design.data)
+    if options.out is None or scales.interval == scales.stored_interval or not hdf5.is_hdf5(options.out):
+        return priors
+    older = Priors.of(design, changes, replace(scales, interval=scales.stored_interval))
+    with hdf5.read(options.out, "batch") as file:
+        stored = hdf5.read_json(file, "settings").get("priors") if "settings" in file else None
+    return older if same_within_rounding(stored, older.table) else priors
 
 
 def run_posterior(
     source: Source, priors: Priors, *, chains: int, draws: int, tune: int, seed: int, options: BatchOptions
 ) -> tuple[FitResult, Outcomes]:
-    chains, draws, tune = whole("chains", chains, 2), whole("draws", draws, 10), whole("tune", tune, 10)
+    chains = whole("chains", chains, 2)
+    draws = whole("draws", draws, 10)
+    tune = whole("tune", tune, 10)
     optional("nutpie")
     settings = {"priors": priors.table, "draws": draws, "tune": tune}
     with batch_from(source, "posterior", settings, seed, options) as (batch, fit):
         outcomes = batch.outcomes(chains)
-        if batch.pending(chains) and fit.design.effects:
-            with one_blas_thread():
-                task = EffectsChain(EffectsDensity.of(fit, priors, _pilot), draws, tune)
-            outcomes = batch.run(task, chains, slow=True)
-        elif batch.pending(chains):
-            with one_blas_thread():
-                density = Density.of(fit, priors)
-            outcomes = batch.run(Chain(density, draws, tune), chains, slow=not density.trusted)
+        if pending := batch.pending(chains):
+            task = chain_task(fit, priors, len(pending), draws, tune)
+            is_quick = task.grown is not None and task.grown.trusted and not fit.design.effects
+            outcomes = batch.run(task, chains, slow=not is_quick)
         if not outcomes.values:
             reasons = dict.fromkeys(outcomes.failures.values()) or ["this shard has none"]
             raise InputError(*(f"No chain finished: {reason}. Check the model and its priors." for reason in reasons))

@@ -2,30 +2,24 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
 import numpy as np
+from scipy.special import expit, log_expit
 
 from fem_diffusion.errors import InputError, suggest
+from fem_diffusion.inference.objective.transform import coefficient_kinds
 from fem_diffusion.inference.results.wald import Z95
 from fem_diffusion.study.data import PARAMETERS, StudyData
 from fem_diffusion.study.design import Design
-from fem_diffusion.study.parameters import DRIFT, to_link, to_natural
+from fem_diffusion.study.parameters import DRIFT, TABLE, to_link, to_natural
 from fem_diffusion.study.scales import Scales
 
 KEYS = ("median", "sd", "lower", "upper")
 SPREAD_PRIOR = 1.0
 """The scale of the half-normal prior on the spread of a random effect. A signal's prior is uniform."""
-
-
-def _defaults(scales: Scales) -> dict[str, tuple[float, float]]:
-    """Means and standard deviations. They follow from the map and the searches alone, not from the captures."""
-    time, area = np.sqrt(scales.interval * scales.duration), np.sqrt(scales.site_area * scales.area)
-    usual = {"D": (np.log(area / time), 3.0), "mu": (-np.log(time), 2.0), "k": (0.0, 4.0), "p": (0.0, 2.0)}
-    usual |= {"homing": (-np.log(time), 3.0), "share": (0.0, 1.5)}
-    speed = np.sqrt(scales.area) / time  # it would cross the map
-    return usual | {"rate": (-np.log(scales.interval), 4.0)} | dict.fromkeys(DRIFT, (0.0, speed))
 
 
 def _changed(name: str, given: Any, default: tuple[float, float], where: str) -> tuple[float, float]:
@@ -50,44 +44,67 @@ def _changed(name: str, given: Any, default: tuple[float, float], where: str) ->
     return (link["lower"] + link["upper"]) / 2, (link["upper"] - link["lower"]) / (2 * Z95)
 
 
-def study_priors(data: StudyData, changes: Mapping[str, Any] | None = None) -> dict[str, tuple[float, float]]:
+def study_priors(
+    data: StudyData, changes: Mapping[str, Any] | None = None, scales: Scales | None = None
+) -> dict[str, tuple[float, float]]:
     """Each parameter's mean and standard deviation: the defaults, as the study file changes them, then `changes`."""
-    chosen = defaults = _defaults(Scales.of(data))
+    scales = scales or Scales.of(data)
+    defaults = {name: parameter.fitting.prior(scales) for name, parameter in TABLE.items()}
+    chosen = dict(defaults)
     if not isinstance(changes, Mapping | None):
         raise InputError(f"priors is {changes!r}. Give a dict, such as {{'D': {{'lower': 100, 'upper': 1e6}}}}.")
     for tables, where in ((data.priors, f"{data.source}: priors"), (changes or {}, "priors")):
         for name, given in tables.items():
             if name not in PARAMETERS:
                 raise InputError(f"{where}: there is no parameter '{name}'. {suggest(str(name), PARAMETERS)}")
-            chosen = chosen | {name: _changed(name, given, defaults[name], f"{where}.{name}")}
+            chosen[name] = _changed(name, given, defaults[name], f"{where}.{name}")
     return chosen
-
-
-def in_coefficients(design: Design, links: dict[str, float]) -> np.ndarray:
-    """A number for each parameter on its link scale, as one for each coefficient. Those of the drift have a unit."""
-    speed = Scales.of(design.data).speed
-    return design.constant(**{name: link / speed if name in DRIFT else link for name, link in links.items()})
 
 
 @dataclass(frozen=True, eq=False)
 class Priors:
+    """The arrays run over the coefficients and spreads. For a spread or a signal they only describe its prior."""
+
     mean: np.ndarray
     sd: np.ndarray
     table: dict[str, dict[str, float]]
     """For each free parameter, its `median`, its `sd` on the link scale, and its 95% range `lower` to `upper`."""
+    kinds: np.ndarray
 
     @classmethod
-    def of(cls, design: Design, changes: Mapping[str, Any] | None = None) -> "Priors":
-        chosen = study_priors(design.data, changes)
+    def of(cls, design: Design, changes: Mapping[str, Any] | None = None, scales: Scales | None = None) -> "Priors":
+        chosen = study_priors(design.data, changes, scales)
         table = {}
         for name, (mean, sd) in chosen.items():
             if name in design.linear and len(design.linear[name].anchors):
                 median, lower, upper = to_natural(name, mean + sd * Z95 * np.array([0, -1, 1])).tolist()
                 table[name] = {"median": median, "sd": float(sd), "lower": lower, "upper": upper}
-        means, sds = (in_coefficients(design, {name: pair[i] for name, pair in chosen.items()}) for i in (0, 1))
-        return cls(means, sds, table)
+        return cls.from_table(design, table)
 
-    def __call__(self, theta: np.ndarray) -> tuple[Any, np.ndarray]:
-        """The log-density, up to a constant, and its gradient: at one `theta`, or at each row of many."""
+    @classmethod
+    def from_table(cls, design: Design, table: dict[str, dict[str, float]]) -> "Priors":
+        """From what a posterior's file keeps."""
+        scales = Scales.of(design.data)
+        kinds = coefficient_kinds(design)
+        links = {name: (float(to_link(name, np.array(row["median"]))), row["sd"]) for name, row in table.items()}
+        pairs = np.array([links.get(kind) or TABLE[kind].fitting.prior(scales) for kind in kinds]).reshape(-1, 2)
+        stored_unit = np.where(np.isin(kinds, DRIFT), scales.speed, 1.0)
+        return cls(pairs[:, 0] / stored_unit, pairs[:, 1] / stored_unit, table, np.array(kinds))
+
+    @cached_property
+    def _places(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.flatnonzero(self.kinds == "sd"), np.flatnonzero(self.kinds == "signal")
+
+    def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log-density of the coefficients and spreads, up to a constant, and its gradient."""
         z = (theta - self.mean) / self.sd
-        return -(z * z).sum(axis=-1) / 2, -z / self.sd
+        logs = -z * z / 2
+        gradient = -z / self.sd
+        spreads, signals = self._places
+        if len(spreads):
+            squares = (np.exp(theta[spreads]) / SPREAD_PRIOR) ** 2
+            logs[spreads] = theta[spreads] - squares / 2
+            gradient[spreads] = 1 - squares
+            logs[signals] = log_expit(theta[signals]) + log_expit(-theta[signals])
+            gradient[signals] = 1 - 2 * expit(theta[signals])
+        return float(logs.sum()), gradient

@@ -1,6 +1,6 @@
 """The profile-likelihood limits of a fit's quantities, as a batch of searches."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,37 +8,50 @@ import numpy as np
 from fem_diffusion.batch import BatchOptions, Outcomes
 from fem_diffusion.errors import Caution, InputError, listing, suggest
 from fem_diffusion.inference.batch_job import Source, batch_from
-from fem_diffusion.inference.limits import Peak, Search
+from fem_diffusion.inference.optimise.final_check import HIGHER
+from fem_diffusion.inference.optimise.limits import Peak, Search
 from fem_diffusion.inference.results import quantities
 from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.inference.results.quantities import Quantity
+from fem_diffusion.inference.results.wald import Z95
 from fem_diffusion.study.design import Design
 
-HIGHER = 0.05
-"""A rise above the fit's log-likelihood that shows the fit not to be the optimum."""
 FAR = 1.5
-"""A move of some coefficient beyond which the mesh's accuracy is measured again."""
+"""A move of some coordinate beyond which the mesh's accuracy is measured again."""
 
 
 @dataclass(frozen=True, eq=False)
-class Limit:
-    """The task: the upper limit of one row of `vectors`. The full solver does all the work."""
+class LimitTask:
+    """The upper limit of one row of `vectors`, on the true likelihood."""
 
     fit: FitResult
     peak: Peak
     vectors: np.ndarray
 
     def __call__(self, index: int, rng: np.random.Generator) -> dict[str, Any]:
-        fit, (distance, points) = self.fit, Search(self.peak, self.vectors[index]).run()
+        fit = self.fit
+        peak = self.peak
+        distance, points = Search(peak, self.vectors[index]).run()
+
+        # An approximation that was made at the estimates is made again at the limit, and the search finished on that.
+        objective = peak.surface.objective
+        if np.isfinite(distance) and (closer := objective.recentred(points[-1].theta)) is not objective:
+            objective = closer
+            search = Search(replace(peak, surface=replace(peak.surface, objective=closer)), self.vectors[index])
+            distance, last_points = search.run(search.hold(points[-1].distance, points))
+            points = [point for point in points if point.z < Z95 / 2] + last_points[1:]
+
         theta = points[-1].theta
-        far = np.isfinite(distance) and np.abs(fit.chart.x(theta) - fit.chart.x(fit.theta)).max() >= FAR
+        transform = peak.surface.transform
+        far = np.isfinite(distance) and np.abs(transform.x(theta) - transform.x(peak.theta)).max() >= FAR
+        curve = np.array(sorted((point.distance, point.loglik + fit.loglik - peak.loglik) for point in points))
         return {
             "distance": distance,
-            "theta": theta,
-            "curve": np.array(sorted((point.distance, point.loglik) for point in points)),
-            "highest": max(point.loglik for point in points),
+            "theta": objective.with_effects(theta),
+            "curve": curve,
+            "highest": curve[:, 1].max(),
             "reduced_error": np.nan,  # the searches of format 1 began on a faster model, and kept its error here
-            "mesh_error": fit.accuracy_at(theta) if far else np.nan,
+            "mesh_error": fit.accuracy_at(theta, objective) if far else np.nan,
         }
 
 
@@ -48,6 +61,7 @@ class Targets:
     def __init__(self, design: Design, names: list[str] | None) -> None:
         every = quantities.profiled(design)
         every = [quantity for quantity in every if not isinstance(quantity, quantities.Share)]  # they are not linear
+        every = [quantity for quantity in every if not quantity.vector[design.free :].any()]  # a group's own value
         known = list(dict.fromkeys(quantity.parameter for quantity in every))
         for name in names or ():
             if name not in known:
@@ -58,7 +72,7 @@ class Targets:
             for side in (-1, 1):
                 self._tasks.setdefault(self._key(quantity, side), len(self._tasks))
         self.quantities = [quantity for quantity in self.quantities if not quantity.withheld]
-        self.vectors = np.array(list(self._tasks))
+        self.vectors = np.array(list(self._tasks))[:, : design.free]
 
     @staticmethod
     def _key(quantity: Quantity, side: int) -> tuple[float, ...]:
@@ -74,11 +88,14 @@ def run_profile(source: Source, names: list[str] | None, options: BatchOptions) 
     with batch_from(source, "profile", {"parameters": names}, 0, options) as (batch, fit):
         if not batch.pending(len(vectors)) and batch.outcomes(len(vectors)).values:
             return fit, batch.outcomes(len(vectors))
-        return fit, batch.run(Limit(fit, Peak.of(fit), vectors), len(vectors))
+        return fit, batch.run(LimitTask(fit, fit.peak(), vectors), len(vectors))
 
 
 def link_at(fit: FitResult, quantity: Quantity, side: int, distance: Any) -> Any:
-    return quantity.link(fit.theta) + side * distance * np.abs(quantity.vector).max()
+    return (
+        quantity.link(np.append(fit.free_theta, fit.theta[fit.design.free :]))
+        + side * distance * np.abs(quantity.vector).max()
+    )
 
 
 def profile_row(fit: FitResult, targets: Targets, quantity: Quantity, outcomes: Outcomes) -> dict[str, Any]:
@@ -86,6 +103,8 @@ def profile_row(fit: FitResult, targets: Targets, quantity: Quantity, outcomes: 
         side: outcomes.values.get(targets.task(quantity, side), {}).get("distance", np.inf) for side in (-1, 1)
     }
     lower, upper = (link_at(fit, quantity, side, far) if np.isfinite(far) else None for side, far in distances.items())
+    if isinstance(quantity, quantities.Spread) and lower is None and targets.task(quantity, -1) in outcomes.values:
+        lower = -np.inf  # a spread may well be 0
     return fit.with_limits(quantity, lower, upper)
 
 

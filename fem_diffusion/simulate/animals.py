@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from fem_diffusion.inference.objective.transform import Chart
+from fem_diffusion.inference.objective.transform import Transform
 from fem_diffusion.study.design import Design
 from fem_diffusion.study.effects import Effect
 from fem_diffusion.study.layout import Layout
@@ -61,12 +61,12 @@ def levels_of(design: Design, effect: Effect) -> np.ndarray:
     return np.asarray(effect.level_of_group(design.groups)[design.layout.group])
 
 
-def neighbours(design: Design, chart: Chart, theta: np.ndarray) -> list[Neighbour]:
+def neighbours(design: Design, transform: Transform, theta: np.ndarray) -> list[Neighbour]:
     """One for each fixed coefficient, for each spread of `(1 | individual)`, and for each random effect of a group of
     animals. A step leaves a boundary that it is on."""
-    x = chart.x(theta)
-    steps = np.where(x > np.mean(chart.bounds, axis=0), -NUDGE, NUDGE)
-    found = [Neighbour(Animals.at(design, chart.theta(x + step))) for step in np.diag(steps)[: design.fixed]]
+    x = transform.x(theta)
+    steps = np.where(x > np.mean(transform.bounds, axis=0), -NUDGE, NUDGE)
+    found = [Neighbour(Animals.at(design, transform.theta(x + step))) for step in np.diag(steps)[: design.fixed]]
     for of_animal in design.animal_effects:
         found.append(Neighbour(Animals.at(design, theta + NUDGE * (np.arange(len(theta)) == of_animal.spread))))
     for effect in (effect for effect in design.effects if not effect.crosses_animals):

@@ -124,17 +124,15 @@ class Design:
         ]
         """Those of `(1 | individual)`, which have only a spread there."""
 
+    @property
+    def spreads(self) -> list[Effect | AnimalEffect]:
+        """Every random term, each of which has a `spread` in `theta`."""
+        return [*self.effects, *self.animal_effects]
+
     def _copy(self) -> "Design":
         other = copy(self)
         for cached in ("layout", "_effect_rows", "_node_offsets"):
             other.__dict__.pop(cached, None)
-        return other
-
-    def by_blocks(self) -> "Design":
-        """The same model with one effect, on each parameter that has any, for each combination of the groupings."""
-        other = self._copy()
-        parameters = dict.fromkeys(effect.parameter for effect in self.effects)
-        other._lay_out_effects([(parameter, self.groupings) for parameter in parameters], {})
         return other
 
     def with_quadrature(self, level: int) -> "Design":
@@ -329,12 +327,14 @@ class Design:
         """An array with the components first, summed over the nodes of each class."""
         return np.asarray(by_component.reshape(self.classes, -1, *by_component.shape[1:]).sum(axis=1))
 
-    def pull(self, gradient: Rates, by_odds: np.ndarray | None = None, theta: np.ndarray | None = None) -> np.ndarray:
+    def pull(
+        self, gradient: Rates | None, by_odds: np.ndarray | None = None, theta: np.ndarray | None = None
+    ) -> np.ndarray:
         """The chain rule: a gradient in the rates, and any in the log-odds of each component, as one in `theta`.
 
         `by_odds` is (components, individuals). With `animal_effects` the rates are not linear, so it needs `theta`.
         """
-        gradients = gradient._asdict()
+        gradients = {} if gradient is None else gradient._asdict()
         if by_odds is not None and self.classes > 1:
             gradients["share"] = self.by_class(by_odds)
         result = np.zeros(self.size)
@@ -346,7 +346,7 @@ class Design:
         for effect, (level, factor) in self._effect_rows.items():
             if effect.parameter in by_cell:
                 result[effect.part] = np.bincount(level, factor * by_cell[effect.parameter], len(effect.levels))
-        for of_animal, offset in zip(self.animal_effects, self._node_offsets, strict=True):
+        for of_animal, offset in zip(self.animal_effects if gradient else (), self._node_offsets, strict=False):
             assert theta is not None, "the gradient in the spread of (1 | individual) depends on theta"
             result[of_animal.spread] = of_animal.sd(theta) * np.vdot(gradients[of_animal.parameter], offset)
         return result

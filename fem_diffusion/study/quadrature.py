@@ -28,6 +28,8 @@ class AnimalEffect:
     spread: int
     """Where the log of its standard deviation is in `theta`."""
 
+    name = INDIVIDUAL
+
     def sd(self, theta: np.ndarray) -> float:
         """Its standard deviation on the link scale."""
         return float(self.unit * np.exp(theta[self.spread]))

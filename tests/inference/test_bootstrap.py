@@ -12,7 +12,7 @@ from fem_diffusion.api.batches import load_results, merge
 from fem_diffusion.api.saved_runs import drawn_from
 from fem_diffusion.inference import at_values as evaluation
 from fem_diffusion.inference import bootstrap
-from fem_diffusion.inference.refit import Refitter
+from fem_diffusion.inference.surrogate.replicates import Refitter
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_diffusion.ResultWarning")
 CAUGHT = histories()
@@ -55,25 +55,25 @@ class Biased:
     trusted = True
 
     def __init__(self, exact, spared):
-        self.exact, self.fit, self.spared = exact, exact.fit, spared
+        self.exact, self.peak, self.spared = exact, exact.peak, spared
 
-    def refit(self, weights, *, confirm=False):
+    def refit(self, weights, *, check=False):
         found, wrong = self.exact.refit(weights), not any((weights == other).all() for other in self.spared)
         return (
             replace(found, shortfall=0.5 * wrong)
-            if confirm
+            if check
             else replace(found, theta=found.theta + wrong, confirmed=False)
         )
 
 
 @pytest.mark.parametrize("spared", [0, bootstrap.PILOT])
 def test_a_failed_spot_check_has_every_replicate_confirmed(fit, monkeypatch, tmp_path, spared):
-    exact = replace(Refitter.build(fit._result), interpolant=None, trusted=False)
-    monkeypatch.setattr(Refitter, "build", lambda fit: exact)
+    exact = replace(Refitter.build(fit._result.peak()), surrogate=None, trusted=False)
+    monkeypatch.setattr(Refitter, "build", lambda peak: exact)
     expected = fit.bootstrap(12, workers=1).draws
     children = np.random.SeedSequence(0).spawn(spared)
-    biased = Biased(exact, [bootstrap.resampled(fit._result, np.random.default_rng(child)) for child in children])
-    monkeypatch.setattr(Refitter, "build", lambda fit: biased)
+    biased = Biased(exact, [fit._result.units.resampled(np.random.default_rng(child)) for child in children])
+    monkeypatch.setattr(Refitter, "build", lambda peak: biased)
     monkeypatch.setattr(bootstrap, "CHECK_EVERY", 10)
     found = fit.bootstrap(12, workers=1)
     assert found.draws.equals(expected)

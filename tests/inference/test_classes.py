@@ -7,13 +7,12 @@ import pytest
 from closed_sites import each_loglik, histories_of, row, study_of
 from scipy.optimize import minimize
 from scipy.special import expit, logsumexp
-from studies import VALUES, small_study
+from studies import VALUES, likelihood_of, small_study
 
 import fem_diffusion as fd
 from fem_diffusion import examples
 from fem_diffusion.api.batches import load_results
 from fem_diffusion.errors import InputError
-from fem_diffusion.inference.problem import Problem
 from fem_diffusion.inference.results import quantities
 from fem_diffusion.study.data import Model
 from fem_diffusion.study.design import Design
@@ -78,17 +77,17 @@ def test_mixed_matches_its_reference():
 def test_three_classes_have_an_exact_gradient_a_fixed_order_and_shares_that_add_up():
     study = small_study()
     model = Model(D="~ class", k="~ cover * class", mu="~ sex:class", classes=3, share="~ sex")
-    problem = Problem(study._data, "m", model, study._mesh)
-    design, surface, rng = problem.design, problem.surface(problem.solver), np.random.default_rng(3)
+    likelihood = likelihood_of(study, model)
+    design, rng = likelihood.design, np.random.default_rng(3)
     theta, move = (
         design.constant(D=9, mu=-2, k=-2) + 0.5 * rng.standard_normal((2, design.size))[0],
         rng.random(design.size),
     )
 
     def loglik(at):
-        return surface.objective(at, surface.weights).loglik
+        return likelihood(at, likelihood.units.count).loglik
 
-    slope = surface.objective(theta, surface.weights, gradient=True).gradient @ move
+    slope = likelihood(theta, likelihood.units.count, gradient=True).gradient @ move
     assert slope == pytest.approx((loglik(theta + 1e-5 * move) - loglik(theta - 1e-5 * move)) / 2e-5, rel=1e-4)
     ordered = design.ordered(theta)
     assert ordered is not theta and loglik(ordered) == pytest.approx(loglik(theta), abs=1e-6)

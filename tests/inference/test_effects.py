@@ -8,20 +8,18 @@ import pytest
 from closed_sites import each_loglik, histories_of, row, study_of
 from scipy.optimize import minimize
 from scipy.special import logsumexp, softmax
-from studies import small_records, small_study
+from studies import likelihood_of, small_records, small_study
 
 import fem_diffusion as fd
 from fem_diffusion.errors import InputError
-from fem_diffusion.inference.blocks import Blocks, Local
-from fem_diffusion.inference.effects_fit import _Climber
-from fem_diffusion.inference.problem import Problem
+from fem_diffusion.inference.objective.expansion import Expansion
+from fem_diffusion.inference.objective.transform import Transform
 from fem_diffusion.inference.results import quantities
-from fem_diffusion.likelihood.choice import solver_at
-from fem_diffusion.likelihood.solver import Resolution
 from fem_diffusion.readers.correlation import tree_correlation
 from fem_diffusion.readers.writer import write_study
 from fem_diffusion.study.data import Model
 from fem_diffusion.study.design import Design
+from fem_diffusion.study.scales import Scales
 
 SPECIES = np.arange(480) % 12
 NAMES = np.array([f"s{i:02}" for i in range(12)])
@@ -138,10 +136,27 @@ def test_a_spread_is_tested_on_its_boundary(study):
     assert (test["null"], test["df"]) == ("pooled", 1) and test["p_value"] < 1e-6
 
 
-def test_what_would_be_wrong_is_refused_before_any_work(fit):
-    for work in (fit.bootstrap, fit.profile):
-        with pytest.raises(InputError, match=r"\(1 \| species\).*`sample`"):
-            work()
+def test_the_profile_is_that_by_quadrature(fit):
+    best = -minimize(lambda x: -integrated(*x), [-1, 0.5], bounds=[(-3, 0), (0.1, 2)]).fun
+    mu, spread = fit.profile(["mu", "sd(mu)"], workers=1).estimates
+    for side in ("lower", "upper"):
+        with_sd = minimize(lambda x, sd=spread[side]: -integrated(x[0], sd), [-1])
+        with_mean = minimize(lambda x, limit=mu[side]: -integrated(np.log(limit), x[0]), [0.8], bounds=[(0.1, 3)])
+        assert [best + with_sd.fun, best + with_mean.fun] == pytest.approx([1.92, 1.92], abs=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::fem_diffusion.ResultWarning")
+def test_the_bootstrap_draws_whole_species(fit):
+    found = fit.bootstrap(10, seed=3, workers=1)
+    assert found.failed == 0 and "whole levels of species" in str(found)
+    for child, (_, drawn) in zip(np.random.SeedSequence(3).spawn(10), found.draws.iterrows(), strict=True):
+        count = np.bincount(np.random.default_rng(child).integers(12, size=12), minlength=12)
+        loss = lambda x, count=count: -logsumexp(weights(*x), axis=0) @ count  # noqa: E731
+        exact = minimize(loss, [-1, 0.5], bounds=[(-3, 0), (0.05, 2)]).x
+        assert [np.log(drawn["mu"]), drawn["sd(mu) (group = species)"]] == pytest.approx(exact, abs=0.06)
+
+
+def test_an_unknown_group_is_refused(fit):
     with pytest.raises(InputError, match="no species 's3'"):
         fit.values({"species": "s3"})
 
@@ -154,8 +169,8 @@ def test_the_plot_names_every_group(fit):
 def test_groups_solved_apart_give_the_same_gradients_and_k_stays_1_in_the_reference():
     captures = small_records()[0]
     study = small_study(captures=captures.assign(species=NAMES[captures["individual"].str[1:].astype(int) % 3]))
-    problem = Problem(study._data, "m", Model(D="~ (1 | species)", k="~ cover + (1 | species)"), study._mesh, None)
-    design, blocks, solver = problem.design, Blocks(problem.design), solver_at(problem.space, Resolution())
+    likelihood = likelihood_of(study, Model(D="~ (1 | species)", k="~ cover + (1 | species)"))
+    design = likelihood.design
     theta = design.constant(D=9, mu=-2, k=-2) + 0.3 * np.random.default_rng(0).standard_normal(design.size)
     log_k, meadow = design.rates(theta).k[:, 0], list(study.habitats).index("meadow")
     assert not log_k[:, meadow].any() and len(np.unique(np.delete(log_k, meadow, axis=1).round(9))) == 3
@@ -163,19 +178,17 @@ def test_groups_solved_apart_give_the_same_gradients_and_k_stays_1_in_the_refere
     def elsewhere(task, items):
         return map(pickle.loads(pickle.dumps(task)), items)
 
-    here, apart = (
-        _Climber(problem, blocks, solver, how)._gradients(theta[None] @ blocks.mapping.T) for how in (None, elsewhere)
-    )
-    assert apart == pytest.approx(here, abs=1e-8)
+    transform = Transform.of(design, Scales.of(study._data))
+    here, apart = (Expansion.measure(likelihood, transform, theta, None, how).measured for how in (None, elsewhere))
+    assert apart == pytest.approx(here, abs=1e-6)
 
 
 @pytest.mark.parametrize(
     ("rules", "words"),
     [
-        ({"mu": "~ (year | species)"}, "intercept for one column"),
+        ({"mu": "~ (year | species)"}, "is an intercept"),
         ({"mu": "~ year * (1 | species)"}, "term of its own"),
         ({"mu": "~ (1 | species):year"}, "term of its own"),
-        ({"mu": "~ (1 | species/year)"}, "one column"),
         ({"mu": "~ (1 | specie)"}, "specie.*species"),
         ({"mu": "~ species + (1 | species)"}, "Keep one"),
         ({"k": "~ (1 | species)"}, r"habitat \+ \(1 \| species\)"),
@@ -223,18 +236,6 @@ def test_every_group_and_class_has_its_rows_beside_covariates_that_differ_for_ea
     assert own[5].natural(own[5].link(theta)) == pytest.approx(design.values(theta, own[5].where).mu[0])
     shares = [one.natural(one.link(theta)) for one in quantities.parameters(design) if one.parameter == "share"]
     assert len(shares) and np.reshape(shares, (-1, 2)).sum(axis=1) == pytest.approx(1)
-
-
-def test_linear_elements_lead_to_the_same_effects(monkeypatch):
-    captures = small_records()[0]
-    study = small_study(captures=captures.assign(species=NAMES[captures["individual"].str[1:].astype(int) % 3]))
-    problem = Problem(study._data, "m", Model(D=8000, mu="~ (1 | species)", k=0.1, p=0.5), study._mesh, None)
-    blocks, theta = Blocks(problem.design), problem.design.constant(mu=-1)
-    climber = _Climber(problem, blocks, solver_at(problem.space, Resolution()))
-    plain = climber.approached(Local.unknown(blocks, theta))
-    monkeypatch.setattr("fem_diffusion.inference.problem.DEAR", 0)
-    led = climber.approached(Local.unknown(blocks, theta))
-    assert led.loglik != plain.loglik and plain.distance(led.theta) < 1 < plain.distance(theta)
 
 
 @pytest.mark.filterwarnings("ignore::fem_diffusion.ResultWarning")

@@ -6,11 +6,10 @@ import numpy as np
 import pytest
 from closed_sites import each_loglik, histories_of, study_of
 from scipy.optimize import minimize
-from studies import small_records, small_study
+from studies import likelihood_of, small_records, small_study
 
 import fem_diffusion as fd
-from fem_diffusion.inference.checked import enough_nodes
-from fem_diffusion.inference.problem import Problem
+from fem_diffusion.inference.objective.error_control import enough_nodes
 from fem_diffusion.likelihood.choice import solver_at
 from fem_diffusion.likelihood.solver import Resolution
 from fem_diffusion.study.data import Model
@@ -36,9 +35,9 @@ def test_nodes_give_each_animals_own_likelihood_and_gradient_by_both_solvers(mod
     captures = small_records(animals=40)[0]
     wing = 20 + 10 * np.random.default_rng(0).random(40)
     study = small_study(40, captures=captures.assign(wing=wing[captures["individual"].str[1:].astype(int)]))
-    problem = Problem(study._data, "m", Model(D="~ wing", k="~ cover * wing", mu="~ sex"), study._mesh)
+    problem = likelihood_of(study, Model(D="~ wing", k="~ cover * wing", mu="~ sex"))
     theta = problem.design.constant(D=9, mu=-2, k=-2) + np.resize([-0.7, 0.7], problem.design.size)
-    first = problem.likelihood(solver_at(problem.space, Resolution(modes, 1)))
+    first = replace(problem, solver=solver_at(problem.solver.space, Resolution(modes, 1)))
     few, every = replace(first, nodes=enough_nodes(first, theta, 0.1)), replace(first, nodes=None)
     assert few.solved.plan.groups <= 16 < every.solved.plan.groups
     ours, theirs = (one(theta, one.units.count, gradient=True) for one in (few, every))

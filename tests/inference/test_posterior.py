@@ -13,8 +13,8 @@ from fem_diffusion import Fit, InputError
 from fem_diffusion.api.batches import load_results, merge
 from fem_diffusion.api.saved_runs import drawn_from
 from fem_diffusion.inference import posterior
-from fem_diffusion.inference.density import Density
 from fem_diffusion.inference.priors import Priors
+from fem_diffusion.inference.surrogate.by_group import ByKind
 
 arviz = pytest.importorskip("arviz")
 pytest.importorskip("nutpie")
@@ -71,12 +71,13 @@ def test_the_file_opens_in_arviz_and_can_be_extended_or_merged(fit, tmp_path):
 
 
 @pytest.mark.parametrize("tilt", [2.5, 12])
-def test_a_poor_interpolant_is_weighed_out_or_mended(fit, monkeypatch, tilt):
+def test_a_poor_surrogate_is_weighed_out_or_mended(fit, monkeypatch, tilt):
     """It is wrong by `tilt` for each unit of log mu, which would move the mean by 0.4 or 2 standard deviations."""
-    sound = Density.of(fit._result, Priors.of(fit._result.design))
-    thetas, logliks = sound.known
-    poor = replace(sound, known=None).including(thetas, logliks + tilt * (thetas[:, 0] - sound.centre[0]))
-    monkeypatch.setattr(Density, "of", lambda fit, priors: replace(poor, known=sound.known))
+    sound = posterior.chain_task(fit._result, Priors.of(fit._result.design), 2, 300, 60)
+    density, samples, _ = sound.grown
+    tilted = samples._replace(values=samples.values + tilt * (samples.points[:, :1] - density.centre[0]))
+    poor = replace(density, surrogate=ByKind.through(density.surrogate.kinds, tilted))
+    monkeypatch.setattr(posterior, "chain_task", lambda *_: replace(sound, grown=sound.grown._replace(surrogate=poor)))
     found, (mean, sd) = fit.sample(chains=2, draws=300, tune=60, workers=1), exact_moments()
     assert np.abs((drawn_from(found)._thetas.mean(axis=0) - mean) / sd).max() < 0.2
     assert found.accuracy["checked"] == 0 if tilt < 5 else found.accuracy["error"] < 0.1
@@ -90,8 +91,9 @@ def test_weighed_draws_stay_in_order_and_come_as_often_as_their_weights_say():
 
 
 def test_an_exception_in_a_chain_is_reported_without_a_panic(fit, monkeypatch):
-    genuine = Density.of
-    monkeypatch.setattr(Density, "of", lambda fit, priors: replace(genuine(fit, priors), priors=None))
+    sound = posterior.chain_task(fit._result, Priors.of(fit._result.design), 2, 30, 30)
+    broken = replace(sound, density=replace(sound.density, priors=None), grown=None)
+    monkeypatch.setattr(posterior, "chain_task", lambda *_: broken)
     with pytest.raises(InputError, match="No chain finished: TypeError"):
         fit.sample(chains=2, **SHORT)
 

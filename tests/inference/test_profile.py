@@ -12,7 +12,7 @@ from studies import small_study
 from fem_diffusion import Fit, InputError, ResultWarning
 from fem_diffusion.api.batches import load_results, merge
 from fem_diffusion.inference import profile
-from fem_diffusion.inference.limits import Search
+from fem_diffusion.inference.optimise.limits import Search
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_diffusion.ResultWarning")
 FALL = 1.9207
@@ -75,8 +75,8 @@ def test_a_fit_that_is_not_the_optimum_is_found_out(fit):
 
 
 def test_a_failed_search_is_not_taken_for_an_open_side(fit, monkeypatch):
-    genuine = Search._hold
-    monkeypatch.setattr(Search, "_hold", lambda *arguments: genuine(*arguments)._replace(converged=False))
+    genuine = Search.hold
+    monkeypatch.setattr(Search, "hold", lambda *arguments: genuine(*arguments)._replace(converged=False))
     found = fit.profile("p", workers=1)
     assert found.failed == 2
     assert all("unknown, not absent" in warning for warning in found.warnings)

@@ -1,51 +1,55 @@
-"""The interpolant against a known function, and wide replicates against the full solver alone."""
+"""The surrogate against a known function, and wide replicates against the full solver alone."""
 
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
-from studies import small_study
+from studies import likelihood_of, small_study
 
 import fem_diffusion as fd
-from fem_diffusion.inference import problem, proxies, refit
-from fem_diffusion.inference.optimise.trust_region import Surface, climb
-from fem_diffusion.inference.refit import Refitter, resampled
-from fem_diffusion.inference.surrogates import Interpolant
+from fem_diffusion.inference.objective import cheap
+from fem_diffusion.inference.optimise.starts import Starts
+from fem_diffusion.inference.optimise.surface import Surface
+from fem_diffusion.inference.optimise.trust_region import maximise
+from fem_diffusion.inference.surrogate import growth, replicates
+from fem_diffusion.inference.surrogate.gaussian_process import GaussianProcess
+from fem_diffusion.inference.surrogate.replicates import Refitter
+from fem_diffusion.study.design import Design
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_diffusion.ResultWarning")
 
 
-def test_a_weighted_sum_has_the_value_slope_and_curvature_of_the_function():
+def test_a_weighted_sum_has_the_value_gradient_and_hessian_of_the_function():
     rng, weights = np.random.default_rng(0), np.array([2.0, 3.0])
     points = rng.normal(size=(120, 2)) @ [[0.5, -0.4], [0, 0.2]]  # along a ridge
-    found = Interpolant.through(points, np.column_stack([np.exp(points[:, 0]), np.sin(points.sum(axis=1))]))
+    found = GaussianProcess.through(points, np.column_stack([np.exp(points[:, 0]), np.sin(points.sum(axis=1))]))
     x, total = np.array([0.3, -0.1]), found.sum(weights)
     growth, wave, slope = 2 * np.exp(0.3), 3 * np.sin(0.2), 3 * np.cos(0.2)
     assert [total(x)[0], found(x[None])[0] @ weights] == pytest.approx([growth + wave] * 2, abs=1e-4)
     assert total(x)[1] == pytest.approx([growth + slope, slope], abs=1e-3)
-    assert total.curvature(x) == pytest.approx(wave - np.diag([growth, 0]), abs=0.01)
+    assert total.information(x) == pytest.approx(wave - np.diag([growth, 0]), abs=0.01)
     assert found.remoteness(np.array([x, [1, 1]])).round().clip(0, 2).tolist() == [0, 2]
 
 
-@pytest.mark.parametrize("way", ["interpolant", "corrected", "proxy"])
+@pytest.mark.parametrize("way", ["surrogate", "corrected", "cheap"])
 def test_replicates_of_a_small_study_reach_their_true_optimum(monkeypatch, way):
-    if way == "interpolant":
-        monkeypatch.setattr(refit, "_ROUNDS", 1)
+    if way == "surrogate":
+        monkeypatch.setattr(growth, "ROUNDS", 1)
         fit = small_study(40).fit(k="~ cover")._result
     else:  # drift needs columns
         fit = small_study(60, 5).fit(D=8000, k=0.15, p=0.4, mu=0.2, drift_x="~ 1")._result
-        monkeypatch.setattr(problem, "DEAR", 0)
-        monkeypatch.setattr(proxies, "_CHEAPER", 1)
-    if way == "proxy":
-        monkeypatch.setattr(refit, "_ROUNDS", 0)
-        monkeypatch.setattr(refit, "TRUSTED", -1)
-    refitter, rng = Refitter.build(fit), np.random.default_rng(7)
-    assert way == "interpolant" or (refitter.proxy is not None and refitter.trusted is (way == "corrected"))
+        monkeypatch.setattr(cheap, "EXPENSIVE", 0)
+        monkeypatch.setattr(cheap, "SAVING", 1)
+    if way == "cheap":
+        monkeypatch.setattr(growth, "ROUNDS", 0)
+        monkeypatch.setattr(replicates, "TRUSTED", 1e-300)
+    refitter, rng = Refitter.build(fit.peak()), np.random.default_rng(7)
+    assert way == "surrogate" or (fit.likelihood.cheaper() is not None and refitter.trusted is (way == "corrected"))
     for _ in range(4):
-        surface = Surface(fit.likelihood, weights := resampled(fit, rng), fit.chart)
+        surface = Surface(fit.likelihood, weights := fit.units.resampled(rng), fit.transform)
         theta = refitter.refit(weights).theta
-        assert climb(surface, theta, tolerance=1e-6).loglik - fit.likelihood(theta, weights).loglik < 1e-3
+        assert maximise(surface, fit.transform.x(theta), tolerance=1e-6).loglik - surface.value(theta).loglik < 1e-3
 
 
 def test_drift_has_the_same_interval_by_every_method():
@@ -64,23 +68,23 @@ def test_drift_has_the_same_interval_by_every_method():
         assert not {"priors", "open_interval"} & {warning.kind for warning in found.warnings}
 
 
-def test_the_proxy_for_mu_by_habitat_is_near_and_has_its_own_exact_gradient(monkeypatch):
-    monkeypatch.setattr(proxies, "_CHEAPER", 0)
+def test_the_cheap_solver_for_mu_by_habitat_is_near_and_has_its_own_exact_gradient(monkeypatch):
+    monkeypatch.setattr(cheap, "EXPENSIVE", 0)
+    monkeypatch.setattr(cheap, "SAVING", 0)
     study = small_study(activity=pd.DataFrame({"time": range(1, 9), "activity": [1, 0.3, 0.8, 0, 0.6, 1, 0.5, 1]}))
-    model = replace(study._data.models["edge"], mu="~ habitat", D="~ 1")
-    posed = problem.Problem(study._data, "habitats", model, study._evaluator.mesh)
-    full, theta = posed.likelihood(posed.solver), posed.first_start + np.linspace(-0.3, 0.3, posed.design.size)
-    proxy, count = proxies.proxy_of(full), full.units.count
-    assert full.solver.resolution.modes is None and isinstance(proxy.solver, proxies.ActiveDeaths)
-    here = proxy(theta, count, gradient=True)
-    assert np.abs(here.logs - full(theta, count).logs).mean() < 0.05
+    true = likelihood_of(study, replace(study._data.models["edge"], mu="~ habitat", D="~ 1"))
+    theta = true.design.constant(D=9, mu=-2, k=-2) + np.linspace(-0.3, 0.3, true.design.size)
+    rough, count = true.cheaper(), true.units.count
+    assert true.solver.resolution.modes is None and isinstance(rough.solver, cheap.ActiveDeaths)
+    here = rough(theta, count, gradient=True)
+    assert np.abs(here.logs - true(theta, count).logs).mean() < 0.05
     steps = 1e-4 * np.eye(len(theta))
-    differences = [(proxy(theta + step, count).loglik - proxy(theta - step, count).loglik) / 2e-4 for step in steps]
+    differences = [(rough(theta + step, count).loglik - rough(theta - step, count).loglik) / 2e-4 for step in steps]
     assert here.gradient == pytest.approx(differences, abs=1e-3)
 
 
-def test_a_boundary_that_only_linear_elements_favour_is_left_for_the_higher_inner_peak(shared):
+def test_a_boundary_that_only_a_cheap_solver_favours_is_left_for_the_higher_inner_peak(shared):
     study = fd.Study.load(shared / "faults" / "refinement-runs-away" / "study.toml")
-    posed = problem.Problem(study._data, "B", study._data.models["B"], study._evaluator.mesh)
-    assert posed.sketcher is not posed.solver
-    assert posed.climb_from(0, 0).loglik > -4524.3  # the peak with an infinite D in the meadows is at -4525.0
+    starts = Starts(Design(study._data, study._data.models["B"], "B"), study._mesh, None, 0)
+    assert starts.likelihood.cheaper() is not None
+    assert starts(0).loglik > -4524.3  # the peak with an infinite D in the meadows is at -4525.0

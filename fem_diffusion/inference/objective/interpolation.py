@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from fem_diffusion.inference.objective.interface import Point, Units, Wrapper
 from fem_diffusion.likelihood.plan import Plan
 from fem_diffusion.study.design import Design
 
@@ -27,10 +28,12 @@ def _lagrange(values: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     if len(distinct := np.unique(values)) <= count:
         return distinct, (values[:, None] == distinct).astype(float)
     nodes = (distinct[0] + distinct[-1] - np.ptp(distinct) * np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
-    width, weights = min(count, _NEAREST), np.zeros((len(values), count))
+    width = min(count, _NEAREST)
+    weights = np.zeros((len(values), count))
     near = np.clip(np.searchsorted(nodes, values) - width // 2, 0, count - width)[:, None] + np.arange(width)
     for i in range(width):
-        own, others = nodes[near[:, i : i + 1]], nodes[np.delete(near, i, axis=1)]
+        own = nodes[near[:, i : i + 1]]
+        others = nodes[np.delete(near, i, axis=1)]
         weights[np.arange(len(values)), near[:, i]] = np.prod((values[:, None] - others) / (own - others), axis=1)
     return nodes, weights
 
@@ -65,7 +68,8 @@ class Nodes:
     @classmethod
     def of(cls, plan: Plan, design: Design, count: int) -> "Nodes":
         """With `count` nodes for each covariate."""
-        groups, factors = design.groups, set(design.groupings).union(*(p.factors for p in design.predictors.values()))
+        groups = design.groups
+        factors = set(design.groupings).union(*(p.factors for p in design.predictors.values()))
         numeric = [name for name in groups if groups[name].dtype.kind == "f" and name not in factors]
         if not numeric:
             return cls(design, plan)
@@ -95,15 +99,31 @@ class Nodes:
         """For the study's segments, from the nodes'."""
         return logs if self.weights is None else np.asarray(self.weights @ logs)
 
-    def pulled(self, weights: np.ndarray) -> np.ndarray:
+    def transposed(self, weights: np.ndarray) -> np.ndarray:
         """The transpose of `interpolated`."""
         return weights if self.weights is None else np.asarray(weights @ self.weights)
 
     def shared_out(self, count: np.ndarray) -> np.ndarray:
-        """Numbers of animals as `pulled` gives them, but none below 0."""
+        """Numbers of animals as `transposed` gives them, but none below 0."""
         return count if self.weights is None else np.asarray(count @ _positive(self.weights))
 
 
 def _positive(weights: sparse.csr_array) -> sparse.csr_array:
     kept = weights.maximum(0)
     return sparse.csr_array(kept.multiply(1 / kept.sum(axis=1)[:, None]))
+
+
+@dataclass(frozen=True, eq=False)
+class Interpolated(Wrapper):
+    """Its units are the segments of `plan`, and those of `inner` are the nodes'."""
+
+    plan: Plan
+    nodes: Nodes
+
+    def __call__(self, theta: np.ndarray, weights: np.ndarray, *, gradient: bool = False) -> Point:
+        at_nodes = self.inner(theta, self.nodes.transposed(weights), gradient=gradient)
+        return at_nodes._replace(logs=self.nodes.interpolated(at_nodes.logs))
+
+    @property
+    def units(self) -> Units:
+        return Units(self.plan.segments.count, self.plan.segments.animals)

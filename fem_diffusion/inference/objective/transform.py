@@ -1,8 +1,9 @@
-"""The coordinates in which the likelihood is climbed.
+"""The coordinates in which the optimiser works.
 
 On a log scale a boundary such as mu = 0 is infinitely far and flat, so an optimiser can neither reach it nor leave it.
-Between two soft limits a coordinate is the coefficient itself. Past them it turns linear in the parameter, or in its
-reciprocal, and ends at a hard bound that stands for zero or infinity.
+Between two *soft limits* a coordinate is the coefficient itself. Past them it turns linear in the parameter, or in its
+reciprocal, and ends at a *bound* that stands for zero or infinity. Both are only working values, from the study's
+scales: a fit moves any bound at which the likelihood is still rising.
 """
 
 from dataclasses import dataclass, replace
@@ -12,62 +13,86 @@ import numpy as np
 from scipy.special import expit
 
 from fem_diffusion.study.design import Design
-from fem_diffusion.study.parameters import DRIFT
+from fem_diffusion.study.parameters import DRIFT, TABLE
 from fem_diffusion.study.scales import Scales
 
-_BEYOND_SOFT = {"D": (7.0, 5.0), "mu": (14.0, 2.0), "k": (14.0, 14.0), "p": (10.0, 12.0), "rate": (10.0, 7.0)}
-_BEYOND_SOFT |= {"homing": (14.0, 4.0)}
-_BEYOND_SOFT |= dict.fromkeys(DRIFT, (2.0, 2.0)) | {"share": (8.0, 8.0), "random": (1.0, 1.0)}
-"""How far the hard bounds lie below and above the soft limits, on the link scale."""
+_EFFECT_RANGE = 40.0
+"""The soft limit of a random effect, which is so far out that the coordinate is the effect itself."""
+
+
+def coefficient_kinds(design: Design) -> list[str]:
+    """For each coefficient before the random effects, its entry in the table of parameters."""
+    kinds = [name for name, predictor in design.linear.items() for _ in predictor.anchors]
+    signals = {effect.signal for effect in design.effects}
+    return kinds + ["signal" if i in signals else "sd" for i in range(design.fixed, design.free)]
 
 
 @dataclass(frozen=True, eq=False)
-class Chart:
+class Transform:
     """The map between `theta` and the bounded coordinates x."""
 
     soft: np.ndarray
-    """(2, coefficients): the lower and the upper limits."""
+    """(2, coefficients): the lower and the upper soft limits."""
     hard: np.ndarray
+    """Likewise the bounds."""
+    unit: np.ndarray
+    """The change in each coefficient that is a step of 1 between the soft limits. It is 1 for most."""
     constraint: tuple[np.ndarray, float] | None = None
-    """A vector and the value that its product with `theta` is held to. One coefficient then has no coordinate."""
+    """A vector, and the value that its product with `theta` is held to. One coefficient then has no coordinate."""
 
     @classmethod
-    def of(cls, design: Design, scales: Scales) -> "Chart":
-        limits = {
-            "D": np.log(
-                [scales.site_area / scales.duration / 1000, max(0.1 * scales.area / scales.interval, 10 * scales.D)]
-            ),
-            "mu": np.log([0.5 / scales.duration, 10 / scales.interval]),
-            "k": np.log([1e-4, 1e4]),
-            "p": np.array([-7.0, 3.0]),
-            "rate": np.log([1e-3 / scales.duration, 30 * max(scales.rate, 1 / scales.interval)]),
-            "homing": np.log([0.1 / scales.duration, 30 / scales.interval]),
-            "share": np.array([-5.0, 5.0]),
-            "random": np.array([-40.0, 40.0]),
-            **dict.fromkeys(DRIFT, np.array([-20.0, 20.0])),
-        }
-        soft, beyond = (
-            np.array([design.constant(**{name: pair[side] for name, pair in table.items()}) for side in (0, 1)])
-            for table in (limits, _BEYOND_SOFT)
-        )
-        return cls(soft, soft + beyond * [[-1], [1]])
+    def of(cls, design: Design, scales: Scales) -> "Transform":
+        """For all of a design's `theta`."""
+        soft = np.outer([-1.0, 1.0], np.full(design.size, _EFFECT_RANGE))
+        margin = np.ones((2, design.size))
+        unit = np.ones(design.size)
+        for i, kind in enumerate(coefficient_kinds(design)):
+            fitting = TABLE[kind].fitting
+            stored_unit = scales.speed if kind in DRIFT else 1.0
+            soft[:, i] = np.array(fitting.usual_range(scales)) / stored_unit
+            margin[:, i] = fitting.margin
+            unit[i] = fitting.step(scales) / stored_unit
+        return cls(soft, soft + unit * margin * [[-1], [1]], unit)
 
-    def tightened(self, theta: np.ndarray, information: np.ndarray) -> "Chart":
+    def first(self, count: int) -> "Transform":
+        """For the first coefficients alone."""
+        return Transform(self.soft[:, :count], self.hard[:, :count], self.unit[:count])
+
+    def covering(self, lower: np.ndarray, upper: np.ndarray) -> "Transform":
+        """With the bounds moved outwards as far as these values need. The soft limits go with them."""
+        shift = np.array([np.minimum(lower - self.hard[0], 0), np.maximum(upper - self.hard[1], 0)])
+        return replace(self, soft=self.soft + shift, hard=self.hard + shift)
+
+    def widened(self, sides: np.ndarray) -> "Transform":
+        """With the lower (-1) or upper (1) bound of some coefficients made an ordinary value, far from the new one."""
+        further = (self.hard[1] - self.hard[0]) * sides
+        return self.covering(self.hard[0] + further, self.hard[1] + further)
+
+    def tightened(self, theta: np.ndarray, information: np.ndarray) -> "Transform":
         """With each soft limit that `theta` has passed drawn in to where the data begin to speak.
 
-        `information` is the curvature along each coordinate. Without this, a plateau could hide an inner optimum.
+        `information` is that along each coordinate. Without this, a plateau could hide an inner optimum.
         """
         low, high = self.soft
-        inward = np.minimum(-np.log(np.clip(information, 1e-8, 1)) / 2, (high - low) / 2)
+        inward = np.minimum(-np.log(np.clip(information, 1e-8, 1)) / 2 * self.unit, (high - low) / 2)
         return replace(self, soft=np.array([low + inward * (theta < low), high - inward * (theta > high)]))
 
-    def holding(self, vector: np.ndarray, value: float) -> "Chart":
-        """The chart of the coefficients with `vector @ theta == value`."""
+    def past_soft(self, theta: np.ndarray, by: float = 0.0) -> np.ndarray:
+        """-1 or 1 for a coefficient that is `by` steps past its lower or upper soft limit, and otherwise 0."""
+        return (theta > self.soft[1] + by * self.unit).astype(int) - (theta < self.soft[0] - by * self.unit)
+
+    def at_bound(self, theta: np.ndarray) -> np.ndarray:
+        """-1 or 1 for a coefficient within half a step of its lower or upper bound, and otherwise 0."""
+        return (theta > self.hard[1] - self.unit / 2).astype(int) - (theta < self.hard[0] + self.unit / 2)
+
+    def holding(self, vector: np.ndarray, value: float) -> "Transform":
+        """For the coefficients with `vector @ theta == value`."""
         return replace(self, constraint=(vector, value))
 
     @cached_property
     def _free(self) -> np.ndarray:
-        free = np.ones(self.soft.shape[1], dtype=bool)
+        """Whether each coefficient has a coordinate."""
+        free = np.ones(len(self.unit), dtype=bool)
         if self.constraint is not None:
             size = np.abs(self.constraint[0])
             free[np.flatnonzero(size > 0.99 * size.max())[-1]] = False
@@ -78,24 +103,28 @@ class Chart:
         return np.asarray(self.unbounded_x(np.clip(theta, *self.hard))[..., self._free])
 
     def unbounded_x(self, theta: np.ndarray) -> np.ndarray:
-        """Every coefficient's coordinate, which past the hard bounds goes on changing, ever so slightly."""
-        low, high = self.soft
-        return np.asarray(np.logaddexp(theta, low) - np.logaddexp(0, theta - high))
+        """Every coefficient's coordinate, which past the bounds goes on changing, ever so slightly."""
+        low, high = self.soft / self.unit
+        steps = theta / self.unit
+        return np.asarray(np.logaddexp(steps, low) - np.logaddexp(0, steps - high))
 
-    def slope(self, theta: np.ndarray) -> np.ndarray:
+    def derivative(self, theta: np.ndarray) -> np.ndarray:
         """How each of those changes with its coefficient."""
-        low, high = self.soft
-        return np.asarray(expit(theta - low) * expit(high - theta) * -np.expm1(low - high))
+        low, high = self.soft / self.unit
+        steps = theta / self.unit
+        return np.asarray(expit(steps - low) * expit(high - steps) * -np.expm1(low - high) / self.unit)
 
     @cached_property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest coordinates."""
         return self.x(self.hard[0]), self.x(self.hard[1])
 
     def theta(self, x: np.ndarray) -> np.ndarray:
+        """The inverse of `x`."""
         free = self._free
-        low, high = self.soft[:, free]
+        low, high = (self.soft / self.unit)[:, free]
         theta = np.zeros(len(free))
-        theta[free] = x + np.log(-np.expm1(low - x)) - np.log(-np.expm1(x - high))
+        theta[free] = self.unit[free] * (x + np.log(-np.expm1(low - x)) - np.log(-np.expm1(x - high)))
         if self.constraint is not None:
             vector, value = self.constraint
             theta[~free] = (value - vector @ theta) / vector[~free]
@@ -104,7 +133,7 @@ class Chart:
     def jacobian(self, theta: np.ndarray) -> np.ndarray:
         """(coefficients, coordinates): how `theta` changes with x."""
         free = self._free
-        result = np.eye(len(free))[:, free] / self.slope(theta)[free]
+        result = np.eye(len(free))[:, free] / self.derivative(theta)[free]
         if self.constraint is not None:
             vector = self.constraint[0]
             result[~free] = -(vector @ result) / vector[~free]

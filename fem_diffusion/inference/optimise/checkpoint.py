@@ -18,7 +18,7 @@ import numpy as np
 
 from fem_diffusion.errors import InputError
 from fem_diffusion.files import FileInUse, atomic, beside, discard, shortened
-from fem_diffusion.inference.objective.likelihood import Objective, Point
+from fem_diffusion.inference.objective.interface import Objective, Point, Wrapper
 
 log = logging.getLogger(__name__)
 
@@ -66,16 +66,15 @@ class Unfinished:
 
     def watching(self, objective: Objective) -> Objective:
         """The objective, which now also keeps the best point that it is asked about."""
+        return _Watched(objective, self)
 
-        def watched(theta: np.ndarray, weights: np.ndarray, *, gradient: bool = False) -> Point:
-            point = objective(theta, weights, gradient=gradient)
-            if self._best < point.loglik < np.inf:
-                self._best, self._unsaved = point.loglik, theta
-            if time.time() >= self._due:
-                self.save()
-            return point
-
-        return watched
+    def offer(self, theta: np.ndarray, loglik: float) -> None:
+        """Keep a point if it is the best so far."""
+        if self._best < loglik < np.inf:
+            self._best = loglik
+            self._unsaved = theta
+        if time.time() >= self._due:
+            self.save()
 
     def save(self) -> None:
         theta, self._unsaved, begun = self._unsaved, None, time.time()
@@ -96,6 +95,23 @@ class Unfinished:
         """Remove the file, once the fit is safely saved."""
         if self._read():
             discard(self.path)
+
+
+@dataclass(frozen=True, eq=False)
+class _Watched(Wrapper):
+    file: Unfinished
+
+    def __call__(self, theta: np.ndarray, weights: np.ndarray, *, gradient: bool = False) -> Point:
+        point = self.inner(theta, weights, gradient=gradient)
+        self.file.offer(theta, point.loglik)
+        return point
+
+    def cheaper(self) -> Objective | None:
+        return self.inner.cheaper()
+
+    def smooth_near(self, theta: np.ndarray) -> Objective:
+        smooth = self.inner.smooth_near(theta)
+        return self if smooth is self.inner else smooth
 
 
 current: ContextVar[Unfinished | None] = ContextVar("unfinished", default=None)

@@ -1,7 +1,7 @@
-"""A bounded trust-region climb that spends as few evaluations as it can.
+"""The one optimiser: a quasi-Newton trust-region method with bounds, which spends as few evaluations as it can.
 
-The curvature starts as the outer product of the segments' scores, which is nearly right from the first step, and is
-then kept up to date by BFGS.
+SciPy's cannot start from a known Hessian. That matters here, since nearly every search has a good one: the outer
+product of the scores, or that of the fit which a replicate or a profile starts from.
 """
 
 from collections.abc import Callable
@@ -10,209 +10,145 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from fem_diffusion.inference.objective.likelihood import Objective, Point
-from fem_diffusion.inference.objective.transform import Chart
+from fem_diffusion.inference.objective.interface import Point
+from fem_diffusion.inference.optimise.surface import LEAST_INFORMATION, Function, make_positive_definite
 
-_SCORE_STEP, _CURVATURE_STEP = 3e-4, 2e-5
-"""For differences: long enough to rise above rounding, and for the curvature short enough to show a flat ridge."""
-_LEAST_CURVATURE = 1e-4
-_RESTARTS = 5
-AGAIN = 1e-4
-"""The gain at which a replicate's climb stops: about 0.015 standard errors."""
-_FAR = 2.0
-"""A move of a coefficient after which the curvature that a climb started with may mislead it."""
+ROUGH = 1e-2
+FINE = 1e-4
+"""Gains in log-likelihood at which a search stops. They leave it 0.14 and 0.014 standard errors from the optimum."""
+CONVERGED = 10 * FINE
+"""The gain that the measured Hessian may still predict at an optimum: 0.045 standard errors."""
+_MAX_STEPS = 200
+_RESTARTS = 6
+_LARGEST_RADIUS = 2.0
+
+Watch = Callable[[int, float], None]
+"""Is told each step's number and log-likelihood."""
 
 
 @dataclass(frozen=True, eq=False)
-class Summit:
-    """Where a climb ended."""
+class Optimum:
+    """Where a search ended, in the function's coordinates."""
 
-    theta: np.ndarray
+    x: np.ndarray
     here: Point
-    """The surface there."""
     gain: float
     """What a further step is predicted to add."""
     converged: bool
-    curvature: np.ndarray
-    """Minus the Hessian in the chart's coordinates, as far as it is known."""
+    information: np.ndarray
+    """As far as it is known."""
 
     @property
     def loglik(self) -> float:
         return self.here.loglik
 
 
-class Climbable:
-    """A log-likelihood in a chart's coordinates."""
+def newton_step(
+    function: Function, x: np.ndarray, gradient: np.ndarray, information: np.ndarray, radius: float = 1.0
+) -> tuple[np.ndarray, float]:
+    """The best step by the quadratic model, within the bounds and the radius; and the gain that it predicts."""
+    if not len(x):
+        return x, 0.0
+    lower, upper = function.bounds
+    shortest = np.maximum(lower - x, -radius)
+    longest = np.minimum(upper - x, radius)
+    blocked = ((shortest > -1e-12) & (gradient < 0)) | ((longest < 1e-12) & (gradient > 0))
+    free = ~blocked
 
-    chart: Chart
-
-    def __call__(self, x: np.ndarray) -> Point:
-        """The value and the gradient."""
-        raise NotImplementedError
-
-    @property
-    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.chart.bounds
-
-    def first_curvature(self, x: np.ndarray, here: Point) -> np.ndarray:
-        """Minus the Hessian, well enough to start a climb."""
-        raise NotImplementedError
-
-    def next_curvature(self, x: np.ndarray, curvature: np.ndarray, step: np.ndarray, fall: np.ndarray) -> np.ndarray:
-        """The same at `x`, after the gradient has fallen by `fall` over a step."""
-        return positive(_updated(curvature, step, fall))
-
-    def best_step(
-        self, x: np.ndarray, gradient: np.ndarray, curvature: np.ndarray, radius: float = 1.0
-    ) -> tuple[np.ndarray, float]:
-        """The step that the quadratic model favours, within the bounds and the radius, and its predicted gain."""
-        if not len(x):
-            return x, 0.0
-        lower, upper = self.bounds
-        low, high = np.maximum(lower - x, -radius), np.minimum(upper - x, radius)
-        free = ~(((low > -1e-12) & (gradient < 0)) | ((high < 1e-12) & (gradient > 0)))
-        values, vectors = np.linalg.eigh(curvature[np.ix_(free, free)])
-        roots, along = np.sqrt(np.maximum(np.abs(values), _LEAST_CURVATURE)), gradient[free] @ vectors
-        step = np.zeros(len(x))
-        step[free] = vectors @ (along / roots**2)
-        if (step < low).any() or (step > high).any():
-            step[free] = lsq_linear(roots[:, None] * vectors.T, along / roots, (low[free], high[free]), method="bvls").x
-        return np.clip(step, low, high), float(gradient @ step - np.sum((roots * (step[free] @ vectors)) ** 2) / 2)
+    values, vectors = np.linalg.eigh(information[np.ix_(free, free)])
+    roots = np.sqrt(np.maximum(np.abs(values), LEAST_INFORMATION))
+    along = gradient[free] @ vectors
+    step = np.zeros(len(x))
+    step[free] = vectors @ (along / roots**2)
+    if (step < shortest).any() or (step > longest).any():
+        limits = (shortest[free], longest[free])
+        step[free] = lsq_linear(roots[:, None] * vectors.T, along / roots, limits, method="bvls").x
+    gain = gradient @ step - np.sum((roots * (step[free] @ vectors)) ** 2) / 2
+    return np.clip(step, shortest, longest), float(gain)
 
 
-@dataclass(frozen=True, eq=False)
-class Surface(Climbable):
-    """An objective, with fixed weights, in a chart's coordinates."""
-
-    objective: Objective
-    weights: np.ndarray
-    chart: Chart
-
-    def __call__(self, x: np.ndarray) -> Point:
-        theta = self.chart.theta(x)
-        point = self.objective(theta, self.weights, gradient=True)
-        return point._replace(gradient=point.gradient @ self.chart.jacobian(theta))
-
-    def _differences(
-        self, x: np.ndarray, function: Callable[[np.ndarray], np.ndarray], here: np.ndarray, size: float
-    ) -> np.ndarray:
-        steps = np.where(x > np.mean(self.chart.bounds, axis=0), -size, size)
-        columns = [(function(x + move) - here) / step for step, move in zip(steps, np.diag(steps), strict=True)]
-        return np.array(columns).reshape(len(x), len(here)).T
-
-    def scores(self, x: np.ndarray, here: Point, size: float = _SCORE_STEP) -> np.ndarray:
-        """(segments, coordinates): the slopes of the segments' log-probabilities."""
-        return self._differences(x, lambda at: self.objective(self.chart.theta(at), self.weights).logs, here.logs, size)
-
-    def curvature(self, x: np.ndarray, here: Point) -> np.ndarray:
-        """Minus the Hessian, by differences of the exact gradient."""
-        hessian = self._differences(x, lambda at: self(at).gradient, here.gradient, _CURVATURE_STEP)
-        return -(hessian + hessian.T) / 2
-
-    def first_curvature(self, x: np.ndarray, here: Point) -> np.ndarray:
-        return outer_curvature(self.scores(x, here), self.weights)
-
-
-def tightened(surface: Surface, theta: np.ndarray, here: Point) -> Surface:
-    """The surface in a chart tightened at `theta`; the same one if no coefficient is past a soft limit."""
-    chart = surface.chart
-    if ((chart.soft[0] <= theta) & (theta <= chart.soft[1])).all():
-        return surface
-    information = surface.weights @ surface.scores(chart.x(theta), here, 0.05) ** 2
-    return Surface(surface.objective, surface.weights, chart.tightened(theta, information))
-
-
-def outer_curvature(scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The information that the segments' scores imply. A few far out in the tail would swamp it, so they are capped."""
-    capped = np.clip(scores, -10, 10)
-    return np.asarray(capped.T @ (weights[:, None] * capped))
-
-
-def _updated(curvature: np.ndarray, step: np.ndarray, fall: np.ndarray) -> np.ndarray:
-    """BFGS with Powell's damping, given how the gradient fell over a step."""
-    expected = curvature @ step + _LEAST_CURVATURE * step
-    bend, seen = step @ expected, step @ fall
-    if bend <= 0:
-        return curvature
-    if seen < 0.2 * bend:
-        share = 0.8 * bend / (bend - seen)
-        fall = share * fall + (1 - share) * expected
-    return np.asarray(curvature - np.outer(expected, expected) / bend + np.outer(fall, fall) / (step @ fall))
-
-
-def positive(curvature: np.ndarray) -> np.ndarray:
-    """The matrix with the signs of its negative eigenvalues turned."""
-    values, vectors = np.linalg.eigh(curvature)
-    return np.asarray(vectors * np.abs(values) @ vectors.T)
-
-
-def next_radius(radius: float, length: float, ratio: float) -> float:
-    """The longest step to allow, after one of this `length` has gained `ratio` times what was expected."""
+def _next_radius(radius: float, length: float, ratio: float) -> float:
+    """The longest step to allow, after one of this `length` has gained `ratio` times what was predicted."""
     if ratio < 0.1:
         return length / 2.5
-    return min(2.0, max(radius, 2 * length)) if ratio > 0.6 else radius
+    return min(_LARGEST_RADIUS, max(radius, 2 * length)) if ratio > 0.6 else radius
 
 
-def climb(
-    surface: Climbable,
-    start: np.ndarray,
+def maximise(
+    function: Function,
+    x: np.ndarray,
     *,
     tolerance: float,
-    curvature: np.ndarray | None = None,
+    information: np.ndarray | None = None,
     here: Point | None = None,
-    max_steps: int = 200,
-    watch: Callable[[int, float], None] = lambda step, loglik: None,
-) -> Summit:
-    """Climb from the coefficients `start` until a step would gain less than `tolerance`.
+    max_steps: int = _MAX_STEPS,
+    watch: Watch | None = None,
+) -> Optimum:
+    """Search from `x` until a step would gain less than `tolerance`.
 
-    `curvature` and `here`, the surface at the start, save evaluations where they are known.
+    The `information` and `here`, the function at `x`, save evaluations where they are known.
     """
-    x, radius = surface.chart.x(start), 1.0
-    here = here or surface(x)
-    if not np.isfinite([here.loglik, *here.gradient]).all():
-        return Summit(surface.chart.theta(x), here._replace(loglik=-np.inf), np.inf, False, np.eye(len(x)))
-    if curvature is None:
-        curvature = surface.first_curvature(x, here)
+    here = here or function(x)
+    if not here.finite:
+        return Optimum(x, here._replace(loglik=-np.inf), np.inf, False, np.eye(len(x)))
+    if information is None or not np.isfinite(information).all():
+        information = np.nan_to_num(function.first_information(x, here), posinf=0, neginf=0)
+    else:
+        information = make_positive_definite(information)
+
+    radius = 1.0
     for count in range(max_steps + 1):
-        watch(count, here.loglik)
-        step, gain = surface.best_step(x, here.gradient, curvature)
+        if watch:
+            watch(count, here.loglik)
+        step, gain = newton_step(function, x, here.gradient, information)
         if gain < tolerance or radius < 1e-7 or count == max_steps:
             break
-        expected = gain
+        predicted = gain
         if np.abs(step).max() >= min(radius, 1.0):
-            step, expected = surface.best_step(x, here.gradient, curvature, radius)
-        there, length = surface(x + step), np.abs(step).max()
-        if not np.isfinite([there.loglik, *there.gradient]).all():
+            step, predicted = newton_step(function, x, here.gradient, information, radius)
+        length = np.abs(step).max()
+        there = function(x + step)
+        if not there.finite:
             radius = length / 4
             continue
-        ratio = (there.loglik - here.loglik) / max(expected, 1e-300)
+        ratio = (there.loglik - here.loglik) / max(predicted, 1e-300)
+        radius = _next_radius(radius, length, ratio)
         fall = here.gradient - there.gradient
-        radius = next_radius(radius, length, ratio)
         if ratio > 0:
-            x, here = x + step, there
-        if ratio > -3:
-            curvature = surface.next_curvature(x, curvature, step, fall)
-    return Summit(surface.chart.theta(x), here, gain, gain < tolerance, curvature)
+            x = x + step
+            here = there
+        if ratio > -3:  # a step that went far wrong says nothing of the Hessian here
+            information = function.next_information(x, information, step, fall)
+    return Optimum(x, here, gain, gain < tolerance, information)
 
 
-def climb_again(surface: Surface, start: np.ndarray, *, ridged: bool, curvature: np.ndarray | None = None) -> Summit:
-    """The optimum for other data, from a fit's own. That is `ridged` if it had a direction without curvature."""
-    summit = climb(surface, start, tolerance=AGAIN, curvature=curvature)
-    doubtful = ridged or not summit.converged or np.abs(summit.theta - start).max() > _FAR
-    for _ in range(_RESTARTS if doubtful and np.isfinite(summit.loglik) else 0):
-        before, curvature = summit, surface.curvature(surface.chart.x(summit.theta), summit.here)
-        known = positive(curvature) if np.isfinite(curvature).all() else None
-        summit = climb(surface, summit.theta, tolerance=AGAIN / 10, curvature=known, here=summit.here, max_steps=30)
-        summit = replace(summit, converged=summit.gain < AGAIN)
-        if summit.loglik - before.loglik < 3 * AGAIN:
+def confirm(
+    function: Function,
+    optimum: Optimum,
+    *,
+    tolerance: float = CONVERGED,
+    measure: Callable[[Optimum], np.ndarray] | None = None,
+    watch: Watch | None = None,
+) -> Optimum:
+    """Restart from the measured Hessian until that, and not only BFGS's picture of it, shows nothing left to gain.
+
+    On a curved ridge, or near a boundary, a stale picture stops a search early. The result has the measured Hessian.
+    `measure` replaces the function's own way to that.
+    """
+    for restart in range(_RESTARTS + 1):
+        if not optimum.here.finite:
             break
-    return summit
-
-
-def climb_stubbornly(surface: Climbable, summit: Summit, tolerance: float) -> Summit:
-    """On a ridge or a boundary a climb can stall on a stale curvature, so this one starts afresh while that gains."""
-    for _ in range(_RESTARTS if np.isfinite(summit.loglik) else 0):
-        before, summit = summit, climb(surface, summit.theta, tolerance=tolerance, here=summit.here)
-        if summit.loglik - before.loglik < 10 * tolerance:
-            break
-    return summit
+        information = measure(optimum) if measure else function.information(optimum.x, optimum.here)
+        if not np.isfinite(information).all():
+            return replace(optimum, converged=False)
+        gain = newton_step(function, optimum.x, optimum.here.gradient, information)[1]
+        measured = replace(optimum, information=information, gain=gain, converged=gain < tolerance)
+        if measured.converged or restart == _RESTARTS:
+            return measured
+        optimum = maximise(
+            function, optimum.x, tolerance=tolerance / 100, information=information, here=optimum.here, watch=watch
+        )
+        if optimum.loglik - measured.loglik < tolerance / 10:
+            # No step finds what the Hessian promises. If that is little, it is the solver's rounding.
+            return replace(measured, converged=gain < 10 * tolerance)
+    return optimum

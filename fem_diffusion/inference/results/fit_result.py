@@ -7,13 +7,23 @@ from typing import Any
 import numpy as np
 
 from fem_diffusion.fem.space import Space
-from fem_diffusion.inference.checked import for_the_study, weighed
+from fem_diffusion.inference.objective.error_control import for_the_study, weighed
+from fem_diffusion.inference.objective.interface import Objective, Units
+from fem_diffusion.inference.objective.laplace import Laplace
 from fem_diffusion.inference.objective.likelihood import Likelihood
 from fem_diffusion.inference.objective.mixture import plan_in_classes
-from fem_diffusion.inference.objective.transform import Chart
+from fem_diffusion.inference.objective.transform import Transform
+from fem_diffusion.inference.optimise.limits import Peak
+from fem_diffusion.inference.optimise.surface import Surface, outer_product
 from fem_diffusion.inference.results.quantities import Quantity, Spread
-from fem_diffusion.inference.results.wald import Information, boundary_sides, undetermined_row
-from fem_diffusion.inference.units import Units
+from fem_diffusion.inference.results.wald import (
+    Z95,
+    Direction,
+    Information,
+    boundary_sides,
+    direction_of,
+    undetermined_row,
+)
 from fem_diffusion.likelihood.accuracy import Accuracy, check, settle_resolution
 from fem_diffusion.likelihood.choice import cheapest, solver_at
 from fem_diffusion.likelihood.evaluate import evaluate
@@ -24,6 +34,9 @@ from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.study.data import Model, StudyData
 from fem_diffusion.study.design import Design
 from fem_diffusion.study.scales import Scales
+
+_SCORE_STEP = 0.01
+"""Far above the solvers' rounding. The scores only start searches, so their own error matters little."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +70,16 @@ class FitResult:
     """Its name, if this is one part's share of a joint fit. The estimates are then not this study's own optimum."""
     boundary_limits: tuple[tuple[int, float], ...] = ()
     """Coefficients that are on a boundary, each with its one-sided 95% profile limit."""
+    profile_limits: tuple[tuple[Direction, float | None], ...] = ()
+    """Where a Wald limit would mislead: how far away the profile's is, or None if there is none."""
+    quadrature: int = 0
+    """The level of the nodes for `(1 | individual)`."""
+
+    def changed(self, **fields: Any) -> "FitResult":
+        """With other values in some fields that do not shape the model, such as its warnings."""
+        other = replace(self, **fields)
+        vars(other).update(design=self.design)
+        return other
 
     @property
     def parameters(self) -> int:
@@ -69,15 +92,25 @@ class FitResult:
 
     @cached_property
     def design(self) -> Design:
-        return Design(self.data, self.model, self.name)
+        return Design(self.data, self.model, self.name, quadrature=self.quadrature)
 
     def design_for(self, data: StudyData) -> Design:
         """The same model, applied to any study."""
-        return self.design if data is self.data else Design(data, self.model, self.name)
+        return self.design if data is self.data else Design(data, self.model, self.name, quadrature=self.quadrature)
 
     @cached_property
-    def chart(self) -> Chart:
-        return Chart.of(self.design, Scales.of(self.data))
+    def transform(self) -> Transform:
+        """For all of `theta`. Its bounds leave room for the estimates and their intervals."""
+        transform = Transform.of(self.design, Scales.of(self.data))
+        fixed = np.arange(len(self.theta)) < self.design.fixed
+        room = 4 * np.sqrt(np.maximum(np.diag(self.information.covariance), 0))
+        lower = np.where(fixed, self.theta - room, transform.hard[0])
+        return transform.covering(lower, np.where(fixed, self.theta + room, transform.hard[1]))
+
+    @property
+    def free_theta(self) -> np.ndarray:
+        """The coefficients and spreads, which are what `objective` takes."""
+        return np.asarray(np.clip(self.theta, *self.transform.hard)[: self.design.free])
 
     @cached_property
     def space(self) -> Space:
@@ -91,18 +124,46 @@ class FitResult:
     def solver(self) -> Solver:
         if self.resolution is not None:
             return solver_at(self.space, self.resolution)
-        solver, rates = cheapest(self.plan, self.space), self.design.rates(self.theta)
+        solver = cheapest(self.plan, self.space)
+        rates = self.design.rates(self.theta)
         tolerance = self.data.numerics.tolerance
         return settle_resolution(self.plan, rates, solver, evaluate(self.plan, solver, rates), tolerance)[0]
 
     @cached_property
     def likelihood(self) -> Likelihood:
-        """By the fit's own solver and mesh. At the estimates it gives the stored values, of whatever release."""
+        """Given any random effects, by the fit's own solver and mesh. At the estimates it gives the stored values."""
         likelihood = Likelihood(self.design, self.plan, self.solver, nodes=self.nodes)
         logs = likelihood.segment_logs(self.theta)
         resolved = self.probability * self.plan.segments.scale > RESOLVED
         correction = np.where(resolved, np.log(np.where(resolved, self.probability, 1)) - logs, self.correction)
         return replace(likelihood, correction=correction)
+
+    @cached_property
+    def objective(self) -> Objective:
+        """The log-likelihood of `free_theta`, with any random effects integrated out."""
+        if not self.design.effects:
+            return self.likelihood
+        theta = np.clip(self.theta, *self.transform.hard)
+        return Laplace.about(self.likelihood, self.transform, theta).expanded_at(theta)
+
+    def peak(self) -> Peak:
+        """The objective with its optimum, as a profile or a bootstrap starts from it."""
+        theta = self.free_theta
+        surface = Surface.of(self.objective, self.transform.first(len(theta)))
+        here = surface.value(theta)
+        if self.spread_limits:  # the stored uncertainty does not say which of those are flat
+            x = surface.transform.x(theta)
+            here = surface(x)
+            information = surface.information(x, here)
+            uncertainty = Information.of(surface.transform, theta, information)
+            return Peak(surface, theta, here.loglik, uncertainty, here.gradient, information)
+        surface = surface.tightened(theta, here)
+        scores = surface.scores(surface.transform.x(theta), here, _SCORE_STEP)
+        information = outer_product(scores, surface.weights)
+        if not self.information.flat.size:
+            jacobian = surface.transform.jacobian(theta)
+            information = jacobian.T @ np.linalg.solve(self.information.covariance, jacobian)
+        return Peak(surface, theta, here.loglik, self.information, surface.weights @ scores, information)
 
     @property
     def units(self) -> Units:
@@ -114,21 +175,36 @@ class FitResult:
         plan = plan_in_classes(data, self.design.layout, self.space.pieces, self.design.components)
         return Likelihood(self.design, plan, solver, nodes=self.nodes)
 
-    def accuracy_at(self, theta: np.ndarray) -> float:
-        """The numerical error of `likelihood` at other coefficients than the estimates."""
+    def accuracy_at(self, free: np.ndarray, objective: Objective) -> float:
+        """The numerical error of an objective of this fit, at other coefficients than the estimates."""
+        theta = objective.with_effects(free)
+        count = objective.units.count
+        closer = objective.recentred(free)
+        stale = 0.0 if closer is objective else closer(free, count).loglik - objective(free, count).loglik
         own = replace(self.likelihood, correction=0.0)
         there = check(weighed(own, theta), own.solved.design.rates(theta), self.solver, self.data.numerics.tolerance)
         there = for_the_study(own, theta, there)[1]
-        return float(np.hypot(there.accuracy.loglik, there.loglik - self.likelihood(theta, self.units.count).loglik))
+        shift = there.loglik - self.likelihood(theta, self.units.count).loglik
+        return float(np.hypot(there.accuracy.loglik, shift + stale))
 
     def row(self, quantity: Quantity) -> dict[str, Any]:
-        """A row of `estimates`: with profile limits for a spread, a signal or a boundary, and otherwise with Wald's."""
-        if isinstance(quantity, Spread) and self.spread_limits:
+        """A row of `estimates`: with Wald's limits where the final check bore them out, and else the profile's."""
+        if isinstance(quantity, Spread):
             return quantity.with_limits(self.theta, self.spread_limits[quantity.index - self.design.fixed])
         near = quantity.near(self.theta)
-        if self.information.error(near.vector) is not None:
-            return self.information.wald(near, self.theta)
-        return undetermined_row(near, self.theta, self.boundary_sides, dict(self.boundary_limits))
+        if (error := self.information.error(near.vector)) is None:
+            return undetermined_row(near, self.theta, self.boundary_sides, dict(self.boundary_limits))
+        link = near.link(self.theta)
+        return near.row(link, *(self.limit(near.vector, link, way, error) for way in (-1, 1)))
+
+    def limit(self, vector: np.ndarray, link: float, way: int, error: float) -> float | None:
+        """The lower (-1) or upper (1) 95% limit of `vector @ theta`, which is `link` and has that standard error."""
+        profiled = dict(self.profile_limits)
+        is_fixed = vector.any() and not vector[self.design.free :].any()
+        if profiled and is_fixed and (direction := direction_of(way * vector[: self.design.free])) in profiled:
+            distance = profiled[direction]
+            return None if distance is None else link + way * distance * float(np.abs(vector).max())
+        return link + way * Z95 * error
 
     def with_limits(self, quantity: Quantity, lower: float | None, upper: float | None) -> dict[str, Any]:
         """The same row with other limits, given on the link scale."""
@@ -137,7 +213,7 @@ class FitResult:
     @cached_property
     def boundary_sides(self) -> np.ndarray:
         """For each coefficient: -1 or 1 if it is on its lower or upper boundary, and otherwise 0."""
-        return boundary_sides(self.chart, self.theta, self.information)
+        return boundary_sides(self.transform, self.theta, self.information)
 
     @cached_property
     def class_chances(self) -> np.ndarray:

@@ -12,6 +12,7 @@ from fem_diffusion.errors import listing
 from fem_diffusion.inference.results import quantities
 from fem_diffusion.inference.results.effects import Effects
 from fem_diffusion.inference.results.fit_result import FitResult
+from fem_diffusion.inference.results.fit_warnings import labels_of
 from fem_diffusion.inference.results.storage import write_fit
 from fem_diffusion.notes import with_input_warnings
 from fem_diffusion.results.estimates import Estimates, estimate_rows
@@ -237,6 +238,10 @@ class Fitted(Result):
             f"Log-likelihood {result.loglik:.2f}, AIC {result.aic:.2f}, {result.parameters} parameters. "
             f"{'Converged' if result.converged else 'NOT CONVERGED'}. The intervals are Wald's"
             f"{', and the one-sided ones profile limits' if result.boundary_limits else ''}.",
+            f"The likelihood is not bell-shaped in {listing(profiled)}: a profile limit replaces Wald's there, and the "
+            "standard errors mislead."
+            if (profiled := labels_of(result.design, dict(result.profile_limits)))
+            else "",
             f"Numerical error of the log-likelihood: about {max(accuracy.loglik, 0.001):.2g}, "
             f"on {accuracy.triangles:,} triangles.",
         ]

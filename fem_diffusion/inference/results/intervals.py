@@ -10,11 +10,12 @@ import pandas as pd
 
 from fem_diffusion.batch import BatchOptions, Outcomes
 from fem_diffusion.batch.store import Job
-from fem_diffusion.errors import Caution, InputError, prefixed
+from fem_diffusion.errors import Caution, InputError, listing, prefixed
 from fem_diffusion.inference import bootstrap, profile
 from fem_diffusion.inference.batch_job import Source, job_identity
-from fem_diffusion.inference.posterior import optional, run_posterior
-from fem_diffusion.inference.priors import SPREAD_PRIOR, Priors, in_coefficients
+from fem_diffusion.inference.nuts import optional
+from fem_diffusion.inference.posterior import priors_for, run_posterior
+from fem_diffusion.inference.priors import SPREAD_PRIOR, Priors
 from fem_diffusion.inference.results import chains, quantities
 from fem_diffusion.inference.results.batch_run import Run
 from fem_diffusion.inference.results.fit_result import FitResult
@@ -26,7 +27,9 @@ from fem_diffusion.results.layout import Part
 from fem_diffusion.results.result import Result
 from fem_diffusion.text import figure
 
-CHAINS, DRAWS, TUNE = 4, 500, 150
+CHAINS = 4
+DRAWS = 500
+TUNE = 150
 """A posterior's defaults. They give an effective size of some hundreds for a model that the data determine."""
 
 
@@ -43,8 +46,11 @@ class Intervals(Result):
     def __init__(self, fit: Fitted, run: Run) -> None:
         self.fit: Any = fit
         """The maximum-likelihood `Fit` that this started from."""
-        self.notes, self.time_unit = fit.notes, fit.time_unit
-        self._result, self._run, self._outcomes = fit._result, run, run.outcomes
+        self.notes = fit.notes
+        self.time_unit = fit.time_unit
+        self._result = fit._result
+        self._run = run
+        self._outcomes = run.outcomes
         self._quantities = quantities.parameters(self._result.design) + quantities.derived(self._result.design)
 
     @classmethod
@@ -127,7 +133,9 @@ class Drawn(Intervals):
 
 
 class Bootstrap(Drawn):
-    """Percentile intervals from resampling the animals. The estimates are the fit's own.
+    """Percentile intervals from resampling the animals, or with random effects their groups.
+
+    The estimates are the fit's own.
 
     Example:
         >>> bootstrap.failed, len(bootstrap.draws)
@@ -158,7 +166,7 @@ class Bootstrap(Drawn):
 
     @property
     def accuracy(self) -> dict[str, Any]:
-        """How many replicates the full solver `checked`, and the `worst` shortfall in log-likelihood that it mended."""
+        """How many replicates the true likelihood `checked`, and the `worst` shortfall that it mended."""
         found = bootstrap.shortfalls(self._outcomes)
         return {"checked": len(found), "worst": float(found.max()) if len(found) else None}
 
@@ -170,6 +178,8 @@ class Bootstrap(Drawn):
 
     def _method(self) -> str:
         text = f"Percentile intervals from {self.replicates:,} bootstrap replicates, of which {self.failed:,} failed."
+        if self._result.design.effects:
+            text += f"\nEach draws whole levels of {listing(self._result.design.groupings)}, with all their animals."
         if (found := self.accuracy)["checked"]:
             text += f"\n{found['checked']:,} were refitted exactly, which gained at most {figure(found['worst'], 2)}."
         return text
@@ -205,7 +215,7 @@ class Profile(Intervals):
 
     @property
     def accuracy(self) -> dict[str, Any]:
-        """How many limits the full solver `checked`, and the `worst` error in log-likelihood that it mended."""
+        """How many limits the true likelihood `checked`, and the `worst` error in log-likelihood that it mended."""
         found = self._outcomes.stack("reduced_error")
         found = found[np.isfinite(found)]
         return {"checked": len(found), "worst": float(found.max()) if len(found) else None}
@@ -256,7 +266,7 @@ class Posterior(Drawn):
         tune: int,
         seed: int,
     ) -> Self:
-        priors = Priors.of(source.design, changes)
+        priors = priors_for(source.design, changes, options)
         fit, outcomes = run_posterior(source, priors, chains=chains, draws=draws, tune=tune, seed=seed, options=options)
         settings = {"priors": priors.table, "draws": int(draws), "tune": int(tune)}
         return cls._after(fit, outcomes, settings, seed, fit_type)
@@ -283,7 +293,7 @@ class Posterior(Drawn):
 
     @property
     def accuracy(self) -> dict[str, Any]:
-        """How many draws the full solver `checked`, and the log-likelihood's usual `error` and its `worst` there."""
+        """How many draws the true likelihood `checked`, and the usual `error` and the `worst` of the surrogate."""
         return chains.solver_error(self._outcomes)
 
     @property
@@ -301,7 +311,8 @@ class Posterior(Drawn):
         Example:
             >>> groups = posterior.to_arviz()
         """
-        arviz, (values, labels) = optional("arviz"), chains.variables(self._result.design, self._chains)
+        arviz = optional("arviz")
+        values, labels = chains.variables(self._result.design, self._chains)
         groups = {"posterior": values, "sample_stats": {name: self._outcomes.stack(name) for name in chains.STATS}}
         axes = {
             "coords": {f"{name}_level": names for name, names in labels.items()},
@@ -313,8 +324,9 @@ class Posterior(Drawn):
         return chains.posterior_row(optional("arviz"), quantity, self._chains)
 
     def _own_warnings(self) -> list[str]:
-        design, rows = self._result.design, list(zip(self._quantities, self._rows, strict=True))
-        sd = in_coefficients(design, {name: row["sd"] for name, row in self.priors.items()} | {"random": 1.1})
+        design = self._result.design
+        rows = list(zip(self._quantities, self._rows, strict=True))
+        sd = np.pad(Priors.from_table(design, self.priors).sd, (0, design.size - design.free), constant_values=1.0)
         return chains.posterior_warnings(self._result, self._outcomes, rows, sd)
 
     def _method(self) -> str:
@@ -323,7 +335,7 @@ class Posterior(Drawn):
             f"Posterior medians and intervals from {self.chains} chains of {self._chains.shape[1]:,} draws, with "
             f"{self.divergences} divergences.\nThe priors' 95% ranges: {'; '.join(ranges)}."
         )
-        if self._result.design.effects:
+        if self._result.spread_limits:
             text += f" A spread's is half-normal with the scale {SPREAD_PRIOR:g}, and a signal's is uniform."
         if (found := self.accuracy)["checked"]:
             text += (

@@ -8,10 +8,10 @@ import pandas as pd
 from scipy.linalg import orth
 
 from fem_diffusion.errors import InputError, prefixed
-from fem_diffusion.inference.checked import for_the_study, weighed
+from fem_diffusion.inference.objective.error_control import for_the_study, weighed
 from fem_diffusion.inference.objective.likelihood import Likelihood
 from fem_diffusion.inference.results.fit_result import FitResult
-from fem_diffusion.inference.results.wald import Information
+from fem_diffusion.inference.results.wald import Direction, Information, checked_quantities, direction_of
 from fem_diffusion.likelihood.accuracy import solve_accurately
 from fem_diffusion.mesh.parts import part_mesh
 from fem_diffusion.study.design import Design
@@ -112,6 +112,20 @@ def narrowing(fit: FitResult, number: int) -> Narrowing:
     return Narrowing(own, matrix, offset, [spreads[index] for index in sorted(spreads)])
 
 
+def _profile_limits(fit: FitResult, narrow: Narrowing) -> tuple[tuple[Direction, float | None], ...]:
+    """The joint fit's limits that replace Wald's, for those of the part's quantities that they belong to."""
+    profiled = dict(fit.profile_limits)
+    found = {}
+    for quantity in checked_quantities(narrow.design) if profiled else ():
+        for own in (-quantity.vector, quantity.vector):
+            joint = (own @ narrow.matrix)[: fit.design.free]
+            if joint.any() and direction_of(joint) in profiled:
+                distance = profiled[direction_of(joint)]
+                scale = float(np.abs(joint).max() / np.abs(own).max())
+                found[direction_of(own[: narrow.design.free])] = distance and distance * scale
+    return tuple(found.items())
+
+
 def part_fit(fit: FitResult, number: int, narrow: Narrowing | None = None) -> FitResult:
     """With the joint fit's estimates and uncertainty, and the part's own map, records and log-likelihood."""
     narrow = narrow or narrowing(fit, number)
@@ -129,6 +143,8 @@ def part_fit(fit: FitResult, number: int, narrow: Narrowing | None = None) -> Fi
         warnings=tuple(prefixed("In the joint fit", fit.warnings)),
         spread_limits=tuple(fit.spread_limits[index] for index in narrow.spreads if fit.spread_limits),
         part=fit.data.parts[number].name,
+        boundary_limits=(),
+        profile_limits=_profile_limits(fit, narrow),
     )
     own = Likelihood(narrow.design, unsolved.plan, unsolved.solver, nodes=fit.nodes)
     rates = own.solved.design.rates(unsolved.theta)

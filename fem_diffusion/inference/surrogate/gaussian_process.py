@@ -1,8 +1,7 @@
-"""A smooth function through the full solver's values at some points, which stands in for it between them.
+"""Gaussian-process regression about a quadratic, through the true likelihood's values at some points.
 
-It is Gaussian-process regression about a quadratic, in the chart's coordinates.
-Where the points lie close, it acts as a polynomial of as
-high a degree as they allow. Where they follow a ridge or a boundary, so does it.
+Where the points lie close, it acts as a polynomial of as high a degree as they allow. Where they follow a ridge or a
+boundary, so does it.
 """
 
 from dataclasses import dataclass
@@ -14,55 +13,24 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
-from fem_diffusion.inference.objective.likelihood import Objective
-from fem_diffusion.inference.objective.transform import Chart
-from fem_diffusion.progress import stage
-
 MOST_COEFFICIENTS = 24
-"""With more, even a quadratic needs so many points that the full solver alone is quicker."""
-_LENGTH, _LENGTHS = 10.0, (1.0, 300.0)
+"""With more, even a quadratic needs so many points that the true likelihood alone is quicker."""
+_LENGTH = 10.0
+_LENGTHS = (1.0, 300.0)
 """The distance, in standard deviations of the points, over which the function changes its shape: the
 first guess, and the range."""
-_NOISE, _NOISES = 1e-9, (1e-11, 1e-2)
+_NOISE = 1e-9
+_NOISES = (1e-11, 1e-2)
 """The share of the variance that is not smooth, likewise. Rounding sets the least."""
 _DEEPEST = 8.0
-"""Points that lie further below the peak than this many times the range of the usual draws would only bend the rest."""
-_TUNING_POINTS, _TUNING_STEPS = 200, 12
+"""Points further below the peak than this many times the range of the usual draws would only distort the rest."""
+_TUNING_POINTS = 200
+_TUNING_STEPS = 12
 """The lengths are tuned on so many points. The work grows with their cube, and the gain soon levels off."""
 
 
-class Samples(NamedTuple):
-    """Points of a chart, and the units' logs at each."""
-
-    points: np.ndarray
-    logs: np.ndarray
-
-    @classmethod
-    def of(cls, objective: Objective, weights: np.ndarray, chart: Chart, points: np.ndarray) -> "Samples":
-        """The points where the likelihood cannot be computed are left out."""
-        logs = np.empty((len(points), len(weights)))
-        with stage("Evaluating", len(points)) as step:
-            for row, x in zip(logs, points, strict=True):
-                row[:] = objective(chart.theta(x), weights).logs
-                step()
-        kept = np.isfinite(logs).all(axis=1)
-        return cls(points[kept], logs[kept])
-
-    def joined(self, other: "Samples") -> "Samples":
-        return Samples(*map(np.vstack, zip(self, other, strict=True)))
-
-    def far_apart(self) -> np.ndarray:
-        """An order of the points in which each differs most, in its logs, from all before it."""
-        order, apart = [0], cdist(self.logs, self.logs)
-        nearest = apart[0]
-        for _ in self.points[1:]:
-            order.append(int(nearest.argmax()))
-            nearest = np.minimum(nearest, apart[order[-1]])
-        return np.array(order)
-
-
 def relevant(log_density: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Which points of a peak in so many coordinates to interpolate, and their doubt: the lower, the more."""
+    """Which points of a peak in so many coordinates to use, and a factor on their noise: the lower, the more."""
     depth = (log_density.max() - log_density) / (size + 4)
     kept = np.flatnonzero(depth < _DEEPEST)
     return kept, 1 + (2 * depth[kept]) ** 6
@@ -74,7 +42,7 @@ class Smoothness(NamedTuple):
 
 
 def first_points(size: int) -> int:
-    """How many points an interpolant in so many coordinates should start with."""
+    """How many points a process in so many coordinates should start with."""
     return max(10 * size, 3 * (size + 1) * (size + 2) // 4)
 
 
@@ -94,7 +62,7 @@ class _Solved(NamedTuple):
     """Regression on the terms and the kernel, by generalised least squares."""
 
     trend: np.ndarray
-    amounts: np.ndarray
+    weights: np.ndarray
     factor: np.ndarray
     basis: np.ndarray
     """Orthonormal, of the terms divided by the factor."""
@@ -106,17 +74,17 @@ class _Solved(NamedTuple):
         terms, values = (solve_triangular(factor, each, lower=True, check_finite=False) for each in (terms, values))
         basis, triangle = np.linalg.qr(terms)
         along = basis.T @ values
-        amounts = solve_triangular(factor, values - basis @ along, lower=True, trans="T", check_finite=False)
+        weights = solve_triangular(factor, values - basis @ along, lower=True, trans="T", check_finite=False)
         logs = np.log(np.abs(np.append(np.diag(factor), np.diag(triangle))))
-        return cls(solve_triangular(triangle, along, check_finite=False), amounts, factor, basis, 2 * logs.sum())
+        return cls(solve_triangular(triangle, along, check_finite=False), weights, factor, basis, 2 * logs.sum())
 
 
 def _tuned(
-    points: np.ndarray, terms: np.ndarray, values: np.ndarray, doubt: np.ndarray, start: Smoothness
+    points: np.ndarray, terms: np.ndarray, values: np.ndarray, noise_factor: np.ndarray, start: Smoothness
 ) -> Smoothness:
     """The lengths and noise under which the values are most probable, by restricted maximum likelihood."""
     chosen = np.unique(np.linspace(0, len(points) - 1, _TUNING_POINTS + terms.shape[1]).astype(int))
-    points, terms, values, doubt = points[chosen], terms[chosen], values[chosen], doubt[chosen]
+    points, terms, values, noise_factor = (array[chosen] for array in (points, terms, values, noise_factor))
     if values.shape[1] > len(points):  # only the products between points matter
         values = np.asarray(np.linalg.qr(values.T, mode="r")).T
     freedom = len(points) - terms.shape[1]
@@ -125,18 +93,18 @@ def _tuned(
     def loss(guess: np.ndarray) -> tuple[float, np.ndarray]:
         lengths, noise = np.exp(guess[:-1]), np.exp(guess[-1] * powers[-1])
         kernel, scaled = _kernel(points, points, lengths), points / lengths
-        solved = _Solved.of(kernel, noise * doubt, terms, values)
-        size = np.sum((solved.factor.T @ solved.amounts) ** 2) + 1e-300
+        solved = _Solved.of(kernel, noise * noise_factor, terms, values)
+        size = np.sum((solved.factor.T @ solved.weights) ** 2) + 1e-300
         root = solve_triangular(solved.factor, np.eye(len(points)), lower=True, check_finite=False)
         root -= solved.basis @ (solved.basis.T @ root)
-        by_kernel = root.T @ root / freedom - solved.amounts @ solved.amounts.T / size
+        by_kernel = root.T @ root / freedom - solved.weights @ solved.weights.T / size
         by_square = by_kernel * kernel**3
         by_length = 2 * (by_square.sum(axis=1) @ scaled**2 - np.sum(scaled * (by_square @ scaled), axis=0))
         value = np.log(size) + solved.log_determinant / freedom
-        return float(value), np.append(by_length, noise * doubt @ np.diag(by_kernel)) * powers
+        return float(value), np.append(by_length, noise * noise_factor @ np.diag(by_kernel)) * powers
 
     bounds = np.log([*[_LENGTHS] * points.shape[1], _NOISES]) / powers[:, None]
-    # Where the noise is far too small it has no slope, so a few sizes are tried first.
+    # Where the noise is far too small it has no gradient, so a few sizes are tried first.
     guesses = [np.log(np.append(start.lengths, noise)) / powers for noise in (start.noise, 1e-7, 1e-5)]
     guess = min(guesses, key=lambda guess: loss(guess)[0])
     options = {"maxfun": _TUNING_STEPS, "maxls": 4, "gtol": 0.02}
@@ -146,40 +114,40 @@ def _tuned(
 
 
 @dataclass(frozen=True, eq=False)
-class Sum:
-    """One weighted sum of an interpolant's functions."""
+class WeightedSum:
+    """One weighted sum of a process's functions."""
 
     centre: np.ndarray
     scale: np.ndarray
     """It takes a point, less the centre, to where all lengths are 1."""
     points: np.ndarray
     """So scaled."""
-    amounts: np.ndarray
+    weights: np.ndarray
     level: float
-    slope: np.ndarray
-    bend: np.ndarray
-    """With the level and the slope, the quadratic about the centre."""
+    gradient: np.ndarray
+    hessian: np.ndarray
+    """With the level and the gradient, the quadratic about the centre."""
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """The value and the gradient."""
         step = x - self.centre
-        apart, turn = self.points - step @ self.scale, self.bend @ step
+        apart, change = self.points - step @ self.scale, self.hessian @ step
         inverse = 1 / (1 + np.einsum("ij,ij->i", apart, apart))
-        terms = self.amounts * np.sqrt(inverse)
-        value = self.level + step @ (self.slope + turn / 2) + terms.sum()
-        return float(value), self.slope + turn + self.scale @ ((terms * inverse) @ apart)
+        terms = self.weights * np.sqrt(inverse)
+        value = self.level + step @ (self.gradient + change / 2) + terms.sum()
+        return float(value), self.gradient + change + self.scale @ ((terms * inverse) @ apart)
 
-    def curvature(self, x: np.ndarray) -> np.ndarray:
+    def information(self, x: np.ndarray) -> np.ndarray:
         """Minus the Hessian."""
         apart = self.points - (x - self.centre) @ self.scale
         inverse = 1 / (1 + np.einsum("ij,ij->i", apart, apart))
-        terms = self.amounts * np.sqrt(inverse) * inverse
+        terms = self.weights * np.sqrt(inverse) * inverse
         matrix = terms.sum() * np.eye(len(x)) - 3 * (apart.T * (terms * inverse)) @ apart
-        return np.asarray(self.scale @ matrix @ self.scale.T - self.bend)
+        return np.asarray(self.scale @ matrix @ self.scale.T - self.hessian)
 
 
 @dataclass(frozen=True, eq=False)
-class Interpolant:
+class GaussianProcess:
     """Many functions at once, such as each segment's log-probability. It serves any weighted sum of them."""
 
     centre: np.ndarray
@@ -187,7 +155,7 @@ class Interpolant:
     points: np.ndarray
     """Less the centre, and whitened."""
     smoothness: Smoothness
-    amounts: np.ndarray
+    weights: np.ndarray
     """(points, functions)"""
     trend: np.ndarray
     """(the terms of a quadratic, functions)"""
@@ -197,14 +165,14 @@ class Interpolant:
         cls,
         points: np.ndarray,
         values: np.ndarray,
-        before: "Interpolant | None" = None,
-        doubt: np.ndarray | None = None,
-    ) -> "Interpolant":
+        before: "GaussianProcess | None" = None,
+        noise_factor: np.ndarray | None = None,
+    ) -> "GaussianProcess":
         """Through the (points, functions) `values`. Tuning starts from the smoothness of the one `before`.
 
-        `doubt` multiplies the noise at each point, for points that need not be met closely.
+        `noise_factor` multiplies the noise at each point, for points that need not be met closely.
         """
-        doubt = np.ones(len(points)) if doubt is None else doubt
+        noise_factor = np.ones(len(points)) if noise_factor is None else noise_factor
         centre, size = points.mean(axis=0), points.shape[1]
         variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(points.T)) + 1e-12 * np.eye(size))
         whiten = directions / np.sqrt(variances)
@@ -212,16 +180,16 @@ class Interpolant:
         terms = _terms(points)
         used = terms.shape[1] if len(points) > 1.2 * terms.shape[1] else 1  # with few points, a constant alone
         start = before.smoothness if before else Smoothness(np.full(size, _LENGTH), _NOISE)
-        lengths, noise = smoothness = _tuned(points, terms[:, :used], values, doubt, start)
-        solved = _Solved.of(_kernel(points, points, lengths), noise * doubt, terms[:, :used], values)
+        lengths, noise = smoothness = _tuned(points, terms[:, :used], values, noise_factor, start)
+        solved = _Solved.of(_kernel(points, points, lengths), noise * noise_factor, terms[:, :used], values)
         trend = np.pad(solved.trend, ((0, terms.shape[1] - used), (0, 0)))
-        return cls(centre, whiten, points, smoothness, solved.amounts, trend)
+        return cls(centre, whiten, points, smoothness, solved.weights, trend)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """(points, functions)"""
         points = (points - self.centre) @ self.whiten
         return np.asarray(
-            _terms(points) @ self.trend + _kernel(points, self.points, self.smoothness.lengths) @ self.amounts
+            _terms(points) @ self.trend + _kernel(points, self.points, self.smoothness.lengths) @ self.weights
         )
 
     @cached_property
@@ -237,8 +205,9 @@ class Interpolant:
     def _upper(self) -> tuple[np.ndarray, np.ndarray]:
         return np.triu_indices(len(self.centre) + 1)
 
-    def sum(self, weights: np.ndarray) -> Sum:
+    def sum(self, factors: np.ndarray) -> WeightedSum:
+        """Of the functions, each times its factor."""
         lengths, whiten, form = self.smoothness.lengths, self.whiten, np.zeros((len(self.centre) + 1,) * 2)
-        form[self._upper] = self.trend @ weights
+        form[self._upper] = self.trend @ factors
         quadratic = form[0, 0], whiten @ form[0, 1:], whiten @ (form + form.T)[1:, 1:] @ whiten.T
-        return Sum(self.centre, whiten / lengths, self.points / lengths, self.amounts @ weights, *quadratic)
+        return WeightedSum(self.centre, whiten / lengths, self.points / lengths, self.weights @ factors, *quadratic)

@@ -1,0 +1,79 @@
+"""Solvers that give nearly the true likelihood for a fraction of the cost, where that needs columns.
+
+They only lead the optimiser. No reported number comes from them.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from fem_diffusion.errors import InputError
+from fem_diffusion.fem.space import Space
+from fem_diffusion.likelihood.choice import FIRST, cheapest, solver_at
+from fem_diffusion.likelihood.plan import Plan
+from fem_diffusion.likelihood.solver import Gradient, Resolution, Solver
+from fem_diffusion.model.movement import Movement
+from fem_diffusion.model.observation import Hazards
+
+EXPENSIVE = 5e8
+"""Operations in a value, about 20 ms' worth. Below them, setting up another solver costs more than it saves."""
+SAVING = 4
+"""How many times fewer operations a cheap solver must take, since the optimiser then needs more steps in all."""
+
+
+def _steady(plan: Plan) -> Plan:
+    return Plan(plan.segments, replace(plan.layout, terrain=np.arange(plan.groups), fixed_terrain=False))
+
+
+class ActiveDeaths:
+    """A `Solver` that lets the habitats differ in mortality only while animals are active, by as much in all.
+
+    Then mu by habitat no longer needs columns when the activity varies. In the sites' main habitat mu stays exact.
+    """
+
+    def __init__(self, inner: Solver) -> None:
+        self.inner = inner
+        self.space = inner.space
+        self.resolution = inner.resolution
+
+    def probabilities(self, plan: Plan, movement: Movement, hazards: Hazards, gradient: Gradient | None) -> np.ndarray:
+        spans = plan.timeline.spans
+        pieces = plan.pieces
+        main = int(np.bincount(pieces.habitat, pieces.area * (pieces.site >= 0)).argmax())
+        pace = (spans.activity / np.average(spans.activity, weights=spans.length))[:, None]
+        common = movement.dying[:, :, [main]]
+        changed = movement._replace(dying=common + pace * (movement.dying - common))
+        probability = self.inner.probabilities(plan.prepared(_steady), changed, hazards, gradient)
+        if gradient is not None:
+            by_dying = gradient.movement.dying
+            by_common = ((1 - pace) * by_dying).sum(axis=2)
+            by_dying *= pace
+            by_dying[:, :, main] += by_common
+        return probability
+
+    def smooth_at(self, plan: Plan, movement: Movement) -> "ActiveDeaths":
+        return ActiveDeaths(self.inner.smooth_at(plan.prepared(_steady), movement))
+
+    def cost(self, plan: Plan) -> float:
+        return self.inner.cost(plan.prepared(_steady))
+
+    def finer(self, plan: Plan) -> dict[str, tuple[Resolution, Resolution]]:
+        return {}
+
+
+def cheap_solver(solver: Solver, plan: Plan) -> Solver | None:
+    """Between the sites if only the activity stands in the way, and else on linear elements; None if neither pays."""
+    cost = solver.cost(plan)
+    if solver.resolution.modes is not None or cost < EXPENSIVE:
+        return None
+    space = solver.space
+    layout = plan.layout
+    candidates: list[Solver] = []
+    if layout.terrain is None and not (layout.drifts or layout.movement_kind.any() or layout.loss_kind.any()):
+        between = cheapest(plan.prepared(_steady), space, FIRST)
+        if between.resolution.modes is not None:
+            candidates.append(ActiveDeaths(between))
+    with suppress(InputError):  # an absorbing boundary may leave linear elements no unknown
+        candidates.append(solver_at(Space(space.landscape, space.mesh, 1), solver.resolution))
+    return next((one for one in candidates if SAVING * one.cost(plan) < cost), None)

@@ -1,0 +1,181 @@
+"""The final check of a fit's intervals, on the true likelihood.
+
+Wald's limits assume that the log-likelihood is a quadratic, so at each it should have fallen by 1.92. Where it has not,
+the profile's limit is searched for, as it is for a spread and for an estimate on a boundary. Those searches have a
+budget, and what it leaves undone is reported.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from fem_diffusion.errors import InputError
+from fem_diffusion.inference.objective.interface import Objective, Point, Wrapper
+from fem_diffusion.inference.optimise.limits import Held, Peak, Search
+from fem_diffusion.inference.results.wald import Z95, Direction, boundary_sides, direction_of
+from fem_diffusion.progress import stage
+
+BELL_SHAPED = 0.45
+"""How far z, the root of twice the fall, may be from 1.96 at a Wald limit. Its 2.5% is then from 0.8% to 6.6%."""
+HIGHER = 0.05
+"""A rise above the fit's log-likelihood that shows the fit not to be the optimum."""
+_PROBE_ERROR = 0.1
+"""What is allowed in a value that only tests a limit."""
+_TOLERANCE = 0.01
+_CLOSE = 0.1
+"""See `limits`. These searches stop sooner than those of `profile`, and interpolate the rest."""
+_VALUES_A_COEFFICIENT = 12
+_LEAST_BUDGET = 6e10
+"""The searches may cost so many values for each coefficient, about as much as the fit did; or these operations, about
+two seconds' worth."""
+
+
+class _OverBudget(Exception):
+    """No more evaluations may be spent."""
+
+
+@dataclass(eq=False)
+class _Account:
+    left: float
+    highest: tuple[float, np.ndarray]
+    """The highest log-likelihood that was seen, and where."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Charged(Wrapper):
+    """An objective whose calls are paid from an account."""
+
+    account: _Account
+
+    def __call__(self, theta: np.ndarray, weights: np.ndarray, *, gradient: bool = False) -> Point:
+        if self.account.left <= 0:
+            raise _OverBudget
+        self.account.left -= self.cost * (3 if gradient and not self.units.are_groups else 1)
+        point = self.inner(theta, weights, gradient=gradient)
+        if point.loglik > self.account.highest[0]:
+            self.account.highest = point.loglik, theta
+        return point
+
+    def smooth_near(self, theta: np.ndarray) -> Objective:
+        return self.inner.smooth_near(theta) if self.units.are_groups else self
+
+
+@dataclass(eq=False)
+class Checked:
+    """What the check found."""
+
+    limits: dict[Direction, float] = field(default_factory=dict)
+    """The distance to each profile limit that takes the place of Wald's; infinite if there is none."""
+    doubtful: set[Direction] = field(default_factory=set)
+    """Where a limit may be far off, and the profile's was not found."""
+    higher: np.ndarray | None = None
+    """Coefficients with a higher likelihood than the fit's."""
+
+
+def _z(peak: Peak, point: Point) -> float:
+    return float(np.sqrt(2 * max(peak.loglik - point.loglik, 0))) if np.isfinite(point.loglik) else np.inf
+
+
+def wald_limit(peak: Peak, vector: np.ndarray) -> np.ndarray:
+    """The coefficients at the upper Wald limit of `vector @ theta`, with the others where the quadratic puts them."""
+    along = peak.uncertainty.covariance @ vector
+    return np.asarray(np.clip(peak.theta + Z95 * along / np.sqrt(vector @ along), *peak.surface.transform.hard))
+
+
+class _Checker:
+    def __init__(self, peak: Peak) -> None:
+        self.peak = peak
+        objective = peak.surface.objective
+        self.account = _Account(np.inf, (peak.loglik, peak.theta))
+        self.budget = max(_LEAST_BUDGET, _VALUES_A_COEFFICIENT * len(peak.theta) * objective.cost)
+        self.probing = replace(peak.surface, objective=_Charged(objective.within(_PROBE_ERROR), self.account))
+        self.charged = replace(peak, surface=replace(peak.surface, objective=_Charged(objective, self.account)))
+        self.found = Checked()
+        self.probed: set[Direction] = set()
+
+    def _search(self, vector: np.ndarray, known: Held | None = None) -> None:
+        direction = direction_of(vector)
+        self.found.doubtful.add(direction)
+        with suppress(_OverBudget, InputError):
+            self.found.limits[direction] = Search(self.charged, vector, _TOLERANCE, _CLOSE).run(known).distance
+            self.found.doubtful.remove(direction)
+
+    def probe(self, vector: np.ndarray) -> float:
+        """z at the Wald limit. The profile's is never more, since the other coefficients could only do better."""
+        self.probed.add(direction_of(vector))
+        return _z(self.peak, self.probing.value(wald_limit(self.peak, vector)))
+
+    def follow_up(self, vector: np.ndarray, z: float) -> None:
+        """For a Wald limit at which the probe was off. On a curved ridge it may be right all the same."""
+        search = Search(self.charged, vector, 10 * _TOLERANCE)
+        try:
+            held = search.hold(Z95 * (self.peak.uncertainty.error(vector) or 0), [search.origin])
+        except _OverBudget:
+            self.found.doubtful.add(direction_of(vector))
+            return
+        if abs(min(held.z, z) - Z95) > BELL_SHAPED:
+            self._search(vector, held)
+
+    def boundary(self, vector: np.ndarray) -> None:
+        """The one limit of an estimate on a boundary."""
+        direction = direction_of(vector)
+        with suppress(_OverBudget, InputError):
+            self.found.limits[direction] = Search(self.charged, vector).run().distance
+
+    def spread(self, vector: np.ndarray) -> None:
+        """A spread's limit. Laplace's quadratic finds it for nothing, and serves if the true objective agrees there."""
+        surface = self.peak.surface
+        if surface.objective.units.are_groups:
+            quadratic = replace(surface, objective=surface.objective.smooth_near(self.peak.theta))
+            peak = replace(self.peak, surface=quadratic, loglik=quadratic.value(self.peak.theta).loglik)
+            with suppress(InputError, _OverBudget):
+                distance, points = Search(peak, vector, _TOLERANCE, _CLOSE).run()
+                last = points[-1]
+                self.found.limits[direction_of(vector)] = distance
+                if not last.distance or abs(_z(self.peak, self.probing.value(last.theta)) - last.z) <= 2 * _CLOSE:
+                    return
+        self._search(vector)
+
+
+def check_limits(peak: Peak, spreads: range, others: list[np.ndarray]) -> Checked:
+    """Check both limits of every coefficient, and as far as the budget goes those of some `others`.
+
+    `spreads` are the places in `theta` of spreads and signals, and `others` are the vectors of derived quantities.
+    """
+    checker = _Checker(peak)
+    axes = np.eye(len(peak.theta))
+    sides = boundary_sides(peak.surface.transform, peak.theta, peak.uncertainty)
+
+    def both_ways(vectors: list[np.ndarray]) -> list[np.ndarray]:
+        determined = [vector / np.abs(vector).max() for vector in vectors if peak.uncertainty.error(vector)]
+        return list({direction_of(way * vector): way * vector for vector in determined for way in (-1, 1)}.values())
+
+    def follow_up(probed: list[tuple[np.ndarray, float]]) -> None:
+        # Limits that are too narrow come first, since only they would lead to a false claim.
+        for vector, z in sorted(probed, key=lambda pair: pair[1]):
+            if abs(z - Z95) > BELL_SHAPED:
+                checker.follow_up(vector, z)
+                step()
+
+    with stage("Checking the intervals") as step:
+        probed = [(vector, checker.probe(vector)) for vector in both_ways(list(axes[: spreads.start]))]
+        checker.account.left = 3 * checker.budget  # a spread has no other interval
+        for i in spreads:
+            for way in (-1, 1):
+                checker.spread(way * axes[i])
+                step()
+        checker.account.left = checker.budget
+        for i in np.flatnonzero(sides[: spreads.start]).tolist():
+            checker.boundary(-sides[i] * axes[i])
+            step()
+        follow_up(probed)
+        # If the likelihood is a quadratic along every coefficient's path, it is so along their combinations.
+        is_quadratic = all(abs(z - Z95) <= BELL_SHAPED for _, z in probed) and not peak.uncertainty.flat.size
+        with suppress(_OverBudget):
+            for vector in both_ways([] if is_quadratic else others):
+                if direction_of(vector) not in checker.probed:
+                    follow_up([(vector, checker.probe(vector))])
+    loglik, theta = checker.account.highest
+    checker.found.higher = theta if loglik > peak.loglik + HIGHER else None
+    return checker.found
