@@ -15,6 +15,7 @@ from fem_diffusion.errors import Caution, InputError, listing, suggest
 from fem_diffusion.readers.findings import quoted
 from fem_diffusion.readers.maps import systems
 from fem_diffusion.readers.tables import TABLE_KEYS, Table, read_table, units
+from fem_diffusion.readers.tables.coordinates import read_axis
 from fem_diffusion.text import figure
 
 SITE = (*titles.NAMES["site"], *titles.LIKELY_SITE)
@@ -198,7 +199,7 @@ def _read_pair(
 
 def _coordinate(table: Table, title: str) -> tuple[pd.Series, str | None]:
     """A column and its unit, which may also be run together with the axis, as in "xkm"."""
-    values, unit = table.coordinate(title)
+    values, unit = read_axis(table, title)
     return values, unit or (titles.length_unit(title[1:]) if title[:1] in "xyXY" else None)
 
 

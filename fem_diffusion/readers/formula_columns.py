@@ -1,6 +1,7 @@
 """The columns that the study's formulas name: their spelling, and the notes that matter only for those."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import replace
 
 import pandas as pd
@@ -48,11 +49,12 @@ def respell(
 
 
 def sort_notes(
-    found: Findings, landscape: Landscape, models: dict[str, Model]
+    found: Findings, landscape: Landscape, sites: object, models: dict[str, Model]
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The study's notes, and those about columns that none of its models uses, which a later formula may need.
 
     A problem in a column is raised here, if a formula uses the column. All unused columns share one note.
+    `sites` is the value of `landscape.sites`.
     """
     used = {name for model in models.values() for name in names_in(model)}
     notes = [note if isinstance(note, Note) else detail(note) for note in dict.fromkeys(found.notes)]
@@ -61,9 +63,9 @@ def sort_notes(
         raise InputError(*problems)
     waiting = [_as_warning(note) for note in notes if not applies(note, used)]
     named = {*used, *(plain_name(note.column) for note in current if note.column)}
-    of_sites = [
-        title for title in landscape.site_covariates if not fold(title).startswith(("radius", "area", "parent"))
-    ]
+    sizes = [sites.get(key) for key in ("radius", "area")] if isinstance(sites, Mapping) else []
+    own = [title for title in landscape.site_covariates if title not in sizes]
+    of_sites = [title for title in own if not fold(title).startswith(("radius", "area", "parent"))]
     unused: dict[str, list[str]] = {}
     for file, title in (*found.spare, *(("the sites", title) for title in of_sites)):
         if plain_name(title) not in named:

@@ -147,7 +147,7 @@ class RecordReader:
         for rows in tables:
             rows.spare = [title for title in rows.spare if (rows.table.name, title) not in playing]
             rows.spare = [title for title in rows.spare if fold(title) not in map(fold, keyed)]
-            self.found.notes.extend(question_unused(rows, hours_kept=hours))
+            self.found.notes.extend(question_unused(rows, self.sites, hours_kept=hours))
         for rows in (*tables, *(join.rows for join in self.joins)):
             self.found.spare.extend((rows.table.name, title) for title in rows.spare)
 

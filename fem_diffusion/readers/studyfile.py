@@ -127,7 +127,7 @@ def _build(tables: Mapping[str, Any], folder: Path, source: str, found: Findings
     found.raise_problems()
     assert landscape is not None and records is not None
     landscape, records = respell(landscape, records, models, found.notes)
-    notes, column_notes = sort_notes(found, landscape, models)
+    notes, column_notes = sort_notes(found, landscape, keys.get("sites"), models)
     return StudyData(landscape, records, models, numerics, priors, notes, source, column_notes=column_notes)
 
 

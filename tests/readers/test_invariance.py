@@ -12,8 +12,8 @@ import fem_diffusion as fd
 from fem_diffusion.errors import InputError
 from fem_diffusion.notes import mends_of, warnings_among
 from fem_diffusion.readers import build_study
+from fem_diffusion.readers.tables.coordinates import degrees
 from fem_diffusion.readers.tables.outliers import wild_values
-from fem_diffusion.readers.tables.units import degrees
 
 START = pd.Timestamp("2023-10-26")  # Helsinki's clocks go back on the 29th
 SITES = pd.DataFrame(

@@ -27,6 +27,7 @@ from fem_diffusion.readers.paths import LAYER_SUFFIXES, TEXT_SUFFIXES, TIFF_SUFF
 from fem_diffusion.readers.programs.detect import capture_format, names_no_places, read_trap_sites
 from fem_diffusion.readers.tables import Table, read_table
 from fem_diffusion.readers.tables.cells import is_numeral, number
+from fem_diffusion.readers.tables.coordinates import read_axis
 from fem_diffusion.readers.tables.r_data import R_SUFFIXES, is_r_file, read_objects
 from fem_diffusion.readers.tables.workbook import sheet_titles
 
@@ -286,7 +287,7 @@ def points_of(table: Table, axes: list[str]) -> np.ndarray:
 
 def _coordinate(table: Table, title: str) -> pd.Series:
     with suppress(InputError):
-        return table.coordinate(title, missing=True)[0]
+        return read_axis(table, title, missing=True)[0]
     return table.frame[title].map(number)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fem_diffusion.errors import InputError
-from fem_diffusion.notes import Mend, problem
+from fem_diffusion.notes import Mend, problem, warning
 from fem_diffusion.readers.field import dates
 from fem_diffusion.readers.field.nights import field_days, find_day_start
 from fem_diffusion.readers.field.rows import Rows
@@ -196,6 +196,11 @@ def _design_needs_hours(tables: list[Rows], found: Findings) -> bool:
     """Whether whole days would misstate how long traps were open, or put a catch at the time of its release."""
     timed = [rows for rows in tables if rows.times.has_clock.any()]
     for rows in (rows for rows in timed if rows.kind == "traps"):
+        if len(bare := rows.times.cells[~rows.times.has_clock]):
+            text = f"{rows.table.where(bare.index)}: {quoted(bare, 2)} has no time of day, as the traps' other times do"
+            midnight = Mend("They are midnights", {"data.time_of_day": "keep"})
+            advice = 'Add the hours; or, if midnight is right, set time_of_day = "keep" under [data].'
+            found.notes.append(warning(f"{text}, and so counts as midnight. {advice}", midnight))
         return _kept(f"{rows.table.name}: traps are opened or emptied at given hours", found)
     caught = set().union(*(_days(rows.times.values) for rows in timed if rows.kind == "captures"))
     for rows in (rows for rows in tables if rows.kind == "releases" and caught & _days(rows.times.values)):

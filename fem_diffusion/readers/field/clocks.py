@@ -15,7 +15,7 @@ _DAY_ZERO = re.compile(r"(1899-12-3[01]|1900-01-0[01]|1904-01-01|1970-01-01)[ T]
 """The dates on which spreadsheets and R put a time of day that has none."""
 _CLOCK_WORDS = {"time", "hour", "hours", "h", "hr", "clock", "zeit", "uhrzeit", "hora", "heure"}
 _DATE_WORDS = {"date", "day", "datum", "fecha", "of", "on", "at"}
-_READABLE = 0.8
+_READABLE = 0.6
 """The share of a column's cells that must be times of day. Less would take remarks that mention the hour for one."""
 
 
@@ -41,7 +41,7 @@ def _from_numerals(cells: list[str]) -> list[float]:
         return [math.nan] * len(cells)
     if known.max() < 1:
         return list(np.round(values * dates.DAY))
-    if known.max() <= 24 and (np.round(known % 1, 6) >= 0.6).any():  # decimal hours
+    if known.max() <= 24 and ((np.round(known % 1, 6) >= 0.6).any() or not (known % 0.25).any()):  # decimal hours
         return list(np.round(values * 3600))
     two_places = all(re.fullmatch(r"\d+([.,]\d\d)?|\D*", cell) for cell in cells)
     digits = np.round(values * 100) if known.max() <= 24 and two_places else values
@@ -75,11 +75,15 @@ def follows(table: Table, date: str, other: str) -> bool:
     return bool(table.frame.columns.get_loc(other) == table.frame.columns.get_loc(date) + 1)
 
 
-def clock_of(table: Table, date: str, free: list[str]) -> str | None:
-    """Among the `free` columns, that with the times of day of a column of dates: by its name, or else its place."""
+def clock_of(table: Table, date: str, free: list[str], *, last: bool | None) -> str | None:
+    """Among the `free` columns, that with the times of day of a column of dates: by its name, or else its place.
+
+    `last` says which end of a range the date is, if it is one.
+    """
     for title in free:
         if named_alike(date, title) and read_clocks(table, title, numerals=names_a_clock(title)) is not None:
             return title
-    return next(
-        (title for title in free if follows(table, date, title) and read_clocks(table, title) is not None), None
-    )
+    plain = [title for title in free if read_clocks(table, title) is not None]
+    if last is not None and len(plain) == 2:
+        return plain[last]
+    return next((title for title in plain if follows(table, date, title)), None)

@@ -8,7 +8,10 @@ import numpy as np
 
 DAY = 86_400
 EPOCH = datetime(1970, 1, 1)
-DAY_FIRST, MONTH_FIRST, YEAR_FIRST = ORDERS = ("day first", "month first", "year first")
+DAY_FIRST = "day first"
+MONTH_FIRST = "month first"
+YEAR_FIRST = "year first"
+ORDERS = (DAY_FIRST, MONTH_FIRST, YEAR_FIRST)
 SERIALS = (18_264, 73_050)
 """Excel's numbers for the years 1950 to 2099."""
 

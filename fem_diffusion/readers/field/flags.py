@@ -18,7 +18,7 @@ _DONE = re.compile(
     r"|trap(set|open|active|deployed|used|running)"
 )
 _SEEN = re.compile(r"(was|is)?(caught|captured|detected|seen|observed|sighted)")
-_FAILURE = re.compile(
+FAILURE = re.compile(
     r"\b(not?|nicht|non|pas|ei)[ _-]?(search|visit|survey|sampl|done|set|open|check|run|work|access|data|trap)"
     r"|\bun(search|visit|survey|sampl|set|check)|cancel|skip|missed|abort|closed|inactive|broken|fail|stolen|\blost\b"
     r"|destroy|flooded|malfunction|rained off|\boff\b",
@@ -110,7 +110,7 @@ def note_fruitless_levels(rows: Rows, captures: pd.DataFrame, found: Findings) -
             level = levels[code]
             few = len(levels) <= _MOST_LEVELS
             says_no = (len(levels) <= 3 and level.lower() in NO) or bool(
-                _FAILURE.search(f"{level} {title}" if level.lower() in YES else level)
+                FAILURE.search(f"{level} {title}" if level.lower() in YES else level)
             )
             if says_no or (few and by_chance[code] < _CHANCE):
                 suspects.append(code)

@@ -52,7 +52,7 @@ def animal_ids(roles: Roles, rules: Rules, found: Findings) -> np.ndarray:
     """Each row's animal, from one column or several; "" where it has none, which has been reported."""
     table = roles.table
     titles = roles.take("individual")
-    roles.refuse_rivals("individual", lambda one, other: 2 * one.nunique() <= other.nunique() < len(other))
+    roles.refuse_alternatives("individual", lambda one, other: 2 * one.nunique() <= other.nunique() < len(other))
     missing = np.logical_and.reduce([table.missing(title).to_numpy() for title in titles])
     missing |= table.frame[titles[0]].str.lower().isin(_UNMARKED).to_numpy()
     parts = [table.frame[title].mask(missing, "") for title in titles]
@@ -130,7 +130,7 @@ class SiteIds:
         alike = self.spellings.get(loose(name), [])
         return alike[0] if len(alike) == 1 else None
 
-    def _are_rivals(self, one: pd.Series, other: pd.Series) -> bool:
+    def _is_alternative(self, one: pd.Series, other: pd.Series) -> bool:
         """Whether a second column names only sites of the map, and other ones than the first does."""
         pairs = [(self.match(first), self.match(second)) for first, second in set(zip(one, other, strict=True))]
         return all(second is not None for _, second in pairs) and any(first != second for first, second in pairs)
@@ -157,7 +157,7 @@ class SiteIds:
         if fitting := self._only_fitting(roles):
             roles.named["site"] = [fitting]
         parts = [roles.table.frame[title] for title in roles.take("site")]
-        roles.refuse_rivals("site", self._are_rivals)
+        roles.refuse_alternatives("site", self._is_alternative)
         if len(parts) == 1:
             return parts[0].to_numpy(dtype=object)
         spelt = (_joined(parts, joiner) for joiner in _JOINERS)

@@ -103,9 +103,6 @@ def complete(rows: Rows, every: float | None, unit: str | None, found: Findings)
         )
         found.problems.append(problem(text, *rows.skipping(wrong)))
     rows.core = core = core[core.time > core.start]
-    if rows.ranged and dated and np.ptp(rows.times.has_clock.reshape(2, -1).any(axis=1).astype(int)):
-        text = "gives a time of day for only one end of its openings, so the other counts as midnight. Give both."
-        found.notes.append(warning(f"{rows.table.name}: {text}"))
     if "effort" in rows.columns:
         rows.core = core = core.assign(effort=_effort_per_time(rows, unit))
     if every is not None:
@@ -150,6 +147,7 @@ def _effort_per_time(rows: Rows, unit: str | None) -> pd.Series:
     busy = effort > 0
     per_time = (effort / length)[busy]
     repeats = length[busy].nunique() > 1 and effort[busy].nunique() > 1 and per_time.std() < 0.1 * per_time.mean()
+    repeats = repeats or (np.allclose(effort, length) and not np.allclose(effort, 1))
     if repeats and "effort" not in rows.named:
         text = (
             f"{table.name}: '{title}' repeats the length of each opening, which counts already, so long openings count "

@@ -17,6 +17,7 @@ from fem_diffusion.readers.maps.offmap import explain_offset, locate
 from fem_diffusion.readers.maps.systems import named_system
 from fem_diffusion.readers.tables import Table
 from fem_diffusion.readers.tables.cells import as_text, fold
+from fem_diffusion.readers.tables.coordinates import DEGREE, read_coordinates
 from fem_diffusion.readers.tables.units import LENGTH_UNITS
 from fem_diffusion.study.landscape import Landscape
 
@@ -54,15 +55,15 @@ def read_places(roles: Roles, sites: SiteIds, *, exact: bool) -> dict[str, objec
     if only_point or (exact and has_point):
         (x,) = roles.take("x")
         (y,) = roles.take("y")
-        east, unit = table.coordinate(x, missing=not only_point)
-        north, _ = table.coordinate(y, like=unit, missing=not only_point)
+        points, unit = read_coordinates(table, x, y, missing=not only_point)
         table.stored_units = table.stored_units | {x: unit or ""}
-        if (half := east.isna() != north.isna()).any():
-            raise InputError(f"{table.where(east.index[half])}: has only one of '{x}' and '{y}'. Give both or neither.")
-        places |= {"x": east.to_numpy(), "y": north.to_numpy()}
+        if (half := np.isnan(points).sum(axis=1) == 1).any():
+            where = table.where(table.frame.index[half])
+            raise InputError(f"{where}: has only one of '{x}' and '{y}'. Give both or neither.")
+        places |= {"x": points[:, 0], "y": points[:, 1]}
         table.crs = roles.source.keys.label("crs") or table.crs
-        if table.crs is None and (is_degrees(x) or unit == "degree"):
-            table.crs = named_system(np.column_stack([east, north]), f"'{x}' and '{y}'", table.name, table.notes)
+        if table.crs is None and (is_degrees(x) or unit == DEGREE):
+            table.crs = named_system(points, f"'{x}' and '{y}'", table.name, table.notes)
     return places
 
 

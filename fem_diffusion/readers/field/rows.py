@@ -174,13 +174,13 @@ class Roles:
         """A mend for each of some columns, which gives it a role."""
         return [self.table.mend(f"The {role} is in '{title}'", columns={role: title}) for title in titles]
 
-    def refuse_rivals(self, role: str, is_rival: Callable[[pd.Series, pd.Series], bool]) -> None:
-        """Stop if the column that was guessed for a role has a rival, which would give another answer."""
+    def refuse_alternatives(self, role: str, is_alternative: Callable[[pd.Series, pd.Series], bool]) -> None:
+        """Stop if the column that was guessed for a role has an alternative, which would give another answer."""
         if role in self.named or fold(self.taken[role][0]) == role:
             return
         chosen = self.taken[role][0]
         for other in (title for title in self._candidates(role) if title != chosen):
-            if is_rival(self.table.frame[chosen], self.table.frame[other]):
+            if is_alternative(self.table.frame[chosen], self.table.frame[other]):
                 text = (
                     f"{self.table.name}: the {role} could be in '{chosen}' or in '{other}'. Beside the file's name, "
                     f"say which, as in {toml.columns(**{role: other})}."
@@ -267,6 +267,6 @@ class Roles:
         playing = {title for titles in self.taken.values() for title in titles} | self.used - set(
             self._candidates("time")
         )
-        rows.spare = [title for title in filled if title in self.free and title not in playing]
+        rows.spare = [title for title in filled if title in self.free and title not in playing | table.parts]
         rows.named = frozenset(self.named)
         return rows

@@ -9,6 +9,7 @@ import pandas as pd
 from fem_diffusion.errors import InputError
 from fem_diffusion.notes import problem, warning
 from fem_diffusion.readers import toml_text as toml
+from fem_diffusion.readers.aliases import words_of
 from fem_diffusion.readers.field import clocks, dates
 from fem_diffusion.readers.field.spec import Source
 from fem_diffusion.readers.field.times import Times, as_days, read_times
@@ -42,7 +43,7 @@ class TimeColumns:
             return []
         first = choices[0]
         if self.holds_dates(first):
-            return self._with_clock(first, [], free) if self.source.kind == "traps" else [first]
+            return self._with_clock(first, [], free, last=None) if self.source.kind == "traps" else [first]
         if len(parts) == 3 and first == parts[2]:
             return parts
         others = [[title] for title in choices[1:] if self.holds_dates(title) or self.holds_serials(title)]
@@ -70,7 +71,7 @@ class TimeColumns:
         ]
         dated = [title for title in choices if self.holds_dates(title)]
         if dated := dated or [title for title in choices if self.holds_serials(title)]:
-            return self._with_clock(dated[0], timed, free)
+            return self._with_clock(dated[0], timed, free, last=role == "end")
         if self.source.kind == "traps" and time and self.holds_dates(time[0]):
             named = [title for title in choices if clocks.read_clocks(table, title, numerals=True) is not None]
             bare = [title for title in free if clocks.read_clocks(table, title) is not None]
@@ -81,13 +82,13 @@ class TimeColumns:
             :1
         ]
 
-    def _with_clock(self, date: str, named: list[str], free: list[str]) -> list[str]:
+    def _with_clock(self, date: str, named: list[str], free: list[str], *, last: bool | None) -> list[str]:
         if named:
             return [date, named[0]]
         has_own = any((days % 1 > 0).any() for days in as_days(self.table.frame[date].head(200)))
         if self.source.kind != "traps" or has_own:
             return [date]
-        clock = clocks.clock_of(self.table, date, free)
+        clock = clocks.clock_of(self.table, date, free, last=last)
         return [date, clock] if clock and self._guesses() else [date]
 
     def _guesses(self) -> bool:
@@ -98,9 +99,8 @@ class TimeColumns:
     def read(self, *limits: list[str], name: str) -> Times:
         """The times that each list of columns gives, one list after another. Read together, they are read alike."""
         days, seconds, written = zip(*map(self._split, limits), strict=True)
-        times = self.from_cells(pd.concat(days), name)
-        clock = np.concatenate(seconds)
-        return times.at_clocks(clock, pd.concat(written)) if np.isfinite(clock).any() else times
+        zoned = [_with_zone(cells, titles) for cells, titles in zip(written, limits, strict=True)]
+        return self.from_cells(pd.concat(days), name).at_clocks(np.concatenate(seconds), pd.concat(zoned))
 
     def from_cells(self, cells: pd.Series, name: str) -> Times:
         """Any cells as a column of times."""
@@ -174,3 +174,10 @@ class TimeColumns:
             )
             runs_on = table.mend("It runs on", columns={"time": title})
             raise InputError(problem(text, table.mend("It starts again", **keys), runs_on))
+
+
+def _with_zone(cells: pd.Series, titles: list[str]) -> pd.Series:
+    """Times marked as UTC, if their column's name says that they are."""
+    if {"utc", "gmt"}.isdisjoint(words_of(" ".join(titles))) or re.search(r"[+-]\d", titles[-1]):
+        return cells
+    return cells.str.replace(r"(\d:\d\d(:\d\d)?)$", r"\1Z", regex=True)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fem_diffusion.errors import InputError
+from fem_diffusion.notes import problem
 from fem_diffusion.readers.field.ids import SiteIds
 from fem_diffusion.readers.field.rows import Roles
 from fem_diffusion.readers.field.times import time_headings
@@ -25,8 +26,11 @@ def unstack_captures(roles: Roles, sites: SiteIds) -> tuple[Roles, list[str]]:
     if len(headings) < 2:
         if source.format == "wide":
             raise InputError(
-                f"{table.name}: is not a wide table. It needs one row an animal, and one column a time, headed by a "
-                "date or a number such as 3 or V3."
+                problem(
+                    f"{table.name}: is not a wide table. It needs one row an animal, and one column a time, headed by "
+                    "a date or a number such as 3 or V3. If it has no header, set header = false.",
+                    table.mend("It has no header", header=False),
+                )
             )
         return roles, []
     if source.format is None and not _holds_histories(table.frame[list(headings)].head(200), sites):

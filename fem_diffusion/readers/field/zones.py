@@ -35,6 +35,7 @@ def to_local_clock(
         local = {times: _offsets_in(zone, times.values, offsets) for times, offsets in stated.items()}
     else:
         stated = {times: offsets for times, offsets in stated.items() if np.isfinite(offsets).any()}
+        _question_abbreviations(columns, found)
         if not stated:
             return
         bare = any((times.has_clock & np.isnan(stated.get(times, np.nan))).any() for times in columns)
@@ -44,6 +45,15 @@ def to_local_clock(
         move = np.nan_to_num(local[times] - offsets)
         times.readings = {order: values + move for order, values in times.readings.items()}
         times.summer_time = np.nan_to_num(usual - local[times]) * times.has_clock
+
+
+def _question_abbreviations(columns: list[Times], found: Findings) -> None:
+    """Those such as CST stand for several zones, so they move no time. That matters only if they differ."""
+    pattern = re.compile(r"\d ?([A-Z]{1,2}[SDE]T)\b")
+    names = {name for times in columns for cell in times.cells.unique() for name in pattern.findall(cell)}
+    if len(names) > 1:
+        text = f"{columns[0].table.name}: the times are in {listing(sorted(names))}, which count as one clock."
+        found.notes.append(warning(f"{text} {_ADVICE}", *_MENDS, kind="time_zone"))
 
 
 def _offsets(times: Times) -> np.ndarray:

@@ -24,6 +24,7 @@ from fem_diffusion.readers.maps import curves, sidecars, systems, vectors
 from fem_diffusion.readers.maps.features import Bounds, Features, Request, Window
 from fem_diffusion.readers.paths import LAYER_SUFFIXES, TEXT_SUFFIXES, WORKBOOK_SUFFIXES, local_file
 from fem_diffusion.readers.tables import TABLE_KEYS, Table, read_table
+from fem_diffusion.readers.tables.coordinates import DEGREE, read_coordinates
 from fem_diffusion.readers.tables.r_data import R_SUFFIXES
 from fem_diffusion.readers.tables.units import LENGTH_UNITS
 
@@ -208,15 +209,13 @@ def _from_table(table: Table, source: Source) -> Layer:
             table.notes.append(f"{layer.where(curved)}: its curves were drawn as short straight segments.")
         return layer
     x, y = _axes(table, source.keys)
-    east, unit = table.coordinate(x)
-    points = np.column_stack([east, table.coordinate(y, like=unit)[0]])
-    if (
-        unit in LENGTH_UNITS
-        and (factor := systems.units_in(LENGTH_UNITS[str(unit)], source.crs or crs or source.default)) != 1
-    ):
+    points, unit = read_coordinates(table, x, y)
+    system = source.crs or crs or source.default
+    factor = systems.units_in(LENGTH_UNITS[unit], system) if unit and unit in LENGTH_UNITS else 1.0
+    if factor != 1:
         points = points * factor
         table.notes.append(f"{table.name}: read '{x}' and '{y}' in {unit}.")
-    if (is_degrees(x) or unit == "degree") and crs is None and source.crs is None:
+    if (is_degrees(x) or unit == DEGREE) and crs is None and source.crs is None:
         crs = systems.named_system(points, f"'{x}' and '{y}'", table.name, table.notes)
     return Layer(table, shapely.points(points), crs, coordinates=[x, y])
 

@@ -71,7 +71,9 @@ def read_sites(source: Source) -> SiteLayer:
         )
     if (twice := points & ids.duplicated(keep=False)).any():
         found.problems.append(f"{layer.where(twice)}: site {quoted(ids[twice])} has several points. Give each an id.")
-    covariates = table.covariates(title for title in table.frame if title not in (column, "site", *layer.coordinates))
+    covariates = table.covariates(
+        title for title in table.frame if title not in (column, "site", *layer.coordinates, *table.parts)
+    )
     radius = np.full(len(ids), np.nan)
     if points.any():
         with found.collecting():
@@ -122,11 +124,11 @@ def _id_column(layer: Layer, named: list[str]) -> str:
     if column is None:
         text = f"{layer.name}: has no column 'site'. {suggest('site', (title[:60] for title in table.frame))} {mend}"
         raise InputError(problem(text, *(table.mend(f"The ids are in '{title}'", column=title) for title in others)))
-    for rival in distinct[1:]:
+    for other in distinct[1:]:
         ids = table.frame[column]
-        rivals = table.frame[rival]
-        if (ids != rivals).any() and ids.isin(rivals).any():
-            raise InputError(f"{layer.name}: '{column}' and '{rival}' give the same ids to different sites. {mend}")
+        other_ids = table.frame[other]
+        if (ids != other_ids).any() and ids.isin(other_ids).any():
+            raise InputError(f"{layer.name}: '{column}' and '{other}' give the same ids to different sites. {mend}")
     table.notes.append(f"{layer.name}: has no column 'site', so the sites' ids were taken from '{column}'.")
     return column
 

@@ -233,15 +233,15 @@ def check_plausible(crs: str | None, bounds: Sequence[float], name: str, notes: 
             raise InputError(f"{said} are not longitude and latitude. {cause}")
     elif like_degrees(bounds):
         raise InputError(f'{said} look like degrees. If they are, set crs = "EPSG:4326" beside the file\'s name.')
-    elif _degrees_astray(crs, centre) > 12:
+    elif _degrees_outside(crs, centre) > 12:
         if not is_true(crs, centre):
-            swapped = _degrees_astray(crs, centre[::-1]) < 3
+            swapped = _degrees_outside(crs, centre[::-1]) < 3
             cause = "Its x and y look swapped: x is the easting." if swapped else f'{mend}, or crs = "local".'
             raise InputError(f"{said} lie far outside the region for which that system is made. {cause}")
         notes.append(warning(f"{said} lie far outside the region for which that system is made. Check the system."))
 
 
-def _degrees_astray(crs: str, at: Floats) -> float:
+def _degrees_outside(crs: str, at: Floats) -> float:
     """How far a point lies outside the region for which its system is made."""
     lon, lat = _degrees(at[None], crs)[0]
     region = _load(crs).area_of_use

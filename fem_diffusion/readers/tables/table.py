@@ -19,6 +19,7 @@ from fem_diffusion.readers.tables import units
 from fem_diffusion.readers.tables.cells import MISSING, fold, is_numeral, number
 from fem_diffusion.readers.tables.outliers import wild_values
 
+_UNKNOWN_UNIT = re.compile(r"[(\[] *([^\W\d]+2?) *[)\]]$|^(?i:radius|area|duration|width)[ _.]([^\W\d]{1,3}2?)$")
 _MARKS = {"point": ".", "comma": ","}
 
 
@@ -47,6 +48,8 @@ class Table:
     """The units that a file of R, or a column's type, gives to some columns."""
     ignored: frozenset[str] = frozenset()
     """Columns that, as the user says, play no role and need no warning."""
+    parts: set[str] = field(default_factory=set)
+    """Columns that were read as part of another, such as its unit or its minutes."""
     true_values: frozenset[str] = frozenset()
     """Cells that the user vouches for, however odd."""
     key: str = ""
@@ -111,9 +114,10 @@ class Table:
 
     def numbers(self, column: str, *, missing: bool = False) -> pd.Series:
         """A column as floats. With `missing`, empty cells and NA are NaN; otherwise they are errors."""
-        return self._complete(column, self.loose_numbers(column), missing=missing)
+        return self.complete(column, self.loose_numbers(column), missing=missing)
 
-    def _complete(self, column: str, values: pd.Series, *, missing: bool) -> pd.Series:
+    def complete(self, column: str, values: pd.Series, *, missing: bool) -> pd.Series:
+        """The `values` of a column, once it is known that each cell gave one or, with `missing`, is empty."""
         wrong = values.isna() & ~self.missing(column) if missing else values.isna()
         if wrong.any():
             cells = self.frame[column][wrong]
@@ -124,6 +128,10 @@ class Table:
     def quantity(self, column: str) -> tuple[pd.Series, str | None]:
         """A column as floats in one unit, NaN where a cell is none; and that unit, if the cells or R state one."""
         cells = self.frame[column]
+        beside = self.after(column)
+        if beside and "unit" in fold(beside) and all(map(units.unit_named, self.frame[beside][cells != ""].unique())):
+            cells = cells.mask(~self.missing(column), cells + " " + self.frame[beside])
+            self.parts.add(beside)
         parts = {cell: units.split_unit(cell) for cell in cells.unique()}
         stated = Counter(unit for _, unit in parts.values() if unit)
         if not stated:
@@ -136,6 +144,11 @@ class Table:
         values = replace(self, frame=numerals.to_frame(column)).loose_numbers(column)
         return values * cells.map({cell: ratios[unit] for cell, (_, unit) in parts.items()}).astype(float), usual
 
+    def after(self, column: str) -> str | None:
+        """The column that follows another, unless the user has set it aside."""
+        following = self.frame.columns[self.frame.columns.get_loc(column) + 1 :][:1]
+        return next((title for title in following if title not in {*self.ignored, "geometry"}), None)
+
     def unit(self, column: str, like: str) -> str | None:
         """The unit that a column's cells, R's attribute or else its name state. `like` is one of the expected kind."""
         titled = units.time_unit_of(column) if like in units.TIME_UNITS else units.unit_of(column)
@@ -146,7 +159,7 @@ class Table:
     def measure(self, column: str, wanted: str, *, missing: bool = False) -> pd.Series:
         """A column as floats in the unit `wanted`, such as "m", "m2" or "day", which is assumed if none is stated."""
         unit = self.unit(column, wanted)
-        values = self._complete(column, self.quantity(column)[0], missing=missing)
+        values = self.complete(column, self.quantity(column)[0], missing=missing)
         factor = units.ratio(unit or wanted, wanted)
         if factor is None:
             raise InputError(
@@ -155,38 +168,11 @@ class Table:
             )
         if factor != 1:
             self.notes.append(f"{self.name}: read '{column}' in {unit}, and converted it to {wanted}.")
-        elif unit is None and (bracket := re.search(r"[(\[]\s*([^\W\d]+2?)\s*[)\]]$", column)):
-            text = f"{self.name}: '{column}' was read in {wanted}, since '{bracket[1]}' is no known unit. If it is one"
+        elif unit is None and (unknown := _UNKNOWN_UNIT.search(column)):
+            word = unknown[1] or unknown[2]
+            text = f"{self.name}: '{column}' was read in {wanted}, since '{word}' is no known unit. If it is one"
             self.notes.append(warning(f"{text}, convert the column; if not, take it out of the column's name."))
         return values * factor
-
-    def coordinate(
-        self, column: str, *, like: str | None = None, missing: bool = False
-    ) -> tuple[pd.Series, str | None]:
-        """A column of x or y that grows to the east or north, with its unit: "degree", a length, or None.
-
-        A length is converted into `like`, the unit of the other axis.
-        """
-        cells = self.frame[column]
-        values, unit = self.quantity(column)
-        angles = {cell: units.degrees(cell) for cell in cells.unique() if not is_numeral(cell)}
-        if unit not in units.LENGTH_UNITS and any(angle is not None for angle in angles.values()):
-            values = self.loose_numbers(column).fillna(cells.map(angles).astype(float))
-            self.notes.append(f"{self.name}: read '{column}' as degrees, with any minutes and seconds.")
-            return self._complete(column, values, missing=missing), "degree"
-        values = self._complete(
-            column, values if unit in units.LENGTH_UNITS else self.loose_numbers(column), missing=missing
-        )
-        if (
-            re.search(r"[ _(\[°](W|S|(?i:west|south))[)\]]?$", column)
-            and values.abs().max() <= 180
-            and values.min() > 0
-        ):
-            self.notes.append(assumption(f"{self.name}: '{column}' counts west or south, so it was made negative."))
-            return -values, "degree"
-        unit = unit if unit in units.LENGTH_UNITS else units.unit_of(column)
-        factor = units.ratio(unit, like) if unit and like else None
-        return (values, unit) if factor is None else (values * factor, like)
 
     def question_wild(self, column: str, values: pd.Series, *, covariate: bool = False) -> None:
         """Warn of values that lie wildly apart from the rest of their column."""

@@ -85,20 +85,3 @@ def ratio(unit: str, wanted: str) -> float | None:
     if unit == wanted:
         return 1.0
     return next((sizes[unit] / sizes[wanted] for sizes in _DIMENSIONS if unit in sizes and wanted in sizes), None)
-
-
-def degrees(cell: str) -> float | None:
-    """An angle written with minutes or a hemisphere, such as 48°12'3.5"N or W9 24.211. South and west are negative."""
-    found = re.fullmatch(
-        r"([NSEW+−-]?) ?(\d{1,3}(?:[.,]\d+)?) ?[°º˚d: ]?"
-        r"(?:(?<!\d) ?(\d\d?(?:[.,]\d+)?) ?['′’´m: ]?(?:(?<!\d) ?(\d\d?(?:[.,]\d+)?) ?(?:[\"″”s]|''|′′)?)?)?"
-        r" ?([NSEW]?)",
-        cell,
-    )
-    if found is None or (found[1] and found[5]):
-        return None
-    whole, minutes, seconds = (float((part or "0").replace(",", ".")) for part in found.groups()[1:4])
-    if minutes >= 60 or seconds > 60 or whole > 360 or (found[3] and whole % 1) or (found[4] and minutes % 1):
-        return None
-    sign = -1 if (found[1] or found[5] or "+") in "SW−-" else 1
-    return sign * (whole + minutes / 60 + seconds / 3600)
