@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks import simulated
 from benchmarks.harness import Row
-from fem_diffusion.design.information import coefficients
+from fem_diffusion.design.truth import coefficients
 from fem_diffusion.inference.results import quantities
 from fem_diffusion.study.parameters import to_link
 

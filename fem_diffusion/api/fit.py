@@ -9,7 +9,8 @@ from fem_diffusion.api.saved_runs import draws_of
 from fem_diffusion.batch import BatchOptions
 from fem_diffusion.diagnose.check import goodness_of_fit
 from fem_diffusion.diagnose.fit_check import SIMULATIONS
-from fem_diffusion.diagnose.results import GoodnessOfFit, ParametricBootstrap
+from fem_diffusion.diagnose.parametric_bootstrap import ParametricBootstrap
+from fem_diffusion.diagnose.results import GoodnessOfFit
 from fem_diffusion.diagnose.search import Settings, run_search
 from fem_diffusion.diagnose.suggestions import Suggestions
 from fem_diffusion.errors import warn

@@ -4,7 +4,7 @@ import os
 from dataclasses import replace
 
 from fem_diffusion import hdf5
-from fem_diffusion.diagnose.results import ParametricBootstrap
+from fem_diffusion.diagnose.parametric_bootstrap import ParametricBootstrap
 from fem_diffusion.diagnose.search import Search
 from fem_diffusion.diagnose.suggestions import Suggestions
 from fem_diffusion.errors import InputError

@@ -21,7 +21,8 @@ from fem_diffusion.design.results import Designs
 from fem_diffusion.diagnose.check import goodness_of_fit
 from fem_diffusion.diagnose.class_count import simulate_class_tests
 from fem_diffusion.diagnose.fit_check import SIMULATIONS
-from fem_diffusion.diagnose.results import GoodnessOfFit, ParametricBootstrap
+from fem_diffusion.diagnose.parametric_bootstrap import ParametricBootstrap
+from fem_diffusion.diagnose.results import GoodnessOfFit
 from fem_diffusion.errors import InputError, suggest, warn
 from fem_diffusion.inference.at_values import Evaluator
 from fem_diffusion.inference.bootstrap import can_resample

@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from fem_diffusion.design.information import expect, theta_of_fit, theta_of_values
+from fem_diffusion.design.information import expect
 from fem_diffusion.design.results import Designs, read_candidates, summary
+from fem_diffusion.design.truth import theta_of_fit, theta_of_values
 from fem_diffusion.errors import InputError
 from fem_diffusion.inference.at_values import Evaluator
 from fem_diffusion.inference.parameter_values import Given

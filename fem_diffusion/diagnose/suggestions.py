@@ -14,6 +14,7 @@ from fem_diffusion.inference.results.fit_tables import Fitted
 from fem_diffusion.results.estimates import Estimates
 from fem_diffusion.results.layout import Part, Points, Rows
 from fem_diffusion.results.result import Result
+from fem_diffusion.study.column_notes import notes_for
 from fem_diffusion.study.scales import Scales
 from fem_diffusion.text import figure
 
@@ -71,7 +72,7 @@ class Suggestions(Result):
         self._search = search
         self._last = [search.start, *search.taken][-1]
         trials = [search.start, *(trial for step in search.steps for trial in step.trials)]
-        self.notes = list(search.start_fit.data.notes)
+        self.notes = notes_for(search.start_fit.data, search.start_fit.model)
         self.time_unit = search.start_fit.data.records.unit
         self.fits: dict[str, Any] = {trial.fit.name: fit_type._of(trial.fit) for trial in trials}
         """Every `Fit`, by its model's name."""
