@@ -8,13 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from fem_diffusion.kernels.compile import inner_kernel
-from fem_diffusion.kernels.vectors import LANES, at, lanes, like, number, store, total
+from fem_diffusion.kernels.compile import inner_kernel, target_features
+from fem_diffusion.kernels.vectors import LANES, QUAD, at, lanes, like, number, quad, store, total
 
 COMPLEX = 2 * LANES
 """Doubles in a complex number of every pole: the real parts, then the imaginary parts."""
 
 Complex = tuple[Any, Any]
+
+_REGISTER = LANES if "+avx512f" in target_features() else QUAD
+"""Doubles in the widest vector of which twelve sums fit in the registers."""
+_register = lanes if _REGISTER == LANES else quad
 
 
 @inner_kernel
@@ -27,6 +31,18 @@ def clear(out: np.ndarray, size: int) -> None:
 @inner_kernel
 def add(out: np.ndarray, offset: int, vector: Any) -> None:
     store(out, offset, lanes(out, offset) + vector)
+
+
+@inner_kernel
+def add_scaled(out: np.ndarray, start: int, factor: float, values: np.ndarray, offset: int, size: int) -> None:
+    for o in range(0, size, LANES):
+        add(out, start + o, lanes(values, offset + o) * factor)
+
+
+@inner_kernel
+def add_constant(out: np.ndarray, start: int, value: float, size: int) -> None:
+    for o in range(start, start + size, LANES):
+        add(out, o, like(lanes(out, o), value))
 
 
 @inner_kernel
@@ -76,6 +92,20 @@ def add_product(
 
 
 @inner_kernel
+def _plus_three(sums: Any, left: Any, right: Any) -> Any:
+    return sums[0] + left[0] * right, sums[1] + left[1] * right, sums[2] + left[2] * right
+
+
+@inner_kernel
+def _add_three(out: np.ndarray, rows: np.ndarray, i: int, offset: int, sums: Any) -> None:
+    store(out, at(rows, i) + offset, _register(out, at(rows, i) + offset) + sums[0])
+    if i + 1 < len(rows):
+        store(out, at(rows, i + 1) + offset, _register(out, at(rows, i + 1) + offset) + sums[1])
+    if i + 2 < len(rows):
+        store(out, at(rows, i + 2) + offset, _register(out, at(rows, i + 2) + offset) + sums[2])
+
+
+@inner_kernel
 def add_lanewise_product(
     out: np.ndarray,
     out_rows: np.ndarray,
@@ -88,33 +118,36 @@ def add_lanewise_product(
     width: int,
 ) -> None:
     """out[i, j, :width] += Σ_k a[i, k, :width] b[j, k, :width]. The length of `b_rows` gives the range of j."""
-    zero = like(lanes(out, 0), 0.0)
-    for j in range(0, len(b_rows), 2):
-        second_j = min(j + 1, len(b_rows) - 1)
+    zero = like(_register(out, 0), 0.0)
+    last_i = len(out_rows) - 1
+    last_j = len(b_rows) - 1
+    for j in range(0, len(b_rows), 4):
+        # Three values of i and four of j fill the registers. Past the end, the last is repeated and then left out.
         b0 = at(b_rows, j)
-        b1 = at(b_rows, second_j)
-        for i in range(0, len(out_rows), 2):
-            second_i = min(i + 1, len(out_rows) - 1)
+        b1 = at(b_rows, min(j + 1, last_j))
+        b2 = at(b_rows, min(j + 2, last_j))
+        b3 = at(b_rows, min(j + 3, last_j))
+        for i in range(0, len(out_rows), 3):
             a0 = at(a_rows, i)
-            a1 = at(a_rows, second_i)
-            for o in range(0, width, LANES):
-                sum00 = sum01 = sum10 = sum11 = zero
+            a1 = at(a_rows, min(i + 1, last_i))
+            a2 = at(a_rows, min(i + 2, last_i))
+            for o in range(0, width, _REGISTER):
+                sums0 = sums1 = sums2 = sums3 = (zero, zero, zero)
                 for k in range(len(b_inner)):
-                    left0 = lanes(a, a0 + at(a_inner, k) + o)
-                    left1 = lanes(a, a1 + at(a_inner, k) + o)
-                    right0 = lanes(b, b0 + at(b_inner, k) + o)
-                    right1 = lanes(b, b1 + at(b_inner, k) + o)
-                    sum00 = sum00 + left0 * right0
-                    sum01 = sum01 + left0 * right1
-                    sum10 = sum10 + left1 * right0
-                    sum11 = sum11 + left1 * right1
-                add(out, at(out_rows, i) + j * width + o, sum00)
-                if second_j > j:
-                    add(out, at(out_rows, i) + second_j * width + o, sum01)
-                if second_i > i:
-                    add(out, at(out_rows, second_i) + j * width + o, sum10)
-                if second_i > i and second_j > j:
-                    add(out, at(out_rows, second_i) + second_j * width + o, sum11)
+                    in_a = at(a_inner, k) + o
+                    in_b = at(b_inner, k) + o
+                    left = (_register(a, a0 + in_a), _register(a, a1 + in_a), _register(a, a2 + in_a))
+                    sums0 = _plus_three(sums0, left, _register(b, b0 + in_b))
+                    sums1 = _plus_three(sums1, left, _register(b, b1 + in_b))
+                    sums2 = _plus_three(sums2, left, _register(b, b2 + in_b))
+                    sums3 = _plus_three(sums3, left, _register(b, b3 + in_b))
+                _add_three(out, out_rows, i, j * width + o, sums0)
+                if j + 1 <= last_j:
+                    _add_three(out, out_rows, i, (j + 1) * width + o, sums1)
+                if j + 2 <= last_j:
+                    _add_three(out, out_rows, i, (j + 2) * width + o, sums2)
+                if j + 3 <= last_j:
+                    _add_three(out, out_rows, i, (j + 3) * width + o, sums3)
 
 
 @inner_kernel

@@ -104,7 +104,7 @@ def test_it_tends_to_the_columns_and_its_gradient_equals_differences(seed, desig
     assert cheapest(case.plan, case.space).resolution.modes == 1
     exact = case.evaluate(COLUMNS)
     possible = case.possible(exact)
-    rough, fine = (case.evaluate(Resolution(modes, 3)) for modes in (1, 21))
+    rough, fine = (case.evaluate(Resolution(modes, 3)) for modes in (1, 15))
     assert np.abs(fine.logs - exact.logs)[possible].max() < min(1e-3, np.abs(rough.logs - exact.logs).max() / 5)
     assert np.abs(fine.probability[~possible]).max(initial=0) < 2e-9
     case.assert_gradient(solver_at(case.space, Resolution(4, 1)))
@@ -114,7 +114,7 @@ def test_it_tends_to_the_columns_and_its_gradient_equals_differences(seed, desig
 def test_animals_that_fly_home_very_often(traps):
     case = Case(random_study(2, traps=traps, searches=True, rests=False), Model(homing="~ 1"), D=11.0, homing=4.0)
     exact = case.evaluate(COLUMNS)
-    assert np.abs(case.evaluate(Resolution(21, 3)).logs - exact.logs)[case.possible(exact)].max() < 2e-3
+    assert np.abs(case.evaluate(Resolution(15, 3)).logs - exact.logs)[case.possible(exact)].max() < 2e-3
 
 
 @pytest.mark.parametrize("options", [{"boundary": "absorbing"}, {"rests": False}])

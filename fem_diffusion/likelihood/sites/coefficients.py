@@ -8,7 +8,7 @@ from functools import cache
 
 import numpy as np
 
-from fem_diffusion.kernels.between import PHASES, STRETCH, Coefficients, Sums
+from fem_diffusion.kernels.between_arrays import PHASES, STRETCH, Coefficients, Sums
 from fem_diffusion.kernels.dense import COMPLEX
 from fem_diffusion.kernels.sinks import factorise
 from fem_diffusion.kernels.vectors import LANES, scratch
@@ -94,7 +94,7 @@ class GroupSteps:
         self._group = group
         self._nodes = nodes
         schedule = rates.schedule
-        self._has_sinks = bool(schedule.factor_entries.any())
+        self._has_sinks = schedule.has_sinks
         distinct, kind = self._kinds()
         exponent = np.outer(rates.lag[group, distinct], nodes) + rates.loss[group, distinct, None]
 

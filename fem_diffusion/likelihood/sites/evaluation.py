@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_diffusion.fem.window import Window
-from fem_diffusion.kernels.between import Sums
+from fem_diffusion.kernels.between_arrays import Sums
 from fem_diffusion.kernels.vectors import scratch
 from fem_diffusion.likelihood.sites import responses as sparse_work
 from fem_diffusion.likelihood.sites.coefficients import GroupSteps, StepRates

@@ -6,7 +6,7 @@ import numpy as np
 
 from fem_diffusion.fem.rational import exponential
 from fem_diffusion.fem.window import STRETCH_PAIRS
-from fem_diffusion.kernels.between import BLOCK, PHASES, SEARCH, STRETCH, Steps
+from fem_diffusion.kernels.between_arrays import BLOCK, PHASES, SEARCH, STRETCH, Steps
 from fem_diffusion.kernels.dense import COMPLEX
 from fem_diffusion.kernels.sinks import Ends, Offsets
 from fem_diffusion.kernels.vectors import LANES
@@ -84,6 +84,8 @@ class Schedule:
         opened = np.diff(self.first_action)[STRETCH::PHASES]
         self.factor_entries = opened * (opened + 1) // 2 + (opened + 1) * len(self.ends.border)
         """By stretch."""
+        self.has_sinks = bool(self.factor_entries.any())
+        """Whether there are traps or homing."""
         self._for_nodes: dict[int, tuple[Offsets, Steps]] = {}
 
     def release(self, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -10,9 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_diffusion.kernels.between import BLOCK, LISTS, PHASES, STRETCH, Coefficients, Sums, Taps, Work, run_sweep
-from fem_diffusion.kernels.between import Columns as KernelColumns
-from fem_diffusion.kernels.between import Sweep as KernelSweep
+from fem_diffusion.kernels.between import run_sweep
+from fem_diffusion.kernels.between_arrays import (
+    BLOCK,
+    LISTS,
+    PHASES,
+    SEARCH,
+    STRETCH,
+    Coefficients,
+    Sums,
+    Taps,
+    Work,
+)
+from fem_diffusion.kernels.between_arrays import Columns as KernelColumns
+from fem_diffusion.kernels.between_arrays import Sweep as KernelSweep
 from fem_diffusion.kernels.dense import COMPLEX
 from fem_diffusion.kernels.vectors import scratch
 from fem_diffusion.likelihood.plan import Plan
@@ -26,6 +37,8 @@ SWEEP_COST = 1e8
 """Operations in one sweep. Smaller sweeps share out better among threads, and larger ones fill their blocks better."""
 _TAPE_DOUBLES = 3e6, 3e7
 """The usual and the greatest length of a sweep's tape. A short one stays in the cache, but may not fill a block."""
+_FEW = 0.25
+"""The share of the modes up to which it is quicker to take them one by one than to take all in a block."""
 _NO_TAPE = np.empty(0)
 
 
@@ -48,6 +61,7 @@ class Sweep:
     direction: int
     first: np.ndarray
     last: np.ndarray
+    last_but_one: np.ndarray
     home: np.ndarray
     row: np.ndarray
     inlets: Taps
@@ -67,8 +81,10 @@ class Sweep:
         offsets, steps = schedule.for_nodes(nodes)
         tape_end = np.cumsum(steps.tape_start[self.last + 1] - steps.tape_start[self.first])
         tape = _NO_TAPE if slope is None else scratch("tape", int(tape_end[-1]))
-        columns = KernelColumns(self.first, self.last, self.home, self.row, tape_end - steps.tape_start[self.last + 1])
-        shared = (response.reshape(-1), offsets, steps, schedule.ends, coefficients, columns)
+        tape_at_step_0 = tape_end - steps.tape_start[self.last + 1]
+        columns = KernelColumns(self.first, self.last, self.last_but_one, self.home, self.row, tape_at_step_0)
+        ends = schedule.ends if schedule.has_sinks else None
+        shared = (response.reshape(-1), offsets, steps, ends, coefficients, columns)
         work = self._work(nodes)
 
         forwards = self.direction > 0
@@ -159,6 +175,17 @@ class Sweeps:
         step = schedule.step[action]
         return _Taps(column, step, action - schedule.first_action[step], -schedule.root[schedule.mode[action]], segment)
 
+    def _last_but_one(self, last: np.ndarray, outlets: _Taps) -> np.ndarray:
+        """See `kernels.between_arrays.Columns`. Most columns are short, so this saves much of their work."""
+        schedule = self.schedule
+        adding = np.flatnonzero(schedule.sources)
+        before = np.append(-1, adding)[np.searchsorted(adding, last)]
+        final = outlets.step == last[outlets.column]
+        catches = np.bincount(outlets.column[final], minlength=len(last))
+        distinct = np.unique(outlets.column[final] * schedule.size + outlets.slot[final]) // schedule.size
+        few = (catches == np.bincount(distinct, minlength=len(last))) & (catches <= schedule.size * _FEW)
+        return np.where(few & (last % PHASES == SEARCH) & (before % PHASES == SEARCH), before, -1)
+
     def _pack(self, direction: int, leader: np.ndarray, inlets: _Taps, outlets: _Taps) -> None:
         """Cut some columns into sweeps. They are sorted by group, and `leader` is a segment of each."""
         if not len(leader):
@@ -173,6 +200,8 @@ class Sweeps:
         outlets, first_outlet = _sorted_by_row(outlets, row, row_start[-1])
 
         cost = self._cost_before[last + 1] - self._cost_before[first] - self._product[last]
+        last_but_one = self._last_but_one(last, outlets) if direction > 0 else np.full(len(last), -1)
+        cost -= np.where(last_but_one > first, self._product[last_but_one], 0)
         tape = self._tape[last + 1] - self._tape[first]
         part = np.maximum(cost / SWEEP_COST, tape / _TAPE_DOUBLES[0])
         part = np.maximum(np.minimum(part, 1 / (2 * BLOCK)), tape / _TAPE_DOUBLES[1])
@@ -190,6 +219,7 @@ class Sweeps:
                 direction,
                 first[begin:end],
                 last[begin:end],
+                last_but_one[begin:end],
                 self._home[leader[begin:end]],
                 row[begin:end] - row_start[begin],
                 _kernel_taps(inlets, first_inlet[rows]),
