@@ -228,8 +228,11 @@ def count_animals(
         quantities[name] = Sampled(estimate, draws)
 
     # The sites are a sample of any ground beyond them, and may be richer or poorer than the rest.
-    variance = _patchiness(quantities["sites"], inputs.at(0)[0].room.mean(axis=(0, 1))) * (1 - area.sampled)
-    quantities["area"].draws[:] *= np.exp(np.sqrt(np.log1p(max(variance, 0))) * rng.standard_normal((len(thetas), 1)))
+    variance = _patchiness(quantities["sites"], inputs.at(0)[0].room.mean(axis=(0, 1)))
+    habitat = Area.of(fit.data.landscape.reference, catches, fit.space)
+    deviates = rng.standard_normal((len(thetas), 1))
+    for name, ground in (("area", area), ("density", habitat), ("recruitment", habitat)):
+        quantities[name].draws[:] *= np.exp(np.sqrt(np.log1p(variance * max(1 - ground.sampled, 0))) * deviates)
 
     if loose := [f"`{name}`" for name, one in quantities.items() if np.isnan(one.draws).any() and name != "factors"]:
         text = (
@@ -242,7 +245,7 @@ def count_animals(
         for time, row in zip(catches.times, quantities["recruitment"].rows(), strict=True)
         if (row["upper"] or 0) < 0
     ]
-    if len(falls) > _CHANCE_FALLS * len(catches.times):
+    if len(falls) > max(1, _CHANCE_FALLS * len(catches.times)):
         text = (
             f"By {listing(falls)} the numbers fall faster than deaths and emigration explain, so the recruitment is "
             "below 0. The chance of capture seems to vary from round to round, which the intervals do not allow for. "

@@ -18,7 +18,7 @@ from fem_diffusion.predict.cohort import Cohort
 from fem_diffusion.predict.following import Follower
 from fem_diffusion.predict.motion import Motion
 from fem_diffusion.predict.occupancy import FLOOR, keys_of
-from fem_diffusion.predict.refinement import Comparison, adjoint_weights, indicators, worst
+from fem_diffusion.predict.refinement import LIFETIME, Comparison, adjoint_weights, indicators, worst
 from fem_diffusion.predict.releases import Release, origins, releases_of
 from fem_diffusion.predict.setting import Setting
 from fem_diffusion.predict.tabulation import Table, tabulate
@@ -90,7 +90,7 @@ class _Question:
     releases: Sequence[Release]
     origins: np.ndarray
     radii: np.ndarray
-    shortest: float = np.inf
+    times = LIFETIME
 
     def on(self, space: Space, pairs: int = PRECISE) -> Callable[[Cohort], np.ndarray]:
         circles = [_Outside(space, origin, np.append(0, self.radii)) for origin in self.origins]

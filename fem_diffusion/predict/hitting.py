@@ -21,7 +21,7 @@ from fem_diffusion.predict.following import REMEMBERED
 from fem_diffusion.predict.mixture import split, steady_values
 from fem_diffusion.predict.motion import Motion, drifts, factorise
 from fem_diffusion.predict.occupancy import CHANCE, PAIR_FLOOR, keys_of
-from fem_diffusion.predict.refinement import Comparison, adjoint_weights, stand_ins, worst
+from fem_diffusion.predict.refinement import LIFETIME, Comparison, adjoint_weights, stand_ins, worst
 from fem_diffusion.predict.releases import Release, batches, loads, releases_of
 from fem_diffusion.predict.setting import Setting
 from fem_diffusion.predict.tabulation import Table, tabulate
@@ -144,7 +144,7 @@ def _steady_animals(cohort: Cohort) -> list[tuple[float, Values]]:
 class _Question:
     releases: Sequence[Release]
     sites: np.ndarray
-    shortest: float = np.inf
+    times = LIFETIME
 
     def _starts(self, space: Space) -> sparse.csr_array:
         """(releases, unknowns)"""

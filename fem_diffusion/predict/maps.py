@@ -32,10 +32,6 @@ class _Question:
     times: np.ndarray
     kind: str
 
-    @property
-    def shortest(self) -> float:
-        return float(self.times[0])
-
     def on(self, space: Space, pairs: int = PRECISE) -> Callable[[Cohort], np.ndarray]:
         """It gives a column for each time: first w, which is smooth enough to judge errors by, then a `Field`."""
 
@@ -129,7 +125,7 @@ def _map(setting: Setting, release: Any, times: np.ndarray, kind: str, title: st
     question = _Question(releases, times, kind)
     _, solved = refinement.solve(setting, question)
     fields = {"estimate": Field(solved.richer, solved.fine[solved.richer.size :])}
-    found = setting.warnings + solved.warnings
+    found = setting.warnings_until(times[-1]) + solved.warnings
     totals = fields["estimate"].by_habitat()
     if kind == "density":
         found += _too_faint(setting, times, totals.sum(axis=1))

@@ -40,10 +40,6 @@ class AmountQuestion:
     """From the amounts to (releases, layers, numbers)."""
     floor: float = FLOOR
 
-    @property
-    def shortest(self) -> float:
-        return float(self.times[self.times > 0].min(initial=np.inf))
-
     def _amounts(self, space: Space, cohort: Cohort) -> np.ndarray:
         return self.amounts(Follower(space, self.releases, by_piece(space), PRECISE), cohort)
 

@@ -18,7 +18,7 @@ from fem_diffusion.fem.stepper import PRECISE
 from fem_diffusion.predict.cohort import Cohort
 from fem_diffusion.predict.following import Follower, by_piece
 from fem_diffusion.predict.occupancy import FLOOR, by_site, keys_of
-from fem_diffusion.predict.refinement import Comparison, adjoint_weights, indicators, worst
+from fem_diffusion.predict.refinement import LIFETIME, Comparison, adjoint_weights, indicators, worst
 from fem_diffusion.predict.releases import Release, releases_of
 from fem_diffusion.predict.setting import Setting
 from fem_diffusion.predict.tabulation import Table, tabulate
@@ -51,7 +51,7 @@ class _Question:
     births: np.ndarray
     """Each patch's share."""
     daily: bool
-    shortest: float = np.inf
+    times = LIFETIME
 
     def _amounts(self, follower: Follower, cohort: Cohort) -> list[np.ndarray]:
         """Each is (patches, pieces): the time spent, the deaths, and the whereabouts after a day in which none die."""

@@ -25,6 +25,7 @@ from fem_diffusion.study.parameters import DRIFT
 DRAW_SLACK = 3
 """How many times the tolerance a draw at the end of an interval may err by."""
 LIMITS = (0.025, 0.975)
+LIFETIME = np.array([np.inf])
 
 
 class Comparison(NamedTuple):
@@ -45,8 +46,8 @@ class Question(Protocol):
     def releases(self) -> Sequence[Release]: ...
 
     @property
-    def shortest(self) -> float:
-        """The least time since the release that it looks at."""
+    def times(self) -> np.ndarray:
+        """Those since the release that it looks at, ascending. A lifetime is infinite."""
 
     def on(self, space: Space, pairs: int) -> Callable[[Cohort], np.ndarray]:
         """The answer for any cohort, on one space, with so many pole pairs in a step of time."""
@@ -84,7 +85,8 @@ def solve(setting: Setting, question: Question) -> tuple[Solved, Solved]:
     points = np.array([release.point for release in question.releases if release.point is not None])
     if len(points) and numerics.refine:
         rates = simplified.rates
-        move = np.sqrt((rates["D"] / (rates["mu"] + rates["homing"] + 1 / min(question.shortest, 1e9))).min())
+        shortest = question.times[question.times > 0].min(initial=1e9)
+        move = np.sqrt((rates["D"] / (rates["mu"] + rates["homing"] + 1 / shortest)).min())
         mesh = grade(mesh, points, near=move / 2, max_triangles=numerics.max_triangles)
     pilot = _refine(setting, question, simplified, mesh, setting.tolerance, "The prediction's")
     if simplified is setting.cohort:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,14 @@ def period(records: Records) -> tuple[float, float]:
     if not len(times):
         raise InputError("This study has no field work, and so no season to start in. Leave out `start`.")
     return float(times.min()), float(times.max())
+
+
+class Later(NamedTuple):
+    """What to beware of after the study's end."""
+
+    since: float = np.inf
+    """The time from the release to that end."""
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,10 +94,10 @@ class Season:
         rates = {name: array[:, kept] if array.shape[1] > 1 else array for name, array in cohort.rates.items()}
         return replace(cohort, starts=self.starts[kept] - self.starts[0], rates=rates, activity=self.activity[kept])
 
-    def cautions(self, cohort: Cohort) -> list[str]:
+    def later(self, cohort: Cohort) -> Later:
         """A warning if the rates change with time, and many animals outlive the days that were fitted."""
         if self.records is None or cohort.steady:
-            return []
+            return Later()
         last = period(self.records)[1]
         lengths = cohort.lengths(0, last - self.starts[0])
         hazards = [lengths @ cohort.history("mu", kind).min(axis=1) for kind in range(len(cohort.shares))]
@@ -97,4 +106,4 @@ class Season:
             f"Up to {alive:.0%} of the animals outlive the study, which ends at {self.records.label(last)}. What they "
             "do later rests on assumed days: a trend in time goes on, and the weather is the study's mean."
         )
-        return [Caution("extrapolation", text)] if alive > _OUTLIVING else []
+        return Later(last - self.starts[0], (Caution("extrapolation", text),) if alive > _OUTLIVING else ())

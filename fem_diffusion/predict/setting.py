@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
 
@@ -16,7 +16,7 @@ from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.mesh.start import following_sites, starting_mesh
 from fem_diffusion.predict.cohort import MOVEMENT, Cohort
 from fem_diffusion.predict.population import Population, day_columns
-from fem_diffusion.predict.season import Season, period
+from fem_diffusion.predict.season import Later, Season, period
 from fem_diffusion.predict.wald import wald_axes
 from fem_diffusion.study.classes import Mixture
 from fem_diffusion.study.column_notes import notes_for
@@ -78,6 +78,7 @@ class Setting:
     """Where they come from: "wald", "bootstrap" and so on."""
     start: str | float | None = None
     """The time of the release, as the user would write it, if the cohort lives through the season."""
+    later: Later = field(default_factory=Later)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "mesh", following_sites(self.data.landscape, self.mesh))  # a fit's mesh may not
@@ -101,7 +102,7 @@ class Setting:
             population = Population(given, data, where, season)
             cohort_at: Callable[[np.ndarray], Cohort] = population
             cohort = population(given.theta)
-            assumed = season.cautions(cohort)
+            assumed = []
             notes = [_population_in_words(population.varying, where)]
         else:
             _, where, assumed = one_animal(given, where)
@@ -114,7 +115,8 @@ class Setting:
         _check_usable(given, cohort, where)
         data = replace(data, notes=tuple(dict.fromkeys((*notes_for(data, given.model), *notes))))
         found = (*prefixed("In the fit", given.warnings), *assumed, *_beyond(given, where, data.landscape))
-        return cls(data, mesh, cohort, warnings=found, start=season.start)._with_draws(given, cohort_at, request)
+        setting = cls(data, mesh, cohort, warnings=found, start=season.start, later=season.later(cohort))
+        return setting._with_draws(given, cohort_at, request)
 
     @classmethod
     def _of_values(cls, data: StudyData, given: Values, mesh: Mesh, request: Request) -> "Setting":
@@ -132,7 +134,7 @@ class Setting:
             cohort = Cohort.of(values)
         season = Season.steady() if request.start is None else Season.of(data.records, request.start, daily=False)
         cohort = season.applied(cohort)
-        return cls(data, mesh, cohort, warnings=(*assumed, *season.cautions(cohort)), start=season.start)
+        return cls(data, mesh, cohort, warnings=tuple(assumed), start=season.start, later=season.later(cohort))
 
     def _with_draws(self, fit: FitResult, cohort_at: Callable[[np.ndarray], Cohort], request: Request) -> "Setting":
         scores = None
@@ -176,6 +178,10 @@ class Setting:
         """Of time: the records' own, or without any the day."""
         records = self.data.records
         return "day" if records.searches.empty and records.traps.empty and not records.time_unit else records.unit
+
+    def warnings_until(self, time: float) -> tuple[str, ...]:
+        """Those of a prediction that looks so far ahead."""
+        return self.warnings + (self.later.warnings if time > self.later.since + 1e-9 else ())
 
     def changed(self, change: Callable[[Cohort], Cohort]) -> "Setting":
         """With one change to the cohort and to each of its draws."""

@@ -151,7 +151,7 @@ def tabulate(
     pilot, solved = refinement.solve(setting, question)
     shape = (len(keys), len(quantities))
     estimate = np.clip(solved.fine.reshape(shape), 0, most)
-    found = setting.warnings + solved.warnings
+    found = setting.warnings_until(question.times[-1]) + solved.warnings
     draws = np.empty((0, *shape))
     if setting.draws:
         ends = refinement.solve_ends(setting, question, solved)

@@ -77,5 +77,6 @@ def plot_abundance(
     for panel in dict.fromkeys(drawn):
         panel.set_ylim(bottom=0)
         panel.legend(frameon=False, fontsize="small")
-    drawn[0].set_title(f"{figure(total['estimate'])} animals in all (95% interval {interval(total)})", loc="left")
+    title = f"{figure(total['estimate'], 3)} animals were there to be caught (95% interval {interval(total)})"
+    drawn[0].set_title(title, loc="left", fontsize="medium")
     return style.figure_of(drawn[0])

@@ -141,7 +141,10 @@ def test_bad_requests_are_refused(fit, keys, message):
 
 
 def test_a_late_start_is_said_to_rest_on_assumed_days(fit):
-    assert "extrapolation" in fit.predict(start=7, wald=False).occupancy(1, release="A").to_dict()["warning_kinds"]
+    kinds = (
+        fit.predict(start=7, wald=False).occupancy(days, release="A").to_dict()["warning_kinds"] for days in (1, 2)
+    )
+    assert ["extrapolation" in one for one in kinds] == [False, True]
 
 
 def test_a_patchs_loss_is_that_of_the_scenario_without_it():
