@@ -12,6 +12,7 @@ from fem_diffusion.abundance.exposure import Reach, nominal_catch, reach_of
 from fem_diffusion.abundance.kinds import Kinds
 from fem_diffusion.errors import Caution, InputError
 from fem_diffusion.fem.space import Space
+from fem_diffusion.likelihood.accuracy import BEYOND
 from fem_diffusion.progress import stage
 from fem_diffusion.study.rates import Rates
 from fem_diffusion.study.scales import Scales
@@ -89,6 +90,8 @@ class Interpolation:
             except InputError:  # an absorbing boundary leaves linear elements no unknown
                 self._linear = fit.space
         self._reaches = []
+        self._at_the_fit: list[tuple[Reach, Reach]] = []
+        """For each kind, by the fit's elements and by linear ones."""
         with stage("Following the animals that were not caught", kinds.count) as step:
             for kind in range(kinds.count):
                 self._reaches.append(self._follow(kind))
@@ -107,8 +110,10 @@ class Interpolation:
 
     def _follow(self, kind: int) -> _Piecewise:
         fit = self.kinds.fit
-        self._like = self._reach(fit.space, kind)
-        centre = _flat(self._like if self._linear is fit.space else self._reach(self._linear, kind))
+        own = self._reach(fit.space, kind)
+        linear = own if self._linear is fit.space else self._reach(self._linear, kind)
+        self._at_the_fit.append((own, linear))
+        centre = _flat(linear)
         speed = Scales.of(fit.data).speed
         weights = {"p": 0.2, "drift_x": 1 / speed, "drift_y": 1 / speed}  # p hardly acts but through the hazards
         effects = []
@@ -119,13 +124,14 @@ class Interpolation:
             )
         scores, ways = _directions(self._moves, np.hstack(effects), _DIRECTIONS)
         return _Piecewise.of(
-            _flat(self._like), scores, lambda i, by: _flat(self._reach(self._linear, kind, by * ways[i])) - centre
+            _flat(own), scores, lambda i, by: _flat(self._reach(self._linear, kind, by * ways[i])) - centre
         )
 
     def _unflat(self, logs: np.ndarray) -> Reach:
+        shapes = self._at_the_fit[0][0]
         values = np.maximum(np.exp(logs) - _TINY, 0)
-        parts = np.split(values, np.cumsum([array.size for array in self._like])[:-1], axis=1)
-        found = Reach(*(part.reshape(len(logs), *like.shape) for part, like in zip(parts, self._like, strict=True)))
+        parts = np.split(values, np.cumsum([array.size for array in shapes])[:-1], axis=1)
+        found = Reach(*(part.reshape(len(logs), *like.shape) for part, like in zip(parts, shapes, strict=True)))
         return found if self.catches.trapped else found._replace(last=np.minimum(found.last, 1))
 
     def at(self, draw: int) -> tuple[Reach, np.ndarray, np.ndarray]:
@@ -143,15 +149,18 @@ class Interpolation:
     def cautions(self) -> list[str]:
         """A warning if elements of one more order change what the commonest kind of animal gives."""
         fit = self.kinds.fit
-        reach, _, chances = self.at(0)
-        stratum = int(np.bincount(self.kinds.of_animal.ravel(), chances.ravel()).argmax())
-        kind = int(self.kinds.of_stratum[stratum])
-        finer = self._reach(Space(fit.space.landscape, fit.mesh, fit.space.order, enriched=True), kind)
-        caught = self.catches.caught
-        sums = [
-            (caught * one).sum()
-            for one in (reach.efficiency[stratum], finer.efficiency, reach.last[stratum], finer.last)
-        ]
-        error = max(abs(a - b) / max(b, _TINY) for a, b in (sums[:2], sums[2:]))
+        chances = self.at(0)[2]
+        kind = int(np.bincount(self.kinds.of_stratum[self.kinds.of_animal].ravel(), chances.ravel()).argmax())
+        own, linear = self._at_the_fit[kind]
+
+        def difference(one: Reach, other: Reach) -> float:
+            pairs = ((one.efficiency, other.efficiency), (one.last, other.last))
+            sums = [[(self.catches.caught * array).sum() for array in pair] for pair in pairs]
+            return max(abs(rough - fine) / max(fine, _TINY) for rough, fine in sums)
+
+        # One order more removes most of the error, so linear elements bound it, and may spare the costliest solve.
+        if own is not linear and (BEYOND - 1) * difference(linear, own) <= _ROUGH:
+            return []
+        error = difference(own, self._reach(Space(fit.space.landscape, fit.mesh, fit.space.order, enriched=True), kind))
         text = f"The fit's mesh leaves an error of about {error:.0%} in the abundance. Fit with a smaller tolerance."
         return [Caution("accuracy", text)] if error > _ROUGH else []

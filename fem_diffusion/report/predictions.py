@@ -8,6 +8,7 @@ import numpy as np
 
 from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.inference.results.intervals import Drawn
+from fem_diffusion.mesh.start import starting_mesh
 from fem_diffusion.predict import maps, occupancy
 from fem_diffusion.predict.population import movement_columns
 from fem_diffusion.predict.setting import Request, Setting
@@ -58,6 +59,8 @@ class Predictions:
     ) -> None:
         self._fit = fit
         self._drawn = drawn
+        self._mesh = starting_mesh(fit.data)
+        """The fit's own is often far finer than a picture needs."""
         self.release = release
         self.days = days
         self.where = dict(where or {})
@@ -69,7 +72,7 @@ class Predictions:
     def _setting(self, tolerance: float, *, drawn: Drawn | None, wald: bool) -> Setting:
         fit = self._fit
         request = Request(where=self.where, population=True, drawn=drawn, wald=wald, max_draws=MAX_DRAWS)
-        setting = Setting.of(fit.data, fit, fit.mesh, request)
+        setting = Setting.of(fit.data, fit, self._mesh, request)
         numerics = replace(fit.data.numerics, tolerance=max(fit.data.numerics.tolerance, tolerance))
         return replace(setting, data=replace(setting.data, numerics=numerics))
 

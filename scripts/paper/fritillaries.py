@@ -116,7 +116,8 @@ def abundance(paper: Paper, fit: fd.Fit, file: Path) -> None:
     paper.say(
         f"Density peaked at {shown(peak)} a hectare on {peak['time']}. Over the season "
         f"{shown(found.area['per_hectare'])} emerged on a hectare, or {shown(found.area)} in the plots' "
-        f"{found.area['hectares']:.0f} ha. With those that flew in, {shown(found.total)} were in a plot on some day of field work.",
+        f"{found.area['hectares']:.0f} ha. With those that flew in, {shown(found.total)} were in a plot on some "
+        "day of field work.",
         found,
     )
     try:
