@@ -1,7 +1,7 @@
 """A season in a grid of plots
 
-Sixteen plots of one hectare are searched within a wide grassland. This study is simulated: 40 butterflies emerge on each
-hectare, males have D = 6,000 m² a day and females 2,000, and mortality rises through the season. The script
+Sixteen plots of one hectare are searched within a wide grassland. This study is simulated: 40 butterflies emerge on
+each hectare, males have D = 6,000 m² a day and females 2,000, and mortality rises through the season. The script
 `scripts/paper/fritillaries.py` does the same for real records.
 """
 
@@ -54,6 +54,6 @@ far = kernel.related["overall"].set_index("distance").loc[500]
 settled = change.table.set_index("quantity").loc["settled"]
 print(
     "The reserve produced {estimate:,.0f} butterflies (95% CI {lower:,.0f} to {upper:,.0f}).".format(**numbers.area),
-    f"Of those that emerged first, {far.beyond:.0%} ({far.beyond_lower:.0%} to {far.beyond_upper:.0%}) died over 500 m away.",
-    f"A road would change the share that ends in another plot from {settled.before:.1%} to {settled.after:.1%}.",
+    f"Of those that emerged first, {far.beyond:.0%} ({far.beyond_lower:.0%} to {far.beyond_upper:.0%}) died",
+    f"over 500 m away. A road would change the share that ends in another plot from {settled.before:.1%} to {settled.after:.1%}.",
 )
