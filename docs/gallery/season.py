@@ -28,7 +28,9 @@ for day in range(1, 21):
     place += rng.normal(size=place.shape) * (out * np.sqrt(2 * np.where(sex == "male", 6000, 2000)))[:, None]
     alive &= ~out | (rng.random(count) < np.exp(-0.04 * np.exp(0.11 * day)))
 captures = pd.DataFrame(rows, columns=["individual", "time", "site", "sex"])
-study = fd.Study(habitats={"grass": box(-1150, -1150, 1850, 1850)}, sites=plots, captures=captures, searches="all")
+study = fd.Study(
+    habitats={"grass": box(-1150, -1150, 1850, 1850)}, sites=plots, captures=captures, searches="all", time_unit="day"
+)
 fit = study.fit(D="~ sex", mu="~ time")
 print(*fit.effects().sentences, sep="\n")
 
@@ -55,5 +57,6 @@ settled = change.table.set_index("quantity").loc["settled"]
 print(
     "The reserve produced {estimate:,.0f} butterflies (95% CI {lower:,.0f} to {upper:,.0f}).".format(**numbers.area),
     f"Of those that emerged first, {far.beyond:.0%} ({far.beyond_lower:.0%} to {far.beyond_upper:.0%}) died",
-    f"over 500 m away. A road would change the share that ends in another plot from {settled.before:.1%} to {settled.after:.1%}.",
+    "over 500 m away. A road would change the share that ends in another plot",
+    f"from {settled.before:.1%} to {settled.after:.1%}.",
 )

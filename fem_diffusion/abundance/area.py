@@ -35,38 +35,35 @@ class Area:
     def of(cls, given: Any, catches: Catches, space: Space) -> "Area":
         """From hectares, a habitat's name, or an outline in any form that a map takes. None is the visited sites."""
         landscape = space.landscape
-        visited = np.isin(space.mesh.site, np.flatnonzero(catches.visited.any(axis=0))).astype(float)
+        pieces = space.pieces
+        visited_sites = np.flatnonzero(catches.visited.any(axis=0))
+        visited = pieces.area * np.isin(pieces.site, visited_sites)
         if given is None:
             name = "the sites"
-            covered = visited
+            areas = visited
         elif isinstance(given, numbers.Real) and not isinstance(given, bool):
             if not 0 < float(given) < 1e12:
                 raise InputError(f"The area is {given!r}. Give a number of hectares above 0.")
             name = "ground like the sites"
-            covered = visited * float(given) * HECTARE / (visited @ space.mesh.areas)
+            areas = visited * float(given) * HECTARE / visited.sum()
         elif isinstance(given, str) and given in landscape.habitats:
             name = f"the habitat '{given}'"
-            covered = (space.mesh.habitat == list(landscape.habitats).index(given)).astype(float)
+            areas = pieces.area * (landscape.classes["habitat"].to_numpy()[pieces.habitat] == given)
         else:
-            name = (
-                f"the area of {os.path.basename(given)}" if isinstance(given, str | os.PathLike) else "the given area"
-            )
-            covered = _covered(_outline(given, landscape), space)
-
-        def emerging_ground(of_triangle: np.ndarray) -> np.ndarray:
+            is_file = isinstance(given, str | os.PathLike)
+            name = f"the area of {os.path.basename(given)}" if is_file else "the given area"
+            covered = _covered(_outline(given, landscape), space) * space.mesh.areas
             shares = space.shares
-            areas = (of_triangle * space.mesh.areas)[shares.triangle] * shares.holds.mean(axis=1)
-            by_class = np.bincount(space.pieces.habitat[shares.piece], areas, len(landscape.classes))
-            return np.asarray(by_class * emerges_on(catches, landscape))
-
-        by_class = emerging_ground(covered)
-        if given is not None and not by_class.any():
+            areas = np.bincount(shares.piece, covered[shares.triangle] * shares.holds.mean(axis=1), len(pieces.area))
+        emerging = emerges_on(catches, landscape)[pieces.habitat]
+        if given is not None and not areas @ emerging:
             raise InputError(
                 f"Animals are taken to emerge in the reference habitat, '{landscape.reference}', and {name} holds none "
                 "of it. Name another area, or set landscape.reference."
             )
-        sampled = emerging_ground(np.minimum(covered, visited)).sum() / max(by_class.sum(), 1e-300)
-        return cls(name, float(covered @ space.mesh.areas), by_class, float(sampled))
+        by_class = np.bincount(pieces.habitat, areas * emerging, len(landscape.classes))
+        sampled = np.minimum(areas, visited) @ emerging / max(by_class.sum(), 1e-300)
+        return cls(name, float(areas.sum()), by_class, float(sampled))
 
 
 def emerges_on(catches: Catches, landscape: Landscape) -> np.ndarray:

@@ -65,7 +65,7 @@ class Counted:
 
 
 def wald_draws(fit: FitResult, seed: int) -> np.ndarray:
-    """Coefficients from the normal distribution that the fit's curvature gives, in opposite pairs."""
+    """Coefficients from the normal distribution of the fit's covariance, in opposite pairs."""
     values, vectors = np.linalg.eigh(fit.information.covariance)
     normal = np.random.default_rng([seed, 0]).standard_normal((DRAWS // 2, len(values)))
     moves = normal @ (vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T)

@@ -22,6 +22,7 @@ from fem_diffusion.abundance.counting import (
 from fem_diffusion.batch import whole
 from fem_diffusion.errors import Caution, InputError, prefixed
 from fem_diffusion.inference.results.fit_result import FitResult
+from fem_diffusion.inference.results.fit_warnings import of_wald_draws
 from fem_diffusion.inference.results.intervals import Drawn
 from fem_diffusion.inference.results.joint_parts import narrowing, part_fit
 from fem_diffusion.outputs import check_output
@@ -201,7 +202,7 @@ class Abundance(Result):
         if drawn is None:
             thetas = wald_draws(fit, seed)
             method = "the fit's Wald uncertainty"
-            warnings = []
+            warnings = of_wald_draws(fit)
         else:
             rows = np.linspace(0, len(drawn._thetas), DRAWS, endpoint=False).astype(int)
             thetas = drawn._thetas[rows]

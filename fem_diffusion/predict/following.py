@@ -10,7 +10,7 @@ import numpy as np
 from fem_diffusion.fem.space import Space
 from fem_diffusion.fem.stepper import PRECISE
 from fem_diffusion.predict.cohort import MOVEMENT, Cohort
-from fem_diffusion.predict.mixture import Terrain, split, steady_values, terrain_of
+from fem_diffusion.predict.mixture import OperatorKey, operator_of, split, steady_values
 from fem_diffusion.predict.motion import Motion
 from fem_diffusion.predict.releases import Release, batches, loads
 
@@ -60,12 +60,12 @@ class Follower:
         mixtures, kinds = split(cohort, time)
         parts = [cohort.shares[kind] * self._stepped(cohort, kind, time) for kind in kinds]
         for mixture in mixtures:
-            steady = [self._lifetime(mixture.terrain, mortality) for mortality in mixture.mortalities]
+            steady = [self._lifetime(mixture.operator, mortality) for mortality in mixture.mortalities]
             parts.append(np.tensordot([mixture.spent, mixture.died], steady, 1))
         return Totals(*np.sum(parts, axis=0))
 
-    def _steady_lifetime(self, terrain: Terrain, mortality: float) -> np.ndarray:
-        return np.asarray(self._stepped(Cohort.of(steady_values(terrain, mortality)), 0, np.inf)[0])
+    def _steady_lifetime(self, operator: OperatorKey, mortality: float) -> np.ndarray:
+        return np.asarray(self._stepped(Cohort.of(steady_values(operator, mortality)), 0, np.inf)[0])
 
     def _series(self, cohort: Cohort, kind: int, times: np.ndarray, batch: slice) -> Iterator[np.ndarray]:
         home = loads(self.space, self.releases[batch])
@@ -74,7 +74,7 @@ class Follower:
             yield from (self._read(w, motion.k, batch) for w in motion.series(home, times))
             return
         f = home
-        commuting = terrain_of(cohort, kind) is not None  # the order of the days then makes no difference
+        commuting = operator_of(cohort, kind) is not None  # the order of the days then makes no difference
         last = np.zeros(0)
         for start, end in zip(np.append(0, times[:-1]), times, strict=True):
             as_one = [(end - start, cohort.mean(kind, cohort.lengths(start, end)))]

@@ -135,8 +135,8 @@ def _steady_animals(cohort: Cohort) -> list[tuple[float, Values]]:
             "the start and freeze the day's covariates with `where`."
         )
     animals = [(cohort.shares[kind], cohort.lifelong(kind)) for kind in kinds]
-    for terrain, mortalities, _, died in mixtures:
-        animals += [(weight / m, steady_values(terrain, m)) for weight, m in zip(died, mortalities, strict=True)]
+    for operator, mortalities, _, died in mixtures:
+        animals += [(weight / m, steady_values(operator, m)) for weight, m in zip(died, mortalities, strict=True)]
     return animals
 
 

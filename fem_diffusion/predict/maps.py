@@ -100,7 +100,7 @@ class _Question:
 
 
 def _too_faint(setting: Setting, times: np.ndarray, alive: np.ndarray) -> tuple[str, ...]:
-    """A warning if one step loses so much of the animal that the step's own error rivals what is left."""
+    """A warning if one step loses so much of the animal that the step's own error matches what is left."""
     cohort = setting.cohort
     safest = np.min([cohort.history("mu", kind).min(axis=1) for kind in range(len(cohort.shares))], axis=0)
     common = np.exp(-np.diff([cohort.lengths(0, time) @ safest for time in times], prepend=0))

@@ -1,7 +1,7 @@
 """A cohort's season as a weighted sum of animals with constant mortality.
 
 Take kinds of animal whose mortality is the same on all ground, and whose movement differs, between kinds and between
-days, only by a common factor. They share one operator B, their *terrain*. The time that they spend anywhere, and their
+days, only by a common factor. They share one operator B. The time that they spend anywhere, and their
 deaths, are then functions g(B) of it. Each g is fitted by Σ c / (x + m), so that g(B) = Σ c (B + m)⁻¹: a sum over
 animals that move by B and die at the rates m. Some weights c are negative.
 
@@ -28,12 +28,12 @@ _FEW_KINDS = 12
 """Up to so many kinds with constant rates are quicker to solve one by one."""
 _NAMES = ("D", "k", "homing")
 
-Terrain = tuple[tuple[float, ...], ...]
+OperatorKey = tuple[tuple[float, ...], ...]
 """The logs of `_NAMES` in each class of ground, when time is scaled so that D is 1 in the first."""
 
 
 class Mixture(NamedTuple):
-    terrain: Terrain
+    operator: OperatorKey
     mortalities: np.ndarray
     spent: np.ndarray
     """The weight of each steady animal's time in the cohort's time."""
@@ -41,13 +41,13 @@ class Mixture(NamedTuple):
     """The weight of each steady animal's time in the cohort's deaths."""
 
 
-def steady_values(terrain: Terrain, mortality: float) -> Values:
+def steady_values(operator: OperatorKey, mortality: float) -> Values:
     """Those of one animal of a mixture."""
-    named = dict(zip(_NAMES, np.exp(terrain), strict=True))
-    return Values(mu=np.full(len(terrain[0]), mortality), p=np.empty(0), **named)
+    named = dict(zip(_NAMES, np.exp(operator), strict=True))
+    return Values(mu=np.full(len(operator[0]), mortality), p=np.empty(0), **named)
 
 
-def terrain_of(cohort: Cohort, kind: int) -> Terrain | None:
+def operator_of(cohort: Cohort, kind: int) -> OperatorKey | None:
     """None if the kind drifts, dies faster on some ground, or moves in different ways on different days."""
     mu = cohort.history("mu", kind)
     if cohort.has(*DRIFT) or (np.ptp(mu, axis=1) > 1e-12 * mu[:, 0]).any():
@@ -65,14 +65,14 @@ def split(cohort: Cohort, time: float) -> tuple[list[Mixture], list[int]]:
     kinds = range(len(cohort.shares))
     if cohort.steady and len(kinds) <= _FEW_KINDS:
         return [], list(kinds)
-    pools: dict[Terrain | None, list[int]] = {}
+    pools: dict[OperatorKey | None, list[int]] = {}
     for kind in kinds:
-        pools.setdefault(terrain_of(cohort, kind), []).append(kind)
+        pools.setdefault(operator_of(cohort, kind), []).append(kind)
     mixtures = []
     rest = []
-    for terrain, pool in pools.items():
+    for operator, pool in pools.items():
         worthwhile = not cohort.steady or len(pool) > _FEW_KINDS
-        if terrain is not None and worthwhile and (mixture := _fit(cohort, pool, terrain, time)):
+        if operator is not None and worthwhile and (mixture := _fit(cohort, pool, operator, time)):
             mixtures.append(mixture)
         else:
             rest += pool
@@ -90,7 +90,7 @@ def _totals(cohort: Cohort, kind: int, time: float, x: np.ndarray) -> np.ndarray
     return np.column_stack([spent.sum(axis=1), spent @ mu])
 
 
-def _fit(cohort: Cohort, kinds: list[int], terrain: Terrain, time: float) -> Mixture | None:
+def _fit(cohort: Cohort, kinds: list[int], operator: OperatorKey, time: float) -> Mixture | None:
     """None if no range of m gives the accuracy, as when many animals are still alive at a finite `time`."""
     lifelong = [cohort.lifelong(kind) for kind in kinds]
     if not all(one.mu[0] > 1e-9 and one.D[0] > 0 for one in lifelong):
@@ -105,5 +105,5 @@ def _fit(cohort: Cohort, kinds: list[int], terrain: Terrain, time: float) -> Mix
         basis = m / (x[:, None] + m)
         weights = np.linalg.lstsq(basis, exact, rcond=1e-9)[0]
         if (np.abs(basis @ weights - exact) <= MIXTURE_ERROR * exact[0]).all():
-            return Mixture(terrain, m, m * weights[:, 0], m * weights[:, 1])
+            return Mixture(operator, m, m * weights[:, 0], m * weights[:, 1])
     return None

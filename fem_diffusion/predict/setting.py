@@ -11,6 +11,7 @@ import numpy as np
 from fem_diffusion.errors import Caution, InputError, listing, prefixed
 from fem_diffusion.inference.parameter_values import Given, one_animal
 from fem_diffusion.inference.results.fit_result import FitResult
+from fem_diffusion.inference.results.fit_warnings import of_wald_draws
 from fem_diffusion.inference.results.intervals import Drawn
 from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.mesh.start import following_sites, starting_mesh
@@ -138,7 +139,6 @@ class Setting:
 
     def _with_draws(self, fit: FitResult, cohort_at: Callable[[np.ndarray], Cohort], request: Request) -> "Setting":
         scores = None
-        found = []
         if request.drawn is not None:
             thetas = request.drawn._thetas
             thetas = thetas[np.linspace(0, len(thetas) - 1, min(len(thetas), request.max_draws)).round().astype(int)]
@@ -154,6 +154,7 @@ class Setting:
                 return replace(self, warnings=(*self.warnings, Caution("not_determined", text)))
             thetas, scores = axes
             source = "wald"
+            found = of_wald_draws(fit)
         else:
             return self
         count = len(thetas if scores is None else scores)

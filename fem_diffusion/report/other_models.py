@@ -26,7 +26,7 @@ LEAST_BUDGET = 4e11
 a quarter of a minute's). More would compare more models, and keep the reader waiting for them."""
 
 
-class Rivals(NamedTuple):
+class OtherModels(NamedTuple):
     fits: dict[str, FitResult]
     warnings: list[str]
     too_slow: list[str]
@@ -45,7 +45,7 @@ def _work(data: StudyData, name: str, model: Model, mesh: Mesh) -> float:
     return 3 * cost * gradients
 
 
-def fit_rivals(own: FitResult, names: list[str], seed: int) -> Rivals:
+def fit_other_models(own: FitResult, names: list[str], seed: int) -> OtherModels:
     """Fit as many of the named models as the budget allows, the quickest first."""
     data = own.data
     mesh = Evaluator(own.data).mesh
@@ -57,9 +57,9 @@ def fit_rivals(own: FitResult, names: list[str], seed: int) -> Rivals:
             chosen.add(name)
     too_slow = [name for name in names if name not in chosen]
     if not chosen:
-        return Rivals({}, [], too_slow)
+        return OtherModels({}, [], too_slow)
     entries = [Entry(name, data, name, mesh) for name in names if name in chosen]
     found = Comparison(
         fit_entries(entries, "comparison", starts=None, seed=seed, options=BatchOptions(workers=1)), Fitted
     )
-    return Rivals(found._results, [text for text in found.warnings if text not in found._doubts], too_slow)
+    return OtherModels(found._results, [text for text in found.warnings if text not in found._doubts], too_slow)

@@ -24,6 +24,7 @@ from fem_diffusion.inference.results import effect_sentences, quantities
 from fem_diffusion.inference.results.effects import Effects
 from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.inference.results.fit_tables import Fitted
+from fem_diffusion.inference.results.influence import robust_estimates
 from fem_diffusion.inference.results.intervals import Drawn
 from fem_diffusion.outputs import check_output
 from fem_diffusion.predict.season import period
@@ -33,7 +34,7 @@ from fem_diffusion.report import fit_plots, page
 from fem_diffusion.report.assessment_plots import WIDE, plot_goodness
 from fem_diffusion.report.field_work import field_work
 from fem_diffusion.report.group_plots import plot_groups
-from fem_diffusion.report.other_models import fit_rivals
+from fem_diffusion.report.other_models import fit_other_models
 from fem_diffusion.report.pictures import picture
 from fem_diffusion.report.predictions import Predictions
 from fem_diffusion.report.provenance import provenance
@@ -46,6 +47,7 @@ from fem_diffusion.study.parts import single
 
 log = logging.getLogger(__name__)
 
+_REJECTS = 0.05
 _COMPARISON = "Model comparison"
 _ONE_SITE = ("day", "interval", "history")
 """The panels of goodness of fit that say anything when no move is possible."""
@@ -192,7 +194,7 @@ class _Parts:
     def comparison(self, wanted: bool) -> dict[str, Any]:
         own = self.fit._result
         others = [name for name, model in own.data.models.items() if model != own.model]
-        fits, found, too_slow = fit_rivals(own, others, self.seed) if wanted and others else ({}, [], [])
+        fits, found, too_slow = fit_other_models(own, others, self.seed) if wanted and others else ({}, [], [])
         fits = fits | {own.name: own}
         models = compare.aic_table(fits)
         tests, cautions = compare.ratio_tests(fits)
@@ -218,6 +220,9 @@ class _Parts:
         halves = ([panel for panel in shown if (panel["name"] in WIDE) == kind] for kind in (True, False))
         pictures = [half and picture(plot_goodness(half, sites, findings=found.findings)) for half in halves]
         return found.to_dict() | {"pictures": pictures, "warnings": found.warnings}
+
+    def robust(self) -> dict[str, Any]:
+        return {"rows": robust_estimates(self.fit._result)}
 
     def abundance(self) -> dict[str, Any]:
         found = Abundance._of(self.fit._result, self.draws, self.seed)
@@ -258,7 +263,7 @@ def write_report(
     parts = _Parts(fit, drawn, seed, fit.warnings)
     closed = _closed(data)
     # A part's share of a joint fit cannot be ranked against models fitted to that part alone.
-    has_rivals = not result.part and bool(set(data.models) - {result.name})
+    has_others = not result.part and bool(set(data.models) - {result.name})
     holds_for_life = "mu" not in result.design.formulas or quantities.holds_for_life(result.design, "mu")
     wanted = {
         "maps": ("The map", parts.maps, not closed),
@@ -266,7 +271,7 @@ def write_report(
         "effects": ("Effects", parts.effect_tables, parts.has_effects),
         "trade_off": ("The trade-off", parts.trade_off, bool(fit_plots.trade_off_pairs(result))),
         "goodness": ("Goodness of fit", parts.goodness, True),
-        "comparison": (_COMPARISON, lambda: parts.comparison(compare), has_rivals),
+        "comparison": (_COMPARISON, lambda: parts.comparison(compare), has_others),
         "abundance": ("Abundance", parts.abundance, not refusal(result)),
         "lifetime": ("The lifetime", predicted(Predictions.lifetime), not holds_for_life),
         "occupancy": ("Occupancy", predicted(Predictions.occupancy), not closed),
@@ -277,6 +282,8 @@ def write_report(
         sections |= {
             name: parts.attempt(topic, part) if shown else None for name, (topic, part, shown) in wanted.items()
         }
+        rejected = sections["goodness"].get("p_value", 1.0) <= _REJECTS and result.part is None
+        sections["robust"] = parts.attempt("Robust limits", parts.robust) if rejected and fit.estimates else None
     summary = {"out": str(out), "model": fit.name, "p_value": sections["goodness"].get("p_value")}
     found = list(dict.fromkeys(parts.warnings))
     summary |= {"warnings": found, "warning_kinds": [kind_of(warning) for warning in found]}
@@ -287,6 +294,7 @@ def write_report(
         "rules": _used_rules(result),
         "work": work,
         "time": data.records.unit,
+        "rejects": _REJECTS,
         "days": days,
         "seed": seed,
         "fit_warnings": fit.warnings,

@@ -45,7 +45,7 @@ DESIGNS = {
     "homing": (
         {"captures": MARKED, "searches": SEARCHES},
         {"p": 0.8, "homing": 0.5},
-        {"homing": "~ 1", "mu": 0.15, "p": 0.8},
+        {"homing": "~ 1", "mu": 0.15, "p": "~ (1 | site)"},
     ),
     "species": (
         {"captures": MARKED.assign(species=np.repeat(list("wxyz"), 60)), "searches": SEARCHES},
@@ -72,7 +72,7 @@ def fitted(name, **changes):
         ("positions", ["standard deviation of 4 m", "The drift towards the east is"], ["trap ", "rate ~"]),
         ("batches", ["400 marked animals in 1 batch", "not released again"], ["earch", "on first capture"]),
         ("classes", ["one of 2 unseen classes", "for class 2", "Pledger, S."], ["Random effects"]),
-        ("homing", ["stand-in for a home", "secr", "mean distance from that"], ["Turchin"]),
+        ("homing", ["stand-in for a home", "secr", "Each site’s own values", "mean distance from that"], ["Turchin"]),
         ("species", ["typical species", "Laplace", "species = z", "with 2 free parameters"], ["unseen classes, and"]),
     ],
 )
