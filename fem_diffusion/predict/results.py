@@ -93,7 +93,7 @@ class _Predicted(Result):
         accuracy = self.accuracy
         when = "at full activity" if self._activity == 1 else f"at activity {self._activity:g}"
         if self._start is not None:
-            when = f"through the season from {self._start}"
+            when = f"through the season from {'' if isinstance(self._start, str) else 'time '}{self._start}"
             when += "" if self._activity == 1 else f", with its activity times {self._activity:g}"
         small = f" (or {accuracy['absolute']:.2g}, for the smallest numbers)" if accuracy.get("absolute") else ""
         size = f"{100 * max(accuracy['error'], 1e-4):.2g}%{small if 'absolute' in accuracy else ' on average'}"

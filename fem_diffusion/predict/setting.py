@@ -17,7 +17,7 @@ from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.mesh.start import following_sites, starting_mesh
 from fem_diffusion.predict.cohort import MOVEMENT, Cohort
 from fem_diffusion.predict.population import Population, day_columns
-from fem_diffusion.predict.season import Later, Season, period
+from fem_diffusion.predict.season import Later, Season
 from fem_diffusion.predict.wald import wald_axes
 from fem_diffusion.study.classes import Mixture
 from fem_diffusion.study.column_notes import notes_for
@@ -210,10 +210,11 @@ def _one_animal(fit: FitResult, data: StudyData, where: Mapping[str, Any]) -> Ca
     """The animal at any coefficients. Its links are linear in those, so one step along each axis gives them all."""
     design = fit.design
     if "time" not in where and (daily := [one for one in MOVEMENT if "time" in design.formula_columns(one)]):
-        first, last = map(fit.data.records.label, (design.timeline.instants[0], period(fit.data.records)[1]))
+        days = design.predictors[daily[0]].cells["time"]
+        first, last = map(fit.data.records.label, (days.min(), days.max()))
         raise InputError(
-            f"In the model '{fit.name}', {daily[0]} changes with the day. To follow the season, give --start {first} "
-            f"(`start=` in Python). To freeze one day's values, give --where time={first} (to {last})."
+            f"In the model '{fit.name}', {daily[0]} changes with the day: give --where time={first} (to {last}) to "
+            f"hold one day's values, or --start {first} (`start=` in Python) to follow the season."
         )
     centre = Cohort.of(design.values(fit.theta, where, data))
 

@@ -78,8 +78,9 @@ class Predictions:
 
     @property
     def subject(self) -> dict[str, Any]:
-        """Whom they are for: the covariates in `words`, whether kinds are `mixed`, and the season's `start`."""
-        return {"words": in_words(self.where), "mixed": len(self._plain.cohort.shares) > 1, "start": self._plain.start}
+        """Whom they are for: the covariates in `words`, whether kinds are `mixed`, and the `start` in words."""
+        start = None if self._plain.start is None else in_words({"time": self._plain.start})
+        return {"words": in_words(self.where), "mixed": len(self._plain.cohort.shares) > 1, "start": start}
 
     def lifetime(self) -> dict[str, Any]:
         """The mean life, for a fit whose mortality changes with the day or the ground."""

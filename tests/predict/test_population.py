@@ -128,7 +128,7 @@ def test_the_delta_method_keeps_a_probability_within_its_range():
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ({}, r"mu changes with the day.*--where time=1 \(to 8\)"),
+        ({}, r"mu changes with the day.*--where time=1 \(to 7\)"),
         ({"start": 30}, "outside the season"),
         ({"start": 2, "where": {"time": 2}}, "one or the other"),
         ({"population": True, "where": {"sex": "other"}}, "No marked animal has sex = other"),
