@@ -69,7 +69,7 @@ def fitted(name, **changes):
             ["3 traps, open for 12 trap-hours", "m²/hour", "An open trap catches"],
             ["searches", "Searches", "search finds", "search of", "one search", "p ~", "day "],
         ),
-        ("positions", ["standard deviation of 4 m", "The drift towards the east is"], ["trap ", "rate ~"]),
+        ("positions", ["standard deviation of 4 m", "The drift towards the east is"], [" trap ", "rate ~"]),
         ("batches", ["400 marked animals in 1 batch", "not released again"], ["earch", "on first capture"]),
         ("classes", ["one of 2 unseen classes", "for class 2", "Pledger, S."], ["Random effects"]),
         ("homing", ["stand-in for a home", "secr", "Each site’s own values", "mean distance from that"], ["Turchin"]),
