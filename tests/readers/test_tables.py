@@ -200,6 +200,8 @@ def test_a_workbook_is_measured_unpacked(tmp_path, monkeypatch):
     "name", ["file://{}/t.csv", "/vsizip/{}/t.zip/t.csv", "/./vsimem/t.csv", "zip+file://{}/t.zip"]
 )
 def test_addresses_and_virtual_paths_are_refused(tmp_path, name):
+    if os.name == "nt" and name.startswith("/./"):
+        pytest.skip("on Windows that is an ordinary folder of the current drive")
     with pytest.raises(InputError, match="never opens"):
         local_file(name.format(tmp_path), tmp_path)
 
