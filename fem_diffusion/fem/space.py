@@ -112,6 +112,7 @@ class Space:
         self.overlaid = bool(landscape.sites) and not mesh.follows_sites
         """Whether the sites are laid over the mesh."""
         self.order = order
+        self.enriched = enriched
         self.element = element(order, enriched=enriched)
         if self.overlaid:
             self.pieces, self.shares = cut_by_overlay(self.mesh, landscape, 2 * self.element.degree)

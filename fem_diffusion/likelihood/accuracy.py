@@ -18,6 +18,7 @@ from fem_diffusion.likelihood.indicators import error_indicators, few_at_fault
 from fem_diffusion.likelihood.plan import Plan
 from fem_diffusion.likelihood.solver import Solver
 from fem_diffusion.mesh.mesh import Mesh
+from fem_diffusion.model.movement import Movement
 from fem_diffusion.study.data import Numerics
 from fem_diffusion.study.rates import Rates
 
@@ -163,6 +164,13 @@ def check(plan: Plan, rates: Rates, solver: Solver, tolerance: float, before: So
     return Solution(solver, evaluation, differences, correction, accuracy, unresolved, loglik, rates)
 
 
+def _cost(plan: Plan, solver: Solver, rates: Rates) -> float:
+    """That of one evaluation. A drift may cut it into many steps, which a solver knows only once it holds them."""
+    if plan.layout.drifts:
+        solver = solver.smooth_at(plan, Movement.of(rates, plan.timeline.spans))
+    return max(solver.cost(plan), 1)
+
+
 def _light(solution: Solution) -> dict[str, Difference]:
     """Its differences, without the richer elements of a mesh that is left behind."""
     return {name: one for name, one in solution.differences.items() if name != "mesh"}
@@ -206,14 +214,15 @@ def solve_accurately(
         here = rates(current) if callable(rates) else rates
         known = checked is not None and current is checked.solver
         solution = latest = checked if checked and known else check(plan, here, current, numerics.tolerance, latest)
-        round_cost = ROUND * max(solution.solver.cost(plan), 1)
+        round_cost = ROUND * _cost(plan, solution.solver, here)
         spent += 0 if known else round_cost
         first = mesh is solver.space.mesh and numerics.refine
         on_columns = solution.solver.resolution.modes is None  # only there do fewer segments cost less
         few = few_at_fault(plan, solution.differences["mesh"], numerics.tolerance) if first and on_columns else None
         if few and spent + round_cost < allowed and not (enough and enough(solution)):
             # What is left must also pay for a check of all segments on the new mesh.
-            portion = (allowed - spent) * solution.solver.cost(few) / (solution.solver.cost(few) + round_cost / ROUND)
+            theirs_cost = solution.solver.cost(few)
+            portion = (allowed - spent) * theirs_cost / (theirs_cost + solution.solver.cost(plan))
             theirs = solve_accurately(few, here, solution.solver, numerics, aim=aim / 2, budget=portion)
             spent += theirs.spent
             if len(theirs.solver.space.mesh) > len(mesh):

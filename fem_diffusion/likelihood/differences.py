@@ -80,8 +80,11 @@ class Difference:
         larger = np.maximum(np.maximum(np.abs(rough.probability), np.abs(fine.probability)), RESOLVED / scale)
         errors = np.where(larger * scale > 1.01 * RESOLVED, rough.logs - fine.logs, 0)
         bound = larger * scale > SEGMENT_FLOOR
-        # Far out in the tail both may be negative. Then their logs agree, though neither is any good.
-        errors[(np.maximum(rough.probability, fine.probability) <= 0) & (larger * scale > _NOISE)] = -1.0
+        # Far out in the tail both may be negative. Then their logs agree, though neither is any good. That is the
+        # mesh's fault, and another source's only as far as the two differ.
+        negative = (np.maximum(rough.probability, fine.probability) <= 0) & (larger * scale > _NOISE)
+        apart = np.abs(rough.probability - fine.probability) / larger
+        errors[negative] = -1.0 if name == "mesh" else -apart[negative]
         loglik = source.of_sum * abs(count @ errors) + source.of_scatter * np.sqrt(count @ errors**2)
         # In a mixture, the finer solver would give more animals to a segment that it finds more probable.
         animals = count * np.exp(np.clip(-errors, 0, 50))

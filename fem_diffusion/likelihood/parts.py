@@ -38,7 +38,7 @@ def _strip(whole: Space, number: int) -> Strip:
         ground=whole.landscape.ground.of_sites(sites),
         strips=(),
     )
-    space = Space(landscape, mesh, whole.order, enriched=len(whole.element.functions) > whole.element.plain)
+    space = Space(landscape, mesh, whole.order, enriched=whole.enriched)
     unknowns = np.zeros(space.size, int)
     free = space.dofs >= 0
     unknowns[space.dofs[free]] = whole.dofs[triangles][free]

@@ -13,6 +13,7 @@ from fem_diffusion.likelihood.columns.chances import Chances
 from fem_diffusion.likelihood.columns.factors import MoveFactors
 from fem_diffusion.likelihood.columns.packing import Packing, Sweep, Work
 from fem_diffusion.likelihood.columns.schedule import stretches, summed
+from fem_diffusion.likelihood.columns.stabilisation import Stabilised, least_length
 from fem_diffusion.likelihood.plan import Plan
 from fem_diffusion.likelihood.solver import Gradient, Resolution
 from fem_diffusion.model.movement import Movement
@@ -148,10 +149,15 @@ class Columns:
         self.resolution = resolution
         self._held = held
 
+    def _stabilised(self, movement: Movement) -> Stabilised:
+        return Stabilised(movement, least_length(self.space))
+
     def smooth_at(self, plan: Plan, movement: Movement) -> "Columns":
-        weaker = self._steps(plan, movement.part(0.9))
+        movement = self._stabilised(movement).movement
         stronger = self._steps(plan, movement.part(1.1))
-        return self if weaker == stronger else Columns(self.space, self.resolution, stronger)
+        if self._held is None and not stronger[1] and stronger == self._steps(plan, movement.part(0.9)):
+            return self
+        return self if stronger == self._held else Columns(self.space, self.resolution, stronger)
 
     def finer(self, plan: Plan) -> dict[str, tuple[Resolution, Resolution]]:
         level = self.resolution.time
@@ -176,6 +182,9 @@ class Columns:
         drift_number = np.nan_to_num(summed(movement, plan.prepared(stretches)).drift_number.max(axis=0))
         pairs, cuts = steps_for(np.minimum(drift_number, _MOST_CUTS * 2**level) * 2**level, least)
         cuts = np.minimum(cuts, _MOST_CUTS * 2**level).astype(int)
+        if self._held is not None:  # they serve unless the drift has outgrown them
+            pairs = max(pairs, self._held[0])
+            cuts = np.maximum(cuts, self._held[1] if len(self._held[1]) == len(cuts) else 1)
         return pairs, tuple(cuts.tolist()) if cuts.max() > 1 else ()
 
     def _matrices(self, plan: Plan) -> Matrices:
@@ -190,7 +199,17 @@ class Columns:
         )
 
     def probabilities(self, plan: Plan, movement: Movement, hazards: Hazards, gradient: Gradient | None) -> np.ndarray:
-        pairs, cuts = self._held or self._steps(plan, movement)
+        if not plan.layout.drifts:
+            return self._sweep_all(plan, movement, hazards, gradient)
+        stabilised = self._stabilised(movement)
+        own = gradient and gradient._replace(movement=movement.zeros())
+        probability = self._sweep_all(plan, stabilised.movement, hazards, own)
+        if gradient and own:
+            stabilised.add_gradient(own.movement, gradient.movement)
+        return probability
+
+    def _sweep_all(self, plan: Plan, movement: Movement, hazards: Hazards, gradient: Gradient | None) -> np.ndarray:
+        pairs, cuts = self._steps(plan, movement)
         packing = plan.prepared(Packing, cuts)
         matrices = self._matrices(plan)
         shapes = factor_shapes(self.space, pairs, drifts=plan.layout.drifts, homing=plan.layout.homing)
