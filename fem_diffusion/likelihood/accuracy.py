@@ -10,6 +10,7 @@ from fem_diffusion.errors import Caution
 from fem_diffusion.fem.adapt import Measured, Stop, refine
 from fem_diffusion.fem.space import Space
 from fem_diffusion.likelihood.choice import CHEAP, cheapest, solver_at
+from fem_diffusion.likelihood.columns.stabilisation import resolved_share
 from fem_diffusion.likelihood.differences import SEGMENT_FLOOR as SEGMENT_FLOOR
 from fem_diffusion.likelihood.differences import SEGMENT_TOLERANCE, Difference
 from fem_diffusion.likelihood.evaluate import Evaluation, evaluate
@@ -171,6 +172,14 @@ def _cost(plan: Plan, solver: Solver, rates: Rates) -> float:
     return max(solver.cost(plan), 1)
 
 
+def _resolved_drift(plan: Plan, solution: Solution) -> float:
+    """The share of their present size to which the triangles must shrink to follow the drift; 1 if they do."""
+    if not plan.layout.drifts:
+        return 1.0
+    groups = np.flatnonzero(np.bincount(plan.segments.group, plan.segments.count) > _NEGLIGIBLE)
+    return resolved_share(solution.solver.space, Movement.of(solution.rates.of_groups(groups), plan.timeline.spans))
+
+
 def _light(solution: Solution) -> dict[str, Difference]:
     """Its differences, without the richer elements of a mesh that is left behind."""
     return {name: one for name, one in solution.differences.items() if name != "mesh"}
@@ -216,7 +225,9 @@ def solve_accurately(
         solution = latest = checked if checked and known else check(plan, here, current, numerics.tolerance, latest)
         round_cost = ROUND * _cost(plan, solution.solver, here)
         spent += 0 if known else round_cost
-        first = mesh is solver.space.mesh and numerics.refine
+        affordable = len(mesh) * (allowed - spent) / round_cost
+        hopeless = budget is not None and len(mesh) > affordable * _resolved_drift(plan, solution) ** 2
+        first = mesh is solver.space.mesh and numerics.refine and not hopeless
         on_columns = solution.solver.resolution.modes is None  # only there do fewer segments cost less
         few = few_at_fault(plan, solution.differences["mesh"], numerics.tolerance) if first and on_columns else None
         if few and spent + round_cost < allowed and not (enough and enough(solution)):
@@ -225,11 +236,12 @@ def solve_accurately(
             portion = (allowed - spent) * theirs_cost / (theirs_cost + solution.solver.cost(plan))
             theirs = solve_accurately(few, here, solution.solver, numerics, aim=aim / 2, budget=portion)
             spent += theirs.spent
+            affordable = len(mesh) * (allowed - spent) / round_cost
             if len(theirs.solver.space.mesh) > len(mesh):
                 return measure(theirs.solver.space.mesh)
         excess = solution.accuracy.excess(aim * numerics.tolerance)
         indicators = partial(error_indicators, plan, here, solution.differences["mesh"])
-        return Measured(mesh, solution, excess, indicators, len(mesh) * (allowed - spent) / round_cost)
+        return Measured(mesh, solution, excess, indicators, 0 if hopeless else affordable)
 
     solution, stopped = refine(measure, solver.space.mesh, numerics, enough)
     return replace(solution, stopped=stopped, spent=spent)
@@ -256,6 +268,17 @@ def _advice(stopped: Stop | None, numerics: Numerics) -> str:
     if stopped == "stalled":
         return "More triangles did not lessen it. Check that record, and the parameter values."
     return mend(numerics)
+
+
+def _strong_drift(plan: Plan, solution: Solution) -> str:
+    """Words on a drift that outruns diffusion further than the mesh can follow; empty if none does."""
+    if _resolved_drift(plan, solution) > 0.5:
+        return ""
+    return (
+        "The drift is so strong against D that this mesh cannot follow it, and a larger D was put in its place. An "
+        "estimate of that D means only that it is small. Set a smaller mesh.max_edge, fix that D, or let other "
+        "animals share it."
+    )
 
 
 def _thin_layer(plan: Plan, solution: Solution) -> str:
@@ -296,7 +319,7 @@ def warnings_of(plan: Plan, solution: Solution, numerics: Numerics) -> list[str]
             f"error is about {accuracy.loglik:.2g} (tolerance {numerics.tolerance:g}), and the worst segment's "
             f"{accuracy.segment:.1%} (tolerance {SEGMENT_TOLERANCE * numerics.tolerance:.1%}). The largest error is "
             f"that of {plan.segments.describe(worst)}. "
-            f"{_thin_layer(plan, solution) or _advice(solution.stopped, numerics)}"
+            f"{_strong_drift(plan, solution) or _thin_layer(plan, solution) or _advice(solution.stopped, numerics)}"
         )
         found.append(Caution("accuracy", text))
     return found

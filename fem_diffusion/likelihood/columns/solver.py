@@ -13,7 +13,7 @@ from fem_diffusion.likelihood.columns.chances import Chances
 from fem_diffusion.likelihood.columns.factors import MoveFactors
 from fem_diffusion.likelihood.columns.packing import Packing, Sweep, Work
 from fem_diffusion.likelihood.columns.schedule import stretches, summed
-from fem_diffusion.likelihood.columns.stabilisation import Stabilised, least_length
+from fem_diffusion.likelihood.columns.stabilisation import Stabilised, least_length, turning
 from fem_diffusion.likelihood.plan import Plan
 from fem_diffusion.likelihood.solver import Gradient, Resolution
 from fem_diffusion.model.movement import Movement
@@ -179,7 +179,9 @@ class Columns:
         least = PRECISE if level else QUICK
         if not plan.layout.drifts:
             return least, ()
-        drift_number = np.nan_to_num(summed(movement, plan.prepared(stretches)).drift_number.max(axis=0))
+        stretch = summed(movement, plan.prepared(stretches))
+        # Poles that hold a² t / 4D = 1 hold an imaginary part of 2.
+        drift_number = np.nan_to_num(np.minimum(stretch.drift_number, turning(self.space, stretch) / 2).max(axis=0))
         pairs, cuts = steps_for(np.minimum(drift_number, _MOST_CUTS * 2**level) * 2**level, least)
         cuts = np.minimum(cuts, _MOST_CUTS * 2**level).astype(int)
         if self._held is not None:  # they serve unless the drift has outgrown them
