@@ -82,13 +82,13 @@ def assemble(mesh: Mesh, element: Element, dofs: np.ndarray, shares: Shares) -> 
 def assemble_drift(mesh: Mesh, element: Element, dofs: np.ndarray, shares: Shares) -> np.ndarray:
     """(2, 2, entries of `Rows`): C = -∫ φ_j a·∇φ_i for a unit drift a to the east and north; then their transposes."""
     corners = mesh.points[mesh.triangles]
-    slopes = np.linalg.inv((corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1))  # of the two reference coordinates
+    gradients = np.linalg.inv((corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1))  # of the two reference coordinates
     dofs = dofs[shares.triangle]
     entries = []
     for axes in ((0, 1, 2), (1, 0, 2)):
         for direction in (0, 1):
             metric = np.zeros((len(dofs), 4))
-            metric[:, 1:3] = -(mesh.areas[:, None] * slopes[:, :, direction])[shares.triangle]
+            metric[:, 1:3] = -(mesh.areas[:, None] * gradients[:, :, direction])[shares.triangle]
             rows = _summed(
                 _assemble(
                     metric * conducts[:, None], part.carrying.transpose(axes).copy(), part.integrals, dofs, shares.piece

@@ -8,7 +8,7 @@ import numpy as np
 from fem_diffusion.fem.sharing import parts
 from fem_diffusion.mesh.mesh import SIDES
 
-_SLOPES = np.array([[-1.0, -1.0], [1.0, 0.0], [0.0, 1.0]])
+_GRADIENTS = np.array([[-1.0, -1.0], [1.0, 0.0], [0.0, 1.0]])
 """The gradients of the barycentric coordinates on the reference triangle."""
 
 
@@ -53,7 +53,7 @@ class Element:
         def gradient(forms: np.ndarray) -> np.ndarray:
             factors = barycentric @ forms.T
             others = np.column_stack([np.delete(factors, i, axis=1).prod(axis=1) for i in range(len(forms))])
-            return others @ forms @ _SLOPES
+            return others @ forms @ _GRADIENTS
 
         return np.stack([gradient(forms) for forms in self.functions], axis=1)
 

@@ -96,7 +96,7 @@ def share(mesh: Mesh, ground: Ground, degree: int) -> tuple[Shares, Shares]:
         keys = np.zeros((room, 2), np.int64)
         areas = np.zeros((room, count))
         needed = cover(corners, _grid(ground), np.array(ground.shape), means, keys, areas)
-    (triangle, blend) = keys[:needed].T
+    triangle, blend = keys[:needed].T
     areas = areas[:needed]
     whole = np.maximum(np.add.reduceat(areas, np.searchsorted(triangle, np.arange(len(mesh)))), 1e-300)
     holding = Shares(triangle, blend, areas / whole[triangle], 0 * areas, degree)

@@ -29,7 +29,7 @@ from fem_diffusion.inference.results.influence import influence_warnings
 from fem_diffusion.inference.results.wald import Information, boundary_sides, checked_quantities, direction_of
 from fem_diffusion.likelihood.accuracy import warnings_of
 from fem_diffusion.likelihood.floor import RESOLVED
-from fem_diffusion.likelihood.ground import raster_warnings
+from fem_diffusion.likelihood.raster_errors import raster_warnings
 from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.results.packing import fingerprint
 from fem_diffusion.study.data import Model, StudyData

@@ -9,14 +9,17 @@ import numpy as np
 from fem_diffusion.errors import Caution
 from fem_diffusion.fem.adapt import Measured, Stop, refine
 from fem_diffusion.fem.space import Space
+from fem_diffusion.likelihood.advice import advice
+from fem_diffusion.likelihood.advice import mend as mend
 from fem_diffusion.likelihood.choice import CHEAP, cheapest, solver_at
-from fem_diffusion.likelihood.columns.stabilisation import resolved_share
+from fem_diffusion.likelihood.columns.stabilisation import resolved_drift
 from fem_diffusion.likelihood.differences import SEGMENT_FLOOR as SEGMENT_FLOOR
 from fem_diffusion.likelihood.differences import SEGMENT_TOLERANCE, Difference
 from fem_diffusion.likelihood.evaluate import Evaluation, evaluate
 from fem_diffusion.likelihood.floor import RESOLVED
 from fem_diffusion.likelihood.indicators import error_indicators, few_at_fault
 from fem_diffusion.likelihood.plan import Plan
+from fem_diffusion.likelihood.segments import NEGLIGIBLE
 from fem_diffusion.likelihood.solver import Solver
 from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.model.movement import Movement
@@ -31,12 +34,8 @@ ROUND = 20
 """About how many evaluations one round of refinement costs: most of it is on the richer elements."""
 BUDGET = 1e13
 """Operations, about five minutes' worth, for all rounds of a refinement. It grows with mesh.max_triangles."""
-_NEGLIGIBLE = 0.02
-"""The expected number of animals below which a segment that is too improbable to resolve does not matter."""
 _GROWN = 1.5
 """The factor by which an error that refinement could not lessen must grow before it is tried again."""
-_THIN = 0.1
-"""The share of a habitat's smaller triangles' size below which a layer is too thin to refine for."""
 
 
 @dataclass(frozen=True)
@@ -160,7 +159,7 @@ def check(plan: Plan, rates: Rates, solver: Solver, tolerance: float, before: So
         unknowns=space.size,
     )
     unresolved = unresolved_in(plan, evaluation.logs - np.maximum(mesh.errors, 0))
-    unresolved = unresolved[count[unresolved] > _NEGLIGIBLE]
+    unresolved = unresolved[count[unresolved] > NEGLIGIBLE]
     loglik = evaluation.loglik + float(count @ correction)
     return Solution(solver, evaluation, differences, correction, accuracy, unresolved, loglik, rates)
 
@@ -172,28 +171,82 @@ def _cost(plan: Plan, solver: Solver, rates: Rates) -> float:
     return max(solver.cost(plan), 1)
 
 
-def _resolved_drift(plan: Plan, solution: Solution) -> float:
-    """The share of their present size to which the triangles must shrink to follow the drift; 1 if they do."""
-    if not plan.layout.drifts:
-        return 1.0
-    groups = np.flatnonzero(np.bincount(plan.segments.group, plan.segments.count) > _NEGLIGIBLE)
-    return resolved_share(solution.solver.space, Movement.of(solution.rates.of_groups(groups), plan.timeline.spans))
+@dataclass(eq=False)
+class _Refinement:
+    """The checks of one `solve_accurately`, and what they have cost."""
 
+    plan: Plan
+    rates: Rates
+    start: Solver
+    numerics: Numerics
+    aim: float
+    enough: Callable[[Solution], bool] | None
+    budget: float
+    gives_up_early: bool
+    """Whether to stop at once where the budget could never pay for a mesh that follows the drift."""
+    latest: Solution | None = None
+    spent: float = 0.0
 
-def _light(solution: Solution) -> dict[str, Difference]:
-    """Its differences, without the richer elements of a mesh that is left behind."""
-    return {name: one for name, one in solution.differences.items() if name != "mesh"}
+    def run(self) -> Solution:
+        solution, stopped = refine(self._measure, self.start.space.mesh, self.numerics, self.enough)
+        return replace(solution, stopped=stopped, spent=self.spent)
+
+    def _check(self, mesh: Mesh) -> Solution:
+        solver = self.start
+        if mesh is not solver.space.mesh:
+            assert self.latest is not None
+            resolution = self.latest.solver.resolution
+            # The last mesh's richer elements are freed before the next are made.
+            kept = {name: one for name, one in self.latest.differences.items() if name != "mesh"}
+            self.latest = replace(self.latest, differences=kept)
+            solver = solver_at(Space(solver.space.landscape, mesh, self.numerics.order), resolution)
+        self.latest = check(self.plan, self.rates, solver, self.numerics.tolerance, self.latest)
+        return self.latest
+
+    def _measure(self, mesh: Mesh) -> Measured[Solution]:
+        solution = self._check(mesh)
+        round_cost = ROUND * _cost(self.plan, solution.solver, self.rates)
+        self.spent += round_cost
+        # The share of their size to which the triangles must shrink; 1 unless the drift is too strong for them.
+        shrinking = resolved_drift(self.plan, solution.solver.space, self.rates) if self.gives_up_early else 1
+        hopeless = (self.budget - self.spent) * shrinking**2 < round_cost
+        if mesh is self.start.space.mesh and not hopeless:
+            finer = self._mesh_for_the_few(solution)
+            if len(finer) > len(mesh):
+                del solution
+                return self._measure(finer)
+        return Measured(
+            mesh,
+            solution,
+            solution.accuracy.excess(self.aim * self.numerics.tolerance),
+            partial(error_indicators, self.plan, self.rates, solution.differences["mesh"]),
+            0 if hopeless else len(mesh) * (self.budget - self.spent) / round_cost,
+        )
+
+    def _mesh_for_the_few(self, solution: Solution) -> Mesh:
+        """On columns, a few segments that have nearly all the error are far cheaper to refine for alone."""
+        solver = solution.solver
+        few = few_at_fault(self.plan, solution.differences["mesh"], self.numerics.tolerance)
+        on_columns = solver.resolution.modes is None
+        if few is None or not on_columns or not self.numerics.refine or (self.enough and self.enough(solution)):
+            return solver.space.mesh
+        # What is left must also pay for a check of all segments on the new mesh.
+        budget = (self.budget - self.spent) * solver.cost(few) / (solver.cost(few) + solver.cost(self.plan))
+        theirs = replace(
+            self, plan=few, start=solver, aim=self.aim / 2, enough=None, budget=budget, latest=None, spent=0.0
+        ).run()
+        self.spent += theirs.spent
+        return theirs.solver.space.mesh
 
 
 def solve_accurately(
     plan: Plan,
-    rates: Rates | Callable[[Solver], Rates],
+    rates: Rates,
     solver: Solver,
     numerics: Numerics,
     *,
     aim: float = AIM,
     before: Solution | None = None,
-    checked: Solution | None = None,
     enough: Callable[[Solution], bool] | None = None,
     budget: float | None = None,
 ) -> Solution:
@@ -201,50 +254,16 @@ def solve_accurately(
 
     Args:
         plan: The segments, whose `count` weighs their errors.
-        rates: The parameters, or a function that is given each new solver, so that a fit can go on with it.
+        rates: The parameters.
         solver: Where to start.
         numerics: The tolerance, and the limits on the mesh.
         aim: The share of the tolerance at which an error passes.
-        before: An earlier check of `solver`, whose errors of time and modes may still hold.
-        checked: A check of `solver` at these very rates.
+        before: An earlier check of `solver`, of which much may still hold.
         enough: It is asked about each solution that does not pass, and may accept it.
         budget: The operations that may be spent, in the unit of `Solver.cost`. The first check is always made.
     """
-    latest = checked or before
     allowed = BUDGET * max(numerics.max_triangles / Numerics.max_triangles, 1) if budget is None else budget
-    spent = 0.0
-
-    def measure(mesh: Mesh) -> Measured[Solution]:
-        nonlocal latest, spent
-        current = latest.solver if latest else solver
-        if mesh is not solver.space.mesh:
-            current = solver_at(Space(solver.space.landscape, mesh, numerics.order), current.resolution)
-            latest = latest and replace(latest, differences=_light(latest))
-        here = rates(current) if callable(rates) else rates
-        known = checked is not None and current is checked.solver
-        solution = latest = checked if checked and known else check(plan, here, current, numerics.tolerance, latest)
-        round_cost = ROUND * _cost(plan, solution.solver, here)
-        spent += 0 if known else round_cost
-        affordable = len(mesh) * (allowed - spent) / round_cost
-        hopeless = budget is not None and len(mesh) > affordable * _resolved_drift(plan, solution) ** 2
-        first = mesh is solver.space.mesh and numerics.refine and not hopeless
-        on_columns = solution.solver.resolution.modes is None  # only there do fewer segments cost less
-        few = few_at_fault(plan, solution.differences["mesh"], numerics.tolerance) if first and on_columns else None
-        if few and spent + round_cost < allowed and not (enough and enough(solution)):
-            # What is left must also pay for a check of all segments on the new mesh.
-            theirs_cost = solution.solver.cost(few)
-            portion = (allowed - spent) * theirs_cost / (theirs_cost + solution.solver.cost(plan))
-            theirs = solve_accurately(few, here, solution.solver, numerics, aim=aim / 2, budget=portion)
-            spent += theirs.spent
-            affordable = len(mesh) * (allowed - spent) / round_cost
-            if len(theirs.solver.space.mesh) > len(mesh):
-                return measure(theirs.solver.space.mesh)
-        excess = solution.accuracy.excess(aim * numerics.tolerance)
-        indicators = partial(error_indicators, plan, here, solution.differences["mesh"])
-        return Measured(mesh, solution, excess, indicators, 0 if hopeless else affordable)
-
-    solution, stopped = refine(measure, solver.space.mesh, numerics, enough)
-    return replace(solution, stopped=stopped, spent=spent)
+    return _Refinement(plan, rates, solver, numerics, aim, enough, allowed, budget is not None, before).run()
 
 
 def aim_after(before: Solution | None, numerics: Numerics) -> float:
@@ -253,49 +272,6 @@ def aim_after(before: Solution | None, numerics: Numerics) -> float:
         return AIM
     excess = before.accuracy.excess(numerics.tolerance)
     return _GROWN * excess if excess > 1 else 1.0
-
-
-def mend(numerics: Numerics) -> str:
-    """What to do about a mesh that falls short."""
-    return "Raise mesh.max_triangles, or simplify the map." if numerics.refine else "Set mesh.refine = true."
-
-
-def _advice(stopped: Stop | None, numerics: Numerics) -> str:
-    if stopped == "enough":
-        return "Refinement stopped there, because more triangles would move no estimate noticeably."
-    if stopped == "budget":
-        return f"Refinement stopped there, because it would take too long to go on. {mend(numerics)}"
-    if stopped == "stalled":
-        return "More triangles did not lessen it. Check that record, and the parameter values."
-    return mend(numerics)
-
-
-def _strong_drift(plan: Plan, solution: Solution) -> str:
-    """Words on a drift that outruns diffusion further than the mesh can follow; empty if none does."""
-    if _resolved_drift(plan, solution) > 0.5:
-        return ""
-    return (
-        "The drift is so strong against D that this mesh cannot follow it, and a larger D was put in its place. An "
-        "estimate of that D means only that it is small. Set a smaller mesh.max_edge, fix that D, or let other "
-        "animals share it."
-    )
-
-
-def _thin_layer(plan: Plan, solution: Solution) -> str:
-    """Words on a habitat that animals enter far less deeply than the mesh can follow; empty if there is none."""
-    space = solution.solver.space
-    rates = solution.rates
-    losing = np.maximum(np.exp(rates.mu), 1 / np.ptp(plan.timeline.instants))
-    depth = np.sqrt(np.exp(rates.D) / losing).min(axis=(0, 1))[space.pieces.habitat[space.piece]]
-    own = np.flatnonzero(depth == depth.min())
-    if depth.min() > _THIN * np.quantile(np.sqrt(2 * space.mesh.areas[own]), 0.1):
-        return ""
-    habitat = list(space.landscape.habitats)[space.mesh.habitat[own[0]]]
-    return (
-        f"In the habitat '{habitat}' an animal moves only about {depth.min():.2g} m in its life, far less than any "
-        "mesh can follow. The error may then be several times that estimate, and a fit can gain from it. Give that "
-        "habitat the D of another, or fix its D or mu."
-    )
 
 
 def warnings_of(plan: Plan, solution: Solution, numerics: Numerics) -> list[str]:
@@ -319,7 +295,7 @@ def warnings_of(plan: Plan, solution: Solution, numerics: Numerics) -> list[str]
             f"error is about {accuracy.loglik:.2g} (tolerance {numerics.tolerance:g}), and the worst segment's "
             f"{accuracy.segment:.1%} (tolerance {SEGMENT_TOLERANCE * numerics.tolerance:.1%}). The largest error is "
             f"that of {plan.segments.describe(worst)}. "
-            f"{_strong_drift(plan, solution) or _thin_layer(plan, solution) or _advice(solution.stopped, numerics)}"
+            f"{advice(plan, solution.solver.space, solution.rates, solution.stopped, numerics)}"
         )
         found.append(Caution("accuracy", text))
     return found

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from fem_diffusion.fem.space import Space
 from fem_diffusion.likelihood.columns.solver import Columns
-from fem_diffusion.likelihood.parts import InParts, shares, strips
+from fem_diffusion.likelihood.joint_solver import InParts, shares, strips
 from fem_diffusion.likelihood.plan import Plan
 from fem_diffusion.likelihood.sites.solver import BetweenSites
 from fem_diffusion.likelihood.solver import Resolution, Solver

@@ -40,27 +40,27 @@ def evaluate(
     assert rates.D.shape[2] == landscape.ground.count(len(landscape.habitats)), "the space is of another model's ground"
     floor = Floor(plan, movement)
 
-    def slope(segments: np.ndarray, probability: np.ndarray) -> np.ndarray:
+    def by_probability(segments: np.ndarray, probability: np.ndarray) -> np.ndarray:
         return np.asarray(counts[segments] * floor.log(probability, segments)[1])
 
-    slopes = Gradient(slope, movement.zeros(), hazards.zeros(), None) if gradient else None
-    probability = solver.probabilities(plan, movement, hazards, slopes)
+    by = Gradient(by_probability, movement.zeros(), hazards.zeros(), None) if gradient else None
+    probability = solver.probabilities(plan, movement, hazards, by)
     logs, _, by_exponent = floor.log(probability, slice(None))
     loglik = float(np.sum(counts * logs))
-    if slopes is None:
+    if by is None:
         return Evaluation(loglik, probability, logs, None)
-    in_rates = rates.zeros()
-    floor.pull(counts * by_exponent, slopes.movement)
-    movement.pull(slopes.movement, timeline.spans, in_rates)
-    hazards.pull(slopes.hazards, rates, timeline, in_rates)
-    return Evaluation(loglik, probability, logs, in_rates)
+    by_rates = rates.zeros()
+    floor.add_gradient(counts * by_exponent, by.movement)
+    movement.add_gradient(by.movement, timeline.spans, by_rates)
+    hazards.add_gradient(by.hazards, rates, timeline, by_rates)
+    return Evaluation(loglik, probability, logs, by_rates)
 
 
-def unknowns_shares(plan: Plan, solver: Solver, rates: Rates, slopes: np.ndarray) -> np.ndarray:
-    """How much of a sum of the segments' probabilities, with these `slopes` as its weights, rests on each unknown."""
+def indicators_by_unknown(plan: Plan, solver: Solver, rates: Rates, weights: np.ndarray) -> np.ndarray:
+    """How much of a sum of the segments' probabilities, with these weights, rests on each unknown."""
     movement = Movement.of(rates, plan.timeline.spans)
     hazards = Hazards.of(rates, plan.timeline, plan.places.sites)
-    shares = np.zeros(solver.space.size)
-    gradient = Gradient(lambda segments, _: slopes[segments], movement.zeros(), hazards.zeros(), shares)
+    indicators = np.zeros(solver.space.size)
+    gradient = Gradient(lambda segments, _: weights[segments], movement.zeros(), hazards.zeros(), indicators)
     solver.probabilities(plan, movement, hazards, gradient)
-    return shares
+    return indicators

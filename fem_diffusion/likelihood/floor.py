@@ -28,9 +28,9 @@ def floored_log(probability: np.ndarray, exponent: np.ndarray) -> tuple[np.ndarr
     below = FLOOR**2 / square
     beyond = exponent + np.log(FLOOR)
     excess = np.logaddexp(0, beyond)
-    slope = positive / square * (1 + 2 * below * excess)
-    by_exponent = -below * expit(beyond) - slope * positive * (1 - possible)
-    return np.log(square) / 2 - below * excess, slope * possible, by_exponent
+    by_positive = positive / square * (1 + 2 * below * excess)
+    by_exponent = -below * expit(beyond) - by_positive * positive * (1 - possible)
+    return np.log(square) / 2 - below * excess, by_positive * possible, by_exponent
 
 
 class Floor:
@@ -75,17 +75,17 @@ class Floor:
         logs, by_probability, by_exponent = floored_log(probability * scale, exponent)
         return logs - np.log(scale), by_probability * scale, by_exponent
 
-    def pull(self, by_exponent: np.ndarray, slopes: Movement) -> None:
-        """Add slopes in the segments' exponents to those in the movement."""
+    def add_gradient(self, by_exponent: np.ndarray, by_movement: Movement) -> None:
+        """Add a gradient in the segments' exponents to one in the movement."""
         if not by_exponent.any():
             return
         movement = self.movement
         habitats = np.arange(self.movement.k.shape[2])
         fastest = movement.spreading.argmax(axis=2)[:, :, None] == habitats
-        slopes.spreading[:] -= fastest * self._by_span(by_exponent * self._exponent / self._reach)[:, :, None]
+        by_movement.spreading[:] -= fastest * self._by_span(by_exponent * self._exponent / self._reach)[:, :, None]
         if self.plan.layout.drifts:
             strongest = self._carried.argmax(axis=2)[:, :, None] == habitats
             by_length = strongest * self._by_span(by_exponent * self._gap / (2 * self._reach))[:, :, None]
             by_length /= np.where(self._carried > 0, self._carried, 1)
-            slopes.east[:] -= by_length * movement.east
-            slopes.north[:] -= by_length * movement.north
+            by_movement.east[:] -= by_length * movement.east
+            by_movement.north[:] -= by_length * movement.north

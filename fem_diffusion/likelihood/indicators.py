@@ -4,7 +4,7 @@ import numpy as np
 
 from fem_diffusion.fem.adapt import triangle_errors
 from fem_diffusion.likelihood.differences import SEGMENT_TOLERANCE, Difference
-from fem_diffusion.likelihood.evaluate import unknowns_shares
+from fem_diffusion.likelihood.evaluate import indicators_by_unknown
 from fem_diffusion.likelihood.plan import Plan
 from fem_diffusion.study.rates import Rates
 
@@ -26,7 +26,7 @@ def error_indicators(plan: Plan, rates: Rates, mesh: Difference) -> np.ndarray:
     relevant = mesh.relevance * errors
     by_worst = source.of_worst * mesh.relevance * relevant**3 / (np.sum(relevant**4) ** 0.75 + _TINY)
     weights = mesh.loglik * (by_sum + by_scatter) + mesh.segment * by_worst / SEGMENT_TOLERANCE**2
-    by_unknown = unknowns_shares(plan, mesh.finer, rates, weights / mesh.larger)
+    by_unknown = indicators_by_unknown(plan, mesh.finer, rates, weights / mesh.larger)
     return triangle_errors(mesh.finer.space, np.nan_to_num(by_unknown))
 
 

@@ -91,7 +91,7 @@ def release(space: Space, places: Places, place: int | np.ndarray) -> Whereabout
     zeros = np.zeros(count)
     state = Whereabouts(space, np.zeros(space.size), zeros, zeros, nothing, zeros, np.zeros(places.sites))
     if isinstance(place, np.ndarray):
-        (moments, piece) = space.probe(place)
+        moments, piece = space.probe(place)
         shares = np.full(len(place), 1 / len(place))
     elif place < places.sites:
         inside = space.pieces.site == place

@@ -14,6 +14,8 @@ from fem_diffusion.model.places import Places
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.study.layout import Layout
 
+NEGLIGIBLE = 0.02
+"""The expected number of animals below which it does not matter that a segment cannot be computed."""
 HECTARE = 1e4
 """A density times this area, in m², is judged as a probability is: 1e-10 per m² counts as 1e-6."""
 

@@ -22,18 +22,18 @@ class Resolution:
     """From 0 up, each level has more poles, or shorter steps."""
 
 
-Slope = Callable[[np.ndarray, np.ndarray], np.ndarray]
-"""Given some segments' numbers and probabilities, the slope of the log-likelihood in each of those probabilities."""
+ByProbability = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""Given some segments' numbers and probabilities, the log-likelihood's derivative in each of those probabilities."""
 
 
 class Gradient(NamedTuple):
-    """What a solver needs for a gradient, and the arrays to which it adds its slopes."""
+    """What a solver needs for a gradient, and the arrays to which it adds that."""
 
-    slope: Slope
+    by_probability: ByProbability
     movement: Movement
     hazards: Hazards
-    shares: np.ndarray | None
-    """If not None, by unknown: how much of the log-likelihood rests on it."""
+    indicators: np.ndarray | None
+    """If not None, by unknown: how much of the log-likelihood rests on it. The gradient is then of no use."""
 
 
 class Solver(Protocol):

@@ -30,8 +30,8 @@ def bisect(mesh: Mesh, marked: np.ndarray) -> tuple[Mesh, np.ndarray]:
     parent = np.arange(len(mesh))
     for _ in range(2):  # the side facing corner 0, then in each half the old side that it keeps
         halved = middle[:, 0] >= 0
-        (a, b, c) = triangles[halved].T
-        (m, facing_b, facing_c) = middle[halved].T
+        a, b, c = triangles[halved].T
+        m, facing_b, facing_c = middle[halved].T
         none = np.full(len(m), -1)
         triangles = np.vstack([triangles[~halved], np.column_stack([m, a, b]), np.column_stack([m, c, a])])
         middle = np.vstack([middle[~halved], *(np.column_stack([side, none, none]) for side in (facing_c, facing_b))])

@@ -84,12 +84,12 @@ class Movement(NamedTuple):
         leaving = dying + hazard + homing
         return np.stack([k, k * leaving, k * spreading, k * east, k * north, k * homing], axis=-1)
 
-    def pull(self, slopes: "Movement", spans: Spans, gradient: Rates) -> None:
-        """Add the slopes in these numbers, from `Movement.of`, to a gradient in the rates."""
+    def add_gradient(self, by_movement: "Movement", spans: Spans, gradient: Rates) -> None:
+        """Add a gradient in these numbers, from `Movement.of`, to one in the rates."""
         active = (spans.activity * spans.length)[:, None]
-        gradient.k[:] += slopes.k * self.k
-        gradient.mu[:] += slopes.dying * self.dying
-        gradient.D[:] += slopes.spreading * self.spreading
-        gradient.drift_x[:] += slopes.east * active
-        gradient.drift_y[:] += slopes.north * active
-        gradient.homing[:] += slopes.homing * self.homing
+        gradient.k[:] += by_movement.k * self.k
+        gradient.mu[:] += by_movement.dying * self.dying
+        gradient.D[:] += by_movement.spreading * self.spreading
+        gradient.drift_x[:] += by_movement.east * active
+        gradient.drift_y[:] += by_movement.north * active
+        gradient.homing[:] += by_movement.homing * self.homing

@@ -1,7 +1,7 @@
 """How an animal is missed or caught: Eq. 3–5.
 
 Every way of catching gives a *hazard*: an animal that is in the site all along stays free with the chance exp(-hazard).
-The solvers know nothing else of it. So a new way is a function from the rates to hazards, and its slope.
+The solvers know nothing else of it. So a new way is a function from the rates to hazards, and its gradient.
 """
 
 from typing import NamedTuple
@@ -62,9 +62,10 @@ class Hazards(NamedTuple):
         """An empty gradient."""
         return Hazards(np.zeros(self.searches.shape), np.zeros(self.traps.shape))
 
-    def pull(self, slopes: "Hazards", rates: Rates, timeline: Timeline, gradient: Rates) -> None:
-        """Add the slopes in the hazards to a gradient in the rates."""
+    def add_gradient(self, by_hazards: "Hazards", rates: Rates, timeline: Timeline, gradient: Rates) -> None:
+        """Add a gradient in the hazards to one in the rates."""
         search = (slice(None), timeline.search_instant, timeline.search_site)
-        gradient.p[:] += slopes.searches[search] * timeline.effort * expit(rates.p) * (self.searches[search] < _SURE)
+        below_limit = self.searches[search] < _SURE
+        gradient.p[:] += by_hazards.searches[search] * timeline.effort * expit(rates.p) * below_limit
         trap = (slice(None), timeline.trapping.span, timeline.trapping.site)
-        gradient.rate[:] += slopes.traps[trap] * self.traps[trap]
+        gradient.rate[:] += by_hazards.traps[trap] * self.traps[trap]

@@ -11,8 +11,8 @@ import fem_diffusion as fd
 from fem_diffusion.fem.space import Space
 from fem_diffusion.likelihood.choice import solver_at
 from fem_diffusion.likelihood.evaluate import evaluate
-from fem_diffusion.likelihood.ground import raster_warnings
 from fem_diffusion.likelihood.plan import Plan
+from fem_diffusion.likelihood.raster_errors import raster_warnings
 from fem_diffusion.likelihood.solver import Resolution
 from fem_diffusion.mesh.refine import bisect
 from fem_diffusion.study.data import Model

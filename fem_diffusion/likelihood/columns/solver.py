@@ -102,8 +102,8 @@ class _Group:
         if self.gradient is None:
             return None
 
-        by_reading = worth * self.gradient.slope(sweep.segments, self.probability[sweep.segments])[owner]
-        adjoint = self._adjoint(steps, len(amounts), indicators=self.gradient.shares is not None)
+        by_reading = worth * self.gradient.by_probability(sweep.segments, self.probability[sweep.segments])[owner]
+        adjoint = self._adjoint(steps, len(amounts), indicators=self.gradient.indicators is not None)
         for run, factors in self.factors.runs(sweep.moves, order[::-1]):
             advance_adjoint(self.matrices, steps, run, factors, *contacts, by_reading, state, adjoint)
         return _SweepGradient(
@@ -128,7 +128,8 @@ class _Group:
             by_weight[sweep.moves] += by.weights
         chances.gather(packing.carry, by_carry[1:-1].ravel())
         segment = work.at_rest_segment
-        chances.gather(work.at_rest, gradient.slope(segment, self.probability[segment]) * chances(work.at_rest))
+        by_at_rest = gradient.by_probability(segment, self.probability[segment])
+        chances.gather(work.at_rest, by_at_rest * chances(work.at_rest))
         by_hazards = Hazards(*(array[group] for array in gradient.hazards))
         chances.add_gradient(by_weight, gradient.movement.at(group), by_hazards)
 
@@ -230,11 +231,11 @@ class Columns:
             factors = MoveFactors(self.space, chances.weights, work.moves, shapes, room)
             evaluation = _Group(matrices, chances, carry, factors, probability, gradient)
             found = [by for by in thread_map(evaluation.sweep, work.sweeps) if by is not None]
-            if gradient is not None and gradient.shares is None:
+            if gradient is not None and gradient.indicators is None:
                 evaluation.add_gradient(packing, work, found, group)
             return sum(by.indicators for by in found)
 
         indicators = list((thread_map if side_by_side else map)(solve, range(plan.groups)))
-        if gradient is not None and gradient.shares is not None:
-            gradient.shares[:] += sum(indicators)
+        if gradient is not None and gradient.indicators is not None:
+            gradient.indicators[:] += sum(indicators)
         return probability

@@ -8,7 +8,10 @@ as the mesh is refined, and is lower on the richer elements, so its effect is me
 import numpy as np
 
 from fem_diffusion.fem.space import Space
+from fem_diffusion.likelihood.plan import Plan
+from fem_diffusion.likelihood.segments import NEGLIGIBLE
 from fem_diffusion.model.movement import Movement
+from fem_diffusion.study.rates import Rates
 
 _MOST_PECLET = 12.0
 """The greatest cell Péclet number. Below half of it nothing is added. More lets false peaks grow. Less would hide a
@@ -32,8 +35,12 @@ def turning(space: Space, movement: Movement) -> np.ndarray:
     return np.asarray(0.8 * degree * (degree + 1) * np.hypot(movement.east, movement.north).max(axis=-1) / thinnest)
 
 
-def resolved_share(space: Space, movement: Movement) -> float:
-    """The least D / a of a movement, as a share of what the space resolves without adding diffusion. At most 1."""
+def resolved_drift(plan: Plan, space: Space, rates: Rates) -> float:
+    """The least D / a that any animals have, as a share of what needs no artificial diffusion. At most 1."""
+    if not plan.layout.drifts:
+        return 1.0
+    groups = np.flatnonzero(np.bincount(plan.segments.group, plan.segments.count) > NEGLIGIBLE)
+    movement = Movement.of(rates.of_groups(groups), plan.timeline.spans)
     return float(Stabilised(movement, least_length(space)).ratio.min(initial=1))
 
 

@@ -57,7 +57,7 @@ class Evaluation:
         self._rates = rates
         self._movement = movement
         self._gradient = gradient
-        self._wants_shares = gradient is not None and gradient.shares is not None
+        self._wants_shares = gradient is not None and gradient.indicators is not None
         self._in_response = gradient is not None and (self._wants_shares or not self._layout.fixed_terrain)
         """Whether the gradient in W is needed."""
         self.probability = (sweeps.schedule.plan.segments.place < 0).astype(float)
@@ -172,8 +172,8 @@ class Evaluation:
         self._habitats(batch).add_gradient(by, self._movement.at(*where), self._gradient.movement.at(*where))
 
     def _add_shares(self, found: list[np.ndarray]) -> None:
-        if self._gradient is not None and self._gradient.shares is not None:
-            self._gradient.shares[:] += sum(np.abs(shares) for shares in found)
+        if self._gradient is not None and self._gradient.indicators is not None:
+            self._gradient.indicators[:] += sum(np.abs(shares) for shares in found)
 
     def _sweep(self, batch: Batch, response: np.ndarray) -> np.ndarray:
         """Run all of a batch's sweeps, and return the gradient in W if it is needed."""
@@ -204,7 +204,7 @@ class Evaluation:
         if not sweeps:
             return
         steps = GroupSteps(self._rates, group, response, nodes)
-        slope = None if self._gradient is None else self._gradient.slope
+        slope = None if self._gradient is None else self._gradient.by_probability
         parts = [np.arange(len(sweeps))]
         if len(by_response) > 1:
             parts = _cut(np.array([sweep.cost for sweep in sweeps]), len(by_response))

@@ -28,7 +28,7 @@ from fem_diffusion.kernels.dense import COMPLEX
 from fem_diffusion.kernels.vectors import scratch
 from fem_diffusion.likelihood.plan import Plan
 from fem_diffusion.likelihood.sites.schedule import Schedule
-from fem_diffusion.likelihood.solver import Slope
+from fem_diffusion.likelihood.solver import ByProbability
 from fem_diffusion.study.timeline import ranges
 
 USUAL_NODES = 24
@@ -73,7 +73,12 @@ class Sweep:
     cost: float
 
     def run(
-        self, response: np.ndarray, coefficients: Coefficients, probability: np.ndarray, slope: Slope | None, sums: Sums
+        self,
+        response: np.ndarray,
+        coefficients: Coefficients,
+        probability: np.ndarray,
+        slope: ByProbability | None,
+        sums: Sums,
     ) -> None:
         """Add to the segments' probabilities, and with a `slope` to the `sums` of the gradient."""
         schedule = self.schedule

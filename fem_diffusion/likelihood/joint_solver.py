@@ -120,7 +120,7 @@ class Share:
             return None
         groups, group = np.unique(whole.group[rows], return_inverse=True)
         own = whole.chosen(rows, group)
-        (places, place) = _places(plan.places, number, strip)
+        places, place = _places(plan.places, number, strip)
         segments = replace(
             own,
             instants=timeline.instants[instants],
@@ -194,16 +194,16 @@ class InParts:
         if gradient is None:
             return solver.probabilities(share.plan, moving, catching, None)
         own = Gradient(
-            lambda segments, probability: gradient.slope(share.rows[segments], probability),
+            lambda segments, probability: gradient.by_probability(share.rows[segments], probability),
             moving.zeros(),
             catching.zeros(),
-            None if gradient.shares is None else np.zeros(solver.space.size),
+            None if gradient.indicators is None else np.zeros(solver.space.size),
         )
         probability = solver.probabilities(share.plan, moving, catching, own)
-        for whole, slopes in zip(gradient.movement, own.movement, strict=True):
-            whole[share.groups, share.spans] += slopes
-        for whole, slopes, index in zip(gradient.hazards, own.hazards, indices, strict=True):
-            whole[index] += slopes
-        if gradient.shares is not None:
-            gradient.shares[strips(self.space)[share.number].unknowns] += own.shares
+        for whole, by_own in zip(gradient.movement, own.movement, strict=True):
+            whole[share.groups, share.spans] += by_own
+        for whole, by_own, index in zip(gradient.hazards, own.hazards, indices, strict=True):
+            whole[index] += by_own
+        if gradient.indicators is not None:
+            gradient.indicators[strips(self.space)[share.number].unknowns] += own.indicators
         return probability
