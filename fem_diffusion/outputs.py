@@ -28,6 +28,8 @@ _TABLES = {
     ("individual", "time", "x", "y", "habitat", "site", "fate"): "tracks table",
     ("design", "parameter"): "design table",
     ("parameter", "where"): "estimates table",
+    ("time", "estimate", "lower"): "estimates table",
+    ("part", "time", "estimate"): "estimates table",
     ("panel", "label"): "goodness-of-fit table",
     ("site", "time", "count"): "census table",
     ("site", "steps"): "census table",

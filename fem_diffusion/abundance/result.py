@@ -75,7 +75,7 @@ def _assumptions(counted: list[Counted]) -> list[str]:
 
 def _sum(parts: list[Sampled]) -> Sampled:
     """Of the first quantity of each."""
-    return Sampled(sum(one.estimate[:1] for one in parts), sum(one.draws[:, :1] for one in parts))
+    return Sampled(np.sum([one.estimate[:1] for one in parts], 0), np.sum([one.draws[:, :1] for one in parts], 0))
 
 
 def _divided(row: dict[str, Any], by: float) -> dict[str, Any]:

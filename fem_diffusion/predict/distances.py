@@ -139,7 +139,7 @@ def usual_distances(setting: Setting) -> list[float]:
 def _checked(distances: Any) -> np.ndarray:
     given = list(distances) if np.ndim(distances) == 1 else [distances]
     for one in given or [distances]:
-        if isinstance(one, bool) or not isinstance(one, numbers.Real) or not 0 <= one <= 1e8:
+        if isinstance(one, bool) or not isinstance(one, numbers.Real) or not 0 <= float(one) <= 1e8:
             raise InputError(f"The distance is {one!s:.60}. Give a number of metres, from 0 to 1e8.")
     if len(given) > MAX_DISTANCES:
         raise InputError(f"{len(given):,} distances is over the limit of {MAX_DISTANCES}. Give fewer.")

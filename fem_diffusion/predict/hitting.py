@@ -157,7 +157,7 @@ class _Question:
 
         @lru_cache(REMEMBERED)
         def chances(packed: bytes, tolerance: float) -> np.ndarray:
-            rates = dict(zip(MOVEMENT, np.frombuffer(packed).reshape(len(MOVEMENT), -1), strict=True))
+            rates: dict[str, Any] = dict(zip(MOVEMENT, np.frombuffer(packed).reshape(len(MOVEMENT), -1), strict=True))
             motion = Motion(space, Values(p=np.empty(0), **rates))
             targets = (_Targets(motion, self.sites[batch]) for batch in batches(space, len(self.sites)))
             return np.hstack([one.chances(f, tolerance) for one in targets])

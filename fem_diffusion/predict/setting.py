@@ -103,7 +103,7 @@ class Setting:
             population = Population(given, data, where, season)
             cohort_at: Callable[[np.ndarray], Cohort] = population
             cohort = population(given.theta)
-            assumed = []
+            assumed: list[str] = []
             notes = [_population_in_words(population.varying, where)]
         else:
             _, where, assumed = one_animal(given, where)

@@ -71,7 +71,7 @@ def draw_values(ax: "Axes", points: np.ndarray, values: np.ndarray, label: str, 
     sizes = largest * (0.12 + 0.88 * np.abs(values) / colours["norm"].vmax)
     for marker, chosen in (("v", values < 0), ("^", values >= 0)) if signed else (("o", np.isfinite(values)),):
         look = {"marker": marker, "edgecolors": style.INK, "linewidths": 0.4, "zorder": 4.5, **colours}
-        marks = ax.scatter(*points[chosen].T, s=sizes[chosen], c=values[chosen], **look)
+        marks = ax.scatter(points[chosen, 0], points[chosen, 1], s=sizes[chosen], c=values[chosen], **look)
     ax.figure.colorbar(marks, ax=ax, label=textwrap.fill(label, 45), shrink=0.85, aspect=28)
 
 

@@ -62,4 +62,4 @@ def fit_other_models(own: FitResult, names: list[str], seed: int) -> OtherModels
     found = Comparison(
         fit_entries(entries, "comparison", starts=None, seed=seed, options=BatchOptions(workers=1)), Fitted
     )
-    return OtherModels(found._results, [text for text in found.warnings if text not in found._doubts], too_slow)
+    return OtherModels(found._results, [text for text in found.warnings if text not in found._cautions], too_slow)

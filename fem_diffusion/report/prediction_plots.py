@@ -133,7 +133,12 @@ def plot_kernel(table: Table, ax: "Axes | None" = None) -> "Figure":
     frame = mean.frame()
     if mean is not table and not table.is_change:
         each = table.estimate.reshape(-1, len(frame))
-        band = {"color": style.PALE, "alpha": 0.6, "linewidth": 0, "label": "the range among the releases"}
+        band: dict[str, Any] = {
+            "color": style.PALE,
+            "alpha": 0.6,
+            "linewidth": 0,
+            "label": "the range among the releases",
+        }
         ax.fill_between(frame["distance"], each.min(axis=0), each.max(axis=0), **band)
     names = (
         {"before": "before", "after": "after"} if table.is_change else {"beyond": "predicted, from release to death"}
@@ -143,8 +148,8 @@ def plot_kernel(table: Table, ax: "Axes | None" = None) -> "Figure":
         label += ", with 95% interval" * bool(len(table.draws))
         ax.plot(frame["distance"], frame[name], marker=style.MARKERS[i], markersize=3.5, label=label, **look)
         if len(table.draws):
-            limits = (frame[f"{name}_{side}"] for side in ("lower", "upper"))
-            ax.fill_between(frame["distance"], *limits, color=look["color"], alpha=style.BAND, linewidth=0)
+            lower, upper = (frame[f"{name}_{side}"] for side in ("lower", "upper"))
+            ax.fill_between(frame["distance"], lower, upper, color=look["color"], alpha=style.BAND, linewidth=0)
     least = frame[list(names)].to_numpy().min()
     unseen = ""
     if table.observed is not None and len(table.observed):
