@@ -50,6 +50,8 @@ class Assessment:
     findings: list[dict[str, Any]]
     least_likely: list[dict[str, Any]]
     warnings: list[str]
+    fault_p_values: dict[str, float]
+    """Of each fault's own test, where the study can show it."""
 
 
 def _scores(draws: Draws, estimated: Sequence[Neighbour]) -> np.ndarray:
@@ -110,12 +112,12 @@ class _Evidence:
 
     def __init__(self, panels: dict[str, Counts], statistics: dict[str, np.ndarray], basis: np.ndarray) -> None:
         self.panels = {name: share_as_large(discrepancy(own.by_data_set, basis)) for name, own in panels.items()}
-        self._faults = {name: test.p for name, test in faults.tests_of(statistics, basis).items() if name in _AIMED}
+        self.faults = {name: test.p for name, test in faults.tests_of(statistics, basis).items() if name in _AIMED}
 
     def p_value(self, among: Collection[str] = (*TITLES, *_AIMED)) -> float:
         """That of some panels and faults together, by the sum of the reciprocals of theirs."""
         evidence = [1 / p for name, p in self.panels.items() if name in among]
-        evidence += [_AIMED[name] / p for name, p in self._faults.items() if name in among]
+        evidence += [_AIMED[name] / p for name, p in self.faults.items() if name in among]
         return float(share_as_large(np.sum(evidence, axis=0))[0])
 
     def aspects(self) -> list[dict[str, Any]]:
@@ -167,7 +169,8 @@ def assess(
     if (recaptures := int(panels["site"].by_data_set[0].sum())) < _FEW_RECAPTURES:
         text = f"With {recaptures} recaptures, the goodness-of-fit check can detect only a gross misfit."
         warnings.append(Caution("few_data", text))
-    return Assessment(p_value, aspects, draws.simulations, shown, findings, least_likely(draws), warnings)
+    by_fault = {kind: float(p[0]) for kind, p in evidence.faults.items()}
+    return Assessment(p_value, aspects, draws.simulations, shown, findings, least_likely(draws), warnings, by_fault)
 
 
 def _misfit(

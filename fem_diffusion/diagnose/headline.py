@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy.special import logsumexp
 
 from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.simulate.animals import Animals
@@ -59,7 +60,7 @@ def headline(fit: FitResult) -> dict[str, float | None]:
     """Of the marked animals, over the season:
 
     - `D`, the geometric mean in the reference habitat;
-    - `mu`, 1 over their mean lifetime there;
+    - `mu`, the one mortality there that gives their mean survival over half of the study;
     - `emigration`, the share of the living that are outside their first site one usual interval after marking.
     """
     design = fit.design
@@ -71,9 +72,11 @@ def headline(fit: FitResult) -> dict[str, float | None]:
     reference = design.landscape.reference_class
     log_D = _over_season(animals.rates.D, design.timeline)[animals.group, reference]
     mu = _over_season(np.exp(animals.rates.mu), design.timeline)[animals.group, reference]
-    lifetime = np.average(1 / np.maximum(mu, 1e-300), weights=animals.share)
+    # A class that never dies would decide a mean lifetime, and one that dies at once a mean of mu.
+    horizon = design.timeline.spans.length.sum() / 2
+    log_survival = logsumexp(-mu * horizon, b=animals.share / animals.share.sum())
     return {
         "D": float(np.exp(np.average(log_D, weights=animals.share))),
-        "mu": float(1 / lifetime) if mu.all() else 0.0,
+        "mu": max(float(-log_survival / horizon), 0.0) if mu.any() else 0.0,
         "emigration": _emigration(fit),
     }

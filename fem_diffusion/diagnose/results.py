@@ -17,6 +17,7 @@ from fem_diffusion.study.column_notes import notes_for
 from fem_diffusion.study.data import Model, StudyData
 from fem_diffusion.text import figure
 
+_DRAWN = "The effects of sites or days were drawn once from what the data allow, so p varies with the seed."
 _ROBUST = (
     "Robust intervals (the sandwich), which allow for scatter among animals that the model lacks. They allow neither\n"
     "for bias, nor for sites or days that differ:"
@@ -109,6 +110,7 @@ class GoodnessOfFit(Result):
             f"Goodness of fit: p = {self.p_value:.2g}, from {self.simulations:,} simulations, "
             + ("allowing for the estimated parameters." if self._fit else "at values taken as known."),
             "\n".join(f"Of {aspect['name']} alone: p = {aspect['p_value']:.2g}." for aspect in self.aspects),
+            _DRAWN if self._fit and any(effect.crosses_animals for effect in self._fit.design.effects) else "",
             *(part for finding in self.findings for part in _finding(finding)),
             estimate_rows(self.robust_estimates, self.time_unit, _ROBUST) if self.robust_estimates else "",
             Rows(["", "cells outside the 95% envelope", "p"], panels, "<>>"),

@@ -25,6 +25,8 @@ from fem_diffusion.inference.batch_job import holds_fit, job_identity
 from fem_diffusion.inference.fit import fit_model
 from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.inference.results.storage import read_fit, write_fit
+from fem_diffusion.likelihood.choice import CHEAP, solver_at
+from fem_diffusion.likelihood.solver import Resolution
 from fem_diffusion.progress import stage
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.text import plain
@@ -33,6 +35,11 @@ KIND = "model search"
 FALSE_TERMS = 0.05
 """The most that a step may risk taking a term from a model that is right. More finds weak terms sooner. The `suggest`
 benchmark measures both."""
+_SLOW = 5 * CHEAP
+"""The operations of one likelihood on columns, about half a second's, from which fitting a drift takes minutes."""
+_NO_DIRECTION = 0.2
+"""The check's test of direction is nearly the score test of a drift. At this p-value it foretells a gain of 1.6, where
+5 is needed. A lower one would save time more often, and miss more drifts."""
 _START = "start"
 """The key of the fit that the search starts from. That of any other is its lines for the study file."""
 
@@ -43,7 +50,7 @@ class Trial:
 
     fit: FitResult
     summary: dict[str, Any]
-    """The check's `p_value, aspects, findings, warnings, warning_kinds`, and the `headline` numbers."""
+    """Most of the check's `Assessment`, and the `headline` numbers."""
     candidate: Candidate | None = None
     """None for the start."""
 
@@ -57,6 +64,8 @@ class Step:
     """The lowest AIC first."""
     lacking: list[Candidate]
     """Those that failed, or have not yet run."""
+    spared_drift: bool = False
+    """Whether a drift was left unfitted, as slow and hopeless."""
 
     def gain(self, trial: Trial) -> float:
         return trial.fit.loglik - self.before.fit.loglik
@@ -65,7 +74,7 @@ class Step:
         """The gain that makes a term worth its parameters: a likelihood-ratio test, with Bonferroni's allowance for
         the number of terms tried. AIC alone would add some term to half of all sound models."""
         added = max(trial.fit.parameters - self.before.fit.parameters, 1)
-        return float(chdtri(added, FALSE_TERMS / (len(self.trials) + len(self.lacking))) / 2)
+        return float(chdtri(added, FALSE_TERMS / (len(self.trials) + len(self.lacking) + self.spared_drift)) / 2)
 
     @property
     def taken(self) -> Trial | None:
@@ -91,10 +100,17 @@ def _fit_and_check(
         "key": _key(candidate),
         "headline": headline(fit),
         "warning_kinds": [kind_of(warning) for warning in check.warnings],
-        **{name: getattr(check, name) for name in ("p_value", "aspects", "findings", "warnings")},
+        **{name: getattr(check, name) for name in ("p_value", "aspects", "findings", "warnings", "fault_p_values")},
     }
     contents = {"summary": json.dumps(plain(summary)).encode(), "fit": image.getvalue()}
     return {name: np.frombuffer(content, np.uint8) for name, content in contents.items() if content}
+
+
+def _spares_drift(trial: Trial) -> bool:
+    """A drift alone of the terms needs the slower solver. Where that is expensive, the check must see some sign."""
+    if trial.summary.get("fault_p_values", {}).get("direction", 0.0) <= _NO_DIRECTION:
+        return False
+    return solver_at(trial.fit.space, Resolution(None, 0)).cost(trial.fit.plan) > _SLOW
 
 
 def _key(candidate: Candidate | None) -> str:
@@ -147,9 +163,11 @@ class Search:
     def _step_from(self, before: Trial) -> Step:
         terms = Terms(before.fit.data, before.fit.name, before.fit.model)
         candidates = list(filter(None, map(terms.candidate, self.settings.terms)))
+        spared = self.settings.terms == list(TERMS) and terms.candidate("drift") is not None and _spares_drift(before)
+        candidates = [candidate for candidate in candidates if not (spared and candidate.term == "drift")]
         trials = [self._trial(candidate) for candidate in candidates if candidate.lines in self._finished]
         lacking = [candidate for candidate in candidates if candidate.lines not in self._finished]
-        return Step(before, sorted(trials, key=lambda trial: trial.fit.aic), lacking)
+        return Step(before, sorted(trials, key=lambda trial: trial.fit.aic), lacking, spared)
 
     @cached_property
     def steps(self) -> list[Step]:
@@ -163,9 +181,10 @@ class Search:
         return steps
 
     def waiting_in(self, step: Step) -> list[Candidate | None]:
-        """The models that have neither finished nor failed. None stands for the start's own check."""
-        unchecked = [] if step.before.summary else [None]
-        return [candidate for candidate in (*step.lacking, *unchecked) if _key(candidate) not in self.failures]
+        """The models that have neither finished nor failed. First comes None, for the start's own check."""
+        if not step.before.summary:
+            return [None]
+        return [candidate for candidate in step.lacking if candidate.lines not in self.failures]
 
     @property
     def taken(self) -> list[Trial]:
@@ -194,7 +213,7 @@ def _run_step(search: Search, waiting: Sequence[Candidate | None], batch: Batch)
     free = (index for index in count() if index not in search.outcomes.values)
     work = dict(zip(islice(free, len(waiting)), waiting, strict=True))
     task = partial(_fit_and_check, search.steps[-1].before.fit, work, search.job.seed)
-    outcomes = batch.run(task, max(search.outcomes.count, max(work) + 1), only=work, slow=True)
+    outcomes = batch.run(task, max(search.outcomes.count, max(work) + 1), only=work, slow=len(work) > 1)
     failures = {_key(work[index]): reason for index, reason in outcomes.failures.items() if index in work}
     if _START in failures:
         raise InputError(f"The fit itself could not be checked: {failures[_START]}")
@@ -220,7 +239,7 @@ def run_search(fit: FitResult, settings: Settings, seed: int, options: BatchOpti
         earlier = stored.first(max(stored.values, default=-1) + 1)
         search = Search(fit, settings, job, earlier, {})
         batch.describe(search.describe)
-        while waiting := search.waiting_in(search.steps[-1]):  # each round finishes a step
+        while waiting := search.waiting_in(search.steps[-1]):  # each round but the first finishes a step
             search = _run_step(search, waiting, batch)
         batch.conclude(search.conclude)
     return search

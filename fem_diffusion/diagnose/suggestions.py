@@ -227,7 +227,7 @@ class Suggestions(Result):
         interval = figure(Scales.of(self._search.start_fit.data).interval, 3)
         key = (
             "The gain is in log-likelihood. The gain needed allows for the term's parameters and the number tried.\n"
-            "D is the marked animals' geometric mean in the reference habitat, and mu is 1 over their mean lifetime.\n"
+            "D is the marked animals' geometric mean in the reference habitat, and mu gives their mean survival.\n"
             f"Emigration is the share of the living that are outside their first site after {interval} "
             f"{self.time_unit}{'s' * (interval != '1')}."
         )
@@ -235,6 +235,12 @@ class Suggestions(Result):
         shown: list[Part] = [*tables, key] if tables else []
         first = self._search.steps[0]
         tried = [*map(_term, first.trials), *(candidate.term for candidate in first.lacking), "free_D"]
+        tried += ["drift"] * first.spared_drift
+        if spared := [number for number, step in enumerate(self._search.steps, 1) if step.spared_drift]:
+            shown.append(
+                f"No drift was fitted in step {listing(spared)}: it would be slow, and the moves show no direction. "
+                "Name it among the terms to fit it."
+            )
         if untried := [term for term in self._search.settings.terms if term not in tried]:
             shown.append(f"Not tried, since the model has them or they do not suit the design: {listing(untried)}.")
         return [*shown, *self._verdict(), *self._to_paste()]
