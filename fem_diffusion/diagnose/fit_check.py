@@ -52,9 +52,9 @@ def _cheap_solver(fit: FitResult) -> Solver:
     if (solver.resolution.modes or 1) == 1 or solver.cost(fit.plan) <= CHEAP:
         return solver
     cheap = solver_at(solver.space, replace(solver.resolution, modes=1), solver)
-    rates = fit.design.rates(fit.theta)
-    difference = evaluate(fit.plan, cheap, rates).logs - evaluate(fit.plan, solver, rates).logs
-    error = np.sqrt(np.average(difference**2, weights=fit.plan.segments.count * (fit.probability > _UNLIKELY)))
+    likely = fit.probability > _UNLIKELY
+    difference = evaluate(fit.plan, cheap, fit.design.rates(fit.theta)).logs[likely] - np.log(fit.probability[likely])
+    error = np.sqrt(np.average(difference**2, weights=fit.plan.segments.count[likely])) if likely.any() else np.inf
     return cheap if error < _NEAR_ENOUGH else solver
 
 

@@ -175,13 +175,14 @@ class Draws:
     def _rough(self) -> Outcomes:
         """The scores only shape the statistics, and every data set is treated alike. So they need less accuracy."""
         outcomes = self.outcomes
-        solver = self.outcomes.solver
-        space = self.outcomes.solver.space
+        solver = outcomes.solver
+        space = solver.space
         work = space.size * len(self._starts) * len(outcomes.layout.timeline.instants)
-        if solver.resolution.modes is not None or space.order == 1 or work < _COSTLY:
-            return outcomes
-        linear = solver_at(Space(space.landscape, space.mesh, 1), replace(solver.resolution, time=0))
-        return Outcomes(outcomes.data, outcomes.layout, linear)
+        if (solver.resolution.modes or 0) > 1:
+            solver = solver_at(space, replace(solver.resolution, modes=1), solver)
+        elif solver.resolution.modes is None and space.order > 1 and work > _COSTLY:
+            solver = solver_at(Space(space.landscape, space.mesh, 1), replace(solver.resolution, time=0))
+        return Outcomes(outcomes.data, outcomes.layout, solver)
 
     @cached_property
     def _solvers(self) -> tuple[Callable[[Rates], np.ndarray], Callable[[Rates], np.ndarray]]:
