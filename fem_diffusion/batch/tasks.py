@@ -1,7 +1,8 @@
 """One task, wherever it runs, and what came of many."""
 
+import os
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +11,9 @@ from threadpoolctl import threadpool_limits
 
 from fem_diffusion.errors import InputError
 from fem_diffusion.threads import set_threads, thread_count
+
+_STARTED_WITH_ONE = os.environ.get("OPENBLAS_NUM_THREADS") == os.environ.get("MKL_NUM_THREADS") == "1"
+"""As the command and the workers are. Then the slow search of the loaded libraries for a BLAS is needless."""
 
 Task = Callable[[int, np.random.Generator], dict[str, Any]]
 Finished = list[tuple[int, dict[str, Any] | str]]
@@ -36,7 +40,7 @@ def one_blas_thread() -> Iterator[None]:
     """Hold the BLAS to one thread. On leaving, restore it and the kernels' threads."""
     before = thread_count()
     try:
-        with threadpool_limits(1):
+        with nullcontext() if _STARTED_WITH_ONE else threadpool_limits(1):
             yield
     finally:
         # The default is tried first, so that a count which came from the environment goes on following it.

@@ -39,7 +39,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The exit status is 0, 2 for bad input, 130 if interrupted, or 1 for any other failure."""
     args = _parser().parse_args(argv)
     # The kernels' own threads fill the cores, and the idle ones of a BLAS would spin beside them.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for blas in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(blas, "1")
     print_anything()
     first = "Starting" if argv is None else ""  # a new process has a second of imports before its first stage
     try:

@@ -33,6 +33,26 @@ class OptionalCache(FunctionCache):
             self.flush()
 
 
+class _ReadyToLoad:
+    """A target context that does not first get ready to compile."""
+
+    def __init__(self, context: Any) -> None:
+        self._context = context
+
+    def refresh(self) -> None:
+        """It would import all of Numba's library and start its memory manager, in a tenth of a small fit's time."""
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._context, name)
+
+
+class LeanCache(OptionalCache):
+    """For kernels that make no array, and so need nothing of Numba's once they are compiled."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        return super().load_overload(sig, _ReadyToLoad(target_context))
+
+
 @cache
 def _warn_once(folder: str, cause: str) -> None:
     log.warning(

@@ -14,7 +14,7 @@ import numba
 from llvmlite import binding
 from numba.core import event
 
-from fem_diffusion.kernels.cache import OptionalCache
+from fem_diffusion.kernels.cache import LeanCache, OptionalCache
 
 log = logging.getLogger(__name__)
 
@@ -48,7 +48,8 @@ def _compile(function: Callable[..., Any], **options: bool) -> Callable[..., Any
     function.__qualname__ += f"_{_stamp(function.__module__.rpartition('.')[2])}"
     compiled: Any = numba.njit(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
     with suppress(RuntimeError):  # no folder is writable
-        compiled._cache = OptionalCache(function)  # what `cache=True` does, with a cache that may fail
+        # This is what `cache=True` does, but with a cache that may fail.
+        compiled._cache = OptionalCache(function) if options.get("_nrt", True) else LeanCache(function)
     return compiled
 
 

@@ -82,7 +82,7 @@ class Cells:
         for axis in TABLE[parameter].axes:
             chosen = {name: kind for name, kind in kinds.items() if kind in _DESCRIBED_BY[axis]}
             if axis == "individual":
-                source = groups[list(chosen)]
+                source = groups[list(chosen)] if chosen else pd.DataFrame(index=groups.index)
             else:
                 source = covariates.frame(self.data, self.timeline, axis, chosen, where)
             table, code = distinct_rows(source)
@@ -92,8 +92,9 @@ class Cells:
         if np.prod(shape, dtype=float) > MAX_CELLS:
             raise InputError(f"{where}: the covariates have over {MAX_CELLS:,} combinations. Round the numeric ones.")
         rows = np.indices(shape).reshape(len(shape), -1)
-        parts = [table.iloc[row].reset_index(drop=True) for table, row in zip(tables, rows, strict=True)]
-        return pd.concat(parts, axis=1)[list(kinds)], np.ravel_multi_index(np.ix_(*codes), shape)
+        columns = {name: table[name].array[row] for table, row in zip(tables, rows, strict=True) for name in table}
+        cells = pd.DataFrame({name: columns[name] for name in kinds}, index=range(rows.shape[1]))
+        return cells, np.ravel_multi_index(np.ix_(*codes), shape)
 
     def observed(self, parameter: str, column: str) -> pd.Series:
         """A covariate's value for each animal, site, class of ground, stretch of time or search that there is."""

@@ -203,13 +203,12 @@ def frame(data: StudyData, timeline: Timeline, axis: str, kinds: dict[str, str],
         searches = timeline.openings.iloc[trapping.opening]
         site = trapping.site
         times = times[trapping.span]
-    tables = {
-        "individual": data.records.individuals,
-        "habitat": landscape.mapped_classes,
-        "day": days(data, times),
-        "site": landscape.mapped_classes if axis == "habitat" else landscape.site_table.iloc[site],
-        "search": searches,
-    }
+    tables = {"individual": data.records.individuals, "habitat": landscape.mapped_classes, "search": searches}
+    size = len(tables.get(axis, times))
+    if "day" in kinds.values():
+        tables["day"] = days(data, times)
+    if "site" in kinds.values():
+        tables["site"] = landscape.mapped_classes if axis == "habitat" else landscape.site_table.iloc[site]
     for name, kind in kinds.items():
         column = tables[kind][name]
         missing = _is_missing(column)
@@ -219,7 +218,6 @@ def frame(data: StudyData, timeline: Timeline, axis: str, kinds: dict[str, str],
             if kind == "search":
                 things = [f"of {site} at {time}" for site, time in zip(searches["site"][missing], things, strict=True)]
             _refuse_missing(where, name, kind, things)
-    size = len(tables[axis if axis in tables else "day"])
     return pd.DataFrame({name: tables[kind][name].to_numpy() for name, kind in kinds.items()}, index=range(size))
 
 

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import BSpline
 
 from fem_diffusion.errors import InputError
 
@@ -64,6 +63,8 @@ def _poly(x: np.ndarray, degree: float, raw: bool = False, alpha: Any = (), norm
 
 def _ns(x: np.ndarray, **options: Any) -> np.ndarray:
     """Cubic B-splines, combined so that they are straight at the boundary knots and beyond."""
+    from scipy.interpolate import BSpline  # slow to import, and seldom needed
+
     ends = np.array(options["Boundary.knots"])
     knots = np.sort(np.concatenate([ends.repeat(4), np.atleast_1d(options["knots"])]))
     splines = BSpline(knots, np.eye(len(knots) - 4)[:, 1:], 3)

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import shapely
-from scipy.interpolate import CubicSpline
 
 from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.inference.results.quantities import Quantity, in_cells
@@ -79,6 +78,8 @@ def of_animals(fit: FitResult) -> list[dict[str, Any]]:
 
     They are the median and the 95% range, given the animal's history, with the fit's coefficients taken as known.
     """
+    from scipy.interpolate import CubicSpline  # slow to import, and seldom needed
+
     design = fit.design
     names = fit.data.records.individuals.index
     rows = []
