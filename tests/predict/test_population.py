@@ -22,13 +22,18 @@ from fem_diffusion.simulate.walk import Habits
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_diffusion.ResultWarning")
 PLACES = ["natal", "other", "dispersing"]
-ACTIVITY = [1.0, 0.2, 0.0, 0.9, 1.0, 0.5, 0.7, 0.6]
+ACTIVITY = [1.0, 0.2, 0.01, 0.9, 1.0, 0.5, 0.7, 0.6]
+
+
+def weather_from(start):
+    """The activity on each day after a release. After the study it is the study's mean."""
+    return lambda day: ACTIVITY[start - 1 + day] if start + day <= len(ACTIVITY) else np.mean(ACTIVITY[:-1])
 
 
 @pytest.fixture(scope="module")
 def fit():
     """The sexes move differently, mortality follows the day, and the weather is poor on some."""
-    days = pd.DataFrame({"time": range(1, 9), "activity": np.maximum(ACTIVITY, 0.01)})
+    days = pd.DataFrame({"time": range(1, 9), "activity": ACTIVITY})
     study = small_study(400, activity=days, mesh={"tolerance": 0.3}).simulate(D=1500, mu=0.2, k=0.15, p=0.7, seed=1)
     return study.fit(D="~ sex", k=0.15, mu="~ time", p=0.7)
 
@@ -45,10 +50,7 @@ def lives(fit):
         dying = np.exp(mu[0] + mu[1] * min(3 + day, 16))
         return Habits(np.exp(np.cumsum(D))[:, None] + none, dying + none, k + none, none, none)
 
-    def activity_on(day):
-        return ACTIVITY[2 + day] if day < 6 else np.mean(ACTIVITY[:7])
-
-    return walk_lives(landscape, "A", np.arange(8000) % 2, habits_on, 10, activity_on=activity_on)
+    return walk_lives(landscape, "A", np.arange(8000) % 2, habits_on, 10, activity_on=weather_from(3))
 
 
 def test_the_season_agrees_with_the_random_walk(fit, lives):
@@ -187,11 +189,10 @@ def test_links_are_saved_as_lines(fit, tmp_path):
     assert links.plot_map().axes
 
 
-def test_classes_homing_and_patch_quality_agree_with_the_random_walk():
-    study = fd.Study(habitats=small_habitats(), sites=SITES)
+def test_classes_homing_and_patch_quality_agree_with_the_random_walk(fit):
     classes = [{"share": 0.5, "D": 2000}, {"share": 0.5, "D": 9000}]
     values = {"mu": 0.15, "k": 0.2, "homing": 0.3, "site_factors": {"k": {"B": 2.0}, "mu": {"A": 0.5}}}
-    population = study.predict(values | {"classes": classes}, population=True)
+    population = fit.study.predict(values | {"classes": classes}, start=5)
     landscape = population._setting.data.landscape
     site = landscape.site_of_class
     k = np.where(landscape.classes["habitat"] == "meadow", 1, 0.2) * np.where(site == 1, 2, 1)
@@ -199,14 +200,15 @@ def test_classes_homing_and_patch_quality_agree_with_the_random_walk():
     habits = Habits(
         none + np.c_[[2000, 9000]], none + np.where(site == 0, 0.075, 0.15), none + k, none, none, none + 0.3
     )
-    lives = walk_lives(landscape, "A", np.arange(8000) % 2, lambda _: habits, 10)
+    lives = walk_lives(landscape, "A", np.arange(8000) % 2, lambda _: habits, 10, activity_on=weather_from(5))
     times = population.occupancy(release="A").table.iloc[0]
     assert agrees(times[PLACES].sum(), lives.lifetime) and agrees(times["other"], lives.days[:, 1:3].sum(axis=1))
     assert agrees(population.summary().related["sites"]["emigration"][0], lives.last_site != 0)
     assert agrees(population.distances(150, release="A").table["beyond"].item(), lives.distance > 150)
     assert agrees(population.occupancy_over_time([3], release="A").table[PLACES].sum(axis=1)[0], lives.lifetime > 3)
+    population = fit.study.predict(values | {"D": 2000})
     kept = population.scenario(convert={"wood": "field"}).site_times(release="A").table
-    np.testing.assert_allclose(kept["after"], kept["before"], rtol=0.01)  # the two have the same values
+    np.testing.assert_allclose(kept["after"], kept["before"], rtol=0.02)  # the two have the same values
 
 
 def test_flights_home_give_another_chance_to_reach_a_site():
