@@ -48,7 +48,7 @@ class Mend:
 
 def _table_at(parent: Any, step: str) -> Any:
     """The table or the list of files under a key. A bare file name becomes a table, so that keys can go beside it."""
-    at = int(step) - 1 if isinstance(parent, list) else step
+    at: Any = int(step) - 1 if isinstance(parent, list) else step
     child = parent[at] if isinstance(parent, list) else parent.setdefault(at, {})
     holds_columns = isinstance(child, dict) and bool(child) and all(isinstance(item, list) for item in child.values())
     if not isinstance(child, dict | list) or (holds_columns and step not in ("data", "landscape")):

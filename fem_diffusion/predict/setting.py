@@ -15,6 +15,7 @@ from fem_diffusion.inference.results.fit_warnings import of_wald_draws
 from fem_diffusion.inference.results.intervals import Drawn
 from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.mesh.start import following_sites, starting_mesh
+from fem_diffusion.notes import with_input_warnings
 from fem_diffusion.predict.cohort import MOVEMENT, Cohort
 from fem_diffusion.predict.population import Population, day_columns
 from fem_diffusion.predict.season import Later, Season
@@ -115,7 +116,11 @@ class Setting:
             notes = [f"The prediction is for {levels(where)}."] if where else []
         _check_usable(given, cohort, where)
         data = replace(data, notes=tuple(dict.fromkeys((*notes_for(data, given.model), *notes))))
-        found = (*prefixed("In the fit", given.warnings), *assumed, *_beyond(given, where, data.landscape))
+        found = (
+            *prefixed("In the fit", with_input_warnings(given.warnings, notes_for(given.data, given.model))),
+            *assumed,
+            *_beyond(given, where, data.landscape),
+        )
         setting = cls(data, mesh, cohort, warnings=found, start=season.start, later=season.later(cohort))
         return setting._with_draws(given, cohort_at, request)
 

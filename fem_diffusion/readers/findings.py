@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fem_diffusion.errors import InputError, listing
+from fem_diffusion.notes import Mend, assumption, problem, warning
 
 
 @dataclass
@@ -19,6 +20,18 @@ class Findings:
     """The file and the name of each column that plays no role."""
     guessed: bool = False
     """Whether times were moved on a guess, such as their zone. If the records then do not fit, they are read again."""
+
+    def refuse(self, text: str, *mends: Mend) -> None:
+        """Record a problem, with the ways to settle it."""
+        self.problems.append(problem(text, *mends))
+
+    def warn(self, text: str, *mends: Mend, kind: str = "input", column: str | None = None) -> None:
+        """Record a reason to think that the input was misread."""
+        self.notes.append(warning(text, *mends, kind=kind, column=column))
+
+    def assume(self, text: str, *mends: Mend) -> None:
+        """Record an assumption that every result must show."""
+        self.notes.append(assumption(text, *mends))
 
     @contextmanager
     def collecting(self) -> Iterator[None]:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from fem_diffusion.errors import InputError, listing
+from fem_diffusion.readers import toml_text as toml
 from fem_diffusion.readers.findings import Findings
 from fem_diffusion.readers.keys import Keys, is_number
 from fem_diffusion.readers.settings import read_models, read_numerics, read_priors
@@ -48,7 +49,8 @@ def _part(parts: Keys, name: str, folder: Path, models: dict[str, Model], load: 
             raise InputError(*(f"{where}: {problem}" for problem in error.problems)) from None
     data = getattr(file, "_data", file)
     if not isinstance(data, StudyData):
-        raise InputError(f'{where}: names no study. Write it as {name} = {{ file = "{name}/study.toml" }}.')
+        example = toml.line(name, {"file": f"{name}/study.toml"})
+        raise InputError(f"{where}: names no study. Write it as {example}.")
     if data.parts:
         raise InputError(f"{where}: is itself a joint study. List its parts here instead.")
     return Part(name, data, {} if table is None else _keys(table))

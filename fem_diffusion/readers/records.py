@@ -9,7 +9,7 @@ import pandas as pd
 
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError
-from fem_diffusion.notes import assumption, detail
+from fem_diffusion.notes import detail
 from fem_diffusion.readers.field import batches, histories, joins, openings, positions
 from fem_diffusion.readers.field.activity import day_length, one_a_time, read_activity
 from fem_diffusion.readers.field.calendar import align, name_unit, whole_days
@@ -204,7 +204,7 @@ class RecordReader:
             positions.to_map_units(rows, self.landscape)
         self.found.notes.extend(rows.table.notes)
         if rows.core.empty:
-            self.found.notes.append(assumption(f"{rows.table.name}: has a header but no rows."))
+            self.found.assume(f"{rows.table.name}: has a header but no rows.")
         exact = rows.kind == "releases" or (rows.kind == "captures" and self.rules.position_error is not None)
         if "x" in rows.core and self.landscape is None:
             return rows

@@ -12,7 +12,6 @@ import shapely
 
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError
-from fem_diffusion.notes import assumption
 from fem_diffusion.readers.field.spec import DataSpec, read_spec
 from fem_diffusion.readers.findings import Findings
 from fem_diffusion.readers.formula_columns import respell, sort_notes
@@ -136,11 +135,9 @@ def _closed_site(spec: DataSpec, folder: Path, source: str, found: Findings) -> 
     captures = next(iter(spec.sources.get("captures", [])), None)
     if captures is None or not names_no_places(captures, folder):
         raise InputError(f'{source}: has no [landscape]. Add one, with at least sites = "FILE".')
-    found.notes.append(
-        assumption(
-            "There is no map, so all animals share one closed site, and the model is Cormack-Jolly-Seber's. "
-            "D and k have no effect there: fix D at any number."
-        )
+    found.assume(
+        "There is no map, so all animals share one closed site, and the model is Cormack-Jolly-Seber's. "
+        "D and k have no effect there: fix D at any number."
     )
     square = shapely.box(0, 0, 1000, 1000)
     return {"habitats": {"site": square}, "sites": {"site": square}}

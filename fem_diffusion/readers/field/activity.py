@@ -5,7 +5,7 @@ import difflib
 import numpy as np
 import pandas as pd
 
-from fem_diffusion.notes import assumption, rule_mends, warning
+from fem_diffusion.notes import assumption, rule_mends
 from fem_diffusion.readers.field.rows import Roles, Rows
 from fem_diffusion.readers.field.spec import Source
 from fem_diffusion.readers.findings import Findings, counted, quoted
@@ -77,9 +77,9 @@ def one_a_time(rows: Rows, times: pd.Series, unit: str | None, found: Findings) 
             "first search to the last. Their activity is 1."
         )
         if known or uncovered < (end - start) / 2:
-            found.notes.append(assumption(text))
+            found.assume(text)
         else:
             advice = "A row lasts one unit of time here. To make it last a day, name the unit with 'time_unit'."
             mends = rule_mends("time_unit", hour="The times are hours", minute="Minutes", day="Days")
-            found.notes.append(warning(f"{text} {advice}", *mends))
+            found.warn(f"{text} {advice}", *mends)
     return days

@@ -136,23 +136,19 @@ def match_batches(catches: Rows, releases: Rows, found: Findings) -> None:
         {name: name if name in released.index else names.get(loose(name)) for name in set(core.batch)}
     )
     if len(unknown := core[batch.isna()]):
-        found.problems.append(
-            problem(
-                f"{catches.where(unknown)}: {releases.table.name} has no batch {quoted(unknown.batch)}. "
-                f"{suggest(unknown.batch.iloc[0][:100], released.index)} Unmarked animals belong in 'data.encounters'.",
-                *catches.skipping(unknown),
-            )
+        found.refuse(
+            f"{catches.where(unknown)}: {releases.table.name} has no batch {quoted(unknown.batch)}. "
+            f"{suggest(unknown.batch.iloc[0][:100], released.index)} Unmarked animals belong in 'data.encounters'.",
+            *catches.skipping(unknown),
         )
     core = core.assign(batch=batch)[batch.notna()]
     early = core.time <= core.batch.map(released.time).astype(float)
     if early.any():
-        found.problems.append(
-            problem(
-                f"{catches.where(core[early])}: the catch ({quoted(catches.written(core[early]))}) is not after the "
-                f"release of its batch ({quoted(core.batch[early])}). Correct it; if both are on one day, give the "
-                "hours.",
-                *catches.skipping(core[early]),
-            )
+        found.refuse(
+            f"{catches.where(core[early])}: the catch ({quoted(catches.written(core[early]))}) is not after the "
+            f"release of its batch ({quoted(core.batch[early])}). Correct it; if both are on one day, give the "
+            "hours.",
+            *catches.skipping(core[early]),
         )
     caught = core.groupby("batch")["count"].sum()
     for name in caught.index[caught > released["count"][caught.index]][:5]:

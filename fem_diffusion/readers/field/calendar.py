@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fem_diffusion.errors import InputError
-from fem_diffusion.notes import Mend, problem, warning
+from fem_diffusion.notes import Mend, problem
 from fem_diffusion.readers.field import dates
 from fem_diffusion.readers.field.nights import field_days, find_day_start
 from fem_diffusion.readers.field.rows import Rows
@@ -85,13 +85,15 @@ def name_unit(tables: list[Rows], given: str | None, found: Findings) -> str | N
     }
     if len(named) > 1 and given is None and set(named) != {"day", "night"}:
         cases = " and ".join(f"'{title}' in {name}" for name, title in named.values())
-        found.problems.append(
-            problem(
-                f"{cases} seem to be times in different units. Convert one of them; or, if they are in one unit, name "
-                f'it under [data], as in time_unit = "{next(iter(named))}".',
-                *(Mend(f"All are in {unit}s", {"data.time_unit": unit}) for unit in named),
-            )
+        found.refuse(
+            f"{cases} seem to be times in different units. Convert one of them; or, if they are in one unit, name "
+            f'it under [data], as in time_unit = "{next(iter(named))}".',
+            *(Mend(f"All are in {unit}s", {"data.time_unit": unit}) for unit in named),
         )
+    for unit, (name, title) in named.items():
+        if given in TIME_UNITS and TIME_UNITS.get(unit) != TIME_UNITS[str(given)]:
+            text = f"{name}: '{title}' speaks of {unit}s, but was read in {given}s, as 'time_unit' says."
+            found.warn(f"{text} If the column is in {unit}s, convert it; if not, rename it.")
     if given is not None or not named:
         return given
     unit, (name, title) = next(iter(named.items()))
@@ -200,7 +202,7 @@ def _design_needs_hours(tables: list[Rows], found: Findings) -> bool:
             text = f"{rows.table.where(bare.index)}: {quoted(bare, 2)} has no time of day, as the traps' other times do"
             midnight = Mend("They are midnights", {"data.time_of_day": "keep"})
             advice = 'Add the hours; or, if midnight is right, set time_of_day = "keep" under [data].'
-            found.notes.append(warning(f"{text}, and so counts as midnight. {advice}", midnight))
+            found.warn(f"{text}, and so counts as midnight. {advice}", midnight)
         return _kept(f"{rows.table.name}: traps are opened or emptied at given hours", found)
     caught = set().union(*(_days(rows.times.values) for rows in timed if rows.kind == "captures"))
     for rows in (rows for rows in tables if rows.kind == "releases" and caught & _days(rows.times.values)):

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fem_diffusion.notes import Mend, assumption, problem, warning
+from fem_diffusion.notes import Mend, assumption, warning
 from fem_diffusion.readers import toml_text as toml
 from fem_diffusion.readers.field.flags import drop_undone
 from fem_diffusion.readers.field.ids import SiteIds, animal_ids
@@ -78,7 +78,7 @@ def _says(table: Table, title: str, role: str, answer: frozenset[str], found: Fi
             f"If the column means something else, set {toml.columns(**{role: ''})}."
         )
         fatal = table.mend(f"'{rarest}' means dead or kept", columns={role: "", "dead": title}, dead_values=[rarest])
-        found.problems.append(problem(text, fatal, table.mend("It means something else", columns={role: ""})))
+        found.refuse(text, fatal, table.mend("It means something else", columns={role: ""}))
     elif missing.any():
         table.notes.append(f"{table.where(cells.index[missing])}: '{title}' is empty, which counts as released.")
     return words.isin(answer).to_numpy()

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from fem_diffusion.notes import problem
 from fem_diffusion.readers import toml_text as toml
 from fem_diffusion.readers.field.rows import Roles
 from fem_diffusion.readers.findings import Findings, quoted
@@ -21,18 +20,16 @@ def read_effort(roles: Roles, found: Findings) -> np.ndarray:
                 f"{toml.columns(effort=flag)}; if every row is a search, set {toml.columns(effort='')}."
             )
             every_row = table.mend("Every row is a search", columns={"effort": ""})
-            found.problems.append(problem(text, *roles.choices("effort", [flag]), every_row))
+            found.refuse(text, *roles.choices("effort", [flag]), every_row)
         return np.ones(len(table.frame))
     cells = table.frame[titles[0]]
     words = cells.str.lower()
     effort = table.quantity(titles[0])[0].mask(words.isin(YES), 1.0).mask(words.isin(NO), 0.0)
     if (wrong := ~(effort >= 0)).any():
-        found.problems.append(
-            problem(
-                f"{table.where(cells.index[wrong])}: the effort must be a number, 0 or more, not "
-                f"{quoted(cells[wrong])}. Correct it; 1 is a standard search.",
-                table.skipping(cells.index[wrong]),
-            )
+        found.refuse(
+            f"{table.where(cells.index[wrong])}: the effort must be a number, 0 or more, not "
+            f"{quoted(cells[wrong])}. Correct it; 1 is a standard search.",
+            table.skipping(cells.index[wrong]),
         )
     table.question_wild(titles[0], effort.where(effort > 0))
     return effort.mask(wrong, 1.0).to_numpy()

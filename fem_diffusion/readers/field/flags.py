@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from fem_diffusion.notes import assumption, detail, warning
+from fem_diffusion.notes import assumption, detail
 from fem_diffusion.readers import toml_text as toml
 from fem_diffusion.readers.field.histories import is_among
 from fem_diffusion.readers.field.rows import Roles, Rows
@@ -87,16 +87,14 @@ def note_fruitless_levels(rows: Rows, captures: pd.DataFrame, found: Findings) -
             and _SPENT.search(str(title))
             and len(idle := core[(column == 0) & ~fruitful]) == (column == 0).sum() > 0
         ):
-            found.notes.append(
-                warning(
-                    f"{rows.where(idle)}: '{title}' is 0 and nothing was caught, yet the rows count in full. If it "
-                    f"measures the effort, set {toml.columns(effort=title)} beside the file's name; if not, list it "
-                    "under 'ignore'.",
-                    rows.table.mend("It is the effort", columns={"effort": title}),
-                    ignore,
-                    kind="unused_column",
-                    column=str(title),
-                )
+            found.warn(
+                f"{rows.where(idle)}: '{title}' is 0 and nothing was caught, yet the rows count in full. If it "
+                f"measures the effort, set {toml.columns(effort=title)} beside the file's name; if not, list it "
+                "under 'ignore'.",
+                rows.table.mend("It is the effort", columns={"effort": title}),
+                ignore,
+                kind="unused_column",
+                column=str(title),
             )
         if measured:
             continue
@@ -117,16 +115,14 @@ def note_fruitless_levels(rows: Rows, captures: pd.DataFrame, found: Findings) -
         if suspects:
             part = core[np.isin(codes, suspects)]
             kept = [level for code, level in enumerate(levels) if code not in suspects]
-            found.notes.append(
-                warning(
-                    f"{rows.where(part)}: nothing was caught in the {counted(len(part), 'row')} whose '{title}' is "
-                    f"{quoted(levels[code] for code in suspects)}. They count as "
-                    f"{rows.kind.replace('traps', 'openings')} all the same. If that value means that the work was "
-                    f"not done, capture is underestimated: set select = {toml.value({title: kept})} beside the file's "
-                    "name. If not, list it under 'ignore'.",
-                    rows.table.mend("That work was not done", select={title: kept}),
-                    ignore,
-                    kind="unused_column",
-                    column=str(title),
-                )
+            found.warn(
+                f"{rows.where(part)}: nothing was caught in the {counted(len(part), 'row')} whose '{title}' is "
+                f"{quoted(levels[code] for code in suspects)}. They count as "
+                f"{rows.kind.replace('traps', 'openings')} all the same. If that value means that the work was "
+                f"not done, capture is underestimated: set select = {toml.value({title: kept})} beside the file's "
+                "name. If not, list it under 'ignore'.",
+                rows.table.mend("That work was not done", select={title: kept}),
+                ignore,
+                kind="unused_column",
+                column=str(title),
             )

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fem_diffusion.errors import listing
-from fem_diffusion.notes import Mend, assumption, detail, problem, rule_mends
+from fem_diffusion.notes import Mend, assumption, detail, rule_mends
 from fem_diffusion.readers.field.rows import Rows
 from fem_diffusion.readers.findings import Findings, counted, quoted
 
@@ -51,12 +51,10 @@ def join_nearest_search(rows: Rows, searches: pd.DataFrame, traps: pd.DataFrame,
     visits = right.groupby(["site", "day"]).size().reindex(pd.MultiIndex.from_frame(left[["site", "day"]])).to_numpy()
     exact = is_among(left, right)
     if len(vague := core[(visits > 1) & (left.time == left.day) & ~exact]):
-        found.problems.append(
-            problem(
-                f"{rows.where(vague)}: the capture has no time of day, but its site was searched more than once that "
-                'day. Add the time, or set time_of_day = "drop" and repeated_searches = "sum" under [data].',
-                Mend("Count a day's searches as one", {"data.time_of_day": "drop", "data.repeated_searches": "sum"}),
-            )
+        found.refuse(
+            f"{rows.where(vague)}: the capture has no time of day, but its site was searched more than once that "
+            'day. Add the time, or set time_of_day = "drop" and repeated_searches = "sum" under [data].',
+            Mend("Count a day's searches as one", {"data.time_of_day": "drop", "data.repeated_searches": "sum"}),
         )
     nearest = pd.merge_asof(left, right.assign(at=right.time), on="time", by=["site", "day"], direction="nearest")["at"]
     for other in _past_midnight(left, right, traps):
@@ -99,12 +97,10 @@ def drop_repeats(rows: Rows, rule: str | None, found: Findings) -> None:
         if len(other := core[elsewhere]):
             what = f"{counted(len(other), 'capture')} of an animal ({quoted(other.individual)}) that was caught at"
             if rule == "error":
-                found.problems.append(
-                    problem(
-                        f"{rows.where(other)}: {what} another site at the same time. Correct the id, or set "
-                        'repeats = "first" or "last" under [data].',
-                        *_REPEATS,
-                    )
+                found.refuse(
+                    f"{rows.where(other)}: {what} another site at the same time. Correct the id, or set "
+                    'repeats = "first" or "last" under [data].',
+                    *_REPEATS,
                 )
             else:
                 found.notes.append(
@@ -161,7 +157,7 @@ def match_searches(
     choices = ", ".join(f'"{name}" ({label})' for name, label in rules.items())
     text = f"{rows.where(part)}: {what}. Correct the capture or add the search to its table, or under [data] set"
     mends = rule_mends("unsearched", **{name: label.capitalize() for name, label in rules.items()})
-    found.problems.append(problem(f"{text} unsearched = {choices}.", *mends))
+    found.refuse(f"{text} unsearched = {choices}.", *mends)
     return searches
 
 
@@ -189,10 +185,8 @@ def end_at_losses(rows: Rows, rule: str | None, found: Findings) -> None:
         found.notes.append(f"{rows.where(part)}: {what}. It now counts as released at its earlier captures.")
         rows.core = core.assign(released=core.released | core.duplicated("individual", keep="last"))
     else:
-        found.problems.append(
-            problem(
-                f'{rows.where(part)}: {what}. Correct the id, or under [data] set after_loss = "drop" (drop the later '
-                'captures) or "release" (it was released after all).',
-                *rule_mends("after_loss", drop="Drop the later captures", release="It was released after all"),
-            )
+        found.refuse(
+            f'{rows.where(part)}: {what}. Correct the id, or under [data] set after_loss = "drop" (drop the later '
+            'captures) or "release" (it was released after all).',
+            *rule_mends("after_loss", drop="Drop the later captures", release="It was released after all"),
         )

@@ -66,12 +66,10 @@ def animal_ids(roles: Roles, rules: Rules, found: Findings) -> np.ndarray:
             f"{table.where(table.frame.index[missing])}: dropped {counted(missing.sum(), 'row')} with no animal's id."
         )
     elif missing.any():
-        found.problems.append(
-            problem(
-                f"{table.where(table.frame.index[missing])}: the animal's id ({quoted(titles)}) is missing. Fill it "
-                'in, or set unmarked = "drop" under [data]: unmarked animals have no place in the model.',
-                *rule_mends("unmarked", drop="Leave these rows out"),
-            )
+        found.refuse(
+            f"{table.where(table.frame.index[missing])}: the animal's id ({quoted(titles)}) is missing. Fill it "
+            'in, or set unmarked = "drop" under [data]: unmarked animals have no place in the model.',
+            *rule_mends("unmarked", drop="Leave these rows out"),
         )
     return np.where(missing, "", _joined(parts, "/"))
 
@@ -88,13 +86,11 @@ def _one_spelling(table: Table, cells: pd.Series, rule: str | None, found: Findi
     first: dict[str, str] = {}
     usual = {name: first.setdefault(loose(name), name) for name in cells.unique()}
     if rounded := [name for name in usual if re.fullmatch(r"\d[.,]\d{1,5}E\+[1-9]\d", name)]:
-        found.problems.append(
-            problem(
-                f"{table.where(cells.index[cells.isin(rounded)])}: a spreadsheet rounded long ids to "
-                f'{quoted(rounded)}, which can merge animals. Save the column as text, or set ids = "exact" under '
-                "[data] if they are right.",
-                *rule_mends("ids", exact="They are right"),
-            )
+        found.refuse(
+            f"{table.where(cells.index[cells.isin(rounded)])}: a spreadsheet rounded long ids to "
+            f'{quoted(rounded)}, which can merge animals. Save the column as text, or set ids = "exact" under '
+            "[data] if they are right.",
+            *rule_mends("ids", exact="They are right"),
         )
     others = [name for name, spelling in usual.items() if name != spelling]
     if not others:
@@ -104,12 +100,10 @@ def _one_spelling(table: Table, cells: pd.Series, rule: str | None, found: Findi
     if rule == "loose":
         found.notes.append(f"{where}: joined {counted(len(others), 'other spelling')} of an id, such as {pairs}.")
     else:
-        found.problems.append(
-            problem(
-                f"{where}: ids such as {pairs} differ only in letter case, spaces or zeros. Under [data], set "
-                'ids = "loose" if they are one animal, or ids = "exact" if they are not.',
-                *rule_mends("ids", loose="They are one animal", exact="They are different animals"),
-            )
+        found.refuse(
+            f"{where}: ids such as {pairs} differ only in letter case, spaces or zeros. Under [data], set "
+            'ids = "loose" if they are one animal, or ids = "exact" if they are not.',
+            *rule_mends("ids", loose="They are one animal", exact="They are different animals"),
         )
     return cells.map(usual)
 

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from fem_diffusion.errors import suggest
-from fem_diffusion.notes import Mend, assumption, detail, problem, rule_mends, warning
+from fem_diffusion.notes import Mend, assumption, detail, rule_mends
 from fem_diffusion.readers import toml_text as toml
 from fem_diffusion.readers.field.rows import Rows
 from fem_diffusion.readers.field.spec import Rules
@@ -82,12 +82,12 @@ def _column(rows: Rows, core: pd.DataFrame, title: str, rules: Rules, found: Fin
         )
         mends.insert(0, rows.table.mend("The ids start again", columns=parts))
         if fold(title) in _FOR_LIFE:
-            found.problems.append(problem(text, *mends))
+            found.refuse(text, *mends)
         else:
-            found.notes.append(warning(text, *mends))
+            found.warn(text, *mends)
     elif rules.conflicts == "error":
         text = f'{what}. Correct the rows, or set conflicts = "first" or "commonest" under [data].'
-        found.problems.append(problem(text, *mends))
+        found.refuse(text, *mends)
     else:
         text = f"{what}. {_OUTCOMES[rules.conflicts or 'first']}; the key 'conflicts' under [data] chooses the rule."
         found.notes.append((detail if rules.conflicts else assumption)(text, *mends, column=title))

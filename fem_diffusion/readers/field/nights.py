@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from fem_diffusion.notes import Mend, assumption, warning
+from fem_diffusion.notes import Mend
 from fem_diffusion.readers.field.clocks import spelt
 from fem_diffusion.readers.field.dates import DAY
 from fem_diffusion.readers.field.rows import Rows
@@ -36,31 +36,25 @@ def find_day_start(tables: list[Rows], found: Findings) -> int:
     name = timed[0].table.name
     if gaps.max() < max(_LEAST_REST, 2 * over_midnight) or not morning < 12 < evening:
         if over_midnight <= 1 and ((hours < 3) | (hours > 21)).sum() > len(hours) / 2:
-            found.notes.append(
-                warning(
-                    f"{name}: most times lie round midnight, so one night is split between two dates, each of which "
-                    "counts as a search. To make a night one search, set day_starts = 12 under [data].",
-                    *_MENDS,
-                )
+            found.warn(
+                f"{name}: most times lie round midnight, so one night is split between two dates, each of which "
+                "counts as a search. To make a night one search, set day_starts = 12 under [data].",
+                *_MENDS,
             )
         return 0
     period = " to ".join(spelt(round(hour * _HOUR)) for hour in (evening, morning))
     what = f"{name}: the times run across midnight, from {period}"
     if not _agree(tables, 12):
-        found.notes.append(
-            warning(
-                f"{what}, so one night is split between two dates, each of which counts as a search. To make a night "
-                "one search, list it under the date of its evening, and set day_starts = 12 under [data].",
-                *_MENDS,
-            )
-        )
-        return 0
-    found.notes.append(
-        assumption(
-            f"{what}, so each night counts as one day, under the date of its evening. To part the days at midnight, "
-            "set day_starts = 0 under [data].",
+        found.warn(
+            f"{what}, so one night is split between two dates, each of which counts as a search. To make a night "
+            "one search, list it under the date of its evening, and set day_starts = 12 under [data].",
             *_MENDS,
         )
+        return 0
+    found.assume(
+        f"{what}, so each night counts as one day, under the date of its evening. To part the days at midnight, "
+        "set day_starts = 0 under [data].",
+        *_MENDS,
     )
     return 12
 

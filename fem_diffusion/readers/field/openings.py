@@ -95,13 +95,13 @@ def complete(rows: Rows, every: float | None, unit: str | None, found: Findings)
     if len(start) > 1 and start[:-1] == end[:-1] and (overnight := core.time <= core.start).any():
         core = core.assign(time=rounded(core.time + overnight, dated))
         text = f"{counted(overnight.sum(), 'opening')} run past midnight. '{start[0]}' was taken for the date on which"
-        found.notes.append(assumption(f"{rows.table.name}: {text} each starts."))
+        found.assume(f"{rows.table.name}: {text} each starts.")
     if len(wrong := core[core.time <= core.start]):
         text = (
             f"{rows.where(wrong)}: the trap's opening does not end ({quoted(rows.written(wrong))}) after it starts. "
             "Correct the times; for a trap that is set and emptied on one day, give the times of day too."
         )
-        found.problems.append(problem(text, *rows.skipping(wrong)))
+        found.refuse(text, *rows.skipping(wrong))
     rows.core = core = core[core.time > core.start]
     if "effort" in rows.columns:
         rows.core = core = core.assign(effort=_effort_per_time(rows, unit))
@@ -187,12 +187,10 @@ def one_at_a_time(rows: Rows, found: Findings) -> pd.DataFrame:
     traps = traps[~again & ~idle]
     busy_until = traps.groupby("site").end.cummax().groupby(traps.site).shift()
     if len(wrong := core.loc[traps.index[traps.start < busy_until]]):
-        found.problems.append(
-            problem(
-                f"{rows.where(wrong)}: the trap {quoted(wrong.site)} is opened while an earlier opening still lasts. "
-                "Correct the times: each opening starts when the one before it ended, or later.",
-                *rows.skipping(wrong),
-            )
+        found.refuse(
+            f"{rows.where(wrong)}: the trap {quoted(wrong.site)} is opened while an earlier opening still lasts. "
+            "Correct the times: each opening starts when the one before it ended, or later.",
+            *rows.skipping(wrong),
         )
     return traps
 
@@ -243,16 +241,12 @@ def settle_while_open(
     if rule == "end":
         found.notes.append(f"{rows.where(part)}: moved {what} to the opening's end.")
     else:
-        found.problems.append(
-            problem(
-                f"{rows.where(part)}: {what}, but a catch counts when the trap is emptied. If the traps were emptied "
-                'daily, set every = 1 beside their file\'s name. Or, under [data], set while_open = "split" (the trap '
-                'was emptied then) or "end" (the animal stayed in it until the end).',
-                *rule_mends(
-                    "while_open", split="The trap was emptied then", end="The animal stayed in it until the end"
-                ),
-                Mend("The traps were emptied daily", {"data.traps.every": 1}),
-            )
+        found.refuse(
+            f"{rows.where(part)}: {what}, but a catch counts when the trap is emptied. If the traps were emptied "
+            'daily, set every = 1 beside their file\'s name. Or, under [data], set while_open = "split" (the trap '
+            'was emptied then) or "end" (the animal stayed in it until the end).',
+            *rule_mends("while_open", split="The trap was emptied then", end="The animal stayed in it until the end"),
+            Mend("The traps were emptied daily", {"data.traps.every": 1}),
         )
     rows.core.loc[part.index, "time"] = ends[part.index]
     return traps
@@ -271,10 +265,8 @@ def note_dated_by_start(rows: Rows, traps: pd.DataFrame, found: Findings) -> Non
     if traps.empty or rows.kind != "captures" or is_first(rows.core).all():
         return
     if is_among(rows.core, traps, "start").all() and not is_among(rows.core, traps, "end").all():
-        found.notes.append(
-            warning(
-                f"{rows.table.name}: every capture has the time at which its trap was opened, and none that of a last "
-                "emptying. A catch counts at the end of an opening. If the captures are dated by the evening on which "
-                "the traps were set, make the openings a night earlier, or the captures a night later."
-            )
+        found.warn(
+            f"{rows.table.name}: every capture has the time at which its trap was opened, and none that of a last "
+            "emptying. A catch counts at the end of an opening. If the captures are dated by the evening on which "
+            "the traps were set, make the openings a night earlier, or the captures a night later."
         )

@@ -6,7 +6,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from fem_diffusion.notes import Mend, problem, rule_mends, warning
+from fem_diffusion.notes import Mend, rule_mends
 from fem_diffusion.readers import toml_text as toml
 from fem_diffusion.readers.field.rows import Rows
 from fem_diffusion.readers.field.spec import Rules
@@ -69,27 +69,23 @@ def check_placeholders(rows: Rows, rules: Rules, found: Findings) -> None:
                 f"{rows.where(part)}: dropped {counted(len(part), 'row')} with the placeholder '{name}'."
             )
         elif len(part) > 1:
-            found.problems.append(
-                problem(
-                    f"{rows.where(part)}: the id '{name}' looks like a placeholder for animals without a mark, which "
-                    f'would count as one animal caught {len(part)} times. Under [data], set unmarked = "drop" to '
-                    'leave them out, or ids = "exact" if it is one animal.',
-                    *rule_mends("unmarked", drop="Leave these rows out"),
-                    *rule_mends("ids", exact="It is one animal"),
-                )
+            found.refuse(
+                f"{rows.where(part)}: the id '{name}' looks like a placeholder for animals without a mark, which "
+                f'would count as one animal caught {len(part)} times. Under [data], set unmarked = "drop" to '
+                'leave them out, or ids = "exact" if it is one animal.',
+                *rule_mends("unmarked", drop="Leave these rows out"),
+                *rule_mends("ids", exact="It is one animal"),
             )
         else:
             continue
         rows.core = rows.core[rows.core.individual != name]
     for name, reason in list(_behaving_oddly(rows.core).items())[:5]:
-        found.notes.append(
-            warning(
-                f"{rows.where(rows.core[rows.core.individual == name])}: the id '{name}' {reason}. If it stands for "
-                f"several animals, such as unmarked ones, D is overestimated: set {toml.line('unmarked_ids', [name])} "
-                'under [data]. If it is one, set ids = "exact".',
-                Mend("It stands for several animals", {"data.unmarked_ids": [name]}),
-                *rule_mends("ids", exact="It is one animal"),
-            )
+        found.warn(
+            f"{rows.where(rows.core[rows.core.individual == name])}: the id '{name}' {reason}. If it stands for "
+            f"several animals, such as unmarked ones, D is overestimated: set {toml.line('unmarked_ids', [name])} "
+            'under [data]. If it is one, set ids = "exact".',
+            Mend("It stands for several animals", {"data.unmarked_ids": [name]}),
+            *rule_mends("ids", exact="It is one animal"),
         )
 
 

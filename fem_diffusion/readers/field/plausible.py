@@ -5,7 +5,6 @@ from datetime import datetime, timedelta
 import numpy as np
 import pandas as pd
 
-from fem_diffusion.notes import warning
 from fem_diffusion.readers.field.rows import Rows
 from fem_diffusion.readers.findings import Findings, quoted
 
@@ -51,13 +50,11 @@ def _note(tables: list[Rows], times: np.ndarray, origin: datetime | None, what: 
                 labels = [
                     str((origin + timedelta(days=day)).date()) for day in times if day in np.floor(own).to_numpy()
                 ]
-            found.notes.append(
-                warning(
-                    f"{rows.where(part)}: the time {quoted(labels)} {what}. Check it in '{rows.times.column}', since "
-                    "a wrong month or year can change the estimates greatly. If it is right, list it under "
-                    "'true_values'.",
-                    right,
-                )
+            found.warn(
+                f"{rows.where(part)}: the time {quoted(labels)} {what}. Check it in '{rows.times.column}', since "
+                "a wrong month or year can change the estimates greatly. If it is right, list it under "
+                "'true_values'.",
+                right,
             )
 
 
@@ -125,10 +122,8 @@ def _note_long_absences(rows: Rows, found: Findings) -> None:
     long = away > 0.8 * _YEAR
     if 0 < long.sum() <= min(5, 0.05 * (away > 0).sum()) and away[~long].max() < _YEAR / 5:
         part = core[long | long.shift(-1, fill_value=False)]
-        found.notes.append(
-            warning(
-                f"{rows.where(part)}: {quoted(part.individual)} is recaptured after {away[long].min():,.0f} days or "
-                f"more, and no other animal after more than {away[~long].max():,.0f}. Check the year, and whether ids "
-                "were used again in another season."
-            )
+        found.warn(
+            f"{rows.where(part)}: {quoted(part.individual)} is recaptured after {away[long].min():,.0f} days or "
+            f"more, and no other animal after more than {away[~long].max():,.0f}. Check the year, and whether ids "
+            "were used again in another season."
         )

@@ -5,7 +5,7 @@ import pandas as pd
 import shapely
 
 from fem_diffusion.errors import InputError
-from fem_diffusion.notes import Mend, problem, rule_mends, warning
+from fem_diffusion.notes import Mend, rule_mends
 from fem_diffusion.readers.aliases import is_degrees
 from fem_diffusion.readers.field.histories import is_among, is_first
 from fem_diffusion.readers.field.ids import SiteIds
@@ -103,13 +103,11 @@ def _report_outside(
     if rules.outside == "drop" and len(part) < len(rows.core):
         found.notes.append(f"{rows.where(part)}: dropped {what}. {cause}".rstrip())
     else:
-        found.problems.append(
-            problem(
-                f"{rows.where(part)}: {what}. {cause}{' ' if cause else ''}Correct the coordinates or their "
-                "'crs', or under [data] set snap = METRES to use the nearest site, or outside = \"drop\".",
-                Mend("Use the nearest site", {"data.snap": float(np.ceil(min(high, 1e5)))}, asks="metres"),
-                *rule_mends("outside", drop="Leave them out"),
-            )
+        found.refuse(
+            f"{rows.where(part)}: {what}. {cause}{' ' if cause else ''}Correct the coordinates or their "
+            "'crs', or under [data] set snap = METRES to use the nearest site, or outside = \"drop\".",
+            Mend("Use the nearest site", {"data.snap": float(np.ceil(min(high, 1e5)))}, asks="metres"),
+            *rule_mends("outside", drop="Leave them out"),
         )
 
 
@@ -126,14 +124,12 @@ def place(rows: Rows, landscape: Landscape, rules: Rules, found: Findings) -> No
         _report_outside(rows, core[outside], distances[outside], cause, rules, found)
     rows.core = core.assign(site=site).drop(columns=["x", "y"])[~outside]
     if rows.kind == "captures" and rows.core.site.nunique() == 1 and core.x.nunique() > 1:
-        found.notes.append(
-            warning(
-                f"{rows.table.name}: all its coordinates lie in one site, and moves within a site are not used. To use "
-                "them, set position_error = METRES under [data]; or cut the site into cells, with cell = METRES beside "
-                "the name of the sites' file.",
-                Mend("Use the positions", {"data.position_error": 3}, asks="metres"),
-                Mend("Cut the site into cells", {"landscape.sites.cell": 20}, asks="metres"),
-            )
+        found.warn(
+            f"{rows.table.name}: all its coordinates lie in one site, and moves within a site are not used. To use "
+            "them, set position_error = METRES under [data]; or cut the site into cells, with cell = METRES beside "
+            "the name of the sites' file.",
+            Mend("Use the positions", {"data.position_error": 3}, asks="metres"),
+            Mend("Cut the site into cells", {"landscape.sites.cell": 20}, asks="metres"),
         )
 
 
@@ -152,13 +148,11 @@ def keep_positions(rows: Rows, landscape: Landscape, rules: Rules, found: Findin
         if rules.outside == "drop" and rows.kind == "captures" and len(lost) < len(core):
             found.notes.append(f"{rows.where(lost)}: dropped {what}. {cause}".rstrip())
         else:
-            found.problems.append(
-                problem(
-                    f"{rows.where(lost)}: {what}. {cause}{' ' if cause else ''}Correct the coordinates or their "
-                    "'crs', or extend the map with 'margin' under [landscape].",
-                    Mend("Extend the map", {"landscape.margin": 1000}, asks="metres"),
-                    *rule_mends("outside", drop="Leave them out"),
-                )
+            found.refuse(
+                f"{rows.where(lost)}: {what}. {cause}{' ' if cause else ''}Correct the coordinates or their "
+                "'crs', or extend the map with 'margin' under [landscape].",
+                Mend("Extend the map", {"landscape.margin": 1000}, asks="metres"),
+                *rule_mends("outside", drop="Leave them out"),
             )
     core["named"] = ~core.site.isin(["", "NA"]) | core.x.isna()
     core["on_map"] = pd.Series(on_map, given.index).reindex(core.index, fill_value=True)
@@ -185,13 +179,11 @@ def settle_positions(rows: Rows, landscape: Landscape, rules: Rules, found: Find
     far = ~free & (gaps > _reach(rules))
     near = ~free & ~far & (gaps > 0)
     if (far & named).any():
-        found.problems.append(
-            problem(
-                f"{rows.where(core[far & named])}: the position is up to {gaps[far & named].max():,.1f} m outside the "
-                f"site that the row names ({quoted(core.site[far & named])}). Correct one of them, or set "
-                'columns = { site = "" } beside the file\'s name to go by the positions alone.',
-                rows.table.mend("Go by the positions alone", columns={"site": ""}),
-            )
+        found.refuse(
+            f"{rows.where(core[far & named])}: the position is up to {gaps[far & named].max():,.1f} m outside the "
+            f"site that the row names ({quoted(core.site[far & named])}). Correct one of them, or set "
+            'columns = { site = "" } beside the file\'s name to go by the positions alone.',
+            rows.table.mend("Go by the positions alone", columns={"site": ""}),
         )
     if (far & ~named).any():
         _report_outside(rows, core[far & ~named], gaps[far & ~named], "", rules, found)

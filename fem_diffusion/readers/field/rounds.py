@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from fem_diffusion.errors import InputError
-from fem_diffusion.notes import Mend, assumption, warning
+from fem_diffusion.notes import Mend
 from fem_diffusion.readers import toml_text as toml
 from fem_diffusion.readers.field.rows import Rows
 from fem_diffusion.readers.field.searches import check_count
@@ -37,13 +37,11 @@ def searches_by_round(captures: Rows, rounds: str | float, sites: list[str], fou
         if (name, site) not in seen
     ]
     twice = len(visits) - len(seen)
-    found.notes.append(
-        assumption(
-            f"There is no table of searches, so every site ({len(sites)}) is assumed to have been searched once in "
-            f"each of {counted(len(days), 'round')}: on the day of its captures, or where it has none "
-            f"({len(empty):,} times), on its usual day of the round."
-            + (f" Captures on a further day of one round count as a further search ({twice:,})." if twice else "")
-        )
+    found.assume(
+        f"There is no table of searches, so every site ({len(sites)}) is assumed to have been searched once in "
+        f"each of {counted(len(days), 'round')}: on the day of its captures, or where it has none "
+        f"({len(empty):,} times), on its usual day of the round."
+        + (f" Captures on a further day of one round count as a further search ({twice:,})." if twice else "")
     )
     searches = pd.DataFrame([*zip(visits.time, visits.site, strict=True), *empty], columns=["time", "site"])
     return searches.drop_duplicates().assign(effort=1.0)
@@ -82,7 +80,7 @@ def question_assumed_times(captures: Rows, rules: Rules, found: Findings) -> Non
             f"{len(times):,} times, and p is far too low. Round the times to those of the searches: for whole days, "
             'set time_of_day = "drop" under [data]. Or give a table of searches.'
         )
-        found.notes.append(warning(text, Mend("Round the times to whole days", {"data.time_of_day": "drop"})))
+        found.warn(text, Mend("Round the times to whole days", {"data.time_of_day": "drop"}))
         return
     if rules.rounds is False or len(times) < 4 or core.site.nunique() < 2:
         return
@@ -99,7 +97,7 @@ def question_assumed_times(captures: Rows, rules: Rules, found: Findings) -> Non
                 f"set {toml.line('rounds', rounds)} under [data]. If all were searched each day, set rounds = false."
             )
             mends = Mend("Once a round", {"data.rounds": rounds}), Mend("Every site each day", {"data.rounds": False})
-            found.notes.append(warning(text, *mends))
+            found.warn(text, *mends)
             return
 
 

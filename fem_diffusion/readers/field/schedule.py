@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from fem_diffusion.errors import InputError
-from fem_diffusion.notes import assumption
 from fem_diffusion.readers.field import openings, rounds
 from fem_diffusion.readers.field.ids import SiteIds
 from fem_diffusion.readers.field.rows import Rows
@@ -42,13 +41,11 @@ class Schedule:
         times = self._times_with_a_capture(sites)
         since = self.tables["releases"].core.time.min() if "releases" in self.tables else None
         span = "all the time" if length is None else f"for {length:g} before each check"
-        self.found.notes.append(
-            assumption(
-                f"There is no table of openings, so {self._who(sites)} is assumed to be a trap that was open {span}, "
-                f"and was emptied at each of the {counted(len(times), 'time')} with a capture in "
-                f"{captures.table.name}. If traps were closed in between, the rate of capture is underestimated; if "
-                "they were open after the last catch, list the openings."
-            )
+        self.found.assume(
+            f"There is no table of openings, so {self._who(sites)} is assumed to be a trap that was open {span}, "
+            f"and was emptied at each of the {counted(len(times), 'time')} with a capture in "
+            f"{captures.table.name}. If traps were closed in between, the rate of capture is underestimated; if "
+            "they were open after the last catch, list the openings."
         )
         return openings.always_open(
             times, sites, since=since, length=length, dated=captures.times.dated, name=captures.table.name
@@ -73,11 +70,9 @@ class Schedule:
         if self.tables["captures"].listed_times:
             which = f"{counted(len(times), 'time')} that head a column"
         risk = " If fewer were, p is underestimated and movement may be biased." if len(sites) > 1 else ""
-        self.found.notes.append(
-            assumption(
-                f"There is no table of searches, so {self._who(sites)} is assumed to have been searched, with equal "
-                f"effort, at each of the {which} in {name}.{risk}"
-            )
+        self.found.assume(
+            f"There is no table of searches, so {self._who(sites)} is assumed to have been searched, with equal "
+            f"effort, at each of the {which} in {name}.{risk}"
         )
         return everywhere(times, sites, name)
 
@@ -108,11 +103,9 @@ class Schedule:
         else:
             checks = self._usage(converted)
         span = "since the occasion before it, within a session" if length is None else f"for {length:g}"
-        self.found.notes.append(
-            assumption(
-                f"{name}: each occasion is the emptying of traps that had been open {span}. To give another length, "
-                "set 'open_for' under [data]."
-            )
+        self.found.assume(
+            f"{name}: each occasion is the emptying of traps that had been open {span}. To give another length, "
+            "set 'open_for' under [data]."
         )
         return openings.before_checks(checks, converted.opened(length), dated=False)
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError
-from fem_diffusion.notes import assumption, detail, problem, rule_mends
+from fem_diffusion.notes import assumption, detail, rule_mends
 from fem_diffusion.readers.field.calendar import rounded
 from fem_diffusion.readers.field.effort import read_effort
 from fem_diffusion.readers.field.flags import drop_undone
@@ -86,13 +86,11 @@ def each_day(rows: Rows, every: float | None, found: Findings) -> None:
     times = rounded(rows.core.start + step * (every or 1), rows.times.dated)
     rows.core = rows.core.assign(time=times, moment=times).drop(columns="start")
     unit = "day" if rows.times.dated else "time unit"
-    found.notes.append(
-        assumption(
-            f"{rows.table.name}: each row has a first and a last time, and was read as one search every "
-            f"{unit if every in (None, 1) else f'{every:g} {unit}s'}, from the one to the other: "
-            f"{counted(len(times), 'search', 'searches')}. 'every' beside the file's name sets the step. If they are "
-            "traps that stay open, name the file as data.traps in place of data.searches."
-        )
+    found.assume(
+        f"{rows.table.name}: each row has a first and a last time, and was read as one search every "
+        f"{unit if every in (None, 1) else f'{every:g} {unit}s'}, from the one to the other: "
+        f"{counted(len(times), 'search', 'searches')}. 'every' beside the file's name sets the step. If they are "
+        "traps that stay open, name the file as data.traps in place of data.searches."
     )
 
 
@@ -176,14 +174,12 @@ def one_each(rows: Rows, rule: str | None, found: Findings) -> pd.DataFrame:
     differing = extra & ~searches.duplicated()
     if rule == "error" or (rule is None and differing.any()):
         wrong = core[extra if rule else differing]
-        found.problems.append(
-            problem(
-                f"{rows.where(wrong)}: {counted(len(wrong), 'row')} with the site and time of an earlier row"
-                f"{'' if rule else ', but other values'}, such as site '{wrong.site.iloc[0]}' at "
-                f'{rows.written(wrong).iloc[0]}. Under [data], set repeated_searches = "sum" to add their effort, or '
-                '"once" to keep the first.',
-                *_REPEATS,
-            )
+        found.refuse(
+            f"{rows.where(wrong)}: {counted(len(wrong), 'row')} with the site and time of an earlier row"
+            f"{'' if rule else ', but other values'}, such as site '{wrong.site.iloc[0]}' at "
+            f'{rows.written(wrong).iloc[0]}. Under [data], set repeated_searches = "sum" to add their effort, or '
+            '"once" to keep the first.',
+            *_REPEATS,
         )
     elif rule == "sum":
         searches["effort"] = searches.groupby(["time", "site"]).effort.transform("sum")

@@ -7,7 +7,7 @@ from os.path import commonprefix
 import numpy as np
 import pandas as pd
 
-from fem_diffusion.notes import assumption, problem, rule_mends
+from fem_diffusion.notes import rule_mends
 from fem_diffusion.readers import toml_text as toml
 from fem_diffusion.readers.field.ids import loose
 from fem_diffusion.readers.field.rows import Rows
@@ -102,8 +102,8 @@ def _question_strangers(part: Rows, own: list[str], known: list[str], found: Fin
     """Report a file that shares no animal with those before it. An ending of its own is the likely cause."""
     if not own:
         return
-    (start, end) = _ends(own)
-    (usual_start, usual_end) = _ends(known)
+    start, end = _ends(own)
+    usual_start, usual_end = _ends(known)
     bare = {loose(name.removeprefix(usual_start).removesuffix(usual_end)) for name in known}
     matches = [name for name in own if loose(name.removeprefix(start).removesuffix(end)) in bare]
     one_sided = not (start and usual_start and start != usual_start) and not (end and usual_end and end != usual_end)
@@ -115,18 +115,14 @@ def _question_strangers(part: Rows, own: list[str], known: list[str], found: Fin
     mend = ", ".join(toml.line(key, value) for key, value in keys.items() if value)
     what = f"{part.table.name}: none of its ids ({quoted(own, 2)}) is in the files before it ({quoted(known, 2)})"
     if mend and one_sided and 2 * len(matches) > len(own):
-        found.problems.append(
-            problem(
-                f"{what}, but most differ only in how they start or end. If they are the same animals, set {mend} "
-                'beside the file\'s name; if not, set ids = "exact" under [data].',
-                part.table.mend("They are the same animals", **{key: value for key, value in keys.items() if value}),
-                *rule_mends("ids", exact="They are other animals"),
-            )
+        found.refuse(
+            f"{what}, but most differ only in how they start or end. If they are the same animals, set {mend} "
+            'beside the file\'s name; if not, set ids = "exact" under [data].',
+            part.table.mend("They are the same animals", **{key: value for key, value in keys.items() if value}),
+            *rule_mends("ids", exact="They are other animals"),
         )
     else:
-        found.notes.append(
-            assumption(
-                f"{what}, so all its animals are new ones. If they are not, mend the ids with 'strip', 'pad', "
-                "'prefix' or 'suffix' beside the file's name."
-            )
+        found.assume(
+            f"{what}, so all its animals are new ones. If they are not, mend the ids with 'strip', 'pad', "
+            "'prefix' or 'suffix' beside the file's name."
         )

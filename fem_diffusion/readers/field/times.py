@@ -77,21 +77,17 @@ def read_times(table: Table, column: str, source: Source, found: Findings) -> Ti
         mend = f'Write {kind} like the other rows, or name the spelling with a key such as date_format = "%d.%m.%Y".'
     wrong = times.cells[np.isnan(times.values)]
     if len(empty := wrong[wrong == ""]):
-        found.problems.append(
-            problem(
-                f"{table.where(empty.index)}: '{column}' is empty. Fill it in, or beside the file's name list the row "
-                f"under skip_rows, or set {toml.line('fill_down', column)} if the time is that of the row above.",
-                table.skipping(empty.index),
-                table.mend("The time is that of the row above", fill_down=[column]),
-            )
+        found.refuse(
+            f"{table.where(empty.index)}: '{column}' is empty. Fill it in, or beside the file's name list the row "
+            f"under skip_rows, or set {toml.line('fill_down', column)} if the time is that of the row above.",
+            table.skipping(empty.index),
+            table.mend("The time is that of the row above", fill_down=[column]),
         )
     if len(wrong := wrong[wrong != ""]):
-        found.problems.append(
-            problem(
-                f"{table.where(wrong.index)}: in '{column}', {quoted(wrong)} is not a time. {mend}",
-                table.skipping(wrong.index),
-                Mend("Give their spelling", {f"{table.key}.date_format": "%d.%m.%Y"}, asks="a format such as %d.%m.%Y"),
-            )
+        found.refuse(
+            f"{table.where(wrong.index)}: in '{column}', {quoted(wrong)} is not a time. {mend}",
+            table.skipping(wrong.index),
+            Mend("Give their spelling", {f"{table.key}.date_format": "%d.%m.%Y"}, asks="a format such as %d.%m.%Y"),
         )
     return times
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from fem_diffusion.errors import InputError
 from fem_diffusion.notes import problem
+from fem_diffusion.readers import toml_text as toml
 from fem_diffusion.readers.field.ids import SiteIds
 from fem_diffusion.readers.field.rows import Roles
 from fem_diffusion.readers.field.times import time_headings
@@ -86,7 +87,8 @@ def _read_cells(cells: np.ndarray, roles: Roles, sites: SiteIds) -> tuple[np.nda
     if doubtful and not blank.any() and denial.sum() == len(doubtful):
         raise InputError(
             f"{roles.table.name}: {quoted(doubtful)} is a site of the map, and may also stand for no capture. If it "
-            f'means no capture, set missing_values = ["{doubtful[0]}"] beside the file\'s name; else rename the site.'
+            f"means no capture, set {toml.line('missing_values', doubtful[:1])} beside the file's name; else rename "
+            "the site."
         )
     if doubtful:
         roles.table.notes.append(f"{roles.table.name}: {quoted(doubtful)} is a site, and so counts as a capture.")

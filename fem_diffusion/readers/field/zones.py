@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fem_diffusion.errors import listing
-from fem_diffusion.notes import Mend, assumption, detail, warning
+from fem_diffusion.notes import Mend, assumption, detail
 from fem_diffusion.readers.field import dates
 from fem_diffusion.readers.field.times import Times
 from fem_diffusion.readers.findings import Findings
@@ -53,7 +53,7 @@ def _question_abbreviations(columns: list[Times], found: Findings) -> None:
     names = {name for times in columns for cell in times.cells.unique() for name in pattern.findall(cell)}
     if len(names) > 1:
         text = f"{columns[0].table.name}: the times are in {listing(sorted(names))}, which count as one clock."
-        found.notes.append(warning(f"{text} {_ADVICE}", *_MENDS, kind="time_zone"))
+        found.warn(f"{text} {_ADVICE}", *_MENDS, kind="time_zone")
 
 
 def _offsets(times: Times) -> np.ndarray:
@@ -98,7 +98,7 @@ def _likeliest(
     sun = None if longitude is None else round(((longitude + 180) % 360 - 180) / 15) * _HOUR
     if literal:
         text = f"{what}, but fit the other tables only as they are written, so their zone was ignored. {_ADVICE}"
-        found.notes.append(warning(text, *_MENDS, kind="time_zone"))
+        found.warn(text, *_MENDS, kind="time_zone")
         return {times: np.full(len(own), np.nan) for times, own in stated.items()}
     own = _commonest(offsets[(offsets != 0) & _suits(offsets, sun)])
     if np.isfinite(own):
@@ -118,7 +118,7 @@ def _likeliest(
         how = f"They were moved to {_spelt(sun)}, the zone of the sun at the sites"
     text = f"{what}. {how}. {_ADVICE}"
     if sun is None or beside_bare_clocks or as_dates:
-        found.notes.append(warning(text, *_MENDS, kind="time_zone"))
+        found.warn(text, *_MENDS, kind="time_zone")
     else:
         clocks = np.concatenate([times.values % dates.DAY + local[times] - each for times, each in stated.items()])
         redated = ((clocks < 0) | (clocks >= dates.DAY)).any()

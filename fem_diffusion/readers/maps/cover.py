@@ -11,6 +11,7 @@ from fem_diffusion import limits
 from fem_diffusion.errors import InputError, listing
 from fem_diffusion.geometry import planar
 from fem_diffusion.geometry.planar import Shapes
+from fem_diffusion.readers import toml_text as toml
 from fem_diffusion.readers.findings import counted, quoted
 from fem_diffusion.readers.maps import grids, placing, rasters, systems
 from fem_diffusion.readers.maps.features import Window
@@ -72,7 +73,7 @@ def read_cover(source: Source, rename: dict[str, str], window: Window | None, *,
     if list(habitats) == [stem] and stem not in rename and habitats[stem] != stem:
         layer.table.notes.append(
             f"{layer.name}: the \"*\" under 'classes' makes '{stem}' part of '{habitats[stem]}'. To keep it apart, "
-            f'set habitat = "{stem}" beside the file\'s name.'
+            f"set habitat = {toml.value(stem)} beside the file's name."
         )
     return Cover(layer, classes.map(habitats).to_numpy(dtype=object), frozenset(habitats), source.keys.size("width"))
 

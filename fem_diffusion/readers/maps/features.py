@@ -10,6 +10,7 @@ import shapely
 
 from fem_diffusion.errors import InputError, listing, suggest
 from fem_diffusion.geometry.planar import Floats, Shapes
+from fem_diffusion.readers import toml_text as toml
 
 Bounds = tuple[float, float, float, float]
 Window = Callable[[str | None], Bounds | None]
@@ -51,7 +52,7 @@ class Request:
             return self.layer if self.layer in named else named[0]
         likely = layers if len(layers) == 1 else [name for name in layers if self.topic in name.casefold()]
         if len(likely) != 1:
-            mend = f'Choose one: {{ file = "...", layer = "{layers[0]}" }}.' if layers else "Save the map again."
+            mend = f"Choose one: {toml.line('layer', str(layers[0]))}." if layers else "Save the map again."
             raise InputError(f"{self.name}: has {len(layers)} layers ({listing(layers)}). {mend}")
         return likely[0]
 

@@ -75,7 +75,7 @@ def lattice(points: Floats, name: str) -> tuple[Ints, Ints, Floats, Floats]:
 
 
 def _ranks(values: Floats, name: str) -> tuple[Ints, float]:
-    """Each value's place on an even ladder, and the ladder's step; 0 if it has one rung."""
+    """Each value's place among evenly spaced ones, and their step; 0 if there is only one."""
     gaps = np.diff(np.unique(values))
     gaps = gaps[gaps > 1e-3 * gaps.max(initial=0)]
     if not len(gaps):

@@ -149,7 +149,9 @@ def stretch(crs: str | None, at: Floats) -> Floats:
     if crs is None or crs == LOCAL:
         return np.ones(2)
     steps = _on_the_ground(crs, at)
-    return np.linalg.svd(steps, compute_uv=False) if np.isfinite(steps).all() else np.full(2, np.nan)
+    if not np.isfinite(steps).all():
+        return np.full(2, np.nan)
+    return np.linalg.svd(steps, compute_uv=False).astype(float)
 
 
 def turn(crs: str | None, at: Floats) -> float:

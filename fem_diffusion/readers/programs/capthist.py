@@ -10,6 +10,7 @@ import shapely
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError, listing
 from fem_diffusion.notes import assumption
+from fem_diffusion.readers import toml_text as toml
 from fem_diffusion.readers.field.ids import SiteIds
 from fem_diffusion.readers.field.searches import everywhere
 from fem_diffusion.readers.findings import counted, quoted
@@ -242,8 +243,8 @@ def _usage(
         if shared or searches.duplicated(["time", "site"]).any():
             raise InputError(
                 f"{name}: its sessions differ in their detectors or their usage, so they cannot be repeats of one "
-                f'design. Beside the file\'s name, set session = "{next(iter(converted.sessions))}" to choose one, or '
-                "'starts' to give each session's first time."
+                f"design. Beside the file's name, set session = {toml.value(next(iter(converted.sessions)))} to "
+                "choose one, or 'starts' to give each session's first time."
             )
         if len(layouts) > 1:
             converted.captures.notes.append(

@@ -10,6 +10,7 @@ import pandas as pd
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError, listing
 from fem_diffusion.notes import warning
+from fem_diffusion.readers import toml_text as toml
 from fem_diffusion.readers.findings import at_rows, counted, quoted
 from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.programs.converted import RESERVED, Converted, covariate_names, occasion_times
@@ -246,6 +247,6 @@ def _states(states: set[str], name: str, keys: Keys, sites: Sequence[str]) -> di
     if sites and (unknown := sorted(state for state in states if state not in named and state.casefold() not in known)):
         raise InputError(
             f"{name}: the states {quoted(unknown, 10)} are not sites of the map ({listing(sites, 5)}). Beside the "
-            f'file\'s name, give each its site: states = {{ {unknown[0]} = "{sites[0]}", ... }}.'
+            f"file's name, give each its site: states = {{ {toml.line(unknown[0], sites[0])}, ... }}."
         )
     return {state: named.get(state, state) for state in states}

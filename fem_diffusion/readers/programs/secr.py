@@ -10,6 +10,7 @@ import pandas as pd
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError, listing, suggest
 from fem_diffusion.notes import assumption
+from fem_diffusion.readers import toml_text as toml
 from fem_diffusion.readers.field.ids import SiteIds
 from fem_diffusion.readers.findings import counted, quoted
 from fem_diffusion.readers.keys import Keys
@@ -185,7 +186,7 @@ def _as_repeats(table: Table, keys: Keys, own: dict[str, np.ndarray], *, lengths
     times = {name: np.round(offsets + longest[-1] - offsets[-1], 10) for name, offsets in own.items()}
     lengths = listing(f"{name}: {len(offsets)}" for name, offsets in own.items())
     uneven = any(len(offsets) < len(longest) for offsets in own.values())
-    choose = f'Beside the file\'s name, set session = "{next(iter(own))}" to choose one, '
+    choose = f"Beside the file's name, set session = {toml.value(next(iter(own)))} to choose one, "
     if uneven and not lengths_known:
         raise InputError(
             f"{table.name}: its sessions end on different occasions ({lengths}). {choose}occasions = {len(longest)} if "

@@ -17,6 +17,7 @@ import shapely
 
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError, listing, require, suggest
+from fem_diffusion.readers import toml_text as toml
 from fem_diffusion.readers.findings import quoted
 from fem_diffusion.readers.tables.cells import as_text
 from fem_diffusion.readers.tables.grid import hits
@@ -153,7 +154,7 @@ def choose(objects: dict[str, RObject], wanted: str | None, fitting: list[str], 
     if wanted is None and len(fitting) > 1:
         raise InputError(
             f"{name}: the {what} could be in any of the objects {quoted(fitting, 20)}. "
-            f'Name one: {{ file = "{Path(name).name}", object = "{fitting[0]}" }}.'
+            f"Name one: {toml.value({'file': Path(name).name, 'object': fitting[0]})}."
         )
     if wanted is None and not fitting:
         mend = (

@@ -11,6 +11,7 @@ from typing import Any
 
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError, require, suggest
+from fem_diffusion.readers import toml_text as toml
 from fem_diffusion.readers.findings import quoted
 from fem_diffusion.readers.tables.cells import as_text, fold
 from fem_diffusion.readers.tables.grid import SAMPLE, Grid, hits
@@ -144,7 +145,7 @@ def _likeliest(sheets: Sheets, name: str, expected: frozenset[str], topic: Seque
     if len(best) > 1:
         raise InputError(
             f"{name}: the table could be on any of the sheets {quoted(best, 20)}. "
-            f'Name one: {{ file = "{Path(name).name}", sheet = "{best[0]}" }}.'
+            f"Name one: {toml.value({'file': Path(name).name, 'sheet': best[0]})}."
         )
     others = quoted((title for title in scores if title != best[0]), 20)
     return best[0], f"{name}: read the sheet '{best[0]}', not {others}. To choose another, set 'sheet'."

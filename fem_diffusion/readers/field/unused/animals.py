@@ -1,6 +1,7 @@
 """Unused columns that say more about the animals: how many, of which species, and what became of them."""
 
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -82,7 +83,7 @@ def losses(column: Unused) -> Note | None:
     if not fatal:
         return None
     written = [str(cell) for cell in column.cells[core.index][cells.isin(fatal)].unique()]
-    keys: dict[str, object] = {"columns": {"dead": column.title}}
+    keys: dict[str, Any] = {"columns": {"dead": column.title}}
     if not (set(fatal) <= YES and cells.isin(YES | NO | {""}).all()):
         keys["dead_values"] = written
     what = (
