@@ -18,7 +18,6 @@ the *primal* one writes a tape, and the *adjoint* one reads it.
 import numpy as np
 
 from fem_diffusion.kernels.between_arrays import (
-    BLOCK,
     PHASES,
     RELEASE,
     SEARCH,
@@ -81,7 +80,7 @@ def run_sweep(
     work: Work,
     sums: Sums,
 ) -> None:
-    """Take some columns of one group through their steps, and fill in the values of the `outlets`.
+    """Take some columns through their steps, and fill in the values of the `outlets`.
 
     An adjoint sweep adds to the `sums` instead. Its outlets are the primal sweep's inlets, which it only reads.
     Without traps and homing, `ends` is None, so that Numba does not spend time on compiling them.
@@ -106,13 +105,12 @@ def run_sweep(
                 row = at(columns.row, column) + step
                 _release(response, offsets, row, column, sweep.adjoint, inlets, outlets, work, sums.response)
         elif step % PHASES == SEARCH:
-            for begin in range(0, count if acts else 0, BLOCK):
-                block = alive[begin : begin + BLOCK]
+            if acts and count:
                 thinning = coefficients.strength
-                find_thinning(offsets, steps, thinning, step, block, columns, sweep, inlets, outlets, work, sums)
+                find_thinning(offsets, steps, thinning, step, alive, columns, sweep, inlets, outlets, work, sums)
                 if sweep.adjoint and len(sums.response):
-                    differentiate_thinning(offsets, steps, step, block, columns, sweep, inlets, work, sums.response)
-                add_thinning(response, offsets, steps, step, block, columns, sweep, outlets, work)
+                    differentiate_thinning(offsets, steps, step, alive, columns, sweep, inlets, work, sums.response)
+                add_thinning(response, offsets, steps, step, alive, columns, sweep, outlets, work)
         elif ends is not None and count and (acts or len(ends.border)):
             taps = (inlets, outlets)
             with_sinks(response, offsets, steps, ends, coefficients, step, alive, columns, sweep, taps, work, sums)

@@ -30,13 +30,15 @@ class Steps(NamedTuple):
 
 
 class Coefficients(NamedTuple):
-    """One group's numbers. Stretches of one *kind* have the same u and κ."""
+    """The numbers of a sweep's groups. With traps or homing there is one group, and its stretches of one *kind* have
+    the same u and κ. Otherwise each stretch of each group is a kind."""
 
     strength: np.ndarray
-    """For each of `Steps.modes`: p k in a search, and κ in a trap."""
+    """For each group and each of `Steps.modes`: p k in a search, and κ in a trap."""
     homing: np.ndarray
     """By stretch."""
     kind: np.ndarray
+    """By group and stretch."""
     decay: np.ndarray
     """(kinds, nodes): exp(-u_i)."""
     resolvent: np.ndarray
@@ -48,6 +50,8 @@ class Coefficients(NamedTuple):
 
 
 class Columns(NamedTuple):
+    group: np.ndarray
+    """Among those of the `Coefficients`."""
     first: np.ndarray
     """Each one's earliest step."""
     last: np.ndarray
@@ -84,7 +88,7 @@ class Work(NamedTuple):
     amounts: np.ndarray
     """Only the adjoint sweep keeps them."""
     sources: np.ndarray
-    """A block's s or σ."""
+    """All the columns' s, or a block's σ."""
     added: np.ndarray
     """What a stretch adds to a block's amounts."""
     outer: np.ndarray
@@ -100,11 +104,11 @@ class Sums(NamedTuple):
     response: np.ndarray
     """The gradient in W; empty if that is not wanted."""
     strength: np.ndarray
-    """The products of the two sweeps' sources, for each of `Steps.modes`."""
+    """The products of the two sweeps' sources, for each group and each of `Steps.modes`."""
     homing: np.ndarray
     """Likewise of their flows home, by stretch."""
     decay: np.ndarray
-    """(stretches, nodes): the gradient in exp(-u_i)."""
+    """(groups × stretches, nodes): the gradient in exp(-u_i)."""
     resolvent: np.ndarray
     """(stretches, COMPLEX, nodes): the gradient in 1 / (ζ_r + u_i), over c_r."""
 

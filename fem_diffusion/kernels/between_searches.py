@@ -1,8 +1,8 @@
-"""The `SEARCH` step of `kernels.between`, for a block of columns."""
+"""The `SEARCH` step of `kernels.between`, for the columns that are alive."""
 
 import numpy as np
 
-from fem_diffusion.kernels.between_arrays import Columns, Steps, Sums, Sweep, Taps, Work, start_of
+from fem_diffusion.kernels.between_arrays import BLOCK, Columns, Steps, Sums, Sweep, Taps, Work, start_of
 from fem_diffusion.kernels.compile import inner_kernel
 from fem_diffusion.kernels.dense import add_constant, add_product, add_scaled, sum_of
 from fem_diffusion.kernels.sinks import Offsets
@@ -15,7 +15,7 @@ def find_thinning(
     steps: Steps,
     strength: np.ndarray,
     step: int,
-    block: np.ndarray,
+    alive: np.ndarray,
     columns: Columns,
     sweep: Sweep,
     inlets: Taps,
@@ -23,25 +23,26 @@ def find_thinning(
     work: Work,
     sums: Sums,
 ) -> None:
-    """Leave a block's sources s = -p k y in `work.sources`, and read its catches."""
+    """Leave the columns' sources s = -p k y in `work.sources`, and read their catches."""
     nodes = at(offsets.modes, 1)
     size = len(offsets.fields) * nodes
     first = at(steps.first, step)
     count = at(steps.first, step + 1) - first
     sources = work.sources
-    for i in range(len(block)):
-        column = at(block, i)
+    for i in range(len(alive)):
+        column = at(alive, i)
         row = at(columns.row, column) + step
         taped = at(columns.tape, column) + at(steps.tape_start, step)
+        own = at(columns.group, column) * len(steps.modes) + first
         for k in range(count):
             sources[i * count + k] = sum_of(work.fields, column * size + at(steps.modes, first + k) * nodes, nodes)
         for tap in range(at(inlets.first, row), at(inlets.first, row + 1)):
             sources[i * count + at(inlets.slot, tap)] += scalar(inlets.value, tap)
         for k in range(count):
-            source = -scalar(strength, first + k) * scalar(sources, i * count + k)
+            source = -scalar(strength, own + k) * scalar(sources, i * count + k)
             sources[i * count + k] = source
             if sweep.adjoint:
-                sums.strength[first + k] += source * scalar(sweep.tape, taped + k)
+                sums.strength[own + k] += source * scalar(sweep.tape, taped + k)
             elif len(sweep.tape):
                 sweep.tape[taped + k] = source
         if not sweep.adjoint:
@@ -66,7 +67,7 @@ def differentiate_thinning(
     offsets: Offsets,
     steps: Steps,
     step: int,
-    block: np.ndarray,
+    alive: np.ndarray,
     columns: Columns,
     sweep: Sweep,
     inlets: Taps,
@@ -83,7 +84,7 @@ def differentiate_thinning(
     for k in range(len(modes)):
         rows_of_w[k] = at(modes, k) * size
     begun = 0
-    for column in block:
+    for column in alive:
         taped = at(columns.tape, column) + at(steps.tape_start, step)
         if step == at(columns.last_but_one, column):
             caught = work.lists[3]
@@ -96,8 +97,9 @@ def differentiate_thinning(
             states[begun] = column * size
             rows[begun] = taped
             begun += 1
-    if begun:
-        add_product(by_response, rows_of_w, sweep.tape, offsets.doubles, rows, work.amounts, states[:begun], size)
+    for begin in range(0, begun, BLOCK):
+        block = states[begin : min(begin + BLOCK, begun)]
+        add_product(by_response, rows_of_w, sweep.tape, offsets.doubles, rows[begin:], work.amounts, block, size)
 
 
 @inner_kernel
@@ -106,13 +108,13 @@ def add_thinning(
     offsets: Offsets,
     steps: Steps,
     step: int,
-    block: np.ndarray,
+    alive: np.ndarray,
     columns: Columns,
     sweep: Sweep,
     outlets: Taps,
     work: Work,
 ) -> None:
-    """Add a block's sources to its state: α += s, and β += W s."""
+    """Add the columns' sources to their state: α += s, and β += W s."""
     nodes = at(offsets.modes, 1)
     size = len(offsets.fields) * nodes
     modes = steps.modes[at(steps.first, step) : at(steps.first, step + 1)]
@@ -122,8 +124,8 @@ def add_thinning(
     for k in range(len(modes)):
         searched[k] = at(modes, k) * nodes
     going_on = 0
-    for i in range(len(block)):
-        column = at(block, i)
+    for i in range(len(alive)):
+        column = at(alive, i)
         state = column * size
         sources = work.sources[i * len(modes) :]
         for k in range(len(modes) if sweep.adjoint else 0):
@@ -144,6 +146,7 @@ def add_thinning(
             states[going_on] = state
             rows[going_on] = i * len(modes)
             going_on += 1
+    # Each row of W is read once, and stays in the cache while it serves all the columns.
     for mode in range(len(offsets.fields) if going_on else 0):
         fields = work.fields[mode * nodes :]
         row_of_w = response[mode * size :]

@@ -48,8 +48,9 @@ def decay(
     """Multiply some columns' state by exp(-u_i). The tape takes their fields from before that."""
     nodes = at(offsets.modes, 1)
     size = len(offsets.fields) * nodes
-    stretch = step // PHASES
+    stretches = len(steps.first) // PHASES
     for column in block:
+        stretch = at(columns.group, column) * stretches + step // PHASES
         state = column * size
         taped = at(columns.tape, column) + at(steps.tape_start, step)
         for node in range(0, nodes, LANES):

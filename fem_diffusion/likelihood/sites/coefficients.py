@@ -86,17 +86,17 @@ class StepRates:
             gradient.hazards.traps[:] += by_stretch[:, stretch]
 
 
-class GroupSteps:
-    """One group's `coefficients`, for a response whose `nodes` are in units of 1 / m²."""
+class TeamSteps:
+    """A team's `coefficients`, for a response whose `nodes` are in units of 1 / m²."""
 
-    def __init__(self, rates: StepRates, group: int, response: np.ndarray, nodes: np.ndarray) -> None:
+    def __init__(self, rates: StepRates, groups: np.ndarray, response: np.ndarray, nodes: np.ndarray) -> None:
         self._rates = rates
-        self._group = group
+        self._groups = groups
         self._nodes = nodes
         schedule = rates.schedule
         self._has_sinks = schedule.has_sinks
         distinct, kind = self._kinds()
-        exponent = np.outer(rates.lag[group, distinct], nodes) + rates.loss[group, distinct, None]
+        exponent = np.outer(rates.lag[groups].ravel()[distinct], nodes) + rates.loss[groups].ravel()[distinct, None]
 
         resolvent = np.empty((len(distinct), len(nodes) * self._has_sinks, 2, LANES))
         residues = np.empty((len(distinct), 2, LANES, resolvent.shape[1]))
@@ -109,10 +109,10 @@ class GroupSteps:
             residues[:, 0] = weighted.real
             residues[:, 1] = -weighted.imag
 
-        factor_start = np.append(0, np.cumsum(schedule.factor_entries[distinct])) * COMPLEX
+        factor_start = np.append(0, np.cumsum(schedule.factor_entries[distinct] if self._has_sinks else 0)) * COMPLEX
         self.coefficients = Coefficients(
-            strength=rates.strength[group],
-            homing=np.maximum(rates.homing[group], _LEAST),
+            strength=rates.strength[groups].ravel(),
+            homing=np.maximum(rates.homing[groups].ravel(), _LEAST),
             kind=kind,
             decay=np.exp(-np.minimum(exponent, _GONE)) * (exponent < _GONE),
             resolvent=resolvent.reshape(len(distinct), -1),
@@ -127,14 +127,15 @@ class GroupSteps:
         """The first stretch of each kind, and each stretch's kind. Only factors are worth sharing."""
         rates = self._rates
         schedule = rates.schedule
-        stretches = np.arange(len(schedule.first_span))
+        stretches = np.arange(len(self._groups) * len(schedule.first_span))
         if not self._has_sinks:
             return stretches, stretches
-        strength = rates.strength[self._group]
+        (group,) = self._groups
+        strength = rates.strength[group]
         keys = zip(
             schedule.opened_kind.tolist(),
-            rates.lag[self._group].tolist(),
-            rates.loss[self._group].tolist(),
+            rates.lag[group].tolist(),
+            rates.loss[group].tolist(),
             (strength[schedule.actions_of(stretch)].tobytes() for stretch in range(len(stretches))),
             strict=True,
         )
@@ -173,15 +174,16 @@ class GroupSteps:
     def add_gradient(self, sums: Sums) -> None:
         """Add the gradient that some sweeps' `sums` stand for to that in the `StepRates`."""
         rates = self._rates
-        group = self._group
+        groups = self._groups
         own = self.coefficients
         by_exponent = -sums.decay * own.decay[own.kind]
         if self._has_sinks:
             parts = sums.resolvent.reshape(len(own.kind), 2, LANES, -1)
             derivative = (-_poles()[1][:, None] * self._resolvent**2)[own.kind]
             by_exponent += (derivative.real * parts[:, 0] - derivative.imag * parts[:, 1]).sum(axis=1)
+        by_group = (len(groups), -1)
         # A lag of 0 stays 0, and its gradient at the infinite node means nothing.
-        rates.by_lag[group] += np.where(rates.lag[group] > 0, by_exponent @ self._nodes, 0)
-        rates.by_loss[group] += by_exponent.sum(axis=1)
-        rates.by_homing[group] += sums.homing / own.homing**2
-        rates.by_strength[group] -= sums.strength / own.strength**2
+        rates.by_lag[groups] += np.where(rates.lag[groups] > 0, (by_exponent @ self._nodes).reshape(by_group), 0)
+        rates.by_loss[groups] += by_exponent.sum(axis=1).reshape(by_group)
+        rates.by_homing[groups] += (sums.homing / own.homing**2).reshape(by_group)
+        rates.by_strength[groups] -= (sums.strength / own.strength**2).reshape(by_group)

@@ -10,10 +10,10 @@ from fem_diffusion.fem.window import Window
 from fem_diffusion.kernels.between_arrays import Sums
 from fem_diffusion.kernels.vectors import scratch
 from fem_diffusion.likelihood.sites import responses as sparse_work
-from fem_diffusion.likelihood.sites.coefficients import GroupSteps, StepRates
+from fem_diffusion.likelihood.sites.coefficients import StepRates, TeamSteps
 from fem_diffusion.likelihood.sites.panels import Axis
 from fem_diffusion.likelihood.sites.responses import Habitats, Responses, remember_factors, room_for_factors
-from fem_diffusion.likelihood.sites.sweeps import Sweeps
+from fem_diffusion.likelihood.sites.sweeps import Team, Teams
 from fem_diffusion.likelihood.solver import Gradient
 from fem_diffusion.model.movement import Movement
 from fem_diffusion.threads import thread_count, thread_map
@@ -48,19 +48,19 @@ class Evaluation:
     """`direct` or `interpolated` fills in `probability`, and adds to the `gradient` if there is one."""
 
     def __init__(
-        self, responses: Responses, sweeps: Sweeps, rates: StepRates, movement: Movement, gradient: Gradient | None
+        self, responses: Responses, teams: Teams, rates: StepRates, movement: Movement, gradient: Gradient | None
     ) -> None:
         self._responses = responses
-        self._sweeps = sweeps
-        self._schedule = sweeps.schedule
-        self._layout = sweeps.schedule.plan.layout
+        self._teams = teams
+        self._schedule = teams.schedule
+        self._layout = teams.schedule.plan.layout
         self._rates = rates
         self._movement = movement
         self._gradient = gradient
         self._wants_shares = gradient is not None and gradient.indicators is not None
         self._in_response = gradient is not None and (self._wants_shares or not self._layout.fixed_terrain)
         """Whether the gradient in W is needed."""
-        self.probability = (sweeps.schedule.plan.segments.place < 0).astype(float)
+        self.probability = (teams.schedule.plan.segments.place < 0).astype(float)
 
     def direct(self, batches: list[Batch]) -> None:
         """Eliminate the landscape for each batch."""
@@ -177,18 +177,19 @@ class Evaluation:
 
     def _sweep(self, batch: Batch, response: np.ndarray) -> np.ndarray:
         """Run all of a batch's sweeps, and return the gradient in W if it is needed."""
-        costs = self._sweeps.cost[batch.groups]
+        teams = self._teams.of(batch.groups)
+        costs = np.array([team.cost for team in teams])
         copy_cost = _COPY_COST * response.size * self._in_response
         shares = 2 ** int(math.log2(np.clip(costs.sum() / max(SHARE_COST, copy_cost), 1, _MOST_SHARES)))
-        # Threads take whole groups where there are enough, and else parts of each group's sweeps.
+        # Threads take whole teams where there are enough, and else parts of each team's sweeps.
         runs = _cut(costs, shares) if len(costs) >= shares else [np.arange(len(costs))]
-        parts = shares if len(runs) == 1 else 1
+        parts = min(shares, max(len(team.sweeps) for team in teams) or 1) if len(runs) == 1 else 1
         by_response = scratch("gradient in the response", len(runs), parts, response.size * self._in_response)
 
         def sweep_run(run: int) -> None:
             by_response[run] = 0
-            for group in batch.groups[runs[run]]:
-                self._sweep_group(group, response, batch.window.nodes / batch.unit, by_response[run])
+            for index in runs[run]:
+                self._sweep_team(teams[index], response, batch.window.nodes / batch.unit, by_response[run])
 
         thread_map(sweep_run, range(len(runs)))
         if not self._in_response:
@@ -198,12 +199,12 @@ class Evaluation:
             total += other
         return np.asarray(total)
 
-    def _sweep_group(self, group: int, response: np.ndarray, nodes: np.ndarray, by_response: np.ndarray) -> None:
+    def _sweep_team(self, team: Team, response: np.ndarray, nodes: np.ndarray, by_response: np.ndarray) -> None:
         """`by_response` has a row for each thread that may be used."""
-        sweeps = self._sweeps.of_group[group]
+        sweeps = team.sweeps
         if not sweeps:
             return
-        steps = GroupSteps(self._rates, group, response, nodes)
+        steps = TeamSteps(self._rates, team.groups, response, nodes)
         slope = None if self._gradient is None else self._gradient.by_probability
         parts = [np.arange(len(sweeps))]
         if len(by_response) > 1:

@@ -25,7 +25,7 @@ from fem_diffusion.likelihood.sites.lags import Lags, lag_range, windows_for
 from fem_diffusion.likelihood.sites.panels import point_count
 from fem_diffusion.likelihood.sites.responses import Responses
 from fem_diffusion.likelihood.sites.schedule import Schedule, first_spans
-from fem_diffusion.likelihood.sites.sweeps import USUAL_NODES, Sweeps
+from fem_diffusion.likelihood.sites.sweeps import USUAL_NODES, Teams
 from fem_diffusion.likelihood.sites.tail import FarMoves, tail_depth
 from fem_diffusion.likelihood.solver import Gradient, Resolution
 from fem_diffusion.model.movement import Movement
@@ -170,13 +170,14 @@ class BetweenSites:
             responses = point_count(self.resolution.time)
             fixed = fixed or layout.fixed_axis
         eliminating = 10 * poles * self.fronts.multiplications * responses / (_REUSES if fixed else 1)
-        sweeps = plan.prepared(Sweeps, self.count)
-        return float(eliminating + (sweeps.cost.sum() + plan.groups * sweeps.factoring) * 2 * poles / USUAL_NODES)
+        teams = plan.prepared(Teams, self.count)
+        sweeping = sum(team.cost for groups in plan.prepared(_terrains) for team in teams.of(groups))
+        return float(eliminating + sweeping * 2 * poles / USUAL_NODES)
 
     def probabilities(self, plan: Plan, movement: Movement, hazards: Hazards, gradient: Gradient | None) -> np.ndarray:
-        sweeps = plan.prepared(Sweeps, self.count)
-        rates = StepRates(sweeps.schedule, movement, hazards)
-        evaluation = Evaluation(self._responses, sweeps, rates, movement, gradient)
+        teams = plan.prepared(Teams, self.count)
+        rates = StepRates(teams.schedule, movement, hazards)
+        evaluation = Evaluation(self._responses, teams, rates, movement, gradient)
 
         # A wild trial value may make D or k 0, infinite or not a number.
         shortest, longest = lag_range(rates.lag, rates.homing)

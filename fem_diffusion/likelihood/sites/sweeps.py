@@ -35,8 +35,15 @@ USUAL_NODES = 24
 """The number of nodes at which costs and tapes are judged."""
 SWEEP_COST = 1e8
 """Operations in one sweep. Smaller sweeps share out better among threads, and larger ones fill their blocks better."""
-_TAPE_DOUBLES = 3e6, 3e7
-"""The usual and the greatest length of a sweep's tape. A short one stays in the cache, but may not fill a block."""
+_USUAL_TAPE = 3e6
+"""Doubles in a sweep's tape. So few stay in the cache."""
+_LONGEST_TAPE = 2e7
+"""Doubles that a tape may take for the sake of having enough columns."""
+_MANY_COLUMNS = 256
+_WAITING = 3
+"""A sweep waits for memory about as long as so many more columns would take."""
+_KEPT = 20
+"""Teams that are kept, besides one for each group."""
 _FEW = 0.25
 """The share of the modes up to which it is quicker to take them one by one than to take all in a block."""
 _NO_TAPE = np.empty(0)
@@ -55,10 +62,11 @@ class _Taps(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """Columns of one group that go through the steps together."""
+    """Columns that go through the steps together."""
 
     schedule: Schedule
     direction: int
+    group: np.ndarray
     first: np.ndarray
     last: np.ndarray
     last_but_one: np.ndarray
@@ -87,7 +95,9 @@ class Sweep:
         tape_end = np.cumsum(steps.tape_start[self.last + 1] - steps.tape_start[self.first])
         tape = _NO_TAPE if slope is None else scratch("tape", int(tape_end[-1]))
         tape_at_step_0 = tape_end - steps.tape_start[self.last + 1]
-        columns = KernelColumns(self.first, self.last, self.last_but_one, self.home, self.row, tape_at_step_0)
+        columns = KernelColumns(
+            self.group, self.first, self.last, self.last_but_one, self.home, self.row, tape_at_step_0
+        )
         ends = schedule.ends if schedule.has_sinks else None
         shared = (response.reshape(-1), offsets, steps, ends, coefficients, columns)
         work = self._work(nodes)
@@ -110,39 +120,39 @@ class Sweep:
         return Work(
             fields=scratch("fields", states),
             amounts=scratch("amounts", states),
-            sources=scratch("sources", schedule.room * COMPLEX),
+            sources=scratch("sources", max(schedule.room * COMPLEX, len(self.first) * schedule.size)),
             added=scratch("added", BLOCK * (int(schedule.sources.max()) + 1) * nodes),
             outer=scratch("outer", schedule.room * COMPLEX),
             alive=np.empty(len(self.first), np.int64),
-            lists=np.empty((LISTS, schedule.room), np.int64),
+            lists=np.empty((LISTS, max(schedule.room, len(self.first))), np.int64),
         )
 
 
-class Sweeps:
-    """All the sweeps of a plan, with `count` modes on each piece of a site."""
+class Team:
+    """Groups whose columns are swept together, so that one pass over W serves them all."""
 
-    def __init__(self, plan: Plan, count: int) -> None:
-        self.schedule = schedule = plan.prepared(Schedule, count)
-        self._segments = segments = plan.segments
+    def __init__(self, schedule: Schedule, groups: np.ndarray) -> None:
+        self.schedule = schedule
+        self.groups = groups
+        self._segments = segments = schedule.plan.segments
         self._home = np.zeros(len(segments), int) if segments.home is None else segments.home
         self._start = schedule.step_after[segments.release_instant]
-        self._tape = schedule.tape_start(USUAL_NODES)
 
-        # Operations for one column: before each step, in all; and in each step, for the product with W alone.
+        # Operations for one column: in each step's product with W, and in all before each step.
         self._product = 2.0 * USUAL_NODES * schedule.size * schedule.sources
         by_step = self._product + 4.0 * USUAL_NODES * schedule.size
         sinks = schedule.sources[STRETCH::PHASES]
         by_step[STRETCH::PHASES] += sinks * (4.0 * COMPLEX * USUAL_NODES + 8.0 * COMPLEX * sinks)
         self._cost_before = np.append(0, np.cumsum(by_step))
+        factoring = (schedule.factor_entries * COMPLEX * (2.0 * USUAL_NODES + 3.0 * sinks)).sum()
 
-        self.factoring = float((schedule.factor_entries * COMPLEX * (2.0 * USUAL_NODES + 3.0 * sinks)).sum())
-        """Operations for one group's factors of the open traps."""
-
-        self.of_group: list[list[Sweep]] = [[] for _ in range(plan.groups)]
-        self._add_recaptured(np.flatnonzero(segments.place >= 0))
-        self._add_lost(np.flatnonzero(segments.place < 0))
-        self.cost = np.array([sum(sweep.cost for sweep in sweeps) for sweeps in self.of_group], float)
-        """By group."""
+        own = np.flatnonzero(np.isin(segments.group, groups))
+        own = own[np.argsort(self._start[own], kind="stable")]
+        self.sweeps: list[Sweep] = []
+        self._add_recaptured(own[segments.place[own] >= 0])
+        self._add_lost(own[segments.place[own] < 0])
+        self.cost = float(sum(sweep.cost for sweep in self.sweeps) + factoring)
+        """In operations, with `USUAL_NODES`."""
 
     def _add_recaptured(self, chosen: np.ndarray) -> None:
         schedule = self.schedule
@@ -150,7 +160,8 @@ class Sweeps:
         owner, action = schedule.catches(segments.instant[chosen], segments.place[chosen])
         after_release = schedule.step[action] > self._start[chosen[owner]]
         segment = chosen[owner[after_release]]
-        _, leader, column = np.unique(segments.release[segment], return_index=True, return_inverse=True)
+        keys = self._start[segment] * len(segments) + segments.release[segment]
+        _, leader, column = np.unique(keys, return_index=True, return_inverse=True)
         leader = segment[leader]
         inlets = self._releases(np.arange(len(leader)), leader)
         self._pack(1, leader, inlets, self._catches(column, action[after_release], segment))
@@ -159,7 +170,6 @@ class Sweeps:
         schedule = self.schedule
         catching = np.flatnonzero(schedule.root[schedule.mode])
         chosen = chosen[self._start[chosen] < schedule.step.max()]
-        chosen = chosen[np.argsort(self._start[chosen], kind="stable")]
         keys = self._segments.group[chosen] * schedule.plan.places.sites + self._home[chosen]
         _, earliest, column = np.unique(keys, return_index=True, return_inverse=True)
         leader = chosen[earliest]
@@ -192,7 +202,7 @@ class Sweeps:
         return np.where(few & (last % PHASES == SEARCH) & (before % PHASES == SEARCH), before, -1)
 
     def _pack(self, direction: int, leader: np.ndarray, inlets: _Taps, outlets: _Taps) -> None:
-        """Cut some columns into sweeps. They are sorted by group, and `leader` is a segment of each."""
+        """Cut some columns into sweeps. `leader` is a segment of each."""
         if not len(leader):
             return
         first = self._start[leader]
@@ -207,14 +217,8 @@ class Sweeps:
         cost = self._cost_before[last + 1] - self._cost_before[first] - self._product[last]
         last_but_one = self._last_but_one(last, outlets) if direction > 0 else np.full(len(last), -1)
         cost -= np.where(last_but_one > first, self._product[last_but_one], 0)
-        tape = self._tape[last + 1] - self._tape[first]
-        part = np.maximum(cost / SWEEP_COST, tape / _TAPE_DOUBLES[0])
-        part = np.maximum(np.minimum(part, 1 / (2 * BLOCK)), tape / _TAPE_DOUBLES[1])
-        group = self._segments.group[leader]
-        before = np.cumsum(part) - part
-        number = np.floor(before - before[np.searchsorted(group, group)])
-        cuts = np.flatnonzero((np.diff(group) != 0) | (np.diff(number) != 0)) + 1
-
+        cuts = _cuts(self.schedule, first, last, cost)
+        group = np.searchsorted(self.groups, self._segments.group[leader])
         for begin, end in zip([0, *cuts], [*cuts, len(leader)], strict=True):
             rows = slice(row_start[begin], row_start[end] + 1)
             own_outlets = slice(first_outlet[rows][0], first_outlet[rows][-1])
@@ -222,6 +226,7 @@ class Sweeps:
             sweep = Sweep(
                 self.schedule,
                 direction,
+                group[begin:end],
                 first[begin:end],
                 last[begin:end],
                 last_but_one[begin:end],
@@ -231,10 +236,40 @@ class Sweeps:
                 _kernel_taps(outlets, first_outlet[rows]),
                 outlet_segment,
                 segments,
-                # A lone column waits for memory, and costs as much as four.
-                float(cost[begin:end].sum()) * max(4 / (end - begin), 1),
+                float(cost[begin:end].sum() + _WAITING * cost[begin:end].max()),
             )
-            self.of_group[group[begin]].append(sweep)
+            self.sweeps.append(sweep)
+
+
+class Teams:
+    """Those of a plan, with `count` modes on each piece of a site. Each is made when it is first needed."""
+
+    def __init__(self, plan: Plan, count: int) -> None:
+        self.schedule = plan.prepared(Schedule, count)
+        self._known: dict[bytes, Team] = {}
+
+    def of(self, groups: np.ndarray) -> list[Team]:
+        """For ascending groups that share a response. With traps or homing each needs factors of its own."""
+        return [self._team(members) for members in (groups[:, None] if self.schedule.has_sinks else [groups])]
+
+    def _team(self, groups: np.ndarray) -> Team:
+        key = groups.tobytes()
+        known = self._known
+        if key not in known:
+            room = _KEPT + self.schedule.plan.groups
+            known = self._known = dict([*known.items(), (key, Team(self.schedule, groups))][-room:])
+        return known[key]
+
+
+def _cuts(schedule: Schedule, first: np.ndarray, last: np.ndarray, cost: np.ndarray) -> np.ndarray:
+    """The columns at which new sweeps begin."""
+    tape_start = schedule.tape_start(USUAL_NODES)
+    tape = tape_start[last + 1] - tape_start[first]
+    part = np.maximum(cost / SWEEP_COST, tape / _USUAL_TAPE)
+    # A sweep reads all of W in each step. The larger that is, the more columns should share the wait.
+    least_columns = np.clip(schedule.size, 2 * BLOCK, _MANY_COLUMNS)
+    part = np.maximum(np.minimum(part, 1 / least_columns), tape / _LONGEST_TAPE)
+    return np.flatnonzero(np.diff(np.floor(np.cumsum(part) - part))) + 1
 
 
 def _sorted_by_row(taps: _Taps, row_at_step_0: np.ndarray, rows: int) -> tuple[_Taps, np.ndarray]:
