@@ -44,7 +44,7 @@ def errors():
     expected = np.sum((seeds[fronts.cells] * np.concatenate([change.real, change.imag], axis=2))[np.tril_indices(4)])
     return {
         "response": np.abs(response[:, :, :4] + 1j * response[:, :, 4:] - H).max() / np.abs(H).max(),
-        "reverse": abs(fronts.gradient(by_habitat, shifts, factor, seeds, shares=False)[0][1, 2] / expected - 1),
+        "reverse": abs(fronts.gradient(by_habitat, shifts, factor, seeds, indicators=False)[0][1, 2] / expected - 1),
         "step": np.abs(step(f) - exact).max() / np.abs(np.linalg.solve(M, f)).max(),
         "slopes": np.abs(slopes[:, 2].sum(axis=0) - form).max() / np.abs(form).max(),
         "features": target_features(),

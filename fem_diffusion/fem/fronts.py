@@ -140,18 +140,18 @@ class Fronts:
         return -last
 
     def gradient(
-        self, weights: np.ndarray, shifts: np.ndarray, factor: np.ndarray, seeds: np.ndarray, *, shares: bool
+        self, weights: np.ndarray, shifts: np.ndarray, factor: np.ndarray, seeds: np.ndarray, *, indicators: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """The gradient in the weights, given the `seeds`: that in the `response`.
 
-        With `shares`, also the part that each unknown's own diagonal entry has in the result.
+        With `indicators`, also the part that each unknown's own diagonal entry has in the result.
         """
         place, work, last = self._workspace()
         # A cell off the diagonal stands for two entries, and the kernel's products are not conjugated.
         np.multiply(seeds, np.repeat([0.5, -0.5], QUAD), out=last)
         last[np.diag(self.cells)] *= 2
         sums = np.zeros((len(weights) + 1, 2, CELL))
-        diagonal = np.empty((self.space.size if shares else 0, CELL))
+        diagonal = np.empty((self.space.size if indicators else 0, CELL))
         kernels.restore(self.tree, self.entries, place, work, factor, sums, diagonal)
         sums[self.space.pieces.habitat.max() + 1] = 0
 
@@ -159,7 +159,7 @@ class Fronts:
             return np.asarray(values[:, :QUAD] @ shifts[:QUAD] - values[:, QUAD:] @ shifts[QUAD:])
 
         by_weight = -np.column_stack([times_shift(sums[:-1, 0]), sums[:-1, :, :QUAD].sum(axis=2)])
-        if not shares:
+        if not indicators:
             return by_weight, np.empty(0)
         rows = self.space.rows
         a, b, c = weights[self.space.pieces.habitat[rows.piece]].T

@@ -57,8 +57,8 @@ class Evaluation:
         self._rates = rates
         self._movement = movement
         self._gradient = gradient
-        self._wants_shares = gradient is not None and gradient.indicators is not None
-        self._in_response = gradient is not None and (self._wants_shares or not self._layout.fixed_terrain)
+        self._wants_indicators = gradient is not None and gradient.indicators is not None
+        self._in_response = gradient is not None and (self._wants_indicators or not self._layout.fixed_terrain)
         """Whether the gradient in W is needed."""
         self.probability = (teams.schedule.plan.segments.place < 0).astype(float)
 
@@ -90,14 +90,14 @@ class Evaluation:
             if not self._in_response:
                 return _NOTHING
             by_packed, by_k = responses.pack_gradient(by_response, schedule, k)
-            by_weight, shares = responses.gradient(
-                weights[index], batch.window, own_factors, by_packed, shares=self._wants_shares
+            by_weight, indicators = responses.gradient(
+                weights[index], batch.window, own_factors, by_packed, indicators=self._wants_indicators
             )
             by = habitats[index].gradient(batch.unit, by_weight)
             self._add_gradient(batch, by._replace(k=by.k + by_k))
-            return shares
+            return indicators
 
-        self._add_shares(self._each(solve, len(batches)))
+        self._add_indicators(self._each(solve, len(batches)))
         if factors is not None:
             remember_factors(responses.fronts, keys)
 
@@ -127,7 +127,7 @@ class Evaluation:
             responses.keep(key, known, _KEPT)
         stacked = known.reshape(count, -1)
         # The sparse work is reversed only if something can move the axis itself.
-        in_points = self._in_response and (self._wants_shares or not self._layout.fixed_axis)
+        in_points = self._in_response and (self._wants_indicators or not self._layout.fixed_axis)
 
         def solve(index: int) -> np.ndarray:
             batch = batches[index]
@@ -148,9 +148,11 @@ class Evaluation:
             return
         blends = np.array([axis.blend(self._habitats(batch), count)[0] for batch in batches])
         for point, own_weights, by_packed in zip(points, weights, np.tensordot(blends.T, found, 1), strict=True):
-            by_weight, shares = responses.gradient(own_weights, window, None, by_packed, shares=self._wants_shares)
+            by_weight, indicators = responses.gradient(
+                own_weights, window, None, by_packed, indicators=self._wants_indicators
+            )
             self._add_gradient(leader, axis.gradient(0.0, point.gradient(unit, by_weight)))
-            self._add_shares([shares])
+            self._add_indicators([indicators])
 
     def _each(self, solve: Callable[[int], np.ndarray], count: int) -> list[np.ndarray]:
         """`solve` for each of some batches. Where they are many and small they run side by side, else in turn."""
@@ -171,9 +173,9 @@ class Evaluation:
             by = by._replace(dying=0 * by.dying)
         self._habitats(batch).add_gradient(by, self._movement.at(*where), self._gradient.movement.at(*where))
 
-    def _add_shares(self, found: list[np.ndarray]) -> None:
+    def _add_indicators(self, found: list[np.ndarray]) -> None:
         if self._gradient is not None and self._gradient.indicators is not None:
-            self._gradient.indicators[:] += sum(np.abs(shares) for shares in found)
+            self._gradient.indicators[:] += sum(np.abs(signed) for signed in found)
 
     def _sweep(self, batch: Batch, response: np.ndarray) -> np.ndarray:
         """Run all of a batch's sweeps, and return the gradient in W if it is needed."""
@@ -205,7 +207,7 @@ class Evaluation:
         if not sweeps:
             return
         steps = TeamSteps(self._rates, team.groups, response, nodes)
-        slope = None if self._gradient is None else self._gradient.by_probability
+        by_probability = None if self._gradient is None else self._gradient.by_probability
         parts = [np.arange(len(sweeps))]
         if len(by_response) > 1:
             parts = _cut(np.array([sweep.cost for sweep in sweeps]), len(by_response))
@@ -213,9 +215,9 @@ class Evaluation:
         def sweep_part(part: int) -> Sums:
             sums = steps.empty_sums(by_response[part])
             for index in parts[part]:
-                sweeps[index].run(response, steps.coefficients, self.probability, slope, sums)
+                sweeps[index].run(response, steps.coefficients, self.probability, by_probability, sums)
             return sums
 
         for sums in thread_map(sweep_part, range(len(parts))):
-            if slope is not None:
+            if by_probability is not None:
                 steps.add_gradient(sums)

@@ -117,9 +117,15 @@ class Responses:
         return np.asarray(h @ window.rotation @ window.interpolation)
 
     def gradient(
-        self, weights: np.ndarray, window: Window, factors: np.ndarray | None, by_packed: np.ndarray, *, shares: bool
+        self,
+        weights: np.ndarray,
+        window: Window,
+        factors: np.ndarray | None,
+        by_packed: np.ndarray,
+        *,
+        indicators: bool,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient in the weights, from that in the packed response; and if wanted the unknowns' signed shares."""
+        """The gradient in the weights, from that in the packed response; and if wanted the unknowns' signed indicators."""
         fronts = self.fronts
         blocks = len(window.shifts)
         by_h = by_packed @ window.interpolation.T @ window.rotation.T
@@ -133,7 +139,9 @@ class Responses:
             factor = room[block % len(room)]
             if factors is None:
                 fronts.response(weights, shifts, factor)
-            return fronts.gradient(weights, shifts, factor, by_h[:, block * LANES : (block + 1) * LANES], shares=shares)
+            return fronts.gradient(
+                weights, shifts, factor, by_h[:, block * LANES : (block + 1) * LANES], indicators=indicators
+            )
 
         turns = [range(first, min(first + len(room), blocks)) for first in range(0, blocks, len(room))]
         by_weight, parts = zip(*(found for turn in turns for found in thread_map(restore, turn)), strict=True)

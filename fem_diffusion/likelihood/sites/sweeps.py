@@ -85,15 +85,15 @@ class Sweep:
         response: np.ndarray,
         coefficients: Coefficients,
         probability: np.ndarray,
-        slope: ByProbability | None,
+        by_probability: ByProbability | None,
         sums: Sums,
     ) -> None:
-        """Add to the segments' probabilities, and with a `slope` to the `sums` of the gradient."""
+        """Add to the segments' probabilities, and with a `by_probability` to the `sums` of the gradient."""
         schedule = self.schedule
         nodes = response.shape[2]
         offsets, steps = schedule.for_nodes(nodes)
         tape_end = np.cumsum(steps.tape_start[self.last + 1] - steps.tape_start[self.first])
-        tape = _NO_TAPE if slope is None else scratch("tape", int(tape_end[-1]))
+        tape = _NO_TAPE if by_probability is None else scratch("tape", int(tape_end[-1]))
         tape_at_step_0 = tape_end - steps.tape_start[self.last + 1]
         columns = KernelColumns(
             self.group, self.first, self.last, self.last_but_one, self.home, self.row, tape_at_step_0
@@ -107,10 +107,10 @@ class Sweep:
         primal = KernelSweep(self.direction, False, self.last if forwards else self.first, tape)
         run_sweep(*shared, primal, self.inlets, self.outlets._replace(value=readings), work, sums)
         probability[self.segments] += np.bincount(self.outlet_segment, self.outlets.value * readings)
-        if slope is None:
+        if by_probability is None:
             return
 
-        seeds = self.outlets.value * slope(self.segments, probability[self.segments])[self.outlet_segment]
+        seeds = self.outlets.value * by_probability(self.segments, probability[self.segments])[self.outlet_segment]
         adjoint = KernelSweep(-self.direction, True, schedule.next_source[self.first] if forwards else self.last, tape)
         run_sweep(*shared, adjoint, self.outlets._replace(value=seeds), self.inlets, work, sums)
 
