@@ -125,7 +125,7 @@ class Responses:
         *,
         indicators: bool,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient in the weights, from that in the packed response; and if wanted the unknowns' signed indicators."""
+        """The gradient in the weights, from that in the packed response; and perhaps the signed `indicators`."""
         fronts = self.fronts
         blocks = len(window.shifts)
         by_h = by_packed @ window.interpolation.T @ window.rotation.T
