@@ -153,7 +153,7 @@ def test_the_bootstrap_draws_whole_species(fit):
         count = np.bincount(np.random.default_rng(child).integers(12, size=12), minlength=12)
         loss = lambda x, count=count: -logsumexp(weights(*x), axis=0) @ count  # noqa: E731
         exact = minimize(loss, [-1, 0.5], bounds=[(-3, 0), (0.05, 2)]).x
-        assert [np.log(drawn["mu"]), drawn["sd(mu) (group = species)"]] == pytest.approx(exact, abs=0.06)
+        assert [np.log(drawn["mu"]), drawn["sd(mu) (group = species)"]] == pytest.approx(exact, abs=0.04)
 
 
 def test_an_unknown_group_is_refused(fit):

@@ -78,8 +78,8 @@ def test_a_misleading_wald_limit_gives_way_to_the_profile_or_to_a_warning(monkey
     caught = histories(25, p=0.9, seed=2)
     fit = closed_study(caught).fit()
     p, (error,) = fit.estimates[1], [one["se"] for one in fit.coefficients if one["parameter"] == "p"]
-    assert logit(p["upper"]) > logit(p["estimate"]) + 2.4 * error and "a profile limit replaces" in str(fit)
-    held = minimize_scalar(lambda mu: -exact_loglik(caught, mu, logit(p["upper"])), bounds=(-5, 2), method="bounded")
+    assert logit(p["lower"]) > logit(p["estimate"]) - 1.6 * error and "a profile limit replaces" in str(fit)
+    held = minimize_scalar(lambda mu: -exact_loglik(caught, mu, logit(p["lower"])), bounds=(-5, 2), method="bounded")
     assert fit.loglik + held.fun == pytest.approx(1.92, abs=0.1)
     fit.save(tmp_path / "fit.h5")
     assert fd.Fit.load(tmp_path / "fit.h5").to_dict() == fit.to_dict()

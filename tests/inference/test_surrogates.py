@@ -78,8 +78,8 @@ def test_the_cheap_solver_for_mu_by_habitat_is_near_and_has_its_own_exact_gradie
     assert true.solver.resolution.modes is None and isinstance(rough.solver, cheap.ActiveDeaths)
     here = rough(theta, count, gradient=True)
     assert np.abs(here.logs - true(theta, count).logs).mean() < 0.05
-    steps = 1e-4 * np.eye(len(theta))
-    differences = [(rough(theta + step, count).loglik - rough(theta - step, count).loglik) / 2e-4 for step in steps]
+    steps = 1e-2 * np.eye(len(theta))
+    differences = [(rough(theta + step, count).loglik - rough(theta - step, count).loglik) / 2e-2 for step in steps]
     assert here.gradient == pytest.approx(differences, abs=1e-3)
 
 

@@ -63,7 +63,8 @@ class Expansion:
     measured: np.ndarray
     """Minus the Hessian."""
     log_scale_gradient: np.ndarray
-    """H is taken to grow by the factor exp(this @ step), which gives the determinant's term its true gradient."""
+    """(independent blocks, coordinates). A block's H is taken to grow by the factor exp(this @ step), which gives the
+    determinant's term its true gradient."""
     complete: bool = False
     """Whether that was measured. Until then H is taken to be constant."""
 
@@ -145,7 +146,7 @@ class Expansion:
             rows = design.free + own
             measured[np.ix_(rows, rows)] = np.linalg.solve(block_steps.T, by_effect[: len(own), rows])
         found = cls(
-            design, transform, x, here.loglik, here.gradient, (measured + measured.T) / 2, np.zeros(design.size)
+            design, transform, x, here.loglik, here.gradient, (measured + measured.T) / 2, np.zeros((1, design.size))
         )
         return replace(found, complete=True)._completed(sizing, blocks, steps, -(ahead + behind)) if before else found
 
@@ -158,9 +159,9 @@ class Expansion:
         free = self.design.free
         # (blocks, axes): the variance along each step, over the step's square.
         ratios = np.full((len(blocks), len(second_differences)), np.nan)
-        for row, own, block_steps in zip(ratios, blocks.members, steps, strict=True):
-            variances = np.einsum("ia,ij,ja->a", block_steps, covariance[np.ix_(own, own)], block_steps)
-            row[: len(own)] = variances / np.sum(block_steps**2, axis=0) ** 2
+        for row, effects, block_steps in zip(ratios, blocks.members, steps, strict=True):
+            variances = np.einsum("ia,ij,ja->a", block_steps, covariance[np.ix_(effects, effects)], block_steps)
+            row[: len(effects)] = variances / np.sum(block_steps**2, axis=0) ** 2
         own_ratios = np.nan_to_num(ratios[blocks.of_effect].T)
         mean_ratios = np.nanmean(ratios, axis=0)[:, None]
         of_coefficients, of_effects = np.split(second_differences, [free], axis=1)
@@ -168,12 +169,16 @@ class Expansion:
         # A coefficient's differences are sums over all blocks. As far as the effects can stand for it, as they wholly
         # can for an intercept, each block's part of the sum is known, and gets that block's own ratio.
         standing_in = np.linalg.lstsq(self.measured[free:, free:], self.measured[free:, :free], rcond=1e-4)[0]
-        by_coefficient = mean_ratios * of_coefficients + ((own_ratios - mean_ratios) * of_effects) @ standing_in
-        determinant_gradient = np.hstack([by_coefficient, own_ratios * of_effects]).sum(axis=0) / 2
+        by_effect = (own_ratios * of_effects).sum(axis=0) / 2
+        unexplained = (mean_ratios * (of_coefficients - of_effects @ standing_in)).sum(axis=0) / 2
 
-        # If H grows by the factor s, the term changes by -½ tr(covariance H) log s.
-        degrees_of_freedom = np.sum(covariance * self.information[self.effects, self.effects])
-        return replace(self, log_scale_gradient=-2 * determinant_gradient / (degrees_of_freedom + 1e-6))
+        # If a unit's H grows by the factor s, its term changes by -½ tr(covariance H) log s.
+        units = Blocks.independent(self.design)
+        member = units.of_effect == np.arange(len(units))[:, None]
+        degrees_of_freedom = member @ np.sum(covariance * self.information[free:, free:], axis=1) + 1e-6
+        own = member * by_effect
+        by_coefficient = own @ standing_in + np.outer(degrees_of_freedom / degrees_of_freedom.sum(), unexplained)
+        return replace(self, log_scale_gradient=-2 * np.hstack([by_coefficient, own]) / degrees_of_freedom[:, None])
 
 
 def _principal_steps(covariance: np.ndarray) -> np.ndarray:

@@ -233,10 +233,10 @@ class Laplace(Objective):
         normal = self._normal(theta)
         whole = np.append(theta, normal.root @ self._predicted_mode(theta))
         log_scale = expansion.log_scale_gradient @ (expansion.transform.unbounded_x(whole) - expansion.x)
-        scale = np.exp(_LARGEST_LOG_SCALE * np.tanh(log_scale / _LARGEST_LOG_SCALE))
+        scale = np.exp(_LARGEST_LOG_SCALE * np.tanh(log_scale / _LARGEST_LOG_SCALE))[:, None]
         values = normal.eigenvalues
         values = np.where(values > 0, scale * values, _LOWEST_EIGENVALUE * np.tanh(values / _LOWEST_EIGENVALUE))
-        return np.asarray(normal.shares @ np.log1p(values))
+        return np.asarray(np.sum(normal.shares * np.log1p(values), axis=1))
 
     def __call__(self, theta: np.ndarray, weights: np.ndarray, *, gradient: bool = False) -> Point:
         # A unit that a replicate leaves out keeps a trace of weight, from which its own gradient is read.

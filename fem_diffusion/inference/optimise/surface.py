@@ -17,6 +17,9 @@ LEAST_INFORMATION = 1e-4
 _SCORE_STEP = 3e-4
 _HESSIAN_STEP = 2e-5
 """For differences: long enough to rise above rounding, and short enough to show that a curved ridge is flat."""
+_WEAK = 0.5
+_WEAK_STEP = 1e-3
+"""A direction with less information than the first is measured again, along itself and with this longer step."""
 _LARGEST_SCORE = 10.0
 """A few segments far out in the tail would otherwise swamp the first estimate of the information."""
 
@@ -70,7 +73,20 @@ class Function(ABC):
     def information(self, x: np.ndarray, here: Point) -> np.ndarray:
         """By differences of the exact gradient."""
         hessian = self._differences(x, lambda at: self(at).gradient, here.gradient, _HESSIAN_STEP)
-        return -(hessian + hessian.T) / 2
+        if not np.isfinite(hessian).all():
+            return -hessian
+
+        # Over so short a step, rounding could pass for the little information of a weak direction, or hide it.
+        values, vectors = np.linalg.eigh(-(hessian + hessian.T) / 2)
+        rotated = np.diag(values)
+        lower, upper = self.bounds
+        for i in np.flatnonzero(np.abs(values) < _WEAK):
+            for step in (_WEAK_STEP, -_WEAK_STEP):
+                moved = x + step * vectors[:, i]
+                if (lower <= moved).all() and (moved <= upper).all():
+                    rotated[i] = rotated[:, i] = (here.gradient - self(moved).gradient) @ vectors / step
+                    break
+        return np.asarray(vectors @ rotated @ vectors.T)
 
     def first_information(self, x: np.ndarray, here: Point) -> np.ndarray:
         """Well enough to start a search."""
