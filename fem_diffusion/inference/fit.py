@@ -110,7 +110,8 @@ def _result(fitting: Fitting, peak: Peak, checked: Checked, reached: list[float]
 
     # The log-likelihood is that of the search, with the measured numerical error taken out.
     plan, solution = for_the_study(likelihood, theta, fitting.solution)
-    rough_logs = likelihood.segment_logs(theta)
+    units_are_segments = not fitting.laplace and likelihood.histories is None
+    rough_logs = fitting.optimum.here.logs if units_are_segments else likelihood.segment_logs(theta)
     logs = rough_logs + solution.correction
     count = likelihood.units.count
     loglik = float(count @ likelihood.combined(logs, theta))
@@ -170,7 +171,7 @@ def _result(fitting: Fitting, peak: Peak, checked: Checked, reached: list[float]
         *fit_warnings.of_determination(result),
         *fit_warnings.of_limits(design, checked.doubtful),
         *fit_warnings.of_spreads(result),
-        *influence_warnings(result, likelihood, likelihood.combined(rough_logs, theta)),
+        *influence_warnings(result, likelihood, likelihood.combined(rough_logs, theta), checked.probes),
         *warnings_of(plan, solution, data.numerics),
     ]
     if (likelihood.plan.segments.place < 0).all():
@@ -216,7 +217,7 @@ def fit_model(
         kept.begin(fingerprint(data, model), searches.design.size)
 
     with one_blas_thread():  # idle BLAS threads spin, and take the cores from the kernels
-        optima = list(spread(searches, range(count)))
+        optima = [optimum for found in spread(searches, range(count)) for optimum in found]
         best = max(optima, key=lambda optimum: optimum.loglik)
         _require_finite(design, best)
         theta = searches.transform.theta(best.x)

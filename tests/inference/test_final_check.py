@@ -85,7 +85,7 @@ def test_a_misleading_wald_limit_gives_way_to_the_profile_or_to_a_warning(monkey
     assert fd.Fit.load(tmp_path / "fit.h5").to_dict() == fit.to_dict()
 
     monkeypatch.setattr(final_check, "_LEAST_BUDGET", 0)
-    monkeypatch.setattr(final_check, "_VALUES_A_COEFFICIENT", 0)
+    monkeypatch.setattr(final_check, "_GRADIENTS", 0)
     assert "Run `profile` before you report" in closed_study(caught).fit().warnings[0]
 
 

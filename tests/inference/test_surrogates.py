@@ -87,4 +87,4 @@ def test_a_boundary_that_only_a_cheap_solver_favours_is_left_for_the_higher_inne
     study = fd.Study.load(shared / "faults" / "refinement-runs-away" / "study.toml")
     starts = Starts(Design(study._data, study._data.models["B"], "B"), study._mesh, None, 0)
     assert starts.likelihood.cheaper() is not None
-    assert starts(0).loglik > -4524.3  # the peak with an infinite D in the meadows is at -4525.0
+    assert max(one.loglik for one in starts(0)) > -4524.3  # the peak with an infinite D in the meadows is at -4525.0

@@ -25,19 +25,27 @@ _PROBE_ERROR = 0.1
 _TOLERANCE = 0.01
 _CLOSE = 0.1
 """See `limits`. These searches stop sooner than those of `profile`, and interpolate the rest."""
-_VALUES_A_COEFFICIENT = 12
-_LEAST_BUDGET = 6e10
-"""The searches may cost so many values for each coefficient, about as much as the fit did; or these operations, about
-two seconds' worth."""
+_GRADIENTS = 24
+_LEAST_BUDGET = 4e10
+"""The searches may cost so many gradients, about as much as a fit; or these operations, a second or two's worth."""
+_GRADIENTS_A_SEARCH = 4
+"""What one search usually takes, for each coefficient. None is begun that the budget could not pay for."""
 
 
 class _OverBudget(Exception):
     """No more evaluations may be spent."""
 
 
+def _gradient_cost(objective: Objective) -> float:
+    """Laplace's value needs gradients anyway."""
+    return objective.cost * (1 if objective.units.are_groups else 3)
+
+
 @dataclass(eq=False)
 class _Account:
     left: float
+    overdraft: float
+    """What a search that has begun may spend beyond that."""
     highest: tuple[float, np.ndarray]
     """The highest log-likelihood that was seen, and where."""
 
@@ -49,9 +57,9 @@ class _Charged(Wrapper):
     account: _Account
 
     def __call__(self, theta: np.ndarray, weights: np.ndarray, *, gradient: bool = False) -> Point:
-        if self.account.left <= 0:
+        if self.account.left <= -self.account.overdraft:
             raise _OverBudget
-        self.account.left -= self.cost * (3 if gradient and not self.units.are_groups else 1)
+        self.account.left -= _gradient_cost(self) if gradient else self.cost
         point = self.inner(theta, weights, gradient=gradient)
         if point.loglik > self.account.highest[0]:
             self.account.highest = point.loglik, theta
@@ -71,6 +79,8 @@ class Checked:
     """Where a limit may be far off, and the profile's was not found."""
     higher: np.ndarray | None = None
     """Coefficients with a higher likelihood than the fit's."""
+    probes: dict[Direction, np.ndarray] = field(default_factory=dict)
+    """The units' logs at each Wald limit."""
 
 
 def _z(peak: Peak, point: Point) -> float:
@@ -87,12 +97,16 @@ class _Checker:
     def __init__(self, peak: Peak) -> None:
         self.peak = peak
         objective = peak.surface.objective
-        self.account = _Account(np.inf, (peak.loglik, peak.theta))
-        self.budget = max(_LEAST_BUDGET, _VALUES_A_COEFFICIENT * len(peak.theta) * objective.cost)
+        self.budget = max(_LEAST_BUDGET, _GRADIENTS * _gradient_cost(objective))
+        self.search_cost = _GRADIENTS_A_SEARCH * len(peak.theta) * _gradient_cost(objective)
+        self.account = _Account(np.inf, self.budget / 2, (peak.loglik, peak.theta))
         self.probing = replace(peak.surface, objective=_Charged(objective.within(_PROBE_ERROR), self.account))
         self.charged = replace(peak, surface=replace(peak.surface, objective=_Charged(objective, self.account)))
         self.found = Checked()
-        self.probed: set[Direction] = set()
+
+    def require_budget(self) -> None:
+        if self.account.left < self.search_cost:
+            raise _OverBudget
 
     def _search(self, vector: np.ndarray, known: Held | None = None) -> None:
         direction = direction_of(vector)
@@ -103,13 +117,15 @@ class _Checker:
 
     def probe(self, vector: np.ndarray) -> float:
         """z at the Wald limit. The profile's is never more, since the other coefficients could only do better."""
-        self.probed.add(direction_of(vector))
-        return _z(self.peak, self.probing.value(wald_limit(self.peak, vector)))
+        point = self.probing.value(wald_limit(self.peak, vector))
+        self.found.probes[direction_of(vector)] = point.logs
+        return _z(self.peak, point)
 
     def follow_up(self, vector: np.ndarray, z: float) -> None:
         """For a Wald limit at which the probe was off. On a curved ridge it may be right all the same."""
         search = Search(self.charged, vector, 10 * _TOLERANCE)
         try:
+            self.require_budget()
             held = search.hold(Z95 * (self.peak.uncertainty.error(vector) or 0), [search.origin])
         except _OverBudget:
             self.found.doubtful.add(direction_of(vector))
@@ -121,6 +137,7 @@ class _Checker:
         """The one limit of an estimate on a boundary."""
         direction = direction_of(vector)
         with suppress(_OverBudget, InputError):
+            self.require_budget()
             self.found.limits[direction] = Search(self.charged, vector).run().distance
 
     def spread(self, vector: np.ndarray) -> None:
@@ -165,7 +182,7 @@ def check_limits(peak: Peak, spreads: range, others: list[np.ndarray]) -> Checke
             for way in (-1, 1):
                 checker.spread(way * axes[i])
                 step()
-        checker.account.left = checker.budget
+        checker.account.left = checker.budget * (1 + sides[: spreads.start].any())  # nor has an estimate on a boundary
         for i in np.flatnonzero(sides[: spreads.start]).tolist():
             checker.boundary(-sides[i] * axes[i])
             step()
@@ -174,7 +191,8 @@ def check_limits(peak: Peak, spreads: range, others: list[np.ndarray]) -> Checke
         is_quadratic = all(abs(z - Z95) <= BELL_SHAPED for _, z in probed) and not peak.uncertainty.flat.size
         with suppress(_OverBudget):
             for vector in both_ways([] if is_quadratic else others):
-                if direction_of(vector) not in checker.probed:
+                checker.require_budget()
+                if direction_of(vector) not in checker.found.probes:
                     follow_up([(vector, checker.probe(vector))])
     loglik, theta = checker.account.highest
     checker.found.higher = theta if loglik > peak.loglik + HIGHER else None

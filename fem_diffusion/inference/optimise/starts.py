@@ -95,17 +95,17 @@ def carried_over(design: Design, default: np.ndarray, other: Design, theta: np.n
     return start
 
 
-def rough_search(surface: Surface, start: np.ndarray, watch: Watch | None = None) -> Optimum:
-    """From one start. An estimate that runs to a boundary may have passed an inner peak, so it gets a second search."""
+def rough_search(surface: Surface, start: np.ndarray, watch: Watch | None = None) -> list[Optimum]:
+    """The peaks found from one start. An estimate that runs to a boundary may have passed one, so it is tried again."""
     transform = surface.transform
     optimum = maximise_cheap_first(surface, transform.x(start), tolerance=ROUGH, watch=watch)
     theta = transform.theta(optimum.x)
     outside = transform.past_soft(theta) != 0
     if not outside.any() or surface.objective.cost > _SECOND_SEARCH:
-        return optimum
+        return [optimum]
     again = transform.x(np.where(outside, start, theta))
     other = maximise_cheap_first(surface, again, tolerance=ROUGH, stay_near=True, watch=watch)
-    return other if other.loglik > optimum.loglik + 10 * ROUGH else optimum
+    return [optimum, other] if abs(other.loglik - optimum.loglik) > 10 * ROUGH else [optimum]
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,7 +150,7 @@ class Starts:
         deviates = np.random.default_rng([seed, index]).standard_normal(self.design.size)
         return np.asarray(self._first + scatter * self.transform.unit * deviates)
 
-    def __call__(self, index: int) -> Optimum:
+    def __call__(self, index: int) -> list[Optimum]:
         objective = self.checkpoint.watching(self.likelihood) if self.checkpoint else self.likelihood
         with stage(f"Fitting from start {index + 1}" if index else "Fitting") as step:
             return rough_search(Surface.of(objective, self.transform), self.start(index, self.seed), watching(step))

@@ -49,7 +49,7 @@ def of_search(fit: FitResult, gain: float, held: np.ndarray) -> list[str]:
     lower = reached < reached.max() - _LOWER_PEAK
     if lower.any() and (fit.design.classes == 1 or (~lower).sum() == 1):  # with classes, lower peaks are usual
         text = (
-            f"{lower.sum()} of the {len(reached)} starts ended lower than the best, by up to "
+            f"{lower.sum()} of the {len(reached)} searches ended lower than the best, by up to "
             f"{np.ptp(reached):.3g}, so the likelihood may have several peaks. The best one is reported."
         )
         found.append(Caution("several_peaks", text))

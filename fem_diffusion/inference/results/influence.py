@@ -5,12 +5,13 @@ that, and the sum of the influences' outer products is the sandwich covariance (
 """
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 
 from fem_diffusion.errors import Caution, InputError, listing
 from fem_diffusion.inference.objective.likelihood import Likelihood
 from fem_diffusion.inference.results import quantities
 from fem_diffusion.inference.results.fit_result import FitResult
-from fem_diffusion.inference.results.wald import Information, coefficient_quantities
+from fem_diffusion.inference.results.wald import Z95, Direction, Information, coefficient_quantities, direction_of
 from fem_diffusion.results.estimates import Estimates
 from fem_diffusion.study.effects import root_of
 from fem_diffusion.text import figure
@@ -58,33 +59,66 @@ def robust_estimates(fit: FitResult) -> Estimates:
     return Estimates((robust.row(quantity) for quantity in shown), fit.data.records.unit)
 
 
-def influence_warnings(fit: FitResult, likelihood: Likelihood, logs: np.ndarray) -> list[str]:
-    """A warning about the estimate that a few animals move most, if they decide it."""
+def _from_probes(fit: FitResult, likelihood: Likelihood, probes: dict[Direction, np.ndarray]) -> np.ndarray:
+    """`influences`, roughly, from the units' logs at the Wald limits, which the final check has already paid for."""
+    animals = likelihood.units.animals
+    found = np.zeros((fit.design.fixed, animals.shape[1]))
+    for row, axis in zip(found, np.eye(fit.design.free), strict=False):
+        if direction_of(axis) in probes:
+            change = probes[direction_of(axis)] - probes[direction_of(-axis)]
+            row[:] = change @ animals * (fit.information.error(axis) or 0.0) / (2 * Z95)
+    return np.nan_to_num(found)
+
+
+def _without(
+    fit: FitResult, likelihood: Likelihood, animals: np.ndarray, shift: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """The best `theta` without some animals, along the line that their influences predict; and its z with them."""
+    design = fit.design
+    units = likelihood.units
+    weights = units.count - units.animals[:, animals].sum(axis=1)
+    covariance = fit.information.covariance[:, : design.fixed]
+    direction = covariance @ np.linalg.lstsq(covariance[: design.fixed], shift, rcond=1e-8)[0]
+    to_standard = np.linalg.pinv(root_of(design.effects, fit.theta), 1e-4) if design.effects else np.empty((0, 0))
+
+    def loss(length: float, count: np.ndarray) -> float:
+        theta = fit.theta + length * direction
+        standard = to_standard @ theta[design.free :]
+        return float(np.nan_to_num(standard @ standard / 2 - likelihood(theta, count).loglik, nan=1e300))
+
+    options = {"xatol": 0.05, "maxiter": 8}
+    length = minimize_scalar(loss, bounds=(0, 3), args=(weights,), method="bounded", options=options).x
+    fall = loss(length, units.count) - loss(0, units.count)
+    return fit.theta + length * direction, float(np.sqrt(2 * max(fall, 0)))
+
+
+def influence_warnings(
+    fit: FitResult, likelihood: Likelihood, logs: np.ndarray, probes: dict[Direction, np.ndarray]
+) -> list[str]:
+    """A warning about the estimate that a few animals move most, if the true likelihood agrees that they decide it."""
     records = fit.data.records
     recaptured = int((records.captures["individual"].value_counts() > 1).sum())
     few = max(3, int(_FEW * recaptured))
-    decided = []
-    for i, influence in enumerate(influences(fit, likelihood, logs)):
+    every = influences(fit, likelihood, logs) if fit.design.effects else _from_probes(fit, likelihood, probes)
+    suspects = []
+    for i, influence in enumerate(every):
         error = fit.information.error(np.eye(len(fit.theta))[i]) or 0.0
         for way in (-1, 1) if error else ():
             animals = np.argsort(-way * influence, kind="stable")[:few]
             animals = animals[way * influence[animals] > _NOTABLE * error]
-            if (shift := way * influence[animals].sum() / error) > _DECISIVE:
-                decided.append((shift, i, animals, influence[animals].sum()))
-    if not decided:
+            suspects.append((way * influence[animals].sum() / error, i, animals))
+    shift, i, animals = max(suspects, key=lambda one: one[0], default=(0.0, 0, np.empty(0, int)))
+    if shift <= _DECISIVE:
         return []
-    _, i, animals, change = max(decided, key=lambda one: one[0])
-    coefficients = coefficient_quantities(fit.design)
-    quantity = coefficients[i]
-    without = fit.theta - change * np.eye(len(fit.theta))[i]
+    without, z = _without(fit, likelihood, animals, -every[:, animals].sum(axis=1))
+    if z <= _DECISIVE:
+        return []
+    quantity = coefficient_quantities(fit.design)[i]
     before, after = (figure(float(quantity.natural(quantity.link(theta))), 3) for theta in (fit.theta, without))
-    others = [coefficients[j].label for j in dict.fromkeys(one[1] for one in decided) if j != i]
     text = (
-        f"A few records decide {quantity.label}: without {len(animals)} of the animals it would be roughly {after} and "
-        f"not {before}, which is outside its interval. The most influential first, they are "
-        f"{listing(records.individuals.index[animals], 40)}. "
-        + (f"A few records decide {listing(others)} too. " if others else "")
-        + "Check them for a misread mark or site. If they are right, animals differ more than the model allows: "
+        f"A few records decide {quantity.label}: without {len(animals)} of the animals it would be about {after} and "
+        f"not {before}. The most influential first, they are {listing(records.individuals.index[animals], 40)}. "
+        "Check them for a misread mark or site. If they are right, animals differ more than the model allows: "
         "run `suggest`, and report the robust limits (`fit --robust`)."
     )
     return [Caution("influential", text)]
