@@ -192,7 +192,8 @@ class Refitter:
         surface = peak.surface
         with stage("Building a fast model of the likelihood"), one_blas_thread():
             plain = cls(peak, surface.scores(surface.transform.x(peak.theta), surface.value(peak.theta), 0.01))
-            if len(peak.theta) > MOST_COEFFICIENTS:
+            # Replicates of whole groups scatter too widely for a surrogate to pay.
+            if len(peak.theta) > MOST_COEFFICIENTS or surface.objective.units.are_groups:
                 return plain
             cheap = surface.objective.cheaper()
             grown = grow(_ForReplicates(peak, cheap or surface.objective))
