@@ -2,6 +2,8 @@
 
 import csv
 import os
+import shutil
+import tempfile
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -82,13 +84,16 @@ def write_geopackage(
     import pyogrio.errors
     import pyogrio.raw
 
-    with atomic(path) as temporary, warnings.catch_warnings():
+    # It is built apart, since pyogrio would read a "!" in the user's path as the name of an archive.
+    with atomic(path) as temporary, tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        built = Path(folder) / "layers.gpkg"
         warnings.filterwarnings("ignore", "'crs' was not provided")
         for name, (shapes, table) in layers.items():
             fields = [column.to_numpy(float if column.dtype.kind == "f" else object) for _, column in table.items()]
             kind = shapes[0].geom_type if len(shapes) else "Unknown"
             options = {"layer": name, "driver": "GPKG", "geometry_type": kind, "crs": crs, "layer_metadata": dict(tags)}
             try:
-                pyogrio.raw.write(str(temporary.absolute()), shapely.to_wkb(shapes), fields, list(table), **options)
+                pyogrio.raw.write(str(built), shapely.to_wkb(shapes), fields, list(table), **options)
             except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
                 raise OSError(str(error)) from error
+        shutil.copyfile(built, temporary)
