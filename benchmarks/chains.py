@@ -28,19 +28,24 @@ print(json.dumps({"mean": (time.process_time() - begun) / len(logliks), "logliks
 """
 
 
+def values_at(fit, theta):
+    """Plain values, from a fit's coefficients."""
+    landscape = fit._result.data.landscape
+    values = fit._result.design.values(theta)
+    plain = {name: dict(zip(landscape.habitats, getattr(values, name), strict=True)) for name in ("D", "mu", "k")}
+    for name in ("p", "rate"):
+        if not np.isnan(getattr(values, name)).any():
+            plain[name] = dict(zip(landscape.sites, getattr(values, name), strict=True))
+    return plain
+
+
 def draws_of(study, model, calls):
     """Plain values, drawn from the normal approximation to a fit."""
-    result = study.fit(model)._result
-    landscape = result.data.landscape
-    draws = []
-    for theta in np.random.default_rng(0).multivariate_normal(result.theta, result.information.covariance, calls + 1):
-        values = result.design.values(theta)
-        draw = {name: dict(zip(landscape.habitats, getattr(values, name), strict=True)) for name in ("D", "mu", "k")}
-        for name in ("p", "rate"):
-            if not np.isnan(getattr(values, name)).any():
-                draw[name] = dict(zip(landscape.sites, getattr(values, name), strict=True))
-        draws.append(draw)
-    return draws
+    fit = study.fit(model)
+    draws = np.random.default_rng(0).multivariate_normal(
+        fit._result.theta, fit._result.information.covariance, calls + 1
+    )
+    return [values_at(fit, theta) for theta in draws]
 
 
 def timed(python, path, draws):

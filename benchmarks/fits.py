@@ -7,7 +7,7 @@ from pathlib import Path
 
 from benchmarks.commands import MEADOWS, command, faster, timed
 from benchmarks.harness import SHARED, Row, seconds
-from benchmarks.release import release_python
+from benchmarks.release import FIRST, release_python
 from fem_diffusion import examples
 
 BEETLES, SORILA = examples.folder("beetles") / "study.toml", SHARED / "cases" / "sorila" / "study.toml"
@@ -15,7 +15,7 @@ BEETLES, SORILA = examples.folder("beetles") / "study.toml", SHARED / "cases" / 
 
 def run():
     with tempfile.TemporaryDirectory() as folder:
-        caches = {sys.executable: f"{folder}/ours", release_python(): f"{folder}/theirs"}
+        caches = {sys.executable: f"{folder}/ours", release_python(FIRST): f"{folder}/theirs"}
 
         def ours(*arguments):
             return command(*arguments, NUMBA_CACHE_DIR=caches[sys.executable])

@@ -12,7 +12,7 @@ import fem_diffusion as fd
 from benchmarks.baselines import MEADOWS, baseline_seconds, jittered
 from benchmarks.commands import faster, output_of
 from benchmarks.harness import SHARED, Row, seconds
-from benchmarks.release import release_python
+from benchmarks.release import FIRST, release_python
 from fem_diffusion.inference.parameter_values import resolve_given
 from fem_diffusion.likelihood.evaluate import evaluate
 
@@ -45,7 +45,7 @@ def solver_seconds(study, values, calls, *, gradient=False):
 def against_release(folder, calls):
     script = Path(__file__).with_name("calls.py")
     ours, theirs = (
-        json.loads(output_of(python, script, folder, calls)) for python in (sys.executable, release_python())
+        json.loads(output_of(python, script, folder, calls)) for python in (sys.executable, release_python(FIRST))
     )
     for key, job, least in (("all", "D, mu, k and p new", 8), ("but k", "only D, mu and p new", 25)):
         yield faster(f"One likelihood, `{folder.name}`, {job}", ours[key]["median"], theirs[key]["median"], least)

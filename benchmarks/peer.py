@@ -72,6 +72,6 @@ def run():
         accurate(f"Jsmm {version}: {nodes:,} nodes, steps of {STEP} day", f"{their_seconds:.1f} s", their_loglik),
         accurate("fem-diffusion: median, mean", f"{1000 * median:.1f} ms, {1000 * mean:.1f} ms", loglik),
     ]
-    gain = their_seconds / median
+    gain = their_seconds / mean
     met = gain >= TARGET and all(row.passed for row in rows)
     return [*rows, Row("One likelihood beside Jsmm", f"{gain:,.0f} × faster", f"≥ {TARGET:,} ×", met)]

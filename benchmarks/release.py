@@ -8,22 +8,22 @@ import venv
 from functools import cache
 from pathlib import Path
 
-COMMIT = "293fd45"
-VARIABLE = "FEM_DIFFUSION_RELEASE"
-"""Names a Python that already has that release, in place of installing it."""
+FIRST = "293fd45"
+LATEST = "94ae4e1"
 CHECKOUT = Path(__file__).resolve().parents[1]
 
 
 @cache
-def release_python():
-    if os.environ.get(VARIABLE):
-        return os.environ[VARIABLE]
-    folder = Path(tempfile.gettempdir()) / f"fem-diffusion-{COMMIT}"
+def release_python(commit=LATEST):
+    """A Python that has a release. FEM_DIFFUSION_RELEASE_94ae4e1, and so on, names one that has it already."""
+    if named := os.environ.get(f"FEM_DIFFUSION_RELEASE_{commit}"):
+        return named
+    folder = Path(tempfile.gettempdir()) / f"fem-diffusion-{commit}"
     python = folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
     if not (folder / "installed").exists():
-        print(f"Installing release {COMMIT} into {folder}", file=sys.stderr)
+        print(f"Installing release {commit} into {folder}", file=sys.stderr)
         venv.create(folder, with_pip=True, clear=True)
-        source = f"fem-diffusion[plot] @ git+{CHECKOUT.as_uri()}@{COMMIT}"
+        source = f"fem-diffusion[plot] @ git+{CHECKOUT.as_uri()}@{commit}"
         subprocess.run([python, "-m", "pip", "install", "--quiet", source], check=True)
         (folder / "installed").touch()
     return str(python)
