@@ -43,7 +43,7 @@ def study():
     captures, _ = small_records(ANIMALS)
     animal = captures["individual"].str[1:].astype(int).to_numpy()
     columns = {name: column[animal] for name, column in by_hand(WING).items()}
-    more = {"mm": 10 * WING[animal] + 1e7, "one": 0.3, "year": 2010.0 + animal % 9, "kind": captures["sex"] + "s"}
+    more = {"mm": 10 * WING[animal] + 1e7, "one": 0.3, "epoch": 2010.0 + animal % 9, "kind": captures["sex"] + "s"}
     return small_study(ANIMALS, captures=captures.assign(**columns, **more, brood=np.array([*"abcd"])[animal % 4]))
 
 
@@ -179,7 +179,7 @@ def test_any_formula_is_refused_or_can_be_written_back(study, start, words):
         ({"mu": "~ sex * brood"}, [("brood", ("sex",)), ("sex:brood", ())]),
         ({"k": "~ habitat + cover"}, [("cover", ("habitat",))]),
         ({"D": "~ cover + in_site", "k": "~ habitat * sex * wing", "p": "~ 0 + site:sex", "mu": "~ site * sex"}, []),
-        ({"mu": "~ year + I(year^2) + I(year^3)", "D": "~ mm * year * time"}, []),
+        ({"mu": "~ epoch + I(epoch^2) + I(epoch^3)", "D": "~ mm * epoch * time"}, []),
         ({"classes": 3, "D": "~ class * wing", "share": "~ sex + wing"}, []),
     ],
 )

@@ -52,6 +52,8 @@ class Effects(Result):
         self.warnings = [*warnings, *prefixed("In the fit", fit.warnings)]
 
     def _row(self, quantity: Quantity) -> dict[str, Any]:
+        if not quantity.vector.any():  # such as k on the reference ground
+            return quantity.row(quantity.offset, quantity.offset, quantity.offset)
         row = self._any_row(quantity)
         return {key: row[key] for key in ("parameter", "where", *_LIMITS)}
 
@@ -97,12 +99,14 @@ class Effects(Result):
         `has_levels` is compared with its first, and a number between its quartiles. `where` gives the factors that it
         interacts with.
         """
-        described = ("covariate", "level", "versus", "has_levels", "kind")
-        return [
-            {"parameter": one.parameter} | {key: getattr(one, key) for key in described} | self._row(one)
-            for series in self._series
-            for one in series.contrasts
-        ]
+        described = ("parameter", "covariate", "level", "versus", "has_levels", "kind")
+        rows = []
+        for contrast in (one for series in self._series for one in series.contrasts):
+            row = {key: getattr(contrast, key) for key in described} | self._row(contrast)
+            if row["lower"] is None and row["upper"] is None and self._fit.information.error(contrast.vector) is None:
+                row["estimate"] = None  # it is wherever the search happened to stop
+            rows.append(row)
+        return rows
 
     @property
     def sentences(self) -> list[str]:
@@ -120,7 +124,6 @@ class Effects(Result):
             for series in self._series
             if series.has_levels == has_levels and series.parameter != "share"
             for point in series.points
-            if point.vector.any() or not has_levels
         )
         return Estimates(rows, self.time_unit)
 

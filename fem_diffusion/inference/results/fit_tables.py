@@ -222,7 +222,7 @@ class Fitted(Result):
             lines.append(f"Displacement is the mean distance from release to death {ground}{active}.")
         if "roaming" in shown:
             lines.append(
-                f"Roaming is the mean distance from home {ground}. A first capture is only a stand-in for a home, "
+                f"Roaming is the mean distance from home {ground}.\nA first capture is only a stand-in for a home, "
                 "and density from home ranges is a job for secr."
             )
         if not quantities.holds_for_life(design, "mu"):

@@ -289,6 +289,11 @@ def holds_for_life(design: Design, parameter: str) -> bool:
     return bool((index == index[:, :1, :1]).all())
 
 
+def _median_animal(design: Design, *parameters: str) -> dict[str, str]:
+    """What a mean's `where` must add if some parameters have `(1 | individual)`: it is then not the population's."""
+    return {INDIVIDUAL: "median"} if any(one.parameter in parameters for one in design.animal_effects) else {}
+
+
 def _distances(design: Design, name: str, rate: str, *, holds: bool) -> list[Quantity]:
     """The mean distance that diffusion covers on uniform ground, until an event that comes at some rate."""
     holds = holds and holds_for_life(design, "D") and holds_for_life(design, rate)
@@ -296,7 +301,7 @@ def _distances(design: Design, name: str, rate: str, *, holds: bool) -> list[Qua
     return [
         Quantity(
             name,
-            D.where | other.where,
+            D.where | other.where | _median_animal(design, "D", rate),
             (D.vector - other.vector) / 2,
             (D.offset - other.offset) / 2 + np.log(factor or 1.0),
             withheld=not (holds and factor),
@@ -308,7 +313,10 @@ def _distances(design: Design, name: str, rate: str, *, holds: bool) -> list[Qua
 def _derived(design: Design, mortality: list[Quantity]) -> list[Quantity]:
     layout = design.layout
     varies = not holds_for_life(design, "mu")
-    found = [Quantity("lifetime", mu.where, -mu.vector, -mu.offset, withheld=varies) for mu in mortality]
+    found = [
+        Quantity("lifetime", mu.where | _median_animal(design, "mu"), -mu.vector, -mu.offset, withheld=varies)
+        for mu in mortality
+    ]
     if not layout.drifts:
         found += _distances(design, "displacement", "mu", holds=not layout.homing)
     found += [
