@@ -54,10 +54,11 @@ def plot_effects(points: Rows, days: Rows, animals: Rows, time_unit: str) -> "Fi
     for i, (draw, rows) in enumerate(panels):
         ax = style.axes(drawn.add_subplot(down, across, i + 1))
         parameter = rows[0]["parameter"]
-        if link_of(parameter) == "log":
+        logarithmic = link_of(parameter) == "log" and (_limits(rows) > 0).any()
+        if logarithmic:
             ax.set_yscale("log")
         draw(ax, rows)
-        if link_of(parameter) == "log":
+        if logarithmic:
             style.log_ticks(ax.yaxis, ax.get_ylim())
         elif link_of(parameter) == "logit":
             ax.set_ylim(bottom=0)

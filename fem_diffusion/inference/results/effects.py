@@ -118,9 +118,17 @@ class Effects(Result):
         """Each parameter but k, with all its covariates at their usual values, which `where` gives."""
         return self._table(contrasts.at_usual_values(self._fit.design, self._fit.theta))
 
+    def _on_curve(self, point: Quantity) -> dict[str, Any]:
+        """The fit has profile limits at a few points only, which would put a kink in the band. So that is Wald's."""
+        fit = self._fit
+        if self._source == "wald" and fit.information.error(point.vector) is not None:
+            return fit.information.wald(point, fit.theta)
+        return self._row(point)
+
     def _points(self, *, has_levels: bool) -> Estimates:
         rows = (
-            self._row(point) | {"covariate": series.covariate, "has_levels": has_levels}
+            (self._row(point) if has_levels else self._on_curve(point))
+            | {"covariate": series.covariate, "has_levels": has_levels}
             for series in self._series
             if series.has_levels == has_levels and series.parameter != "share"
             for point in series.points
