@@ -90,8 +90,8 @@ def _continues(guess: Guess, chosen: list[Guess]) -> bool:
         return True
     marks = {mark for mark, _ in own}
     known = {mark for mark, _ in taken}
-    # Small numbers are in any table, so there the name must speak for it too.
-    is_telling = guess.mark.numbers is None or guess.mark.hints_at("individual")
+    # Small numbers are in any table, so there the name or the layout must speak for it too.
+    is_telling = guess.mark.numbers is None or guess.mark.hints_at("individual") or guess.repeats_visits
     return is_telling and len(marks & known) > min(len(marks), len(known)) / 2
 
 

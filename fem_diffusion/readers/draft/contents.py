@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
+import numpy as np
 import pandas as pd
 
 from fem_diffusion.errors import InputError
@@ -60,6 +61,11 @@ class Column:
     def is_measured(self) -> bool:
         """Whether it holds numbers of which some have decimals or a minus sign."""
         return self.numbers is not None and not self.is_whole
+
+    @property
+    def is_varied(self) -> bool:
+        """Whether it holds numbers of which hardly two are the same, as coordinates do."""
+        return self.numbers is not None and len(self.values) > max(3, 0.8 * len(self.cells))
 
     @cached_property
     def is_serial(self) -> bool:
@@ -137,7 +143,20 @@ class Contents:
         if self.headings:
             return []
         hinted = [title for title, column in self.columns.items() if column.hints_at("time") and column.is_whole]
-        return self._year_month_day() or hinted[:1]
+        return self._year_month_day() or hinted[:1] or self._numbered_days()
+
+    def _numbered_days(self) -> list[str]:
+        """A column of Excel's serial dates; or else of a few whole numbers that never fall, as in a diary."""
+        if self.has_shapes or self.usual("x") or self.source.keys.values.get("header") is False:
+            return []
+        repeating = [
+            (column.title, column.numbers)
+            for column in self.columns.values()
+            if column.numbers is not None and column.is_whole and 3 <= len(column.values) <= len(column.cells) / 3
+            if not column.hints_at("site") and not column.hints_at("individual")
+        ]
+        serials = [title for title, days in repeating if days.between(*dates.SERIALS).all() and np.ptp(days) < 3650]
+        return [*serials, *(title for title, days in repeating if days.is_monotonic_increasing)][:1]
 
     def _year_month_day(self) -> list[str]:
         """Three neighbouring columns that make a date, with the year at either end."""
@@ -157,7 +176,8 @@ class Contents:
         if self.source.keys.values.get("header") is False:  # Its columns are V1, V2 and so on, whatever they hold.
             is_sparse = self.table.frame.isin(["0", ""]).mean(axis=None) > 0.25
             headings = [title for title in headings if is_sparse and not self.columns[title].cells.is_unique]
-        return headings if len(headings) >= 2 else []
+        are_measures = len(headings) <= 3 and all(self.columns[title].is_varied for title in headings)  # as c1, c2
+        return headings if len(headings) >= 2 and not are_measures else []
 
     @cached_property
     def axes(self) -> list[str]:
@@ -178,6 +198,16 @@ class Contents:
             return [_middle(east), _middle(north)]
         return next(([x.title, y.title] for x, y in pairwise(numeric) if _is_far_off(x) and _is_far_off(y)), [])
 
+    @cached_property
+    def number_pair(self) -> list[str]:
+        """Two neighbouring columns of numbers that differ from row to row, and so could be a point."""
+        numeric = [column.title for column in self.others() if column.numbers is not None and not column.is_serial]
+        titles = list(self.columns)
+        pairs = [[x, y] for x, y in pairwise(titles) if x in numeric and y in numeric]
+        if len(pairs) > 1 and pairs[0][0] == titles[0]:  # The first column is then likely to be the id.
+            pairs.pop(0)
+        return next((pair for pair in pairs if not self.table.frame.duplicated(pair).any()), [])
+
     def determines(self, titles: list[str], others: list[str]) -> bool:
         """Whether rows that agree in some columns always agree in others."""
         rows = self.table.frame[list(dict.fromkeys([*titles, *others]))].drop_duplicates()
@@ -195,5 +225,5 @@ def _is_far_off(column: Column) -> bool:
     assert column.numbers is not None
     low = column.numbers.abs().min()
     high = column.numbers.abs().max()
-    in_degrees = column.is_measured and high <= 180 and high - low < 1 and column.cells.str.len().median() >= 7
+    in_degrees = column.is_measured and high <= 180 and high - low < 1 and column.cells.str.len().median() >= 6
     return bool(1e4 < low < high < 1.3 * low or (in_degrees and low > 1))

@@ -6,6 +6,7 @@ from fem_diffusion.readers.draft.guesses import SEARCH_WORDS, Guess
 from fem_diffusion.readers.draft.plan import Entry, Plan
 from fem_diffusion.readers.draft.questions import NONE, POSITIVE, as_number
 from fem_diffusion.readers.draft.roles import (
+    AXES,
     COORDINATES,
     ask_coordinates,
     ask_time,
@@ -58,7 +59,7 @@ def _likely_searches(plan: Plan) -> list[Guess]:
             return guess.item.is_timed
         is_measured = any(column.is_measured for column in guess.contents.others())
         has_marks = guess.mark is not None and guess.is_marked and guess.mark.hints_at("individual")
-        return guess.item.is_timed and bool(guess.site) and not is_measured and not has_marks
+        return guess.item.is_timed and bool(guess.site) and not (is_measured or has_marks or guess.repeats_visits)
 
     likely = filter(is_likely, plan.unused_tables)
     return sorted(likely, key=lambda guess: (is_named(guess), guess.item.title == "searches"), reverse=True)
@@ -103,7 +104,8 @@ def _ask_searches(plan: Plan, *, beside_traps: bool) -> None:
         words = {ALL: "no file: every site on every occasion, or as the usage of the traps says"}
     if beside_traps:
         words[NONE] = "there were only the traps"
-    guess = _with_continuations(likely) or (NONE if beside_traps else ALL)
+    own = [] if beside_traps else [entry.item for entry in plan.parts["captures"] if _lists_empty_visits(entry)]
+    guess = _with_continuations(likely) or own or (NONE if beside_traps else ALL)
     text = "Which file says when each site was searched? It lists the searches that found nothing too."
     sure = not likely and (beside_traps or has_occasions)
     chosen = plan.ask_files(
@@ -113,6 +115,12 @@ def _ask_searches(plan: Plan, *, beside_traps: bool) -> None:
         plan.data["searches"] = ALL
     elif isinstance(chosen, list):
         for_each_layout([plan.add("searches", item) for item in chosen], lambda entry: _ask_visits(plan, entry))
+
+
+def _lists_empty_visits(captures: Entry) -> bool:
+    """Whether a table of captures also has a row, with no mark, for each visit that found nothing."""
+    marks = captures.roles.get("individual", [])
+    return bool(marks) and captures.item.contents.table.missing(marks[0]).mean() > 0.05
 
 
 def _is_wide(plan: Plan, item: Item) -> bool:
@@ -155,6 +163,9 @@ def _ask_amount(plan: Plan, entry: Entry) -> None:
 
 def _ask_visits(plan: Plan, entry: Entry) -> None:
     """The columns of a table of searches. A row may stand for a range of days."""
+    if captures := next((each for each in plan.parts["captures"] if each.item is entry.item), None):
+        _share_columns(plan, entry, captures)
+        return
     if _is_wide(plan, entry.item):
         return
     _ask_site(plan, entry)
@@ -166,6 +177,14 @@ def _ask_visits(plan: Plan, entry: Entry) -> None:
     else:
         ask_time(plan, entry)
     _ask_amount(plan, entry)
+
+
+def _share_columns(plan: Plan, searches: Entry, captures: Entry) -> None:
+    """Read the captures' own table as the searches: each time and site is one, however many rows it has."""
+    named = {role: title for role, title in captures.keys.get("columns", {}).items() if role in ("time", "site", *AXES)}
+    searches.keys |= {"columns": named} if named else {}
+    searches.keys["ignore"] = [column.title for column in searches.item.contents.others(captures.roles.get("site", []))]
+    plan.data["repeated_searches"] = "once"
 
 
 def _ask_openings(plan: Plan, entry: Entry) -> None:

@@ -102,6 +102,8 @@ class Guess:
     def _fits(self, column: Column, places: Item, ids: Column) -> bool:
         if places is self.item:
             return ids is column
+        if places.kind == "table" and (column is self._most_like_a_mark or ids.title in places.contents.number_pair):
+            return False
         if self.item.kind == "points" and column.numbers is not None and not column.hints_at("site"):
             return False
         least = 0.5 if column.hints_at("site") else _FIT
@@ -110,6 +112,7 @@ class Guess:
     def _rank_link(self, column: Column, places: Item, ids: Column) -> tuple[float, ...]:
         known = site_ids(places, ids.title)
         return (
+            places.kind != "table",
             not places.is_timed or ids.cells.is_unique,
             len(column.values) > 1,
             column.hints_at("site"),
@@ -137,6 +140,12 @@ class Guess:
     def is_placed(self) -> bool:
         """Whether its rows say where."""
         return bool(self.links or self.site) or self.item.kind == "points"
+
+    @property
+    def repeats_visits(self) -> bool:
+        """Whether many rows share their time and site, as captures do and searches do not."""
+        visit = [*self.contents.time, *self.site]
+        return bool(self.site) and self.item.frame.duplicated(visit).mean() > 0.15
 
     def _is_named_mark(self, column: Column) -> bool:
         return column.title in self._usual_marks and fold(column.title) != "id"
@@ -274,9 +283,14 @@ class Guess:
         return None
 
 
+def _may_list_places(item: Item) -> bool:
+    """Whether an item has places, or at least a pair of columns that may be x and y."""
+    if item.kind == "table":
+        return not item.is_timed and bool(item.contents.number_pair)
+    return item.kind in PLACE_KINDS and not item.is_walk
+
+
 def guess_tables(items: list[Item]) -> dict[Item, Guess]:
     """A guess for each item that could hold field work."""
-    places = [
-        (item, column) for item in items if item.kind in PLACE_KINDS and not item.is_walk for column in id_columns(item)
-    ]
+    places = [(item, column) for item in filter(_may_list_places, items) for column in id_columns(item)]
     return {item: Guess(item, places) for item in items if item.has_rows or item.kind in ("secr", "mark")}

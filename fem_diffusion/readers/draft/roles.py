@@ -10,6 +10,7 @@ from fem_diffusion.readers.maps import systems
 from fem_diffusion.readers.tables.cells import fold
 
 COORDINATES = "coordinates"
+_DEGREES = "EPSG:4326"
 AXES = {"x": "x (east, or longitude)", "y": "y (north, or latitude)"}
 
 
@@ -89,7 +90,7 @@ def ask_axes(plan: Plan, entry: Entry) -> dict[str, str | Needed]:
         return {}
     named: dict[str, str | Needed] = {}
     for position, (axis, meaning) in enumerate(AXES.items()):
-        guess = item.contents.axes[position : position + 1]
+        guess = (item.contents.axes or item.contents.number_pair)[position : position + 1]
         usual = item.contents.usual(axis)
         text = f"Which column of {{file}} is {meaning}?"
         answer = plan.ask_columns(entry, axis, text, guess, sure=bool(usual) and guess == usual)
@@ -114,15 +115,15 @@ def ask_degrees(plan: Plan, entry: Entry) -> None:
     item = entry.item
     if item.crs is not None or item.likely_crs is None:
         return
-    choices = {systems.LONLAT: "longitude and latitude (WGS 84)", systems.LOCAL: "metres on a grid of your own"}
+    choices = {_DEGREES: "longitude and latitude (WGS 84)", systems.LOCAL: "metres on a grid of your own"}
     sites = plan.first("sites")
     is_local = (
         sites is not None and sites is not entry and sites.keys.get("crs", sites.item.likely_crs) in (None, "local")
     )
     text = f"The coordinates of {item.name} could be degrees or metres. Which are they?"
-    default = systems.LOCAL if is_local or _are_round(item) else systems.LONLAT
+    default = systems.LOCAL if is_local or _are_round(item) else _DEGREES
     entry.keys["crs"] = plan.interview.ask(Question(f"{entry.id}.crs", text, choices, default))
-    item.crs = entry.keys["crs"]
+    item.crs = systems.LONLAT if entry.keys["crs"] == _DEGREES else systems.LOCAL
 
 
 def _are_round(item: Item) -> bool:

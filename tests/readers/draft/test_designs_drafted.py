@@ -61,6 +61,15 @@ DESIGNS = {
         "first": CAPTURES[FIRST].assign(individual=lambda table: table.individual.str.zfill(3)),
         "later": CAPTURES[~FIRST].drop(columns="sex").set_axis(["tag_no", "seen_on", "plot"], axis=1),
     },
+    "marking and recaptures under no known name": {
+        "sites": SITES,
+        "first": CAPTURES[FIRST].rename(columns={"individual": "Nr"}),
+        "later": CAPTURES[~FIRST].drop(columns="sex").set_axis(["Falter", "wann", "wo"], axis=1),
+    },
+    "rows for the visits that found nothing": {
+        "sites": SITES,
+        "log": pd.concat([VISITS, VISITS[:5].assign(date="2023-06-20")]).merge(CAPTURES, how="left"),
+    },
     "one file a week": {"sites": SITES, "week1": CAPTURES[:30], "week2": CAPTURES[30:], "week2 copy": CAPTURES[30:]},
     "one column a day": {
         "sites": SITES.assign(site=NUMBERS.values()),
@@ -79,18 +88,18 @@ DESIGNS = {
     },
     "searches with observers": {"sites": SITES, "b": CAPTURES, "a": VISITS.assign(minutes=VISITS.index % 7, who="x")},
 }
-EXPECTED = {"openings": (0, 40), "deployments": (0, 40)}
+EXPECTED = {"openings": (0, 40), "deployments": (0, 40), "rows for the visits that found nothing": (45, 0)}
 
 
-def drafted(folder, tables):
+def drafted(folder, tables, answers=None):
     for name, table in tables.items():
         table.to_csv(folder / f"{name}.csv", index=False)
-    return draft_study([folder])
+    return draft_study([folder], answers=answers)
 
 
 @pytest.mark.parametrize("design", DESIGNS)
 def test_each_design_gives_the_same_captures(tmp_path, design):
-    draft = drafted(tmp_path, DESIGNS[design])
+    draft = drafted(tmp_path, DESIGNS[design], {"unmarked": "drop"})
     assert draft.problems == ()
     assert len(draft.unused) == (design == "one file a week")
     data = load_study(draft.path)
@@ -138,6 +147,15 @@ def test_a_table_with_no_header_beside_a_page_of_notes(tmp_path, layout):
     draft = drafted(tmp_path, {"sites": SITES.assign(site=NUMBERS.values())})
     assert (draft.counts["individuals"], draft.counts["captures"]) == (30, len(CAPTURES))
     assert draft.unused[0].startswith("README.txt")
+
+
+@pytest.mark.parametrize(("x", "y", "crs"), [(-47.9, -15.8, "EPSG:4326"), (200, 300, None)])
+def test_coordinates_under_no_known_name(tmp_path, x, y, crs):
+    step = 1e-5 if crs else 1
+    points = SITES[["site"]].assign(c1=x + step * (SITES.x - 500_000), c2=y + step * (SITES.y - 6_700_000))
+    draft = drafted(tmp_path, {"pontos": points, "captures": CAPTURES})
+    sites = tomllib.loads(draft.path.read_text("utf-8"))["landscape"]["sites"]
+    assert (sites["x"], sites["y"], sites.get("crs"), draft.counts["sites"]) == ("c1", "c2", crs, 5)
 
 
 def test_what_cannot_be_told_is_marked(tmp_path):

@@ -18,9 +18,8 @@ def nameless_folder(folder, seed):
     ids = np.array([f"{random.choice(['', 'P', 'k-'])}"] * n_sites, dtype=object) + np.arange(1, n_sites + 1).astype(
         str
     )
-    days = pd.date_range("2022-05-14", periods=random.integers(5, 15), freq="2D").strftime(
-        ["%Y-%m-%d", "%d.%m.%Y"][seed % 2]
-    )
+    dates = pd.date_range("2022-05-14", periods=random.integers(5, 15), freq="2D")
+    days = [dates.strftime("%Y-%m-%d"), dates.strftime("%d.%m.%Y"), np.arange(1, len(dates) + 1)][seed % 3]
     prefix = random.choice(["", "", "R"])
     rows = []
     for animal in range(1, int(random.integers(30, 120))):
