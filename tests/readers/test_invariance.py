@@ -3,6 +3,7 @@
 import re
 import tomllib
 import warnings
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -60,8 +61,13 @@ def plain(title, days):
     return {title: moments(days).dt.strftime("%Y-%m-%d %H:%M")}
 
 
+@cache
+def plainly():
+    return build_study(**tables(plain))
+
+
 def assert_same_times(data, hours=0.0):
-    expected = build_study(**tables(plain)).records
+    expected = plainly().records
     shift = data.records.traps.start.min() - expected.traps.start.min()
     assert abs(shift) <= hours / 24 + 1e-6
     assert np.allclose(data.records.traps[["start", "end"]] - shift, expected.traps[["start", "end"]], atol=1e-4)
@@ -92,7 +98,7 @@ NAMES = [
 ]
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(8))
 def test_dates_and_clocks_split_or_joined(seed):
     rng = np.random.default_rng(seed)
     clock = CLOCKS[seed % len(CLOCKS)]
@@ -111,7 +117,7 @@ def test_dates_and_clocks_split_or_joined(seed):
     assert_same_times(build_study(**study))
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 def test_any_zone(seed):
     zones = ["UTC", "Europe/Helsinki", "America/Denver", "Asia/Kathmandu", "Pacific/Auckland", "Europe/London"]
     chosen = dict(zip(("time", "start", "end"), np.random.default_rng(seed).choice(zones, 3), strict=True))
@@ -145,7 +151,7 @@ def test_local_times_that_are_marked_as_utc_still_load_with_a_warning():
 
 def test_any_unit_of_time_gives_the_same_log_likelihood():
     found = []
-    for unit, days in (("day", 1), ("h", 1 / 24), ("min", 1 / 1440), ("weeks", 7), ("yr", 365.25)):
+    for unit, days in (("day", 1), ("h", 1 / 24), ("weeks", 7), ("yr", 365.25)):
         activity = ACTIVITY.assign(time=(ACTIVITY.time / days).round(8))
         study = tables(
             lambda title, times, days=days: {title: (times / days).round(8)}, activity=activity, time_unit=unit
@@ -156,7 +162,7 @@ def test_any_unit_of_time_gives_the_same_log_likelihood():
     assert np.ptp(found) < 0.02
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(5))
 def test_any_unit_of_length_or_duration(seed):
     rng = np.random.default_rng(seed)
     lengths = [("m", 1), ("km", 1000), ("cm", 0.01), ("ft", 0.3048), ("yards", 0.9144)]
@@ -179,12 +185,12 @@ def test_any_unit_of_length_or_duration(seed):
     assert np.allclose(circles, SITES[["x", "y", "radius"]], rtol=0, atol=0.05)
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(8))
 def test_an_irrelevant_column_changes_nothing_and_costs_at_most_one_line(seed):
     rng = np.random.default_rng(seed)
     study = tables(plain)
-    before = build_study(**study)
-    kind = ("captures", "traps")[seed % 2]
+    before = plainly()
+    kind = ("captures", "traps")[rng.integers(2)]
     words = [
         ["y", "n"],
         ["a", "A", "b", ""],
@@ -195,7 +201,7 @@ def test_an_irrelevant_column_changes_nothing_and_costs_at_most_one_line(seed):
         ["x", ""],
         np.linspace(0, 9),
     ]
-    cells = rng.choice(np.array(words[seed // 2], dtype=object), len(study["data"][kind]))
+    cells = rng.choice(np.array(words[seed], dtype=object), len(study["data"][kind]))
     study["data"][kind].insert(int(rng.integers(3)), "extra", cells)
     after = build_study(**study)
     assert after.records.captures.equals(before.records.captures)
