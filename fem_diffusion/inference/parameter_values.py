@@ -84,7 +84,9 @@ def lay_out(data: StudyData, given: Given) -> tuple[Layout, Rates]:
         if isinstance(given, Mixture):
             rates = given.rates(timeline)
             finite = rates._replace(**{name: np.maximum(getattr(rates, name), -1e3) for name in ("mu", "rate")})
-            return replace(Layout.of(timeline, np.zeros(animals, int), finite, finite), fixed_terrain=False), rates
+            return replace(
+                Layout.of(timeline, np.zeros(animals, int), finite, finite), fixed_operator=False, fixed_axis=False
+            ), rates
         return Layout.alike(timeline, animals, given), given.rates(timeline)
     design = given.design_for(data)
     return design.layout, given.design.rates_for(design, given.theta)

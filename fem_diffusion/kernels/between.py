@@ -45,25 +45,25 @@ def _release(
     row: int,
     column: int,
     adjoint: bool,
-    inlets: Taps,
-    outlets: Taps,
+    inputs: Taps,
+    readouts: Taps,
     work: Work,
     by_response: np.ndarray,
 ) -> None:
     nodes = at(offsets.modes, 1)
     size = len(offsets.fields) * nodes
     state = column * size
-    for tap in range(at(outlets.first, row), at(outlets.first, row + 1)):
-        mode = at(outlets.slot, tap)
+    for tap in range(at(readouts.first, row), at(readouts.first, row + 1)):
+        mode = at(readouts.slot, tap)
         if not adjoint:
-            outlets.value[tap] = sum_of(work.fields, state + mode * nodes, nodes)
+            readouts.value[tap] = sum_of(work.fields, state + mode * nodes, nodes)
         elif len(by_response):
-            add_scaled(by_response, mode * size, scalar(outlets.value, tap), work.amounts, state, size)
-    for tap in range(at(inlets.first, row), at(inlets.first, row + 1)):
-        mode = at(inlets.slot, tap)
-        add_scaled(work.fields, state, scalar(inlets.value, tap), response, mode * size, size)
+            add_scaled(by_response, mode * size, scalar(readouts.value, tap), work.amounts, state, size)
+    for tap in range(at(inputs.first, row), at(inputs.first, row + 1)):
+        mode = at(inputs.slot, tap)
+        add_scaled(work.fields, state, scalar(inputs.value, tap), response, mode * size, size)
         if adjoint:
-            add_constant(work.amounts, state + mode * nodes, scalar(inlets.value, tap), nodes)
+            add_constant(work.amounts, state + mode * nodes, scalar(inputs.value, tap), nodes)
 
 
 @lean_kernel
@@ -75,14 +75,14 @@ def run_sweep(
     coefficients: Coefficients,
     columns: Columns,
     sweep: Sweep,
-    inlets: Taps,
-    outlets: Taps,
+    inputs: Taps,
+    readouts: Taps,
     work: Work,
     sums: Sums,
 ) -> None:
-    """Take some columns through their steps, and fill in the values of the `outlets`.
+    """Take some columns through their steps, and fill in the values of the `readouts`.
 
-    An adjoint sweep adds to the `sums` instead. Its outlets are the primal sweep's inlets, which it only reads.
+    An adjoint sweep adds to the `sums` instead. Its readouts are the primal sweep's inputs, which it only reads.
     Without traps and homing, `ends` is None, so that Numba does not spend time on compiling them.
     """
     size = len(offsets.fields) * at(offsets.modes, 1)
@@ -103,16 +103,16 @@ def run_sweep(
         if step % PHASES == RELEASE:
             for column in alive:
                 row = at(columns.row, column) + step
-                _release(response, offsets, row, column, sweep.adjoint, inlets, outlets, work, sums.response)
+                _release(response, offsets, row, column, sweep.adjoint, inputs, readouts, work, sums.response)
         elif step % PHASES == SEARCH:
             if acts and count:
                 thinning = coefficients.strength
-                find_thinning(offsets, steps, thinning, step, alive, columns, sweep, inlets, outlets, work, sums)
+                find_thinning(offsets, steps, thinning, step, alive, columns, sweep, inputs, readouts, work, sums)
                 if sweep.adjoint and len(sums.response):
-                    differentiate_thinning(offsets, steps, step, alive, columns, sweep, inlets, work, sums.response)
-                add_thinning(response, offsets, steps, step, alive, columns, sweep, outlets, work)
+                    differentiate_thinning(offsets, steps, step, alive, columns, sweep, inputs, work, sums.response)
+                add_thinning(response, offsets, steps, step, alive, columns, sweep, readouts, work)
         elif ends is not None and count and (acts or len(ends.border)):
-            taps = (inlets, outlets)
+            taps = (inputs, readouts)
             with_sinks(response, offsets, steps, ends, coefficients, step, alive, columns, sweep, taps, work, sums)
         else:
             decay(offsets, steps, coefficients, step, alive, columns, sweep, work, sums)

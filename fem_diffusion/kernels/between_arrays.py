@@ -13,7 +13,7 @@ SEARCH = 2
 PHASES = 3
 BLOCK = 16
 """Columns that share one pass over W. More would push their fields out of the cache."""
-LISTS = 5
+LISTS = 6
 """Lists of offsets that a step needs at once."""
 
 

@@ -18,8 +18,8 @@ def find_thinning(
     alive: np.ndarray,
     columns: Columns,
     sweep: Sweep,
-    inlets: Taps,
-    outlets: Taps,
+    inputs: Taps,
+    readouts: Taps,
     work: Work,
     sums: Sums,
 ) -> None:
@@ -36,8 +36,8 @@ def find_thinning(
         own = at(columns.group, column) * len(steps.modes) + first
         for k in range(count):
             sources[i * count + k] = sum_of(work.fields, column * size + at(steps.modes, first + k) * nodes, nodes)
-        for tap in range(at(inlets.first, row), at(inlets.first, row + 1)):
-            sources[i * count + at(inlets.slot, tap)] += scalar(inlets.value, tap)
+        for tap in range(at(inputs.first, row), at(inputs.first, row + 1)):
+            sources[i * count + at(inputs.slot, tap)] += scalar(inputs.value, tap)
         for k in range(count):
             source = -scalar(strength, own + k) * scalar(sources, i * count + k)
             sources[i * count + k] = source
@@ -46,8 +46,8 @@ def find_thinning(
             elif len(sweep.tape):
                 sweep.tape[taped + k] = source
         if not sweep.adjoint:
-            for tap in range(at(outlets.first, row), at(outlets.first, row + 1)):
-                outlets.value[tap] = scalar(sources, i * count + at(outlets.slot, tap))
+            for tap in range(at(readouts.first, row), at(readouts.first, row + 1)):
+                readouts.value[tap] = scalar(sources, i * count + at(readouts.slot, tap))
 
 
 @inner_kernel
@@ -70,7 +70,7 @@ def differentiate_thinning(
     alive: np.ndarray,
     columns: Columns,
     sweep: Sweep,
-    inlets: Taps,
+    inputs: Taps,
     work: Work,
     by_response: np.ndarray,
 ) -> None:
@@ -88,7 +88,7 @@ def differentiate_thinning(
         taped = at(columns.tape, column) + at(steps.tape_start, step)
         if step == at(columns.last_but_one, column):
             caught = work.lists[3]
-            for mode in caught[: _caught_last(steps, columns, inlets, column, caught)]:
+            for mode in caught[: _caught_last(steps, columns, inputs, column, caught)]:
                 amounts = column * size + mode * nodes
                 for k in range(len(modes)):
                     entry = mode * size + at(modes, k) * nodes
@@ -111,7 +111,7 @@ def add_thinning(
     alive: np.ndarray,
     columns: Columns,
     sweep: Sweep,
-    outlets: Taps,
+    readouts: Taps,
     work: Work,
 ) -> None:
     """Add the columns' sources to their state: α += s, and β += W s."""
@@ -138,7 +138,7 @@ def add_thinning(
                     add_scaled(work.fields, state, scalar(sources, k), response, at(modes, k) * size, size)
         elif step == at(columns.last_but_one, column) and not sweep.adjoint:
             caught = work.lists[3]
-            for mode in caught[: _caught_last(steps, columns, outlets, column, caught)]:
+            for mode in caught[: _caught_last(steps, columns, readouts, column, caught)]:
                 for k in range(len(modes)):
                     entry = mode * size + at(searched, k)
                     add_scaled(work.fields, state + mode * nodes, scalar(sources, k), response, entry, nodes)

@@ -29,8 +29,20 @@ from fem_diffusion.kernels.dense import (
     real_sum,
     times,
 )
-from fem_diffusion.kernels.sinks import Ends, Offsets, add_outer, list_entries, solve
+from fem_diffusion.kernels.sinks import (
+    Ends,
+    Offsets,
+    add_outer,
+    add_outer_of_ends,
+    list_entries,
+    solve_lower,
+    solve_middle,
+    solve_upper,
+)
 from fem_diffusion.kernels.vectors import LANES, at, lanes, like, scalar, store
+
+_CACHED = 2400
+"""Complex numbers, 300 kB of them, that stay in a core's own cache."""
 
 
 @inner_kernel
@@ -70,6 +82,12 @@ def decay(
 
 
 @inner_kernel
+def _together(count: int) -> int:
+    """How many columns, with `count` sources each, share one pass over a factor."""
+    return max(_CACHED // count, 1)
+
+
+@inner_kernel
 def _ends_of(home: int, direction: int, ends: Ends) -> tuple[int, int]:
     """The end that homing reads, and the one where it puts its source."""
     whole = len(ends.row) - 1
@@ -95,8 +113,8 @@ def _find_sinks(
     block: np.ndarray,
     columns: Columns,
     sweep: Sweep,
-    inlets: Taps,
-    outlets: Taps,
+    inputs: Taps,
+    readouts: Taps,
     work: Work,
 ) -> None:
     """Leave a block's σ in `work.sources`, and the offsets of the fields that gave them in the first list."""
@@ -114,20 +132,31 @@ def _find_sinks(
     clear(work.sources, len(rows) * COMPLEX)
     add_product(work.sources, rows, work.fields, read, offsets.doubles, resolvent, offsets.complexes[:nodes], COMPLEX)
 
-    factor = coefficients.factors[at(coefficients.factor_start, kind) :]
+    starts = work.lists[1][: len(block)]
     for i in range(len(block)):
+        starts[i] = i * count
+        row = at(columns.row, at(block, i)) + step
+        for tap in range(at(inputs.first, row), at(inputs.first, row + 1)):
+            slot = i * count + at(inputs.slot, tap)
+            seeded = plus_scaled(get(work.sources, slot), get(steps.poles, np.int64(1)), scalar(inputs.value, tap))
+            put(work.sources, slot, seeded)
+
+    factor = coefficients.factors[at(coefficients.factor_start, kind) :]
+    homing = scalar(coefficients.homing, step // PHASES)
+    together = _together(count)
+    for begin in range(0, len(block), together):
+        solve_lower(factor, len(modes), work.sources, starts[begin : begin + together])
+        for i in range(begin, min(begin + together, len(block))):
+            origin, target = _ends_of(at(columns.home, at(block, i)), sweep.direction, ends)
+            solve_middle(factor, len(modes), ends, origin, target, homing, work.sources[i * count * COMPLEX :])
+        solve_upper(factor, len(modes), work.sources, starts[begin : begin + together])
+
+    for i in range(0 if sweep.adjoint else len(block)):
         column = at(block, i)
         row = at(columns.row, column) + step
         values = work.sources[i * count * COMPLEX :]
-        for tap in range(at(inlets.first, row), at(inlets.first, row + 1)):
-            slot = at(inlets.slot, tap)
-            put(values, slot, plus_scaled(get(values, slot), get(steps.poles, np.int64(1)), scalar(inlets.value, tap)))
-        origin, target = _ends_of(at(columns.home, column), sweep.direction, ends)
-        solve(factor, len(modes), ends, origin, target, scalar(coefficients.homing, step // PHASES), values)
-        if sweep.adjoint:
-            continue
-        for tap in range(at(outlets.first, row), at(outlets.first, row + 1)):
-            outlets.value[tap] = real_sum(get(values, at(outlets.slot, tap)), get(steps.poles, np.int64(2)))
+        for tap in range(at(readouts.first, row), at(readouts.first, row + 1)):
+            readouts.value[tap] = real_sum(get(values, at(readouts.slot, tap)), get(steps.poles, np.int64(2)))
         if len(sweep.tape):
             taped = sweep.tape[at(columns.tape, column) + at(steps.tape_start, step) + size :]
             for k in range(count):
@@ -156,6 +185,8 @@ def _differentiate_sinks(
     read = work.lists[0][: len(block) * count]
     taped_fields = work.lists[1][: len(read)]
     taped_sources = work.lists[2]
+    starts = work.lists[3][: len(block)]
+    taped_starts = work.lists[4]
     residue = get(steps.poles, np.int64(0))
     for i in range(len(block)):
         taped = at(columns.tape, at(block, i)) + at(steps.tape_start, step)
@@ -163,7 +194,9 @@ def _differentiate_sinks(
         _list_modes(modes, ends, target, taped, nodes, taped_fields[i * count :])
         adjoint = work.sources[i * count * COMPLEX :]
         primal = sweep.tape[taped + size :]
-        add_outer(work.outer, len(modes), ends, origin, target, adjoint, primal)
+        starts[i] = i * count
+        taped_starts[i] = taped + size
+        add_outer_of_ends(work.outer, len(modes), ends, origin, target, adjoint, primal)
         for k in range(count):
             taped_sources[i * count + k] = taped + size + k * COMPLEX
             product = real_sum(residue, times(get(adjoint, k), get(primal, k)))
@@ -171,6 +204,10 @@ def _differentiate_sinks(
                 sums.strength[first + k] += product
             elif k == len(modes):
                 sums.homing[step // PHASES] += product / (ends.amount[origin, 0] * ends.amount[target, 0])
+    together = max(_together(count) // 2, 1)
+    for begin in range(0, len(block), together):
+        own = starts[begin : begin + together]
+        add_outer(work.outer, len(modes), work.sources, own, sweep.tape, taped_starts[begin:])
 
     # The resolvent stands between each sweep's sources and the other's fields.
     out = sums.resolvent[step // PHASES]
@@ -288,7 +325,7 @@ def with_sinks(
     sums: Sums,
 ) -> None:
     """Take the columns that are `alive` through a stretch with open traps or homing."""
-    inlets, outlets = taps
+    inputs, readouts = taps
     modes = steps.modes[at(steps.first, step) : at(steps.first, step + 1)]
     residues = coefficients.residues[at(coefficients.kind, step // PHASES)]
     entries = work.lists[LISTS - 1]
@@ -297,7 +334,7 @@ def with_sinks(
 
     for begin in range(0, len(alive), BLOCK):
         block = alive[begin : begin + BLOCK]
-        _find_sinks(offsets, steps, ends, coefficients, step, block, columns, sweep, inlets, outlets, work)
+        _find_sinks(offsets, steps, ends, coefficients, step, block, columns, sweep, inputs, readouts, work)
         if sweep.adjoint:
             _differentiate_sinks(offsets, steps, ends, residues, step, block, columns, sweep, work, sums)
         decay(offsets, steps, coefficients, step, block, columns, sweep, work, sums)

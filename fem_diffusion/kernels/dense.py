@@ -179,6 +179,11 @@ def minus_times(x: Complex, y: Complex, z: Complex) -> Complex:
 
 
 @inner_kernel
+def negative(z: Complex) -> Complex:
+    return 0.0 - z[0], 0.0 - z[1]
+
+
+@inner_kernel
 def scaled(z: Complex, factor: float) -> Complex:
     return z[0] * factor, z[1] * factor
 

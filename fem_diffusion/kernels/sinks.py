@@ -22,6 +22,7 @@ from fem_diffusion.kernels.dense import (
     get,
     minus_dot,
     minus_times,
+    negative,
     plus_scaled,
     plus_times,
     put,
@@ -110,13 +111,29 @@ def factorise(
 
 
 @inner_kernel
-def solve(
+def solve_lower(factor: np.ndarray, opened: int, values: np.ndarray, starts: np.ndarray) -> None:
+    """Multiply by L⁻¹ the `values` of some columns, which begin at `starts`. Each row of L is read once for all."""
+    for k in range(opened):
+        for start in starts:
+            put(values, start + k, minus_dot(get(values, start + k), factor, k * (k + 1) // 2, values, start, k))
+
+
+@inner_kernel
+def solve_upper(factor: np.ndarray, opened: int, values: np.ndarray, starts: np.ndarray) -> None:
+    """Likewise by the transpose of L⁻¹."""
+    for k in range(opened - 1, 0, -1):
+        for start in starts:
+            add_multiple(values, start, negative(get(values, start + k)), factor, k * (k + 1) // 2, k)
+
+
+@inner_kernel
+def solve_middle(
     factor: np.ndarray, opened: int, ends: Ends, origin: int, target: int, homing: float, values: np.ndarray
 ) -> None:
-    """Turn `values` from η into σ. After the open modes they have those of the end `origin`, and then of `target`."""
-    for k in range(opened):
-        put(values, k, minus_dot(get(values, k), factor, k * (k + 1) // 2, values, 0, k))
+    """What lies between those two, for one column: -1 / D, and the flow home. The three turn η into σ.
 
+    After the open modes, `values` has those of the end `origin` at first, and those of `target` at last.
+    """
     pieces = ends.row.shape[1]
     home = min(origin, target)
     zero = like(get(values, 0)[0], 0.0)
@@ -129,28 +146,35 @@ def solve(
         loop = plus_scaled(loop, get(factor, row + opened), -homing * ends.amount[home, p])
     flow = times(flow, reciprocal((loop[0] + 1.0, loop[1])))
 
-    minus = np.float64(-1)
     for k in range(opened):
-        put(values, k, scaled(times(get(values, k), get(factor, k * (k + 3) // 2)), minus))
+        put(values, k, negative(times(get(values, k), get(factor, k * (k + 3) // 2))))
     for p in range(pieces):
         put(values, opened + p, scaled(flow, ends.amount[target, p]))
         row = row_start(opened + ends.row[target, p], opened, ends)
         add_multiple(values, 0, scaled(flow, -ends.amount[target, p]), factor, row, opened)
-    for k in range(opened - 1, 0, -1):
-        add_multiple(values, 0, scaled(get(values, k), minus), factor, k * (k + 1) // 2, k)
 
 
 @inner_kernel
 def add_outer(
-    out: np.ndarray, opened: int, ends: Ends, origin: int, target: int, adjoint: np.ndarray, primal: np.ndarray
+    out: np.ndarray, opened: int, adjoint: np.ndarray, starts: np.ndarray, primal: np.ndarray, primal_starts: np.ndarray
 ) -> None:
-    """Add the gradient in H, which is the outer product of two σ, to `out`, which has the shape of a factor.
+    """Add the gradient in H on the open modes to `out`, which has the shape of a factor.
 
-    `origin` and `target` are the ends of the `adjoint`.
+    It is the outer product of the two sweeps' σ, summed over the columns whose σ begin at the `starts`. Those
+    count complex numbers, and the `primal_starts` doubles.
     """
     for j in range(opened):
-        add_multiple(out, j * (j + 1) // 2, get(adjoint, j), primal, 0, j + 1)
-        add_multiple(out, j * (j + 1) // 2, get(primal, j), adjoint, 0, j)
+        row = j * (j + 1) // 2
+        for i in range(len(starts)):
+            add_multiple(out, row, get(adjoint, at(starts, i) + j), primal[at(primal_starts, i) :], 0, j + 1)
+            add_multiple(out, row, get(primal[at(primal_starts, i) :], j), adjoint, at(starts, i), j)
+
+
+@inner_kernel
+def add_outer_of_ends(
+    out: np.ndarray, opened: int, ends: Ends, origin: int, target: int, adjoint: np.ndarray, primal: np.ndarray
+) -> None:
+    """Likewise on the border, for one column. `origin` and `target` are the ends of the `adjoint`."""
     for p in range(ends.row.shape[1]):
         row = row_start(opened + ends.row[target, p], opened, ends)
         add_multiple(out, row, get(adjoint, opened + p), primal, 0, opened)

@@ -136,7 +136,7 @@ class Share:
             timeline=_timeline(timeline, instants, spans, strip.sites.start),
             movement_kind=_renumbered(layout.movement_kind[spans]),
             loss_kind=_renumbered(layout.loss_kind[spans]),
-            terrain=None if layout.terrain is None else _renumbered(layout.terrain[groups]),
+            operator=None if layout.operator is None else _renumbered(layout.operator[groups]),
         )
         sites = np.append(np.arange(strip.sites.start, strip.sites.stop), -1)
         return cls(number, Plan(segments, layout), rows, groups, instants, spans, sites)

@@ -110,7 +110,7 @@ class Outcomes:
             count=np.zeros(len(start)),
             home=starts.home[start] if layout.homing else None,
         )
-        plan = Plan(segments, layout if layout.terrain is None else replace(layout, terrain=layout.terrain[groups]))
+        plan = Plan(segments, layout if layout.operator is None else replace(layout, operator=layout.operator[groups]))
 
         def probabilities(rates: Rates) -> np.ndarray:
             own = rates.of_groups(groups)

@@ -27,16 +27,16 @@ def _along(direction: np.ndarray, moves: np.ndarray) -> bool:
     return not _rounded(moves - np.outer(moves @ direction, direction)).any()
 
 
-def _axis(terrain: np.ndarray, other: np.ndarray) -> tuple[np.ndarray | None, bool]:
-    """`Layout.terrain_axis` and `fixed_axis`, from each group's terrain at two unrelated values."""
-    between_groups = np.vstack([terrain - terrain[0], other - other[0]])
+def _axis(operator: np.ndarray, other: np.ndarray) -> tuple[np.ndarray | None, bool]:
+    """`Layout.operator_axis` and `fixed_axis`, from each group's operator at two unrelated values."""
+    between_groups = np.vstack([operator - operator[0], other - other[0]])
     if not np.isfinite(between_groups).all() or not _rounded(between_groups).any():
         return None, False
     widest = between_groups[np.abs(between_groups).sum(axis=1).argmax()]
     direction = widest / np.linalg.norm(widest)
     if not _along(direction, between_groups):
         return None, False
-    return direction, _along(direction, other - terrain)
+    return direction, _along(direction, other - operator)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,18 +51,18 @@ class Layout:
     uniform_mu: bool
     """Whether mortality is the same in all habitats."""
     drifts: bool
-    terrain: np.ndarray | None
+    operator: np.ndarray | None
     """Groups with the same number differ in movement only by a common factor on D, and in mu only by what all
     habitats share. None if a group's own movement changes with time in any other way."""
-    fixed_terrain: bool
+    fixed_operator: bool
     """Whether no coefficient can change anything else."""
     homing: bool = False
-    """Whether any animal flies home. The groups of one terrain may differ in how often."""
-    terrain_axis: np.ndarray | None = None
-    """The one direction, in the habitats' log k and then their log ratios of D, in which the terrains differ at any
+    """Whether any animal flies home. The groups of one operator may differ in how often."""
+    operator_axis: np.ndarray | None = None
+    """The one direction, in the habitats' log k and then their log ratios of D, in which the operators differ at any
     values. None if there are several, or none."""
     fixed_axis: bool = False
-    """Whether the coefficients can move the terrains only in that direction."""
+    """Whether the coefficients can move the operators only in that direction."""
 
     @classmethod
     def of(cls, timeline: Timeline, group: np.ndarray, rates: Rates, other: Rates) -> "Layout":
@@ -70,7 +70,7 @@ class Layout:
         uniform_mu = bool((_rounded(rates.mu) == _rounded(rates.mu[:, :, :1])).all())
         drifts = bool(rates.drift_x.any() or rates.drift_y.any())
 
-        def terrain_of(one: Rates) -> np.ndarray:
+        def operator_of(one: Rates) -> np.ndarray:
             """All that a common factor on D, and a common mortality, leave as it is."""
             parts = [one.k, one.D - one.D[:, :, :1]]
             if not uniform_mu:
@@ -80,9 +80,9 @@ class Layout:
         trapping = timeline.trapping
         catching = np.zeros((*rates.mu.shape[:2], trapping.site.max(initial=0) + 1))
         catching[:, trapping.span, trapping.site] = rates.rate
-        terrain = terrain_of(rates)
-        steady = not drifts and not _kinds(1, terrain).any() and (uniform_mu or timeline.spans.activity[0] > 0)
-        axis = _axis(terrain[:, 0], terrain_of(other)[:, 0]) if steady and uniform_mu else (None, False)
+        operator = operator_of(rates)
+        steady = not drifts and not _kinds(1, operator).any() and (uniform_mu or timeline.spans.activity[0] > 0)
+        axis = _axis(operator[:, 0], operator_of(other)[:, 0]) if steady and uniform_mu else (None, False)
         return cls(
             timeline,
             group,
@@ -90,8 +90,8 @@ class Layout:
             _kinds(1, rates.mu, catching),
             uniform_mu,
             drifts,
-            _kinds(0, terrain[:, :1]) if steady else None,
-            bool((_rounded(terrain) == _rounded(terrain_of(other))).all()),
+            _kinds(0, operator[:, :1]) if steady else None,
+            bool((_rounded(operator) == _rounded(operator_of(other))).all()),
             bool(np.isfinite(rates.homing).any()),
             *axis,
         )
@@ -104,7 +104,7 @@ class Layout:
         spans = np.zeros(len(timeline.spans.start), int)
         activity = timeline.spans.activity
         steady = not drifts and (uniform_mu or activity.min() == activity.max() > 0)
-        terrain = np.zeros(1, int) if steady else None
+        operator = np.zeros(1, int) if steady else None
         return cls(
             timeline,
             np.zeros(animals, int),
@@ -112,7 +112,7 @@ class Layout:
             spans,
             uniform_mu,
             drifts,
-            terrain,
-            fixed_terrain=False,
+            operator,
+            fixed_operator=False,
             homing=bool(values.homing.any()),
         )

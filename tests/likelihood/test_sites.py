@@ -121,7 +121,7 @@ def test_animals_that_fly_home_very_often(traps):
 def test_homing_is_left_to_the_columns_where_movement_loses_mass(options):
     mu = "~ cover" if "rests" in options else "~ 1"
     case = Case(random_study(0, traps=False, searches=True, **options), Model(mu=mu, homing="~ 1"))
-    assert case.plan.layout.terrain is not None
+    assert case.plan.layout.operator is not None
     assert not BetweenSites.covers(case.plan)
 
 
@@ -171,10 +171,10 @@ def test_a_gradient_after_the_value_repeats_no_sparse_work(eliminations):
 def test_groups_that_differ_in_k_share_interpolated_responses(eliminations, formulas, fixed):
     case = Case(random_study(5, traps=True, searches=True), Model(**formulas), k=-3.0)
     layout = case.plan.layout
-    assert layout.terrain_axis is not None
+    assert layout.operator_axis is not None
     assert layout.fixed_axis == fixed
     solver = solver_at(case.space, Resolution(1, 2))
-    one_by_one = evaluate(Plan(case.plan.segments, replace(layout, terrain_axis=None)), solver, case.rates)
+    one_by_one = evaluate(Plan(case.plan.segments, replace(layout, operator_axis=None)), solver, case.rates)
     errors = [
         np.abs(case.evaluate(Resolution(1, level)).logs - one_by_one.logs)[case.possible(one_by_one)].max()
         for level in (0, 2)
@@ -188,9 +188,9 @@ def test_groups_that_differ_in_k_share_interpolated_responses(eliminations, form
     assert bool(eliminations) != fixed
 
 
-def test_terrains_that_differ_in_two_ways_have_no_axis():
+def test_operators_that_differ_in_two_ways_have_no_axis():
     case = Case(random_study(5, traps=False, searches=True), Model(k="~ habitat * size"))
-    assert case.plan.layout.terrain_axis is None
+    assert case.plan.layout.operator_axis is None
 
 
 @pytest.mark.parametrize("formulas", [{"k": "~ cover", "homing": "~ 1"}, {"D": "~ size", "k": "~ cover * size"}])

@@ -147,7 +147,7 @@ def test_an_effect_of_the_animal_is_the_integral_over_its_normal_law(study):
 
     design = design_of(study, D="~ (1 | individual)", mu=0.1, p=0.4).with_quadrature(1)
     assert (design.size, design.free, design.effects) == (2, 2, [])
-    assert set(design.layout.terrain) == {0}
+    assert set(design.layout.operator) == {0}
     plain = design_of(study, mu=0.1, p=0.4)
     z, weights = np.polynomial.hermite_e.hermegauss(12)
     at_nodes = [by_animal(plain, np.array([8.5 + 0.7 * one])) for one in z]

@@ -23,7 +23,7 @@ SAVING = 4
 
 
 def _steady(plan: Plan) -> Plan:
-    return Plan(plan.segments, replace(plan.layout, terrain=np.arange(plan.groups), fixed_terrain=False))
+    return Plan(plan.segments, replace(plan.layout, operator=np.arange(plan.groups), fixed_operator=False))
 
 
 class ActiveDeaths:
@@ -70,7 +70,7 @@ def cheap_solver(solver: Solver, plan: Plan) -> Solver | None:
     space = solver.space
     layout = plan.layout
     candidates: list[Solver] = []
-    if layout.terrain is None and not (layout.drifts or layout.movement_kind.any() or layout.loss_kind.any()):
+    if layout.operator is None and not (layout.drifts or layout.movement_kind.any() or layout.loss_kind.any()):
         between = cheapest(plan.prepared(_steady), space, FIRST)
         if between.resolution.modes is not None:
             candidates.append(ActiveDeaths(between))

@@ -30,7 +30,7 @@ _NOTHING = np.empty(0)
 
 
 class Batch(NamedTuple):
-    """Groups that share a response: they have one terrain, and one window of lags."""
+    """Groups that share a response: they have one operator, and one window of lags."""
 
     groups: np.ndarray
     unit: float
@@ -58,7 +58,7 @@ class Evaluation:
         self._movement = movement
         self._gradient = gradient
         self._wants_indicators = gradient is not None and gradient.indicators is not None
-        self._in_response = gradient is not None and (self._wants_indicators or not self._layout.fixed_terrain)
+        self._in_response = gradient is not None and (self._wants_indicators or not self._layout.fixed_operator)
         """Whether the gradient in W is needed."""
         self.probability = (teams.schedule.plan.segments.place < 0).astype(float)
 
@@ -74,8 +74,9 @@ class Evaluation:
         ]
 
         # A mixture needs its value before its gradient, so there the factors are kept for the next call.
-        factors, filled = None, False
-        if self._in_response or (schedule.plan.groups > 1 and not self._layout.fixed_terrain):
+        factors = None
+        filled = False
+        if self._in_response or (schedule.plan.groups > 1 and not self._layout.fixed_operator):
             factors, filled = room_for_factors(responses.fronts, keys, [len(one.window.shifts) for one in batches])
 
         def solve(index: int) -> np.ndarray:
@@ -85,7 +86,7 @@ class Evaluation:
             response = responses.known(keys[index])
             if response is None or (own_factors is not None and not filled):
                 response = responses.unpack(responses.eliminate(weights[index], batch.window, own_factors), schedule, k)
-                responses.keep(keys[index], response, _KEPT if self._layout.fixed_terrain else 2 * len(batches) + 2)
+                responses.keep(keys[index], response, _KEPT if self._layout.fixed_operator else 2 * len(batches) + 2)
             by_response = self._sweep(batch, response)
             if not self._in_response:
                 return _NOTHING
@@ -103,9 +104,9 @@ class Evaluation:
 
     def interpolated(self, batches: list[Batch], points: int) -> None:
         """Blend each batch's response from those at the `points` of its panel."""
-        assert self._layout.terrain_axis is not None
+        assert self._layout.operator_axis is not None
         habitats = [self._habitats(batch) for batch in batches]
-        axis = Axis.through(habitats[0], self._layout.terrain_axis)
+        axis = Axis.through(habitats[0], self._layout.operator_axis)
         panels: dict[Hashable, list[int]] = {}
         for index, batch in enumerate(batches):
             panels.setdefault((axis.panel(habitats[index]), batch.unit, batch.window.shifts.tobytes()), []).append(

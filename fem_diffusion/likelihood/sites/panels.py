@@ -1,4 +1,4 @@
-"""Responses for many terrains from a few, where the terrains differ along one axis, as species do in log k.
+"""Responses for many operators from a few, where the operators differ along one axis, as species do in log k.
 
 The axis is cut into fixed *panels*. On each, W is a polynomial through its values at Chebyshev points. Those include
 the panel's ends, so W is continuous. New values along the axis need no sparse work.
@@ -33,12 +33,12 @@ def _points(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _logs(habitats: Habitats) -> np.ndarray:
-    """In the order of `Layout.terrain_axis`."""
+    """In the order of `Layout.operator_axis`."""
     return np.log(np.concatenate([habitats.k, habitats.spreading]))
 
 
 class Axis(NamedTuple):
-    """The line on which the terrains' logs lie: `base` + position × `direction`."""
+    """The line on which the operators' logs lie: `base` + position × `direction`."""
 
     base: np.ndarray
     direction: np.ndarray
@@ -56,20 +56,20 @@ class Axis(NamedTuple):
         return math.floor((_logs(habitats)[self.leading] - _START) / _WIDTH)
 
     def points(self, panel: int, count: int) -> list[Habitats]:
-        """The terrains at which a panel's responses are computed."""
+        """The operators at which a panel's responses are computed."""
         positions = _START + _WIDTH * (panel + (_points(count)[0] + 1) / 2)
         values = np.exp(self.base + positions[:, None] * self.direction).reshape(count, 2, -1)
         return [Habitats(k, spreading, np.zeros(len(k))) for k, spreading in values]
 
     def blend(self, habitats: Habitats, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """The weight of each of its panel's points in a terrain's response, and their derivatives in the position."""
+        """The weight of each of its panel's points in an operator's response, and their derivatives in the position."""
         x = 2 * ((_logs(habitats)[self.leading] - _START) / _WIDTH - self.panel(habitats)) - 1
         _, series, derivative = _points(count)
         polynomials = np.cos(np.arange(count) * math.acos(min(max(x, -1), 1)))
         return polynomials @ series, polynomials[:-1] @ derivative * (2 / _WIDTH)
 
     def gradient(self, by_position: float, by_base: Habitats | None = None) -> Habitats:
-        """That in a terrain's logs. `by_base` goes to the one `through` which the axis was drawn."""
+        """That in an operator's logs. `by_base` goes to the one `through` which the axis was drawn."""
         by_logs = np.zeros(len(self.base)) if by_base is None else np.concatenate([by_base.k, by_base.spreading])
         by_logs[self.leading] += by_position - by_logs @ self.direction
         k, spreading = by_logs.reshape(2, -1)

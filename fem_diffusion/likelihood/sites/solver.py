@@ -3,7 +3,7 @@
 Where animals are only ever released, read and caught in sites, all that matters of the landscape is the response
 G(τ) = Bᵀ exp(-τ M⁻¹A) M⁻¹ B between the sites' modes. With one mu for all habitats, deaths factor out, and the lag τ
 is the summed q D dt. So mu, p, the traps' rate, homing and a common factor on D need no sparse work, and neither do
-more animals or days. Groups that differ in nothing else have one *terrain*.
+more animals or days. Groups that differ in nothing else share one *operator*.
 """
 
 import math
@@ -63,12 +63,12 @@ def _octaves(plan: Plan) -> int:
     return math.ceil(math.log2(times.sum() / times.min()) - 1e-9) + 1
 
 
-def _terrains(plan: Plan) -> list[np.ndarray]:
-    """The groups of each terrain. Those without a segment are left out."""
-    assert plan.layout.terrain is not None
+def _operators(plan: Plan) -> list[np.ndarray]:
+    """The groups of each operator. Those without a segment are left out."""
+    assert plan.layout.operator is not None
     groups = np.unique(plan.segments.group)
-    terrain = plan.layout.terrain[groups]
-    return [groups[terrain == one] for one in np.unique(terrain)]
+    operator = plan.layout.operator[groups]
+    return [groups[operator == one] for one in np.unique(operator)]
 
 
 class BetweenSites:
@@ -90,7 +90,7 @@ class BetweenSites:
     def covers(plan: Plan, count: int = 1) -> bool:
         """Whether it can serve a plan, with `count` modes on each piece."""
         layout = plan.layout
-        if layout.terrain is None or len(plan.places.points) or count * (plan.pieces.site >= 0).sum() > _MOST_MODES:
+        if layout.operator is None or len(plan.places.points) or count * (plan.pieces.site >= 0).sum() > _MOST_MODES:
             return False
         # Homing needs the mass in the whole landscape, which is known only if movement loses none.
         if layout.homing and not (layout.uniform_mu and plan.places.landscape.boundary == "reflecting"):
@@ -133,7 +133,7 @@ class BetweenSites:
         if not held and self._held_depth is not None and tail_depth(_MARGIN * exponent) <= self._held_depth + 1:
             return self
         smooth = BetweenSites(self.space, self.resolution, self)
-        smooth._held = held + self._held[: 4 * len(plan.prepared(_terrains))]
+        smooth._held = held + self._held[: 4 * len(plan.prepared(_operators))]
         smooth._held_depth = tail_depth(exponent)
         return smooth
 
@@ -147,31 +147,31 @@ class BetweenSites:
         return self._held_depth if self._held_depth is not None and depth <= self._held_depth + 1 else depth
 
     def _interpolates(self, plan: Plan) -> bool:
-        """Whether the terrains are blended from a few responses. That pays sooner if those need never be redone."""
+        """Whether the operators are blended from a few responses. That pays sooner if those need never be redone."""
         layout = plan.layout
-        if layout.terrain_axis is None:
+        if layout.operator_axis is None:
             return False
         points = point_count(0)
         modes = self.count * int((plan.pieces.site >= 0).sum())
         fits = 8 * points * USUAL_NODES * modes**2 <= _PANEL_BYTES
-        return fits and len(plan.prepared(_terrains)) > (points / 2 if layout.fixed_axis else 2 * points)
+        return fits and len(plan.prepared(_operators)) > (points / 2 if layout.fixed_axis else 2 * points)
 
     def _sharing_windows(self, plan: Plan) -> list[np.ndarray]:
         """The sets of groups whose windows are chosen together."""
-        terrains = plan.prepared(_terrains)
-        return [np.concatenate(terrains)] if self._interpolates(plan) else terrains
+        operators = plan.prepared(_operators)
+        return [np.concatenate(operators)] if self._interpolates(plan) else operators
 
     def cost(self, plan: Plan) -> float:
         layout = plan.layout
         poles = self._poles(_octaves(plan))
-        responses = len(plan.prepared(_terrains))
-        fixed = layout.fixed_terrain
+        responses = len(plan.prepared(_operators))
+        fixed = layout.fixed_operator
         if self._interpolates(plan):
             responses = point_count(self.resolution.time)
             fixed = fixed or layout.fixed_axis
         eliminating = 10 * poles * self.fronts.multiplications * responses / (_REUSES if fixed else 1)
         teams = plan.prepared(Teams, self.count)
-        sweeping = sum(team.cost for groups in plan.prepared(_terrains) for team in teams.of(groups))
+        sweeping = sum(team.cost for groups in plan.prepared(_operators) for team in teams.of(groups))
         return float(eliminating + sweeping * 2 * poles / USUAL_NODES)
 
     def probabilities(self, plan: Plan, movement: Movement, hazards: Hazards, gradient: Gradient | None) -> np.ndarray:
@@ -198,7 +198,7 @@ class BetweenSites:
     def _batches(
         self, plan: Plan, shortest: np.ndarray, longest: np.ndarray, sound: np.ndarray, depth: int
     ) -> list[Batch]:
-        assert plan.layout.terrain is not None
+        assert plan.layout.operator is not None
         members: dict[tuple[int, Lags], list[int]] = {}
         for together in self._sharing_windows(plan):
             groups = together[sound[together]]
@@ -208,7 +208,7 @@ class BetweenSites:
             windows = serving[:1] * len(groups)
             windows = windows or windows_for(shortest[groups], longest[groups], coarse=self._interpolates(plan))
             for group, lags in zip(groups.tolist(), windows, strict=True):
-                members.setdefault((plan.layout.terrain[group], lags), []).append(group)
+                members.setdefault((plan.layout.operator[group], lags), []).append(group)
         rests = plan.prepared(Schedule, self.count).rests
         return [
             Batch(np.array(groups), lags.unit, window(lags.octaves, self._poles(lags.octaves, depth), at_rest=rests))

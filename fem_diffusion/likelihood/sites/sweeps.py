@@ -50,14 +50,14 @@ _NO_TAPE = np.empty(0)
 
 
 class _Taps(NamedTuple):
-    """Inlets or outlets, in any order."""
+    """Inputs or readouts, in any order."""
 
     column: np.ndarray
     step: np.ndarray
     slot: np.ndarray
     weight: np.ndarray
     segment: np.ndarray
-    """The segment to whose probability an outlet adds. Inlets have none."""
+    """The segment to whose probability a read-out adds. Inputs have none."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,10 +72,10 @@ class Sweep:
     last_but_one: np.ndarray
     home: np.ndarray
     row: np.ndarray
-    inlets: Taps
-    outlets: Taps
+    inputs: Taps
+    readouts: Taps
     """Their values are their weights in the segments' probabilities."""
-    outlet_segment: np.ndarray
+    readout_segment: np.ndarray
     """Indices into `segments`."""
     segments: np.ndarray
     cost: float
@@ -103,16 +103,16 @@ class Sweep:
         work = self._work(nodes)
 
         forwards = self.direction > 0
-        readings = np.empty(len(self.outlet_segment))
+        readings = np.empty(len(self.readout_segment))
         primal = KernelSweep(self.direction, False, self.last if forwards else self.first, tape)
-        run_sweep(*shared, primal, self.inlets, self.outlets._replace(value=readings), work, sums)
-        probability[self.segments] += np.bincount(self.outlet_segment, self.outlets.value * readings)
+        run_sweep(*shared, primal, self.inputs, self.readouts._replace(value=readings), work, sums)
+        probability[self.segments] += np.bincount(self.readout_segment, self.readouts.value * readings)
         if by_probability is None:
             return
 
-        seeds = self.outlets.value * by_probability(self.segments, probability[self.segments])[self.outlet_segment]
+        seeds = self.readouts.value * by_probability(self.segments, probability[self.segments])[self.readout_segment]
         adjoint = KernelSweep(-self.direction, True, schedule.next_source[self.first] if forwards else self.last, tape)
-        run_sweep(*shared, adjoint, self.outlets._replace(value=seeds), self.inlets, work, sums)
+        run_sweep(*shared, adjoint, self.readouts._replace(value=seeds), self.inputs, work, sums)
 
     def _work(self, nodes: int) -> Work:
         schedule = self.schedule
@@ -163,8 +163,8 @@ class Team:
         keys = self._start[segment] * len(segments) + segments.release[segment]
         _, leader, column = np.unique(keys, return_index=True, return_inverse=True)
         leader = segment[leader]
-        inlets = self._releases(np.arange(len(leader)), leader)
-        self._pack(1, leader, inlets, self._catches(column, action[after_release], segment))
+        inputs = self._releases(np.arange(len(leader)), leader)
+        self._pack(1, leader, inputs, self._catches(column, action[after_release], segment))
 
     def _add_lost(self, chosen: np.ndarray) -> None:
         schedule = self.schedule
@@ -175,10 +175,10 @@ class Team:
         leader = chosen[earliest]
         first = np.searchsorted(schedule.step[catching], self._start[leader])
         owner, index = ranges(first, np.full(len(leader), len(catching)))
-        outlets = self._releases(column, chosen)
+        readouts = self._releases(column, chosen)
         # The probability is 1 less the chance of being seen again.
         self._pack(
-            -1, leader, self._catches(owner, catching[index], leader[owner]), outlets._replace(weight=-outlets.weight)
+            -1, leader, self._catches(owner, catching[index], leader[owner]), readouts._replace(weight=-readouts.weight)
         )
 
     def _releases(self, column: np.ndarray, segment: np.ndarray) -> _Taps:
@@ -190,39 +190,39 @@ class Team:
         step = schedule.step[action]
         return _Taps(column, step, action - schedule.first_action[step], -schedule.root[schedule.mode[action]], segment)
 
-    def _last_but_one(self, last: np.ndarray, outlets: _Taps) -> np.ndarray:
+    def _last_but_one(self, last: np.ndarray, readouts: _Taps) -> np.ndarray:
         """See `kernels.between_arrays.Columns`. Most columns are short, so this saves much of their work."""
         schedule = self.schedule
         adding = np.flatnonzero(schedule.sources)
         before = np.append(-1, adding)[np.searchsorted(adding, last)]
-        final = outlets.step == last[outlets.column]
-        catches = np.bincount(outlets.column[final], minlength=len(last))
-        distinct = np.unique(outlets.column[final] * schedule.size + outlets.slot[final]) // schedule.size
+        final = readouts.step == last[readouts.column]
+        catches = np.bincount(readouts.column[final], minlength=len(last))
+        distinct = np.unique(readouts.column[final] * schedule.size + readouts.slot[final]) // schedule.size
         few = (catches == np.bincount(distinct, minlength=len(last))) & (catches <= schedule.size * _FEW)
         return np.where(few & (last % PHASES == SEARCH) & (before % PHASES == SEARCH), before, -1)
 
-    def _pack(self, direction: int, leader: np.ndarray, inlets: _Taps, outlets: _Taps) -> None:
+    def _pack(self, direction: int, leader: np.ndarray, inputs: _Taps, readouts: _Taps) -> None:
         """Cut some columns into sweeps. `leader` is a segment of each."""
         if not len(leader):
             return
         first = self._start[leader]
         last = first.copy()
-        for taps in (inlets, outlets):
+        for taps in (inputs, readouts):
             np.maximum.at(last, taps.column, taps.step)
         row_start = np.append(0, np.cumsum(last - first + 1))
         row = row_start[:-1] - first
-        inlets, first_inlet = _sorted_by_row(inlets, row, row_start[-1])
-        outlets, first_outlet = _sorted_by_row(outlets, row, row_start[-1])
+        inputs, first_input = _sorted_by_row(inputs, row, row_start[-1])
+        readouts, first_readout = _sorted_by_row(readouts, row, row_start[-1])
 
         cost = self._cost_before[last + 1] - self._cost_before[first] - self._product[last]
-        last_but_one = self._last_but_one(last, outlets) if direction > 0 else np.full(len(last), -1)
+        last_but_one = self._last_but_one(last, readouts) if direction > 0 else np.full(len(last), -1)
         cost -= np.where(last_but_one > first, self._product[last_but_one], 0)
         cuts = _cuts(self.schedule, first, last, cost)
         group = np.searchsorted(self.groups, self._segments.group[leader])
         for begin, end in zip([0, *cuts], [*cuts, len(leader)], strict=True):
             rows = slice(row_start[begin], row_start[end] + 1)
-            own_outlets = slice(first_outlet[rows][0], first_outlet[rows][-1])
-            segments, outlet_segment = np.unique(outlets.segment[own_outlets], return_inverse=True)
+            own_readouts = slice(first_readout[rows][0], first_readout[rows][-1])
+            segments, readout_segment = np.unique(readouts.segment[own_readouts], return_inverse=True)
             sweep = Sweep(
                 self.schedule,
                 direction,
@@ -232,9 +232,9 @@ class Team:
                 last_but_one[begin:end],
                 self._home[leader[begin:end]],
                 row[begin:end] - row_start[begin],
-                _kernel_taps(inlets, first_inlet[rows]),
-                _kernel_taps(outlets, first_outlet[rows]),
-                outlet_segment,
+                _kernel_taps(inputs, first_input[rows]),
+                _kernel_taps(readouts, first_readout[rows]),
+                readout_segment,
                 segments,
                 float(cost[begin:end].sum() + _WAITING * cost[begin:end].max()),
             )

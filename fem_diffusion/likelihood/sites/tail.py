@@ -14,7 +14,7 @@ _DEEPEST = 4
 def tail_depth(exponent: float) -> int:
     """The blocks of poles to add, so that a move with this `FarMoves.exponent` is within about 1%.
 
-    It is fitted to three studies, at values of D over a range of 60. Too few would let a fit climb on noise until its
+    It is fitted to three studies, at values of D over a range of 60. Too few would let a fit follow noise until its
     first check, and too many would slow every evaluation.
     """
     return int(np.clip(0.88 * math.sqrt(exponent) - 0.4, 0, _DEEPEST))
