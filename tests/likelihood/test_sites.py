@@ -53,6 +53,11 @@ def random_study(seed, *, traps, searches, rests=True, boundary="reflecting"):
     )
 
 
+@pytest.fixture(scope="module")
+def mixed_study():
+    return random_study(5, traps=True, searches=True)
+
+
 class Case:
     """A model on a study's first mesh, at random values."""
 
@@ -117,6 +122,45 @@ def test_animals_that_fly_home_very_often(traps):
     assert np.abs(case.evaluate(Resolution(15, 3)).logs - exact.logs)[case.possible(exact)].max() < 2e-3
 
 
+@pytest.mark.parametrize(
+    "values",
+    [
+        {"D": -8.0},
+        {"D": 22.0},
+        {"k": -14.0},
+        {"k": 10.0},
+        {"mu": 5.0},
+        {"mu": -40.0},
+        {"homing": 9.0},
+        {"homing": -60.0},
+        {"rate": 25.0, "p": 40.0},
+        {"rate": -200.0, "p": -200.0},
+    ],
+)
+def test_wild_trial_values_give_probabilities_and_a_finite_gradient(mixed_study, values):
+    found = Case(mixed_study, Model(k="~ cover", homing="~ 1"), **values).evaluate(Resolution(1, 0), gradient=True)
+    assert -0.01 < found.probability.min() <= found.probability.max() < 1.01
+    assert all(np.isfinite(part).all() for part in found.gradient)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_d_that_is_not_a_number_gives_no_probabilities(mixed_study):
+    case = Case(mixed_study, Model(D="~ sex"))
+    case.rates.D[0] = np.nan
+    probability = case.evaluate(Resolution(1, 0)).probability
+    assert np.array_equal(np.isnan(probability), case.plan.segments.group == 0)
+
+
+@pytest.mark.parametrize("recaptured", [False, True])
+def test_some_segments_alone_have_the_same_probabilities(mixed_study, recaptured):
+    case = Case(mixed_study, Model(D="~ sex", homing="~ 1"))
+    segments = case.plan.segments
+    own = np.flatnonzero((segments.place >= 0) == recaptured).repeat(2)
+    alone = Plan(segments.chosen(own, segments.group[own]), case.plan.layout)
+    found = evaluate(alone, solver_at(case.space, Resolution(1, 3)), case.rates, gradient=True).probability
+    assert found == pytest.approx(case.evaluate(Resolution(1, 3)).probability[own], abs=1e-8)
+
+
 @pytest.mark.parametrize("options", [{"boundary": "absorbing"}, {"rests": False}])
 def test_homing_is_left_to_the_columns_where_movement_loses_mass(options):
     mu = "~ cover" if "rests" in options else "~ 1"
@@ -168,8 +212,8 @@ def test_a_gradient_after_the_value_repeats_no_sparse_work(eliminations):
     ("formulas", "fixed"),
     [({"k": "~ cover * size"}, True), ({"k": "~ habitat + cover:size", "D": "~ cover + size"}, False)],
 )
-def test_groups_that_differ_in_k_share_interpolated_responses(eliminations, formulas, fixed):
-    case = Case(random_study(5, traps=True, searches=True), Model(**formulas), k=-3.0)
+def test_groups_that_differ_in_k_share_interpolated_responses(mixed_study, eliminations, formulas, fixed):
+    case = Case(mixed_study, Model(**formulas), k=-3.0)
     layout = case.plan.layout
     assert layout.operator_axis is not None
     assert layout.fixed_axis == fixed

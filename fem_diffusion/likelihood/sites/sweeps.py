@@ -169,7 +169,7 @@ class Team:
     def _add_lost(self, chosen: np.ndarray) -> None:
         schedule = self.schedule
         catching = np.flatnonzero(schedule.root[schedule.mode])
-        chosen = chosen[self._start[chosen] < schedule.step.max()]
+        chosen = chosen[self._start[chosen] < schedule.step.max(initial=0)]
         keys = self._segments.group[chosen] * schedule.plan.places.sites + self._home[chosen]
         _, earliest, column = np.unique(keys, return_index=True, return_inverse=True)
         leader = chosen[earliest]
