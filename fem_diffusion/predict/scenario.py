@@ -123,7 +123,8 @@ def change(first: Table, second: Table) -> Table:
 
     def paired(part: str) -> np.ndarray:
         before, after = (aligned(table, getattr(table, part)) for table in (first, second))
-        return np.stack([before, after, after + before if part == "error" else after - before], axis=-1)
+        difference = np.where(np.isclose(after, before, rtol=1e-10, atol=0), 0.0, after - before)  # mere rounding
+        return np.stack([before, after, after + before if part == "error" else difference], axis=-1)
 
     quantities = pd.DataFrame({"quantity": first.quantities})
     return replace(

@@ -90,8 +90,8 @@ class Table:
     def derived(self, numbers: Callable[[np.ndarray], np.ndarray], **labels: Any) -> "Table":
         """A table of other numbers, which follow from this one's (..., rows, quantities)."""
         estimate = numbers(self.estimate)
-        error = np.abs(numbers(self.estimate + self.error) - estimate)
-        error = np.maximum(error, self.accuracy["error"] * np.abs(estimate))
+        each_quantity = (numbers(self.estimate + self.error * unit) for unit in np.eye(len(self.quantities)))
+        error = np.sum([np.abs(moved - estimate) for moved in each_quantity], axis=0)
         draws = numbers(self.draws) if len(self.draws) else np.empty((0, *estimate.shape))
         return replace(self, estimate=estimate, error=error, draws=draws, **labels)
 
