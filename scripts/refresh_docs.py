@@ -115,7 +115,7 @@ def transcript_page(page: Path, images: Path) -> str:
         fd.Study.example("meadows").fit("A").save("fit.h5")
     text = CONSOLE.sub(rerun, text)
     for name in re.findall(rf"images/{page.stem}-([\w-]+\.png)", text):
-        keep_picture(Path(name), images / f"{page.stem}-{name}")
+        keep_picture(next(Path().rglob(name)), images / f"{page.stem}-{name}")
     return text
 
 
