@@ -143,7 +143,7 @@ def merge(shards: Iterable[Path], out: Path) -> Results | None:
         >>> fd.merge(["part.h5"], "whole.h5").replicates
         1
     """
-    paths = [shards] if isinstance(shards, str | os.PathLike) else list(shards)
+    paths: list[Path] = [shards] if isinstance(shards, str | os.PathLike) else list(shards)
     if not paths:
         raise InputError("There are no files to merge. Name the shards' files.")
     job, same_inputs = _check_origins([*paths, out] if hdf5.is_hdf5(out) else paths)

@@ -46,7 +46,8 @@ def _stamp(module: str) -> str:
 
 def _compile(function: Callable[..., Any], **options: bool) -> Callable[..., Any]:
     function.__qualname__ += f"_{_stamp(function.__module__.rpartition('.')[2])}"
-    compiled: Any = numba.njit(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
+    njit: Any = numba.njit  # its annotations list only some of its options
+    compiled = njit(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
     with suppress(RuntimeError):  # no folder is writable
         # This is what `cache=True` does, but with a cache that may fail.
         compiled._cache = OptionalCache(function) if options.get("_nrt", True) else LeanCache(function)
