@@ -8,11 +8,31 @@ from scipy.linalg import eigh
 
 from fem_diffusion.fem.fronts import Fronts
 from fem_diffusion.fem.modes import mode_moments
+from fem_diffusion.fem.rational import exponential
 from fem_diffusion.fem.stepper import PRECISE, Step
 from fem_diffusion.kernels import products
 from fem_diffusion.kernels.compile import target_features
 from fem_diffusion.kernels.vectors import HALF, LANES, POLES, ROW, aligned
 from fem_diffusion.model.movement import Movement
+
+
+def homing_error(space):
+    """Of a step with drift and homing, forwards and transposed, against dense solves at the same poles."""
+    rng = np.random.default_rng(1)
+    movement = Movement(*np.array([[1, 0.3], [0, 0.4], [0.02, 0.3], [0.1, 0], [0, 0.2], [0.7, 0.7]]))
+    weights = movement.weights(space.pieces.habitat)
+    k, leaving, spreading, east, north, homing = weights.T
+    mass = space.matrix(k).toarray()
+    loss = (space.matrix(leaving, spreading) + space.drift_matrix(east, north)).toarray()
+    home = space.site_release(0)
+    loss -= np.outer(home, homing @ space.loads)
+    f = rng.standard_normal((space.size, 3))
+    step = Step(space, weights)
+    found = []
+    for transposed, matrix in ((False, loss), (True, loss.T)):
+        exact = sum(c * np.linalg.solve(z * mass + matrix, f) for z, c in zip(*exponential(PRECISE), strict=True)).real
+        found.append(np.abs(step(f, homes=home, transposed=transposed) - exact).max() / np.abs(exact).max())
+    return max(found)
 
 
 def errors():
@@ -45,6 +65,7 @@ def errors():
     return {
         "response": np.abs(response[:, :, :4] + 1j * response[:, :, 4:] - H).max() / np.abs(H).max(),
         "reverse": abs(fronts.gradient(by_habitat, shifts, factor, seeds, indicators=False)[0][1, 2] / expected - 1),
+        "homing": homing_error(space),
         "step": np.abs(step(f) - exact).max() / np.abs(np.linalg.solve(M, f)).max(),
         "slopes": np.abs(slopes[:, 2].sum(axis=0) - form).max() / np.abs(form).max(),
         "features": target_features(),

@@ -127,7 +127,7 @@ def _mesh_difference(
 ) -> Difference:
     """Where many modes are expensive, one serves, since the mesh's error hardly depends on them."""
     space = solver.space
-    if (solver.resolution.modes or 1) > 1 and solver.cost(plan) > CHEAP:
+    if (solver.resolution.modes or 1) > 1 and ROUND * solver.cost(plan) > CHEAP:
         solver = solver_at(space, replace(solver.resolution, modes=1))
         evaluation = evaluate(plan, solver, rates)
     if before is not None and before.solver.space is space and before.finer.space is not space:

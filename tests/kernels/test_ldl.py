@@ -13,6 +13,7 @@ TARGETS = {"avx2": ("haswell", "+avx,+avx2,+fma"), "generic": ("generic", "")}
 def test_the_kernels_equal_dense_algebra_on_this_cpu():
     found = kernel_errors.errors()
     assert found["step"] < 1e-10
+    assert found["homing"] < 1e-9
     assert found["slopes"] < 1e-12
     assert found["response"] < 1e-12
     assert found["reverse"] < 1e-10
@@ -28,6 +29,7 @@ def test_the_kernels_equal_dense_algebra_on_a_lesser_cpu(target):
     found = json.loads(done.stdout)
     assert found["features"] == features
     assert found["step"] < 1e-10
+    assert found["homing"] < 1e-9
     assert found["slopes"] < 1e-12
     assert found["response"] < 1e-12
     assert found["reverse"] < 1e-10

@@ -1,6 +1,7 @@
 """The log-likelihood is within the tolerance, or a warning says that it is not."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,11 @@ from studies import BY_HABITAT, VALUES, small_study
 
 import fem_diffusion as fd
 from fem_diffusion import examples
+from fem_diffusion.inference.parameter_values import lay_out, resolve_given
+from fem_diffusion.likelihood.accuracy import check, solve_accurately, warnings_of
+from fem_diffusion.likelihood.choice import cheapest, solver_at
+from fem_diffusion.likelihood.plan import Plan
+from fem_diffusion.likelihood.solver import Resolution
 
 
 @pytest.mark.parametrize("case", ["meadows", "beetles", "sorila"])
@@ -40,6 +46,56 @@ def test_the_reference_likelihoods_of_the_field_designs(case):
     ours, theirs = ({row["individual"]: row["loglik"] for row in one["individuals"]} for one in (found, expected))
     assert ours == pytest.approx(theirs, abs=0.05)
     assert sum(ours.values()) == pytest.approx(found["loglik"], abs=1e-8)
+
+
+def test_homing_on_columns_gives_the_reference(shared):
+    folder = shared / "cases" / "homers"
+    expected = json.loads((folder / "expected.json").read_text())
+    study = fd.Study.load(folder / "study.toml")
+    plan, rates, space = laid_out(study, folder / "values.json")
+    solution = solve_accurately(plan, rates, solver_at(space, Resolution(None)), study._data.numerics)
+    assert solution.loglik == pytest.approx(expected["loglik"], abs=0.1)
+    by_animal = dict(zip(study._data.records.individuals.index, solution.logs @ plan.segments.animals, strict=True))
+    assert by_animal == pytest.approx({row["individual"]: row["loglik"] for row in expected["individuals"]}, abs=0.05)
+
+
+def laid_out(study, values):
+    layout, rates = lay_out(study._data, resolve_given(values, study._data.landscape))
+    space = study._evaluator.space
+    return Plan.of(study._data, layout, space.pieces), rates, space
+
+
+@pytest.mark.parametrize(
+    ("stopped", "mesh", "options"),
+    [
+        ("accurate", {"tolerance": 0.2}, {}),
+        ("enough", {}, {"enough": lambda solution: solution.accuracy.loglik < 0.2}),
+        ("budget", {}, {"budget": 2e9}),
+        ("fixed_mesh", {"refine": False}, {}),
+        ("max_triangles", {"max_triangles": 400}, {}),
+    ],
+)
+def test_refinement_says_why_it_stopped(stopped, mesh, options):
+    study = small_study(40, mesh={"tolerance": 1e-4} | mesh)
+    plan, rates, space = laid_out(study, BY_HABITAT)
+    solution = solve_accurately(plan, rates, cheapest(plan, space), study._data.numerics, **options)
+    assert solution.stopped == stopped
+    assert bool(warnings_of(plan, solution, study._data.numerics)) == (stopped != "accurate")
+    assert solution.spent < 2 * options.get("budget", np.inf)
+
+
+def test_segments_that_hardly_any_animal_has_do_not_drive_the_mesh():
+    study = small_study(40)
+    plan, rates, space = laid_out(study, VALUES | {"D": 100.0})
+    solver = solver_at(space, Resolution(None, 1))
+    segments = plan.segments
+    moves = (segments.place >= 0) & (segments.place != segments.release_place)
+    rare = Plan(replace(segments, count=np.where(moves, 1e-30, segments.count)), plan.layout)
+    stayers = Plan(segments.chosen(np.flatnonzero(~moves), segments.group[~moves]), plan.layout)
+    whole, weighed, expected = (check(one, rates, solver, 0.1) for one in (plan, rare, stayers))
+    assert whole.accuracy.loglik > 2 * expected.accuracy.loglik
+    assert weighed.accuracy.excess(0.1) == pytest.approx(expected.accuracy.excess(0.1), rel=1e-3)
+    assert not len(weighed.unresolved)
 
 
 @pytest.mark.parametrize("seed", range(3))

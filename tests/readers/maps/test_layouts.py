@@ -143,6 +143,14 @@ def test_each_day_searches_its_own_strip(desk):
         build_study({"tracks": "a.gpx"}, folder=desk.folder)
 
 
+def test_tracks_are_found_and_dated_in_their_folders(tmp_path):
+    for day in ("2023-06-12", "2023-06-14"):
+        (tmp_path / "walks" / day).mkdir(parents=True)
+        (tmp_path / "walks" / day / "walk.csv").write_text('name,wkt\nloop,"LINESTRING (0 0, 200 0)"\n')
+    data = build_study({"tracks": {"file": "walks/*/*.csv", "width": 20}, "crs": "local"}, folder=tmp_path)
+    assert [data.records.label(time) for time in data.records.searches.time.unique()] == ["2023-06-12", "2023-06-14"]
+
+
 def test_many_walks_of_one_route_leave_few_sites():
     random = np.random.default_rng(0)
     route = shapely.get_coordinates(shapely.LineString([(0, 0), (400, 0), (400, 150), (50, 200)]).segmentize(5))
