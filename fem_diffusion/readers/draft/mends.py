@@ -72,7 +72,7 @@ def _is_harmless(mend: Mend) -> bool:
 
 def _for_each_file(mend: Mend, tables: Mapping[str, Any]) -> Mend:
     """A mend of a table that is stacked from several files, as one of them all."""
-    changes = {}
+    changes: dict[str, Any] = {}
     for key, value in mend.changes.items():
         section, part, *rest = key.split(".", 2)
         files = tables.get(section, {}).get(part)

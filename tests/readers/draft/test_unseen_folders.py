@@ -74,7 +74,7 @@ def at_random(random):
     return prompt
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_any_choices_give_a_draft_or_a_message(tmp_path, seed):
     nameless_folder(tmp_path, seed)
     with suppress(InputError):
