@@ -83,7 +83,8 @@ class Step:
     def __init__(self, space: Space, weights: np.ndarray, pairs: int = PRECISE) -> None:
         self.space = space
         self.poles = pole_entries(pairs)
-        shapes = factor_shapes(space, pairs, drifts=weights[:, DRIFT].any(), homing=weights[:, HOMING].any())
+        drifts = bool(weights[:, DRIFT].any())
+        shapes = factor_shapes(space, pairs, drifts=drifts, homing=bool(weights[:, HOMING].any()))
         self.factors, self._homing = map(np.empty, shapes)
         factorise(space, weights, self.factors, self._homing)
 
