@@ -15,7 +15,7 @@ from fem_diffusion.diagnose.goodness import Assessment, assess
 from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.likelihood.choice import CHEAP, solver_at
 from fem_diffusion.likelihood.evaluate import evaluate
-from fem_diffusion.likelihood.solver import Solver
+from fem_diffusion.likelihood.solver import Resolution, Solver
 from fem_diffusion.simulate.animals import Animals, neighbours
 from fem_diffusion.simulate.outcomes import Outcomes
 from fem_diffusion.study.data import StudyData
@@ -24,6 +24,9 @@ SIMULATIONS = 999
 _NEAR_ENOUGH = 0.02
 """The typical error of a probability, as a share, that leaves the verdict as it is. A count of 2,500 has as much by
 chance."""
+_ALL_OUTCOMES = 8
+"""Between the sites, all the outcomes take about so many times the work of the study's own segments. It only chooses
+a solver, and the `real_models` benchmark shows the time."""
 _UNLIKELY = 1e-4
 """Segments less likely than this add nothing to the counts that are expected."""
 
@@ -45,17 +48,29 @@ def with_drawn_effects(fit: FitResult, theta: np.ndarray, rng: np.random.Generat
     return drawn
 
 
-def _cheap_solver(fit: FitResult) -> Solver:
-    """The check needs every outcome of every release. One mode in each site serves, if it is near enough on the
-    study's own segments. It is not for slow animals in large sites."""
-    solver = fit.solver
-    if (solver.resolution.modes or 1) == 1 or solver.cost(fit.plan) <= CHEAP:
-        return solver
-    cheap = solver_at(solver.space, replace(solver.resolution, modes=1), solver)
+def _is_near_enough(fit: FitResult, solver: Solver) -> bool:
+    """Whether a solver agrees with the fit's own on the study's segments."""
     likely = fit.probability > _UNLIKELY
-    difference = evaluate(fit.plan, cheap, fit.design.rates(fit.theta)).logs[likely] - np.log(fit.probability[likely])
-    error = np.sqrt(np.average(difference**2, weights=fit.plan.segments.count[likely])) if likely.any() else np.inf
-    return cheap if error < _NEAR_ENOUGH else solver
+    if not likely.any():
+        return False
+    difference = evaluate(fit.plan, solver, fit.design.rates(fit.theta)).logs[likely] - np.log(fit.probability[likely])
+    return bool(np.average(difference**2, weights=fit.plan.segments.count[likely]) < _NEAR_ENOUGH**2)
+
+
+def _cheap_solver(fit: FitResult) -> Solver:
+    """The check needs every outcome of every release, which is slow with several modes in each of many sites.
+
+    One mode may serve, though not for slow animals in large sites. Columns need no modes.
+    """
+    solver = fit.solver
+    cost = _ALL_OUTCOMES * solver.cost(fit.plan)
+    if (solver.resolution.modes or 1) == 1 or cost <= CHEAP:
+        return solver
+    one_mode = solver_at(solver.space, replace(solver.resolution, modes=1), solver)
+    if _is_near_enough(fit, one_mode):
+        return one_mode
+    columns = solver_at(solver.space, Resolution(None, 1))
+    return columns if columns.cost(fit.plan) < cost else solver
 
 
 def assess_fit(

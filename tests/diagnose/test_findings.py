@@ -1,6 +1,7 @@
 """The check of a fit names what is wrong, and its lines work. `benchmarks/diagnosis.py` measures how often."""
 
 import json
+import re
 import tomllib
 
 import numpy as np
@@ -9,6 +10,8 @@ import pytest
 from shapely import box, union_all
 
 import fem_diffusion as fd
+from fem_diffusion.diagnose.findings import _fact
+from fem_diffusion.diagnose.panels import Counts
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_diffusion.ResultWarning")
 
@@ -48,20 +51,49 @@ FAULTY = {
     "site": lambda: walked(TRUTH | {"p": dict.fromkeys(SITES, 0.6) | {"s11": 0.15}}),
     "day": lambda: without(lambda rows: (rows.time == 4) & (rows.index % 3 > 0)),
 }
+TERMS = dict(zip(FAULTY, ["individual", "homing", "drift", "classes_mu", "site_p", "day_p"], strict=True))
 WHERE = {"direction": {"direction": "west"}, "site": {"site": "s11"}, "day": {"time": "4"}}
 
 
 @pytest.mark.parametrize("kind", FAULTY)
-def test_a_fault_is_named(kind):
+def test_a_fault_is_named_by_counts_that_depart_and_its_lines_fit_better(kind):
     study = FAULTY[kind]()
     fit = study.fit()
     found = fit.goodness_of_fit(simulations=199)
     finding = json.loads(found.to_json())["findings"][0]
-    assert (finding["kind"], finding["where"]) == (kind, WHERE.get(kind, {}))
-    assert "expected)" in finding["text"] and len(found.to_frame(finding["panel"]))
-    assert "findings point to" in found.warnings[0]
-    if finding["lines"]:
-        assert finding["lines"] in repr(found) and list(tomllib.loads(finding["lines"])["models"]) == [finding["model"]]
+    assert (finding["kind"], finding["where"], finding["term"]) == (kind, WHERE.get(kind, {}), TERMS[kind])
+    assert len(found.to_frame(finding["panel"])) and "findings point to" in found.warnings[0]
+    assert "`suggest`" in found.warnings[0] and finding["threatens"][0] in finding["advice"]
+    assert {aspect["name"]: aspect["p_value"] for aspect in found.aspects}[finding["concerns"]] <= 0.05
+    assert found.robust_estimates[0]["estimate"] == fit.estimates[0]["estimate"] and "sandwich" in repr(found)
+
+    quoted = re.findall(r"[:;] (\d+) [^;]*\(([\d.]+) expected\)", finding["text"].replace(",", ""))
+    assert quoted and all(abs(int(seen) - float(mean)) > np.sqrt(float(mean)) for seen, mean in quoted)
+
+    rules = tomllib.loads(finding["lines"])["models"][finding["model"]]
+    assert finding["lines"] in repr(found) and study.fit(starts=1, **rules).aic < fit.aic - 10
+
+
+def test_a_count_within_its_envelope_is_not_quoted():
+    simulated = np.random.default_rng(0).poisson([3.4, 3.4], (999, 2))
+    counts = Counts([{"label": "usual"}, {"label": "odd"}], np.vstack([[4, 12], simulated]), np.array([3.4, 3.4]))
+    assert _fact("moves", counts, ["usual"], 1) == _fact("moves", counts, ["odd"], -1) == []
+    assert _fact("moves", counts, ["odd"], 1) == ["12 moves (3.4 expected)"]
+
+
+def test_a_stream_is_advised_no_drift_across_its_banks(shared):
+    fit = fd.Study.load(shared / "failing/checking/stream-drift-across-banks/study.toml").fit()
+    finding = fit.goodness_of_fit(simulations=199).findings[0]
+    assert tomllib.loads(finding["lines"]) == {"models": {"a_drift": {"drift_x": "~ 1"}}}
+
+
+def test_patches_that_the_map_lacks_are_named_first(shared):
+    folder = shared / "failing/checking/coarse-map-hides-patches"
+    sites = {"file": str(folder / "traps.csv"), "column": "Trap", "radius": 30}
+    fit = fd.Study(habitats=folder / "cover.csv", sites=sites, captures=folder / "captures.csv", searches="all").fit()
+    [finding] = fit.goodness_of_fit(simulations=99).findings
+    assert finding["kind"] == "patch" and 'patch = "meadow"' in finding["advice"]
+    assert fit.warnings[0] == finding["advice"]
 
 
 def test_a_sound_study_has_no_findings_and_a_wrong_value_is_not_taken_for_a_fault():
