@@ -92,7 +92,8 @@ def match_ids(parts: list[Rows], rule: str | None, found: Findings) -> None:
 
 def _ends(ids: list[str]) -> tuple[str, str]:
     """What all the ids start with and end with, short of any digit."""
-    start, end = commonprefix(ids), commonprefix([name[::-1] for name in ids])[::-1]  # noqa: RUF071
+    start = commonprefix(ids)  # noqa: RUF071
+    end = commonprefix([name[::-1] for name in ids])[::-1]  # noqa: RUF071
     if len(ids) > 2 and (tail := re.search(r"[-_/. ]\d+$", end)):  # such as a year
         return re.sub(r"\d+$", "", start), end[tail.start() :]
     return re.sub(r"\d+$", "", start), re.sub(r"^\d+", "", end)
