@@ -7,6 +7,7 @@ number.
 """
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -90,6 +91,15 @@ class _Tangent:
         )
 
 
+@lru_cache(maxsize=64)  # most parameters are the same from call to call
+def _rounded(name: str, values: bytes, spacing: float) -> np.ndarray:
+    """A parameter's level and its contrasts are rounded apart, so that a common factor moves only one of them."""
+    link = to_link(name, np.frombuffer(values)) / spacing
+    finite = link[np.isfinite(link)]
+    level = 0.0 if name == "k" or not len(finite) else np.sort(finite)[len(finite) // 2]
+    return to_natural(name, (np.round(level) + np.round(link - level)) * spacing + 0.0)
+
+
 class Anchored:
     """The likelihood of a plan in which all animals are alike."""
 
@@ -126,14 +136,8 @@ class Anchored:
         return solve_accurately(plan, rates, self._start, self._numerics)
 
     def _anchor(self, values: Values) -> Values:
-        """A parameter's level and its contrasts are rounded apart, so that a common factor moves only one of them."""
-        arrays = {}
-        for name, spacing in self._spacing.items():
-            link = to_link(name, getattr(values, name)) / spacing
-            finite = link[np.isfinite(link)]
-            level = 0.0 if name == "k" or not len(finite) else np.sort(finite)[len(finite) // 2]
-            arrays[name] = to_natural(name, (np.round(level) + np.round(link - level)) * spacing + 0.0)
-        return replace(values, **arrays)
+        arrays = {name: np.asarray(getattr(values, name), float).tobytes() for name in self._spacing}
+        return replace(values, **{name: _rounded(name, array, self._spacing[name]) for name, array in arrays.items()})
 
     def _tangent(self, key: bytes, rates: Rates, level: int) -> _Tangent | None:
         """The anchor's check on its mesh of this level, or None if it has no such mesh."""
