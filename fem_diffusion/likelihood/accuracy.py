@@ -150,7 +150,7 @@ def check(plan: Plan, rates: Rates, solver: Solver, tolerance: float, before: So
     solver, evaluation, differences = settle_resolution(plan, rates, solver, evaluation, tolerance, known)
     mesh = differences["mesh"] = _mesh_difference(plan, rates, solver, evaluation, earlier.get("mesh"))
 
-    correction = np.sum([one.correction for one in differences.values()], axis=0)
+    correction = np.sum([one.correction_of(plan, evaluation) for one in differences.values()], axis=0)
     correction = balanced(plan, evaluation.probability, correction)
     accuracy = Accuracy(
         loglik=sum(one.loglik for one in differences.values()),

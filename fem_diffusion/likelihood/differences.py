@@ -21,6 +21,8 @@ _ALIKE_ON_AVERAGE = 0.05
 """While the segments' logs have changed by less on average, an error that was measured is taken to hold."""
 _ALIKE_AT_MOST = 1.0
 """Likewise of the greatest change."""
+_SMALL = 0.3
+"""A difference in a segment's log up to which it behaves as a first-order error does."""
 _NOISE = 1e-12
 """A negative probability larger than this is the mesh's doing, and not rounding."""
 
@@ -48,6 +50,18 @@ SOURCES = {
     "modes": Source(likely=1.1, of_sum=0.15, of_scatter=0.4, of_worst=0.4, allowed=0.35),
     "time": Source(likely=0.0, of_sum=1.0, of_scatter=0.5, of_worst=1.0, allowed=0.2, absolute=True),
 }
+
+
+def _in_a_mixture(count: np.ndarray, gain: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The animals on each segment, and the error of each of them. `gain` is how far its log lies above `counted_at`.
+
+    A component that holds a small share of an animal adds its probability to the others', and not its log. So the
+    share follows the probability, and even one that is all noise can lose no more than itself.
+    """
+    recounted = count * np.exp(np.minimum(gain, 50))
+    minor = (count < _WHOLE) & (recounted < 1)
+    felt = np.where(minor, -np.sign(errors) * np.expm1(-np.abs(errors)), errors)
+    return np.where(count < _WHOLE, np.minimum(recounted, 1), count), felt
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,9 +99,13 @@ class Difference:
         negative = (np.maximum(rough.probability, fine.probability) <= 0) & (larger * scale > _NOISE)
         apart = np.abs(rough.probability - fine.probability) / larger
         errors[negative] = -1.0 if name == "mesh" else -apart[negative]
-        loglik = source.of_sum * abs(count @ errors) + source.of_scatter * np.sqrt(count @ errors**2)
         # In a mixture, the finer solver would give more animals to a segment that it finds more probable.
         animals = count * np.exp(np.clip(-errors, 0, 50))
+        felt = errors
+        if plan.counted_at is not None:
+            count, felt = _in_a_mixture(count, np.maximum(rough.logs, fine.logs) - plan.counted_at, errors)
+            animals = count
+        loglik = source.of_sum * abs(count @ felt) + source.of_scatter * np.sqrt(count @ felt**2)
         relevance = bound * np.minimum(animals / _WHOLE, 1)
         segment = source.of_worst * np.abs(relevance * errors).max(initial=0)
         return cls(source, solver, finer, rough.logs, fine, errors, larger, relevance, float(loglik), float(segment))
@@ -96,7 +114,16 @@ class Difference:
     def correction(self) -> np.ndarray:
         """What is added to each segment's log. Only a small difference is carried on past the finer solver's."""
         likely = self.source.likely
-        return np.asarray(-min(likely, 1) * self.errors - max(likely - 1, 0) * np.clip(self.errors, -0.3, 0.3))
+        return np.asarray(-min(likely, 1) * self.errors - max(likely - 1, 0) * np.clip(self.errors, -_SMALL, _SMALL))
+
+    def correction_of(self, plan: Plan, evaluation: Evaluation) -> np.ndarray:
+        """The `correction`, for an evaluation that may be on another mesh or have other modes.
+
+        A segment that came out near 0 has a huge one. On any other value of that segment it would make a probability
+        far above 1, which would take over a mixture. So it is cut where the segment has changed, or holds few animals.
+        """
+        doubtful = (np.abs(self.logs - evaluation.logs) > _ALIKE_AT_MOST) | (plan.segments.count < _WHOLE)
+        return np.where(doubtful, np.minimum(self.correction, _SMALL), self.correction)
 
     def holds_for(self, plan: Plan, evaluation: Evaluation) -> bool:
         """Whether it need not be measured again for an evaluation on another mesh, or at other values."""

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
+import numpy as np
+
 from fem_diffusion.fem.space import Pieces
 from fem_diffusion.likelihood.segments import Segments
 from fem_diffusion.study.data import StudyData
@@ -25,6 +27,8 @@ class Plan:
         self.places = segments.places
         self.pieces = segments.places.pieces
         self.groups = int(segments.group.max(initial=0)) + 1
+        self.counted_at: np.ndarray | None = None
+        """In a mixture, the segments' logs from which their expected numbers of animals were worked out."""
         self._prepared: dict[Hashable, Any] = {}
 
     @classmethod

@@ -11,6 +11,9 @@ from studies import SITES, small_records, small_study
 import fem_diffusion as fd
 from fem_diffusion.fem.fronts import Fronts
 from fem_diffusion.fem.window import pole_count, pole_functions, window
+from fem_diffusion.inference.objective.error_control import weighed
+from fem_diffusion.inference.objective.likelihood import Likelihood
+from fem_diffusion.likelihood.accuracy import check
 from fem_diffusion.likelihood.choice import cheapest, solver_at
 from fem_diffusion.likelihood.evaluate import evaluate
 from fem_diffusion.likelihood.plan import Plan
@@ -230,6 +233,19 @@ def test_groups_that_differ_in_k_share_interpolated_responses(mixed_study, elimi
     eliminations.clear()
     evaluate(case.plan, solver, case.design.rates(case.theta + 1e-3), gradient=True)
     assert bool(eliminations) != fixed
+
+
+def test_noise_in_a_slow_component_neither_adds_poles_nor_is_blown_up():
+    case = Case(random_study(1, traps=False, searches=True, rests=False), Model(D="~ (1 | individual)"), D=7.0)
+    likelihood = Likelihood.of(case.design, case.space)
+    theta = case.design.start(D=7.0, mu=-2.0, p=0.0)
+    theta[case.design.fixed :] = np.log(2.5)
+    plan = weighed(likelihood, theta)
+    solution = check(plan, case.design.rates(theta), likelihood.solver, 0.1)
+    few = plan.segments.count < 0.1
+    assert np.abs(solution.differences["mesh"].errors[few]).max() > 5
+    assert solution.correction[few].max() < 1
+    assert solution.solver.resolution.time <= 2
 
 
 def test_operators_that_differ_in_two_ways_have_no_axis():

@@ -31,21 +31,25 @@ _COUNTS_FOR = 0.02
 """The expected number of animals from which a segment that is too improbable to resolve matters."""
 
 
-def recounted(plan: Plan, count: np.ndarray) -> Plan:
-    """The plan with other numbers of animals, by which its errors are weighed."""
+def recounted(plan: Plan, count: np.ndarray, logs: np.ndarray | None = None) -> Plan:
+    """The plan with other numbers of animals, by which its errors are weighed. `logs` is its `counted_at`."""
     if count is plan.segments.count:
         return plan
     other = copy(plan)
     other.segments = replace(plan.segments, count=count)
+    other.counted_at = logs
     return other
 
 
 def weighed(likelihood: Likelihood, theta: np.ndarray) -> Plan:
     """The plan that the solver sees, with the number of animals that rests on each segment."""
     count = likelihood.plan.segments.count
+    logs = None
     if likelihood.histories is not None:
-        count = likelihood.expected(likelihood.segment_logs(theta), theta)
-    return recounted(likelihood.solved.plan, likelihood.solved.shared_out(count))
+        logs = likelihood.segment_logs(theta)
+        count = likelihood.expected(logs, theta)
+    solved = likelihood.solved
+    return recounted(solved.plan, solved.shared_out(count), logs if solved.weights is None else None)
 
 
 def _interpolation_error(likelihood: Likelihood, theta: np.ndarray) -> tuple[np.ndarray, float, float]:
@@ -144,7 +148,8 @@ def solve_mixture(
     """`solve_accurately` for a `plan_in_classes`, given the shares as (components, individuals)."""
     histories = Histories.of(plan, len(log_shares), np.unique(log_shares, axis=1, return_inverse=True)[1].ravel())
     count = histories.units.count
-    chances = histories.mixed(evaluate(plan, solver, rates).logs, log_shares)[1]
-    plan = recounted(plan, histories.segment_weights(count * chances))
+    logs = evaluate(plan, solver, rates).logs
+    chances = histories.mixed(logs, log_shares)[1]
+    plan = recounted(plan, histories.segment_weights(count * chances), logs)
     solution = solve_accurately(plan, rates, solver, numerics)
     return _mattering(plan, solution, solution.unresolved, float(count @ histories.mixed(solution.logs, log_shares)[0]))

@@ -136,6 +136,9 @@ class FitResult:
         logs = likelihood.segment_logs(self.theta)
         resolved = self.probability * self.plan.segments.scale > RESOLVED
         correction = np.where(resolved, np.log(np.where(resolved, self.probability, 1)) - logs, self.correction)
+        # A probability that is all noise does not come out the same again, and must not be made to: at other values
+        # its correction would blow it up.
+        correction = np.where(np.abs(correction - self.correction) < 1, correction, self.correction)
         return replace(likelihood, correction=correction)
 
     @cached_property

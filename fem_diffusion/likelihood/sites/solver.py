@@ -31,7 +31,7 @@ from fem_diffusion.likelihood.solver import Gradient, Resolution
 from fem_diffusion.model.movement import Movement
 from fem_diffusion.model.observation import Hazards
 
-_DIGITS = 3.0
+_DIGITS = 3.9
 """Of the poles' accuracy at the first level in time. Each level adds a block of poles."""
 _LEVELS = 6
 _USUAL_OCTAVES = 7
