@@ -206,7 +206,9 @@ class Profile(Intervals):
     def __init__(self, fit: Fitted, run: Run) -> None:
         super().__init__(fit, run)
         self._targets = profile.Targets(self._result.design, run.settings["parameters"])
-        self._quantities = self._targets.quantities
+        # A file of an earlier format has no searches for the rows that its release did not show.
+        self._quantities = [one for one in self._targets.quantities if self._targets.task(one, 1) < run.outcomes.count]
+        self._targets.quantities = self._quantities
 
     @property
     def failed(self) -> int:
