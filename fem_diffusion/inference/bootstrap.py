@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from fem_diffusion.batch import Batch, BatchOptions, Outcomes, run_batch, whole
 from fem_diffusion.errors import Caution, InputError, listing
@@ -15,8 +16,10 @@ from fem_diffusion.inference.batch_job import Source, batch_from
 from fem_diffusion.inference.objective.blocks import Blocks
 from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.inference.results.quantities import Quantity, Spread
+from fem_diffusion.inference.results.wald import Z95
 from fem_diffusion.inference.surrogate.replicates import Refitter
 from fem_diffusion.study.design import Design
+from fem_diffusion.study.effects import NO_SPREAD
 
 log = logging.getLogger(__name__)
 
@@ -108,16 +111,29 @@ def _at_boundary(fit: FitResult, quantity: Quantity, link: float) -> bool:
     return not ends.min(axis=0).sum() <= link - quantity.offset <= ends.max(axis=0).sum()
 
 
-def percentile_row(fit: FitResult, quantity: Quantity, thetas: np.ndarray) -> dict[str, Any]:
+def _spread_limits(fit: FitResult, spread: Spread, thetas: np.ndarray, resampled: bool) -> np.ndarray:
+    """On the link scale. For a spread, 0 is a limit like any other.
+
+    Groups that are drawn again are more alike than the study's own, so their limits are corrected for that bias by
+    Efron's (1981) rule.
+    """
+    is_zero = thetas[:, spread.index] < fit.transform.hard[0, spread.index] + 0.5
+    links = np.where(is_zero, NO_SPREAD, spread.link(thetas))
+    below = np.mean(links < spread.link(fit.theta))
+    bias = ndtri(np.clip(below, 0.25, 0.75)) if resampled and below else 0.0
+    limits = np.quantile(links, ndtr(2 * bias + np.array([-Z95, Z95])))
+    return np.where(limits > NO_SPREAD, limits, -np.inf)
+
+
+def percentile_row(
+    fit: FitResult, quantity: Quantity, thetas: np.ndarray, *, resampled: bool = False
+) -> dict[str, Any]:
     """A row of `estimates`: the fit's own value, with the replicates' 2.5% and 97.5% points where they mean something.
 
     Along a direction that the data do not determine, replicates stay where they started, and would look precise.
     """
-    if isinstance(quantity, Spread) and len(thetas) > 1:  # for it, 0 is a limit like any other
-        links = np.where(
-            thetas[:, quantity.index] < fit.transform.hard[0, quantity.index] + 0.5, -np.inf, quantity.link(thetas)
-        )
-        return fit.with_limits(quantity, *np.quantile(links, [0.025, 0.975], method="nearest"))
+    if isinstance(quantity, Spread) and len(thetas) > 1:
+        return fit.with_limits(quantity, *_spread_limits(fit, quantity, thetas, resampled))
     estimate = quantity.link(fit.theta)
     determined = fit.information.error(quantity.vector) is not None
     if len(thetas) < 2 or not (determined or _at_boundary(fit, quantity, estimate)):

@@ -1,4 +1,4 @@
-"""Solvers that give nearly the true likelihood for a fraction of the cost, where that needs columns.
+"""Solvers that give nearly the true likelihood for a fraction of the cost.
 
 They only lead the optimiser. No reported number comes from them.
 """
@@ -63,11 +63,17 @@ class ActiveDeaths:
 
 
 def cheap_solver(solver: Solver, plan: Plan) -> Solver | None:
-    """Between the sites if only the activity stands in the way, and else on linear elements; None if neither pays."""
+    """With one mode in a site; between the sites if only the activity stands in the way; or on linear elements.
+
+    None if none of those pays.
+    """
     cost = solver.cost(plan)
-    if solver.resolution.modes is not None or cost < EXPENSIVE:
-        return None
     space = solver.space
+    if solver.resolution.modes == 1 or cost < EXPENSIVE:
+        return None
+    if solver.resolution.modes is not None:
+        one_mode = solver_at(space, replace(solver.resolution, modes=1), solver)
+        return one_mode if SAVING * one_mode.cost(plan) < cost else None
     layout = plan.layout
     candidates: list[Solver] = []
     if layout.operator is None and not (layout.drifts or layout.movement_kind.any() or layout.loss_kind.any()):

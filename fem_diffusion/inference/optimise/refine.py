@@ -177,16 +177,17 @@ class Fitting:
         return self.solution.solver is not likelihood.solver
 
     def _hessian(self, optimum: Optimum) -> np.ndarray:
-        """The measured information, on the first mesh where that will do."""
+        """The measured information, on the first mesh and with one mode in a site where that will do."""
         likelihood = self.likelihood
         first = self._first_space
 
         def sharp(information: np.ndarray) -> bool:
             return bool(np.linalg.eigvalsh(information).min(initial=np.inf) > _SHARP)
 
-        saves = likelihood.cost > _EXPENSIVE_HESSIAN and likelihood.solver.space.size > 1.3 * first.size
-        if saves and not self.laplace and sharp(optimum.information):
-            coarse = replace(likelihood, solver=solver_at(first, likelihood.solver.resolution))
+        resolution = likelihood.solver.resolution
+        saves = likelihood.solver.space.size > 1.3 * first.size or (resolution.modes or 1) > 1
+        if saves and likelihood.cost > _EXPENSIVE_HESSIAN and not self.laplace and sharp(optimum.information):
+            coarse = replace(likelihood, solver=solver_at(first, replace(resolution, modes=resolution.modes and 1)))
             surface = replace(self.surface, objective=coarse.smooth_near(self.theta))
             there = surface(optimum.x)
             if np.average((there.logs - optimum.here.logs) ** 2, weights=surface.weights) < _ALIKE**2:

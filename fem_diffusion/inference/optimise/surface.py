@@ -132,6 +132,9 @@ class Surface(Function):
     def first_information(self, x: np.ndarray, here: Point) -> np.ndarray:
         if self.objective.units.are_groups:  # they may be fewer than the coefficients
             return make_positive_definite(self.information(x, here))
+        if cheaper := self.objective.cheaper():
+            cheap = replace(self, objective=cheaper)
+            return outer_product(cheap.scores(x, cheap.value(self.transform.theta(x))), self.weights)
         return outer_product(self.scores(x, here), self.weights)
 
     def information(self, x: np.ndarray, here: Point) -> np.ndarray:

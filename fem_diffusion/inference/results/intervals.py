@@ -171,7 +171,7 @@ class Bootstrap(Drawn):
         return {"checked": len(found), "worst": float(found.max()) if len(found) else None}
 
     def _row(self, quantity: Quantity) -> dict[str, Any]:
-        return bootstrap.percentile_row(self._result, quantity, self._thetas)
+        return bootstrap.percentile_row(self._result, quantity, self._thetas, resampled=True)
 
     def _own_warnings(self) -> list[str]:
         return bootstrap.bootstrap_warnings(self._result, self._outcomes, self._quantities)
