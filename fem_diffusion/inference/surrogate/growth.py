@@ -20,6 +20,8 @@ _GROWTH = 0.55
 """The share by which the points grow in a round. Less would spare a few, but need more trials."""
 _MOST_POINTS = 1200
 """The work of fitting a Gaussian process grows with their cube."""
+_NEAR = 10
+"""Growth stops if two rounds have not halved the error, unless that is within so many times what is allowed."""
 _HOPELESS = 1000
 """An error, as a multiple of what is allowed, that after two rounds of growth will not be mended by more."""
 
@@ -79,6 +81,7 @@ def grow(purpose: Purpose[Surrogate]) -> Grown[Surrogate]:
     """It takes no seed from the user, so that every worker and shard grows the same one."""
     samples = Samples.of(purpose.true_values, purpose.first_points())
     surrogate = None
+    errors = []
     for round_ in range(ROUNDS + 1 if len(samples.points) > 2 else 0):
         rng = np.random.default_rng([1, round_])
         surrogate, excess, propose = purpose.trial(purpose.through(samples, surrogate), rng)
@@ -88,7 +91,9 @@ def grow(purpose: Purpose[Surrogate]) -> Grown[Surrogate]:
         if round_ >= 2 and not excess < _HOPELESS:
             return Grown(None, samples, False)
         more = min(max(int(_GROWTH * len(samples.points)), 20), _MOST_POINTS - len(samples.points))
-        if round_ == ROUNDS or more < 1 or not len(points := propose(more)):
+        errors.append(excess)
+        stalled = len(errors) > 3 and min(errors[-2:]) > max(min(errors[:-2]) / 2, _NEAR)
+        if round_ == ROUNDS or stalled or more < 1 or not len(points := propose(more)):
             break
         samples = samples.joined(Samples.of(purpose.true_values, points))
     return Grown(surrogate, samples, False)
