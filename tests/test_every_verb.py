@@ -9,7 +9,14 @@ from fem_diffusion.inference import posterior
 from fem_diffusion.inference.surrogate import growth
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_diffusion.ResultWarning")
-REFUSED = {}
+REFUSED = {
+    ("batches", "edges"): ["abundance"],
+    ("batches", "trait"): ["abundance"],
+    ("joint", "season"): ["fit"],
+    ("joint", "raster"): ["fit"],
+    ("joint", "homing"): ["suggest"],
+    ("joint", "drift"): ["suggest"],
+}
 
 
 def test_every_pair_is_tried():

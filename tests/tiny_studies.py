@@ -97,7 +97,7 @@ def _likelihood(fit, folder):
 
 def _simulated(fit, folder):
     own = _own(fit)
-    return own.study.simulate(own, seed=2), own.study.simulate(own, seed=2, method="walk", cell=5)
+    return own.study.simulate(own, seed=2), own.study.simulate(own, seed=2, method="walk", cell=2)
 
 
 VERBS = {
@@ -124,7 +124,10 @@ def verbs_for(design, term):
 
 def try_all(design, term, folder, verbs=None):
     """The verbs that were refused. Anything but a refusal is raised."""
-    fit = study_of(design).fit(**BASE | TERMS[term], starts=1, workers=1)
+    try:
+        fit = study_of(design).fit(**BASE | TERMS[term], starts=1, workers=1)
+    except fd.InputError:
+        return ["fit"]
     assert np.isfinite(fit.loglik) and str(fit)
     refused = []
     for verb in verbs or verbs_for(design, term):

@@ -82,7 +82,7 @@ def _finish(fitting: Fitting) -> tuple[Peak, Checked]:
         checked = check_limits(peak, range(design.fixed, design.free), others)
         if checked.higher is None or resumed == _RESUMPTIONS:
             break
-        fitting.theta = checked.higher
+        fitting.move_to(checked.higher)
     return peak, checked
 
 

@@ -76,8 +76,11 @@ class Objective(ABC):
         """One whose values may be off by about `error`, if that saves work."""
         return self
 
-    def recentred(self, theta: np.ndarray) -> "Objective":
-        """With any approximation that holds only near a point made at `theta`. This one, if it holds there already."""
+    def recentred(self, theta: np.ndarray, budget: float = np.inf) -> "Objective":
+        """With any approximation that holds only near a point made at `theta`.
+
+        It is this one if that holds there already, or would take more operations than the `budget`.
+        """
         return self
 
     def with_effects(self, theta: np.ndarray, rng: np.random.Generator | None = None) -> np.ndarray:

@@ -20,11 +20,15 @@ from fem_diffusion.inference.objective.blocks import Blocks
 from fem_diffusion.inference.objective.expansion import Expansion, Map, group_spreads
 from fem_diffusion.inference.objective.interface import Objective, Point, Units
 from fem_diffusion.inference.objective.likelihood import Likelihood
+from fem_diffusion.inference.objective.plain import OVERHEAD
 from fem_diffusion.inference.objective.transform import Transform
 from fem_diffusion.inference.optimise.surface import Function
 from fem_diffusion.inference.optimise.trust_region import maximise
+from fem_diffusion.study.data import Numerics
 from fem_diffusion.study.effects import root_of
 
+_ALGEBRA = 6 * OVERHEAD
+"""About what a call costs besides the solver."""
 _MODE_STEPS = 30
 _FARTHEST_START = 4.0
 """The expansion may put the mode anywhere, if it was made far away. The search starts within so many deviations."""
@@ -128,7 +132,7 @@ class Laplace(Objective):
 
     @property
     def cost(self) -> float:
-        return 6 * self.likelihood.cost  # about two gradients
+        return _ALGEBRA + (0 if self.quadratic else 6 * self.likelihood.cost)  # about two gradients
 
     def smooth_near(self, theta: np.ndarray) -> "Laplace":
         return self if self.quadratic else self._quadratic
@@ -140,9 +144,14 @@ class Laplace(Objective):
     def within(self, error: float) -> "Laplace":
         return replace(self, mode_gain=max(self.mode_gain, 5 * error))
 
-    def recentred(self, theta: np.ndarray) -> "Laplace":
+    def recentred(self, theta: np.ndarray, budget: float = np.inf) -> "Laplace":
+        largest_block = max(map(len, Blocks.of(self.likelihood.design).members))
+        if 3 * self.likelihood.cost * (len(theta) + 2 * largest_block) > budget:
+            return self
         whole = self.with_effects(theta)
-        if self.expansion.error_at(whole) <= _ALLOWED * self.likelihood.design.data.numerics.tolerance:
+        # A loose tolerance is no reason to keep a stale Hessian, on which the search for the mode would crawl.
+        tolerance = min(self.likelihood.design.data.numerics.tolerance, Numerics.tolerance)
+        if self.expansion.error_at(whole) <= _ALLOWED * tolerance:
             return self
         return self.expanded_at(whole)
 

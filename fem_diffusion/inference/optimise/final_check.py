@@ -12,7 +12,7 @@ import numpy as np
 
 from fem_diffusion.errors import InputError
 from fem_diffusion.inference.objective.interface import Objective, Point, Wrapper
-from fem_diffusion.inference.optimise.limits import Held, Peak, Search
+from fem_diffusion.inference.optimise.limits import Held, Limit, Peak, Search
 from fem_diffusion.inference.results.wald import Z95, Direction, boundary_sides, direction_of
 from fem_diffusion.progress import stage
 
@@ -25,6 +25,8 @@ _PROBE_ERROR = 0.1
 _TOLERANCE = 0.01
 _CLOSE = 0.1
 """See `limits`. These searches stop sooner than those of `profile`, and interpolate the rest."""
+_RECENTRINGS = 3
+"""How often Laplace's expansion may be made again on the way to a spread's limit."""
 _GRADIENTS = 24
 _LEAST_BUDGET = 4e10
 """The searches may cost so many gradients, about as much as a fit; or these operations, a second or two's worth."""
@@ -134,25 +136,45 @@ class _Checker:
             self._search(vector, held)
 
     def boundary(self, vector: np.ndarray) -> None:
-        """The one limit of an estimate on a boundary."""
+        """The one limit of an estimate on a boundary. Laplace's expansion, made there, says nothing of the inside."""
+        if self.peak.surface.objective.units.are_groups:
+            return
         direction = direction_of(vector)
         with suppress(_OverBudget, InputError):
             self.require_budget()
             self.found.limits[direction] = Search(self.charged, vector).run().distance
 
+    def _on_quadratic(self, objective: Objective, vector: np.ndarray, near: Held | None) -> Limit:
+        """The limit by Laplace's quadratic, which needs no solver. It was made at the peak, or `near` the limit."""
+        quadratic = objective.smooth_near(self.peak.theta)
+        charged = _Charged(quadratic, _Account(_LEAST_BUDGET / 2, 0.0, (np.inf, self.peak.theta)))
+        top = self.peak.loglik if near else quadratic(self.peak.theta, self.peak.surface.weights).loglik
+        peak = replace(self.peak, surface=replace(self.peak.surface, objective=charged), loglik=top)
+        search = Search(peak, vector, _TOLERANCE, _CLOSE)
+        return search.run(near and search.hold(near.distance, [near]))
+
     def spread(self, vector: np.ndarray) -> None:
-        """A spread's limit. Laplace's quadratic finds it for nothing, and serves if the true objective agrees there."""
-        surface = self.peak.surface
-        if surface.objective.units.are_groups:
-            quadratic = replace(surface, objective=surface.objective.smooth_near(self.peak.theta))
-            peak = replace(self.peak, surface=quadratic, loglik=quadratic.value(self.peak.theta).loglik)
-            with suppress(InputError, _OverBudget):
-                distance, points = Search(peak, vector, _TOLERANCE, _CLOSE).run()
+        """A spread's limit. That by Laplace's quadratic serves if the true objective agrees there."""
+        objective = self.peak.surface.objective
+        if not objective.units.are_groups:
+            self._search(vector)
+            return
+        direction = direction_of(vector)
+        self.found.doubtful.add(direction)
+        with suppress(InputError, _OverBudget):
+            last = None
+            for _ in range(_RECENTRINGS + 1):
+                self.found.limits[direction], points = self._on_quadratic(objective, vector, last)
                 last = points[-1]
-                self.found.limits[direction_of(vector)] = distance
-                if not last.distance or abs(_z(self.peak, self.probing.value(last.theta)) - last.z) <= 2 * _CLOSE:
-                    return
-        self._search(vector)
+                probe = objective.within(_PROBE_ERROR)
+                closer = probe.recentred(last.theta, self.budget) if last.distance else probe
+                if closer is probe:
+                    break
+                objective = closer
+            assert last is not None
+            z = _z(self.peak, closer(last.theta, self.peak.surface.weights)) if last.distance else 0.0
+            if abs(z - last.z) <= BELL_SHAPED:
+                self.found.doubtful.remove(direction)
 
 
 def check_limits(peak: Peak, spreads: range, others: list[np.ndarray]) -> Checked:
@@ -195,5 +217,8 @@ def check_limits(peak: Peak, spreads: range, others: list[np.ndarray]) -> Checke
                 if direction_of(vector) not in checker.found.probes:
                     follow_up([(vector, checker.probe(vector))])
     loglik, theta = checker.account.highest
+    objective = peak.surface.objective
+    if loglik > peak.loglik + HIGHER and (closer := objective.recentred(theta)) is not objective:
+        loglik = closer(theta, peak.surface.weights).loglik
     checker.found.higher = theta if loglik > peak.loglik + HIGHER else None
     return checker.found

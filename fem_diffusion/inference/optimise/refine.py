@@ -217,6 +217,13 @@ class Fitting:
         checks = (self._widen_bounds, self._order_classes, self._recentre, self._add_nodes, self._refine_mesh)
         return any(check() for check in checks)
 
+    def move_to(self, theta: np.ndarray) -> None:
+        """Make another point the start of the next `run`."""
+        self.theta = theta
+        self.information = None
+        self._recentre()
+        self._rebuild()
+
     def run(self) -> None:
         """Go on until nothing fails. If the passes run out first, the optimum is not `converged`."""
         for _ in range(MAX_PASSES):

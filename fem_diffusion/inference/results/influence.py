@@ -22,6 +22,8 @@ _NOTABLE = 0.3
 _DECISIVE = 2.5
 """A few animals decide an estimate if each moves it by the first, in standard errors, and together by the second. In a
 sound study all animals' squared influences add up to about 1, so that is rare."""
+_WIDE = 0.7
+"""An estimate with a larger standard error rests on few records in any case, as its interval shows."""
 _FEW = 0.05
 """The share of the recaptured animals that counts as a few."""
 
@@ -82,14 +84,14 @@ def _without(
     to_standard = np.linalg.pinv(root_of(design.effects, fit.theta), 1e-4) if design.effects else np.empty((0, 0))
 
     def loss(length: float, count: np.ndarray) -> float:
-        theta = fit.theta + length * direction
+        theta = np.clip(fit.theta + length * direction, *fit.transform.hard)
         standard = to_standard @ theta[design.free :]
         return float(np.nan_to_num(standard @ standard / 2 - likelihood(theta, count).loglik, nan=1e300))
 
     options = {"xatol": 0.05, "maxiter": 8}
     length = minimize_scalar(loss, bounds=(0, 3), args=(weights,), method="bounded", options=options).x
     fall = loss(length, units.count) - loss(0, units.count)
-    return fit.theta + length * direction, float(np.sqrt(2 * max(fall, 0)))
+    return np.clip(fit.theta + length * direction, *fit.transform.hard), float(np.sqrt(2 * max(fall, 0)))
 
 
 def influence_warnings(
@@ -103,7 +105,7 @@ def influence_warnings(
     suspects = []
     for i, influence in enumerate(every):
         error = fit.information.error(np.eye(len(fit.theta))[i]) or 0.0
-        for way in (-1, 1) if error else ():
+        for way in (-1, 1) if 0 < error < _WIDE * fit.transform.unit[i] else ():
             animals = np.argsort(-way * influence, kind="stable")[:few]
             animals = animals[way * influence[animals] > _NOTABLE * error]
             suspects.append((way * influence[animals].sum() / error, i, animals))

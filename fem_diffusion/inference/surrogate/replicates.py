@@ -14,7 +14,15 @@ from fem_diffusion.inference.objective.interface import Objective, Point
 from fem_diffusion.inference.optimise.cheap_first import maximise_cheap_first
 from fem_diffusion.inference.optimise.limits import Peak
 from fem_diffusion.inference.optimise.surface import Function, Surface, outer_product
-from fem_diffusion.inference.optimise.trust_region import FINE, ROUGH, Optimum, confirm, maximise, newton_step
+from fem_diffusion.inference.optimise.trust_region import (
+    CONVERGED,
+    FINE,
+    ROUGH,
+    Optimum,
+    confirm,
+    maximise,
+    newton_step,
+)
 from fem_diffusion.inference.surrogate.gaussian_process import (
     MOST_COEFFICIENTS,
     GaussianProcess,
@@ -206,11 +214,13 @@ class Refitter:
         """The true optimum, from a start that may be far from it."""
         peak = self.peak
         surface = replace(peak.surface, weights=weights)
-        information = peak.information if surface.objective.units.are_groups else outer_product(self.scores, weights)
+        are_groups = surface.objective.units.are_groups
+        information = peak.information if are_groups else outer_product(self.scores, weights)
         is_led = surface.objective.cheaper() is not None
-        optimum = maximise_cheap_first(surface, x, tolerance=LAST_GAIN if is_led else FINE, information=information)
+        tolerance = LAST_GAIN if is_led else CONVERGED if are_groups else FINE
+        optimum = maximise_cheap_first(surface, x, tolerance=tolerance, information=information)
         on_ridge = peak.uncertainty.flat.size or peak.uncertainty.covariance.diagonal().max() > _WIDE**2
-        may_have_stalled = not is_led and (on_ridge or np.abs(optimum.x - x).max() > _FAR)
+        may_have_stalled = not (is_led or are_groups) and (on_ridge or np.abs(optimum.x - x).max() > _FAR)
         if may_have_stalled or not optimum.converged:
             optimum = confirm(surface, optimum, tolerance=TRUSTED / 2)
         return Refit(surface.transform.theta(optimum.x), optimum.loglik, optimum.gain < ROUGH, True)
