@@ -37,7 +37,17 @@ MODELS = {
 }
 
 
-def awkward_study(seed, boundary="reflecting", *, traps=False, positions=False, resting=True, wander=False, animals=24):
+def awkward_study(
+    seed,
+    boundary="reflecting",
+    *,
+    traps=False,
+    positions=False,
+    resting=True,
+    wander=False,
+    animals=24,
+    triangles=200_000,
+):
     """Uneven intervals, days of no activity, varying effort, and animals that were not released again."""
     rng, (captures, searches) = np.random.default_rng(seed), small_records(animals, 7, seed)
     times = dict(enumerate(np.cumsum(rng.choice([0.25, 1.0, 1.0, 2.5], 8))))
@@ -66,7 +76,7 @@ def awkward_study(seed, boundary="reflecting", *, traps=False, positions=False, 
         data["position_error"] = 6
     landscape = {"boundary": boundary, "covariates": {"cover": {"meadow": "patch", "field": "out", "wood": "out"}}}
     tables = {"captures": captures, "searches": searches, "activity": activity, "data": data}
-    return small_study(**tables, landscape=landscape, mesh=FIXED_MESH)
+    return small_study(**tables, landscape=landscape, mesh=FIXED_MESH | {"max_triangles": triangles})
 
 
 def likelihood_of(study, model, seed, resolution=COLUMNS):
@@ -86,7 +96,7 @@ CASES = [
     ("wind", {"traps": True, "positions": True}),
     ("gale", {"boundary": "absorbing"}),
     ("homing", {"wander": True, "animals": 12}),
-    ("all", {"traps": True, "positions": True, "boundary": "absorbing", "animals": 4}),
+    ("all", {"traps": True, "positions": True, "boundary": "absorbing", "animals": 4, "triangles": 400}),
 ]
 
 
