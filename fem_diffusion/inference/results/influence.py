@@ -89,7 +89,8 @@ def _without(
         return float(np.nan_to_num(standard @ standard / 2 - likelihood(theta, count).loglik, nan=1e300))
 
     options = {"xatol": 0.05, "maxiter": 8}
-    length = minimize_scalar(loss, bounds=(0, 3), args=(weights,), method="bounded", options=options).x
+    best = minimize_scalar(loss, bounds=(0, 3), args=(weights,), method="bounded", options=options)
+    length = best.x if best.fun < loss(0, weights) else 0.0
     fall = loss(length, units.count) - loss(0, units.count)
     return np.clip(fit.theta + length * direction, *fit.transform.hard), float(np.sqrt(2 * max(fall, 0)))
 
@@ -101,7 +102,10 @@ def influence_warnings(
     records = fit.data.records
     recaptured = int((records.captures["individual"].value_counts() > 1).sum())
     few = max(3, int(_FEW * recaptured))
-    every = influences(fit, likelihood, logs) if fit.design.effects else _from_probes(fit, likelihood, probes)
+    # The probes lie two standard errors away, which for a wide estimate is too far to give its derivatives.
+    errors = np.sqrt(np.abs(np.diag(fit.information.covariance))) / fit.transform.unit
+    from_probes = not fit.design.effects and errors[: fit.design.fixed].max(initial=0) < _WIDE
+    every = _from_probes(fit, likelihood, probes) if from_probes else influences(fit, likelihood, logs)
     suspects = []
     for i, influence in enumerate(every):
         error = fit.information.error(np.eye(len(fit.theta))[i]) or 0.0
