@@ -16,8 +16,8 @@ from fem_diffusion.files import atomic
 from fem_diffusion.outputs import refuse_empty
 
 FORMAT = "fem-diffusion"
-FORMAT_VERSION = 2
-"""Format 2 only adds to format 1, so one reader serves both, and a file may hold groups of each."""
+FORMAT_VERSION = 3
+"""Each format only adds to those before it, so one reader serves all, and a file may hold groups of each."""
 
 
 def is_hdf5(path: str | os.PathLike[str]) -> bool:
