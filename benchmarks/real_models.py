@@ -71,7 +71,8 @@ def described(found):
     last = next((row for row in found.candidates if row["model"] == found.model), found.start)
     moves = [f"{key} {figure(found.start[key], 3)} to {figure(last[key], 3)}" for key in ("p_value", "D", "mu")]
     gain = last["loglik"] - found.start["loglik"]
-    return f"{', '.join(found.chosen) or 'no term'}: gain {gain:.1f}; {'; '.join(moves)}"
+    text = f"{', '.join(found.chosen) or 'no term'}: gain {gain:.1f}; {'; '.join(moves)}"
+    return " ".join([f"{text}.", *(finding["text"] for finding in found._last.summary["findings"])])
 
 
 def rows_of(name, folder):
