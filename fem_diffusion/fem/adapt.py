@@ -17,7 +17,7 @@ from fem_diffusion.study.data import Numerics
 
 Found = TypeVar("Found")
 
-Stop = Literal["accurate", "enough", "fixed_mesh", "budget", "max_triangles", "stalled"]
+Stop = Literal["accurate", "fixed_mesh", "budget", "max_triangles", "stalled"]
 """Why a refinement ended: the error is within what is allowed; the caller needs no more; the mesh may not be refined;
 the work, or the mesh, may grow no further; or more triangles do not lessen the error."""
 
@@ -64,12 +64,8 @@ def refine(
     measure: Callable[[Mesh], Measured[Found]],
     mesh: Mesh,
     numerics: Numerics,
-    enough: Callable[[Found], bool] | None = None,
 ) -> tuple[Found, Stop]:
-    """Measure and refine in turn. Returns the last result, and why it is the last.
-
-    `enough` may accept a result whose error is above what is allowed. The caller warns of such an error.
-    """
+    """Measure and refine in turn. Returns the last result, and why it is the last."""
     least = np.inf
     stalled = 0
     with stage("Checking the mesh") as step:
@@ -83,8 +79,6 @@ def refine(
                 return measured.found, "accurate"
             if not numerics.refine:
                 return measured.found, "fixed_mesh"
-            if enough is not None and enough(measured.found):
-                return measured.found, "enough"
             if round_ == MAX_ROUNDS or stalled == _STALLED:
                 return measured.found, "stalled"
             if measured.affordable <= len(measured.mesh):

@@ -141,11 +141,13 @@ class Evaluator:
     def evaluate(self, given: Given) -> dict[str, Any]:
         """All that the command `loglik` prints."""
         plan, solution = self.solve(given)
-        found, by_class = self._warnings(given, plan, solution), self.by_class(given, plan, solution)
+        found = self._warnings(given, plan, solution)
+        by_class = self.by_class(given, plan, solution)
         groups = given.design_for(self.data).groups if isinstance(given, FitResult) else None
         if isinstance(given, Mixture):
             groups = pd.DataFrame({CLASS: [str(i + 1) for i in range(len(by_class))]})
-        names, by_animal = self.data.records.individuals.index, np.logaddexp.reduce(by_class, axis=0)
+        names = self.data.records.individuals.index
+        by_animal = np.logaddexp.reduce(by_class, axis=0)
         animals = [{"individual": name, "loglik": own} for name, own in zip(names, by_animal.tolist(), strict=True)]
         if len(by_class) > 1:
             for row, chances in zip(animals, np.exp(by_class - by_animal).T.tolist(), strict=True):
@@ -164,7 +166,8 @@ class Evaluator:
 
     def follow(self, given: Given, individual: object, release: object, time: Any) -> tuple[History, list[str]]:
         """See `Study.follow`. Also gives any warnings."""
-        data, captures = self.data, self.data.records.captures
+        data = self.data
+        captures = self.data.records.captures
         if individual is not None and str(individual) not in data.records.individuals.index:
             raise InputError(
                 f"{data.source}: there is no animal '{individual}'. "
@@ -173,14 +176,17 @@ class Evaluator:
         if (individual is None and release is None) or (individual is not None and time is not None):
             raise InputError("Name an individual, or else give a `release` and, if you wish, its `time`.")
         rows = (captures["individual"] == str(individual)).to_numpy() & (individual is not None)
-        own, found_in = captures[rows], Places.of(data, self.space.pieces)[1][rows].tolist()
+        own = captures[rows]
+        found_in = Places.of(data, self.space.pieces)[1][rows].tolist()
         place = found_in[0] if release is None else self._place(release)
         start = float(own["time"].iloc[0]) if len(own) else self._time(time)
-        (plan, solution), (layout, rates) = self.solve(given), lay_out(data, given)
+        (plan, solution) = self.solve(given)
+        (layout, rates) = lay_out(data, given)
         if individual is None and len(rates.D) > 1:
             raise InputError("The parameters differ between animals. Name an individual, or give plain values.")
         group = layout.group[data.records.individuals.index.get_loc(str(individual))] if len(own) else 0
-        space, found = solution.solver.space, warnings_of(plan, solution, data.numerics)
+        space = solution.solver.space
+        found = warnings_of(plan, solution, data.numerics)
         if len(by_class := self.by_class(given, plan, solution)) > 1:
             chances = softmax(by_class[:, data.records.individuals.index.get_loc(str(individual))])
             group += int(chances.argmax())
@@ -206,7 +212,8 @@ class Evaluator:
         return history, found
 
     def _time(self, time: str | float | None) -> float:
-        records, instants = self.data.records, self._timeline.instants
+        records = self.data.records
+        instants = self._timeline.instants
         start = instants[0] if time is None else records.time_of(time)
         if not instants[0] <= start <= instants[-1]:
             raise InputError(

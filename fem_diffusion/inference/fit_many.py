@@ -37,9 +37,11 @@ class Entry:
 
 
 def _fit(entries: list[Entry], starts: int | None, index: int, rng: np.random.Generator) -> dict[str, Any]:
-    entry, image = entries[index], io.BytesIO()
+    entry = entries[index]
+    image = io.BytesIO()
     mesh = starting_mesh(entry.data) if entry.mesh is None else entry.mesh
-    model, seed = entry.data.models[entry.model], int(rng.integers(2**63))
+    model = entry.data.models[entry.model]
+    seed = int(rng.integers(2**63))
     result = fit_model(entry.data, entry.model, model, mesh=mesh, starts=starts, seed=seed)
     with h5py.File(image, "w") as file:
         write_fit(file, result)
@@ -53,7 +55,8 @@ def fit_of(values: dict[str, Any]) -> FitResult:
 
 def fit_entries(entries: list[Entry], kind: str, *, starts: int | None, seed: int, options: BatchOptions) -> Run:
     """A file may be extended by entries at the end of the list."""
-    keys, starts = [entry.key for entry in entries], None if starts is None else whole("starts", starts, 1)
+    keys = [entry.key for entry in entries]
+    starts = None if starts is None else whole("starts", starts, 1)
     settings = {"labels": [entry.label for entry in entries], "keys": keys}
     job = Job(kind, digest(keys[0], starts or 1), seed)
     with Batch(kind=kind, identity=job.identity, seed=seed, options=options) as batch:

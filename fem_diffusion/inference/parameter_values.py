@@ -55,7 +55,8 @@ def one_animal(given: Given, where: Any) -> tuple[Given, Any, list[str]]:
     """
     if not isinstance(where, Mapping | None):
         return given, where, []
-    chosen, found = dict(where or {}), list[str]()
+    chosen = dict(where or {})
+    found = list[str]()
     shares = np.array(given.shares if isinstance(given, Mixture) else [1.0])
     if isinstance(given, FitResult):
         shares = given.design.by_class(np.exp(given.design.log_shares(given.theta))).mean(axis=1)
@@ -80,7 +81,8 @@ def lay_out(data: StudyData, given: Given) -> tuple[Layout, Rates]:
     With classes, the layout puts every animal in the first, and the groups of its other classes follow that one.
     """
     if isinstance(given, Values):
-        timeline, animals = Timeline.of(data), len(data.records.individuals)
+        timeline = Timeline.of(data)
+        animals = len(data.records.individuals)
         if isinstance(given, Mixture):
             rates = given.rates(timeline)
             finite = rates._replace(**{name: np.maximum(getattr(rates, name), -1e3) for name in ("mu", "rate")})
@@ -111,5 +113,6 @@ def draw_animals(
     """
     if new_effects and isinstance(given, FitResult):
         given = replace(given, theta=given.design.with_new_effects(given.theta, rng))
-    (layout, rates), shares = lay_out(data, given), np.exp(log_shares(data, given))
+    (layout, rates) = lay_out(data, given)
+    shares = np.exp(log_shares(data, given))
     return replace(layout, group=layout.group + draw_classes(shares, rng)) if len(shares) > 1 else layout, rates

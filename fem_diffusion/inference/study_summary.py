@@ -27,14 +27,16 @@ def check_models(data: StudyData, check: Any) -> None:
 
 def summarise(study: Evaluator) -> dict[str, Any]:
     """See `Study.check`."""
-    data, captures = study.data, study.data.records.captures
+    data = study.data
+    captures = study.data.records.captures
     if not captures.empty:
         check_models(data, Design)
     if data.priors and not captures.empty:
         study_priors(data)
     again = (captures["individual"] == captures["individual"].shift()).to_numpy()
     moves = int(np.sum(again & (captures["site"] != captures["site"].shift()).to_numpy()))
-    traps, notes = data.records.traps, list(data.notes)
+    traps = data.records.traps
+    notes = list(data.notes)
     times = pd.concat([data.records.searches["time"], traps["start"], traps["end"]])
     if not captures.empty and not again.any():
         notes.append("No animal was recaptured, so nothing can be estimated. Check the column of animals' ids.")

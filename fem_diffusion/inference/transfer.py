@@ -38,7 +38,9 @@ class Transfer(Result):
     def __init__(self, data: StudyData, model: str | None, seed: int) -> None:
         if len(data.parts) < 2:
             raise InputError(f"{data.source}: has fewer than two [parts], so there is none to predict. List them.")
-        self.name, self.notes, self.time_unit = Evaluator(data).model(model)[0], list(data.notes), data.records.unit
+        self.name = Evaluator(data).model(model)[0]
+        self.notes = list(data.notes)
+        self.time_unit = data.records.unit
         self.warnings: list[str] = []
         studies = {part.name: Evaluator(part_study(data, number)) for number, part in enumerate(data.parts)}
         for study in studies.values():
@@ -60,7 +62,8 @@ class Transfer(Result):
         try:
             loglik, found = study.loglik(fits[fitted])
         except InputError as error:
-            loglik, found = None, [Caution("failed", str(error))]
+            loglik = None
+            found = [Caution("failed", str(error))]
         self.warnings += prefixed(f"In predicting {name} from {fitted}", found)
         counts = [
             len(fits[one].data.records.captures) - len(fits[one].data.records.individuals) for one in (name, fitted)

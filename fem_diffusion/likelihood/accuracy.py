@@ -1,6 +1,5 @@
 """Measuring the log-likelihood's numerical error, correcting for most of it, and lessening the rest."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -180,7 +179,6 @@ class _Refinement:
     start: Solver
     numerics: Numerics
     aim: float
-    enough: Callable[[Solution], bool] | None
     budget: float
     gives_up_early: bool
     """Whether to stop at once where the budget could never pay for a mesh that follows the drift."""
@@ -188,7 +186,7 @@ class _Refinement:
     spent: float = 0.0
 
     def run(self) -> Solution:
-        solution, stopped = refine(self._measure, self.start.space.mesh, self.numerics, self.enough)
+        solution, stopped = refine(self._measure, self.start.space.mesh, self.numerics)
         return replace(solution, stopped=stopped, spent=self.spent)
 
     def _check(self, mesh: Mesh) -> Solution:
@@ -228,13 +226,11 @@ class _Refinement:
         solver = solution.solver
         few = few_at_fault(self.plan, solution.differences["mesh"], self.numerics.tolerance)
         on_columns = solver.resolution.modes is None
-        if few is None or not on_columns or not self.numerics.refine or (self.enough and self.enough(solution)):
+        if few is None or not on_columns or not self.numerics.refine:
             return solver.space.mesh
         # What is left must also pay for a check of all segments on the new mesh.
         budget = (self.budget - self.spent) * solver.cost(few) / (solver.cost(few) + solver.cost(self.plan))
-        theirs = replace(
-            self, plan=few, start=solver, aim=self.aim / 2, enough=None, budget=budget, latest=None, spent=0.0
-        ).run()
+        theirs = replace(self, plan=few, start=solver, aim=self.aim / 2, budget=budget, latest=None, spent=0.0).run()
         self.spent += theirs.spent
         return theirs.solver.space.mesh
 
@@ -247,7 +243,6 @@ def solve_accurately(
     *,
     aim: float = AIM,
     before: Solution | None = None,
-    enough: Callable[[Solution], bool] | None = None,
     budget: float | None = None,
 ) -> Solution:
     """Evaluate, starting with `solver`, and refine until the estimated errors are within `aim` times the tolerance.
@@ -259,11 +254,10 @@ def solve_accurately(
         numerics: The tolerance, and the limits on the mesh.
         aim: The share of the tolerance at which an error passes.
         before: An earlier check of `solver`, of which much may still hold.
-        enough: It is asked about each solution that does not pass, and may accept it.
         budget: The operations that may be spent, in the unit of `Solver.cost`. The first check is always made.
     """
     allowed = BUDGET * max(numerics.max_triangles / Numerics.max_triangles, 1) if budget is None else budget
-    return _Refinement(plan, rates, solver, numerics, aim, enough, allowed, budget is not None, before).run()
+    return _Refinement(plan, rates, solver, numerics, aim, allowed, budget is not None, before).run()
 
 
 def aim_after(before: Solution | None, numerics: Numerics) -> float:

@@ -43,8 +43,6 @@ def advice(plan: Plan, space: Space, rates: Rates, stopped: Stop | None, numeric
         )
     if thin_layer := _thin_layer(plan, space, rates):
         return thin_layer
-    if stopped == "enough":
-        return "Refinement stopped there, because more triangles would move no estimate noticeably."
     if stopped == "budget":
         return f"Refinement stopped there, because it would take too long to go on. {mend(numerics)}"
     if stopped == "stalled":

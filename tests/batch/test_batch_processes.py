@@ -14,6 +14,7 @@ import numpy as np
 import psutil
 import pytest
 from batch_tasks import draw, has_ended
+from tiny_studies import BASE, study_of
 
 import fem_diffusion
 from fem_diffusion import InputError, hdf5
@@ -92,6 +93,16 @@ def test_a_killed_run_resumes_to_the_same_result(start, command, undisturbed, tm
     assert main([*command, "--out", str(tmp_path / "calm.h5"), "--replicates", str(count), "--workers", "1"]) == 0
     assert json.loads(capsys.readouterr().out) == printed
     np.testing.assert_allclose(drawn_from(out)._thetas[:COUNT], undisturbed, atol=1e-6)
+
+
+def test_groups_on_a_dask_cluster_give_the_local_numbers(start):
+    pytest.importorskip("distributed")
+    address = start("scheduler").stdout.readline().strip()
+    start("worker", address).stdout.readline()
+    rules = BASE | {"mu": 0.2, "D": "~ (1 | species)"}
+    local, remote = (study_of("searches").fit(**rules, **where) for where in ({"workers": 1}, {"scheduler": address}))
+    assert remote.loglik == pytest.approx(local.loglik, abs=1e-6)
+    np.testing.assert_allclose(remote._result.theta, local._result.theta, atol=1e-4)
 
 
 def test_dask_gives_the_same_result_though_a_worker_is_killed(start, command, undisturbed, tmp_path):

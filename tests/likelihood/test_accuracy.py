@@ -69,7 +69,6 @@ def laid_out(study, values):
     ("stopped", "mesh", "options"),
     [
         ("accurate", {"tolerance": 0.2}, {}),
-        ("enough", {}, {"enough": lambda solution: solution.accuracy.loglik < 0.2}),
         ("budget", {}, {"budget": 2e9}),
         ("fixed_mesh", {"refine": False}, {}),
         ("max_triangles", {"max_triangles": 400}, {}),

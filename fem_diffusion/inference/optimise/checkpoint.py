@@ -24,7 +24,8 @@ log = logging.getLogger(__name__)
 
 _EVERY = 0.25
 """Seconds between saves, or 20 times the length of a save if that is more."""
-_KEY, _WORDS = "unfinished", "These are not estimates. Repeat the command to go on from them."
+_KEY = "unfinished"
+_WORDS = "These are not estimates. Repeat the command to go on from them."
 
 
 @dataclass(eq=False)
@@ -44,7 +45,8 @@ class Unfinished:
         """The file's contents: empty if there is none, and None if it is not one of ours."""
         try:
             kept = json.loads(self.path.read_bytes())
-            theta, loglik = np.array(kept["theta"], float), float(kept["loglik"])
+            theta = np.array(kept["theta"], float)
+            loglik = float(kept["loglik"])
             if kept[_KEY] and theta.ndim == 1 and np.isfinite([loglik, *theta]).all():
                 return {"identity": kept["identity"], "theta": theta, "loglik": loglik}
         except FileNotFoundError:
@@ -55,7 +57,8 @@ class Unfinished:
 
     def begin(self, identity: str, size: int) -> None:
         """Take up what is kept of the fit of this study and model, with so many coefficients."""
-        kept, self.identity = self._read(), identity
+        kept = self._read()
+        self.identity = identity
         if kept is None:
             log.warning("%s: is not an unfinished fit. It is untouched, so an interrupted fit is not kept.", self.path)
         elif kept and kept["identity"] == identity and len(kept["theta"]) == size:
@@ -77,7 +80,9 @@ class Unfinished:
             self.save()
 
     def save(self) -> None:
-        theta, self._unsaved, begun = self._unsaved, None, time.time()
+        theta = self._unsaved
+        self._unsaved = None
+        begun = time.time()
         if theta is None or (kept := self._read()) is None:
             return
         if kept.get("identity") != self.identity or kept["loglik"] < self._best:

@@ -23,7 +23,8 @@ STATS = {
     "tree_depth": "depth",
 }
 """ArviZ's names for the sampler's statistics, and nutpie's."""
-RHAT, ESS = 1.01, 400
+RHAT = 1.01
+ESS = 400
 _DIMENSION = "This is a netCDF dimension but not a netCDF variable."
 
 
@@ -32,7 +33,8 @@ def variables(design: Design, thetas: np.ndarray) -> tuple[dict[str, np.ndarray]
     grouped: dict[str, list[Quantity]] = {}
     for quantity in quantities.parameters(design) + quantities.derived(design):
         grouped.setdefault(re.sub(r"[*)]", "", quantity.parameter).replace("(", "_"), []).append(quantity)
-    values, labels = {}, {}
+    values = {}
+    labels = {}
     for name, members in grouped.items():
         values[name] = np.stack([member.natural(member.link(thetas)) for member in members], axis=-1)
         if members[0].where or len(members) > 1:

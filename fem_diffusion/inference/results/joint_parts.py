@@ -67,7 +67,8 @@ def _same_effect(whole: Design, effect: Effect) -> Effect:
 
 def narrowing(fit: FitResult, number: int) -> Narrowing:
     """For the part with that number."""
-    whole, data = fit.design, part_study(replace(fit.data, models={fit.name: fit.model}), number)
+    whole = fit.design
+    data = part_study(replace(fit.data, models={fit.name: fit.model}), number)
     note = (
         f"This is the part {fit.data.parts[number].name} of a joint fit. Its estimates and intervals rest on all the "
         "parts. Its log-likelihood is this part's share, so its AIC means nothing."
@@ -129,7 +130,8 @@ def _profile_limits(fit: FitResult, narrow: Narrowing) -> tuple[tuple[Direction,
 def part_fit(fit: FitResult, number: int, narrow: Narrowing | None = None) -> FitResult:
     """With the joint fit's estimates and uncertainty, and the part's own map, records and log-likelihood."""
     narrow = narrow or narrowing(fit, number)
-    data, flat = narrow.design.data, narrow.matrix @ fit.information.flat
+    data = narrow.design.data
+    flat = narrow.matrix @ fit.information.flat
     size = np.linalg.norm(flat, 2) if flat.size else 0.0
     flat = orth(flat, 0.05 / size) if size > 0.05 else flat[:, :0]
     unsolved = replace(

@@ -45,7 +45,8 @@ def write_fit(file: h5py.Group, result: FitResult) -> None:
     """Add the groups `study`, `mesh` and `fit`. Any results file that has them can stand for the fit."""
     write_json(file, "study", pack_study(result.data))
     write_mesh(file, result.mesh)
-    group, information = file.create_group("fit"), result.information
+    group = file.create_group("fit")
+    information = result.information
     arrays = {
         "theta": result.theta,
         "covariance": information.covariance,

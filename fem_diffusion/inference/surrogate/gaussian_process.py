@@ -91,8 +91,10 @@ def _tuned(
     powers = np.append(np.ones(points.shape[1]), 4)  # so that a step of 1 matters about as much in the noise
 
     def loss(guess: np.ndarray) -> tuple[float, np.ndarray]:
-        lengths, noise = np.exp(guess[:-1]), np.exp(guess[-1] * powers[-1])
-        kernel, scaled = _kernel(points, points, lengths), points / lengths
+        lengths = np.exp(guess[:-1])
+        noise = np.exp(guess[-1] * powers[-1])
+        kernel = _kernel(points, points, lengths)
+        scaled = points / lengths
         solved = _Solved.of(kernel, noise * noise_factor, terms, values)
         size = np.sum((solved.factor.T @ solved.weights) ** 2) + 1e-300
         root = solve_triangular(solved.factor, np.eye(len(points)), lower=True, check_finite=False)
@@ -131,7 +133,8 @@ class WeightedSum:
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """The value and the gradient."""
         step = x - self.centre
-        apart, change = self.points - step @ self.scale, self.hessian @ step
+        apart = self.points - step @ self.scale
+        change = self.hessian @ step
         inverse = 1 / (1 + np.einsum("ij,ij->i", apart, apart))
         terms = self.weights * np.sqrt(inverse)
         value = self.level + step @ (self.gradient + change / 2) + terms.sum()
@@ -173,7 +176,8 @@ class GaussianProcess:
         `noise_factor` multiplies the noise at each point, for points that need not be met closely.
         """
         noise_factor = np.ones(len(points)) if noise_factor is None else noise_factor
-        centre, size = points.mean(axis=0), points.shape[1]
+        centre = points.mean(axis=0)
+        size = points.shape[1]
         variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(points.T)) + 1e-12 * np.eye(size))
         whiten = directions / np.sqrt(variances)
         points = (points - centre) @ whiten
@@ -207,7 +211,9 @@ class GaussianProcess:
 
     def sum(self, factors: np.ndarray) -> WeightedSum:
         """Of the functions, each times its factor."""
-        lengths, whiten, form = self.smoothness.lengths, self.whiten, np.zeros((len(self.centre) + 1,) * 2)
+        lengths = self.smoothness.lengths
+        whiten = self.whiten
+        form = np.zeros((len(self.centre) + 1,) * 2)
         form[self._upper] = self.trend @ factors
         quadratic = form[0, 0], whiten @ form[0, 1:], whiten @ (form + form.T)[1:, 1:] @ whiten.T
         return WeightedSum(self.centre, whiten / lengths, self.points / lengths, self.weights @ factors, *quadratic)
