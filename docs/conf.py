@@ -11,15 +11,15 @@ copyright = "The fem-diffusion developers"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "generated"]
 
 navigation = {
-    "Learn": ["tutorial", "gallery"],
-    "How to": [
-        "init", "study-file", "maps", "tables", "other-programs", "animals", "joint", "uncertainty", "does-it-fit",
-        "simulation",
-        "predictions", "abundance", "report", "census", "r", "python", "clusters",
-    ],
-    "Explanation": ["model", "numerics", "benchmarks"],
+    "My study": ["tutorial", "gallery", "simulation"],
+    "My files": ["init", "study-file", "maps", "tables", "table-formats", "other-programs", "joint"],
+    "My model": ["model", "covariates", "animals"],
+    "Checking": ["does-it-fit"],
+    "My answers": ["estimates", "uncertainty", "predictions", "abundance", "report"],
+    "Other ways to work": ["python", "r", "clusters", "census"],
+    "For a referee": ["numerics", "benchmarks"],
     "Reference": [
-        "commands", "keys", "warnings", "limits", "table-formats", "reference-study", "reference-results",
+        "commands", "keys", "warnings", "limits", "reference-study", "reference-results",
         "reference-functions", "reference-census", "results-format", "architecture",
     ],
 }  # fmt: skip
