@@ -19,6 +19,8 @@ RETURNED = {
     "inference.results.intervals": ["Bootstrap", "Posterior", "Profile"],
     "readers.draft.result": ["Draft"],
     "inference.results.effects": ["Effects"],
+    "inference.results.user_likelihood": ["LogLikelihood"],
+    "abundance.result": ["Abundance"],
     "design.results": ["Designs"],
     "diagnose.suggestions": ["Suggestions"],
     "diagnose.results": ["GoodnessOfFit"],
