@@ -12,6 +12,7 @@ from fem_diffusion.likelihood.accuracy import (
     SEGMENT_FLOOR,
     SEGMENT_TOLERANCE,
     Solution,
+    check,
     solve_accurately,
     unresolved_in,
 )
@@ -140,6 +141,21 @@ def for_the_study(likelihood: Likelihood, theta: np.ndarray, solution: Solution)
     loglik = float(likelihood.units.count @ likelihood.combined(solution.logs, theta))
     plan = recounted(likelihood.plan, likelihood.expected(solution.logs, theta))
     return _mattering(plan, solution, solution.unresolved, loglik)
+
+
+def correction_gradient(likelihood: Likelihood, theta: np.ndarray) -> np.ndarray:
+    """How the correction for the numerical error, which a fit measures at `theta` alone, changes with `theta`."""
+    tolerance = likelihood.design.data.numerics.tolerance
+    solution = check(weighed(likelihood, theta), likelihood.solved.design.rates(theta), likelihood.solver, tolerance)
+
+    def gradient(solver: Solver) -> np.ndarray:
+        return replace(likelihood, solver=solver)(theta, likelihood.units.count, gradient=True).gradient
+
+    total = np.zeros(len(theta))
+    for difference in solution.differences.values():
+        if difference.source.likely:
+            total += difference.source.likely * (gradient(difference.finer) - gradient(difference.solver))
+    return np.nan_to_num(total)
 
 
 def solve_mixture(

@@ -178,8 +178,8 @@ class FitResult:
         plan = plan_in_classes(data, self.design.layout, self.space.pieces, self.design.components)
         return Likelihood(self.design, plan, solver, nodes=self.nodes)
 
-    def accuracy_at(self, free: np.ndarray, objective: Objective) -> float:
-        """The numerical error of an objective of this fit, at other coefficients than the estimates."""
+    def accuracy_at(self, free: np.ndarray, objective: Objective, added: float = 0.0) -> float:
+        """The numerical error of an objective of this fit plus `added`, at other coefficients than the estimates."""
         theta = objective.with_effects(free)
         count = objective.units.count
         closer = objective.recentred(free)
@@ -188,7 +188,7 @@ class FitResult:
         there = check(weighed(own, theta), own.solved.design.rates(theta), self.solver, self.data.numerics.tolerance)
         there = for_the_study(own, theta, there)[1]
         shift = there.loglik - self.likelihood(theta, self.units.count).loglik
-        return float(np.hypot(there.accuracy.loglik, shift + stale))
+        return float(np.hypot(there.accuracy.loglik, shift + stale - added))
 
     def row(self, quantity: Quantity) -> dict[str, Any]:
         """A row of `estimates`: with Wald's limits where the final check bore them out, and else the profile's."""

@@ -8,6 +8,7 @@ from scipy.linalg import block_diag
 
 from fem_diffusion.batch import whole
 from fem_diffusion.errors import Caution, InputError, warn
+from fem_diffusion.inference.objective.error_control import correction_gradient
 from fem_diffusion.inference.objective.interface import Objective
 from fem_diffusion.inference.results import quantities
 from fem_diffusion.inference.results.fit_result import FitResult
@@ -15,6 +16,9 @@ from fem_diffusion.inference.results.wald import FLAT
 from fem_diffusion.progress import stage
 from fem_diffusion.study.model_matrix import label
 from fem_diffusion.study.parameters import link_of
+
+_LARGEST_CHANGE = 2.0
+"""Of the correction for the numerical error."""
 
 
 class LogLikelihood:
@@ -52,6 +56,23 @@ class LogLikelihood:
         covariance = fit.information.covariance[free, free] + flat @ flat.T / FLAT
         covariance += np.diag(np.diag(covariance) < 1e-12) / FLAT  # a spread of zero
         self.covariance = from_theta @ covariance @ from_theta.T
+        self._centre = fit.free_theta
+        self._error_gradient = self._measure_error_gradient()
+
+    def _measure_error_gradient(self) -> np.ndarray:
+        """The mesh's error changes by a tenth or two within a standard error, and nearly linearly."""
+        fit = self._fit
+        gradient = correction_gradient(fit.likelihood, fit.theta)
+        if not fit.design.effects:
+            return gradient
+        modes = self._objective.smooth_near(self._centre).with_effects
+        steps = 1e-3 * np.eye(len(self._centre))
+        return np.array([gradient @ (modes(self._centre + step) - modes(self._centre - step)) / 2e-3 for step in steps])
+
+    def _change_of_correction(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        """And its gradient. It levels off far from the estimates, where a straight line would mean nothing."""
+        level = np.tanh(self._error_gradient @ (theta - self._centre) / _LARGEST_CHANGE)
+        return float(_LARGEST_CHANGE * level), (1 - level**2) * self._error_gradient
 
     @cached_property
     def _objective(self) -> Objective:
@@ -84,7 +105,9 @@ class LogLikelihood:
             return nowhere
         if not point.finite:
             return nowhere
-        return point.loglik + self._shift, point.gradient @ self._to_theta if gradient else point.gradient
+        change, by_theta = self._change_of_correction(theta)
+        value = point.loglik + self._shift + change
+        return value, (point.gradient + by_theta) @ self._to_theta if gradient else point.gradient
 
     def __call__(self, coefficients: Any) -> float:
         """The log-likelihood, or minus infinity where it cannot be computed."""
@@ -132,7 +155,7 @@ class LogLikelihood:
         errors = np.empty(len(chosen))
         with stage("Checking draws", len(chosen)) as step:
             for i, theta in enumerate(thetas[chosen]):
-                errors[i] = self._fit.accuracy_at(theta, self._objective)
+                errors[i] = self._fit.accuracy_at(theta, self._objective, self._change_of_correction(theta)[0])
                 step()
         error = float(np.sqrt(np.mean(errors**2)))
         tolerance = self._fit.data.numerics.tolerance
