@@ -142,7 +142,8 @@ def _joined_ids(layer: Layer, titles: list[str]) -> str:
 
 def size_column(table: Table) -> str | None:
     """The column that gives points a radius, or else an area, perhaps with a unit after its name."""
-    for name, units in (("radius", LENGTH_UNITS), ("area", AREA_UNITS)):
+    # A radius in a unit of area is found too, so that its refusal can name the cause.
+    for name, units in (("radius", LENGTH_UNITS | AREA_UNITS), ("area", AREA_UNITS)):
         with_units = [title for title in table.frame if fold(title).startswith(name) and unit_of(title) in units]
         if title := table.find(name) or next(iter(with_units), None):
             return title
