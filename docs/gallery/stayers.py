@@ -30,6 +30,6 @@ stayers, movers = (row for row in fit.estimates if row["parameter"] == "D")
 share = [row for row in fit.estimates if row["parameter"] == "share"][-1]
 print(
     f"Two classes of mobility fitted better than one (ΔAIC = {alike.aic - fit.aic:.0f}). Movers",
-    "made up {estimate:.0%} of the population (95% CI {lower:.0%} to {upper:.0%}),".format(**share),
+    "made up {estimate:.0%} of those marked (95% CI {lower:.0%} to {upper:.0%}),".format(**share),
     f"and their D was {movers['estimate'] / stayers['estimate']:.0f} times the stayers'.",
 )
