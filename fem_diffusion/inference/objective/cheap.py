@@ -76,6 +76,8 @@ def cheap_solver(solver: Solver, plan: Plan) -> Solver | None:
         return one_mode if SAVING * one_mode.cost(plan) < cost else None
     layout = plan.layout
     candidates: list[Solver] = []
+    if (one_mode := cheapest(plan, space, FIRST)).resolution.modes is not None:
+        candidates.append(one_mode)
     if layout.operator is None and not (layout.drifts or layout.movement_kind.any() or layout.loss_kind.any()):
         between = cheapest(plan.prepared(_steady), space, FIRST)
         if between.resolution.modes is not None:

@@ -96,14 +96,28 @@ def _quadrature_error(likelihood: Likelihood, finer: Likelihood, theta: np.ndarr
     return float(abs(count @ errors) + np.sqrt(count @ errors**2))
 
 
+def _with_enough_quadrature(likelihood: Likelihood, theta: np.ndarray, tolerance: float) -> Likelihood:
+    """Once the error is below the tolerance and stops falling, it is the solver's noise, which no nodes would mend."""
+    before = likelihood
+    error_before = np.inf
+    while likelihood.design.quadrature < _FINEST_QUADRATURE:
+        finer = _next_quadrature(likelihood)
+        error = _quadrature_error(likelihood, finer, theta)
+        if error <= _ALLOWED * tolerance:
+            break
+        if error_before / 2 < error and error_before < tolerance:
+            return before
+        before = likelihood
+        error_before = error
+        likelihood = finer
+    return likelihood
+
+
 def with_enough_nodes(likelihood: Likelihood, theta: np.ndarray) -> Likelihood:
     """With as many nodes of interpolation and of quadrature as `theta` needs. The same one, if it has them."""
     tolerance = likelihood.design.data.numerics.tolerance
-    while likelihood.design.animal_effects and likelihood.design.quadrature < _FINEST_QUADRATURE:
-        finer = _next_quadrature(likelihood)
-        if _quadrature_error(likelihood, finer, theta) <= _ALLOWED * tolerance:
-            break
-        likelihood = finer
+    if likelihood.design.animal_effects:
+        likelihood = _with_enough_quadrature(likelihood, theta, tolerance)
     nodes = enough_nodes(likelihood, theta, tolerance)
     return likelihood if nodes == likelihood.nodes else replace(likelihood, nodes=nodes)
 
