@@ -8,6 +8,7 @@ number.
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -137,7 +138,8 @@ class Anchored:
 
     def _anchor(self, values: Values) -> Values:
         arrays = {name: np.asarray(getattr(values, name), float).tobytes() for name in self._spacing}
-        return replace(values, **{name: _rounded(name, array, self._spacing[name]) for name, array in arrays.items()})
+        rounded: dict[str, Any] = {name: _rounded(name, array, self._spacing[name]) for name, array in arrays.items()}
+        return replace(values, **rounded)
 
     def _tangent(self, key: bytes, rates: Rates, level: int) -> _Tangent | None:
         """The anchor's check on its mesh of this level, or None if it has no such mesh."""

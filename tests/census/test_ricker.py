@@ -131,9 +131,13 @@ def test_a_matrix_is_read_from_a_file(text, tmp_path):
     np.testing.assert_array_equal(RickerModel(rule="DI1", r=1, matrix=tmp_path / "m.csv").matrix, [[0.1, 0.7], [1, 0]])
 
 
-@pytest.mark.parametrize(
-    "text", ["0,1\n1,0\n", "0,0.5,0.5\n0.5,0,0.5\n0.5,0.5,0\n", "0,0.3,0.7\n0.3,0,0.2\n0.7,0.2,0\n", "a,b,c\n0,1,0\n"]
-)
+def test_a_symmetric_matrix_needs_no_header(tmp_path):
+    (tmp_path / "m.csv").write_text("0,0.3,0.7\n0.3,0,0.2\n0.7,0.2,0\n")
+    found = RickerModel(rule="DI1", r=1, matrix=tmp_path / "m.csv").matrix
+    np.testing.assert_array_equal(found, [[0, 0.3, 0.7], [0.3, 0, 0.2], [0.7, 0.2, 0]])
+
+
+@pytest.mark.parametrize("text", ["0,1\n1,0\n", "a,b,c\n0,1,0\n"])
 def test_a_matrix_without_its_header_is_refused(text, tmp_path):
     (tmp_path / "m.csv").write_text(text)
     with pytest.raises(InputError, match=r"m\.csv"):

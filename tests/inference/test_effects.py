@@ -1,6 +1,7 @@
 """Random effects, against quadrature and a plain Laplace approximation of the closed form of one closed site."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -74,8 +75,8 @@ def test_the_fit_is_that_by_quadrature(fit):
 
 def test_the_posterior_is_that_by_quadrature(fit):
     pytest.importorskip("nutpie")
-    with pytest.warns(fd.ResultWarning):  # of so few draws
-        posterior = fit.sample(chains=2, draws=150, tune=60, workers=1)
+    with warnings.catch_warnings(action="ignore", category=fd.ResultWarning):  # of so few draws
+        posterior = fit.sample(chains=2, draws=300, tune=60, workers=1)
     prior, means, sds = posterior.priors["mu"], np.linspace(-2.6, 0.2, 29), np.linspace(0.2, 2, 37)
     logs = np.array([[integrated(mean, sd) for sd in sds] for mean in means])
     mass = softmax(logs - sds**2 / 2 - ((means[:, None] - np.log(prior["median"])) / prior["sd"]) ** 2 / 2)

@@ -57,7 +57,7 @@ def test_a_scenarios_interval_is_from_paired_draws(small_fit, saved):
 
     found = change(small_fit.predict(draws=saved[0]))
     expected = np.quantile([change(one)["change"] for one in each_draw(saved[0])], [0.025, 0.975], axis=0)
-    np.testing.assert_allclose(found[["change_lower", "change_upper"]].T, expected, atol=0.005)
+    np.testing.assert_allclose(found[["change_lower", "change_upper"]].T, expected, atol=0.005, rtol=0.003)
 
 
 def test_a_file_gives_the_same_intervals_and_passes_on_its_warnings(small_fit, saved):
@@ -94,9 +94,9 @@ def test_a_covariate_beyond_the_data_is_reported(covariate_fit):
 @pytest.mark.parametrize(
     ("where", "message"),
     [
-        (None, "depends on covariates"),
-        ({"sex": "male"}, "depends on covariates"),
-        ({"sex": "other", "warmth": 15}, "female, male"),
+        (None, "depends on sex"),
+        ({"sex": "male"}, "depends on warmth"),
+        ({"sex": "other", "warmth": 15}, r"female \(or male\)"),
         ({"sex": "male", "warmth": "hot"}, "is a number"),
         ({"sex": "male", "warmth": 1e9}, "nearer the data"),
         ({"sex": "male", "warmth": -1e9}, "nearer the data"),

@@ -217,7 +217,7 @@ class Laplace(Objective):
         z = z if self.quadratic else np.clip(z, -_FARTHEST_START, _FARTHEST_START)
         here = joint(z)
         step = cho_solve(normal.factor, here.gradient, check_finite=False)
-        if step @ here.gradient / 2 > self.mode_gain:
+        if not self.quadratic and step @ here.gradient / 2 > self.mode_gain:
             found = maximise(
                 joint, z, tolerance=self.mode_gain, information=normal.precision, here=here, max_steps=_MODE_STEPS
             )

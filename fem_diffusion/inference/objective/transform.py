@@ -123,6 +123,7 @@ class Transform:
         """The inverse of `x`."""
         free = self._free
         low, high = (self.soft / self.unit)[:, free]
+        x = np.clip(x, low + 1e-14 * np.maximum(abs(low), 1), high - 1e-14 * np.maximum(abs(high), 1))
         theta = np.zeros(len(free))
         theta[free] = self.unit[free] * (x + np.log(-np.expm1(low - x)) - np.log(-np.expm1(x - high)))
         if self.constraint is not None:

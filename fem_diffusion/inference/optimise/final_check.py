@@ -13,6 +13,7 @@ import numpy as np
 from fem_diffusion.errors import InputError
 from fem_diffusion.inference.objective.interface import Objective, Point, Wrapper
 from fem_diffusion.inference.optimise.limits import Held, Limit, Peak, Search
+from fem_diffusion.inference.optimise.surface import Surface
 from fem_diffusion.inference.results.wald import Z95, Direction, boundary_sides, direction_of
 from fem_diffusion.progress import stage
 
@@ -25,6 +26,8 @@ _PROBE_ERROR = 0.1
 _TOLERANCE = 0.01
 _CLOSE = 0.1
 """See `limits`. These searches stop sooner than those of `profile`, and interpolate the rest."""
+_QUADRATIC_RANGE = 3.0
+"""How many steps a fixed coefficient may move on Laplace's quadratic."""
 _RECENTRINGS = 3
 """How often Laplace's expansion may be made again on the way to a spread's limit."""
 _GRADIENTS = 24
@@ -96,7 +99,8 @@ def wald_limit(peak: Peak, vector: np.ndarray) -> np.ndarray:
 
 
 class _Checker:
-    def __init__(self, peak: Peak) -> None:
+    def __init__(self, peak: Peak, fixed: int) -> None:
+        self.fixed = fixed
         self.peak = peak
         objective = peak.surface.objective
         self.budget = max(_LEAST_BUDGET, _GRADIENTS * _gradient_cost(objective))
@@ -149,7 +153,13 @@ class _Checker:
         quadratic = objective.smooth_near(self.peak.theta)
         charged = _Charged(quadratic, _Account(_LEAST_BUDGET / 2, 0.0, (np.inf, self.peak.theta)))
         top = self.peak.loglik if near else quadratic(self.peak.theta, self.peak.surface.weights).loglik
-        peak = replace(self.peak, surface=replace(self.peak.surface, objective=charged), loglik=top)
+
+        # Far from where it was made, a quadratic may rise without end.
+        transform = self.peak.surface.transform
+        room = np.where(np.arange(len(vector)) < self.fixed, _QUADRATIC_RANGE * transform.unit, np.inf)
+        centre = near.theta if near else self.peak.theta
+        nearby = replace(transform, hard=np.clip([centre - room, centre + room], *transform.hard))
+        peak = replace(self.peak, surface=Surface.of(charged, nearby), loglik=top)
         search = Search(peak, vector, _TOLERANCE, _CLOSE)
         return search.run(near and search.hold(near.distance, [near]))
 
@@ -182,7 +192,7 @@ def check_limits(peak: Peak, spreads: range, others: list[np.ndarray]) -> Checke
 
     `spreads` are the places in `theta` of spreads and signals, and `others` are the vectors of derived quantities.
     """
-    checker = _Checker(peak)
+    checker = _Checker(peak, spreads.start)
     axes = np.eye(len(peak.theta))
     sides = boundary_sides(peak.surface.transform, peak.theta, peak.uncertainty)
 

@@ -52,7 +52,7 @@ def newton_step(
     lower, upper = function.bounds
     shortest = np.maximum(lower - x, -radius)
     longest = np.minimum(upper - x, radius)
-    blocked = ((shortest > -1e-12) & (gradient < 0)) | ((longest < 1e-12) & (gradient > 0))
+    blocked = (shortest >= longest) | ((shortest > -1e-12) & (gradient < 0)) | ((longest < 1e-12) & (gradient > 0))
     free = ~blocked
 
     values, vectors = np.linalg.eigh(information[np.ix_(free, free)])
@@ -88,7 +88,9 @@ def maximise(
 
     The `information` and `here`, the function at `x`, save evaluations where they are known.
     """
-    here = here or function(x)
+    if here is None:
+        x = np.clip(x, *function.bounds)
+        here = function(x)
     if not here.finite:
         return Optimum(x, here._replace(loglik=-np.inf), np.inf, False, np.eye(len(x)))
     if information is None or not np.isfinite(information).all():

@@ -4,11 +4,15 @@ An animal's *influence* is the covariance times its score. To first order, leavi
 that, and the sum of the influences' outer products is the sandwich covariance (Huber 1967; White 1982).
 """
 
+from dataclasses import dataclass
+
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from fem_diffusion.errors import Caution, InputError, listing
+from fem_diffusion.inference.objective.interface import Point, Wrapper
 from fem_diffusion.inference.objective.likelihood import Likelihood
+from fem_diffusion.inference.optimise.surface import Surface
+from fem_diffusion.inference.optimise.trust_region import maximise
 from fem_diffusion.inference.results import quantities
 from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.inference.results.wald import Z95, Direction, Information, coefficient_quantities, direction_of
@@ -24,6 +28,9 @@ _DECISIVE = 2.5
 sound study all animals' squared influences add up to about 1, so that is rare."""
 _WIDE = 0.7
 """An estimate with a larger standard error rests on few records in any case, as its interval shows."""
+_TOLERANCE = 0.1
+_STEPS = 10
+"""The fit without those animals is only a rough one."""
 _FEW = 0.05
 """The share of the recaptured animals that counts as a few."""
 
@@ -72,27 +79,26 @@ def _from_probes(fit: FitResult, likelihood: Likelihood, probes: dict[Direction,
     return np.nan_to_num(found)
 
 
-def _without(
-    fit: FitResult, likelihood: Likelihood, animals: np.ndarray, shift: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """The best `theta` without some animals, along the line that their influences predict; and its z with them."""
-    design = fit.design
+@dataclass(frozen=True, eq=False)
+class _OfFixedEffects(Wrapper):
+    """With any spreads and random effects held."""
+
+    rest: np.ndarray
+
+    def __call__(self, theta: np.ndarray, weights: np.ndarray, *, gradient: bool = False) -> Point:
+        point = self.inner(np.append(theta, self.rest), weights, gradient=gradient)
+        return point._replace(gradient=point.gradient[: len(theta)])
+
+
+def _without(fit: FitResult, likelihood: Likelihood, animals: np.ndarray) -> tuple[np.ndarray, float]:
+    """The best `theta` without some animals, and how far below the fit its log-likelihood is with them."""
+    fixed, rest = np.split(fit.theta, [fit.design.fixed])
     units = likelihood.units
     weights = units.count - units.animals[:, animals].sum(axis=1)
-    covariance = fit.information.covariance[:, : design.fixed]
-    direction = covariance @ np.linalg.lstsq(covariance[: design.fixed], shift, rcond=1e-8)[0]
-    to_standard = np.linalg.pinv(root_of(design.effects, fit.theta), 1e-4) if design.effects else np.empty((0, 0))
-
-    def loss(length: float, count: np.ndarray) -> float:
-        theta = np.clip(fit.theta + length * direction, *fit.transform.hard)
-        standard = to_standard @ theta[design.free :]
-        return float(np.nan_to_num(standard @ standard / 2 - likelihood(theta, count).loglik, nan=1e300))
-
-    options = {"xatol": 0.05, "maxiter": 8}
-    best = minimize_scalar(loss, bounds=(0, 3), args=(weights,), method="bounded", options=options)
-    length = best.x if best.fun < loss(0, weights) else 0.0
-    fall = loss(length, units.count) - loss(0, units.count)
-    return np.clip(fit.theta + length * direction, *fit.transform.hard), float(np.sqrt(2 * max(fall, 0)))
+    surface = Surface(_OfFixedEffects(likelihood, rest), weights, fit.transform.first(len(fixed)))
+    optimum = maximise(surface, surface.transform.x(fixed), tolerance=_TOLERANCE, max_steps=_STEPS)
+    theta = np.append(surface.transform.theta(optimum.x), rest)
+    return theta, likelihood(fit.theta, units.count).loglik - likelihood(theta, units.count).loglik
 
 
 def influence_warnings(
@@ -116,8 +122,8 @@ def influence_warnings(
     shift, i, animals = max(suspects, key=lambda one: one[0], default=(0.0, 0, np.empty(0, int)))
     if shift <= _DECISIVE:
         return []
-    without, z = _without(fit, likelihood, animals, -every[:, animals].sum(axis=1))
-    if z <= _DECISIVE:
+    without, fall = _without(fit, likelihood, animals)
+    if fall <= _DECISIVE**2 / 2 or abs(without[i] - fit.theta[i]) <= _DECISIVE * errors[i] * fit.transform.unit[i]:
         return []
     quantity = coefficient_quantities(fit.design)[i]
     before, after = (figure(float(quantity.natural(quantity.link(theta))), 3) for theta in (fit.theta, without))

@@ -18,8 +18,8 @@ from fem_diffusion.study.design import Design
 from fem_diffusion.study.parameters import link_of
 
 _NO_LIMITS = np.array([-1e3, 1e3])
-_ROOM = 1.5
-_WALL = 10.0
+_ROOM = 3.5
+_WALL = 4.0
 """Far from its points a process may rise without end. So from the first, in deviations beyond its farthest point, it
 is made to fall by the second times the square of the distance. A chain that leans on this wall fails its check."""
 

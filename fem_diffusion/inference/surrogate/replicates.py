@@ -219,6 +219,9 @@ class Refitter:
         is_led = surface.objective.cheaper() is not None
         tolerance = LAST_GAIN if is_led else CONVERGED if are_groups else FINE
         optimum = maximise_cheap_first(surface, x, tolerance=tolerance, information=information)
+        if are_groups and not optimum.converged:  # it has gone too far for the fit's own expansion
+            surface = replace(surface, objective=surface.objective.recentred(surface.transform.theta(optimum.x)))
+            optimum = maximise(surface, optimum.x, tolerance=tolerance)
         on_ridge = peak.uncertainty.flat.size or peak.uncertainty.covariance.diagonal().max() > _WIDE**2
         may_have_stalled = not (is_led or are_groups) and (on_ridge or np.abs(optimum.x - x).max() > _FAR)
         if may_have_stalled or not optimum.converged:

@@ -175,7 +175,7 @@ def test_the_same_study(desk, case, original, name):
 def test_a_clean_map_is_not_touched(desk, shared, name):
     desk.folder = shared / "cases" / name
     landscape = desk.read(**tomllib.loads((desk.folder / "study.toml").read_text())["landscape"])
-    assert desk.notes == []
+    assert all("the drift's east" in note for note in desk.notes)  # which says nothing of a change
     for key, shapes in (("habitat", landscape.habitats), ("site", landscape.sites)):
         given = {}
         for feature in json.loads((desk.folder / f"{key}s.geojson").read_text())["features"]:
