@@ -2,6 +2,7 @@
 
 import argparse
 import ast
+import re
 from pathlib import Path
 
 from fem_diffusion import cli, errors, limits
@@ -30,11 +31,11 @@ def test_every_kind_of_warning_in_use_has_its_line():
     used = set()
     for path in (ROOT / "fem_diffusion").rglob("*.py"):
         source = path.read_text("utf-8")
-        for node in ast.walk(ast.parse(source)) if "Caution(" in source or "warning(" in source else ():
+        for node in ast.walk(ast.parse(source)) if re.search(r"(Caution|warn|warning)\(", source) else ():
             match node:
                 case ast.Call(ast.Name("Caution"), [kind, *_]):
                     used |= kinds_named(kind)
-                case ast.Call(ast.Name("warning"), _, keywords):  # a reader's
+                case ast.Call(ast.Name("warning") | ast.Attribute(_, "warn"), _, keywords):  # a reader's
                     used.update(*(kinds_named(keyword.value) for keyword in keywords if keyword.arg == "kind"))
     assert {"boundary", "time_zone"} <= used
     assert used - set(errors.KINDS) == set()

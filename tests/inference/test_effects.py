@@ -30,7 +30,7 @@ CAUGHT = histories_of(-1.2 + EFFECTS[SPECIES], np.array([-0.8, 1.2, 0.3, -0.3, 0
 MEMBER = np.eye(12)[SPECIES]
 RANDOM = {"D": 1000, "mu": "~ (1 | species)", "p": 0.55}
 TREE = f"(({','.join(f'{name}:1' for name in NAMES[:6])}):3,({','.join(f'{name}:1' for name in NAMES[6:])}):3);"
-GRID = np.linspace(-5, 2, 1401)
+GRID = np.linspace(-12, 2, 2801)
 BY_SPECIES = each_loglik(CAUGHT, GRID[:, None], np.log(0.55 / 0.45)) @ MEMBER
 
 
@@ -55,12 +55,17 @@ def integrated(mean, sd):
     return logsumexp(weights(mean, sd), axis=0).sum()
 
 
-def test_the_fit_is_that_by_quadrature(fit):
-    best = minimize(lambda x: -integrated(*x), [-1, 0.5], bounds=[(-3, 0), (0.1, 2)])
-    logs, top = weights(*best.x), weights(*best.x).argmax(axis=0)
+def laplace_by_species(mean, sd):
+    logs = weights(mean, sd)
+    top = logs[1:-1].argmax(axis=0) + 1
     below, at, above = (logs[top + step, np.arange(12)] for step in (-1, 0, 1))
     bend = 2 * at - below - above
-    laplace = np.sum(at + (above - below) ** 2 / (8 * bend) + np.log(2 * np.pi / bend) / 2)
+    return at + (above - below) ** 2 / (8 * bend) + np.log(2 * np.pi / bend) / 2
+
+
+def test_the_fit_is_that_by_quadrature(fit):
+    best = minimize(lambda x: -integrated(*x), [-1, 0.5], bounds=[(-3, 0), (0.1, 2)])
+    laplace = laplace_by_species(*best.x).sum()
     assert fit.converged and fit.loglik == pytest.approx(laplace, abs=0.02)
     assert laplace == pytest.approx(-best.fun, abs=0.15)  # the approximation's own error, about 0.01 a species
     assert fit.aic == 4 - 2 * fit.loglik
@@ -152,9 +157,9 @@ def test_the_bootstrap_draws_whole_species(fit):
     assert found.failed == 0 and "whole levels of species" in str(found)
     for child, (_, drawn) in zip(np.random.SeedSequence(3).spawn(10), found.draws.iterrows(), strict=True):
         count = np.bincount(np.random.default_rng(child).integers(12, size=12), minlength=12)
-        loss = lambda x, count=count: -logsumexp(weights(*x), axis=0) @ count  # noqa: E731
-        exact = minimize(loss, [-1, 0.5], bounds=[(-3, 0), (0.05, 2)]).x
-        assert [np.log(drawn["mu"]), drawn["sd(mu) (group = species)"]] == pytest.approx(exact, abs=0.04)
+        best = minimize(lambda x, count=count: -laplace_by_species(*x) @ count, [-1, 0.5], method="Nelder-Mead")
+        height = laplace_by_species(np.log(drawn["mu"]), drawn["sd(mu) (group = species)"]) @ count
+        assert height == pytest.approx(-best.fun, abs=0.04)
 
 
 def test_an_unknown_group_is_refused(fit):

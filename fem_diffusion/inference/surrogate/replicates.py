@@ -23,6 +23,7 @@ from fem_diffusion.inference.optimise.trust_region import (
     maximise,
     newton_step,
 )
+from fem_diffusion.inference.results.wald import Z95
 from fem_diffusion.inference.surrogate.gaussian_process import (
     MOST_COEFFICIENTS,
     GaussianProcess,
@@ -219,7 +220,8 @@ class Refitter:
         is_led = surface.objective.cheaper() is not None
         tolerance = LAST_GAIN if is_led else CONVERGED if are_groups else FINE
         optimum = maximise_cheap_first(surface, x, tolerance=tolerance, information=information)
-        if are_groups and not optimum.converged:  # it has gone too far for the fit's own expansion
+        in_the_tail = (np.abs(optimum.x - x) > Z95 * np.sqrt(peak.uncertainty.covariance.diagonal())).any()
+        if are_groups and (in_the_tail or not optimum.converged):  # too far for the fit's own expansion
             surface = replace(surface, objective=surface.objective.recentred(surface.transform.theta(optimum.x)))
             optimum = maximise(surface, optimum.x, tolerance=tolerance)
         on_ridge = peak.uncertainty.flat.size or peak.uncertainty.covariance.diagonal().max() > _WIDE**2
