@@ -142,13 +142,21 @@ def test_a_spread_is_tested_on_its_boundary(study):
     assert (test["null"], test["df"]) == ("pooled", 1) and test["p_value"] < 1e-6
 
 
-def test_the_profile_is_that_by_quadrature(fit):
-    best = -minimize(lambda x: -integrated(*x), [-1, 0.5], bounds=[(-3, 0), (0.1, 2)]).fun
+@pytest.mark.parametrize(
+    ("loglik", "within"),
+    [(lambda *x: laplace_by_species(*x).sum(), 0.1), (integrated, 0.2)],
+    ids=["laplace", "quadrature"],  # the second adds the approximation's own error, which grows with the spread
+)
+def test_the_profile_is_that_of_the_closed_form(fit, loglik, within):
+    def highest(function, start):
+        return -minimize(lambda x: -function(*x), start, method="Nelder-Mead").fun
+
+    best = highest(loglik, [-1, 0.8])
     mu, spread = fit.profile(["mu", "sd(mu)"], workers=1).estimates
     for side in ("lower", "upper"):
-        with_sd = minimize(lambda x, sd=spread[side]: -integrated(x[0], sd), [-1])
-        with_mean = minimize(lambda x, limit=mu[side]: -integrated(np.log(limit), x[0]), [0.8], bounds=[(0.1, 3)])
-        assert [best + with_sd.fun, best + with_mean.fun] == pytest.approx([1.92, 1.92], abs=0.1)
+        with_sd = highest(lambda mean, sd=spread[side]: loglik(mean, sd), [-1])
+        with_mean = highest(lambda sd, limit=mu[side]: loglik(np.log(limit), sd), [0.8])
+        assert [best - with_sd, best - with_mean] == pytest.approx([1.92, 1.92], abs=within)
 
 
 @pytest.mark.filterwarnings("ignore::fem_diffusion.ResultWarning")
