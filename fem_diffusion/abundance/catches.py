@@ -136,16 +136,18 @@ class Catches:
     def unrecorded(self, chance: np.ndarray, *, below: float = 1e-4) -> np.ndarray:
         """The rounds with only recaptures, where that is too unlikely: unmarked animals were surely not written down.
 
-        `chance` is that of capture in each round's searches, which thins out the unmarked animals.
+        So are those with only recaptures that follow them, however few were caught. `chance` is that of capture in each
+        round's searches, which thins out the unmarked animals.
         """
         caught = self.caught.sum(axis=1)
         unmarked = (self.in_cells(self.captures[self.captures["first"]]) + self.in_cells(self.encounters)).sum(axis=1)
-        found = []
+        found: list[int] = []
         share = 0.0
         before = 0
         for one in np.flatnonzero(caught).tolist():
             taken = max(chance[before], min(1.0, caught[one] / max(caught[before], 1)) * self.trapped)
-            if not unmarked[one] and (1 - share * (1 - taken)) ** caught[one] < below:
+            has_stopped = bool(found) and found[-1] > before
+            if not unmarked[one] and (has_stopped or (1 - share * (1 - taken)) ** caught[one] < below):
                 found.append(one)
             else:
                 share = unmarked[one] / caught[one]

@@ -101,6 +101,13 @@ def test_a_last_round_of_recaptures_alone_is_left_out():
     assert len(stated.fit(D=100, mu=0.1, p=0.2).abundance().present) == 3
 
 
+def test_a_small_round_after_marking_has_stopped_is_left_out_too():
+    rows = [(i, 1 + i % 2, "S") for i in range(200)] + [(i, 3, "S") for i in range(25)] + [(0, 4, "S"), (40, 4, "S")]
+    found = closed(rows, searches="all").fit(D=100, mu=0.1, p=0.2).abundance()
+    assert [row["time"] for row in found.present] == [1, 2]
+    assert "all of the 27 animals" in found.warnings[0]
+
+
 def test_a_first_round_with_a_p_of_its_own_borrows_one_and_says_so():
     searches = small_records(60, 4)[1]
     found = small_study(60, 4, searches=searches.assign(day=searches["time"].map("d{}".format)))
