@@ -12,7 +12,7 @@ from fem_diffusion.diagnose.terms import TERMS
 from fem_diffusion.errors import Caution, listing, prefixed
 from fem_diffusion.inference.results.fit_tables import Fitted
 from fem_diffusion.results.estimates import Estimates
-from fem_diffusion.results.layout import Part, Points, Rows
+from fem_diffusion.results.layout import Part, Points, Rows, Verbatim
 from fem_diffusion.results.result import Result
 from fem_diffusion.study.column_notes import notes_for
 from fem_diffusion.study.scales import Scales
@@ -139,7 +139,8 @@ class Suggestions(Result):
     @property
     def estimates(self) -> Estimates:
         """Those of the last model."""
-        return Estimates(self.fit.estimates, self.time_unit)
+        estimates: Estimates = self.fit.estimates
+        return estimates
 
     @property
     def stopped(self) -> str:
@@ -216,11 +217,11 @@ class Suggestions(Result):
         return [f"{taken} {why}", Points("What still departs:", departing)]
 
     def _to_paste(self) -> list[Part]:
-        parts: list[Part] = [f"The lines to add to the study file:\n{self.lines}"] if self.lines else []
+        parts: list[Part] = [Verbatim("The lines to add to the study file:", self.lines)] if self.lines else []
         lines = {row["model"]: row["lines"] for row in self.candidates}
         for other in self.alternatives:
             title = f"In step {other['step']}, {other['term']} fits about as well as {other['instead_of']}"
-            parts.append(f"{title}, with another mu:\n{lines[other['model']]}")
+            parts.append(Verbatim(f"{title}, with another mu:", lines[other["model"]]))
         return parts + [FAULTS["home_range"].caveat] * ("homing" in self.chosen)
 
     def _parts(self) -> list[Part]:

@@ -10,10 +10,11 @@ from fem_diffusion.errors import InputError
 from fem_diffusion.notes import Note, detail, warning
 from fem_diffusion.readers.findings import Findings, quoted
 from fem_diffusion.readers.tables.cells import fold
-from fem_diffusion.study.column_notes import applies, names_in, plain_name
+from fem_diffusion.study.column_notes import applies, names_in
 from fem_diffusion.study.data import PARAMETERS, Model
 from fem_diffusion.study.landscape import Landscape
 from fem_diffusion.study.records import Records
+from fem_diffusion.text import plain_name
 
 
 def respell(

@@ -24,8 +24,9 @@ from fem_diffusion.readers.maps import systems
 from fem_diffusion.readers.paths import local_file
 from fem_diffusion.readers.tables.cells import as_text, fold, is_numeral
 from fem_diffusion.study.data import Model, Numerics, StudyData
-from fem_diffusion.study.landscape import Landscape, Raster
+from fem_diffusion.study.landscape import Landscape
 from fem_diffusion.study.parts import part_study
+from fem_diffusion.study.raster import Raster
 from fem_diffusion.study.records import Records
 from fem_diffusion.text import guard
 

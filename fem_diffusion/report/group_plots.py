@@ -55,8 +55,22 @@ def _panel(ax: "Axes", rows: Rows, name: str, order: list[Any]) -> None:
             if row["lower"] is not None and row["upper"] is not None:
                 ax.plot([row["lower"], row["upper"]], [y, y], color=style.COLOURS[i], linewidth=1.2)
         ax.plot([row["estimate"] for row in own], heights, label=style.plain(label), **style.points(i, 4))
-    if len(shown) > 1:
+    if all(row["estimate"] is None for row in rows):
+        ax.text(0.5, 0.5, "not determined", transform=ax.transAxes, ha="center", va="center", color=style.GREY)
+        ax.set_xticks([])
+    elif len(shown) > 1:
         ax.legend(frameon=False, fontsize="x-small", loc="lower left", bbox_to_anchor=(0, 1))
+
+
+def _scale_for_positive(ax: "Axes", rows: Rows) -> None:
+    """A log axis, unless it would lose an estimate that is on its boundary, at 0, or have none to show."""
+    estimates = [row["estimate"] for row in rows if row["estimate"] is not None]
+    if min(estimates, default=0) > 0:
+        ax.set_xscale("log")
+        style.log_ticks(ax.xaxis, ax.get_xlim())
+    else:
+        right = ax.get_xlim()[1]
+        ax.set_xlim(-0.03 * right, right)
 
 
 def plot_groups(rows: Rows, time_unit: str) -> "Figure":
@@ -77,8 +91,7 @@ def plot_groups(rows: Rows, time_unit: str) -> "Figure":
             _panel(ax, own, name, orders[name])
             ax.set(ylim=(-0.7, len(orders[name]) - 0.3), xlabel=parameter + (f" ({unit})" if unit else ""))
             if link_of(parameter) == "log":
-                ax.set_xscale("log")
-                style.log_ticks(ax.xaxis, ax.get_xlim())
+                _scale_for_positive(ax, own)
             style.name_ticks(ax.yaxis, orders[name], most=_MOST_NAMES, length=30)
             ax.tick_params(labelsize="small", labelleft=not i)
             ax.set_ylabel("" if i else style.plain(name))

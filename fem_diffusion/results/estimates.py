@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from fem_diffusion.results.layout import Rows, as_html
+from fem_diffusion.results.layout import Part, Rows, as_html, as_text
 from fem_diffusion.study.parameters import facts
 from fem_diffusion.text import figure, levels
 
@@ -51,9 +51,10 @@ class Estimates(list[dict[str, Any]]):
         ['mu', 'k', 'p']
     """
 
-    def __init__(self, rows: Iterable[dict[str, Any]] = (), time_unit: str = "day") -> None:
+    def __init__(self, rows: Iterable[dict[str, Any]] = (), time_unit: str = "day", note: str = "") -> None:
         super().__init__(rows)
         self._time_unit = time_unit
+        self._note = note
 
     def to_frame(self) -> pd.DataFrame:
         """The same rows for pandas.
@@ -67,8 +68,11 @@ class Estimates(list[dict[str, Any]]):
         """
         return pd.DataFrame(list(self))
 
+    def _parts(self) -> list[Part]:
+        return [estimate_rows(self, self._time_unit), self._note]
+
     def __repr__(self) -> str:
-        return estimate_rows(self, self._time_unit).text()
+        return as_text(self._parts())
 
     def _repr_html_(self) -> str:
-        return as_html([estimate_rows(self, self._time_unit)])
+        return as_html(self._parts())

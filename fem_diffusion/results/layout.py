@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
 
-from fem_diffusion.text import blocks, bullets, columns
+from fem_diffusion.text import blocks, bullets, columns, wrapped
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Rows:
 
     def text(self) -> str:
         table = columns(self.header, self.rows, self.align)
-        return f"{self.title}\n{table}" if self.title else table
+        return f"{wrapped(self.title)}\n{table}" if self.title else table
 
     def html(self) -> str:
         head = self._line("th", self.header)
@@ -50,7 +50,21 @@ class Points:
         return f"<p><strong>{escape(self.title)}</strong></p><ul>{items}</ul>" if items else ""
 
 
-Part = str | Rows | Points
+@dataclass(frozen=True)
+class Verbatim:
+    """Titled lines for the user to copy, which are never wrapped."""
+
+    title: str
+    lines: str
+
+    def text(self) -> str:
+        return f"{wrapped(self.title)}\n{self.lines}"
+
+    def html(self) -> str:
+        return f"{_paragraph(self.title)}<pre>{escape(self.lines)}</pre>"
+
+
+Part = str | Rows | Points | Verbatim
 """A string is a paragraph."""
 
 
@@ -60,7 +74,7 @@ def _paragraph(text: str) -> str:
 
 
 def as_text(parts: Iterable[Part]) -> str:
-    return blocks(*(part if isinstance(part, str) else part.text() for part in parts))
+    return blocks(*(wrapped(part) if isinstance(part, str) else part.text() for part in parts))
 
 
 def as_html(parts: Iterable[Part]) -> str:

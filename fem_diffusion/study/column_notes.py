@@ -3,12 +3,10 @@
 import re
 
 from fem_diffusion.notes import Note
+from fem_diffusion.study import site_area
 from fem_diffusion.study.data import PARAMETERS, Model, StudyData
-
-
-def plain_name(name: str) -> str:
-    """A column's name without case, spaces or punctuation."""
-    return "".join(filter(str.isalnum, name.casefold()))
+from fem_diffusion.study.landscape import AREA
+from fem_diffusion.text import plain_name
 
 
 def names_in(model: Model) -> set[str]:
@@ -25,7 +23,13 @@ def applies(note: str, used: set[str]) -> bool:
     return (plain_name(note.column) in used) != (note.kind == "unused_column")
 
 
+def area_notes(data: StudyData, model: Model) -> list[str]:
+    """The note that gives the unit of `area`, if a model takes that from the sites' outlines."""
+    return [site_area.note_on_area(data)] if AREA in names_in(model) and site_area.is_measured(data) else []
+
+
 def notes_for(data: StudyData, model: Model) -> list[str]:
     """The notes for a model, which need not be one of the study file's."""
     used = names_in(model)
-    return [note for note in (*data.notes, *data.column_notes) if applies(note, used)]
+    notes = [note for note in (*data.notes, *data.column_notes) if applies(note, used)]
+    return notes + [note for note in area_notes(data, model) if note not in notes]

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from fem_diffusion.errors import InputError, listing, suggest
-from fem_diffusion.study import transforms
+from fem_diffusion.study import site_area, transforms
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.study.formula import Formula
+from fem_diffusion.study.landscape import AREA
 from fem_diffusion.study.parameters import TABLE
 from fem_diffusion.study.parcels import IN_SITE
 from fem_diffusion.study.timeline import Timeline, activity_rows, time_covariate
@@ -36,11 +37,16 @@ def sources(data: StudyData, parameter: str = "p") -> dict[str, list[str]]:
     landscape = data.landscape
     searches = records.traps if parameter == "rate" else records.searches
     own = ("site", "start", "end") if parameter == "rate" else ("site", "time")
+    of_sites = ["site", *landscape.site_covariates.columns]
+    if site_area.is_measured(data):
+        of_sites.append(AREA)
+    if not TABLE[parameter].by_site:
+        of_sites.append(IN_SITE)
     return {
         "habitat": ["habitat", *landscape.habitat_covariates.columns, *landscape.rasters],
         "individual": list(records.individuals.columns),
         "day": list(records.activity.columns),
-        "site": ["site", *landscape.site_covariates.columns, *([] if TABLE[parameter].by_site else [IN_SITE])],
+        "site": of_sites,
         "search": [name for name in searches.columns if name not in own],
     }
 

@@ -17,13 +17,14 @@ from fem_diffusion.study.cells import Cells, is_unused, on_ground
 from fem_diffusion.study.classes import CLASS, by_mobility, draw_classes
 from fem_diffusion.study.data import PARAMETERS, Model, StudyData
 from fem_diffusion.study.effects import Effect, EffectTerm, lay_out_effects, root_of
-from fem_diffusion.study.landscape import Landscape
+from fem_diffusion.study.landscape import AREA, Landscape
 from fem_diffusion.study.layout import Layout
 from fem_diffusion.study.parameters import TABLE, to_natural
 from fem_diffusion.study.parcels import IN_SITE
 from fem_diffusion.study.quadrature import NODE, AnimalEffect, normal_nodes
 from fem_diffusion.study.rates import Rates, Values
 from fem_diffusion.study.rules import check_model
+from fem_diffusion.study.site_area import check_same_area
 from fem_diffusion.study.timeline import Timeline
 from fem_diffusion.text import levels
 
@@ -167,6 +168,9 @@ class Design:
         if data is None:
             return self.landscape
         data.records.check_unit(self.data.records, data.source)
+        of_the_ground = [checked for name, checked in self.formulas.items() if not TABLE[name].by_site]
+        if any(checked.all_kinds.get(AREA) == "site" for checked in of_the_ground):
+            check_same_area(self.data, data)
         return on_ground(data, self.formulas).landscape
 
     def formula_columns(self, parameter: str) -> list[str]:
@@ -300,6 +304,8 @@ class Design:
                 f"{other.data.source}: the fit has no {parameter}, since its own study caught animals in another way. "
                 "Fit this study, or give the values as numbers."
             )
+        if AREA in self.formulas[parameter].all_kinds:
+            check_same_area(self.data, other.data)
         link = self.link_in(parameter, theirs.cells, theta, other.data)
         if np.isnan(link).any():
             raise InputError(

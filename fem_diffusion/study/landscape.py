@@ -13,7 +13,8 @@ from fem_diffusion.study.ground import Ground
 from fem_diffusion.study.parcels import IN_SITE, Parcels
 from fem_diffusion.study.raster import Raster
 
-__all__ = ["Landscape", "Raster"]
+AREA = "area"
+"""The name by which formulas know a site's area."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,8 +71,12 @@ class Landscape:
 
     @cached_property
     def site_table(self) -> pd.DataFrame:
-        """The sites' covariates, with their names as `site`."""
-        return self.site_covariates.assign(site=list(self.sites))
+        """The sites' covariates, with their names as `site` and, unless they have one, their `area` in m²."""
+        table = self.site_covariates.assign(site=list(self.sites))
+        if AREA not in table:
+            # Rounded, so that sites which were drawn alike are not told apart by the noise in their coordinates.
+            table[AREA] = [float(f"{outline.area:.4g}") for outline in self.sites.values()]
+        return table
 
     def sites_shared_with(self, other: "Landscape") -> list[str]:
         """The sites that another map has too, with the same name and outline."""

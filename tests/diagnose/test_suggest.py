@@ -49,6 +49,7 @@ def test_it_takes_both_true_terms_and_stops_when_the_check_passes(two_faults):
     assert found.start["mu"] == pytest.approx(fit.estimates[0]["estimate"])
     assert found.start["emigration"] == pytest.approx(0, abs=1e-4)
     assert "too narrow" in found.warnings[0] and found.lines in repr(found)
+    assert max(map(len, repr(found).splitlines())) <= 120
 
 
 def test_the_pasted_lines_give_the_same_fit(two_faults, tmp_path):

@@ -1,6 +1,7 @@
 """The final check of a fit: its bounds, its Wald limits, its budget for the mesh, and the records that decide it."""
 
 import pickle
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -87,6 +88,18 @@ def test_a_misleading_wald_limit_gives_way_to_the_profile_or_to_a_warning(monkey
     monkeypatch.setattr(final_check, "_LEAST_BUDGET", 0)
     monkeypatch.setattr(final_check, "_GRADIENTS", 0)
     assert "Run `profile` before you report" in closed_study(caught).fit().warnings[0]
+
+
+def test_the_note_on_profile_limits_names_every_row_that_has_one():
+    fit = closed_study(histories(25, p=0.3, seed=2)).fit()
+    (error,) = [one["se"] for one in fit.coefficients if one["parameter"] == "mu"]
+    lifetime = next(row for row in fit.derived if row["parameter"] == "lifetime")
+    assert np.log(lifetime["upper"] / lifetime["lower"]) != pytest.approx(2 * 1.96 * error, rel=0.02)
+    assert re.search(r"not bell-shaped in mu, .*lifetime", str(fit))
+    assert re.search(r"not bell-shaped in mu(, p)?:", str(fit.estimates))
+    assert "not bell-shaped in lifetime" in fit.derived._repr_html_()
+    assert "bell-shaped" not in str(fit.robust_estimates())
+    assert max(map(len, str(fit).splitlines())) <= 120
 
 
 def test_refinement_stops_at_its_budget_and_states_the_error(monkeypatch):

@@ -19,7 +19,7 @@ import fem_diffusion as fd
 from fem_diffusion.errors import Caution
 from fem_diffusion.results.packing import fingerprint, pack_study, rules, unpack_study
 from fem_diffusion.study.data import Model
-from fem_diffusion.study.landscape import Raster
+from fem_diffusion.study.raster import Raster
 
 STORED = Path(__file__).parent / "format_1"
 

@@ -10,6 +10,7 @@ from studies import small_study
 
 import fem_diffusion as fd
 from fem_diffusion.report import other_models, pictures, predictions, sections
+from fem_diffusion.report.group_plots import plot_groups
 from fem_diffusion.report.sentences import sentences
 from fem_diffusion.report.study_map import plot_records
 
@@ -112,6 +113,19 @@ def test_sentences_turn_k_over_and_give_a_boundary_only_its_limit():
     ]
     lifetime, edge = ("".join(text for text, _ in sentence) for sentence in sentences(rows, "week", "meadow"))
     assert lifetime.endswith("is above 40 weeks.") and edge.endswith("is 10 (4 to 20) for habitat “wood”.")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("estimates", "scale"), [((None, None), "linear"), ((0.0, 0.0), "linear"), ((0.0, 2.0), "linear"), ((1, 2), "log")]
+)
+def test_groups_on_a_boundary_are_not_put_on_a_log_axis(estimates, scale):
+    rows = [{"parameter": "sd(D)", "where": {"group": "species"}}]
+    for name, estimate in zip("ab", estimates, strict=True):
+        rows.append({"parameter": "D", "where": {"species": name}, "estimate": estimate, "lower": None, "upper": None})
+    (ax,) = plot_groups(rows, "day").axes
+    assert ax.get_xscale() == scale
+    assert [text.get_text() for text in ax.texts] == ["not determined"] * (estimates[0] is None)
 
 
 def test_the_map_is_zoomed_to_the_sites():

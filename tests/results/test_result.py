@@ -11,7 +11,7 @@ import pytest
 
 import fem_diffusion as fd
 from fem_diffusion.errors import Caution, prefixed
-from fem_diffusion.results.layout import Rows
+from fem_diffusion.results.layout import Rows, Verbatim, as_text
 from fem_diffusion.results.result import Result
 
 ROOT = Path(__file__).parents[2]
@@ -58,6 +58,7 @@ def test_each_result_keeps_its_keys_and_carries_its_unit_and_kinds(results, name
     assert all(set(row) >= {"parameter", "where", "estimate", "lower", "upper"} for row in result.estimates)
     assert "<table>" in result._repr_html_()
     assert "time unit" not in repr(result)
+    assert max(map(len, repr(result).splitlines())) <= 120
     assert ("night" in repr(result)) == (name not in ("comparison", "goodness", "designs"))
 
 
@@ -138,6 +139,15 @@ def test_a_new_result_needs_only_its_fields_and_tables_and_shows_users_text_as_t
         "notes": [],
         "time_unit": None,
     }
+
+
+def test_long_sentences_and_remarks_are_wrapped_but_lines_to_copy_are_not():
+    long = " ".join(f"word{i}" for i in range(40))
+    for part in (long, Rows(["term", ""], [["x" * 80, long]], "<<"), Rows(["term"], [], "<", long)):
+        text = as_text([part])
+        assert max(map(len, text.splitlines())) <= 120
+        assert long in " ".join(text.split())
+    assert as_text([Verbatim("Copy this:", long)]) == f"Copy this:\n{long}"
 
 
 def test_a_warning_is_a_string_with_a_kind(small_fit):

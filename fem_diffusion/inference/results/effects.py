@@ -14,6 +14,7 @@ from fem_diffusion.inference.results.quantities import Quantity
 from fem_diffusion.results.estimates import Estimates, estimate_rows, interval
 from fem_diffusion.results.layout import Part, Points, Rows
 from fem_diffusion.results.result import Result
+from fem_diffusion.study.column_notes import area_notes
 from fem_diffusion.study.parameters import link_of, to_natural
 from fem_diffusion.text import figure, levels
 
@@ -49,6 +50,7 @@ class Effects(Result):
         self._any_row = row or fit.row
         self._source = source
         self.time_unit = fit.data.records.unit
+        self.notes = area_notes(fit.data, fit.model)
         self.warnings = [*warnings, *prefixed("In the fit", fit.warnings)]
 
     def _row(self, quantity: Quantity) -> dict[str, Any]:

@@ -23,9 +23,17 @@ from fem_diffusion.study.column_notes import notes_for
 from fem_diffusion.study.data import Rule
 from fem_diffusion.study.dimensions import dimensions
 from fem_diffusion.study.values_file import as_given
+from fem_diffusion.text import WIDTH
 
-_LINE = 120
-"""Characters that a terminal shows without wrapping."""
+
+def _profile_note(labels: list[str]) -> str:
+    """What is said under a table in which these quantities have a profile limit."""
+    if not labels:
+        return ""
+    return (
+        f"The likelihood is not bell-shaped in {listing(labels)}:\n"
+        "a profile limit replaces Wald's there, and the standard errors mislead."
+    )
 
 
 class Fitted(Result):
@@ -89,19 +97,24 @@ class Fitted(Result):
         """The estimated numerical error of the `loglik` and of the worst `segment`; the `triangles` and `unknowns`."""
         return asdict(self._result.accuracy)
 
-    def _wald(self, chosen: list[quantities.Quantity]) -> Estimates:
-        result = self._result
-        return Estimates((result.row(quantity) for quantity in chosen), result.data.records.unit)
+    @cached_property
+    def _profiled(self) -> list[str]:
+        """The labels of the quantities that have a profile limit in place of Wald's."""
+        return labels_of(self._result.design, dict(self._result.profile_limits))
+
+    def _table(self, chosen: list[quantities.Quantity]) -> Estimates:
+        note = _profile_note([one.label for one in chosen if one.label in self._profiled])
+        return Estimates(map(self._result.row, chosen), self.time_unit, note)
 
     @property
     def estimates(self) -> Estimates:
-        """The free parameters, with 95% Wald intervals from the log or logit scale."""
-        return self._wald(quantities.parameters(self._result.design))
+        """The free parameters, with 95% intervals: Wald's from the log or logit scale, unless those would mislead."""
+        return self._table(quantities.parameters(self._result.design))
 
     @property
     def derived(self) -> Estimates:
         """Likewise, where each holds: the mean `lifetime`, `displacement`, `roaming` from home, and `D*k`."""
-        return self._wald(quantities.derived(self._result.design))
+        return self._table(quantities.derived(self._result.design))
 
     @property
     def coefficients(self) -> list[dict[str, Any]]:
@@ -148,7 +161,7 @@ class Fitted(Result):
     @property
     def groups(self) -> Estimates:
         """The rows of `estimates` that give each group's own values, such as each species' D."""
-        return self._wald(quantities.of_groups(self._result.design))
+        return self._table(quantities.of_groups(self._result.design))
 
     def plot(self) -> Any:
         """Draw the estimates with their intervals: for a model with random effects, each group's own.
@@ -211,10 +224,10 @@ class Fitted(Result):
             parts.append(estimate_rows(groups, self.time_unit, "Each group's own:"))
         return parts
 
-    def _about_derived(self, derived: Estimates) -> str:
+    def _about_derived(self) -> str:
         """What the derived rows mean, and why any is missing."""
         design = self._result.design
-        shown = {row["parameter"] for row in derived}
+        shown = {one.parameter for one in quantities.derived(design)}
         ground = "along a uniform channel" if dimensions(design.data) == 1 else "on uniform ground"
         active = ", at full activity" if (design.timeline.spans.activity != 1).any() else ""
         lines = ["Lifetime is 1/mu."] if "lifetime" in shown else []
@@ -227,27 +240,23 @@ class Fitted(Result):
             )
         if not quantities.holds_for_life(design, "mu"):
             lines.append("mu differs by day or place, so 1/mu is no animal's lifetime. `predict` gives that.")
-        return " ".join(lines) if len(" ".join(lines)) <= _LINE else "\n".join(lines)
+        return " ".join(lines) if len(" ".join(lines)) <= WIDTH else "\n".join(lines)
 
     def _parts(self) -> list[Part]:
         result = self._result
         accuracy = result.accuracy
-        derived = self.derived
         lines = [
-            self._about_derived(derived),
+            self._about_derived(),
             f"Log-likelihood {result.loglik:.2f}, AIC {result.aic:.2f}, {result.parameters} parameters. "
             f"{'Converged' if result.converged else 'NOT CONVERGED'}. The intervals are Wald's"
             f"{', and the one-sided ones profile limits' if result.boundary_limits else ''}.",
-            f"The likelihood is not bell-shaped in {listing(profiled)}: a profile limit replaces Wald's there, and the "
-            "standard errors mislead."
-            if (profiled := labels_of(result.design, dict(result.profile_limits)))
-            else "",
+            _profile_note(self._profiled),
             f"Numerical error of the log-likelihood: about {max(accuracy.loglik, 0.001):.2g}, "
             f"on {accuracy.triangles:,} triangles.",
         ]
         return [
             self._heading(),
-            estimate_rows(self._wald(quantities.parameters(result.design, groups=False)) + derived, self.time_unit),
+            estimate_rows(self._table(quantities.tabled(result.design)), self.time_unit),
             *self._about_animals(),
             *self._effects._in_brief(),
             "\n".join(filter(None, lines)),

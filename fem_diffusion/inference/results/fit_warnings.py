@@ -147,14 +147,22 @@ def of_determination(fit: FitResult) -> list[str]:
 
 
 def labels_of(design: Design, directions: Iterable[Direction]) -> list[str]:
-    """The names of the quantities that lie along some directions."""
+    """The names of the quantities that lie along some directions.
+
+    Every row of the estimates is named, such as both mu and the lifetime. A coefficient is named only if no row is.
+    """
     wanted = set(directions)
-    labels: dict[Direction, str] = {}
-    for one in checked_quantities(design) if wanted else ():
-        both = {direction_of(way * one.vector[: design.free]) for way in (-1, 1)}
-        if both & wanted:
-            labels.setdefault(max(both), one.label)
-    return list(labels.values())
+    if not wanted:
+        return []
+    rows = {one.label for one in quantities.tabled(design)}
+    labels = []
+    named: set[Direction] = set()
+    for one in checked_quantities(design):
+        own = wanted & {direction_of(way * one.vector[: design.free]) for way in (-1, 1)}
+        if own - named or (own and one.label in rows):
+            labels.append(one.label)
+            named |= own
+    return list(dict.fromkeys(labels))
 
 
 def of_limits(design: Design, doubtful: set[Direction]) -> list[str]:

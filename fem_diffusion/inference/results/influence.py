@@ -64,8 +64,7 @@ def robust_estimates(fit: FitResult) -> Estimates:
     if fit.part is not None:
         raise InputError(f"This is the part {fit.part} of a joint fit. Ask the joint fit for its robust limits.")
     robust = sandwich(fit)
-    shown = quantities.parameters(fit.design, groups=False) + quantities.derived(fit.design)
-    return Estimates((robust.row(quantity) for quantity in shown), fit.data.records.unit)
+    return Estimates(map(robust.row, quantities.tabled(fit.design)), fit.data.records.unit)
 
 
 def _from_probes(fit: FitResult, likelihood: Likelihood, probes: dict[Direction, np.ndarray]) -> np.ndarray:

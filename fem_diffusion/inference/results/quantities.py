@@ -335,6 +335,11 @@ def derived(design: Design) -> list[Quantity]:
     return [quantity for quantity in _derived(design, _of_parameter(design, "mu")) if not quantity.withheld]
 
 
+def tabled(design: Design) -> list[Quantity]:
+    """The rows of a printed fit's main table."""
+    return parameters(design, groups=False) + derived(design)
+
+
 def profiled(design: Design) -> list[Quantity]:
     """`parameters` and `derived`, with those that are `withheld`, in the order of a stored profile's searches.
 

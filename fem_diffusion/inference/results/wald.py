@@ -80,8 +80,7 @@ def coefficient_quantities(design: Design) -> list[Quantity]:
 
 def checked_quantities(design: Design) -> list[Quantity]:
     """All that a fit shows with a Wald interval, and whose limits its final check may replace."""
-    shown = quantities.parameters(design, groups=False) + quantities.derived(design)
-    shown += [*coefficient_quantities(design), *contrasts.coefficients(design)]
+    shown = [*quantities.tabled(design), *coefficient_quantities(design), *contrasts.coefficients(design)]
     return [one for one in shown if one.vector[: design.free].any() and not one.vector[design.free :].any()]
 
 

@@ -20,7 +20,8 @@ from fem_diffusion.readers.maps.offmap import likely_cause
 from fem_diffusion.readers.maps.rasters import Band
 from fem_diffusion.readers.paths import local_file
 from fem_diffusion.readers.tables.outliers import looks_like_code, wild_values
-from fem_diffusion.study.landscape import Landscape, Raster
+from fem_diffusion.study.landscape import Landscape
+from fem_diffusion.study.raster import Raster
 
 _RESAMPLED_CELLS = 4_000_000
 """A raster that must be redrawn gets cells of half its own size, up to this many. More would only cost memory."""

@@ -9,7 +9,7 @@ from numbers import Integral, Real
 import numpy as np
 import pandas as pd
 
-from fem_diffusion.text import guard
+from fem_diffusion.text import guard, plain_name
 
 MISSING = frozenset(["", "na", "n/a", "#n/a", "<na>", "nan", "null", "-", "–", "—", "?", "."])
 """What people write for a missing value, in lower case."""
@@ -77,8 +77,8 @@ def _from_float(value: float) -> str:
 
 
 def fold(name: str) -> str:
-    """A column's name without case, spaces or punctuation."""
-    return "".join(filter(str.isalnum, name.casefold())) or name
+    """A column's name without case, spaces or punctuation; or as it is, if it has nothing else."""
+    return plain_name(name) or name
 
 
 def number(text: str, mark: str = ".") -> float:
