@@ -31,8 +31,11 @@ def pages_with(language):
 
 @pytest.fixture(scope="module")
 def start(tmp_path_factory):
+    """The manual's study and fit. The examples need only run, so a coarse mesh will do."""
     folder = tmp_path_factory.mktemp("docs")
     shutil.copytree(examples.folder("meadows"), folder / "meadows")
+    with (folder / "meadows" / "study.toml").open("a", encoding="utf-8") as file:
+        file.write("\n[mesh]\ntolerance = 2\n")
     fd.Study.load(folder / "meadows" / "study.toml").fit("A").save(folder / "fit.h5")
     return folder
 
