@@ -7,7 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
-from scipy.optimize import lsq_linear, rosen, rosen_der
+from scipy.optimize import lsq_linear, minimize, rosen, rosen_der
+from scipy.special import expit
 
 from fem_diffusion.inference.objective.interface import Objective, Point, Units
 from fem_diffusion.inference.objective.transform import Transform
@@ -75,6 +76,49 @@ def test_a_quadratic_within_bounds_gives_the_bounded_least_squares(seed):
     optimum = maximise(function, np.zeros(5), tolerance=1e-10, information=matrix.T @ matrix)
     assert optimum.x == pytest.approx(lsq_linear(matrix, target, (-1, 1), method="bvls").x, abs=1e-6)
     assert function.calls <= 3
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_logistic_regression_has_scipys_optimum_and_the_exact_information(seed):
+    """The covariates are correlated and their scales differ a hundredfold. Odd seeds put the optimum on a bound."""
+    rng = np.random.default_rng(seed)
+    matrix = (rng.normal(size=(300, 4)) + rng.normal(size=(300, 1))) * [0.05, 0.3, 1, 5]
+    caught = rng.random(300) < expit(matrix @ [3, -2, 1, 0.1])
+
+    def loglik(x):
+        return caught @ matrix @ x - np.logaddexp(0, matrix @ x).sum(), (caught - expit(matrix @ x)) @ matrix
+
+    function = Known(loglik, 4, reach=0.5 if seed % 2 else 30)
+    bounds = np.transpose(function.bounds)
+    best = minimize(lambda x: [-part for part in loglik(x)], np.zeros(4), jac=True, bounds=bounds, tol=1e-14)
+    optimum = confirm(function, maximise(function, rng.uniform(-3, 3, 4), tolerance=1e-9), tolerance=1e-8)
+    assert optimum.converged and optimum.x == pytest.approx(best.x, abs=1e-3)
+    assert (np.abs(optimum.x).max() == function.reach) == bool(seed % 2)
+    chance = expit(matrix @ optimum.x)
+    assert optimum.information == pytest.approx(matrix.T * (chance * (1 - chance)) @ matrix, rel=1e-2, abs=1e-2)
+
+
+def test_a_start_beside_a_saddle_ends_on_a_peak():
+    def two_peaks(x):
+        return -((x[0] ** 2 - 1) ** 2) - x[1] ** 2, np.array([-4 * x[0] * (x[0] ** 2 - 1), -2 * x[1]])
+
+    optimum = maximise(Known(two_peaks, 2), np.array([0.01, 2.0]), tolerance=1e-8)
+    assert optimum.converged and optimum.x == pytest.approx([1, 0], abs=1e-3)
+
+
+def test_a_flat_ridge_is_reached_and_has_no_information_along_it():
+    function = Known(lambda x: (-((x.sum() - 3) ** 2) / 2, np.full(2, 3 - x.sum())), 2)
+    optimum = confirm(function, maximise(function, np.array([1.0, -2.0]), tolerance=1e-8))
+    assert optimum.converged and optimum.x.sum() == pytest.approx(3, abs=1e-3)
+    assert np.linalg.eigvalsh(optimum.information) == pytest.approx([0, 2], abs=1e-4)
+
+
+def test_a_search_that_runs_out_of_steps_says_so_and_has_lost_nothing():
+    start = np.array([-1.2, 1.0])
+    seen = []
+    optimum = maximise(Known(valley, 2), start, tolerance=1e-8, max_steps=4, watch=lambda _, value: seen.append(value))
+    assert not optimum.converged
+    assert seen == sorted(seen) and optimum.loglik == valley(optimum.x)[0] > valley(start)[0]
 
 
 def test_it_steps_back_from_where_nothing_can_be_computed():
