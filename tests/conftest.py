@@ -9,8 +9,14 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 def shared():
     """The folder of outside data beside the checkout."""
     if not SHARED.is_dir():
-        pytest.skip("the folder ../shared, with the real data and reference values, is absent")
+        pytest.skip("the folder ../shared, with the real data, is absent")
     return SHARED
+
+
+@pytest.fixture(scope="session")
+def cases():
+    """The folder of simulated studies with known answers."""
+    return Path(__file__).parent / "cases"
 
 
 @pytest.fixture(scope="session")

@@ -81,14 +81,14 @@ def test_a_count_within_its_envelope_is_not_quoted():
     assert _fact("moves", counts, ["odd"], 1) == ["12 moves (3.4 expected)"]
 
 
-def test_a_stream_is_advised_no_drift_across_its_banks(shared):
-    fit = fd.Study.load(shared / "failing/checking/stream-drift-across-banks/study.toml").fit()
+def test_a_stream_is_advised_no_drift_across_its_banks(cases):
+    fit = fd.Study.load(cases / "stream-drift-across-banks/study.toml").fit()
     finding = fit.goodness_of_fit(simulations=199).findings[0]
     assert tomllib.loads(finding["lines"]) == {"models": {"a_drift": {"drift_x": "~ 1"}}}
 
 
-def test_patches_that_the_map_lacks_are_named_first(shared):
-    folder = shared / "failing/checking/coarse-map-hides-patches"
+def test_patches_that_the_map_lacks_are_named_first(cases):
+    folder = cases / "coarse-map-hides-patches"
     sites = {"file": str(folder / "traps.csv"), "column": "Trap", "radius": 30}
     fit = fd.Study(habitats=folder / "cover.csv", sites=sites, captures=folder / "captures.csv", searches="all").fit()
     [finding] = fit.goodness_of_fit(simulations=99).findings

@@ -62,8 +62,8 @@ def test_nothing_is_derived_from_a_value_that_the_data_do_not_determine():
     assert displacement["estimate"] is None and lifetime["lower"] < lifetime["estimate"]
 
 
-def test_the_caged_animals(shared):
-    fit = fd.Study.load(shared / "faults" / "wald-p-at-mu-boundary" / "study.toml").fit()
+def test_the_caged_animals(cases):
+    fit = fd.Study.load(cases / "wald-p-at-mu-boundary" / "study.toml").fit()
     mu, p = fit.estimates
     assert (mu["estimate"], round(mu["upper"], 4), round(fit.derived[0]["lower"], 1)) == (0, 0.0361, 27.7)
     assert [fit.loglik, p["estimate"], p["lower"], p["upper"]] == pytest.approx([-65.156, 0.5, 0.4, 0.6], abs=1e-3)

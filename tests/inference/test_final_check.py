@@ -49,8 +49,8 @@ def test_an_estimate_that_a_bound_holds_is_never_called_an_optimum(low_bound, mo
     assert not fit.converged and "still rising as mu reached" in fit.warnings[0]
 
 
-def test_two_seasons_a_year_apart(shared):
-    fit = fd.Study.load(shared / "failing" / "fitting" / "year-gap-caps-mu" / "study.toml").fit()
+def test_two_seasons_a_year_apart(cases):
+    fit = fd.Study.load(cases / "year-gap-caps-mu" / "study.toml").fit()
     mu = row(fit.estimates, "mu")
     assert fit.converged and not fit.warnings and fit.loglik == pytest.approx(-2481.73, abs=0.1)
     assert [mu["estimate"], mu["lower"], mu["upper"]] == pytest.approx([0.3216, 0.285, 0.363], abs=0.002)
@@ -69,8 +69,8 @@ def test_a_drift_is_not_capped_by_a_winter():
     assert far == pytest.approx(near, abs=(near[2] - near[1]) / 20) and near[1] > 20
 
 
-def test_a_road_that_does_not_exist_is_not_significant(shared):
-    fit = fd.Study.load(shared / "failing" / "fitting" / "road-wald" / "study.toml").fit()
+def test_a_road_that_does_not_exist_is_not_significant(cases):
+    fit = fd.Study.load(cases / "road-wald" / "study.toml").fit()
     k = row(fit.estimates, "k", habitat="road")
     assert k["estimate"] == pytest.approx(0.122, rel=0.05) and k["upper"] > 10
 

@@ -11,11 +11,12 @@ from scipy.special import expit, logit
 from studies import small_study
 
 import fem_diffusion as fd
+from fem_diffusion import examples
 
 
 @pytest.mark.parametrize(("case", "model"), [("meadows", "A"), ("sorila", "fixed")])
-def test_the_reference_fits(shared, case, model):
-    folder = shared / "cases" / case
+def test_the_reference_fits(request, case, model):
+    folder = request.getfixturevalue("shared") / "cases" / case if case == "sorila" else examples.folder(case)
     expected = json.loads((folder / "expected.json").read_text())["fits"][model]
     fit = fd.Study.load(folder / "study.toml").fit(model)
     assert fit.converged and fit.warnings == []

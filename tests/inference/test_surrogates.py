@@ -83,8 +83,8 @@ def test_the_cheap_solver_for_mu_by_habitat_is_near_and_has_its_own_exact_gradie
     assert here.gradient == pytest.approx(differences, abs=1e-3)
 
 
-def test_a_boundary_that_only_a_cheap_solver_favours_is_left_for_the_higher_inner_peak(shared):
-    study = fd.Study.load(shared / "faults" / "refinement-runs-away" / "study.toml")
+def test_a_boundary_that_only_a_cheap_solver_favours_is_left_for_the_higher_inner_peak(cases):
+    study = fd.Study.load(cases / "refinement-runs-away" / "study.toml")
     starts = Starts(Design(study._data, study._data.models["B"], "B"), study._mesh, None, 0)
     assert starts.likelihood.cheaper() is not None
     assert max(one.loglik for one in starts(0)) > -4524.3  # the peak with an infinite D in the meadows is at -4525.0

@@ -48,8 +48,16 @@ def test_the_reference_likelihoods_of_the_field_designs(case):
     assert sum(ours.values()) == pytest.approx(found["loglik"], abs=1e-8)
 
 
-def test_homing_on_columns_gives_the_reference(shared):
-    folder = shared / "cases" / "homers"
+def test_the_reference_likelihood_with_homing(cases):
+    expected = json.loads((cases / "homers" / "expected.json").read_text())
+    found = fd.Study.load(cases / "homers" / "study.toml").evaluate(cases / "homers" / "values.json")
+    assert found["loglik"] == pytest.approx(expected["loglik"], abs=0.1)
+    ours, theirs = ({row["individual"]: row["loglik"] for row in one["individuals"]} for one in (found, expected))
+    assert ours == pytest.approx(theirs, abs=0.05)
+
+
+def test_homing_on_columns_gives_the_reference(cases):
+    folder = cases / "homers"
     expected = json.loads((folder / "expected.json").read_text())
     study = fd.Study.load(folder / "study.toml")
     plan, rates, space = laid_out(study, folder / "values.json")

@@ -38,8 +38,8 @@ def coefficients(design, parameter, theta):
     return design.linear[parameter].contrasts @ theta[design.slices[parameter]]
 
 
-def test_patchy_matches_its_reference(shared):
-    case = shared / "cases" / "patchy"
+def test_patchy_matches_its_reference(cases):
+    case = cases / "patchy"
     expected = json.loads((case / "expected.json").read_text())
     found = fd.Study.load(case / "study.toml").evaluate(case / "values.json")
     assert found["loglik"] == pytest.approx(expected["loglik"], abs=0.1)
