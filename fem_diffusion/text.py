@@ -31,6 +31,11 @@ def figure(value: float | None, digits: int = 4) -> str:
     return f"{rounded:,.0f}" if 10 ** (digits - 1) <= abs(rounded) < 1e8 else f"{rounded:.{digits}g}"
 
 
+def counted(number: int, noun: str, plural: str | None = None) -> str:
+    """A number with its noun: "1 capture", "2 captures"."""
+    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
 def levels(where: Mapping[str, Any]) -> str:
     """Covariate levels in words."""
     return ", ".join(

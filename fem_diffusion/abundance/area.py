@@ -13,10 +13,10 @@ from shapely.geometry.base import BaseGeometry
 from fem_diffusion.abundance.catches import Catches
 from fem_diffusion.errors import InputError, suggest
 from fem_diffusion.fem.space import Space
+from fem_diffusion.geometry.planar import HECTARE
 from fem_diffusion.predict.edits import read_ground
 from fem_diffusion.study.landscape import Landscape
 
-HECTARE = 1e4
 _OFF_MAP = 0.01
 """The share of an outline that may lie off the map, as by rounding."""
 

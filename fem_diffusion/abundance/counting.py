@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import shapely
 
-from fem_diffusion.abundance.area import HECTARE, Area
+from fem_diffusion.abundance.area import Area
 from fem_diffusion.abundance.catches import Catches
 from fem_diffusion.abundance.estimator import Estimator, Numbers
 from fem_diffusion.abundance.exposure import Reach, nominal_catch
 from fem_diffusion.abundance.interpolation import Interpolation
 from fem_diffusion.abundance.kinds import Grouping, Kinds
 from fem_diffusion.errors import Caution, InputError, listing
+from fem_diffusion.geometry.planar import HECTARE
 from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.progress import stage
 

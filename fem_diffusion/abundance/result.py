@@ -9,7 +9,6 @@ import pandas as pd
 
 from fem_diffusion import export
 from fem_diffusion._version import __version__
-from fem_diffusion.abundance.area import HECTARE
 from fem_diffusion.abundance.counting import (
     DRAWS,
     Counted,
@@ -21,6 +20,7 @@ from fem_diffusion.abundance.counting import (
 )
 from fem_diffusion.batch import whole
 from fem_diffusion.errors import Caution, InputError, prefixed
+from fem_diffusion.geometry.planar import HECTARE
 from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.inference.results.fit_warnings import of_wald_draws
 from fem_diffusion.inference.results.intervals import Drawn

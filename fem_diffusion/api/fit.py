@@ -228,14 +228,7 @@ class Fit(Fitted):
         return found
 
     def parametric_bootstrap(
-        self,
-        replicates: int = 200,
-        *,
-        seed: int = 0,
-        workers: int | None = None,
-        scheduler: Any = None,
-        shard: str | None = None,
-        out: str | os.PathLike[str] | None = None,
+        self, replicates: int = 200, *, seed: int = 0, **running: Unpack[Running]
     ) -> ParametricBootstrap:
         """Simulate studies from the fit, and fit and check each.
 
@@ -254,8 +247,7 @@ class Fit(Fitted):
             >>> fit.parametric_bootstrap(1, workers=1).replicates
             1
         """
-        options = BatchOptions(workers=workers, scheduler=scheduler, shard=shard, out=out)
-        found = ParametricBootstrap._make(self, replicates, seed, options)
+        found = ParametricBootstrap._make(self, replicates, seed, BatchOptions(**running))
         warn(found.warnings)
         return found
 

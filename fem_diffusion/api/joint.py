@@ -14,6 +14,8 @@ from fem_diffusion.errors import InputError, kind_of, listing, prefixed
 from fem_diffusion.inference.at_values import Evaluator
 from fem_diffusion.inference.parameter_values import Given, resolve_given
 from fem_diffusion.inference.results.fit_result import FitResult
+from fem_diffusion.inference.results.fit_tables import Fitted
+from fem_diffusion.inference.results.intervals import Intervals
 from fem_diffusion.inference.results.joint_parts import part_fit
 from fem_diffusion.inference.results.storage import load_fit
 from fem_diffusion.outputs import refuse_empty
@@ -40,7 +42,7 @@ def for_part(data: StudyData, number: int, at: object) -> object:
     if isinstance(at, str | os.PathLike):
         refuse_empty(at)
         at = load_fit(at) if hdf5.is_hdf5(at) else read_values(at)
-    fit = getattr(at, "_result", at)
+    fit = at._result if isinstance(at, Fitted | Intervals) else at
     if isinstance(fit, FitResult) and fit.data.parts:
         return part_fit(fit, part_number(fit.data, part.name))
     return own(at) if isinstance(at, Mapping) else at

@@ -1,58 +1,45 @@
-"""The study: a map, field records and models."""
+"""The ways to make a study, and all that can be done with it. Each method calls a function of its topic."""
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import fields, replace
-from functools import cached_property
-from pathlib import Path
 from typing import Any, Self, Unpack
 
-import numpy as np
 import pandas as pd
 from shapely.geometry.base import BaseGeometry
 
 from fem_diffusion import examples
 from fem_diffusion.api import joint
 from fem_diffusion.api.fit import Fit, Running
+from fem_diffusion.api.models import compare_models, model_with
 from fem_diffusion.api.saved_runs import drawn_from
-from fem_diffusion.batch import BatchOptions, spread, whole
+from fem_diffusion.batch import BatchOptions, spread
 from fem_diffusion.design.precision import designs
 from fem_diffusion.design.results import Designs
 from fem_diffusion.diagnose.check import goodness_of_fit
-from fem_diffusion.diagnose.class_count import simulate_class_tests
 from fem_diffusion.diagnose.fit_check import SIMULATIONS
 from fem_diffusion.diagnose.parametric_bootstrap import ParametricBootstrap
 from fem_diffusion.diagnose.results import GoodnessOfFit
-from fem_diffusion.errors import InputError, suggest, warn
-from fem_diffusion.inference.at_values import Evaluator
+from fem_diffusion.errors import warn
 from fem_diffusion.inference.bootstrap import can_resample
 from fem_diffusion.inference.fit import fit_model
-from fem_diffusion.inference.fit_many import Entry, fit_entries
 from fem_diffusion.inference.parameter_values import resolve_given
 from fem_diffusion.inference.results.comparison import Comparison
-from fem_diffusion.inference.results.intervals import CHAINS, DRAWS, TUNE, Bootstrap, Posterior, Profile, names_of
-from fem_diffusion.inference.study_summary import check_models, summarise
+from fem_diffusion.inference.results.intervals import CHAINS, DRAWS, TUNE, Bootstrap, Posterior, Profile
+from fem_diffusion.inference.results.study_contents import StudyContents
+from fem_diffusion.inference.study_summary import check_models
 from fem_diffusion.inference.transfer import Transfer
 from fem_diffusion.likelihood.reference import History
-from fem_diffusion.mesh.mesh import Mesh
-from fem_diffusion.mesh.store import save_mesh
-from fem_diffusion.outputs import check_output, refuse_empty
+from fem_diffusion.outputs import refuse_empty
 from fem_diffusion.predict.prediction import Prediction
 from fem_diffusion.predict.setting import MAX_DRAWS, Request
 from fem_diffusion.readers import build_study, load_study
-from fem_diffusion.readers.correlation import read_correlations
-from fem_diffusion.readers.keys import Keys
-from fem_diffusion.readers.settings import read_numerics
 from fem_diffusion.readers.studyfile import joint_study
 from fem_diffusion.readers.writer import check_folder, write_study
-from fem_diffusion.results.packing import rules
 from fem_diffusion.simulate.study import simulate_study
 from fem_diffusion.simulate.tracks import simulate_tracks
-from fem_diffusion.study.data import PARAMETERS, Model, Rule, RuleKeywords, StudyData
-from fem_diffusion.study.design import Design
-from fem_diffusion.study.joining import named
+from fem_diffusion.study.data import Rule, RuleKeywords
 from fem_diffusion.study.parameters import ValueKeywords
-from fem_diffusion.study.parts import part_number, part_study, single
+from fem_diffusion.study.parts import single
 from fem_diffusion.study.rules import check_model
 
 
@@ -62,7 +49,7 @@ class Comparing(Running, total=False):
     simulations: int
 
 
-class Study:
+class Study(StudyContents):
     """A mark-recapture study. `Study.load` reads one from a study file; this builds one in memory.
 
     The arguments are the study file's keys. Each map or table may also be a file's path.
@@ -123,21 +110,6 @@ class Study:
             priors=priors,
         )
         check_models(self._data, check_model)
-
-    @classmethod
-    def _of(cls, data: StudyData) -> Self:
-        study = cls.__new__(cls)
-        study._data = data
-        return study
-
-    @cached_property
-    def _evaluator(self) -> Evaluator:
-        return Evaluator(self._data)
-
-    @property
-    def _mesh(self) -> Mesh:
-        """The mesh that every computation starts from."""
-        return self._evaluator.mesh
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -207,26 +179,6 @@ class Study:
         check_models(data, check_model)
         return cls._of(data)
 
-    @property
-    def parts(self) -> list[str]:
-        """The names of a joint study's parts. Any other study has none."""
-        return [part.name for part in self._data.parts]
-
-    def part(self, name: str) -> Self:
-        """One part of a joint study, as an ordinary study with the joint study's models.
-
-        Args:
-            name: The part's name.
-
-        Returns:
-            A `Study`. Its formulas lack `part`, and whatever else is the same for the whole part.
-
-        Example:
-            >>> list(fd.Study.joint({"north": study, "south": study}).part("south").sites)
-            ['A', 'B', 'C']
-        """
-        return self._of(part_study(self._data, part_number(self._data, name)))
-
     def transfer(self, model: str | None = None, *, seed: int = 0) -> Transfer:
         """Fit each part of a joint study alone, and see how well that fit predicts every other part's recaptures.
 
@@ -245,125 +197,6 @@ class Study:
         found = Transfer(self._data, model, seed)
         warn(found.warnings)
         return found
-
-    def with_mesh(self, **settings: object) -> Self:
-        """The same study with other keys in its `[mesh]` table.
-
-        Args:
-            tolerance: The numerical error allowed in a log-likelihood.
-            order: 1 for linear elements, 2 for quadratic.
-            max_edge: The longest side of a triangle, in metres.
-            refine: Whether to refine the mesh until the tolerance holds.
-            max_triangles: The most triangles to refine to.
-            file: A saved mesh or fit, whose mesh is used.
-
-        Returns:
-            A new `Study`. This one is unchanged.
-
-        Example:
-            >>> finer = study.with_mesh(tolerance=0.02)
-        """
-        problems: list[str] = []
-        given = read_numerics(
-            Keys({"mesh": settings}, None, path="", source=self._data.source, problems=problems), Path(".")
-        )
-        if problems:
-            raise InputError(*problems)
-        changed = {*settings, "refine"} if "file" in settings else set(settings)
-        return self._of(
-            replace(self._data, numerics=replace(self._data.numerics, **{key: getattr(given, key) for key in changed}))
-        )
-
-    def save_mesh(self, path: str | os.PathLike[str], at: object = None, *, overwrite: bool = False) -> None:
-        """Save the starting mesh or, given values or a fit, the mesh refined for them.
-
-        Args:
-            path: The HDF5 file to write.
-            at: The parameters: a dict of D, mu, k and p, a fit, or the path of either.
-            overwrite: Whether to replace a file that is not an earlier output of the same kind.
-
-        Example:
-            >>> study.save_mesh("mesh.h5")
-        """
-        check_output(path, "mesh", overwrite=overwrite)
-        given = None if at is None else resolve_given(at, single(self._data, "a mesh refined for values").landscape)
-        save_mesh(path, self._mesh if given is None else self._evaluator.solve(given)[-1].solver.space.mesh)
-
-    @property
-    def habitats(self) -> dict[str, BaseGeometry]:
-        """The habitats' outlines after any repair, in metres."""
-        return dict(single(self._data, "the map").landscape.habitats)
-
-    @property
-    def sites(self) -> dict[str, BaseGeometry]:
-        """The sites' outlines, in metres."""
-        return dict(single(self._data, "the map").landscape.sites)
-
-    @property
-    def captures(self) -> pd.DataFrame:
-        """The captures that are analysed, with each animal's covariates."""
-        if self.parts:
-            table = self._of_parts("captures")
-            return table.assign(individual=list(map(named, table["part"], table["individual"])))
-        records = self._data.records
-        return self._labelled(records.captures.join(records.individuals, on="individual"))
-
-    @property
-    def searches(self) -> pd.DataFrame:
-        """The searches that are analysed: `time, site, effort` and their covariates."""
-        return self._of_parts("searches") if self.parts else self._labelled(self._data.records.searches)
-
-    def _of_parts(self, table: str) -> pd.DataFrame:
-        tables = [getattr(self.part(one.name), table).assign(part=one.name, **one.keys) for one in self._data.parts]
-        return pd.concat([one for one in tables if len(one)] or tables[:1], ignore_index=True)
-
-    def _labelled(self, table: pd.DataFrame) -> pd.DataFrame:
-        return table.assign(time=[self._data.records.label(time) for time in table["time"]])
-
-    @property
-    def models(self) -> dict[str, dict[str, Rule]]:
-        """By model, the rule for each parameter."""
-        return {name: rules(model) for name, model in self._data.models.items()}
-
-    @property
-    def notes(self) -> list[str]:
-        """Every repair and assumption made in reading the study."""
-        return list(self._data.notes)
-
-    @property
-    def time_unit(self) -> str:
-        """The name of one unit of time: "day" where the tables hold dates, or else the study's `data.time_unit`."""
-        return self._data.records.unit
-
-    def check(self) -> dict[str, Any]:
-        """Check the models against the data, mesh the map, and summarise it all.
-
-        Returns:
-            What `check --json` prints: counts such as `individuals`, `captures` and `triangles`, the `habitats`' areas
-            in m², `notes`, and the `warnings` among those.
-
-        Example:
-            >>> study.check()["sites"]
-            3
-        """
-        return summarise(self._evaluator)
-
-    def plot(self, ax: Any = None, *, mesh: bool = False) -> Any:
-        """Draw the habitats, the sites and the moves between them.
-
-        Args:
-            ax: Matplotlib axes to draw in; by default a new figure.
-            mesh: Whether to draw the starting mesh too.
-
-        Returns:
-            The Matplotlib figure.
-
-        Example:
-            >>> figure = study.plot()
-        """
-        from fem_diffusion.report.overview import plot_overview
-
-        return plot_overview(single(self._data, "the map"), self._mesh if mesh else None, ax)
 
     def fit(
         self,
@@ -401,20 +234,7 @@ class Study:
             >>> study.fit(D=8000, k=0.15).converged
             True
         """
-        known = [field.name for field in fields(Model) if field.name != "earlier_reading"]
-        for key in rules:
-            if key not in known:
-                raise InputError(f"A model has no rule '{key}'. {suggest(key, known)}")
-        named: dict[str, Any] = {**rules, "correlation": correlation}
-        given = {key: rule for key, rule in named.items() if rule is not None}
-        name, chosen = ("custom", Model()) if given and model is None else self._evaluator.model(model)
-        if given and model is not None:
-            name += " (changed)"
-        chosen = replace(chosen, **{key: _plain(rule) if key in PARAMETERS else rule for key, rule in given.items()})
-        if correlation is not None:
-            related = read_correlations(correlation, chosen, Path(), "correlation", self._data.records.individuals)
-            chosen = replace(chosen, correlation=related)
-        Design(self._data, chosen, name)  # refuses a bad model before any meshing
+        name, chosen = model_with(self._evaluator, model, rules, correlation)
         where = spread(BatchOptions(workers=workers, scheduler=scheduler))
         apart = scheduler is not None or (workers or 1) > 1
         result = fit_model(
@@ -424,11 +244,7 @@ class Study:
         warn(fit.warnings)
         return fit
 
-    def loglik(
-        self,
-        at: object = None,
-        **values: Unpack[ValueKeywords],
-    ) -> float:
+    def loglik(self, at: object = None, **values: Unpack[ValueKeywords]) -> float:
         """The log-likelihood at given values.
 
         Args:
@@ -456,11 +272,7 @@ class Study:
         warn(found)
         return float(loglik)
 
-    def evaluate(
-        self,
-        at: object = None,
-        **values: Unpack[ValueKeywords],
-    ) -> dict[str, Any]:
+    def evaluate(self, at: object = None, **values: Unpack[ValueKeywords]) -> dict[str, Any]:
         """The log-likelihood at given values, with its parts and its numerical error.
 
         Args:
@@ -640,16 +452,7 @@ class Study:
         """
         asked: dict[str, Any] = {**running}
         simulations = asked.pop("simulations", 99)
-        options = BatchOptions(**asked)
-        names = [self._evaluator.source(name).design.name for name in names_of(models) or self._data.models]
-        entries = [Entry(name, self._data, name, self._mesh) for name in names]
-        count = whole("simulations", simulations, 0) if options.shard is None else 0
-        run = fit_entries(entries, "comparison", starts=starts, seed=seed, options=options)
-        found = Comparison(run, Fit)
-        if simulated := simulate_class_tests(found._results, self._mesh, count, seed, options):
-            found = Comparison(replace(run, settings=run.settings | {"class_tests": simulated}), Fit)
-            if options.out is not None:
-                found.save(options.out, overwrite=True)
+        found = compare_models(self._evaluator, models, simulations, starts, seed, BatchOptions(**asked))
         warn(found.warnings)
         return found
 
@@ -842,18 +645,3 @@ class Study:
         found = designs(self._evaluator, given, candidates, model)
         warn(found.warnings)
         return found
-
-    def __repr__(self) -> str:
-        data = self._data
-        parts = f"{len(self.parts)} parts, " if self.parts else ""
-        return (
-            f"<Study: {parts}{len(data.records.individuals):,} animals, {len(data.landscape.sites):,} sites, "
-            f"{len(data.landscape.habitats)} habitats; models {', '.join(data.models)}>"
-        )
-
-
-def _plain(rule: Any) -> Any:
-    """A rule with NumPy's numbers as Python's and its keys as text, so that it can be saved."""
-    if isinstance(rule, Mapping):
-        return {str(key): _plain(value) for key, value in rule.items()}
-    return rule.item() if isinstance(rule, np.generic) else rule

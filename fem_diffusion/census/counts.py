@@ -19,9 +19,10 @@ from fem_diffusion.census.titles import (
     without_ignored,
 )
 from fem_diffusion.errors import InputError, listing, suggest
-from fem_diffusion.readers.findings import at_rows, counted, quoted
+from fem_diffusion.readers.findings import at_rows, quoted
 from fem_diffusion.readers.tables import TABLE_KEYS, Table, read_table
 from fem_diffusion.readers.tables.cells import as_text, fold, is_numeral
+from fem_diffusion.text import counted
 
 REPEATS = {"max": "the largest", "sum": "their sum", "mean": "their mean", "error": ""}
 _TOTALS = ("total", "totals", "sum", "all", "allsites", "grandtotal")

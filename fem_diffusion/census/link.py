@@ -15,14 +15,16 @@ from fem_diffusion.census.results import CensusResult
 from fem_diffusion.census.ricker import RickerModel
 from fem_diffusion.errors import Caution, InputError, listing, warn
 from fem_diffusion.fem.space import cut
+from fem_diffusion.geometry.planar import HECTARE
+from fem_diffusion.inference.results.fit_tables import Fitted
 from fem_diffusion.predict import occupancy
 from fem_diffusion.predict.cohort import Cohort
 from fem_diffusion.predict.motion import drifts
+from fem_diffusion.predict.prediction import Prediction
 from fem_diffusion.predict.releases import releases_of
 from fem_diffusion.predict.setting import Setting
 from fem_diffusion.results.layout import Part, Rows
 
-HECTARE = 1e4
 _UNEVEN = 1.25
 """The ratio of two sites' survival beyond which one growth rate for all is a poor description."""
 _LOOSE = 1.5
@@ -86,12 +88,14 @@ class Link(CensusResult):
             >>> round(link.migration, -2)  # 2 D t
             12000.0
         """
-        prediction = model.predict() if hasattr(model, "estimates") and hasattr(model, "predict") else model
-        if not isinstance(setting := getattr(prediction, "_active", None), Setting):
+        # Every `Fitted` is an `fd.Fit`, which has `predict` but belongs to a later stage than this module.
+        prediction = model.predict() if isinstance(model, Fitted) else model  # type: ignore[attr-defined]
+        if not isinstance(prediction, Prediction):
             raise InputError(
                 f"A link cannot be made from a {type(model).__name__}. Give a Fit, fit.predict(...), "
                 "study.predict(D=..., mu=..., k=...), or a scenario's `before` or `after`."
             )
+        setting = prediction._active
         if not setting.cohort.single or setting.cohort.has("homing"):
             raise InputError(
                 "A link needs one kind of animal with constant rates and no homing, since the census methods' flows "

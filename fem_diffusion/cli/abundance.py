@@ -3,17 +3,13 @@
 import argparse
 from typing import Any
 
-from fem_diffusion.cli.common import add_command, add_study, emit, load_study
-from fem_diffusion.cli.uncertainty import saved_fit
+from fem_diffusion.cli.common import SAVED_DRAWS, add_command, add_study, emit_result, load_study, saved_fit
 from fem_diffusion.errors import InputError
 
 
 def register(subparsers: Any) -> None:
     parser = add_command(subparsers, "abundance", abundance, "estimate how many animals there were")
-    parser.epilog = (
-        "STUDY is usually a fit saved with `fit --out`. A saved bootstrap or posterior gives the intervals its draws, "
-        "and a study file is fitted first."
-    )
+    parser.epilog = SAVED_DRAWS
     add_study(parser, model=True)
     parser.add_argument("--seed", type=int, default=0, metavar="S", help="the seed of the intervals (default: 0)")
     parser.add_argument(
@@ -31,8 +27,6 @@ def abundance(args: argparse.Namespace) -> None:
     from fem_diffusion.api.saved_runs import drawn_from
     from fem_diffusion.report import style
 
-    for picture in filter(None, (args.plot, args.draw_on_map)):
-        style.check_picture(picture)
     if args.out and not args.out.lower().endswith((".csv", ".json", ".gpkg")):
         raise InputError(f"{args.out}: is not a name for this result. End it in .json, .csv or .gpkg.")
     fit = saved_fit(args) or load_study(args).fit(args.model)
@@ -43,7 +37,7 @@ def abundance(args: argparse.Namespace) -> None:
         style.save(found.plot(), args.plot)
     if args.draw_on_map:
         style.save(found.plot_map(), args.draw_on_map)
-    emit(args, found.to_dict(), repr(found))
+    emit_result(args, found)
 
 
 def _area(text: str | None, fit: Any) -> str | float | None:

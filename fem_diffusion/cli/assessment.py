@@ -8,16 +8,23 @@ from pathlib import Path
 from typing import Any
 
 from fem_diffusion.cli.batch import add_batch_options, batch_keywords
-from fem_diffusion.cli.common import add_command, add_study, emit, load_study
-from fem_diffusion.cli.predictions import _pairs, _release
-from fem_diffusion.cli.uncertainty import saved_fit
+from fem_diffusion.cli.common import (
+    SAVED_FIT,
+    add_command,
+    add_study,
+    emit,
+    emit_result,
+    load_study,
+    parse_pairs,
+    parse_release,
+    saved_fit,
+)
 from fem_diffusion.errors import Caution, InputError, ResultWarning, kind_of
 from fem_diffusion.notes import shown, with_input_warnings
 from fem_diffusion.outputs import holds_other_than
 from fem_diffusion.text import blocks, bullets
 
 _AT = "a JSON file of D, mu, k and p, or a saved fit"
-_SAVED = "STUDY may also be a fit saved with `fit --out`, which is then not made again."
 
 
 def _add_shared(parser: argparse.ArgumentParser, *names: str) -> None:
@@ -58,7 +65,7 @@ def register(subparsers: Any) -> None:
     _add_shared(parser, "at", "seed", "cell", "home-range", "where", "plot")
 
     parser = add_command(subparsers, "gof", gof, "check the goodness of fit")
-    parser.epilog = f"{_SAVED} The options of batch runs are for --bootstrap."
+    parser.epilog = f"{SAVED_FIT} The options of batch runs are for --bootstrap."
     add_study(parser, model=True)
     parser.add_argument("--at", metavar="VALUES", help=f"check these instead of fitting: {_AT}")
     parser.add_argument("--simulations", type=int, default=999, metavar="N", help="for the envelopes (default: 999)")
@@ -67,7 +74,7 @@ def register(subparsers: Any) -> None:
     add_batch_options(parser)
 
     parser = add_command(subparsers, "suggest", suggest, "fit and check each term that might mend a misfit")
-    parser.epilog = _SAVED
+    parser.epilog = SAVED_FIT
     add_study(parser, model=True)
     parser.add_argument("--steps", type=int, default=1, metavar="N", help="the most terms to add (default: 1)")
     parser.add_argument("--terms", nargs="+", metavar="TERM", help="try only these, such as homing site_k")
@@ -83,7 +90,7 @@ def register(subparsers: Any) -> None:
     _add_shared(parser, "at", "plot")
 
     parser = add_command(subparsers, "report", report, "fit a model and write it up as one HTML page")
-    parser.epilog = f"{_SAVED} A saved bootstrap or posterior gives the page its intervals too."
+    parser.epilog = f"{SAVED_FIT} A saved bootstrap or posterior gives the page its intervals too."
     add_study(parser, model=True)
     parser.add_argument("--out", required=True, metavar="FILE.html", help="the page")
     parser.add_argument("--title", metavar="TEXT", help="its heading")
@@ -104,14 +111,19 @@ def _noted() -> Iterator[list[str]]:
     found += [Caution(kind_of(each.message), str(each.message)) for each in caught]
 
 
-def _check_outputs(plot: str | None, table: str | None = None) -> None:
+def _check_table(path: str | None) -> None:
     from fem_diffusion import export
-    from fem_diffusion.report import style
 
-    if plot:
-        style.check_picture(plot)
-    if table:
-        export.check_name(table, export.TABLES, "a table")
+    if path:
+        export.check_name(path, export.TABLES, "a table")
+
+
+def _emit_simulated(args: argparse.Namespace, study: Any, result: dict[str, Any], text: str, found: list[str]) -> None:
+    """Print what a simulation made, with the study's notes and the warnings that were `found`."""
+    notes = bullets("Notes on the input:", shown(study.notes))
+    cautions = bullets("WARNINGS:", with_input_warnings(found, study.notes))
+    result = result | {"warnings": found, "notes": study.notes, "time_unit": study.time_unit}
+    emit(args, result, blocks(text, notes, cautions))
 
 
 def _draw(args: argparse.Namespace, name: str, *results: Any) -> None:
@@ -136,32 +148,19 @@ def simulate(args: argparse.Namespace) -> None:
     with _noted() as found:
         captures = study.simulate(args.at, design=changes, **options).captures
     result = {"individuals": captures["individual"].nunique(), "captures": len(captures)}
-    result |= {
-        "study": str(Path(args.out) / "study.toml"),
-        "warnings": found,
-        "notes": study.notes,
-        "time_unit": study.time_unit,
-    }
+    result["study"] = str(Path(args.out) / "study.toml")
     text = "Simulated {captures:,} captures of {individuals:,} animals, and wrote {study}.".format(**result)
-    emit(
-        args,
-        result,
-        blocks(
-            text,
-            bullets("Notes on the input:", shown(study.notes)),
-            bullets("WARNINGS:", with_input_warnings(found, study.notes)),
-        ),
-    )
+    _emit_simulated(args, study, result, text, found)
 
 
 def tracks(args: argparse.Namespace) -> None:
     from fem_diffusion.export import write_csv
 
-    _check_outputs(args.plot, args.out)
+    _check_table(args.out)
     study = load_study(args)
     options = {name: getattr(args, name) for name in ("animals", "days", "step", "seed", "cell", "home_range")}
-    release = _release(args.release, study.sites)
-    where = _pairs(args.where, "--where")
+    release = parse_release(args.release, study.sites)
+    where = parse_pairs(args.where, "--where")
     with _noted() as found:
         table = study.tracks(args.at, release=release, where=where, **options)
     write_csv(args.out, table)
@@ -169,20 +168,14 @@ def tracks(args: argparse.Namespace) -> None:
     fates = table.groupby("individual")["fate"].last().value_counts().to_dict()
     ends = ", ".join(f"{count:,} {fate}" for fate, count in fates.items())
     text = f"Simulated {args.animals:,} tracks ({ends}), and wrote {len(table):,} positions to {args.out}."
-    result = {"individuals": args.animals, "positions": len(table), "fates": fates, "warnings": found}
-    text = blocks(
-        text,
-        bullets("Notes on the input:", shown(study.notes)),
-        bullets("WARNINGS:", with_input_warnings(found, study.notes)),
-    )
-    emit(args, result | {"notes": study.notes, "time_unit": study.time_unit}, text)
+    result = {"individuals": args.animals, "positions": len(table), "fates": fates}
+    _emit_simulated(args, study, result, text, found)
 
 
 def gof(args: argparse.Namespace) -> None:
     from fem_diffusion.batch import BatchOptions, whole
     from fem_diffusion.study.parts import single
 
-    _check_outputs(args.plot)
     running = batch_keywords(args)
     if args.at and (args.model or args.bootstrap is not None):
         raise InputError("--at gives the values to check, so nothing is fitted. Leave out --model and --bootstrap.")
@@ -219,24 +212,24 @@ def suggest(args: argparse.Namespace) -> None:
     study, fit = _study_and_fit(args)
     check_searchable(study._data)
     found = (fit or study.fit(args.model)).suggest(args.steps, terms=args.terms, seed=args.seed, **running)
-    emit(args, found.to_dict(), repr(found))
+    emit_result(args, found)
 
 
 def design(args: argparse.Namespace) -> None:
-    _check_outputs(args.plot, args.out)
+    _check_table(args.out)
     found = load_study(args).design(args.at, candidates=args.candidates, model=args.model)
     if args.out:
         found.save(args.out)
     _draw(args, "designs", found)
-    emit(args, found.to_dict(), repr(found))
+    emit_result(args, found)
 
 
 def report(args: argparse.Namespace) -> None:
     from fem_diffusion.api.saved_runs import drawn_from
     from fem_diffusion.report.sections import check_options
 
-    (study, fit) = _study_and_fit(args)
-    where = _pairs(args.where, "--where")
+    study, fit = _study_and_fit(args)
+    where = parse_pairs(args.where, "--where")
     check_options(study._data, args.out, args.release, args.days, args.seed)
     options = {name: getattr(args, name) for name in ("release", "days", "title", "seed")}
     draws = drawn_from(args.study)

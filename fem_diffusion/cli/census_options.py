@@ -5,7 +5,7 @@ import tomllib
 from collections.abc import Callable
 from typing import Any
 
-from fem_diffusion.cli.common import emit
+from fem_diffusion.cli.common import emit_result
 from fem_diffusion.errors import InputError
 
 _TEXT_OPTIONS = ("sheet", "layer", "encoding", "separator", "decimal", "date_format", "missing_values")
@@ -99,12 +99,9 @@ def add_outputs(parser: argparse.ArgumentParser) -> None:
 
 def check_outputs(args: argparse.Namespace) -> None:
     from fem_diffusion.census.results import check_result_path
-    from fem_diffusion.report import style
 
     if args.out:
         check_result_path(args.out)
-    if args.plot:
-        style.check_picture(args.plot)
 
 
 def finish(args: argparse.Namespace, result: Any, plot: Callable[[Any], Any]) -> None:
@@ -115,4 +112,4 @@ def finish(args: argparse.Namespace, result: Any, plot: Callable[[Any], Any]) ->
         result.save(args.out)
     if args.plot:
         style.save(plot(result), args.plot)
-    emit(args, result.to_dict(), repr(result))
+    emit_result(args, result)

@@ -5,7 +5,7 @@ from typing import Any
 
 from fem_diffusion.cli.batch import add_batch_options, batch_keywords
 from fem_diffusion.cli.census_options import add_counts, check_outputs, counts_keywords, other_tables
-from fem_diffusion.cli.common import add_command, emit
+from fem_diffusion.cli.common import add_command, emit_result
 
 _KEYWORDS = (
     *("sites", "demographic_variance", "shape", "min_count", "min_steps"),
@@ -50,4 +50,4 @@ def synchrony(args: argparse.Namespace) -> None:
         export.write_csv(args.table, fit.table)
     if args.plot:
         style.save(synchrony_plots.plot_synchrony(fit), args.plot)
-    emit(args, fit.to_dict(), repr(fit))
+    emit_result(args, fit)

@@ -9,11 +9,17 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from fem_diffusion.cli import progress
-from fem_diffusion.errors import kind_of
+from fem_diffusion.errors import InputError, kind_of
 from fem_diffusion.text import plain
 
 if TYPE_CHECKING:
     from fem_diffusion.api.study import Study
+
+SAVED_FIT = "STUDY may also be a fit saved with `fit --out`, which is then not made again."
+SAVED_DRAWS = (
+    "STUDY is usually a fit saved with `fit --out`. A saved bootstrap or posterior gives the intervals its draws, "
+    "and a study file is fitted first."
+)
 
 
 class PrintingFailed(Exception):
@@ -77,6 +83,54 @@ def whole_study(args: argparse.Namespace) -> "Study":
         key: value for key, value in {"tolerance": args.tolerance, "file": args.mesh}.items() if value is not None
     }
     return Study.load(args.study).with_mesh(**settings)
+
+
+def saved_fit(args: argparse.Namespace) -> Any:
+    """The fit that STUDY names, or None if that is a study file. With `--part` it is that part's share of the joint
+    fit, which is made if need be."""
+    from fem_diffusion.api.fit import Fit
+    from fem_diffusion.hdf5 import is_hdf5
+
+    part = getattr(args, "part", None)
+    if not is_hdf5(args.study):
+        if part is None or getattr(args, "at", None):
+            return None
+        study = whole_study(args)
+        study.part(part)  # refuses an unknown name before any work
+        return study.fit(args.model).part(part)
+    fit = Fit.load(args.study)
+    if args.model not in (None, fit.name) or args.tolerance is not None or args.mesh is not None:
+        raise InputError(
+            f"{args.study}: is a finished fit of the model '{fit.name}', so --model, --tolerance and --mesh cannot "
+            "change it. Leave them out, or give the study file."
+        )
+    return fit if part is None else fit.part(part)
+
+
+def parse_release(text: str, sites: dict[str, Any]) -> str | tuple[float, float]:
+    """A site's name, or else a point written X,Y."""
+    try:
+        x, y = map(float, text.split(","))
+    except ValueError:
+        return text
+    return text if text in sites else (x, y)
+
+
+def parse_pairs(texts: list[str], option: str) -> dict[str, str]:
+    """The values of a repeated NAME=VALUE, by name."""
+    pairs: dict[str, str] = {}
+    for text in texts:
+        name, _, value = (part.strip() for part in text.rpartition("="))
+        if not name or not value:
+            raise InputError(f"{option} is '{text}'. Write it as NAME=VALUE.")
+        if pairs.setdefault(name, value) != value:
+            raise InputError(f"{option} gives '{name}' twice. Remove one.")
+    return pairs
+
+
+def emit_result(args: argparse.Namespace, result: Any) -> None:
+    """Print a `Result`, as its tables or as JSON."""
+    emit(args, result.to_dict(), repr(result))
 
 
 def emit(args: argparse.Namespace, result: Mapping[str, Any], text: str) -> None:

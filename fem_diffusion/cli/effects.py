@@ -3,17 +3,13 @@
 import argparse
 from typing import Any
 
-from fem_diffusion.cli.common import add_command, add_study, emit, load_study
-from fem_diffusion.cli.uncertainty import saved_fit
+from fem_diffusion.cli.common import SAVED_DRAWS, add_command, add_study, emit_result, load_study, saved_fit
 from fem_diffusion.errors import InputError
 
 
 def register(subparsers: Any) -> None:
     parser = add_command(subparsers, "effects", effects, "show what each covariate does, and each site's own values")
-    parser.epilog = (
-        "STUDY is usually a fit saved with `fit --out`. A saved bootstrap or posterior gives the intervals its draws, "
-        "and a study file is fitted first."
-    )
+    parser.epilog = SAVED_DRAWS
     add_study(parser, model=True)
     parser.add_argument("--out", metavar="FILE", help="save all the tables (.csv or .json)")
     parser.add_argument("--plot", metavar="FILE", help="draw each effect with its interval (.png, .pdf or .svg)")
@@ -24,8 +20,6 @@ def effects(args: argparse.Namespace) -> None:
     from fem_diffusion.api.saved_runs import drawn_from
     from fem_diffusion.report import style
 
-    for picture in filter(None, (args.plot, args.plot_maps)):
-        style.check_picture(picture)
     if args.out and not args.out.lower().endswith((".csv", ".json")):
         raise InputError(f"{args.out}: is not a name for this result. End it in .json or .csv.")
     fit = saved_fit(args) or load_study(args).fit(args.model)
@@ -36,4 +30,4 @@ def effects(args: argparse.Namespace) -> None:
         style.save(found.plot(), args.plot)
     if args.plot_maps:
         style.save(found.plot(sites=True), args.plot_maps)
-    emit(args, found.to_dict(), repr(found))
+    emit_result(args, found)

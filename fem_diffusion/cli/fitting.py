@@ -6,8 +6,6 @@ from typing import Any
 
 from fem_diffusion.cli.batch import add_batch_options, batch_keywords
 from fem_diffusion.cli.common import add_command, add_study, emit, load_study
-from fem_diffusion.errors import InputError
-from fem_diffusion.files import atomic
 from fem_diffusion.notes import shown
 from fem_diffusion.text import blocks, bullets, columns, figure
 
@@ -35,14 +33,12 @@ def register(subparsers: Any) -> None:
 
 def check(args: argparse.Namespace) -> None:
     from fem_diffusion.cli.study_text import describe  # the readers are too heavy for --help
+    from fem_diffusion.report import style
 
-    if args.plot and not args.plot.lower().endswith((".png", ".pdf", ".svg")):
-        raise InputError(f"{args.plot}: is not a picture's name. End it in .png, .pdf or .svg.")
     study = load_study(args)
     found = study.check()
     if args.plot:
-        with atomic(args.plot) as temporary:
-            study.plot(mesh=True).figure.savefig(temporary, dpi=200, bbox_inches="tight")
+        style.save(study.plot(mesh=True), args.plot)
     if args.save_mesh:
         study.save_mesh(args.save_mesh)
     emit(args, found, describe(found, args.plot))

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from fem_diffusion.cli.common import add_command, add_study, emit, load_study
+from fem_diffusion.cli.common import add_command, add_study, emit_result, load_study
 
 _WHOLE = ("fit", "compare", "profile", "bootstrap", "sample")
 """These are for all the parts together."""
@@ -22,4 +22,4 @@ def register(subparsers: Any) -> None:
 
 def transfer(args: argparse.Namespace) -> None:
     found = load_study(args).transfer(args.model, seed=args.seed)
-    emit(args, found.to_dict(), repr(found))
+    emit_result(args, found)

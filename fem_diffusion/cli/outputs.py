@@ -8,8 +8,10 @@ from itertools import combinations
 from fem_diffusion.errors import InputError
 from fem_diffusion.files import check_writable
 from fem_diffusion.outputs import check_output, kind_by_name, same_file, with_named_files
+from fem_diffusion.report.style import check_picture
 
-_OPTIONS = ("out", "table", "plot", "plot_maps", "draw_on_map", "save_mesh")
+_PICTURES = ("plot", "plot_maps", "draw_on_map")
+_OPTIONS = ("out", "table", *_PICTURES, "save_mesh")
 """Every option, of any command, that names a file to write."""
 _TABLES = {"tracks": "tracks table", "design": "design table", "census": "census table"}
 _SELF_GUARDED = ("init", "merge")
@@ -36,7 +38,7 @@ def _kind(command: str, option: str, path: str) -> str | None:
     named = kind_by_name(path)
     if option == "save_mesh":
         return "mesh"
-    if option in ("plot", "plot_maps", "draw_on_map"):
+    if option in _PICTURES:
         return "picture"
     if command == "fit":
         return "fit"
@@ -86,6 +88,8 @@ def check_outputs(args: argparse.Namespace) -> list[str]:
         elif command != "simulate":  # which has a check of its own for a folder
             check_output(path, _kind(command, option, path), overwrite=getattr(args, "overwrite", False))
             cleared.append(path)
+        if option in _PICTURES:
+            check_picture(path)
     return cleared
 
 

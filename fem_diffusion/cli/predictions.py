@@ -4,7 +4,7 @@ import argparse
 import os
 from typing import Any
 
-from fem_diffusion.cli.common import add_command, add_study, emit, load_study
+from fem_diffusion.cli.common import add_command, add_study, emit_result, load_study, parse_pairs, parse_release
 from fem_diffusion.errors import InputError
 
 _PAIRS = ("connectivity", "site-times", "transitions")
@@ -114,10 +114,8 @@ def scenario(args: argparse.Namespace) -> None:
     whole = (args.population or args.start) and not (args.release or args.days)
     args.what = args.what or ("distances" if args.distances else "summary" if whole else "occupancy")
     _check(args)
-    if args.plot_maps:
-        style.check_picture(args.plot_maps)
     values = {name: _numbers(getattr(args, name), flag) or None for name, flag in _SETTABLE.items()}
-    edits = {"lose": _pairs(args.lose, "--lose"), "convert": _pairs(args.convert, "--convert")}
+    edits = {"lose": parse_pairs(args.lose, "--lose"), "convert": parse_pairs(args.convert, "--convert")}
     paint = [_layer(text) for text in args.paint] or None
     study = load_study(args)
     changed = _prediction(args, study).scenario(
@@ -130,7 +128,6 @@ def scenario(args: argparse.Namespace) -> None:
 
 def _check(args: argparse.Namespace) -> None:
     from fem_diffusion import export
-    from fem_diffusion.report import style
 
     what = args.what
     days = args.days or []
@@ -154,15 +151,13 @@ def _check(args: argparse.Namespace) -> None:
         export.check_name(args.out, export.RASTERS + export.LAYERS, "a map")
     elif args.out:
         export.check_name(args.out, export.TABLES + export.LAYERS * (not args.matrix), "a table")
-    for picture in filter(None, (args.plot, args.draw_on_map)):
-        style.check_picture(picture)
 
 
 def _prediction(args: argparse.Namespace, study: Any) -> Any:
     options = {} if args.max_draws is None else {"max_draws": args.max_draws}
     population = args.population or args.what in _OF_POPULATION
     options |= {"population": population, "start": args.start, "wald": args.wald}
-    return study.predict(args.at, where=_pairs(args.where, "--where"), activity=args.activity, **options)
+    return study.predict(args.at, where=parse_pairs(args.where, "--where"), activity=args.activity, **options)
 
 
 def _answer(args: argparse.Namespace, asked: Any, study: Any) -> None:
@@ -174,7 +169,7 @@ def _answer(args: argparse.Namespace, asked: Any, study: Any) -> None:
     if args.distances:
         options["distances"] = args.distances
     if args.release:
-        options["release"] = [_release(text, study.sites) for text in args.release]
+        options["release"] = [parse_release(text, study.sites) for text in args.release]
     result = getattr(asked, args.what.replace("-", "_"))(**options)
     if args.out:
         result.save(args.out, **({"cell": args.cell} if args.what in _MAPS else {"matrix": args.matrix}))
@@ -182,30 +177,11 @@ def _answer(args: argparse.Namespace, asked: Any, study: Any) -> None:
         style.save(result.plot(), args.plot)
     if args.draw_on_map:
         style.save(result.plot_map(), args.draw_on_map)
-    emit(args, result.to_dict(), repr(result))
-
-
-def _release(text: str, sites: dict[str, Any]) -> str | tuple[float, float]:
-    try:
-        x, y = map(float, text.split(","))
-    except ValueError:
-        return text
-    return text if text in sites else (x, y)
-
-
-def _pairs(texts: list[str], option: str) -> dict[str, str]:
-    pairs: dict[str, str] = {}
-    for text in texts:
-        name, _, value = (part.strip() for part in text.rpartition("="))
-        if not name or not value:
-            raise InputError(f"{option} is '{text}'. Write it as NAME=VALUE.")
-        if pairs.setdefault(name, value) != value:
-            raise InputError(f"{option} gives '{name}' twice. Remove one.")
-    return pairs
+    emit_result(args, result)
 
 
 def _numbers(texts: list[str], option: str) -> dict[str, float]:
-    pairs = _pairs(texts, option)
+    pairs = parse_pairs(texts, option)
     try:
         return {name: float(value) for name, value in pairs.items()}
     except ValueError:

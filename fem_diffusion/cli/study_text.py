@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from fem_diffusion.readers.findings import counted
-from fem_diffusion.text import blocks, bullets, columns, figure, levels
+from fem_diffusion.text import blocks, bullets, columns, counted, figure, levels
 
 
 def describe(found: dict[str, Any], picture: str | None) -> str:

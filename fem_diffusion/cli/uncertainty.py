@@ -4,8 +4,15 @@ import argparse
 from typing import Any
 
 from fem_diffusion.cli.batch import add_batch_options, batch_keywords
-from fem_diffusion.cli.common import add_command, add_study, emit, load_study, whole_study
-from fem_diffusion.errors import InputError
+from fem_diffusion.cli.common import (
+    SAVED_FIT,
+    add_command,
+    add_study,
+    emit,
+    emit_result,
+    load_study,
+    saved_fit,
+)
 
 
 def _add_seed(parser: argparse.ArgumentParser, *, starts: bool = False) -> None:
@@ -17,7 +24,7 @@ def _add_seed(parser: argparse.ArgumentParser, *, starts: bool = False) -> None:
 def register(subparsers: Any) -> None:
     def from_fit(name: str, run: Any, summary: str) -> argparse.ArgumentParser:
         parser = add_command(subparsers, name, run, summary)
-        parser.epilog = "STUDY may also be a fit saved with `fit --out`, which is then not made again."
+        parser.epilog = SAVED_FIT
         add_study(parser, model=True)
         add_batch_options(parser)
         return parser
@@ -60,28 +67,6 @@ def register(subparsers: Any) -> None:
     parser.add_argument("--out", required=True, metavar="FILE.h5", help="the merged file")
 
 
-def saved_fit(args: argparse.Namespace) -> Any:
-    """The fit that STUDY names, or None if that is a study file. With `--part` it is that part's share of the joint
-    fit, which is made if need be."""
-    from fem_diffusion.api.fit import Fit
-    from fem_diffusion.hdf5 import is_hdf5
-
-    part = getattr(args, "part", None)
-    if not is_hdf5(args.study):
-        if part is None or getattr(args, "at", None):
-            return None
-        study = whole_study(args)
-        study.part(part)  # refuses an unknown name before any work
-        return study.fit(args.model).part(part)
-    fit = Fit.load(args.study)
-    if args.model not in (None, fit.name) or args.tolerance is not None or args.mesh is not None:
-        raise InputError(
-            f"{args.study}: is a finished fit of the model '{fit.name}', so --model, --tolerance and --mesh cannot "
-            "change it. Leave them out, or give the study file."
-        )
-    return fit if part is None else fit.part(part)
-
-
 def _from_fit(args: argparse.Namespace, method: str, **settings: Any) -> None:
     """Call a method that both a study and a saved fit have."""
     settings = {name: value for name, value in settings.items() if value is not None} | batch_keywords(args)
@@ -89,7 +74,7 @@ def _from_fit(args: argparse.Namespace, method: str, **settings: Any) -> None:
         found = getattr(fit, method)(**settings)
     else:
         found = getattr(load_study(args), method)(args.model, **settings)
-    emit(args, found.to_dict(), repr(found))
+    emit_result(args, found)
 
 
 def profile(args: argparse.Namespace) -> None:
@@ -108,14 +93,14 @@ def compare(args: argparse.Namespace) -> None:
     found = load_study(args).compare(
         args.model, starts=args.starts, simulations=args.simulations, seed=args.seed, **batch_keywords(args)
     )
-    emit(args, found.to_dict(), repr(found))
+    emit_result(args, found)
 
 
 def fit_many(args: argparse.Namespace) -> None:
     from fem_diffusion.api import batches
 
     found = batches.fit_many(args.studies, args.model, starts=args.starts, seed=args.seed, **batch_keywords(args))
-    emit(args, found.to_dict(), repr(found))
+    emit_result(args, found)
 
 
 def merge(args: argparse.Namespace) -> None:
@@ -125,4 +110,4 @@ def merge(args: argparse.Namespace) -> None:
         advice = f"Merged into {args.out}. Repeat the shards' command with this file as --out and no --shard."
         emit(args, {"out": args.out, "warnings": []}, advice)
     else:
-        emit(args, found.to_dict(), repr(found))
+        emit_result(args, found)

@@ -4,11 +4,11 @@ import numpy as np
 
 from fem_diffusion.errors import InputError
 from fem_diffusion.inference.results.fit_result import FitResult
-from fem_diffusion.readers.findings import counted
 from fem_diffusion.study.classes import Mixture
 from fem_diffusion.study.design import Design
 from fem_diffusion.study.parameters import PARAMETERS, TABLE, link_of
 from fem_diffusion.study.rates import Rates, Values
+from fem_diffusion.text import counted
 
 _END_OF_RANGE = {"log": 30.0, "logit": 20.0, "identity": np.inf}
 """On each link scale, what stands for a value of 0, or a chance of 1."""

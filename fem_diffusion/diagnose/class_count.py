@@ -46,7 +46,7 @@ class Replicate:
         )
 
     def __call__(self, index: int, rng: np.random.Generator) -> dict[str, Any]:
-        data = self._simulator(rng, self.null.design.drawn(self.null.theta, rng)[0].group)
+        data = self._simulator(rng, self.null.design.drawn_groups(self.null.theta, rng))
         pairs = zip((self.null, self.alternative), self._starts, strict=True)
         seed = int(rng.integers(2**63))
         simpler, fuller = (self._best(fit, starts, data, seed) for fit, starts in pairs)

@@ -13,6 +13,8 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
 Shapes = NDArray[np.object_]
 
+HECTARE = 1e4
+"""In m²."""
 _SNAP_ROUNDS = 6
 _SAMPLE = 200
 """Segments whose crossings are counted. More would judge a map near the limit better, and a tangle more slowly."""

@@ -15,6 +15,7 @@ from scipy import sparse
 
 from fem_diffusion.fem.space import Space
 from fem_diffusion.fem.stepper import PRECISE
+from fem_diffusion.geometry.planar import HECTARE
 from fem_diffusion.predict.cohort import Cohort
 from fem_diffusion.predict.following import Follower, by_piece
 from fem_diffusion.predict.occupancy import FLOOR, by_site, keys_of
@@ -27,7 +28,6 @@ from fem_diffusion.threads import thread_map
 
 BORN = 100
 """Counts are for so many animals born in the whole network."""
-HECTARE = 1e4
 _MEASURES = {
     "emigration": 1.0,
     "settled": 1.0,

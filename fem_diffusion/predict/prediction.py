@@ -11,6 +11,7 @@ from typing import Any, Self, TypeVar
 from fem_diffusion.errors import InputError, ResultWarning
 from fem_diffusion.inference.parameter_values import Given
 from fem_diffusion.inference.results.fit_result import FitResult
+from fem_diffusion.inference.results.study_contents import StudyContents
 from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.predict import edits, hitting, maps, occupancy, patches, scenario
 from fem_diffusion.predict.cohort import ACTIVE
@@ -328,9 +329,9 @@ class Prediction(_Tables):
 def _data_of(study: object) -> StudyData:
     if isinstance(study, str | os.PathLike):
         return load_study(study)
-    if not isinstance(data := getattr(study, "_data", None), StudyData):
+    if not isinstance(study, StudyContents):
         raise InputError(f"The scenario's study is a {type(study).__name__}. Give a Study, or a study file's path.")
-    return data
+    return study._data
 
 
 def _fitted_part(landscape: Landscape, setting: Setting, fixed: Mapping[str, Any]) -> Landscape:

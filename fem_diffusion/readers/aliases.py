@@ -3,9 +3,6 @@
 import re
 
 from fem_diffusion.readers.tables.cells import fold
-from fem_diffusion.readers.tables.units import AREA_UNITS, LENGTH_UNITS, unit_of
-
-__all__ = ["ALIASES", "AREA_UNITS", "LENGTH_UNITS", "is_degrees", "unit_of", "words_of"]
 
 _NAMES = {
     "individual": "individual individual_id animal animal_id ind ind_id indiv mark mark_id tag tag_id ring ring_id "

@@ -47,11 +47,6 @@ class Findings:
             raise InputError(*dict.fromkeys(self.problems))
 
 
-def counted(number: int, noun: str, plural: str | None = None) -> str:
-    """A number with its noun: "1 capture", "2 captures"."""
-    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
-
-
 def at_rows(rows: Iterable[int], most: int = 20) -> str:
     """Row numbers with runs joined: "row 3", "rows 3, 8-12". Runs past `most` are only counted."""
     numbers = np.unique(np.fromiter(rows, dtype=np.int64))

@@ -25,7 +25,7 @@ from fem_diffusion.readers.field.searches import each_day, read_searches
 from fem_diffusion.readers.field.spec import MARK_KEYS, PROGRAM_KEYS, SECR_KEYS, DataSpec, Source
 from fem_diffusion.readers.field.stacking import match_ids, stack
 from fem_diffusion.readers.field.unused import question_unused
-from fem_diffusion.readers.findings import Findings, counted
+from fem_diffusion.readers.findings import Findings
 from fem_diffusion.readers.maps import systems
 from fem_diffusion.readers.programs.converted import Converted
 from fem_diffusion.readers.programs.detect import capture_format, convert
@@ -34,6 +34,7 @@ from fem_diffusion.readers.tables.cells import fold
 from fem_diffusion.readers.tables.units import TIME_UNITS
 from fem_diffusion.study.landscape import Landscape
 from fem_diffusion.study.records import Records
+from fem_diffusion.text import counted
 
 _COLUMNS: dict[str, dict[str, type]] = {
     "captures": {"individual": str, "time": float, "site": str, "released": bool},

@@ -10,7 +10,7 @@ import shapely
 
 from fem_diffusion.errors import require
 from fem_diffusion.report import style
-from fem_diffusion.results.estimates import unit
+from fem_diffusion.results.estimates import with_unit
 from fem_diffusion.study.landscape import Landscape
 from fem_diffusion.study.parameters import link_of
 from fem_diffusion.text import levels
@@ -37,11 +37,6 @@ def _limits(rows: Rows) -> np.ndarray:
     return np.array([[row[key] for row in rows] for key in ("estimate", "lower", "upper")], dtype=float)
 
 
-def _titled(parameter: str, time_unit: str) -> str:
-    own = unit(parameter, time_unit)
-    return f"{parameter} ({own})" if own else parameter
-
-
 def plot_effects(points: Rows, days: Rows, animals: Rows, time_unit: str) -> "Figure":
     """From the rows of an `Effects`: those of its `estimates` and `curves`, its `days` and its `individuals`."""
     panels = [(_covariate, rows) for rows in _by(points, "parameter", "covariate").values()]
@@ -62,7 +57,7 @@ def plot_effects(points: Rows, days: Rows, animals: Rows, time_unit: str) -> "Fi
             style.log_ticks(ax.yaxis, ax.get_ylim())
         elif link_of(parameter) == "logit":
             ax.set_ylim(bottom=0)
-        ax.set_ylabel(_titled(parameter, time_unit))
+        ax.set_ylabel(with_unit(parameter, time_unit))
         ax.tick_params(labelsize="small")
     return drawn
 
@@ -143,7 +138,7 @@ def map_sites(landscape: Landscape, rows: Rows, time_unit: str) -> "Figure":
         ax = drawn.add_subplot(down, across, i + 1)
         parameter = own[0]["parameter"]
         names = [row["where"]["site"] for row in own]
-        x, y = shapely.get_coordinates(shapely.point_on_surface([landscape.sites[name] for name in names])).T
+        x, y = landscape.points_in(names).T
         estimate = np.ma.masked_less_equal(np.ma.masked_invalid(_limits(own)[0]), 0)
         middle = float(np.ma.median(estimate)) if estimate.count() else 1.0
         ends = (min(estimate.filled(middle).min(), middle / 1.05), max(estimate.filled(middle).max(), middle * 1.05))
@@ -160,7 +155,7 @@ def map_sites(landscape: Landscape, rows: Rows, time_unit: str) -> "Figure":
         ax.ticklabel_format(style="plain", useOffset=False)
         ax.locator_params(nbins=4)
         ax.tick_params(labelsize="small")
-        bar = drawn.colorbar(discs, label=_titled(parameter, time_unit), shrink=0.8)
+        bar = drawn.colorbar(discs, label=with_unit(parameter, time_unit), shrink=0.8)
         if link_of(parameter) == "log":
             style.log_ticks(bar.ax.yaxis, ends)
     return drawn

@@ -14,6 +14,7 @@ from fem_diffusion.inference.results.wald import Z95
 from fem_diffusion.report import style
 from fem_diffusion.report.group_plots import by_grouping
 from fem_diffusion.results.estimates import unit as unit_of
+from fem_diffusion.results.estimates import with_unit
 from fem_diffusion.study.data import PARAMETERS
 from fem_diffusion.study.parameters import DERIVED, facts, link_of
 from fem_diffusion.text import figure, levels
@@ -59,8 +60,7 @@ def plot_estimates(rows: Rows, time_unit: str) -> "Figure":
         if not linear:
             style.log_ticks(ax.xaxis, limits)
         style.name_ticks(ax.yaxis, [levels(row["where"]) or "all" for row in own], most=_MOST_LEVELS, length=40)
-        unit = unit_of(name, time_unit)
-        ax.set_title(f"{MEANINGS[name]}, {name}" + (f" ({unit})" if unit else ""), loc="left", fontsize="medium")
+        ax.set_title(f"{MEANINGS[name]}, {with_unit(name, time_unit)}", loc="left", fontsize="medium")
         ax.tick_params(labelsize="small")
     return drawn
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from fem_diffusion.report import style
-from fem_diffusion.results.estimates import unit as unit_of
+from fem_diffusion.results.estimates import with_unit
 from fem_diffusion.study.parameters import link_of
 from fem_diffusion.text import levels
 
@@ -87,9 +87,8 @@ def plot_groups(rows: Rows, time_unit: str) -> "Figure":
     for down, (name, panels) in enumerate(found.items()):
         for i, (parameter, own) in enumerate(panels.items()):
             ax = style.axes(drawn.add_subplot(grid[down, i]))
-            unit = unit_of(parameter, time_unit)
             _panel(ax, own, name, orders[name])
-            ax.set(ylim=(-0.7, len(orders[name]) - 0.3), xlabel=parameter + (f" ({unit})" if unit else ""))
+            ax.set(ylim=(-0.7, len(orders[name]) - 0.3), xlabel=with_unit(parameter, time_unit))
             if link_of(parameter) == "log":
                 _scale_for_positive(ax, own)
             style.name_ticks(ax.yaxis, orders[name], most=_MOST_NAMES, length=30)

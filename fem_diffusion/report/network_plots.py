@@ -126,13 +126,10 @@ def plot_on_map(table: Table, column: str | None = None, ax: "Axes | None" = Non
     return style.figure_of(ax)
 
 
-def plot_sites(
-    landscape: Landscape, values: Mapping[str, float], label: str, *, signed: bool = False, ax: "Axes | None" = None
-) -> "Figure":
+def plot_sites(landscape: Landscape, values: Mapping[str, float], label: str, *, ax: "Axes | None" = None) -> "Figure":
     """A number for each of some sites."""
     ax, handles = base_map(landscape, ax)
-    points = shapely.get_coordinates(shapely.point_on_surface([landscape.sites[name] for name in values]))
-    draw_values(ax, points, np.array(list(values.values()), float), label, signed=signed)
+    draw_values(ax, landscape.points_in(values), np.array(list(values.values()), float), label, signed=False)
     add_legend_below(ax, handles)
     return style.figure_of(ax)
 

@@ -12,6 +12,7 @@ from fem_diffusion.mesh.mesh import Mesh
 from fem_diffusion.report import style
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.study.landscape import Landscape
+from fem_diffusion.text import counted
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -92,7 +93,7 @@ def draw_sites(landscape: Landscape, ax: "Axes", *, labels: bool = True) -> list
     patches = require("matplotlib.patches", "plot")
     effects = require("matplotlib.patheffects", "plot")
     count = len(landscape.sites)
-    label = _counted(count, "site")
+    label = counted(count, "site")
     outline = patches.PathPatch(polygon_path(list(landscape.sites.values())), fill=False, lw=0.9, zorder=3, label=label)
     if labels and count <= _MOST_LABELS:
         style: dict[str, Any] = {
@@ -134,10 +135,6 @@ def _draw_mesh(mesh: Mesh, ax: "Axes") -> list["Artist"]:
     return list(ax.plot(*ends.T, scalex=False, scaley=False, label=f"{len(mesh):,} triangles", **style))
 
 
-def _counted(count: int, thing: str) -> str:
-    return f"{count:,} {thing}{'s' * (count != 1)}"
-
-
 def _draw_raster(landscape: Landscape, name: str, ax: "Axes") -> None:
     raster = landscape.rasters[name]
     (rows, columns) = raster.values.shape
@@ -151,16 +148,12 @@ def _draw_raster(landscape: Landscape, name: str, ax: "Axes") -> None:
     ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1))).ax.tick_params(labelsize="small")
 
 
-def _middles(landscape: Landscape, sites: Any) -> np.ndarray:
-    return shapely.get_coordinates(shapely.point_on_surface([landscape.sites[name] for name in sites]))
-
-
 def _draw_traps(data: StudyData, ax: "Axes") -> list["Artist"]:
     """A mark on each, since most traps are too small to see."""
     if not len(sites := data.records.traps["site"].unique()):
         return []
     marks: dict[str, Any] = {"color": "white", "markeredgecolor": style.INK, "markersize": 4.5, "zorder": 4.5}
-    return list(ax.plot(*_middles(data.landscape, sites).T, "v", label=_counted(len(sites), "trap"), **marks))
+    return list(ax.plot(*data.landscape.points_in(sites).T, "v", label=counted(len(sites), "trap"), **marks))
 
 
 def _draw_releases(data: StudyData, ax: "Axes") -> list["Artist"]:
@@ -169,8 +162,8 @@ def _draw_releases(data: StudyData, ax: "Axes") -> list["Artist"]:
         return []
     first = data.records.captures.drop_duplicates("individual").reindex(columns=["site", "x", "y"]).drop_duplicates()
     at_points = first["x"].notna()
-    places = np.vstack([first.loc[at_points, ["x", "y"]], _middles(data.landscape, first.loc[~at_points, "site"])])
-    label = f"{_counted(len(data.records.individuals), 'animal')} released in batches"
+    places = np.vstack([first.loc[at_points, ["x", "y"]], data.landscape.points_in(first.loc[~at_points, "site"])])
+    label = f"{counted(len(data.records.individuals), 'animal')} released in batches"
     marks: dict[str, Any] = {"color": "#EE7733", "markeredgecolor": style.INK, "markeredgewidth": 0.5, "zorder": 5}
     return list(ax.plot(*places.T, "*", markersize=13, label=label, **marks))
 
@@ -184,9 +177,9 @@ def _draw_positions(data: StudyData, ax: "Axes") -> list["Artist"]:
     moves = np.stack([captures.groupby("individual")[["x", "y"]].shift().to_numpy(float), ends], axis=1)
     moves = moves[np.isfinite(moves).all(axis=(1, 2))]
     ends = ends[np.isfinite(ends[:, 0])]
-    label = f"{_counted(len(moves), 'move')} between positions"
+    label = f"{counted(len(moves), 'move')} between positions"
     lines = require("matplotlib.collections", "plot").LineCollection(moves, color=_MOVE, lw=0.5, alpha=0.6, label=label)
-    dots = ax.plot(*ends.T, ".", color=style.INK, markersize=2.5, zorder=4, label=_counted(len(ends), "position"))
+    dots = ax.plot(*ends.T, ".", color=style.INK, markersize=2.5, zorder=4, label=counted(len(ends), "position"))
     return [*dots, ax.add_artist(lines)]
 
 
@@ -211,5 +204,5 @@ def draw_moves(data: StudyData, ax: "Axes") -> list["Artist"]:
         shape = {"arrowstyle": "-|>", "connectionstyle": "arc3,rad=0.12", "mutation_scale": 7}
         for (start, end), width in zip(ends, widths, strict=True):
             ax.add_artist(arrow(start, end, linewidth=width, shrinkA=1, shrinkB=1, **shape, **style))
-    label = f"{_counted(int(counts.sum()), 'move')} between sites"
+    label = f"{counted(int(counts.sum()), 'move')} between sites"
     return [require("matplotlib.lines", "plot").Line2D([], [], label=label, **style)]

@@ -10,17 +10,13 @@ from fem_diffusion.errors import kind_of, require
 from fem_diffusion.likelihood.accuracy import SEGMENT_TOLERANCE
 from fem_diffusion.report.fit_plots import MEANINGS
 from fem_diffusion.results.estimates import unit
-from fem_diffusion.text import figure, levels
+from fem_diffusion.text import counted, figure, levels
 
 
 def check_packages() -> None:
     """Refuse, before any work, an installation that could not make the page."""
     for module in ("jinja2", "matplotlib"):
         require(module, "plot")
-
-
-def _count(number: int, noun: str, plural: str = "") -> str:
-    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
 
 
 def render(contents: dict[str, Any]) -> str:
@@ -33,7 +29,13 @@ def render(contents: dict[str, Any]) -> str:
         undefined=jinja2.StrictUndefined,
         lstrip_blocks=True,
     )
-    environment.filters |= {"figure": figure, "levels": levels, "unit": unit, "counted": _count, "whole": "{:,}".format}
+    environment.filters |= {
+        "figure": figure,
+        "levels": levels,
+        "unit": unit,
+        "counted": counted,
+        "whole": "{:,}".format,
+    }
     environment.tests["of_kind"] = lambda warning, kind: kind_of(warning) == kind
     script = (folder / "slider.js").read_text("utf-8")
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()

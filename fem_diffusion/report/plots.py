@@ -14,6 +14,7 @@ from fem_diffusion.errors import InputError, suggest
 from fem_diffusion.inference.results.comparison import Comparison
 from fem_diffusion.inference.results.fit_tables import Fitted
 from fem_diffusion.inference.results.intervals import Drawn, Intervals, Profile
+from fem_diffusion.inference.results.study_contents import StudyContents
 from fem_diffusion.predict.prediction import Scenario
 from fem_diffusion.predict.results import PredictedMap, PredictedTable
 from fem_diffusion.report import assessment_plots, fit_plots, prediction_plots
@@ -65,12 +66,6 @@ def _expect(given: Any, kind: type | tuple[type, ...], wanted: str) -> Any:
     return given
 
 
-def _expect_study(given: Any, wanted: str) -> None:
-    """`Study` belongs to a later stage than this module, so it is known by its public `habitats`."""
-    if not hasattr(given, "habitats"):
-        raise InputError(f"This figure cannot be drawn from a {type(given).__name__}. Give {wanted}.")
-
-
 def study(study: Any, *, mesh: bool = False, ax: "Axes | None" = None) -> "Figure":
     """The habitats, the sites and the moves between them, and if asked the starting mesh.
 
@@ -85,8 +80,7 @@ def study(study: Any, *, mesh: bool = False, ax: "Axes | None" = None) -> "Figur
     Example:
         >>> figure = fd.plots.study(study)
     """
-    _expect_study(study, "a Study")
-    drawn: Figure = study.plot(ax, mesh=mesh)
+    drawn: Figure = _expect(study, StudyContents, "a Study").plot(ax, mesh=mesh)
     return drawn
 
 
@@ -208,7 +202,7 @@ def tracks(study: Any, tracks: pd.DataFrame, *, ax: "Axes | None" = None) -> "Fi
     Example:
         >>> figure = fd.plots.tracks(study, study.tracks(fit, release="A", days=1, animals=2, cell=20))
     """
-    _expect_study(study, "a Study, and then its tracks")
+    _expect(study, StudyContents, "a Study, and then its tracks")
     if "fate" not in _expect(tracks, pd.DataFrame, "the result of `tracks`"):
         raise InputError("The table has no column `fate`. Give the result of `tracks`.")
     return assessment_plots.plot_tracks(study._data.landscape, tracks, ax)

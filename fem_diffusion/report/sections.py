@@ -25,7 +25,7 @@ from fem_diffusion.inference.results.effects import Effects
 from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.inference.results.fit_tables import Fitted
 from fem_diffusion.inference.results.influence import robust_estimates
-from fem_diffusion.inference.results.intervals import Drawn
+from fem_diffusion.inference.results.intervals import Drawn, Posterior
 from fem_diffusion.outputs import check_output
 from fem_diffusion.predict.season import period
 from fem_diffusion.predict.setting import horizon
@@ -141,7 +141,7 @@ class _Parts:
             "effects": effect_sentences.sentences(ratios, source.time_unit),
             "kind": self.draws._FILE_KIND if self.draws else "wald",
             "draws": len(self.draws._thetas) if self.draws else 0,
-            "priors": getattr(source, "priors", {}),
+            "priors": source.priors if isinstance(source, Posterior) else {},
         }
 
     @cached_property
@@ -188,7 +188,7 @@ class _Parts:
         return {
             "pairs": [{"D": D.label, "k": k.label, "r": fit_plots.correlation(result, D, k)} for D, k in shown],
             "count": len(pairs),
-            "picture": pairs and picture(fit_plots.plot_trade_off(result, getattr(self.draws, "_thetas", None))),
+            "picture": pairs and picture(fit_plots.plot_trade_off(result, self.draws._thetas if self.draws else None)),
         }
 
     def comparison(self, wanted: bool) -> dict[str, Any]:

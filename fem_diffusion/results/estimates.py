@@ -15,6 +15,12 @@ def unit(parameter: str, time: str) -> str:
     return facts(parameter).unit.format(time)
 
 
+def with_unit(parameter: str, time: str) -> str:
+    """A quantity's name on an axis, such as "D (m²/day)"."""
+    own = unit(parameter, time)
+    return f"{parameter} ({own})" if own else parameter
+
+
 def interval(row: dict[str, Any]) -> str:
     lower = row["lower"]
     upper = row["upper"]

@@ -415,18 +415,11 @@ class Design:
             return theta
         return np.append(theta[: self.free], root_of(self.effects, theta) @ rng.standard_normal(self.size - self.free))
 
-    def drawn(
-        self, theta: np.ndarray, rng: np.random.Generator, *, new_effects: bool = False
-    ) -> tuple[Layout, np.ndarray]:
-        """For one simulation: the layout with each animal in a component drawn by the shares, and `theta`.
-
-        With `new_effects` the random effects in `theta` are drawn afresh. A plain model uses no random number.
-        """
-        theta = self.with_new_effects(theta, rng) if new_effects else theta
+    def drawn_groups(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """For one simulation: each animal's group, in a component drawn by the shares. One component needs no draw."""
         if self.components == 1:
-            return self.layout, theta
-        component = draw_classes(np.exp(self.log_shares(theta)), rng)
-        return replace(self.layout, group=self.first_group + component), theta
+            return self.first_group
+        return np.asarray(self.first_group + draw_classes(np.exp(self.log_shares(theta)), rng))
 
     def ordered(self, theta: np.ndarray) -> np.ndarray:
         """The `theta` of the same likelihood with the classes numbered from the least mobile."""

@@ -148,14 +148,9 @@ class Ground:
         return self.first_class(parcel, points)[:, None] + blend, share
 
     def class_at(self, parcel: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """The nearest class at each point. On a smooth raster it is up to half a level off, and `value_at` is not."""
+        """The nearest class at each point. On a smooth raster it is up to half a level off."""
         classes, share = self.shares_at(parcel, points)
         return np.asarray(classes[np.arange(len(points)), share.argmax(axis=1)])
-
-    def value_at(self, by_class: np.ndarray, parcel: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """(..., points): a rate at (n, 2) points in these parcels, from its values with the classes last."""
-        classes, share = self.shares_at(parcel, points)
-        return np.asarray((by_class[..., classes] * share).sum(axis=-1))
 
 
 def _zones_in(habitats: list[BaseGeometry], stepped: list[Raster]) -> set[tuple[int, tuple[float, ...]]]:

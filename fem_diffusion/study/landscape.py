@@ -1,12 +1,13 @@
 """The map: habitats, sites and what is known about them."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 import pandas as pd
+import shapely
 from shapely.geometry.base import BaseGeometry
 
 from fem_diffusion.study.ground import Ground
@@ -77,6 +78,10 @@ class Landscape:
             # Rounded, so that sites which were drawn alike are not told apart by the noise in their coordinates.
             table[AREA] = [float(f"{outline.area:.4g}") for outline in self.sites.values()]
         return table
+
+    def points_in(self, sites: Iterable[str]) -> np.ndarray:
+        """(sites, 2): a point inside each of some sites, at which to draw it."""
+        return shapely.get_coordinates(shapely.point_on_surface([self.sites[name] for name in sites]))
 
     def sites_shared_with(self, other: "Landscape") -> list[str]:
         """The sites that another map has too, with the same name and outline."""

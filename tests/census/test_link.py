@@ -31,7 +31,10 @@ def test_on_uniform_ground_the_shares_are_gaussian_and_m_is_2_d_t():
 
 
 def test_the_connectivity_and_the_ricker_step_move_animals_as_the_link_says():
-    link = census.Link.from_model(small_study().predict(BY_HABITAT))
+    prediction = small_study().predict(BY_HABITAT)
+    with pytest.raises(fd.InputError, match="`before` or `after`"):
+        census.Link.from_model(prediction.scenario(convert={"wood": "field"}))
+    link = census.Link.from_model(prediction)
     layout = link.connectivity
     assert np.abs([layout.matrix.sum(axis=0), layout.matrix @ layout.sizes]).max() < 1e-9
     start, K = np.array([30.0, 5.0, 60.0]), 50 * link.areas / 1e4

@@ -13,7 +13,8 @@ from fem_diffusion.census.dispersal.modes import Estimator, Modes
 from fem_diffusion.census.dispersal.read_connectivity import resolve_connectivity
 from fem_diffusion.census.options import choice
 from fem_diffusion.errors import InputError, listing
-from fem_diffusion.readers.findings import counted, quoted
+from fem_diffusion.readers.findings import quoted
+from fem_diffusion.text import counted
 
 CENTRES = ("site", "overall")
 _FEWEST_CENSUSES = 5

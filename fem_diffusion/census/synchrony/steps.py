@@ -11,7 +11,8 @@ from fem_diffusion.census.counts import Counts
 from fem_diffusion.census.options import bounded
 from fem_diffusion.census.synchrony.covariates import Covariates
 from fem_diffusion.errors import Caution, InputError, listing
-from fem_diffusion.readers.findings import counted, quoted
+from fem_diffusion.readers.findings import quoted
+from fem_diffusion.text import counted
 
 _PAPER_STEPS = 14
 """The paper used only series of 15 years or more."""

@@ -7,9 +7,8 @@ from typing import Any
 from fem_diffusion.errors import listing
 from fem_diffusion.notes import level_of
 from fem_diffusion.readers.draft.questions import printable
-from fem_diffusion.readers.findings import counted
 from fem_diffusion.study.data import StudyData
-from fem_diffusion.text import blocks, bullets
+from fem_diffusion.text import blocks, bullets, counted
 
 
 @dataclass(frozen=True, repr=False)

@@ -6,7 +6,6 @@ import numpy as np
 import shapely
 
 from fem_diffusion.errors import listing
-from fem_diffusion.readers.aliases import AREA_UNITS, unit_of
 from fem_diffusion.readers.draft.contents import Column, distinct
 from fem_diffusion.readers.draft.guesses import PLACE_KINDS, Guess, id_columns
 from fem_diffusion.readers.draft.plan import Entry, Plan
@@ -17,6 +16,7 @@ from fem_diffusion.readers.draft.survey import Item
 from fem_diffusion.readers.field.ids import loose
 from fem_diffusion.readers.maps.sites import size_column
 from fem_diffusion.readers.tables.cells import fold
+from fem_diffusion.readers.tables.units import AREA_UNITS, unit_of
 
 STREAM = "stream"
 TRACKS = "tracks"

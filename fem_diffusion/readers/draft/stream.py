@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from fem_diffusion.errors import InputError
-from fem_diffusion.readers.aliases import LENGTH_UNITS, unit_of
 from fem_diffusion.readers.draft.contents import Column
 from fem_diffusion.readers.draft.guesses import Guess
 from fem_diffusion.readers.draft.plan import Entry, Needed, Plan
@@ -16,6 +15,7 @@ from fem_diffusion.readers.draft.questions import METRES, NONE, Free, Question, 
 from fem_diffusion.readers.maps import sections
 from fem_diffusion.readers.maps.streams import split_number
 from fem_diffusion.readers.tables.cells import fold, number
+from fem_diffusion.readers.tables.units import LENGTH_UNITS, unit_of
 
 _STAYS_NEAR = 0.5
 """Places along a line vary within an animal by less than this share of their whole variance. Body size, or sites

@@ -18,7 +18,7 @@ from fem_diffusion.readers.aliases import ALIASES
 from fem_diffusion.readers.draft.contents import Contents
 from fem_diffusion.readers.field import dates
 from fem_diffusion.readers.field.spec import Source
-from fem_diffusion.readers.findings import Findings, counted
+from fem_diffusion.readers.findings import Findings
 from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.maps import distances, grids, layers, placing, rasters, sections, systems, vectors
 from fem_diffusion.readers.maps.features import Request
@@ -30,6 +30,7 @@ from fem_diffusion.readers.tables.cells import is_numeral, number
 from fem_diffusion.readers.tables.coordinates import read_axis
 from fem_diffusion.readers.tables.r_data import R_SUFFIXES, is_r_file, read_objects
 from fem_diffusion.readers.tables.workbook import sheet_titles
+from fem_diffusion.text import counted
 
 _SUFFIXES = (*TEXT_SUFFIXES, *WORKBOOK_SUFFIXES, *LAYER_SUFFIXES, *TIFF_SUFFIXES, *R_SUFFIXES, ".asc", ".inp")
 _MOST_FILES = 500

@@ -8,10 +8,11 @@ import pandas as pd
 from fem_diffusion.notes import assumption, rule_mends
 from fem_diffusion.readers.field.rows import Roles, Rows
 from fem_diffusion.readers.field.spec import Source
-from fem_diffusion.readers.findings import Findings, counted, quoted
+from fem_diffusion.readers.findings import Findings, quoted
 from fem_diffusion.readers.tables import Table
 from fem_diffusion.readers.tables.cells import fold
 from fem_diffusion.readers.tables.units import TIME_UNITS
+from fem_diffusion.text import counted
 
 
 def read_activity(table: Table, source: Source, found: Findings) -> Rows:

@@ -15,10 +15,11 @@ from fem_diffusion.readers.field.ids import SiteIds, loose
 from fem_diffusion.readers.field.positions import read_places, unpack_points
 from fem_diffusion.readers.field.rows import Roles, Rows
 from fem_diffusion.readers.field.spec import Source
-from fem_diffusion.readers.findings import Findings, counted, quoted
+from fem_diffusion.readers.findings import Findings, quoted
 from fem_diffusion.readers.tables import Table
 from fem_diffusion.readers.tables.cells import Stored
 from fem_diffusion.readers.tables.outliers import looks_like_code
+from fem_diffusion.text import counted
 
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,]\d{3})+")
 

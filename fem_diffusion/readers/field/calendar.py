@@ -14,8 +14,9 @@ from fem_diffusion.readers.field.rows import Rows
 from fem_diffusion.readers.field.spec import Rules
 from fem_diffusion.readers.field.times import Times
 from fem_diffusion.readers.field.zones import to_local_clock
-from fem_diffusion.readers.findings import Findings, counted, quoted
+from fem_diffusion.readers.findings import Findings, quoted
 from fem_diffusion.readers.tables.units import TIME_UNITS, time_unit_of
+from fem_diffusion.text import counted
 
 _DAILY = ("activity", "covariates")
 """The tables that describe days, and may run from long before the field work."""

@@ -9,8 +9,9 @@ from fem_diffusion.notes import assumption, detail
 from fem_diffusion.readers import toml_text as toml
 from fem_diffusion.readers.field.histories import is_among
 from fem_diffusion.readers.field.rows import Roles, Rows
-from fem_diffusion.readers.findings import Findings, counted, quoted
+from fem_diffusion.readers.findings import Findings, quoted
 from fem_diffusion.readers.tables.cells import NO, YES, as_text, fold
+from fem_diffusion.text import counted
 
 _DONE = re.compile(
     r"(was|is|site|plot|trap|search|survey|visit)?"

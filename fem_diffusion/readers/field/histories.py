@@ -8,7 +8,8 @@ import pandas as pd
 from fem_diffusion.errors import listing
 from fem_diffusion.notes import Mend, assumption, detail, rule_mends
 from fem_diffusion.readers.field.rows import Rows
-from fem_diffusion.readers.findings import Findings, counted, quoted
+from fem_diffusion.readers.findings import Findings, quoted
+from fem_diffusion.text import counted
 
 _SEARCH_LASTS = 4 / 24
 """Days from a search's time within which a capture on another date belongs to it. More could join two nights."""

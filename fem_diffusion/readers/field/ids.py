@@ -11,10 +11,11 @@ from fem_diffusion.notes import problem, rule_mends, warning
 from fem_diffusion.readers import toml_text as toml
 from fem_diffusion.readers.field.rows import Roles, Rows
 from fem_diffusion.readers.field.spec import ID_KEYS, Rules
-from fem_diffusion.readers.findings import Findings, at_rows, counted, quoted
+from fem_diffusion.readers.findings import Findings, at_rows, quoted
 from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.tables import Table
 from fem_diffusion.readers.tables.cells import as_text
+from fem_diffusion.text import counted
 
 _JOINERS = ("", "-", "_", " ", "/", ".")
 _UNMARKED = ("unmarked", "untagged", "unringed", "unbanded", "unknown", "unread", "unreadable", "none", "no id", "??")

@@ -7,8 +7,9 @@ from fem_diffusion.notes import Mend, assumption, detail, rule_mends
 from fem_diffusion.readers import toml_text as toml
 from fem_diffusion.readers.field.rows import Rows
 from fem_diffusion.readers.field.spec import Rules
-from fem_diffusion.readers.findings import Findings, counted, quoted
+from fem_diffusion.readers.findings import Findings, quoted
 from fem_diffusion.readers.tables.cells import fold
+from fem_diffusion.text import counted
 
 _FOR_LIFE = ("sex", "gender", "species")
 _OUTCOMES = {

@@ -18,9 +18,10 @@ from fem_diffusion.readers.field.ids import SiteIds
 from fem_diffusion.readers.field.rows import Roles, Rows
 from fem_diffusion.readers.field.searches import at_every_site, check_count, everywhere, unstack
 from fem_diffusion.readers.field.spec import Rules, Source
-from fem_diffusion.readers.findings import Findings, counted, quoted
+from fem_diffusion.readers.findings import Findings, quoted
 from fem_diffusion.readers.tables import Table
 from fem_diffusion.readers.tables.units import TIME_UNITS, time_unit_of
+from fem_diffusion.text import counted
 
 
 def read_openings(table: Table, source: Source, sites: SiteIds, rules: Rules, found: Findings) -> Rows:

@@ -10,8 +10,9 @@ from fem_diffusion.notes import Mend, rule_mends
 from fem_diffusion.readers import toml_text as toml
 from fem_diffusion.readers.field.rows import Rows
 from fem_diffusion.readers.field.spec import Rules
-from fem_diffusion.readers.findings import Findings, counted
+from fem_diffusion.readers.findings import Findings
 from fem_diffusion.readers.tables.cells import fold
+from fem_diffusion.text import counted
 
 _WORD = re.compile(
     r"(un|not?|non|ohne|sans|sin|ei)(mark|tag|ring|band|id|num|read|known|bekannt|marq|marc|merk).*"

@@ -11,7 +11,7 @@ from fem_diffusion.readers.field.histories import is_among, is_first
 from fem_diffusion.readers.field.ids import SiteIds
 from fem_diffusion.readers.field.rows import Roles, Rows
 from fem_diffusion.readers.field.spec import Rules
-from fem_diffusion.readers.findings import Findings, counted, quoted
+from fem_diffusion.readers.findings import Findings, quoted
 from fem_diffusion.readers.maps import systems
 from fem_diffusion.readers.maps.offmap import explain_offset, locate
 from fem_diffusion.readers.maps.systems import named_system
@@ -20,6 +20,7 @@ from fem_diffusion.readers.tables.cells import as_text, fold
 from fem_diffusion.readers.tables.coordinates import DEGREE, read_coordinates
 from fem_diffusion.readers.tables.units import LENGTH_UNITS
 from fem_diffusion.study.landscape import Landscape
+from fem_diffusion.text import counted
 
 SNAP = 1.0
 """Metres outside a site that the rounding of coordinates explains."""

@@ -9,8 +9,9 @@ from fem_diffusion.readers import toml_text as toml
 from fem_diffusion.readers.field.rows import Rows
 from fem_diffusion.readers.field.searches import check_count
 from fem_diffusion.readers.field.spec import Rules
-from fem_diffusion.readers.findings import Findings, counted, quoted
+from fem_diffusion.readers.findings import Findings, quoted
 from fem_diffusion.readers.tables.cells import as_text, fold
+from fem_diffusion.text import counted
 
 _FEWEST_RETURNS = 5
 """Rounds are suspected only if daily searches would show so many returns to a site. Fewer could be absent by chance."""

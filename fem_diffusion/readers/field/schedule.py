@@ -11,8 +11,9 @@ from fem_diffusion.readers.field.ids import SiteIds
 from fem_diffusion.readers.field.rows import Rows
 from fem_diffusion.readers.field.searches import check_count, everywhere, one_each
 from fem_diffusion.readers.field.spec import DataSpec
-from fem_diffusion.readers.findings import Findings, counted
+from fem_diffusion.readers.findings import Findings
 from fem_diffusion.readers.programs.converted import Converted
+from fem_diffusion.text import counted
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,9 +18,10 @@ from fem_diffusion.readers.field.positions import read_places
 from fem_diffusion.readers.field.rows import Roles, Rows
 from fem_diffusion.readers.field.spec import Source
 from fem_diffusion.readers.field.times import time_headings
-from fem_diffusion.readers.findings import Findings, counted, quoted
+from fem_diffusion.readers.findings import Findings, quoted
 from fem_diffusion.readers.tables import Table
 from fem_diffusion.readers.tables.cells import NO
+from fem_diffusion.text import counted
 
 _REPEATS = rule_mends("repeated_searches", sum="Add up their effort", once="Keep the first")
 

@@ -12,9 +12,10 @@ from fem_diffusion.readers import toml_text as toml
 from fem_diffusion.readers.field.ids import loose
 from fem_diffusion.readers.field.rows import Rows
 from fem_diffusion.readers.field.times import Times
-from fem_diffusion.readers.findings import Findings, counted, quoted
+from fem_diffusion.readers.findings import Findings, quoted
 from fem_diffusion.readers.tables import Table
 from fem_diffusion.readers.tables.cells import as_text, fold
+from fem_diffusion.text import counted
 
 
 def stack(parts: list[Rows], found: Findings) -> Rows:

@@ -13,9 +13,10 @@ from fem_diffusion.readers.aliases import words_of
 from fem_diffusion.readers.field import clocks, dates
 from fem_diffusion.readers.field.spec import Source
 from fem_diffusion.readers.field.times import Times, as_days, read_times
-from fem_diffusion.readers.findings import Findings, counted
+from fem_diffusion.readers.findings import Findings
 from fem_diffusion.readers.tables import Table
 from fem_diffusion.readers.tables.cells import number
+from fem_diffusion.text import counted
 
 
 @dataclass(frozen=True, eq=False)

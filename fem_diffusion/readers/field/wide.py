@@ -11,8 +11,9 @@ from fem_diffusion.readers import toml_text as toml
 from fem_diffusion.readers.field.ids import SiteIds
 from fem_diffusion.readers.field.rows import Roles
 from fem_diffusion.readers.field.times import time_headings
-from fem_diffusion.readers.findings import counted, quoted
+from fem_diffusion.readers.findings import quoted
 from fem_diffusion.readers.tables.cells import MISSING, NO, YES
+from fem_diffusion.text import counted
 
 
 def unstack_captures(roles: Roles, sites: SiteIds) -> tuple[Roles, list[str]]:

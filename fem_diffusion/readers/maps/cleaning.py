@@ -11,8 +11,8 @@ from fem_diffusion.geometry import planar, repairs
 from fem_diffusion.geometry.generalise import Generaliser
 from fem_diffusion.geometry.mosaic import BARRIER, UNMAPPED, Mosaic, overlay
 from fem_diffusion.geometry.planar import Floats, Ints, Shapes
-from fem_diffusion.readers.findings import counted
 from fem_diffusion.readers.maps.placing import metres, square_metres
+from fem_diffusion.text import counted
 
 
 @dataclass(eq=False)

@@ -12,13 +12,14 @@ from fem_diffusion.errors import InputError, listing
 from fem_diffusion.geometry import planar
 from fem_diffusion.geometry.planar import Shapes
 from fem_diffusion.readers import toml_text as toml
-from fem_diffusion.readers.findings import counted, quoted
+from fem_diffusion.readers.findings import quoted
 from fem_diffusion.readers.maps import grids, placing, rasters, systems
 from fem_diffusion.readers.maps.features import Window
 from fem_diffusion.readers.maps.layers import Layer, Source, read_layer
 from fem_diffusion.readers.paths import local_file
 from fem_diffusion.readers.tables import Table
 from fem_diffusion.readers.tables.cells import as_text, is_numeral
+from fem_diffusion.text import counted
 
 BLANK = ""
 """The habitat of a polygon that has no class."""

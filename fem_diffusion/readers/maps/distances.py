@@ -12,13 +12,14 @@ from fem_diffusion.errors import InputError
 from fem_diffusion.geometry import embedding
 from fem_diffusion.geometry.planar import Floats, Ints
 from fem_diffusion.notes import assumption
-from fem_diffusion.readers.aliases import LENGTH_UNITS, unit_of
 from fem_diffusion.readers.field.ids import loose
-from fem_diffusion.readers.findings import counted, quoted
+from fem_diffusion.readers.findings import quoted
 from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.maps.placing import metres
 from fem_diffusion.readers.tables import Table
 from fem_diffusion.readers.tables.cells import fold, number
+from fem_diffusion.readers.tables.units import LENGTH_UNITS, unit_of
+from fem_diffusion.text import counted
 
 KEYS = ("unit", "misfit")
 _MISFIT = 0.1

@@ -15,13 +15,14 @@ from fem_diffusion.geometry import planar
 from fem_diffusion.geometry.mosaic import BARRIER, UNMAPPED, Mosaic
 from fem_diffusion.geometry.planar import Ints, Shapes
 from fem_diffusion.notes import assumption
-from fem_diffusion.readers.findings import counted, quoted
+from fem_diffusion.readers.findings import quoted
 from fem_diffusion.readers.maps import legend
 from fem_diffusion.readers.maps.cleaning import Cleaner, sliver_width
 from fem_diffusion.readers.maps.cover import BLANK, check_count
 from fem_diffusion.readers.maps.options import Options
 from fem_diffusion.readers.maps.placing import metres, square_metres
 from fem_diffusion.readers.maps.sites import Sites
+from fem_diffusion.text import counted
 
 _RULE = "Habitats listed under 'priority' win, then barriers, then the smaller polygon."
 

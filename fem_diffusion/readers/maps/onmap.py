@@ -10,10 +10,11 @@ from fem_diffusion.geometry import planar
 from fem_diffusion.geometry.mosaic import BARRIER, Mosaic
 from fem_diffusion.geometry.planar import Shapes
 from fem_diffusion.notes import Mend, assumption, problem
-from fem_diffusion.readers.findings import counted, quoted
+from fem_diffusion.readers.findings import quoted
 from fem_diffusion.readers.maps import placing
 from fem_diffusion.readers.maps.offmap import likely_cause
 from fem_diffusion.readers.maps.sites import SiteLayer, Sites
+from fem_diffusion.text import counted
 
 _OVERHANG = 0.02
 """The share of a drawn site that may be trimmed because it is off the map."""

@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any, Literal, TypeGuard
 
 from fem_diffusion.readers import reference
-from fem_diffusion.readers.aliases import AREA_UNITS
 from fem_diffusion.readers.findings import Findings
 from fem_diffusion.readers.keys import Keys, is_number
 from fem_diffusion.readers.maps import systems
 from fem_diffusion.readers.maps.cover import OTHERS
 from fem_diffusion.readers.maps.layers import LAYER_KEYS, Source, is_drawing
+from fem_diffusion.readers.tables.units import AREA_UNITS
 
 KEYS = reference.names("landscape")
 HABITAT_KEYS = (*LAYER_KEYS, *reference.names("habitats"))

@@ -9,11 +9,12 @@ from fem_diffusion.errors import InputError, listing
 from fem_diffusion.geometry import planar, strips
 from fem_diffusion.geometry.planar import Floats, Shapes
 from fem_diffusion.notes import Mend, assumption, detail, problem
-from fem_diffusion.readers.findings import Findings, counted
+from fem_diffusion.readers.findings import Findings
 from fem_diffusion.readers.maps import systems
 from fem_diffusion.readers.maps.features import Bounds, Window
 from fem_diffusion.readers.maps.layers import Layer
 from fem_diffusion.readers.maps.systems import LOCAL, LONLAT
+from fem_diffusion.text import counted
 
 _NAME_SYSTEM = Mend("Name the system", {"landscape.crs": "EPSG:3067"}, asks="an EPSG code")
 _METRES = Mend("They are metres on a grid of my own", {"landscape.crs": "local"})

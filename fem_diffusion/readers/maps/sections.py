@@ -8,11 +8,12 @@ import pandas as pd
 
 from fem_diffusion.errors import InputError, listing
 from fem_diffusion.geometry.planar import Floats
-from fem_diffusion.readers.aliases import ALIASES, LENGTH_UNITS, words_of
+from fem_diffusion.readers.aliases import ALIASES, words_of
 from fem_diffusion.readers.findings import quoted
 from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.tables import Table
 from fem_diffusion.readers.tables.cells import is_numeral
+from fem_diffusion.readers.tables.units import LENGTH_UNITS
 
 KEYS = ("from", "to", "length", "line", "unit")
 _WORDS = {

@@ -12,13 +12,15 @@ from fem_diffusion.geometry import planar
 from fem_diffusion.geometry.outlines import cut, discs, simplified, split_discs, squares
 from fem_diffusion.geometry.planar import Floats, Shapes
 from fem_diffusion.notes import Mend, problem, warning
-from fem_diffusion.readers.aliases import ALIASES, AREA_UNITS, LENGTH_UNITS, unit_of
-from fem_diffusion.readers.findings import Findings, counted, quoted
+from fem_diffusion.readers.aliases import ALIASES
+from fem_diffusion.readers.findings import Findings, quoted
 from fem_diffusion.readers.maps import placing
 from fem_diffusion.readers.maps.layers import Layer, Source, read_layer
 from fem_diffusion.readers.tables import Table
 from fem_diffusion.readers.tables.cells import fold
 from fem_diffusion.readers.tables.outliers import looks_like_code
+from fem_diffusion.readers.tables.units import AREA_UNITS, LENGTH_UNITS, unit_of
+from fem_diffusion.text import counted
 
 
 @dataclass(frozen=True, eq=False)

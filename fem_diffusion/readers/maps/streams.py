@@ -14,7 +14,7 @@ from fem_diffusion.errors import InputError, listing, suggest
 from fem_diffusion.geometry import planar, strips
 from fem_diffusion.geometry.planar import Floats, Shapes
 from fem_diffusion.notes import assumption
-from fem_diffusion.readers.findings import Findings, counted, quoted
+from fem_diffusion.readers.findings import Findings, quoted
 from fem_diffusion.readers.keys import Keys, is_number
 from fem_diffusion.readers.maps import systems
 from fem_diffusion.readers.maps.layers import LAYER_KEYS, Source, read_layer
@@ -22,6 +22,7 @@ from fem_diffusion.readers.maps.lines import Frame, in_metres
 from fem_diffusion.readers.maps.placing import metres
 from fem_diffusion.readers.maps.sections import Sections, metres_in
 from fem_diffusion.readers.tables import Table
+from fem_diffusion.text import counted
 
 KEYS = (*LAYER_KEYS, "habitat", "section", "length", "start", "first", "beyond")
 _SHORT_LINE = 0.02

@@ -16,7 +16,7 @@ from fem_diffusion.errors import InputError, listing
 from fem_diffusion.geometry import planar, strips, walks
 from fem_diffusion.geometry.planar import Floats, Shapes
 from fem_diffusion.readers.aliases import ALIASES
-from fem_diffusion.readers.findings import Findings, counted
+from fem_diffusion.readers.findings import Findings
 from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.maps.gpx import date_in
 from fem_diffusion.readers.maps.layers import Layer, Source, read_layer
@@ -24,6 +24,7 @@ from fem_diffusion.readers.maps.lines import in_metres
 from fem_diffusion.readers.maps.options import is_table, read_system
 from fem_diffusion.readers.maps.placing import metres, square_metres
 from fem_diffusion.readers.tables import TABLE_KEYS, Table
+from fem_diffusion.text import counted
 
 KEYS = ("file", "width", "column", "cell", "crs", *TABLE_KEYS)
 _STRETCHES = 60

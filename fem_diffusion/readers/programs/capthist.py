@@ -13,13 +13,14 @@ from fem_diffusion.notes import assumption
 from fem_diffusion.readers import toml_text as toml
 from fem_diffusion.readers.field.ids import SiteIds
 from fem_diffusion.readers.field.searches import everywhere
-from fem_diffusion.readers.findings import counted, quoted
+from fem_diffusion.readers.findings import quoted
 from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.programs.converted import RESERVED, Converted
 from fem_diffusion.readers.programs.secr import on_one_axis
 from fem_diffusion.readers.programs.traps import Traps
 from fem_diffusion.readers.tables.memory import from_memory
 from fem_diffusion.readers.tables.r_data import RObject, as_frame, choose, dimension_names, read_objects
+from fem_diffusion.text import counted
 
 _TRAPS = ("single", "multi", "proximity", "count", "capped")
 _POLYGONS = ("polygon", "polygonX")

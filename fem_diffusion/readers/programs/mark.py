@@ -11,12 +11,13 @@ from fem_diffusion import limits
 from fem_diffusion.errors import InputError, listing
 from fem_diffusion.notes import warning
 from fem_diffusion.readers import toml_text as toml
-from fem_diffusion.readers.findings import at_rows, counted, quoted
+from fem_diffusion.readers.findings import at_rows, quoted
 from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.programs.converted import RESERVED, Converted, covariate_names, occasion_times
 from fem_diffusion.readers.tables import Table
 from fem_diffusion.readers.tables.cells import as_text
 from fem_diffusion.readers.tables.grid import check_size
+from fem_diffusion.text import counted
 
 _COUNT = re.compile(r"[+-]?\d{1,12}", re.ASCII)
 _COMMENT = re.compile(r"/\*.*?(?:\*/|\Z)", re.DOTALL)

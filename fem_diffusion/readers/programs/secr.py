@@ -12,13 +12,14 @@ from fem_diffusion.errors import InputError, listing, suggest
 from fem_diffusion.notes import assumption
 from fem_diffusion.readers import toml_text as toml
 from fem_diffusion.readers.field.ids import SiteIds
-from fem_diffusion.readers.findings import counted, quoted
+from fem_diffusion.readers.findings import quoted
 from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.programs.converted import RESERVED, Converted, covariate_names, occasion_times
 from fem_diffusion.readers.programs.lines import Lines
 from fem_diffusion.readers.programs.traps import Traps
 from fem_diffusion.readers.tables import Table
 from fem_diffusion.readers.tables.cells import as_text, fold, is_numeral
+from fem_diffusion.text import counted
 
 TOPIC = ("capt",)
 _FIRST = ["session", "individual", "occasion"]

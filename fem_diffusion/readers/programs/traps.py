@@ -10,12 +10,13 @@ import shapely
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError
 from fem_diffusion.readers.field.searches import everywhere
-from fem_diffusion.readers.findings import at_rows, counted, quoted
+from fem_diffusion.readers.findings import at_rows, quoted
 from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.programs.converted import covariate_names
 from fem_diffusion.readers.programs.lines import Lines
 from fem_diffusion.readers.tables import Table
 from fem_diffusion.readers.tables.cells import fold, is_numeral
+from fem_diffusion.text import counted
 
 TOPIC = ("trap", "detector", "site")
 _ON_LINE = 0.003

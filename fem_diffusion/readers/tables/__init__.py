@@ -11,7 +11,7 @@ import pandas as pd
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError, suggest
 from fem_diffusion.readers import reference
-from fem_diffusion.readers.findings import counted, quoted
+from fem_diffusion.readers.findings import quoted
 from fem_diffusion.readers.keys import Keys
 from fem_diffusion.readers.paths import LAYER_SUFFIXES, local_file
 from fem_diffusion.readers.tables.cells import fold
@@ -21,6 +21,7 @@ from fem_diffusion.readers.tables.r_data import is_r_file, read_r_table
 from fem_diffusion.readers.tables.table import Table
 from fem_diffusion.readers.tables.text import decode, read_delimited
 from fem_diffusion.readers.tables.workbook import is_workbook, read_sheet
+from fem_diffusion.text import counted
 
 __all__ = ["LAYER_SUFFIXES", "TABLE_KEYS", "Table", "adjusted", "read_table"]
 

@@ -10,10 +10,11 @@ import pandas as pd
 
 from fem_diffusion import limits
 from fem_diffusion.errors import InputError
-from fem_diffusion.readers.findings import at_rows, counted
+from fem_diffusion.readers.findings import at_rows
 from fem_diffusion.readers.tables.cells import fold, is_numeral
 from fem_diffusion.readers.tables.cells import number as as_number
 from fem_diffusion.readers.tables.table import Table
+from fem_diffusion.text import counted
 
 SAMPLE = 60
 """The number of rows in which the header and the separator are looked for."""

@@ -14,10 +14,11 @@ import pandas as pd
 from fem_diffusion.errors import InputError, suggest
 from fem_diffusion.notes import Mend, assumption, detail, mends_of, problem, warning
 from fem_diffusion.readers import toml_text as toml
-from fem_diffusion.readers.findings import at_rows, counted, quoted
+from fem_diffusion.readers.findings import at_rows, quoted
 from fem_diffusion.readers.tables import units
 from fem_diffusion.readers.tables.cells import MISSING, fold, is_numeral, number
 from fem_diffusion.readers.tables.outliers import wild_values
+from fem_diffusion.text import counted
 
 _UNKNOWN_UNIT = re.compile(r"[(\[] *([^\W\d]+2?) *[)\]]$|^(?i:radius|area|duration|width)[ _.]([^\W\d]{1,3}2?)$")
 _MARKS = {"point": ".", "comma": ","}

@@ -10,8 +10,9 @@ from fem_diffusion.notes import Note
 from fem_diffusion.readers import toml_text as toml
 from fem_diffusion.readers.aliases import ALIASES
 from fem_diffusion.readers.field.unused.column import Unused, resembles
-from fem_diffusion.readers.findings import counted, quoted
+from fem_diffusion.readers.findings import quoted
 from fem_diffusion.readers.tables.cells import NO, YES, fold
+from fem_diffusion.text import counted
 
 _LOSS = re.compile(
     r"\bdead|\bdied|death|mort(?!a?r)|kill|remov|collected|\bkept|\bfate|euthan|\btot\b|muert|kuol", re.I

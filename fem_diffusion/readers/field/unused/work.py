@@ -7,9 +7,10 @@ from fem_diffusion.readers.aliases import ALIASES, words_of
 from fem_diffusion.readers.field import clocks
 from fem_diffusion.readers.field.flags import FAILURE
 from fem_diffusion.readers.field.unused.column import Unused, resembles
-from fem_diffusion.readers.findings import counted, quoted
+from fem_diffusion.readers.findings import quoted
 from fem_diffusion.readers.tables.cells import fold
 from fem_diffusion.readers.tables.units import TIME_UNITS, time_unit_of
+from fem_diffusion.text import counted
 
 
 def time_open(column: Unused) -> Note | None:
