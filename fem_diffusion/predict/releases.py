@@ -72,7 +72,7 @@ def to_metres(landscape: Landscape, points: np.ndarray) -> np.ndarray:
 def _at_point(landscape: Landscape, given: Any) -> Release:
     xy = np.array(given.coords[0][:2] if isinstance(given, shapely.Point) else given, dtype=float)
     name = f"({xy[0]:.10g}, {xy[1]:.10g})"
-    (x, y) = to_metres(landscape, xy[None])[0]
+    x, y = to_metres(landscape, xy[None])[0]
     point = shapely.Point(x, y)
     if not np.isfinite(x + y) or not shapely.dwithin(list(landscape.habitats.values()), point, 1e-7).any():
         raise InputError(

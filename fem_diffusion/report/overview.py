@@ -137,7 +137,7 @@ def _draw_mesh(mesh: Mesh, ax: "Axes") -> list["Artist"]:
 
 def _draw_raster(landscape: Landscape, name: str, ax: "Axes") -> None:
     raster = landscape.rasters[name]
-    (rows, columns) = raster.values.shape
+    rows, columns = raster.values.shape
     stride = -(-max(raster.values.shape) // _RASTER_PIXELS)
     extent = (raster.west, raster.west + columns * raster.cell, raster.north - rows * raster.cell, raster.north)
     image = ax.imshow(raster.values[::stride, ::stride], extent=extent, cmap=style.SEQUENTIAL, interpolation="nearest")

@@ -60,8 +60,8 @@ def frames(density: Map) -> list[dict[str, Any]]:
     """A `picture` of each time, with its `label` and the share still `alive`. All share a view and colour scale."""
     drawn = plot_map(density, layer=len(density.times) - 1, cells=60)  # only its view and outlines are kept
     ax = drawn.axes[0]
-    (west, east) = ax.get_xlim()
-    (south, north) = ax.get_ylim()
+    west, east = ax.get_xlim()
+    south, north = ax.get_ylim()
     image = ax.images[0]
     grid = density.grid(within=(np.array([west, south]), np.array([east, north])), cells=_CELLS)
     top = max(float(density.means()[:, 0].max()), 1e-30)

@@ -53,8 +53,8 @@ def _draw_positions(data: StudyData, positions: np.ndarray, ax: "Axes") -> list[
 
 
 def _draw(data: StudyData, view: np.ndarray, captures: np.ndarray, circles: bool) -> "Figure":
-    (centres, positions) = _places(data)
-    (width, height) = view[1] - view[0]
+    centres, positions = _places(data)
+    width, height = view[1] - view[0]
     drawn = style.figure(7.5, float(np.clip(6.6 * height / width, 2.5, 7)) + 1.2)
     ax = drawn.subplots()
     handles = draw_habitats(data.landscape, ax) + draw_sites(data.landscape, ax)
@@ -75,7 +75,7 @@ def _draw(data: StudyData, view: np.ndarray, captures: np.ndarray, circles: bool
 def plot_records(data: StudyData) -> tuple[list["Figure"], bool]:
     """The ground that holds the records, and any close-up of the busiest sites; and whether it has circles."""
     sites = list(data.landscape.sites.values())
-    (centres, positions) = _places(data)
+    centres, positions = _places(data)
     captures = by_site(data)[["marked", "recaptures"]].sum(axis=1).to_numpy()
     view = view_of(np.vstack([shapely.total_bounds(sites).reshape(2, 2), positions]))
     size = np.ptp(view, axis=0).max()

@@ -33,7 +33,7 @@ def plot_correlation(fit: SynchronyFit, *, ax: "Axes | None" = None) -> "Figure"
         >>> figure = fd.plots.synchrony_correlation(synchrony)
     """
     ax = style.axes(ax)
-    (distance, unit, label) = _distance_axis(fit)
+    distance, unit, label = _distance_axis(fit)
     models = {"With covariates": fit, "Without covariates": fit.without_covariates}
     for index, (name, model) in enumerate(models.items()):
         if model is None or model.rho0 is None:
@@ -105,7 +105,7 @@ def plot_residual_correlation(
         >>> figure = fd.plots.synchrony_residual_correlation(synchrony)
     """
     ax = style.axes(ax)
-    (distance, unit, label) = _distance_axis(fit)
+    distance, unit, label = _distance_axis(fit)
     sigma2 = float(fit.local["sigma2"][fit.local["sigma2"] > 0].median()) if sigma2 is None else sigma2
     variances = demographic_variances or [float(np.median(list(fit.settings["demographic_variance"].values())))]
     for index, size in enumerate(sizes):

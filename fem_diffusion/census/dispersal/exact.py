@@ -63,7 +63,8 @@ class Profile:
         a = np.trace(cross) / np.trace(before)
         for _ in range(100):
             precision, log_variance = self._noise(after - a * (cross + cross.T) + a * a * before)
-            a, last = np.vdot(precision, cross) / np.vdot(precision, before), a
+            last = a
+            a = np.vdot(precision, cross) / np.vdot(precision, before)
             if not abs(a - last) > 1e-7:
                 break
         loglik = -self.pairs * ((log_variance + n * (1 + np.log(2 * np.pi))) / 2 + log_det + self.log_sizes)

@@ -172,7 +172,7 @@ class RickerModel:
         self, parameter: str, transient: int, generations: int, seed: int, case: tuple[int, float, np.ndarray]
     ) -> Attractor:
         table = self._table.copy()
-        (index, value, start) = case
+        index, value, start = case
         table[_ROWS[parameter]] = value * (self._shares if parameter == "intensity" else 1.0)
         return self._orbit(table, start, seed, index).settle(transient, generations)
 

@@ -121,7 +121,8 @@ def _serials_to_dates(columns: list[Times], found: Findings) -> None:
     if any(times.declared or np.nanmin(times.values) < low or np.nanmax(times.values) > high for times in plain):
         return
     for times in plain:
-        times.dated, times.readings = True, {"": dates.from_serials(times.values + times.table.serial_shift)}
+        times.readings = {"": dates.from_serials(times.values + times.table.serial_shift)}
+        times.dated = True
         first = int(np.nanargmin(times.values))
         found.notes.append(
             f"{times.table.name}: read '{times.column}' as Excel's serial dates, so that {times.cells.iloc[first]} is "

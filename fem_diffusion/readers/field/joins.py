@@ -197,7 +197,8 @@ def _joined(join: Join, keys: pd.DataFrame, covariates: pd.DataFrame, found: Fin
 
 def _merged(own: pd.DataFrame, more: pd.DataFrame, name: str) -> pd.DataFrame:
     """Both sets of columns. One that is in both has its gaps filled, and must otherwise agree."""
-    own, titles = own.copy(), {fold(title): title for title in own}
+    own = own.copy()
+    titles = {fold(title): title for title in own}
     for title, column in more.items():
         if (same := titles.get(fold(title))) is None:
             own[title] = column

@@ -126,7 +126,8 @@ def place_sites(table: Table, keys: Keys) -> Table:
         (step for step in (100, 10, 5, 1, 0.1, 0.01) if np.allclose(lengths / step, np.round(lengths / step))), 0
     )
     scale = LENGTH_UNITS.get(unit, 1.0)
-    lengths, rounding = lengths * scale, min(rounding, lengths.min() / 10) * scale
+    rounding = min(rounding, lengths.min() / 10) * scale
+    lengths = lengths * scale
     rank = np.argsort(np.argsort(ids))  # So that the layout does not depend on the order of the rows.
     points = embedding.embed(len(ids), rank[pairs], lengths)[rank]
     fitted = np.hypot(*(points[pairs[:, 0]] - points[pairs[:, 1]]).T)

@@ -65,8 +65,8 @@ def from_centres(points: Floats, classes: pd.Series, crs: str | None, name: str)
 
 def lattice(points: Floats, name: str) -> tuple[Ints, Ints, Floats, Floats]:
     """The row and column of each cell's centre, and the grid's corner and steps."""
-    (column, width) = _ranks(points[:, 0], name)
-    (row, height) = _ranks(points[:, 1], name)
+    column, width = _ranks(points[:, 0], name)
+    row, height = _ranks(points[:, 1], name)
     if not (width or height):
         raise InputError(f"{name}: has one point, so the size of its cells is unknown. Give a whole grid, or polygons.")
     limits.check_map((row.max() + 1.0) * (column.max() + 1.0), limits.RASTER_CELLS, where=name, what="cells")
