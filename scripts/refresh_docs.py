@@ -90,7 +90,7 @@ def gallery_page(script: Path, images: Path) -> str:
         for file, description in re.findall(r'savefig\("(.*?)"\)  # (.*)', code):
             keep_picture(Path(file), images / f"gallery-{script.stem}-{file}")
             parts.append(f"![{description}](images/gallery-{script.stem}-{file})")
-    parts.append(f"This page is the script [{script.name}](gallery/{script.name}), with what it prints and draws.")
+    parts.append(f"Script: [{script.name}](gallery/{script.name})")
     return "\n\n".join(parts) + "\n"
 
 

@@ -28,6 +28,8 @@ for day in range(1, 21):
     place += rng.normal(size=place.shape) * (out * np.sqrt(2 * np.where(sex == "male", 6000, 2000)))[:, None]
     alive &= ~out | (rng.random(count) < np.exp(-0.04 * np.exp(0.11 * day)))
 captures = pd.DataFrame(rows, columns=["individual", "time", "site", "sex"])
+
+# All that only makes up the captures. With your own, begin here.
 study = fd.Study(
     habitats={"grass": box(-1150, -1150, 1850, 1850)}, sites=plots, captures=captures, searches="all", time_unit="day"
 )
