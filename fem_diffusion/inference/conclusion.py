@@ -108,6 +108,7 @@ def conclude(fitting: Fitting, peak: Peak, checked: Checked, reached: list[float
     vars(result).update(design=design)  # which would take time to build again
 
     rates = design.rates(theta)
+    for_influence = fitting.stand_in.likelihood if fitting.stand_in and fitting.stand_in.passed else likelihood
     warnings: list[str] = [
         *missing_patch(data, design.model, rates),
         *fit_warnings.of_search(result, fitting.optimum.gain, fitting.held_by_bounds()),
@@ -116,7 +117,7 @@ def conclude(fitting: Fitting, peak: Peak, checked: Checked, reached: list[float
         *fit_warnings.of_determination(result),
         *fit_warnings.of_limits(design, checked.doubtful),
         *fit_warnings.of_spreads(result),
-        *influence_warnings(result, likelihood, rough_units, checked.probes),
+        *influence_warnings(result, for_influence, rough_units, checked.probes),
         *warnings_of(plan, solution, data.numerics),
     ]
     if (likelihood.plan.segments.place < 0).all():

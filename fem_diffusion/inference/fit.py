@@ -68,7 +68,7 @@ def _finish(fitting: Fitting) -> tuple[Peak, Checked]:
         fitting.run()
         _require_finite(design, fitting.optimum)
         peak = _peak(fitting)
-        checked = check_limits(peak, range(design.fixed, design.free), others)
+        checked = check_limits(peak, range(design.fixed, design.free), others, fitting.stand_in)
         if checked.higher is None or resumed == _RESUMPTIONS:
             break
         fitting.move_to(checked.higher)
@@ -120,4 +120,5 @@ def fit_model(
             fitting = _with_effects(design, searches, theta, spread if apart else None)
         else:
             fitting = Fitting(searches.likelihood, searches.transform, theta, best.information, checkpoint=kept)
+            fitting.begin_at(best)
         return conclude(fitting, *_finish(fitting), [optimum.loglik for optimum in optima])

@@ -203,7 +203,8 @@ class _Refinement:
 
     def _measure(self, mesh: Mesh) -> Measured[Solution]:
         solution = self._check(mesh)
-        round_cost = ROUND * _cost(self.plan, solution.solver, self.rates)
+        checking = _cost(self.plan, solution.differences["mesh"].solver, self.rates)  # it may have fewer modes
+        round_cost = (ROUND - 2) * checking + 2 * _cost(self.plan, solution.solver, self.rates)
         self.spent += round_cost
         # The share of their size to which the triangles must shrink; 1 unless the drift is too strong for them.
         shrinking = resolved_drift(self.plan, solution.solver.space, self.rates) if self.gives_up_early else 1

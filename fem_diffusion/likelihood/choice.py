@@ -12,6 +12,8 @@ from fem_diffusion.likelihood.solver import Resolution, Solver
 FIRST = Resolution(modes=1, time=0)
 CHEAP = 3e9
 """Operations, about a tenth of a second's. Below them it is not worth looking for a cheaper way."""
+_NOT_COMPARED = 1e9
+"""Below these, to find out what columns would cost takes longer than an evaluation."""
 
 
 def solver_at(space: Space, resolution: Resolution, like: Solver | None = None) -> Solver:
@@ -37,4 +39,4 @@ def cheapest(plan: Plan, space: Space, resolution: Resolution = FIRST, like: Sol
         return columns
     between = solver_at(space, resolution, like)
     cost = between.cost(plan)
-    return between if cost < CHEAP or cost < columns.cost(plan) else columns
+    return between if cost < _NOT_COMPARED or cost < columns.cost(plan) else columns

@@ -9,6 +9,7 @@ from fem_diffusion.fem.space import Space
 from fem_diffusion.inference.objective.cheap import cheap_solver
 from fem_diffusion.inference.objective.interface import Objective, Point, Units
 from fem_diffusion.inference.objective.interpolation import COUNTS, Interpolated, Nodes
+from fem_diffusion.inference.objective.matched import Matched, Mismatch
 from fem_diffusion.inference.objective.mixture import Histories, Mixture, plan_in_classes
 from fem_diffusion.inference.objective.plain import Corrected, Plain
 from fem_diffusion.likelihood.choice import cheapest
@@ -34,6 +35,8 @@ class Likelihood(Objective):
     """Added to each segment's log-probability."""
     nodes: int | None = None
     """How many stand for each continuous covariate of the animal. None solves every value."""
+    mismatch: Mismatch | None = None
+    """What is added to the units' logs, if this stands in for a finer likelihood."""
 
     @classmethod
     def of(cls, design: Design, space: Space, nodes: int | None = COUNTS[0]) -> "Likelihood":
@@ -60,7 +63,8 @@ class Likelihood(Objective):
 
     @cached_property
     def _whole(self) -> Objective:
-        return Mixture(self._by_segment, self.design, self.histories) if self.histories else self._by_segment
+        whole = Mixture(self._by_segment, self.design, self.histories) if self.histories else self._by_segment
+        return whole if self.mismatch is None else Matched(whole, self.mismatch)
 
     def __call__(self, theta: np.ndarray, weights: np.ndarray, *, gradient: bool = False) -> Point:
         return self._whole(theta, weights, gradient=gradient)
@@ -78,7 +82,7 @@ class Likelihood(Objective):
         return cheap_solver(self.solver, self.solved.plan)
 
     def cheaper(self) -> "Likelihood | None":
-        return None if self._cheap_solver is None else replace(self, solver=self._cheap_solver)
+        return None if self._cheap_solver is None or self.mismatch else replace(self, solver=self._cheap_solver)
 
     def smooth_near(self, theta: np.ndarray) -> "Likelihood":
         plan = self.solved.plan

@@ -1,8 +1,8 @@
-"""The final check of a fit's intervals, on the true likelihood.
+"""The final check of a fit's intervals.
 
 Wald's limits assume that the log-likelihood is a quadratic, so at each it should have fallen by 1.92. Where it has not,
 the profile's limit is searched for, as it is for a spread and for an estimate on a boundary. Those searches have a
-budget, and what it leaves undone is reported.
+budget, and what it leaves undone is reported. A `StandIn` leads them, and the true likelihood checks where they end.
 """
 
 from contextlib import suppress
@@ -13,6 +13,7 @@ import numpy as np
 from fem_diffusion.errors import InputError
 from fem_diffusion.inference.objective.interface import Objective, Point, Wrapper
 from fem_diffusion.inference.optimise.limits import Held, Limit, Peak, Search
+from fem_diffusion.inference.optimise.stand_in import StandIn
 from fem_diffusion.inference.optimise.surface import Surface
 from fem_diffusion.inference.results.wald import Z95, Direction, boundary_sides, direction_of
 from fem_diffusion.progress import stage
@@ -51,8 +52,8 @@ class _Account:
     left: float
     overdraft: float
     """What a search that has begun may spend beyond that."""
-    highest: tuple[float, np.ndarray]
-    """The highest log-likelihood that was seen, and where."""
+    highest: dict[Objective, tuple[float, np.ndarray]] = field(default_factory=dict)
+    """The highest log-likelihood that each objective gave, and where."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +67,8 @@ class _Charged(Wrapper):
             raise _OverBudget
         self.account.left -= _gradient_cost(self) if gradient else self.cost
         point = self.inner(theta, weights, gradient=gradient)
-        if point.loglik > self.account.highest[0]:
-            self.account.highest = point.loglik, theta
+        if point.loglik > self.account.highest.get(self.inner, (-np.inf,))[0]:
+            self.account.highest[self.inner] = point.loglik, theta
         return point
 
     def smooth_near(self, theta: np.ndarray) -> Objective:
@@ -99,26 +100,46 @@ def wald_limit(peak: Peak, vector: np.ndarray) -> np.ndarray:
 
 
 class _Checker:
-    def __init__(self, peak: Peak, fixed: int) -> None:
+    def __init__(self, peak: Peak, fixed: int, stand_in: StandIn | None) -> None:
         self.fixed = fixed
         self.peak = peak
-        objective = peak.surface.objective
-        self.budget = max(_LEAST_BUDGET, _GRADIENTS * _gradient_cost(objective))
-        self.search_cost = _GRADIENTS_A_SEARCH * len(peak.theta) * _gradient_cost(objective)
-        self.account = _Account(np.inf, self.budget / 2, (peak.loglik, peak.theta))
-        self.probing = replace(peak.surface, objective=_Charged(objective.within(_PROBE_ERROR), self.account))
-        self.charged = replace(peak, surface=replace(peak.surface, objective=_Charged(objective, self.account)))
+        true = peak.surface.objective
+        self.objective = stand_in.objective if stand_in and stand_in.passed else true
+        """The one whose values are believed."""
+        leading = stand_in.objective if stand_in else true
+        self.budget = max(_LEAST_BUDGET, _GRADIENTS * _gradient_cost(self.objective))
+        self.search_cost = _GRADIENTS_A_SEARCH * len(peak.theta) * _gradient_cost(leading)
+        self.account = _Account(np.inf, self.budget / 2)
+        self.probing = self._charged(self.objective.within(_PROBE_ERROR)).surface
+        self.leads_truly = leading is self.objective
+        self.true = self._charged(true)
+        self.leading = self._charged(leading) if stand_in else self.true
         self.found = Checked()
+
+    def _charged(self, objective: Objective) -> Peak:
+        return replace(self.peak, surface=replace(self.peak.surface, objective=_Charged(objective, self.account)))
 
     def require_budget(self) -> None:
         if self.account.left < self.search_cost:
             raise _OverBudget
 
+    def _limit(self, search: Search, known: Held | None = None) -> float:
+        """The distance to a limit. Where a stand-in led to a point that the true likelihood disputes, that goes on."""
+        distance, points = search.run(known)
+        last = points[-1]
+        if search.peak is self.true or not last.distance:
+            return distance
+        z = _z(self.peak, self.true.surface.value(last.theta))
+        if abs(z - last.z) <= _CLOSE or (np.isinf(distance) and z < Z95):
+            return distance
+        search = replace(search, peak=self.true)
+        return search.run(search.hold(last.distance, [last])).distance
+
     def _search(self, vector: np.ndarray, known: Held | None = None) -> None:
         direction = direction_of(vector)
         self.found.doubtful.add(direction)
         with suppress(_OverBudget, InputError):
-            self.found.limits[direction] = Search(self.charged, vector, _TOLERANCE, _CLOSE).run(known).distance
+            self.found.limits[direction] = self._limit(Search(self.leading, vector, _TOLERANCE, _CLOSE), known)
             self.found.doubtful.remove(direction)
 
     def probe(self, vector: np.ndarray) -> float:
@@ -129,14 +150,15 @@ class _Checker:
 
     def follow_up(self, vector: np.ndarray, z: float) -> None:
         """For a Wald limit at which the probe was off. On a curved ridge it may be right all the same."""
-        search = Search(self.charged, vector, 10 * _TOLERANCE)
+        search = Search(self.leading, vector, 10 * _TOLERANCE)
         try:
             self.require_budget()
             held = search.hold(Z95 * (self.peak.uncertainty.error(vector) or 0), [search.origin])
+            held_z = held.z if self.leads_truly else _z(self.peak, self.probing.value(held.theta))
         except _OverBudget:
             self.found.doubtful.add(direction_of(vector))
             return
-        if abs(min(held.z, z) - Z95) > BELL_SHAPED:
+        if abs(min(held_z, z) - Z95) > BELL_SHAPED:
             self._search(vector, held)
 
     def boundary(self, vector: np.ndarray) -> None:
@@ -146,12 +168,12 @@ class _Checker:
         direction = direction_of(vector)
         with suppress(_OverBudget, InputError):
             self.require_budget()
-            self.found.limits[direction] = Search(self.charged, vector).run().distance
+            self.found.limits[direction] = self._limit(Search(self.leading, vector))
 
     def _on_quadratic(self, objective: Objective, vector: np.ndarray, near: Held | None) -> Limit:
         """The limit by Laplace's quadratic, which needs no solver. It was made at the peak, or `near` the limit."""
         quadratic = objective.smooth_near(self.peak.theta)
-        charged = _Charged(quadratic, _Account(_LEAST_BUDGET / 2, 0.0, (np.inf, self.peak.theta)))
+        charged = _Charged(quadratic, _Account(_LEAST_BUDGET / 2, 0.0))
         top = self.peak.loglik if near else quadratic(self.peak.theta, self.peak.surface.weights).loglik
 
         # Far from where it was made, a quadratic may rise without end.
@@ -165,7 +187,7 @@ class _Checker:
 
     def spread(self, vector: np.ndarray) -> None:
         """A spread's limit. That by Laplace's quadratic serves if the true objective agrees there."""
-        objective = self.peak.surface.objective
+        objective = self.objective
         if not objective.units.are_groups:
             self._search(vector)
             return
@@ -186,13 +208,22 @@ class _Checker:
             if abs(z - last.z) <= BELL_SHAPED:
                 self.found.doubtful.remove(direction)
 
+    def higher(self) -> np.ndarray | None:
+        """Any point that was visited, at which the true likelihood is above the peak."""
+        surface = self.peak.surface
+        for loglik, theta in sorted(self.account.highest.values(), key=lambda seen: -seen[0]):
+            least = self.peak.loglik + HIGHER
+            if loglik > least and surface.objective.recentred(theta)(theta, surface.weights).loglik > least:
+                return theta
+        return None
 
-def check_limits(peak: Peak, spreads: range, others: list[np.ndarray]) -> Checked:
+
+def check_limits(peak: Peak, spreads: range, others: list[np.ndarray], stand_in: StandIn | None = None) -> Checked:
     """Check both limits of every coefficient, and as far as the budget goes those of some `others`.
 
     `spreads` are the places in `theta` of spreads and signals, and `others` are the vectors of derived quantities.
     """
-    checker = _Checker(peak, spreads.start)
+    checker = _Checker(peak, spreads.start, stand_in)
     axes = np.eye(len(peak.theta))
     sides = boundary_sides(peak.surface.transform, peak.theta, peak.uncertainty)
 
@@ -226,9 +257,5 @@ def check_limits(peak: Peak, spreads: range, others: list[np.ndarray]) -> Checke
                 checker.require_budget()
                 if direction_of(vector) not in checker.found.probes:
                     follow_up([(vector, checker.probe(vector))])
-    loglik, theta = checker.account.highest
-    objective = peak.surface.objective
-    if loglik > peak.loglik + HIGHER and (closer := objective.recentred(theta)) is not objective:
-        loglik = closer(theta, peak.surface.weights).loglik
-    checker.found.higher = theta if loglik > peak.loglik + HIGHER else None
+    checker.found.higher = checker.higher()
     return checker.found

@@ -15,11 +15,11 @@ from fem_diffusion.inference.objective.laplace import Laplace
 from fem_diffusion.inference.objective.likelihood import Likelihood
 from fem_diffusion.inference.objective.transform import Transform
 from fem_diffusion.inference.optimise.checkpoint import Unfinished
+from fem_diffusion.inference.optimise.stand_in import StandIn, checked_information, find_stand_in
 from fem_diffusion.inference.optimise.starts import watching
 from fem_diffusion.inference.optimise.surface import Surface
 from fem_diffusion.inference.optimise.trust_region import CONVERGED, FINE, Optimum, confirm, maximise, newton_step
 from fem_diffusion.likelihood.accuracy import ROUND, Solution, aim_after, solve_accurately
-from fem_diffusion.likelihood.choice import solver_at
 from fem_diffusion.progress import stage
 from fem_diffusion.study.data import Numerics
 
@@ -36,11 +36,6 @@ _LEAST_BUDGET = 3e11
 The `badly_determined` benchmark would show them to be too many, and `accuracy` too few."""
 _NOTICEABLE = 0.25
 """A move of the estimates, in standard errors, after which a refinement that has spent its budget gets it once more."""
-_SHARP = 2.0
-_ALIKE = 0.02
-_EXPENSIVE_HESSIAN = 5e8
-"""The first mesh's Hessian serves if it leaves no standard error above 0.7, its logs agree with the last mesh's within
-this root mean square, and a value takes more operations than this. The final check tests it on the true likelihood."""
 
 
 @dataclass(eq=False)
@@ -60,7 +55,7 @@ class Fitting:
     """The last measurement of the numerical error."""
 
     def __post_init__(self) -> None:
-        self._first_space = self.likelihood.solver.space
+        self._first_solver = self.likelihood.solver
         self._checked_at = np.full(self.likelihood.design.size, np.inf)
         self._widenings = 0
         self._allowances = 1
@@ -72,9 +67,10 @@ class Fitting:
         """Make the surface for the present likelihood, expansion and bounds."""
         design = self.likelihood.design
         effects = self.laplace.expansion.x[design.free :] if self.laplace else np.empty(0)
-        smooth = self.likelihood.smooth_near(np.append(self.theta, effects))
-        self.laplace = self.laplace and replace(self.laplace, likelihood=smooth)
-        self.objective: Objective = self.laplace or smooth
+        self._smooth = self.likelihood.smooth_near(np.append(self.theta, effects))
+        self.laplace = self.laplace and replace(self.laplace, likelihood=self._smooth)
+        self.objective: Objective = self.laplace or self._smooth
+        self.stand_in: StandIn | None = None
         watched = self.checkpoint.watching(self.objective) if self.checkpoint else self.objective
         self.surface = Surface.of(watched, self.transform.first(design.free))
 
@@ -177,24 +173,8 @@ class Fitting:
         return self.solution.solver is not likelihood.solver
 
     def _hessian(self, optimum: Optimum) -> np.ndarray:
-        """The measured information, on the first mesh and with one mode in a site where that will do."""
-        likelihood = self.likelihood
-        first = self._first_space
-
-        def sharp(information: np.ndarray) -> bool:
-            return bool(np.linalg.eigvalsh(information).min(initial=np.inf) > _SHARP)
-
-        resolution = likelihood.solver.resolution
-        saves = likelihood.solver.space.size > 1.3 * first.size or (resolution.modes or 1) > 1
-        if saves and likelihood.cost > _EXPENSIVE_HESSIAN and not self.laplace and sharp(optimum.information):
-            coarse = replace(likelihood, solver=solver_at(first, replace(resolution, modes=resolution.modes and 1)))
-            surface = replace(self.surface, objective=coarse.smooth_near(self.theta))
-            there = surface(optimum.x)
-            if np.average((there.logs - optimum.here.logs) ** 2, weights=surface.weights) < _ALIKE**2:
-                information = surface.information(optimum.x, there)
-                if np.isfinite(information).all() and sharp(information):
-                    return information
-        return self.surface.information(optimum.x, optimum.here)
+        self.stand_in = find_stand_in(self.laplace or self._smooth, self.transform, optimum, self._first_solver)
+        return checked_information(self.surface, optimum, self.stand_in)
 
     def _confirm(self) -> bool:
         """Whether the measured Hessian led to a higher point."""
@@ -216,6 +196,12 @@ class Fitting:
         """Mend the first thing that fails at the optimum. False if none does."""
         checks = (self._widen_bounds, self._order_classes, self._recentre, self._add_nodes, self._refine_mesh)
         return any(check() for check in checks)
+
+    def begin_at(self, rough: Optimum) -> None:
+        """Mend what fails at a rough optimum already, since a fine search before that would only be undone."""
+        self._accept(rough)
+        self._mend()
+        self._rebuild()
 
     def move_to(self, theta: np.ndarray) -> None:
         """Make another point the start of the next `run`."""

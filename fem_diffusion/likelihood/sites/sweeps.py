@@ -42,6 +42,8 @@ _LONGEST_TAPE = 2e7
 _MANY_COLUMNS = 256
 _WAITING = 3
 """A sweep waits for memory about as long as so many more columns would take."""
+_SEARCH_SLOWER = 2
+"""Costs stand for time, and a search's product runs at about half the rate of the other kernels."""
 _KEPT = 20
 """Teams that are kept, besides one for each group."""
 _FEW = 0.25
@@ -140,6 +142,7 @@ class Team:
 
         # Operations for one column: in each step's product with W, and in all before each step.
         self._product = 2.0 * USUAL_NODES * schedule.size * schedule.sources
+        self._product[SEARCH::PHASES] *= _SEARCH_SLOWER
         by_step = self._product + 4.0 * USUAL_NODES * schedule.size
         sinks = schedule.sources[STRETCH::PHASES]
         by_step[STRETCH::PHASES] += sinks * (4.0 * COMPLEX * USUAL_NODES + 8.0 * COMPLEX * sinks)
