@@ -1,6 +1,10 @@
 """The log-likelihood of all animals at once, with its exact gradient, by any solver."""
 
+import threading
+import weakref
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +13,7 @@ from fem_diffusion.likelihood.plan import Plan
 from fem_diffusion.likelihood.solver import Gradient, Solver
 from fem_diffusion.model.movement import Movement
 from fem_diffusion.model.observation import Hazards
+from fem_diffusion.study.layout import Layout
 from fem_diffusion.study.rates import Rates
 
 
@@ -21,6 +26,33 @@ class Evaluation:
     """The floored log of each probability."""
     gradient: Rates | None
     """It holds for the changes of the rates that keep to the plan's layout."""
+
+
+class _Latest(threading.local):
+    """The probabilities of this thread's last few calls. A fit and its checks ask for the same ones several times."""
+
+    def __init__(self) -> None:
+        self._calls: list[tuple[weakref.ref[Solver], weakref.ref[np.ndarray], Layout, Rates, np.ndarray]] = []
+
+    def probabilities(self, plan: Plan, solver: Solver, rates: Rates, solve: Callable[[], np.ndarray]) -> np.ndarray:
+        segments = plan.segments.group  # a plan that only counts its animals otherwise has the same array
+        for its_solver, its_segments, layout, its_rates, probability in self._calls:
+            is_same = its_solver() is solver and its_segments() is segments and layout is plan.layout
+            if is_same and all(map(np.array_equal, its_rates, rates)):
+                return probability.copy()
+        probability = solve()
+        call = (
+            weakref.ref(solver),
+            weakref.ref(segments),
+            plan.layout,
+            Rates(*map(np.copy, rates)),
+            probability.copy(),
+        )
+        self._calls = [call, *self._calls[:2]]
+        return probability
+
+
+_latest = _Latest()
 
 
 def evaluate(
@@ -44,7 +76,8 @@ def evaluate(
         return np.asarray(counts[segments] * floor.log(probability, segments)[1])
 
     by = Gradient(by_probability, movement.zeros(), hazards.zeros(), None) if gradient else None
-    probability = solver.probabilities(plan, movement, hazards, by)
+    solve = partial(solver.probabilities, plan, movement, hazards, by)
+    probability = solve() if gradient else _latest.probabilities(plan, solver, rates, solve)
     logs, _, by_exponent = floor.log(probability, slice(None))
     loglik = float(np.sum(counts * logs))
     if by is None:

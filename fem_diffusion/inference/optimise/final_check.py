@@ -18,8 +18,9 @@ from fem_diffusion.inference.optimise.surface import Surface
 from fem_diffusion.inference.results.wald import Z95, Direction, boundary_sides, direction_of
 from fem_diffusion.progress import stage
 
-BELL_SHAPED = 0.45
-"""How far z, the root of twice the fall, may be from 1.96 at a Wald limit. Its 2.5% is then from 0.8% to 6.6%."""
+_BELL_SHAPED = (1.75, 2.4)
+"""The range of z, the root of twice the fall, in which a Wald limit is kept. Its 2.5% is then from 4% to 0.8%. A limit
+that is too narrow makes false claims, so that side has less room. The `terms` benchmark shows the coverage."""
 HIGHER = 0.05
 """A rise above the fit's log-likelihood that shows the fit not to be the optimum."""
 _PROBE_ERROR = 0.1
@@ -93,6 +94,10 @@ def _z(peak: Peak, point: Point) -> float:
     return float(np.sqrt(2 * max(peak.loglik - point.loglik, 0))) if np.isfinite(point.loglik) else np.inf
 
 
+def _is_near(z: float) -> bool:
+    return _BELL_SHAPED[0] <= z <= _BELL_SHAPED[1]
+
+
 def wald_limit(peak: Peak, vector: np.ndarray) -> np.ndarray:
     """The coefficients at the upper Wald limit of `vector @ theta`, with the others where the quadratic puts them."""
     along = peak.uncertainty.covariance @ vector
@@ -149,16 +154,17 @@ class _Checker:
         return _z(self.peak, point)
 
     def follow_up(self, vector: np.ndarray, z: float) -> None:
-        """For a Wald limit at which the probe was off. On a curved ridge it may be right all the same."""
+        """Find the profile's z at a Wald limit, where the probe gave `z`. On a curved ridge it is much lower."""
         search = Search(self.leading, vector, 10 * _TOLERANCE)
         try:
             self.require_budget()
             held = search.hold(Z95 * (self.peak.uncertainty.error(vector) or 0), [search.origin])
             held_z = held.z if self.leads_truly else _z(self.peak, self.probing.value(held.theta))
         except _OverBudget:
-            self.found.doubtful.add(direction_of(vector))
+            if not _is_near(z):
+                self.found.doubtful.add(direction_of(vector))
             return
-        if abs(min(held_z, z) - Z95) > BELL_SHAPED:
+        if not _is_near(min(held_z, z)):
             self._search(vector, held)
 
     def boundary(self, vector: np.ndarray) -> None:
@@ -205,7 +211,7 @@ class _Checker:
                 objective = closer
             assert last is not None
             z = _z(self.peak, closer(last.theta, self.peak.surface.weights)) if last.distance else 0.0
-            if abs(z - last.z) <= BELL_SHAPED:
+            if abs(z - last.z) <= _BELL_SHAPED[1] - Z95:
                 self.found.doubtful.remove(direction)
 
     def higher(self) -> np.ndarray | None:
@@ -233,10 +239,9 @@ def check_limits(peak: Peak, spreads: range, others: list[np.ndarray], stand_in:
 
     def follow_up(probed: list[tuple[np.ndarray, float]]) -> None:
         # Limits that are too narrow come first, since only they would lead to a false claim.
-        for vector, z in sorted(probed, key=lambda pair: pair[1]):
-            if abs(z - Z95) > BELL_SHAPED:
-                checker.follow_up(vector, z)
-                step()
+        for vector, z in sorted(probed, key=lambda pair: (_is_near(pair[1]), pair[1])):
+            checker.follow_up(vector, z)
+            step()
 
     with stage("Checking the intervals") as step:
         probed = [(vector, checker.probe(vector)) for vector in both_ways(list(axes[: spreads.start]))]
@@ -249,13 +254,14 @@ def check_limits(peak: Peak, spreads: range, others: list[np.ndarray], stand_in:
         for i in np.flatnonzero(sides[: spreads.start]).tolist():
             checker.boundary(-sides[i] * axes[i])
             step()
-        follow_up(probed)
-        # If the likelihood is a quadratic along every coefficient's path, it is so along their combinations.
-        is_quadratic = all(abs(z - Z95) <= BELL_SHAPED for _, z in probed) and not peak.uncertainty.flat.size
-        with suppress(_OverBudget):
-            for vector in both_ways([] if is_quadratic else others):
-                checker.require_budget()
-                if direction_of(vector) not in checker.found.probes:
-                    follow_up([(vector, checker.probe(vector))])
+        # If the likelihood is a quadratic along every coefficient's path, it is taken to be one everywhere. If not,
+        # even a probe that looks right may hide a profile that is far flatter.
+        if not all(_is_near(z) for _, z in probed) or peak.uncertainty.flat.size:
+            follow_up(probed)
+            with suppress(_OverBudget):
+                for vector in both_ways(others):
+                    checker.require_budget()
+                    if direction_of(vector) not in checker.found.probes:
+                        follow_up([(vector, checker.probe(vector))])
     checker.found.higher = checker.higher()
     return checker.found
