@@ -25,7 +25,7 @@ from fem_diffusion.inference.batch_job import holds_fit, job_identity
 from fem_diffusion.inference.fit import fit_model
 from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.inference.results.storage import read_fit, write_fit
-from fem_diffusion.likelihood.choice import CHEAP, solver_at
+from fem_diffusion.likelihood.choice import solver_at
 from fem_diffusion.likelihood.solver import Resolution
 from fem_diffusion.progress import stage
 from fem_diffusion.study.data import StudyData
@@ -35,8 +35,9 @@ KIND = "model search"
 FALSE_TERMS = 0.05
 """The most that a step may risk taking a term from a model that is right. More finds weak terms sooner. The `suggest`
 benchmark measures both."""
-_SLOW = 5 * CHEAP
-"""The operations of one likelihood on columns, about half a second's, from which fitting a drift takes minutes."""
+_SLOW = 5e9
+"""The operations of one likelihood on columns from which fitting a drift may take minutes. A strong drift needs ten
+times as many."""
 _NO_DIRECTION = 0.2
 """The check's test of direction is nearly the score test of a drift. At this p-value it foretells a gain of 1.6, where
 5 is needed. A lower one would save time more often, and miss more drifts."""

@@ -1,7 +1,5 @@
 """Maximum likelihood for any model: rough searches from the starts, refine and refit, and the final check."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from fem_diffusion.batch.tasks import one_blas_thread
@@ -19,7 +17,7 @@ from fem_diffusion.inference.optimise.limits import Peak
 from fem_diffusion.inference.optimise.refine import Fitting
 from fem_diffusion.inference.optimise.starts import Starts, carried_over, start_at, start_count
 from fem_diffusion.inference.optimise.surface import Surface
-from fem_diffusion.inference.optimise.trust_region import Optimum
+from fem_diffusion.inference.optimise.trust_region import ROUGH, Optimum
 from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.inference.results.wald import Information, checked_quantities
 from fem_diffusion.mesh.mesh import Mesh
@@ -27,6 +25,8 @@ from fem_diffusion.results.packing import fingerprint
 from fem_diffusion.study.data import Model, StudyData
 from fem_diffusion.study.design import Design
 
+_ONLY_A_START = 0.3
+"""The gain at which a search without the random effects stops, if no other search will be compared with it."""
 _RESUMPTIONS = 2
 """How often a fit goes on from a higher point that its final check has found."""
 
@@ -47,9 +47,7 @@ def _with_effects(design: Design, starts: Starts, theta: np.ndarray, elsewhere: 
     if starts.earlier and starts.earlier[0].effects:
         whole = carried_over(design, whole, *starts.earlier)
     laplace = Laplace.about(likelihood.cheaper() or likelihood, transform, whole, elsewhere)
-    free = whole[: design.free]
-    laplace = replace(laplace, likelihood=likelihood).expanded_at(laplace.with_effects(free))
-    return Fitting(likelihood, transform, free, None, laplace)
+    return Fitting(likelihood, transform, whole[: design.free], None, laplace)
 
 
 def _peak(fitting: Fitting) -> Peak:
@@ -107,7 +105,8 @@ def fit_model(
     kept = checkpoint.current.get()
     earlier = (start.design, start.theta) if start else None
     pooled = Design(data, model, name, pooled=True) if design.effects else design
-    searches = Starts(pooled, mesh, COUNTS[0], seed, earlier, kept)
+    tolerance = _ONLY_A_START if design.effects and count == 1 else ROUGH
+    searches = Starts(pooled, mesh, COUNTS[0], seed, earlier, kept, tolerance)
     if kept:
         kept.begin(fingerprint(data, model), searches.design.size)
 

@@ -144,9 +144,14 @@ class Laplace(Objective):
     def within(self, error: float) -> "Laplace":
         return replace(self, mode_gain=max(self.mode_gain, 5 * error))
 
+    @cached_property
+    def expansion_gradients(self) -> int:
+        """About how many a new expansion takes."""
+        design = self.likelihood.design
+        return design.free + 2 * max(map(len, Blocks.of(design).members))
+
     def recentred(self, theta: np.ndarray, budget: float = np.inf) -> "Laplace":
-        largest_block = max(map(len, Blocks.of(self.likelihood.design).members))
-        if 3 * self.likelihood.cost * (len(theta) + 2 * largest_block) > budget:
+        if 3 * self.likelihood.cost * self.expansion_gradients > budget:
             return self
         whole = self.with_effects(theta)
         # A loose tolerance is no reason to keep a stale Hessian, on which the search for the mode would crawl.

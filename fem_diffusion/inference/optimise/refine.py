@@ -6,6 +6,7 @@ does, and maximises again.
 """
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -28,6 +29,8 @@ PRESSING = 0.05
 """The gradient at a bound, for a step outwards, above which the bound holds the estimate back. At a natural boundary
 the likelihood has levelled off."""
 _WIDENINGS = 3
+_GRADIENTS_A_STEP = 7
+"""What the search for the random effects' mode takes when Laplace's expansion is stale."""
 _CHECK_HOLDS = 0.05
 """How far any coordinate may move before the numerical error is measured again. That changes by as large a share."""
 _BUDGET_ROUNDS = 15
@@ -86,13 +89,13 @@ class Fitting:
 
     def _maximise(self) -> None:
         start = self.surface.transform.x(self.theta)
-        # Until Laplace's expansion has settled, a finer search would be undone by the next one.
-        tolerance = CONVERGED if self.laplace else FINE
+        search = partial(maximise, tolerance=FINE, information=self.information)
+        if self.laplace:
+            # Away from its expansion each step takes more gradients, so go on only until a new one would be cheaper.
+            steps = max(self.laplace.expansion_gradients // _GRADIENTS_A_STEP, 2)
+            search = partial(maximise, tolerance=CONVERGED, max_steps=steps)
         with stage("Fitting") as step:
-            information = None if self.laplace else self.information
-            self._accept(
-                maximise(self.surface, start, tolerance=tolerance, information=information, watch=watching(step))
-            )
+            self._accept(search(self.surface, start, watch=watching(step)))
         shift = self.optimum.x - start
         moved = np.sqrt(abs(shift @ self.optimum.information @ shift))
         if self.solution and self.solution.stopped == "budget" and moved > _NOTICEABLE and self._allowances == 1:

@@ -95,17 +95,19 @@ def carried_over(design: Design, default: np.ndarray, other: Design, theta: np.n
     return start
 
 
-def rough_search(surface: Surface, start: np.ndarray, watch: Watch | None = None) -> list[Optimum]:
+def rough_search(
+    surface: Surface, start: np.ndarray, watch: Watch | None = None, tolerance: float = ROUGH
+) -> list[Optimum]:
     """The peaks found from one start. An estimate that runs to a boundary may have passed one, so it is tried again."""
     transform = surface.transform
-    optimum = maximise_cheap_first(surface, transform.x(start), tolerance=ROUGH, watch=watch)
+    optimum = maximise_cheap_first(surface, transform.x(start), tolerance=tolerance, watch=watch)
     theta = transform.theta(optimum.x)
     outside = transform.past_soft(theta) != 0
     if not outside.any() or surface.objective.cost > _SECOND_SEARCH:
         return [optimum]
     again = transform.x(np.where(outside, start, theta))
-    other = maximise_cheap_first(surface, again, tolerance=ROUGH, stay_near=True, watch=watch)
-    return [optimum, other] if abs(other.loglik - optimum.loglik) > 10 * ROUGH else [optimum]
+    other = maximise_cheap_first(surface, again, tolerance=tolerance, stay_near=True, watch=watch)
+    return [optimum, other] if abs(other.loglik - optimum.loglik) > 10 * tolerance else [optimum]
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +122,7 @@ class Starts:
     earlier: tuple[Design, np.ndarray] | None = None
     """Another model with its estimates, to start from."""
     checkpoint: Unfinished | None = None
+    tolerance: float = ROUGH
 
     @cached_property
     def likelihood(self) -> Likelihood:
@@ -153,7 +156,8 @@ class Starts:
     def __call__(self, index: int) -> list[Optimum]:
         objective = self.checkpoint.watching(self.likelihood) if self.checkpoint else self.likelihood
         with stage(f"Fitting from start {index + 1}" if index else "Fitting") as step:
-            return rough_search(Surface.of(objective, self.transform), self.start(index, self.seed), watching(step))
+            surface = Surface.of(objective, self.transform)
+            return rough_search(surface, self.start(index, self.seed), watching(step), self.tolerance)
 
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}

@@ -121,6 +121,8 @@ def maximise(
             here = there
         if ratio > -3:  # a step that went far wrong says nothing of the Hessian here
             information = function.next_information(x, information, step, fall)
+        elif predicted < tolerance:  # the function jumps here, as where a far move is not resolved
+            break
     return Optimum(x, here, gain, gain < tolerance, information)
 
 

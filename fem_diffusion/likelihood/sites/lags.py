@@ -7,6 +7,8 @@ import numpy as np
 
 _LATTICE = 0.37
 """A window begins at 2 ** (a whole number + this), on which no round value of D lies."""
+_ROOM = 1.18
+"""The least factor that is left on either side of a centred window: a quarter of an octave."""
 _MOST_OCTAVES = 40
 _NARROW = 6
 """Groups whose D differ by fewer octaves share one window."""
@@ -28,8 +30,11 @@ class Lags(NamedTuple):
         return cls(unit, min(step * (math.ceil(math.log2(longest / shortest) / step - 1e-9) + 1), _MOST_OCTAVES))
 
     def centred(self, shortest: float, longest: float) -> "Lags":
-        """One as wide, which leaves the same room on either side of these lags."""
-        return self._replace(unit=math.sqrt(shortest * longest / 2.0**self.octaves))
+        """One as wide that leaves room on either side of these lags. It moves by half octaves, so that it is shared."""
+        if self.holds(shortest / _ROOM, longest * _ROOM):
+            return self
+        shift = math.log2(shortest * longest / 2.0**self.octaves) / 2 - math.log2(self.unit)
+        return self._replace(unit=self.unit * 2.0 ** (round(2 * shift) / 2))
 
     def holds(self, shortest: float, longest: float) -> bool:
         return self.unit <= shortest and longest <= self.unit * 2.0**self.octaves

@@ -149,7 +149,7 @@ class BetweenSites:
     def _interpolates(self, plan: Plan) -> bool:
         """Whether the operators are blended from a few responses. That pays sooner if those need never be redone."""
         layout = plan.layout
-        if layout.operator_axis is None:
+        if layout.operator_axis is None or self.space.enriched:  # that serves one check, and its points none after
             return False
         points = point_count(0)
         modes = self.count * int((plan.pieces.site >= 0).sum())
