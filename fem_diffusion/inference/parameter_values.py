@@ -12,7 +12,7 @@ from fem_diffusion.errors import Caution, InputError, listing
 from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.inference.results.storage import load_fit
 from fem_diffusion.outputs import refuse_empty
-from fem_diffusion.study.classes import CLASS, Mixture, class_number, draw_classes, values_of
+from fem_diffusion.study.classes import CLASS, Mixture, class_number, values_of
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.study.landscape import Landscape
 from fem_diffusion.study.layout import Layout
@@ -101,18 +101,3 @@ def log_shares(data: StudyData, given: Given) -> np.ndarray:
     with np.errstate(divide="ignore"):
         shares = np.log(given.shares if isinstance(given, Mixture) else [1.0])
     return np.repeat(shares[:, None], len(data.records.individuals), axis=1)
-
-
-def draw_animals(
-    data: StudyData, given: Given, rng: np.random.Generator, *, new_effects: bool = False
-) -> tuple[Layout, Rates]:
-    """As `lay_out`, for one simulation: `layout.group` puts each animal in a class drawn by the shares.
-
-    The rates are the same in every draw, unless `new_effects` asks for the random effects to be drawn afresh too.
-    Where there is nothing to draw, no random number is used.
-    """
-    if new_effects and isinstance(given, FitResult):
-        given = replace(given, theta=given.design.with_new_effects(given.theta, rng))
-    (layout, rates) = lay_out(data, given)
-    shares = np.exp(log_shares(data, given))
-    return replace(layout, group=layout.group + draw_classes(shares, rng)) if len(shares) > 1 else layout, rates

@@ -12,6 +12,7 @@ from scipy.special import expit
 
 from fem_diffusion.inference.objective.interface import Objective, Point, Units
 from fem_diffusion.inference.objective.transform import Transform
+from fem_diffusion.inference.optimise.box import best_in_box
 from fem_diffusion.inference.optimise.cheap_first import maximise_cheap_first
 from fem_diffusion.inference.optimise.limits import Peak, Search
 from fem_diffusion.inference.optimise.surface import Function, Surface
@@ -162,3 +163,33 @@ def test_the_transform_has_its_inverse_and_its_derivative(share, unit, middle):
     assert transform.derivative(theta) == pytest.approx((ahead - behind) / (2e-3 * unit), rel=1e-4)
     wider = transform.widened(np.array([1]))
     assert wider.past_soft(transform.hard[1]) == 0 and wider.hard[0] == transform.hard[0]
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_the_best_step_in_a_box_gains_as_much_as_scipys(seed):
+    rng = np.random.default_rng(seed)
+    size = rng.integers(1, 25)
+    root = np.linalg.qr(rng.standard_normal((size, size)))[0] * 10 ** rng.uniform(-2, 3, size)
+    information = root @ root.T
+    gradient = 10 * rng.standard_normal(size)
+    lower = -rng.uniform(0, 1, size) * (rng.random(size) < 0.8)
+    upper = rng.uniform(0.01, 1, size)
+
+    def gain(step):
+        return gradient @ step - step @ information @ step / 2
+
+    step = best_in_box(gradient, information, lower, upper)
+    theirs = lsq_linear(root.T, np.linalg.solve(root, gradient), (lower, upper), method="bvls", tol=1e-14).x
+    assert (lower - 1e-12 <= step).all() and (step <= upper + 1e-12).all()
+    assert gain(step) >= gain(theirs) - 1e-7
+
+
+def test_a_search_stops_soon_at_a_jump():
+    def cliff(x):
+        return float(-((x[0] - 3) ** 2) - 20 * (x[0] > 1)), -2 * (x - 3)
+
+    function = Known(cliff, 1)
+    found = maximise(function, np.array([0.3]), tolerance=0.01)
+    assert not found.converged
+    assert 0.99 < found.x[0] <= 1
+    assert function.calls < 20

@@ -7,7 +7,7 @@ from shapely import Point, box
 
 import fem_diffusion as fd
 from fem_diffusion.fem.space import Space
-from fem_diffusion.inference.parameter_values import draw_animals, resolve_given
+from fem_diffusion.inference.parameter_values import lay_out, resolve_given
 from fem_diffusion.likelihood.choice import cheapest
 from fem_diffusion.likelihood.evaluate import evaluate
 from fem_diffusion.likelihood.plan import Plan
@@ -60,7 +60,7 @@ def field_study(name, **changes):
 def score_deviates(study, given):
     """For each parameter, the slope of the log-likelihood at the `given` values over its standard deviation."""
     data = study._data
-    layout, rates = draw_animals(data, resolve_given(given, data.landscape), None)
+    layout, rates = lay_out(data, resolve_given(given, data.landscape))
     space = Space(data.landscape, study._evaluator.mesh)
     plan = Plan.of(data, layout, space.pieces)
     solver, count, found = cheapest(plan, space), plan.segments.count, {}

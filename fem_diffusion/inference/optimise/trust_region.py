@@ -8,9 +8,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import lsq_linear
 
 from fem_diffusion.inference.objective.interface import Point
+from fem_diffusion.inference.optimise.box import best_in_box
 from fem_diffusion.inference.optimise.surface import LEAST_INFORMATION, Function, make_positive_definite
 
 ROUGH = 1e-2
@@ -56,14 +56,12 @@ def newton_step(
     free = ~blocked
 
     values, vectors = np.linalg.eigh(information[np.ix_(free, free)])
-    roots = np.sqrt(np.maximum(np.abs(values), LEAST_INFORMATION))
-    along = gradient[free] @ vectors
+    values = np.maximum(np.abs(values), max(LEAST_INFORMATION, 1e-14 * np.abs(values).max(initial=0)))
     step = np.zeros(len(x))
-    step[free] = vectors @ (along / roots**2)
+    step[free] = vectors @ (gradient[free] @ vectors / values)
     if (step < shortest).any() or (step > longest).any():
-        limits = (shortest[free], longest[free])
-        step[free] = lsq_linear(roots[:, None] * vectors.T, along / roots, limits, method="bvls").x
-    gain = gradient @ step - np.sum((roots * (step[free] @ vectors)) ** 2) / 2
+        step[free] = best_in_box(gradient[free], vectors * values @ vectors.T, shortest[free], longest[free])
+    gain = gradient @ step - values @ (step[free] @ vectors) ** 2 / 2
     return np.clip(step, shortest, longest), float(gain)
 
 

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
-from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
 MOST_COEFFICIENTS = 24
@@ -110,6 +109,8 @@ def _tuned(
     guesses = [np.log(np.append(start.lengths, noise)) / powers for noise in (start.noise, 1e-7, 1e-5)]
     guess = min(guesses, key=lambda guess: loss(guess)[0])
     options = {"maxfun": _TUNING_STEPS, "maxls": 4, "gtol": 0.02}
+    from scipy.optimize import minimize  # here, since a plain fit need not wait for its import
+
     best = minimize(loss, guess, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     *lengths, noise = np.exp(best.x * powers)
     return Smoothness(np.array(lengths), float(noise))
