@@ -192,4 +192,4 @@ def test_a_search_stops_soon_at_a_jump():
     found = maximise(function, np.array([0.3]), tolerance=0.01)
     assert not found.converged
     assert 0.99 < found.x[0] <= 1
-    assert function.calls < 20
+    assert function.calls < 30

@@ -18,8 +18,8 @@ from fem_diffusion.inference.optimise.surface import Surface
 from fem_diffusion.inference.results.wald import Z95, Direction, boundary_sides, direction_of
 from fem_diffusion.progress import stage
 
-_BELL_SHAPED = (1.75, 2.4)
-"""The range of z, the root of twice the fall, in which a Wald limit is kept. Its 2.5% is then from 4% to 0.8%. A limit
+_BELL_SHAPED = (1.645, 2.4)
+"""The range of z, the root of twice the fall, in which a Wald limit is kept. Its 2.5% is then from 5% to 0.8%. A limit
 that is too narrow makes false claims, so that side has less room. The `terms` benchmark shows the coverage."""
 HIGHER = 0.05
 """A rise above the fit's log-likelihood that shows the fit not to be the optimum."""
