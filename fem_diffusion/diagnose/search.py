@@ -18,6 +18,7 @@ from fem_diffusion.batch.store import Job, read_batch, write_batch
 from fem_diffusion.diagnose.fit_check import SIMULATIONS, assess_fit
 from fem_diffusion.diagnose.goodness import LEVEL
 from fem_diffusion.diagnose.headline import headline
+from fem_diffusion.diagnose.sparing import Reason, reason_to_spare
 from fem_diffusion.diagnose.terms import TERMS, Candidate, Terms
 from fem_diffusion.errors import InputError, kind_of, suggest
 from fem_diffusion.hdf5 import read_json, write_json
@@ -25,8 +26,6 @@ from fem_diffusion.inference.batch_job import holds_fit, job_identity
 from fem_diffusion.inference.fit import fit_model
 from fem_diffusion.inference.results.fit_result import FitResult
 from fem_diffusion.inference.results.storage import read_fit, write_fit
-from fem_diffusion.likelihood.choice import solver_at
-from fem_diffusion.likelihood.solver import Resolution
 from fem_diffusion.progress import stage
 from fem_diffusion.study.data import StudyData
 from fem_diffusion.text import plain
@@ -35,12 +34,6 @@ KIND = "model search"
 FALSE_TERMS = 0.05
 """The most that a step may risk taking a term from a model that is right. More finds weak terms sooner. The `suggest`
 benchmark measures both."""
-_SLOW = 5e9
-"""The operations of one likelihood on columns from which fitting a drift may take minutes. A strong drift needs ten
-times as many."""
-_NO_DIRECTION = 0.2
-"""The check's test of direction is nearly the score test of a drift. At this p-value it foretells a gain of 1.6, where
-5 is needed. A lower one would save time more often, and miss more drifts."""
 _START = "start"
 """The key of the fit that the search starts from. That of any other is its lines for the study file."""
 
@@ -65,8 +58,8 @@ class Step:
     """The lowest AIC first."""
     lacking: list[Candidate]
     """Those that failed, or have not yet run."""
-    spared_drift: bool = False
-    """Whether a drift was left unfitted, as slow and hopeless."""
+    spared: dict[str, Reason]
+    """The terms that were left unfitted, to save time."""
 
     def gain(self, trial: Trial) -> float:
         return trial.fit.loglik - self.before.fit.loglik
@@ -75,7 +68,7 @@ class Step:
         """The gain that makes a term worth its parameters: a likelihood-ratio test, with Bonferroni's allowance for
         the number of terms tried. AIC alone would add some term to half of all sound models."""
         added = max(trial.fit.parameters - self.before.fit.parameters, 1)
-        return float(chdtri(added, FALSE_TERMS / (len(self.trials) + len(self.lacking) + self.spared_drift)) / 2)
+        return float(chdtri(added, FALSE_TERMS / (len(self.trials) + len(self.lacking) + len(self.spared))) / 2)
 
     @property
     def taken(self) -> Trial | None:
@@ -105,13 +98,6 @@ def _fit_and_check(
     }
     contents = {"summary": json.dumps(plain(summary)).encode(), "fit": image.getvalue()}
     return {name: np.frombuffer(content, np.uint8) for name, content in contents.items() if content}
-
-
-def _spares_drift(trial: Trial) -> bool:
-    """A drift alone of the terms needs the slower solver. Where that is expensive, the check must see some sign."""
-    if trial.summary.get("fault_p_values", {}).get("direction", 0.0) <= _NO_DIRECTION:
-        return False
-    return solver_at(trial.fit.space, Resolution(None, 0)).cost(trial.fit.plan) > _SLOW
 
 
 def _key(candidate: Candidate | None) -> str:
@@ -164,8 +150,10 @@ class Search:
     def _step_from(self, before: Trial) -> Step:
         terms = Terms(before.fit.data, before.fit.name, before.fit.model)
         candidates = list(filter(None, map(terms.candidate, self.settings.terms)))
-        spared = self.settings.terms == list(TERMS) and terms.candidate("drift") is not None and _spares_drift(before)
-        candidates = [candidate for candidate in candidates if not (spared and candidate.term == "drift")]
+        unnamed = [one for one in candidates if self.settings.terms == list(TERMS) and one.lines not in self._finished]
+        faults = before.summary.get("fault_p_values", {})
+        spared = {one.term: reason for one in unnamed if (reason := reason_to_spare(before.fit, faults, one))}
+        candidates = [candidate for candidate in candidates if candidate.term not in spared]
         trials = [self._trial(candidate) for candidate in candidates if candidate.lines in self._finished]
         lacking = [candidate for candidate in candidates if candidate.lines not in self._finished]
         return Step(before, sorted(trials, key=lambda trial: trial.fit.aic), lacking, spared)

@@ -170,6 +170,13 @@ class Suggestions(Result):
             found.append(Caution("failed", f"Model {name} failed, and is left out: {reason}"))
         if short := [row["model"] for row in self.candidates if not row["converged"] and row["model"] != self.model]:
             found.append(Caution("not_converged", f"Not converged, so the gain may be more: {listing(short)}."))
+        for number, step in enumerate(self._search.steps, 1):
+            if slow := [term for term, reason in step.spared.items() if reason == "too_slow"]:
+                text = (
+                    f"Step {number} leaves out {listing(slow)}: each would take at least a quarter of an hour, and "
+                    "perhaps many hours. One of them may fit better. To try one, name it among the terms."
+                )
+                found.append(Caution("unfinished", text))
         if self.stopped == "unfinished":
             found.append(Caution("unfinished", "Some terms have not been tried. Run `suggest` again to go on."))
         summary = self._last.summary
@@ -209,7 +216,7 @@ class Suggestions(Result):
         check = f"the check (p = {figure(self.p_value, 2)})"
         why = {
             "passes": f"Model {self.model} passes {check}.",
-            "no_term": f"Model {self.model} fails {check}, and no further term is worth its parameters.",
+            "no_term": f"Model {self.model} fails {check}, and no further term that was tried is worth its parameters.",
             "steps": f"Model {self.model} still fails {check}. Ask for more steps to go on from it.",
             "unfinished": "The search is unfinished.",
         }[self.stopped]
@@ -236,8 +243,8 @@ class Suggestions(Result):
         shown: list[Part] = [*tables, key] if tables else []
         first = self._search.steps[0]
         tried = [*map(_term, first.trials), *(candidate.term for candidate in first.lacking), "free_D"]
-        tried += ["drift"] * first.spared_drift
-        if spared := [number for number, step in enumerate(self._search.steps, 1) if step.spared_drift]:
+        tried += first.spared
+        if spared := [i for i, step in enumerate(self._search.steps, 1) if "no_direction" in step.spared.values()]:
             shown.append(
                 f"No drift was fitted in step {listing(spared)}: it would be slow, and the moves show no direction. "
                 "Name it among the terms to fit it."

@@ -129,9 +129,8 @@ def test_parts_with_nothing_in_common_give_their_own_fits():
         assert share.model == alone.model
         assert share.loglik == pytest.approx(alone.loglik, abs=0.1)
         for one, other in zip(alone.estimates, share.estimates, strict=True):
-            assert [other[key] for key in ("estimate", "upper")] == pytest.approx(
-                [one["estimate"], one["upper"]], rel=0.04
-            )
+            for key in ("estimate", "upper"):
+                assert (other[key] or np.inf) == pytest.approx(one[key] or np.inf, rel=0.04)
 
 
 def test_each_part_keeps_the_covariates_of_its_own_days():

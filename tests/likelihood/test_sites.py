@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import exprel
+from shapely import box, union_all
 from studies import SITES, small_records, small_study
 
 import fem_diffusion as fd
@@ -17,7 +18,7 @@ from fem_diffusion.likelihood.accuracy import check
 from fem_diffusion.likelihood.choice import cheapest, solver_at
 from fem_diffusion.likelihood.evaluate import evaluate
 from fem_diffusion.likelihood.plan import Plan
-from fem_diffusion.likelihood.sites import evaluation, sweeps
+from fem_diffusion.likelihood.sites import clusters, solver, sweeper, sweeps
 from fem_diffusion.likelihood.sites.solver import BetweenSites
 from fem_diffusion.likelihood.solver import Resolution
 from fem_diffusion.model.movement import Movement
@@ -256,7 +257,7 @@ def test_operators_that_differ_in_two_ways_have_no_axis():
 @pytest.mark.parametrize("formulas", [{"k": "~ cover", "homing": "~ 1"}, {"D": "~ size", "k": "~ cover * size"}])
 def test_results_do_not_depend_on_the_threads(monkeypatch, formulas):
     monkeypatch.setattr(sweeps, "SWEEP_COST", 1e3)
-    monkeypatch.setattr(evaluation, "SHARE_COST", 1e3)
+    monkeypatch.setattr(sweeper, "SHARE_COST", 1e3)
     case = Case(random_study(6, traps=True, searches=True), Model(**formulas))
     found = []
     try:
@@ -297,3 +298,43 @@ def test_one_sum_of_exponentials_serves_a_whole_window_of_lags(octaves, digits, 
     for function in (np.exp, exprel):  # traps and homing need the mean over the lag too
         found = weights @ function(-np.outer(nodes, lags))
         assert np.abs(found - function(-np.outer(x, lags))).max() < 20 * 10.0**-digits
+
+
+def two_grids(gap, *, crossing=False):
+    """Two rows of three sites, with traps in some and searches in others."""
+    sites = {f"{row}{i}": box(60 * i, y, 60 * i + 30, y + 30) for row, y in (("s", 0), ("n", gap)) for i in range(3)}
+    moves = [(f"{row}{i}", f"{row}{j}") for row in "sn" for i in range(3) for j in range(3)] + [("s0", "n0")] * crossing
+    rows = [(animal, day, site) for animal, move in enumerate(moves) for day, site in zip((0, 2), move, strict=True)]
+    return fd.Study(
+        habitats={"patch": (patch := union_all(list(sites.values()))), "out": box(-60, -60, 210, gap + 90) - patch},
+        sites=sites,
+        captures=pd.DataFrame(rows, columns=["individual", "time", "site"]),
+        searches=pd.DataFrame(
+            [(t, site) for site in sites if site[1] != "1" for t in (1, 2, 3)], columns=["time", "site"]
+        ),
+        traps=pd.DataFrame(
+            [(site, t, t + 1) for site in ("s1", "n1") for t in range(3)], columns=["site", "start", "end"]
+        ),
+        mesh={"refine": False, "tolerance": 100.0},
+    )
+
+
+@pytest.mark.parametrize("homing", [{}, {"homing": "~ 1"}])
+def test_far_grids_swept_apart_give_what_they_give_together(monkeypatch, homing):
+    case = Case(two_grids(1200), Model(k="~ habitat", **homing))
+    together = case.evaluate(Resolution(4, 1), gradient=True)
+    monkeypatch.setattr(clusters, "FEWEST_SITES", 2)
+    monkeypatch.setattr(solver, "FEWEST_SITES", 2)
+    apart = case.evaluate(Resolution(4, 1), gradient=True)
+    movement = Movement.of(case.rates, case.plan.timeline.spans)
+    assert case.plan.prepared(clusters.Clusters).at(movement, 1) == [(0, 1, 2), (3, 4, 5)]
+    assert apart.logs == pytest.approx(together.logs, abs=1e-5)
+    by_theta = [case.design.pull(one.gradient) for one in (apart, together)]
+    assert by_theta[0] == pytest.approx(by_theta[1], abs=1e-3)
+
+
+@pytest.mark.parametrize(("gap", "crossing"), [(300, False), (1200, True)])
+def test_grids_stay_together_if_an_animal_could_cross_or_did(monkeypatch, gap, crossing):
+    monkeypatch.setattr(clusters, "FEWEST_SITES", 2)
+    case = Case(two_grids(gap, crossing=crossing), Model())
+    assert len(clusters.Clusters(case.plan).at(Movement.of(case.rates, case.plan.timeline.spans), 0)) == 1

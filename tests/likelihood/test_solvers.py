@@ -14,7 +14,7 @@ from fem_diffusion.likelihood.choice import cheapest, solver_at
 from fem_diffusion.likelihood.columns import solver as columns
 from fem_diffusion.likelihood.plan import Plan
 from fem_diffusion.likelihood.reference import Follower
-from fem_diffusion.likelihood.sites import evaluation, responses, sweeps
+from fem_diffusion.likelihood.sites import responses, sweeper, sweeps
 from fem_diffusion.likelihood.solver import Resolution
 from fem_diffusion.model.movement import Movement
 from fem_diffusion.model.places import Places
@@ -193,7 +193,7 @@ def test_one_closed_site_gives_the_cormack_jolly_seber_likelihood(mu, p):
 @pytest.mark.parametrize(("model", "resolution"), [("habitats", COLUMNS), ("sexes", Resolution(4, 1))])
 def test_results_do_not_depend_on_threads_or_on_memory(monkeypatch, model, resolution):
     monkeypatch.setattr(sweeps, "SWEEP_COST", 1e4)
-    monkeypatch.setattr(evaluation, "SHARE_COST", 1e4)
+    monkeypatch.setattr(sweeper, "SHARE_COST", 1e4)
     study, model = awkward_study(1, resting=model == "habitats"), MODELS.get(model, Model(D="~ sex", k="~ cover"))
     likelihood, theta, count = likelihood_of(study, model, 0, resolution)
     found = []

@@ -1,29 +1,25 @@
 """One evaluation by the solver between sites: get each response, sweep its groups, and pass the gradient back."""
 
-import math
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from fem_diffusion.fem.window import Window
-from fem_diffusion.kernels.between_arrays import Sums
 from fem_diffusion.kernels.vectors import scratch
 from fem_diffusion.likelihood.sites import responses as sparse_work
-from fem_diffusion.likelihood.sites.coefficients import StepRates, TeamSteps
+from fem_diffusion.likelihood.sites.coefficients import StepRates
 from fem_diffusion.likelihood.sites.panels import Axis
 from fem_diffusion.likelihood.sites.responses import Habitats, Responses, remember_factors, room_for_factors
-from fem_diffusion.likelihood.sites.sweeps import Team, Teams
+from fem_diffusion.likelihood.sites.schedule import Schedule
+from fem_diffusion.likelihood.sites.sweeper import Sweeper
+from fem_diffusion.likelihood.sites.sweeps import Teams
 from fem_diffusion.likelihood.solver import Gradient
 from fem_diffusion.model.movement import Movement
+from fem_diffusion.model.observation import Hazards
 from fem_diffusion.threads import thread_count, thread_map
 
-SHARE_COST = 4e7
-"""Operations that are worth a thread of their own."""
-_COPY_COST = 200
-"""Operations, for each double of W, that are worth another copy of the gradient in W."""
-_MOST_SHARES = 8
-"""Into which the sweeps of one response are cut. That must not depend on the threads, or the rounding would."""
 _KEPT = 64
 """Responses that are kept for a model whose coefficients cannot change them."""
 _NOTHING = np.empty(0)
@@ -37,30 +33,41 @@ class Batch(NamedTuple):
     window: Window
 
 
-def _cut(costs: np.ndarray, count: int) -> list[np.ndarray]:
-    """Up to `count` runs of indices, with about equal costs."""
-    middle = np.cumsum(costs) - costs / 2
-    share = np.floor(middle * count / (costs.sum() + 1))
-    return np.split(np.arange(len(costs)), np.flatnonzero(np.diff(share)) + 1)
-
-
 class Evaluation:
     """`direct` or `interpolated` fills in `probability`, and adds to the `gradient` if there is one."""
 
     def __init__(
-        self, responses: Responses, teams: Teams, rates: StepRates, movement: Movement, gradient: Gradient | None
+        self,
+        responses: Responses,
+        schedule: Schedule,
+        clusters: list[Teams],
+        movement: Movement,
+        hazards: Hazards,
+        gradient: Gradient | None,
     ) -> None:
+        """`schedule` is that of all the sites, and `clusters` has the teams of each cluster of them."""
         self._responses = responses
-        self._teams = teams
-        self._schedule = teams.schedule
-        self._layout = teams.schedule.plan.layout
-        self._rates = rates
+        self._schedule = schedule
+        self._layout = schedule.plan.layout
         self._movement = movement
         self._gradient = gradient
         self._wants_indicators = gradient is not None and gradient.indicators is not None
         self._in_response = gradient is not None and (self._wants_indicators or not self._layout.fixed_operator)
         """Whether the gradient in W is needed."""
-        self.probability = (teams.schedule.plan.segments.place < 0).astype(float)
+        self.probability = (schedule.plan.segments.place < 0).astype(float)
+        by_probability = gradient and gradient.by_probability
+        self._sweepers = [
+            Sweeper(teams, StepRates(teams.schedule, movement, hazards), self.probability, by_probability)
+            for teams in clusters
+        ]
+        self.rates = self._sweepers[0].rates
+        """Its lags and homing hold in every cluster."""
+
+    def finish_gradient(self) -> None:
+        """Add what the sweeps have gathered to the gradient."""
+        if self._gradient is not None:
+            for sweeper in self._sweepers:
+                sweeper.rates.add_gradient(self._gradient)
 
     def direct(self, batches: list[Batch]) -> None:
         """Eliminate the landscape for each batch."""
@@ -163,13 +170,13 @@ class Evaluation:
         return list((thread_map if small and count >= 2 * thread_count() else map)(solve, range(count)))
 
     def _habitats(self, batch: Batch) -> Habitats:
-        habitats = Habitats.of(self._movement.at(batch.groups[0], self._rates.span))
+        habitats = Habitats.of(self._movement.at(batch.groups[0], self.rates.span))
         return habitats._replace(dying=0 * habitats.dying) if self._layout.uniform_mu else habitats
 
     def _add_gradient(self, batch: Batch, by: Habitats) -> None:
         """The batch's groups share their habitats' rates, so the first takes the whole gradient."""
         assert self._gradient is not None
-        where = (batch.groups[0], self._rates.span)
+        where = (batch.groups[0], self.rates.span)
         if self._layout.uniform_mu:
             by = by._replace(dying=0 * by.dying)
         self._habitats(batch).add_gradient(by, self._movement.at(*where), self._gradient.movement.at(*where))
@@ -180,45 +187,20 @@ class Evaluation:
 
     def _sweep(self, batch: Batch, response: np.ndarray) -> np.ndarray:
         """Run all of a batch's sweeps, and return the gradient in W if it is needed."""
-        teams = self._teams.of(batch.groups)
-        costs = np.array([team.cost for team in teams])
-        copy_cost = _COPY_COST * response.size * self._in_response
-        shares = 2 ** int(math.log2(np.clip(costs.sum() / max(SHARE_COST, copy_cost), 1, _MOST_SHARES)))
-        # Threads take whole teams where there are enough, and else parts of each team's sweeps.
-        runs = _cut(costs, shares) if len(costs) >= shares else [np.arange(len(costs))]
-        parts = min(shares, max(len(team.sweeps) for team in teams) or 1) if len(runs) == 1 else 1
-        by_response = scratch("gradient in the response", len(runs), parts, response.size * self._in_response)
+        sweep = partial(Sweeper.run, groups=batch.groups, nodes=batch.window.nodes / batch.unit)
+        if len(self._sweepers) == 1:
+            return sweep(self._sweepers[0], response=response, in_response=self._in_response)
+        by_response = scratch("gradient in all clusters", *response.shape) if self._in_response else _NOTHING
+        by_response[:] = 0
 
-        def sweep_run(run: int) -> None:
-            by_response[run] = 0
-            for index in runs[run]:
-                self._sweep_team(teams[index], response, batch.window.nodes / batch.unit, by_response[run])
+        def sweep_cluster(sweeper: Sweeper) -> np.ndarray:
+            among_all = sweeper.teams.schedule.among_all
+            own = scratch("response of a cluster", len(among_all), len(among_all), response.shape[2])
+            own[:] = response[np.ix_(among_all, among_all)]
+            return sweep(sweeper, response=own, in_response=self._in_response).copy()
 
-        thread_map(sweep_run, range(len(runs)))
-        if not self._in_response:
-            return _NOTHING
-        total, *others = by_response.reshape(-1, *response.shape)
-        for other in others:
-            total += other
-        return np.asarray(total)
-
-    def _sweep_team(self, team: Team, response: np.ndarray, nodes: np.ndarray, by_response: np.ndarray) -> None:
-        """`by_response` has a row for each thread that may be used."""
-        sweeps = team.sweeps
-        if not sweeps:
-            return
-        steps = TeamSteps(self._rates, team.groups, response, nodes)
-        by_probability = None if self._gradient is None else self._gradient.by_probability
-        parts = [np.arange(len(sweeps))]
-        if len(by_response) > 1:
-            parts = _cut(np.array([sweep.cost for sweep in sweeps]), len(by_response))
-
-        def sweep_part(part: int) -> Sums:
-            sums = steps.empty_sums(by_response[part])
-            for index in parts[part]:
-                sweeps[index].run(response, steps.coefficients, self.probability, by_probability, sums)
-            return sums
-
-        for sums in thread_map(sweep_part, range(len(parts))):
-            if by_probability is not None:
-                steps.add_gradient(sums)
+        for sweeper, by_own in zip(self._sweepers, thread_map(sweep_cluster, self._sweepers), strict=True):
+            if self._in_response:
+                among_all = sweeper.teams.schedule.among_all
+                by_response[np.ix_(among_all, among_all)] += by_own
+        return by_response

@@ -36,24 +36,28 @@ def first_spans(plan: Plan) -> np.ndarray:
 
 
 class Schedule:
-    """That of a plan, with `count` modes on each piece of a site.
+    """That of a plan, with `count` modes on each piece of a site: of all the sites, or of a cluster of `sites`.
 
     An *action* is one mode in one step that searches it or has a trap open on it.
     """
 
-    def __init__(self, plan: Plan, count: int) -> None:
+    def __init__(self, plan: Plan, count: int, sites: tuple[int, ...] | None = None) -> None:
         self.plan = plan
         self.count = count
         pieces = plan.pieces
         timeline = plan.timeline
-        self._outside = int(np.sum(pieces.site < 0))
-        piece = np.repeat(np.arange(self._outside, len(pieces.site)), count)
+        self.sites = np.arange(plan.places.sites) if sites is None else np.array(sites)
+        self._pieces = np.flatnonzero(np.isin(pieces.site, self.sites))
+        piece = np.repeat(self._pieces, count)
         self.habitat = pieces.habitat[piece]
         """Of each mode."""
         self.root = np.where(np.arange(len(piece)) % count == 0, np.sqrt(pieces.area[piece]), 0.0)
         """The integral of each mode, which is 0 unless it is its piece's constant."""
         self.size = len(piece) + plan.layout.homing
         """The number of modes. With homing, the last is the whole landscape."""
+        is_own = np.repeat(np.isin(pieces.site[pieces.site >= 0], self.sites), count)
+        self.among_all = np.flatnonzero(np.append(is_own, plan.layout.homing))
+        """The number of each mode among those of all the sites."""
 
         self.first_span = first_spans(plan)
         self.stretch_of_span = np.searchsorted(self.first_span, np.arange(len(timeline.spans.start)), "right") - 1
@@ -91,13 +95,14 @@ class Schedule:
     def release(self, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The sources that spread one animal over each site: the index into `sites`, the mode and the amount."""
         owner, piece = self.plan.places.parts(sites)
-        mode = (piece - self._outside) * self.count
+        mode = np.searchsorted(self._pieces, piece) * self.count
         return owner, mode, self.plan.places.share[piece] / self.root[mode]
 
     def _ends(self) -> Ends:
         if not self.plan.layout.homing:
             return Ends(np.empty(0, np.int64), np.empty((1, 0), np.int64), np.empty((1, 0)))
-        site, mode, amount = self.release(np.arange(self.plan.places.sites))
+        owner, mode, amount = self.release(self.sites)
+        site = self.sites[owner]
         position = np.arange(len(site)) - np.searchsorted(site, site)
         shape = (self.plan.places.sites + 1, position.max() + 1)
         ends = Ends(np.append(self.size - 1, mode), np.zeros(shape, np.int64), np.zeros(shape))

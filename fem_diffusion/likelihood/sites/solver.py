@@ -19,7 +19,7 @@ from fem_diffusion.fem.window import MOST_POLES, pole_count, pole_density, windo
 from fem_diffusion.kernels.dense import COMPLEX
 from fem_diffusion.kernels.vectors import QUAD
 from fem_diffusion.likelihood.plan import Plan
-from fem_diffusion.likelihood.sites.coefficients import StepRates
+from fem_diffusion.likelihood.sites.clusters import FEWEST_SITES, Clusters
 from fem_diffusion.likelihood.sites.evaluation import Batch, Evaluation
 from fem_diffusion.likelihood.sites.lags import Lags, lag_range, windows_for
 from fem_diffusion.likelihood.sites.panels import point_count
@@ -71,6 +71,10 @@ def _operators(plan: Plan) -> list[np.ndarray]:
     return [groups[operator == one] for one in np.unique(operator)]
 
 
+def _teams_of_clusters(plan: Plan, count: int, clusters: tuple[tuple[int, ...], ...]) -> list[Teams]:
+    return [Teams(plan, count, sites) for sites in clusters]
+
+
 class BetweenSites:
     """A `Solver` for searched sites and traps, on a landscape that does not change."""
 
@@ -83,6 +87,7 @@ class BetweenSites:
         self._held: list[Lags] = []
         """The windows that `smooth_at` chose."""
         self._held_depth: int | None = None
+        self._held_movement: Movement | None = None
         if like is not None and like.space is space and like.count == self.count:
             self._responses = like._responses
 
@@ -135,6 +140,7 @@ class BetweenSites:
         smooth = BetweenSites(self.space, self.resolution, self)
         smooth._held = held + self._held[: 4 * len(plan.prepared(_operators))]
         smooth._held_depth = tail_depth(exponent)
+        smooth._held_movement = movement.part(_MARGIN)
         return smooth
 
     def _poles(self, octaves: int, depth: int = 0) -> int:
@@ -174,10 +180,20 @@ class BetweenSites:
         sweeping = sum(team.cost for groups in plan.prepared(_operators) for team in teams.of(groups))
         return float(eliminating + sweeping * 2 * poles / USUAL_NODES)
 
+    def _clusters(self, plan: Plan, movement: Movement) -> list[Teams]:
+        """The teams of each cluster of sites. Those that `smooth_at` chose are kept until the animals outrun them."""
+        if plan.places.sites >= 2 * FEWEST_SITES:
+            clusters = plan.prepared(Clusters).at(movement, self.resolution.time)
+            if self._held_movement is not None:
+                clusters = min(plan.prepared(Clusters).at(self._held_movement, self.resolution.time), clusters, key=len)
+            if len(clusters) > 1:
+                return plan.prepared(_teams_of_clusters, self.count, tuple(clusters))
+        return [plan.prepared(Teams, self.count)]
+
     def probabilities(self, plan: Plan, movement: Movement, hazards: Hazards, gradient: Gradient | None) -> np.ndarray:
-        teams = plan.prepared(Teams, self.count)
-        rates = StepRates(teams.schedule, movement, hazards)
-        evaluation = Evaluation(self._responses, teams, rates, movement, gradient)
+        schedule = plan.prepared(Schedule, self.count)
+        evaluation = Evaluation(self._responses, schedule, self._clusters(plan, movement), movement, hazards, gradient)
+        rates = evaluation.rates
 
         # A wild trial value may make D or k 0, infinite or not a number.
         shortest, longest = lag_range(rates.lag, rates.homing)
@@ -191,8 +207,7 @@ class BetweenSites:
             evaluation.interpolated(batches, point_count(self.resolution.time + depth))
         elif batches:
             evaluation.direct(batches)
-        if gradient is not None:
-            rates.add_gradient(gradient)
+        evaluation.finish_gradient()
         return evaluation.probability
 
     def _batches(

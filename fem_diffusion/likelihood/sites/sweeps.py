@@ -149,7 +149,7 @@ class Team:
         self._cost_before = np.append(0, np.cumsum(by_step))
         factoring = (schedule.factor_entries * COMPLEX * (2.0 * USUAL_NODES + 3.0 * sinks)).sum()
 
-        own = np.flatnonzero(np.isin(segments.group, groups))
+        own = np.flatnonzero(np.isin(segments.group, groups) & np.isin(segments.release_place, schedule.sites))
         own = own[np.argsort(self._start[own], kind="stable")]
         self.sweeps: list[Sweep] = []
         self._add_recaptured(own[segments.place[own] >= 0])
@@ -247,8 +247,8 @@ class Team:
 class Teams:
     """Those of a plan, with `count` modes on each piece of a site. Each is made when it is first needed."""
 
-    def __init__(self, plan: Plan, count: int) -> None:
-        self.schedule = plan.prepared(Schedule, count)
+    def __init__(self, plan: Plan, count: int, sites: tuple[int, ...] | None = None) -> None:
+        self.schedule = plan.prepared(Schedule, count) if sites is None else Schedule(plan, count, sites)
         self._known: dict[bytes, Team] = {}
 
     def of(self, groups: np.ndarray) -> list[Team]:
