@@ -10,7 +10,7 @@ from shapely import box
 
 import fem_diffusion as fd
 from fem_diffusion.cli import main
-from fem_diffusion.diagnose import search
+from fem_diffusion.diagnose import search, sparing
 from fem_diffusion.diagnose.suggestions import _alternatives
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_diffusion.ResultWarning")
@@ -81,6 +81,15 @@ def test_a_term_that_fails_is_named_and_tried_again(two_faults, monkeypatch, tmp
     assert fit.suggest(**options).chosen == ["day_p"]
 
 
+def test_a_term_that_would_take_too_long_is_left_out_with_a_warning_unless_it_is_named(two_faults, monkeypatch):
+    fit = two_faults[1]
+    monkeypatch.setattr(sparing, "TOO_SLOW", 1.0)
+    spared = fit.suggest(workers=1)
+    assert not spared.candidates and spared.warnings[0].kind == "unfinished"
+    assert "leaves out classes_mu" in spared.warnings[0] and "day_p" in spared.warnings[0]
+    assert fit.suggest(terms=["day_p"], workers=1).chosen == ["day_p"]
+
+
 def test_a_sound_model_is_left_alone():
     found = closed_site([0.5] * 4).fit().suggest(3, terms=["day_p"], workers=1)
     assert (found.chosen, found.lines, found.model, len(found.candidates)) == ([], None, "my model", 1)
@@ -92,7 +101,7 @@ def test_a_term_that_fits_alike_is_shown_only_if_its_mu_differs(two_faults):
         return search.Trial(fit, {"headline": {"mu": mu}})
 
     trials = [trial(18.4, 0.169), trial(17, 0.16), trial(15.6, 0.117), trial(8, 0.1)]
-    assert _alternatives(search.Step(trial(0, 0.15), trials, [])) == [trials[2]]
+    assert _alternatives(search.Step(trial(0, 0.15), trials, [], {})) == [trials[2]]
 
 
 def test_bad_options_are_refused_before_any_work(two_faults):

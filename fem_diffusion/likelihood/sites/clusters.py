@@ -6,6 +6,7 @@ of being caught in another cluster, which is below exp(-distance² / (4 D t)) fo
 
 import numpy as np
 import shapely
+from scipy import sparse
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 from scipy.spatial.distance import cdist
 
@@ -33,7 +34,7 @@ class Clusters:
         for other in (segments.place, segments.home):
             if other is not None:
                 gaps[segments.release_place[other >= 0], other[other >= 0]] = _JOINED
-        self._tree = minimum_spanning_tree(gaps)
+        self._tree = minimum_spanning_tree(sparse.csr_array(gaps))  # from a dense array it would drop tiny gaps
         self._known: dict[int, list[tuple[int, ...]]] = {}
 
     def at(self, movement: Movement, level: int) -> list[tuple[int, ...]]:
