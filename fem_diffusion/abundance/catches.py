@@ -134,7 +134,7 @@ class Catches:
         return float(released / max(len(caught) + unmarked, 1))
 
     def unrecorded(self, chance: np.ndarray, *, below: float = 1e-4) -> np.ndarray:
-        """The rounds with only recaptures, where that is too unlikely: unmarked animals were surely not written down.
+        """The rounds in which unmarked animals were surely not written down: none is listed, though many were expected.
 
         So are those with only recaptures that follow them, however few were caught. `chance` is that of capture in each
         round's searches, which thins out the unmarked animals.

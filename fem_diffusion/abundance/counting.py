@@ -85,8 +85,8 @@ def _recorded(kinds: Kinds, catches: Catches) -> tuple[Catches, list[str]]:
     rounds = catches.unrecorded(searches.max(axis=(0, 2)))
     text = (
         f"At {listing(catches.times[one] for one in rounds)}, all of the {catches.caught[rounds].sum():,.0f} animals "
-        "caught had marks, which is too unlikely. It seems that unmarked ones were not recorded, so that is left out "
-        "of `present` and `total`. Give their number in data.encounters."
+        "caught were already marked, though many unmarked ones were to be expected. Those were probably not recorded, "
+        "so these catches are left out of the abundance. If you counted them, list them in data.encounters."
     )
     return (catches.without(rounds), [Caution("assumption", text)]) if len(rounds) else (catches, [])
 

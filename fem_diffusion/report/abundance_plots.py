@@ -75,8 +75,8 @@ def plot_abundance(
         for panel in drawn:
             panel.set_xlabel("")
     for panel in dict.fromkeys(drawn):
-        panel.set_ylim(bottom=0)
-        panel.legend(frameon=False, fontsize="small")
+        panel.set_ylim(0, 1.25 * panel.get_ylim()[1])  # room for the legend
+        panel.legend(frameon=False, fontsize="small", loc="upper left", ncols=3)
     title = f"{figure(total['estimate'], 3)} animals were there to be caught (95% interval {interval(total)})"
     drawn[0].set_title(title, loc="left", fontsize="medium")
     return style.figure_of(drawn[0])

@@ -1,6 +1,6 @@
 """Solvers that give nearly the true likelihood for a fraction of the cost.
 
-They only lead the optimiser. No reported number comes from them.
+They lead the optimiser. A reported number comes from one only after a test against the true likelihood.
 """
 
 from contextlib import suppress

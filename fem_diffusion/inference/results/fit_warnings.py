@@ -182,7 +182,7 @@ def of_wald_draws(fit: FitResult) -> list[str]:
         return []
     text = (
         f"The likelihood is not bell-shaped in {listing(replaced)}, so intervals from the fit's standard errors may "
-        "mislead. Give a bootstrap or a posterior as the draws."
+        "mislead. Run `bootstrap` or `sample`, and use its file in place of the fit's (in Python, as `draws`)."
     )
     return [Caution("approximate", text)]
 
