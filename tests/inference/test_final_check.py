@@ -193,3 +193,13 @@ def test_draws_that_the_mesh_was_not_made_for_are_found_out():
     assert loglik.check([loglik.estimate])["accurate"]
     with pytest.warns(fd.ResultWarning, match="off by about"):
         assert not loglik.check([loglik.estimate - [4, 0, 0]])["accurate"]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_no_interval_is_much_narrower_than_the_profiles_where_d_and_k_trade_off(seed):
+    study = small_study(250).simulate({"D": 4000, "mu": 0.15, "k": {"field": 0.2, "wood": 0.2}, "p": 0.7}, seed=seed)
+    fit = study.fit(k="~ cover")
+    D = row(fit.estimates, "D")
+    for limit in filter(None, (D["lower"], D["upper"])):
+        fall = fit.loglik - study.fit(D=limit, k="~ cover").loglik
+        assert fall > 1.2  # 1.92 at the profile's limit, and 1.35 at the narrowest of Wald's that is kept

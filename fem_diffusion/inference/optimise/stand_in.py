@@ -80,17 +80,19 @@ def find_stand_in(true: Likelihood | Laplace, transform: Transform, optimum: Opt
     points = _test_points(surface, optimum)
     true_falls = [optimum.loglik - surface.value(theta).loglik for theta in points]
 
-    def tested(candidate: Likelihood) -> StandIn:
+    cheapest = None
+    for candidate in candidates:
         cheap = candidate.smooth_near(whole)
         rough = Surface.of(cheap, transform)(x)
+        if not rough.finite:
+            continue
         cheap = replace(cheap, mismatch=Mismatch(transform, x, here.logs - rough.logs, here.gradient - rough.gradient))
         objective = replace(true, likelihood=cheap) if isinstance(true, Laplace) else cheap
         falls = (optimum.loglik - objective(theta, surface.weights).loglik for theta in points)
-        passed = all(abs(fall - right) <= _AGREEMENT * right for fall, right in zip(falls, true_falls, strict=True))
-        return StandIn(objective, cheap, passed)
-
-    cheapest = tested(candidates[0])
-    return cheapest if cheapest.passed else next((one for one in map(tested, candidates[1:]) if one.passed), cheapest)
+        if all(abs(fall - right) <= _AGREEMENT * right for fall, right in zip(falls, true_falls, strict=True)):
+            return StandIn(objective, cheap, passed=True)
+        cheapest = cheapest or StandIn(objective, cheap, passed=False)
+    return cheapest
 
 
 def checked_information(surface: Surface, optimum: Optimum, stand_in: StandIn | None) -> np.ndarray:
