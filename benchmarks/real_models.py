@@ -72,7 +72,8 @@ def described(found):
     moves = [f"{key} {figure(found.start[key], 3)} to {figure(last[key], 3)}" for key in ("p_value", "D", "mu")]
     gain = last["loglik"] - found.start["loglik"]
     text = f"{', '.join(found.chosen) or 'no term'}: gain {gain:.1f}; {'; '.join(moves)}"
-    return " ".join([f"{text}.", *(finding["text"] for finding in found._last.summary["findings"])])
+    left_out = [warning for warning in found.warnings if warning.kind in ("unfinished", "failed")]
+    return " ".join([f"{text}.", *(finding["text"] for finding in found._last.summary["findings"]), *left_out])
 
 
 def rows_of(name, folder):

@@ -9,8 +9,8 @@ from fem_diffusion.likelihood.solver import Resolution
 
 Reason = Literal["no_direction", "too_slow"]
 
-TOO_SLOW = 3e13
-"""Operations for one term's fit: at least a quarter of an hour on one core."""
+TOO_SLOW = 1e13
+"""Operations for one term's fit: at least five minutes on one core, and often three times that."""
 _SLOW_DRIFT = 5e9
 """The operations of one likelihood on columns from which fitting a drift may take minutes. A strong drift needs ten
 times as many."""

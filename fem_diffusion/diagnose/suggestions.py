@@ -173,8 +173,8 @@ class Suggestions(Result):
         for number, step in enumerate(self._search.steps, 1):
             if slow := [term for term, reason in step.spared.items() if reason == "too_slow"]:
                 text = (
-                    f"Step {number} leaves out {listing(slow)}: each would take at least a quarter of an hour, and "
-                    "perhaps many hours. One of them may fit better. To try one, name it among the terms."
+                    f"Step {number} leaves out {listing(slow)}: each would take many minutes, and "
+                    "perhaps hours. One of them may fit better. To try one, name it among the terms."
                 )
                 found.append(Caution("unfinished", text))
         if self.stopped == "unfinished":

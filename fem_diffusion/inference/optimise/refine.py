@@ -1,7 +1,7 @@
 """Refine and refit: the one loop that takes any model from a rough optimum to a final one.
 
 Each pass maximises, and then asks in turn whether anything that the search rested on fails at the new optimum: a bound,
-the classes' order, Laplace's expansion, the nodes, the mesh, or BFGS's picture of the Hessian. It mends the first that
+Laplace's expansion, the classes' order, the nodes, the mesh, or BFGS's picture of the Hessian. It mends the first that
 does, and maximises again.
 """
 
@@ -197,7 +197,7 @@ class Fitting:
 
     def _mend(self) -> bool:
         """Mend the first thing that fails at the optimum. False if none does."""
-        checks = (self._widen_bounds, self._order_classes, self._recentre, self._add_nodes, self._refine_mesh)
+        checks = (self._widen_bounds, self._recentre, self._order_classes, self._add_nodes, self._refine_mesh)
         return any(check() for check in checks)
 
     def begin_at(self, rough: Optimum) -> None:
