@@ -33,6 +33,8 @@ ROUND = 20
 """About how many evaluations one round of refinement costs: most of it is on the richer elements."""
 BUDGET = 1e13
 """Operations, about five minutes' worth, for all rounds of a refinement. It grows with mesh.max_triangles."""
+_AFFORDABLE = 1.2e11
+"""A finer solver is taken if an evaluation costs no more, about four seconds, or if the budget pays for a round."""
 _GROWN = 1.5
 """The factor by which an error that refinement could not lessen must grow before it is tried again."""
 
@@ -100,22 +102,24 @@ def settle_resolution(
     evaluation: Evaluation,
     tolerance: float,
     known: dict[str, Difference] | None = None,
+    most_cost: float = _AFFORDABLE,
 ) -> tuple[Solver, Evaluation, dict[str, Difference]]:
-    """Add poles, and then modes, while their errors matter. Those that are `known` are not measured again."""
+    """Add poles, and then modes, while their errors matter and an evaluation costs at most `most_cost`.
+
+    What is left then counts in the stated error. Errors that are `known` are not measured again.
+    """
     differences = dict(known or {})
     while unmeasured := [item for item in solver.finer(plan).items() if item[0] not in differences]:
         name, (measuring, following) = unmeasured[0]
         finer = cheapest(plan, solver.space, measuring, solver)
         difference = Difference.of(name, plan, rates, solver, evaluation, finer)
-        if not difference.too_large(tolerance) or following == solver.resolution:  # the last level states its error
+        is_final = not difference.too_large(tolerance) or following == solver.resolution
+        better = finer if is_final or following == measuring else cheapest(plan, solver.space, following, solver)
+        if is_final or better.cost(plan) > max(most_cost, 2 * solver.cost(plan)):
             differences[name] = difference
             continue
-        if following == measuring:
-            solver = finer
-            evaluation = difference.fine
-        else:
-            solver = cheapest(plan, solver.space, following, solver)
-            evaluation = evaluate(plan, solver, rates)
+        solver = better
+        evaluation = difference.fine if better is finer else evaluate(plan, solver, rates)
         if solver.resolution.modes is None:  # what was measured of the other solver does not hold for columns
             differences = {}
     return solver, evaluation, differences
@@ -136,7 +140,14 @@ def _mesh_difference(
     return Difference.of("mesh", plan, rates, solver, evaluation, richer)
 
 
-def check(plan: Plan, rates: Rates, solver: Solver, tolerance: float, before: Solution | None = None) -> Solution:
+def check(
+    plan: Plan,
+    rates: Rates,
+    solver: Solver,
+    tolerance: float,
+    before: Solution | None = None,
+    most_cost: float = _AFFORDABLE,
+) -> Solution:
     """Evaluate, and measure every error.
 
     The errors of time and modes hardly depend on the mesh, so those of an earlier check serve while they hold.
@@ -146,7 +157,7 @@ def check(plan: Plan, rates: Rates, solver: Solver, tolerance: float, before: So
     evaluation = evaluate(plan, solver, rates)
     earlier = before.differences if before else {}
     known = {name: one for name, one in earlier.items() if name != "mesh" and one.holds_for(plan, evaluation)}
-    solver, evaluation, differences = settle_resolution(plan, rates, solver, evaluation, tolerance, known)
+    solver, evaluation, differences = settle_resolution(plan, rates, solver, evaluation, tolerance, known, most_cost)
     mesh = differences["mesh"] = _mesh_difference(plan, rates, solver, evaluation, earlier.get("mesh"))
 
     correction = np.sum([one.correction_of(plan, evaluation) for one in differences.values()], axis=0)
@@ -168,6 +179,14 @@ def _cost(plan: Plan, solver: Solver, rates: Rates) -> float:
     if plan.layout.drifts:
         solver = solver.smooth_at(plan, Movement.of(rates, plan.timeline.spans))
     return max(solver.cost(plan), 1)
+
+
+def _is_not_the_mesh(solution: Solution, tolerance: float) -> bool:
+    """Whether the mesh's error is allowed, while the others alone exceed the tolerance. No mesh would mend that."""
+    mesh = solution.differences["mesh"]
+    accuracy = solution.accuracy
+    others = replace(accuracy, loglik=accuracy.loglik - mesh.loglik, segment=accuracy.segment - mesh.segment)
+    return not mesh.too_large(tolerance) and others.excess(tolerance) > 1
 
 
 @dataclass(eq=False)
@@ -198,7 +217,8 @@ class _Refinement:
             kept = {name: one for name, one in self.latest.differences.items() if name != "mesh"}
             self.latest = replace(self.latest, differences=kept)
             solver = solver_at(Space(solver.space.landscape, mesh, self.numerics.order), resolution)
-        self.latest = check(self.plan, self.rates, solver, self.numerics.tolerance, self.latest)
+        most_cost = max(_AFFORDABLE, self.budget / ROUND)
+        self.latest = check(self.plan, self.rates, solver, self.numerics.tolerance, self.latest, most_cost)
         return self.latest
 
     def _measure(self, mesh: Mesh) -> Measured[Solution]:
@@ -209,6 +229,7 @@ class _Refinement:
         # The share of their size to which the triangles must shrink; 1 unless the drift is too strong for them.
         shrinking = resolved_drift(self.plan, solution.solver.space, self.rates) if self.gives_up_early else 1
         hopeless = (self.budget - self.spent) * shrinking**2 < round_cost
+        hopeless |= _is_not_the_mesh(solution, self.numerics.tolerance)
         if mesh is self.start.space.mesh and not hopeless:
             finer = self._mesh_for_the_few(solution)
             if len(finer) > len(mesh):
