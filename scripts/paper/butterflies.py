@@ -41,7 +41,7 @@ def first_week(study):
 def approximations(study, fit):
     """By site: the area, and Λ of Eq. 13 for circles of that area. Also T(r, s) of Eq. 10 as a function of area."""
     shapes = np.array(list(study.sites.values()))
-    area, gaps = shapely.area(shapes), shapely.distance(shapes[:, None], shapes)
+    area, gaps = shapely.area(shapes), shapely.distance(shapes[:, None].copy(), shapes)
     s = np.where(np.eye(len(shapes), dtype=bool), np.inf, gaps).min(axis=1).mean()
     values = {row["parameter"]: row["estimate"] for row in fit.estimates if row["parameter"] != "p"}
     other = closed_forms.time_in_other_patches(np.sqrt(area / np.pi), gaps, s, **values)

@@ -159,7 +159,7 @@ def _masked(path: Path, number: int, window: object) -> np.ndarray | None:
                 return raster.read_masks(number, window=window) == 0
         if (file := sidecars.beside(path, f"{path.name}.msk")) is None:
             return None
-        with suppress(rasterio.errors.RasterioError), rasterio.open(file.absolute(), driver="GTiff") as mask:
+        with suppress(rasterio.errors.RasterioError, OSError), rasterio.open(file.absolute(), driver="GTiff") as mask:
             if mask.shape == shape:
                 return mask.read(min(number, mask.count), window=window) == 0
     raise InputError(f"{file.name}: is damaged, or is not the mask of {path.name}. Export the raster again.")

@@ -89,8 +89,11 @@ def lonlat_geojson(desk, *given):
 
 
 @way
-def kml(*given):
-    return both(*given, ".kml", "EPSG:4326", driver="KML")
+def kml(desk, habitats, sites):
+    shapes, columns = sites
+    # GDAL 3.9 writes the second attribute as a placemark's description, so a spare one takes that place.
+    columns = {"site": columns["site"], "remark": ["none"] * len(shapes)} | columns
+    return both(desk, habitats, (shapes, columns), ".kml", "EPSG:4326", driver="KML")
 
 
 @way
