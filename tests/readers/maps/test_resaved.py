@@ -91,8 +91,8 @@ def lonlat_geojson(desk, *given):
 @way
 def kml(desk, habitats, sites):
     shapes, columns = sites
-    # GDAL 3.9 writes the second attribute as a placemark's description, so a spare one takes that place.
-    columns = {"site": columns["site"], "remark": ["none"] * len(shapes)} | columns
+    # KML's own two fields come first, or pyogrio 0.10 would write the values under the wrong names.
+    columns = {"Name": columns["site"], "Description": ["none"] * len(shapes)} | columns
     return both(desk, habitats, (shapes, columns), ".kml", "EPSG:4326", driver="KML")
 
 
