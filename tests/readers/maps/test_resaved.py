@@ -89,11 +89,9 @@ def lonlat_geojson(desk, *given):
 
 
 @way
-def kml(desk, habitats, sites):
-    shapes, columns = sites
-    # KML's own two fields come first, or pyogrio 0.10 would write the values under the wrong names.
-    columns = {"Name": columns["site"], "Description": ["none"] * len(shapes)} | columns
-    return both(desk, habitats, (shapes, columns), ".kml", "EPSG:4326", driver="KML")
+def kml(*given):
+    pytest.importorskip("pyogrio", minversion="0.11", reason="it writes a KML file's values under the wrong names")
+    return both(*given, ".kml", "EPSG:4326", driver="KML")
 
 
 @way
