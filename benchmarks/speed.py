@@ -100,7 +100,10 @@ class Bench:
 
     def fit(self, name, study, model, least, gigabytes=None):
         arguments = ["fit", study, *(["--model", model] if model else [])]
-        found = [command(*arguments, python=python) for python in self.pythons]
+        found = [
+            command(*arguments, "--out", self.folder / f"{name}-{number}.h5".replace("`", ""), python=python)
+            for number, python in enumerate(self.pythons)
+        ]
         printed, times, peaks = zip(*found, strict=True)
         yield self.compared(f"`fit`, {name}", times, least)
         ours = printed[0]
@@ -123,7 +126,7 @@ class Bench:
         """A command on a saved fit, which each release makes for itself."""
         times = []
         for number, python in enumerate(self.pythons):
-            fit = self.folder / f"moths-{number}.h5"
+            fit = self.folder / f"moths pooled-{number}.h5"
             if not fit.exists():
                 command("fit", MOTHS / "study.toml", "--model", "pooled", "--out", fit, python=python)
             options = ["--out", self.folder / f"moths-{number}.html"] if verb == "report" else ["--seed", 1]
