@@ -19,6 +19,7 @@ from fem_diffusion.inference.optimise.surface import Surface, make_positive_defi
 from fem_diffusion.progress import stage
 from fem_diffusion.study.design import Design
 from fem_diffusion.study.effects import root_of
+from fem_diffusion.threads import thread_count
 
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 """A `map` that may run its calls in other processes."""
@@ -40,9 +41,10 @@ def _gradients(surface: Surface, points: np.ndarray, elsewhere: Map | None) -> n
         return np.array(list(elsewhere(partial(_gradient, surface), points)))
     gradients = np.empty(points.shape)
     with stage("Measuring the Hessian of the random effects", len(points)) as step:
-        for row, x in zip(gradients, points, strict=True):
-            row[:] = _gradient(surface, x)
-            step()
+        for first in range(0, len(points), thread_count()):
+            rows = slice(first, first + thread_count())
+            gradients[rows] = surface.objective.map(partial(_gradient, surface), points[rows])
+            step(len(points[rows]))
     return gradients
 
 

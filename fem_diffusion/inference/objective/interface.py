@@ -4,11 +4,19 @@
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
+
+from fem_diffusion.threads import thread_map
+
+Result = TypeVar("Result")
+_SIDE_BY_SIDE = (1e8, 1e10)
+"""The costs at which whole calls get a thread each. Cheaper ones wait for Python, and costlier ones fill the threads
+alone and would need too much memory."""
 
 
 class Point(NamedTuple):
@@ -63,6 +71,11 @@ class Objective(ABC):
     @abstractmethod
     def cost(self) -> float:
         """About how many floating-point operations a value takes. Budgets count these, so that no result is timed."""
+
+    def map(self, call: Callable[[np.ndarray], Result], points: Iterable[np.ndarray]) -> list[Result]:
+        """A function that calls this objective, at each of some points. They run side by side where that pays."""
+        pays = _SIDE_BY_SIDE[0] < self.cost < _SIDE_BY_SIDE[1] and not self.units.are_groups
+        return thread_map(call, points) if pays else [call(point) for point in points]
 
     def cheaper(self) -> "Objective | None":
         """One with the same units and nearly the same shape that costs much less, if there is any."""

@@ -5,6 +5,7 @@ the profile's limit is searched for, as it is for a spread and for an estimate o
 budget, and what it leaves undone is reported. A `StandIn` leads them, and the true likelihood checks where they end.
 """
 
+import threading
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
@@ -21,6 +22,8 @@ from fem_diffusion.progress import stage
 _BELL_SHAPED = (1.645, 2.4)
 """The range of z, the root of twice the fall, in which a Wald limit is kept. Its 2.5% is then from 5% to 0.8%. A limit
 that is too narrow makes false claims, so that side has less room. The `terms` benchmark shows the coverage."""
+_MILD = (1.5, 2.7)
+"""The range in which the profile's limit is interpolated from z at Wald's. Its own z is then within about 0.05."""
 HIGHER = 0.05
 """A rise above the fit's log-likelihood that shows the fit not to be the optimum."""
 _PROBE_ERROR = 0.1
@@ -55,6 +58,7 @@ class _Account:
     """What a search that has begun may spend beyond that."""
     highest: dict[Objective, tuple[float, np.ndarray]] = field(default_factory=dict)
     """The highest log-likelihood that each objective gave, and where."""
+    lock: threading.Lock = field(default_factory=threading.Lock)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,12 +68,15 @@ class _Charged(Wrapper):
     account: _Account
 
     def __call__(self, theta: np.ndarray, weights: np.ndarray, *, gradient: bool = False) -> Point:
-        if self.account.left <= -self.account.overdraft:
-            raise _OverBudget
-        self.account.left -= _gradient_cost(self) if gradient else self.cost
+        account = self.account
+        with account.lock:
+            if account.left <= -account.overdraft:
+                raise _OverBudget
+            account.left -= _gradient_cost(self) if gradient else self.cost
         point = self.inner(theta, weights, gradient=gradient)
-        if point.loglik > self.account.highest.get(self.inner, (-np.inf,))[0]:
-            self.account.highest[self.inner] = point.loglik, theta
+        with account.lock:
+            if point.loglik > account.highest.get(self.inner, (-np.inf,))[0]:
+                account.highest[self.inner] = point.loglik, theta
         return point
 
     def smooth_near(self, theta: np.ndarray) -> Objective:
@@ -124,8 +131,8 @@ class _Checker:
     def _charged(self, objective: Objective) -> Peak:
         return replace(self.peak, surface=replace(self.peak.surface, objective=_Charged(objective, self.account)))
 
-    def require_budget(self) -> None:
-        if self.account.left < self.search_cost:
+    def require_budget(self, searches: float = 1.0) -> None:
+        if self.account.left < searches * self.search_cost:
             raise _OverBudget
 
     def _limit(self, search: Search, known: Held | None = None) -> float:
@@ -156,15 +163,22 @@ class _Checker:
     def follow_up(self, vector: np.ndarray, z: float) -> None:
         """Find the profile's z at a Wald limit, where the probe gave `z`. On a curved ridge it is much lower."""
         search = Search(self.leading, vector, 10 * _TOLERANCE)
+        distance = Z95 * (self.peak.uncertainty.error(vector) or 0)
         try:
-            self.require_budget()
-            held = search.hold(Z95 * (self.peak.uncertainty.error(vector) or 0), [search.origin])
+            self.require_budget(1.0 if _is_near(z) else 1 / len(vector))  # a probe that is off is worth the last of it
+            held = search.hold(distance, [search.origin])
             held_z = held.z if self.leads_truly else _z(self.peak, self.probing.value(held.theta))
         except _OverBudget:
             if not _is_near(z):
                 self.found.doubtful.add(direction_of(vector))
             return
-        if not _is_near(min(held_z, z)):
+        z = min(held_z, z)
+        if _is_near(z):
+            return
+        if _MILD[0] < z < _MILD[1] and held.converged:
+            # With t in standard errors, z = t / (1 + c t) has the right slope at the peak, and here the right value.
+            self.found.limits[direction_of(vector)] = distance / (2 - Z95 / z)
+        else:
             self._search(vector, held)
 
     def boundary(self, vector: np.ndarray) -> None:
@@ -244,7 +258,8 @@ def check_limits(peak: Peak, spreads: range, others: list[np.ndarray], stand_in:
             step()
 
     with stage("Checking the intervals") as step:
-        probed = [(vector, checker.probe(vector)) for vector in both_ways(list(axes[: spreads.start]))]
+        vectors = both_ways(list(axes[: spreads.start]))
+        probed = list(zip(vectors, checker.objective.map(checker.probe, vectors), strict=True))
         checker.account.left = 3 * checker.budget  # a spread has no other interval
         for i in spreads:
             for way in (-1, 1):

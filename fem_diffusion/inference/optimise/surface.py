@@ -62,13 +62,16 @@ class Function(ABC):
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """The least and the greatest coordinates."""
 
+    def _map(self, function: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> list[np.ndarray]:
+        return [function(x) for x in points]
+
     def _differences(
         self, x: np.ndarray, function: Callable[[np.ndarray], np.ndarray], here: np.ndarray, size: float
     ) -> np.ndarray:
         """(values, coordinates): a Jacobian by one-sided differences, each away from the nearer bound."""
         steps = np.where(x > np.mean(self.bounds, axis=0), -size, size)
-        columns = [(function(x + move) - here) / step for step, move in zip(steps, np.diag(steps), strict=True)]
-        return np.array(columns).reshape(len(x), len(here)).T
+        moved = np.array(self._map(function, x + np.diag(steps))).reshape(len(x), len(here))
+        return np.asarray((moved - here).T / steps)
 
     def information(self, x: np.ndarray, here: Point) -> np.ndarray:
         """By differences of the exact gradient."""
@@ -120,6 +123,9 @@ class Surface(Function):
     @property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         return self.transform.bounds
+
+    def _map(self, function: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> list[np.ndarray]:
+        return self.objective.map(function, points)
 
     def value(self, theta: np.ndarray) -> Point:
         """Without the gradient, at some coefficients."""
