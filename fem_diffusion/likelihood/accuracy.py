@@ -33,6 +33,8 @@ ROUND = 20
 """About how many evaluations one round of refinement costs: most of it is on the richer elements."""
 BUDGET = 1e13
 """Operations, about five minutes' worth, for all rounds of a refinement. It grows with mesh.max_triangles."""
+_LEAST_ROUNDS = 8
+"""What a budget grows to if the first check calls for a slower solver than the one for which it was set."""
 _AFFORDABLE = 1.2e11
 """A finer solver is taken if an evaluation costs no more, about four seconds, or if the budget pays for a round."""
 _GROWN = 1.5
@@ -225,6 +227,8 @@ class _Refinement:
         solution = self._check(mesh)
         checking = _cost(self.plan, solution.differences["mesh"].solver, self.rates)  # it may have fewer modes
         round_cost = (ROUND - 2) * checking + 2 * _cost(self.plan, solution.solver, self.rates)
+        if not self.spent and self.budget > 0 and solution.solver.resolution.modes != self.start.resolution.modes:
+            self.budget = max(self.budget, _LEAST_ROUNDS * round_cost)
         self.spent += round_cost
         # The share of their size to which the triangles must shrink; 1 unless the drift is too strong for them.
         shrinking = resolved_drift(self.plan, solution.solver.space, self.rates) if self.gives_up_early else 1

@@ -159,7 +159,7 @@ class BetweenSites:
             return False
         points = point_count(0)
         modes = self.count * int((plan.pieces.site >= 0).sum())
-        fits = 8 * points * USUAL_NODES * modes**2 <= _PANEL_BYTES
+        fits = 8 * points * USUAL_NODES * modes**2 <= _PANEL_BYTES / self.count  # several modes mostly serve one check
         return fits and len(plan.prepared(_operators)) > (points / 2 if layout.fixed_axis else 2 * points)
 
     def _sharing_windows(self, plan: Plan) -> list[np.ndarray]:
