@@ -27,6 +27,7 @@ from collections.abc import Iterator
 from decimal import Decimal, InvalidOperation
 from pathlib import Path
 
+from matplotlib import pyplot
 from PIL import Image
 
 import fem_diffusion as fd
@@ -90,6 +91,7 @@ def gallery_page(script: Path, images: Path) -> str:
         for file, description in re.findall(r'savefig\("(.*?)"\)  # (.*)', code):
             keep_picture(Path(file), images / f"gallery-{script.stem}-{file}")
             parts.append(f"![{description}](images/gallery-{script.stem}-{file})")
+    pyplot.close("all")  # pandas would draw the next page's plot into a figure that is left open
     parts.append(f"Script: [{script.name}](gallery/{script.name})")
     return "\n\n".join(parts) + "\n"
 

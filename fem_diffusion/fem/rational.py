@@ -19,7 +19,7 @@ def exponential(pairs: int) -> tuple[np.ndarray, np.ndarray]:
     chebyshev = np.fft.fft(np.exp(-scale * (1 - cosines) / (1 + cosines + 1e-16))).real / samples
     roots = np.roots(np.linalg.svd(hankel(chebyshev[1:76]))[2][2 * pairs])
     outer = roots[np.abs(roots) > 1]
-    shifts = scale * ((outer - 1) / (outer + 1)) ** 2
+    shifts: np.ndarray = scale * ((outer - 1) / (outer + 1)) ** 2
     shifts = np.sort_complex(shifts[shifts.imag > 0])
 
     def terms(x: np.ndarray) -> np.ndarray:

@@ -98,7 +98,7 @@ def find_slivers(mosaic: Mosaic, width: float, fringe: float) -> np.ndarray:
         beside = beside_sites(mosaic) & (mosaic.label >= 0)
         slivers[beside] |= narrower(mosaic.faces[beside], fringe)
     # A habitat that is mostly thin, such as a hedge, was drawn so on purpose.
-    count = mosaic.label.max(initial=0) + 1
+    count = int(mosaic.label.max(initial=0)) + 1
     mostly = np.bincount(mosaic.label[slivers], mosaic.areas[slivers], minlength=count) > mosaic.totals(count) / 2
     return slivers & ~mostly[np.maximum(mosaic.label, 0)]
 

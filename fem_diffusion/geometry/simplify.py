@@ -202,7 +202,8 @@ def _clashing(chain: Floats, point: Floats, tolerance: Floats) -> np.ndarray:
 
 
 def _distance_to_line(point: Floats, line: Floats) -> Floats:
-    return np.min([distance_to_segment(point, line[:, i], line[:, i + 1]) for i in range(line.shape[1] - 1)], axis=0)
+    distances = [distance_to_segment(point, line[:, i], line[:, i + 1]) for i in range(line.shape[1] - 1)]
+    return np.asarray(np.min(distances, axis=0), float)
 
 
 def _cross(a: Floats, b: Floats, c: Floats, d: Floats) -> np.ndarray:

@@ -94,7 +94,7 @@ class Cells:
         rows = np.indices(shape).reshape(len(shape), -1)
         columns = {name: table[name].array[row] for table, row in zip(tables, rows, strict=True) for name in table}
         cells = pd.DataFrame({name: columns[name] for name in kinds}, index=range(rows.shape[1]))
-        return cells, np.ravel_multi_index(np.ix_(*codes), shape)
+        return cells, np.asarray(np.ravel_multi_index(np.ix_(*codes), shape))
 
     def observed(self, parameter: str, column: str) -> pd.Series:
         """A covariate's value for each animal, site, class of ground, stretch of time or search that there is."""

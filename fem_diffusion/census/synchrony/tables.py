@@ -18,7 +18,7 @@ def local_table(steps: Steps, fits: LocalFits, draws: Draws) -> pd.DataFrame:
     table |= {"explained": fits.sigma2_covariates / np.where(total > 0, total, np.nan), "loglik": fits.loglik}
     if draws:
         table |= {f"{name}_sd": _spread(draws[name]) for name in ("r", "K", "sigma2", "sigma2_total")}
-        table["K_sd"] = np.where(np.isnan(fits.K), np.nan, table["K_sd"])
+        table["K_sd"] = np.where(np.isnan(fits.K), np.nan, _spread(draws["K"]))
     return pd.DataFrame(table)
 
 

@@ -122,7 +122,7 @@ class ByKind:
         """The processes' arrays with a first axis for the kind; their whitening; and the radius of their walls."""
 
         def stack(arrays: list[np.ndarray]) -> np.ndarray:
-            shape = np.max([np.shape(array) for array in arrays], axis=0)
+            shape: np.ndarray = np.max([np.shape(array) for array in arrays], axis=0)
             return np.array([np.pad(array, [(0, more) for more in shape - np.shape(array)]) for array in arrays])
 
         sums = [process.sum(np.ones(1)) for process in self.processes]

@@ -62,7 +62,7 @@ def unstack_captures(roles: Roles, sites: SiteIds) -> tuple[Roles, list[str]]:
     table.notes.append(
         f"{table.name}: read as one row an animal and one column a time ('{next(iter(headings))}' is the first of "
         f"{len(headings)}), with {counted(len(frame), 'capture')}. Empty cells, NA and 0 are no capture."
-        + (f" Left out {counted(unseen, 'row')} without any." if unseen else "")
+        + (f" Left out {counted(int(unseen), 'row')} without any." if unseen else "")
     )
     # Where zeros stand for no capture, a column without even those was not searched.
     searched = ~blank.all(axis=0) if (~blank & ~caught).any() else np.ones(len(headings), dtype=bool)

@@ -31,7 +31,7 @@ def wild_values(values: np.ndarray) -> list[float]:
             continue
         # A few values say little of their spread, so only a blatant code stands out from them.
         few = len(rest) <= max(3, len(odd))
-        rare = counts[low:last].sum() >= 0.8 * counts.sum()
+        rare = bool(counts[low:last].sum() >= 0.8 * counts.sum())
         gaps = [np.abs(rest - value).min() / np.ptp(rest) for value in odd]
         if all(_is_wild(value, gap, few=few, rare=rare) for value, gap in zip(odd, gaps, strict=True)):
             return [float(value) for value in odd]
