@@ -36,7 +36,8 @@ RETURNED = {
 def hidden(thing, argument):
     """The keywords that a function takes as `**argument`."""
     if typing.get_origin(argument.annotation) is typing.Unpack:
-        return list(typing.get_args(argument.annotation)[0].__annotations__)
+        (keywords,) = typing.get_args(argument.annotation)
+        return sorted(keywords.__required_keys__ | keywords.__optional_keys__)
     if thing.__name__ == "with_mesh":
         return [field.name for field in dataclasses.fields(Numerics)]
     assert thing.__name__ == "ricker", f"say which keywords {thing.__qualname__} takes"

@@ -19,6 +19,7 @@ CHECKS = Path(__file__).with_name("checks.R")
 ABSENT = 77
 PROGRAM = f"""\
 for (name in c("sf", "reticulate", "posterior")) if (!requireNamespace(name, quietly = TRUE)) quit(status = {ABSENT})
+if ({int(sys.version_info >= (3, 12))} && packageVersion("reticulate") < "1.35") quit(status = {ABSENT})
 for (script in commandArgs(trailingOnly = TRUE)) source(script)
 """
 
@@ -39,7 +40,7 @@ def printed(tmp_path_factory):
         timeout=600,
     )
     if done.returncode == ABSENT:
-        pytest.skip("R lacks one of the packages sf, reticulate and posterior")
+        pytest.skip("R lacks one of the packages sf, reticulate and posterior, or reticulate is too old")
     assert done.returncode == 0, done.stderr
     return done.stdout
 
